@@ -1,0 +1,52 @@
+"""Array types and small helpers that every layer uses."""
+
+import zlib
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Arrays: TypeAlias = dict[str, Array]
+Json: TypeAlias = dict[str, Any]
+Rng: TypeAlias = np.random.Generator
+
+
+def row_count(values: Mapping[str, Array]) -> int:
+    return len(next(iter(values.values())))
+
+
+def take_rows(values: Mapping[str, Array], rows: Any) -> Arrays:
+    return {name: value[rows] for name, value in values.items()}
+
+
+def join_rows(parts: Sequence[Mapping[str, Array]]) -> Arrays:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def flat_rows(value: Array, lead: int = 1) -> Array:
+    """Every axis after the first `lead` merged into one. Also right with no rows."""
+    return value.reshape(*value.shape[:lead], int(np.prod(value.shape[lead:])))
+
+
+def prefixed(prefix: str, arrays: Mapping[str, Array]) -> Arrays:
+    return {f"{prefix}/{name}": value for name, value in arrays.items()}
+
+
+def under(prefix: str, arrays: Mapping[str, Array]) -> Arrays:
+    """The inverse of `prefixed`."""
+    start = f"{prefix}/"
+    return {name.removeprefix(start): value for name, value in arrays.items() if name.startswith(start)}
+
+
+def checksum(arrays: Iterable[Array]) -> int:
+    total = 0
+    for array in arrays:
+        total = zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data, total)
+    return total
+
+
+def effective_rows(weights: Array) -> float:
+    """Kish's effective sample size."""
+    return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0

@@ -1,0 +1,1 @@
+"""Automatic conditionals: the plan, generated features and the search for a fit."""

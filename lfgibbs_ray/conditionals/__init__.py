@@ -1,0 +1,1 @@
+"""Regression families, the laws they predict, and their compiled kernels."""

@@ -1,0 +1,154 @@
+"""Neural families: a heteroscedastic network, a mixture density network and a classifier."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from lfgibbs_ray.arrays import Array, Arrays, Rng, prefixed, under
+from lfgibbs_ray.conditionals.base_line import apply_base_line, fit_base_line, validation_split
+from lfgibbs_ray.conditionals.laws import Categorical, Normal, NormalMixture
+from lfgibbs_ray.conditionals.perceptron import Loss, Rows, forward, new_network, train
+from lfgibbs_ray.conditionals.scaling import robust_scaling, squash
+from lfgibbs_ray.errors import whole_number
+
+_LOG_SD_LIMIT = 9.0
+
+
+def _softmax(logits: Array) -> tuple[Array, Array]:
+    """Probabilities and the log of their normaliser, for classes on the first axis."""
+    top = logits.max(axis=0)
+    shares = np.exp(logits - top)
+    total = shares.sum(axis=0)
+    return shares / total, top + np.log(total)
+
+
+def mixture_loss(outputs: Array, y: Array) -> tuple[Array, Array]:
+    """Minus the log density, where the outputs are each component's logit, mean and log sd."""
+    # With components first, every sum over them runs along long contiguous rows.
+    logits, means, log_sds = np.ascontiguousarray(outputs.T).reshape(3, -1, len(outputs))
+    log_sds = np.clip(log_sds, -_LOG_SD_LIMIT, _LOG_SD_LIMIT)
+    precision = np.exp(-log_sds)
+    z = (y[:, 0] - means) * precision
+    weights, log_total = _softmax(logits)
+    shares, log_density = _softmax(logits - 0.5 * z * z - log_sds)
+    gradient = np.concatenate([weights - shares, -shares * z * precision, shares * (1 - z * z)])
+    return log_total - log_density, gradient.T
+
+
+def class_loss(outputs: Array, labels: Array) -> tuple[Array, Array]:
+    chosen = (labels[:, 0].astype(int), np.arange(len(outputs)))
+    gradient, log_total = _softmax(np.ascontiguousarray(outputs.T))
+    gradient[chosen] -= 1
+    return log_total - outputs.T[chosen], gradient.T
+
+
+def _inputs(fit: Arrays, x: Array) -> tuple[Array, Array]:
+    z, line = apply_base_line(fit, x)
+    predicted = (line - fit["line"][..., :1, :]) / fit["target_spread"]
+    return np.clip(squash(np.concatenate([z, predicted], axis=-1)), -15, 15), line
+
+
+@dataclass(frozen=True, kw_only=True)
+class Network:
+    """What the neural families share: a line, then two hidden layers of `width` units."""
+
+    width: int = 48
+    steps: int = 4000
+
+    def __post_init__(self) -> None:
+        whole_number("width", self.width, 0)
+        whole_number("steps", self.steps, 0)
+
+    def fit(self, x: Array, y: Array, weights: Array, rng: Rng) -> Arrays:
+        rows = Rows(x, y, weights)
+        training, validation = validation_split(len(x), rng)
+        return self.improve(self.begin(rows, rng), rows[training], rows[validation], rng)
+
+    def begin(self, rows: Rows, rng: Rng) -> Arrays:
+        """The fit before any training."""
+        fit = fit_base_line(rows.x, rows.y, rows.weights)
+        fit["target_spread"] = robust_scaling(rows.y)[1][None]
+        bias = self._output_bias(fit, rows)
+        return fit | prefixed("network", new_network(rows.x.shape[1] + 1, self.width, bias, rng))
+
+    def improve(self, fit: Arrays, rows: Rows, validation: Rows, rng: Rng, rate: float = 6e-3) -> Arrays:
+        def prepared(part: Rows) -> Rows:
+            inputs, line = _inputs(fit, part.x)
+            return Rows(inputs, self._target(fit, part.y, line), part.weights)
+
+        start = under("network", fit)
+        network = train(start, self._loss(), prepared(rows), prepared(validation), rng, steps=self.steps, rate=rate)
+        return fit | prefixed("network", network)
+
+    def _output_bias(self, fit: Arrays, rows: Rows) -> Array:
+        return np.zeros(3)
+
+    def _target(self, fit: Arrays, y: Array, line: Array) -> Array:
+        return np.clip((y - line) / fit["unit"], -1e4, 1e4)
+
+    def _loss(self) -> Loss:
+        return mixture_loss
+
+    def _mixture(self, fit: Arrays, x: Array) -> NormalMixture:
+        inputs, line = _inputs(fit, x)
+        logits, means, log_sds = np.split(forward(under("network", fit), inputs).astype(float), 3, axis=-1)
+        sds = np.exp(np.clip(log_sds, -_LOG_SD_LIMIT, _LOG_SD_LIMIT))
+        log_weights = special.log_softmax(logits, axis=-1) if logits.shape[-1] > 1 else np.zeros_like(logits)
+        return NormalMixture(log_weights, line + fit["unit"] * means, fit["unit"] * sds)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Neural(Network):
+    """y ~ N(m(x), σ(x)²), where one network gives log σ and m's departure from a line."""
+
+    stackable: ClassVar[bool] = True
+
+    def predict(self, fit: Arrays, x: Array) -> Normal:
+        law = self._mixture(fit, x)
+        return Normal(law.means, law.sds)
+
+
+@dataclass(frozen=True, kw_only=True)
+class NeuralMixture(Network):
+    """A mixture of Gaussians whose weights, means and sds all follow x: skewed or many-moded."""
+
+    components: int = 8
+    stackable: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        whole_number("components", self.components)
+
+    def _output_bias(self, fit: Arrays, rows: Rows) -> Array:
+        count = self.components
+        if count == 1:
+            return np.zeros(3)
+        residuals = self._target(fit, rows.y, apply_base_line(fit, rows.x)[1])
+        means = np.quantile(residuals, (np.arange(count) + 0.5) / count)
+        return np.concatenate([np.zeros(count), means, np.full(count, -0.7)])
+
+    def predict(self, fit: Arrays, x: Array) -> NormalMixture:
+        return self._mixture(fit, x)
+
+
+@dataclass(frozen=True, kw_only=True)
+class NeuralClassifier(Network):
+    """Class probabilities from a network, for an integer with few values."""
+
+    discrete: ClassVar[bool] = True
+
+    def _output_bias(self, fit: Arrays, rows: Rows) -> Array:
+        classes, counts = np.unique(rows.y, return_counts=True)
+        fit["classes"] = classes[:, None]
+        return np.log(counts / counts.sum())
+
+    def _target(self, fit: Arrays, y: Array, line: Array) -> Array:
+        return np.minimum(np.searchsorted(fit["classes"][:, 0], y), len(fit["classes"]) - 1)
+
+    def _loss(self) -> Loss:
+        return class_loss
+
+    def predict(self, fit: Arrays, x: Array) -> Categorical:
+        return Categorical(forward(under("network", fit), _inputs(fit, x)[0]).astype(float), fit["classes"])

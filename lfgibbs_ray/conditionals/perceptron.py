@@ -1,0 +1,112 @@
+"""A small multilayer perceptron with a linear bypass, trained by Adam on any loss.
+
+scikit-learn's networks take neither a likelihood of our own nor a warm start from plain arrays.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array, Arrays, Rng
+
+# From outputs and targets to each row's loss, and its gradient in the outputs.
+Loss: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
+_LAYERS = ("w1", "b1", "w2", "b2", "w3", "b3", "bypass")
+_CHECKS = 40
+
+
+@dataclass(frozen=True)
+class Rows:
+    x: Array
+    y: Array
+    weights: Array
+
+    def __getitem__(self, rows: Array) -> "Rows":
+        return Rows(self.x[rows], self.y[rows], self.weights[rows])
+
+
+def new_network(inputs: int, width: int, output_bias: Array, rng: Rng) -> Arrays:
+    """A network that starts out predicting `output_bias` everywhere."""
+    outputs = len(output_bias)
+    network = {
+        "w1": rng.normal(0, 1 / np.sqrt(max(inputs, 1)), (inputs, width)),
+        "b1": rng.normal(0, 0.3, (1, width)),
+        "w2": rng.normal(0, 1 / np.sqrt(max(width, 1)), (width, width)),
+        "b2": np.zeros((1, width)),
+        "w3": np.zeros((width, outputs)),
+        "b3": output_bias[None],
+        "bypass": np.zeros((inputs, outputs)),
+    }
+    return {name: value.astype(np.float32) for name, value in network.items()}
+
+
+def _silu(a: Array) -> tuple[Array, Array]:
+    gate = np.tanh(0.5 * a)
+    gate *= 0.5
+    gate += 0.5
+    return a * gate, gate
+
+
+def forward(network: Arrays, x: Array) -> Array:
+    x = x.astype(np.float32, copy=False)
+    hidden = _silu(_silu(x @ network["w1"] + network["b1"])[0] @ network["w2"] + network["b2"])[0]
+    return hidden @ network["w3"] + network["b3"] + x @ network["bypass"]
+
+
+def gradients(network: Arrays, batch: Rows, loss: Loss) -> list[Array]:
+    """Of the weighted mean loss, in the order of the layers."""
+    x = batch.x
+    h1, gate1 = _silu(x @ network["w1"] + network["b1"])
+    h2, gate2 = _silu(h1 @ network["w2"] + network["b2"])
+    d3 = loss(h2 @ network["w3"] + network["b3"] + x @ network["bypass"], batch.y)[1]
+    d3 *= (batch.weights / len(x))[:, None]
+    d2 = (d3 @ network["w3"].T) * (gate2 + h2 * (1 - gate2))
+    d1 = (d2 @ network["w2"].T) * (gate1 + h1 * (1 - gate1))
+    ones = np.ones(len(x), x.dtype)
+    return [x.T @ d1, ones @ d1, h1.T @ d2, ones @ d2, h2.T @ d3, ones @ d3, x.T @ d3]
+
+
+def _views(flat: Array, like: Arrays) -> Arrays:
+    ends = np.cumsum([like[name].size for name in _LAYERS])
+    parts = np.split(flat, ends[:-1])
+    return {name: part.reshape(like[name].shape) for name, part in zip(_LAYERS, parts, strict=True)}
+
+
+def train(network: Arrays, loss: Loss, rows: Rows, validation: Rows, rng: Rng, *, steps: int, rate: float) -> Arrays:
+    """The running average of the weights at the point where it did best on `validation`."""
+    rows, validation = (
+        Rows(r.x.astype(np.float32), r.y.astype(np.float32), (r.weights / r.weights.mean()).astype(np.float32))
+        for r in (rows, validation)
+    )
+
+    def score(flat: Array) -> float:
+        losses = loss(forward(_views(flat, network), validation.x), validation.y)[0]
+        return float(np.minimum(losses, 30) @ validation.weights) / len(losses)
+
+    flat = np.concatenate([network[name].ravel() for name in _LAYERS])
+    live, average, best = _views(flat, network), flat.copy(), flat.copy()
+    momentum, energy = np.zeros_like(flat), np.zeros_like(flat)
+    best_score, stale, period = score(flat), 0, max(steps // _CHECKS, 1)
+    for step in range(1, steps + 1):
+        batch = rows[rng.integers(len(rows.x), size=256)]
+        gradient = np.concatenate([part.ravel() for part in gradients(live, batch, loss)])
+        norm = float(np.sqrt(gradient @ gradient))
+        if not np.isfinite(norm):
+            continue
+        gradient *= min(1.0, 5 / (norm + 1e-12))
+        momentum += 0.1 * (gradient - momentum)
+        energy += 0.005 * (gradient * gradient - energy)
+        pace = rate * min(1.0, step / 100) * 0.5 * (1 + float(np.cos(np.pi * step / steps)))
+        flat *= 1 - 0.02 * pace
+        flat -= pace * (1 - 0.995**step) ** 0.5 * momentum / (np.sqrt(energy) + 1e-7)
+        average += max(1 / period, 1 / step) * (flat - average)
+        if step % period == 0:
+            current = score(average)
+            stale = 0 if current < best_score + 0.01 else stale + 1
+            if current < best_score:
+                best, best_score = average.copy(), current
+            if stale == 4:  # overfitting, not noise
+                break
+    return _views(best, network)

@@ -1,0 +1,66 @@
+"""XGBoost's trees as perfect binary trees in flat arrays, evaluated without branches."""
+
+import json
+from typing import Any
+
+import numba
+import numpy as np
+
+from lfgibbs_ray.arrays import Array, Arrays
+
+
+def flatten_trees(booster: Any, depth: int) -> Arrays:
+    """Node i has children 2i + 1 and 2i + 2. An early leaf sends everything left, to its value."""
+    trees = json.loads(booster.save_raw("json"))["learner"]["gradient_booster"]["model"]["trees"]
+    inner = 2**depth - 1
+    features = np.zeros((len(trees), inner + 1), np.uint32)
+    thresholds = np.zeros((len(trees), inner + 1), np.float32)
+    leaves = np.zeros((len(trees), inner + 1), np.float32)
+    for t, tree in enumerate(trees):
+        left, right = tree["left_children"], tree["right_children"]
+        nodes = [0]
+        for position in range(inner):
+            node = nodes[position]
+            nodes += (node, node) if left[node] < 0 else (left[node], right[node])
+        # A leaf keeps its value in `split_conditions`. Both sides of it lead to that same value.
+        conditions = np.array(tree["split_conditions"], np.float32)[nodes]
+        features[t, :inner] = np.array(tree["split_indices"])[nodes[:inner]]
+        thresholds[t, :inner], leaves[t] = conditions[:inner], conditions[inner:]
+    return {"features": features, "thresholds": thresholds, "leaves": leaves}
+
+
+def sum_trees(trees: Arrays, x: Array) -> Array:
+    """The sum of the leaves that each row reaches. Trees and rows may be stacked by fit."""
+    stacked = [trees[name] if x.ndim == 3 else trees[name][None] for name in ("features", "thresholds", "leaves")]
+    rows = np.ascontiguousarray(np.clip(x, -3e38, 3e38), np.float32).reshape(-1, *x.shape[-2:])
+    depth = stacked[0].shape[-1].bit_length() - 1
+    return _sum_trees(rows, stacked[0], stacked[1], stacked[2], depth).reshape(*x.shape[:-1], 1)
+
+
+@numba.njit(cache=True, nogil=True)
+def _sum_trees(x: Array, features: Array, thresholds: Array, leaves: Array, depth: int) -> Array:
+    fits, rows, _ = x.shape
+    total = np.zeros((fits, rows))
+    one, two, inner = np.uint64(1), np.uint64(2), np.uint64(2**depth - 1)
+    trees = features.shape[1]
+    for f in range(fits):
+        feature, threshold, leaf = features[f], thresholds[f], leaves[f]
+        for r in range(rows):
+            row, value = x[f, r], 0.0
+            # Four trees at a time: each descent is a chain of dependent loads, and they overlap.
+            for t in range(0, trees - 3, 4):
+                a = b = c = d = np.uint64(0)
+                for _level in range(depth):
+                    a = two * a + one + np.uint64(row[feature[t, a]] >= threshold[t, a])
+                    b = two * b + one + np.uint64(row[feature[t + 1, b]] >= threshold[t + 1, b])
+                    c = two * c + one + np.uint64(row[feature[t + 2, c]] >= threshold[t + 2, c])
+                    d = two * d + one + np.uint64(row[feature[t + 3, d]] >= threshold[t + 3, d])
+                value += np.float64(leaf[t, a - inner]) + np.float64(leaf[t + 1, b - inner])
+                value += np.float64(leaf[t + 2, c - inner]) + np.float64(leaf[t + 3, d - inner])
+            for t in range(trees - trees % 4, trees):
+                a = np.uint64(0)
+                for _level in range(depth):
+                    a = two * a + one + np.uint64(row[feature[t, a]] >= threshold[t, a])
+                value += np.float64(leaf[t, a - inner])
+            total[f, r] = value
+    return total

@@ -1,0 +1,1 @@
+"""Convergence, calibration, warnings and the report."""

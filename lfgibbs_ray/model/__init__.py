@@ -1,0 +1,1 @@
+"""What a user declares: priors, plates, simulator, updates and observed data."""

@@ -1,0 +1,152 @@
+"""A frozen SciPy distribution for every row of a batch, behind one interface."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from lfgibbs_ray.arrays import Array, Rng
+
+_TINY = 1e-300
+
+
+def is_univariate(frozen: Any) -> bool:
+    return isinstance(getattr(frozen, "dist", None), stats.rv_continuous | stats.rv_discrete)
+
+
+def is_multivariate(frozen: Any) -> bool:
+    has_density = hasattr(frozen, "logpdf") or hasattr(frozen, "logpmf")
+    return type(frozen).__name__.endswith("_frozen") and has_density and not is_univariate(frozen)
+
+
+def family_name(frozen: Any) -> str:
+    return frozen.dist.name if is_univariate(frozen) else type(frozen).__name__.removesuffix("_frozen")
+
+
+@dataclass(frozen=True)
+class Elementwise:
+    """Independent elements: a univariate family whose arguments broadcast to `shape`."""
+
+    family: Any
+    args: tuple[Array, ...]
+    keywords: dict[str, Array]
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, frozen: Any, shape: tuple[int, ...] | None = None) -> "Elementwise":
+        args = tuple(np.asarray(value) for value in frozen.args)
+        keywords = {name: np.asarray(value) for name, value in frozen.kwds.items()}
+        if shape is None:
+            shape = np.broadcast_shapes(*(value.shape for value in (*args, *keywords.values())))
+        return cls(frozen.dist, args, keywords, shape)
+
+    @classmethod
+    def stacked(cls, frozens: Sequence[Any], shape: tuple[int, ...]) -> "Elementwise":
+        def stack(values: list[Any]) -> Array:
+            return np.stack([np.broadcast_to(value, shape[1:]) for value in values])
+
+        first = frozens[0]
+        args = tuple(stack([frozen.args[i] for frozen in frozens]) for i in range(len(first.args)))
+        keywords = {name: stack([frozen.kwds[name] for frozen in frozens]) for name in first.kwds}
+        return cls(first.dist, args, keywords, shape)
+
+    @property
+    def integer(self) -> bool:
+        return isinstance(self.family, stats.rv_discrete)
+
+    def select(self, index: Any) -> "Elementwise":
+        """The distribution of `value[index]`."""
+
+        def pick(value: Array) -> Array:
+            return value if value.ndim == 0 else np.broadcast_to(value, self.shape)[index]
+
+        keywords = {name: pick(value) for name, value in self.keywords.items()}
+        shape = np.broadcast_to(False, self.shape)[index].shape
+        return Elementwise(self.family, tuple(map(pick, self.args)), keywords, shape)
+
+    def _call(self, method: str, *leading: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return getattr(self.family, method)(*leading, *self.args, **self.keywords)
+
+    def sample(self, rng: Rng) -> Array:
+        return np.asarray(self.family.rvs(*self.args, **self.keywords, size=self.shape, random_state=rng))
+
+    def log_density(self, value: Array) -> Array:
+        density = self._call("logpmf" if self.integer else "logpdf", value)
+        return np.where(np.isnan(density), -np.inf, density)
+
+    @cached_property
+    def support(self) -> tuple[Array, Array]:
+        low, high = self._call("support")
+        return np.asarray(low, float), np.asarray(high, float)
+
+    def to_scores(self, value: Array, rng: Rng) -> Array:
+        """Normal scores, Φ⁻¹(F(value)). An integer gets a random point of its step in F."""
+        if self.family.name == "norm":
+            return (value - self._location) / self._scale
+        below, above = self._call("cdf", value), self._call("sf", value)
+        if self.integer:
+            step = self._call("pmf", value) * rng.random(np.shape(below))
+            below, above = below - step, above + step
+        tail = special.ndtri(np.maximum(np.minimum(below, above), _TINY))
+        return np.where(below < above, tail, -tail)
+
+    def from_scores(self, scores: Array) -> Array:
+        """The inverse of `to_scores`, taken from the nearer tail so that neither loses digits."""
+        if self.family.name == "norm":
+            return self._location + self._scale * scores
+        tail = np.maximum(special.ndtr(-np.abs(scores)), 1e-15 if self.integer else _TINY)
+        return np.where(scores < 0, self._call("ppf", tail), self._call("isf", tail))
+
+    @property
+    def _location(self) -> Any:
+        return self.args[0] if self.args else self.keywords.get("loc", 0.0)
+
+    @property
+    def _scale(self) -> Any:
+        return self.args[1] if len(self.args) > 1 else self.keywords.get("scale", 1.0)
+
+
+@dataclass(frozen=True)
+class Joint:
+    """Multivariate distributions, each of which covers an equal run of the `lead` cells."""
+
+    frozens: Sequence[Any]
+    lead: tuple[int, ...]
+    event: tuple[int, ...]
+
+    @property
+    def integer(self) -> bool:
+        return not hasattr(self.frozens[0], "logpdf")
+
+    @property
+    def support(self) -> tuple[Array, Array]:
+        """Bounds on each element. Constraints across elements are not in them."""
+        if family_name(self.frozens[0]) == "dirichlet":
+            return np.asarray(0.0), np.asarray(1.0)
+        return np.asarray(0.0 if self.integer else -np.inf), np.asarray(np.inf)
+
+    def sample(self, rng: Rng) -> Array:
+        each = int(np.prod(self.lead)) // len(self.frozens)
+        draws = [frozen.rvs(size=each, random_state=rng) for frozen in self.frozens]
+        return np.reshape(draws, (*self.lead, *self.event))
+
+    def log_density(self, value: Array) -> Array:
+        runs = value.reshape(len(self.frozens), -1, *self.event)
+        densities = [self._run_density(frozen, run) for frozen, run in zip(self.frozens, runs, strict=True)]
+        return np.reshape(densities, self.lead)
+
+    def _run_density(self, frozen: Any, run: Array) -> Array:
+        density = frozen.logpmf if self.integer else frozen.logpdf
+        if family_name(frozen) in ("multivariate_normal", "multivariate_t", "multinomial"):
+            return np.reshape(density(run), len(run))
+        result = np.full(len(run), -np.inf)
+        for i, point in enumerate(run):
+            try:
+                result[i] = density(point)
+            except (ValueError, np.linalg.LinAlgError):
+                continue  # SciPy's way of saying that the point is outside the support
+        return result

@@ -1,0 +1,83 @@
+"""The model, as a user declares it."""
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Arrays, Rng, row_count
+from lfgibbs_ray.errors import Error, quoted
+from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.model.plate import Plate
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Priors, a simulator and plates.
+
+    A prior is a frozen `scipy.stats` distribution, or a function of other parameters and
+    covariates that returns one. The simulator takes `rng`, then parameters (batch axis first) and
+    covariates by name, and returns a dict of summaries, batch axis first. It can be None where
+    `lf.sample` is given a table of simulations.
+
+    `reproducible=False` admits a simulator whose noise cannot be seeded. Its runs cannot be
+    repeated draw for draw, and a resume cannot tell whether it has changed.
+    """
+
+    priors: Mapping[str, Any]
+    simulator: Callable[..., Any] | None
+    plates: Sequence[Plate] = ()
+    _: KW_ONLY
+    covariates: Mapping[str, Any] = field(default_factory=dict)
+    reproducible: bool = True
+    _graph: Graph = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        plates = (self.plates,) if isinstance(self.plates, Plate) else tuple(self.plates)
+        graph = Graph(self.priors, self.simulator, plates, self.covariates)
+        vars(self).update(priors=dict(self.priors), plates=plates, _graph=graph)
+
+
+def graph_of(model: Any) -> Graph:
+    if not isinstance(model, Model):
+        raise Error(f"model must be an lf.Model, not {type(model).__name__}.")
+    return model._graph
+
+
+class OneAtATime:
+    """A simulator of a single draw, which the engine runs over each batch."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        functools.update_wrapper(self, function, updated=())
+        self.function = function
+        self.__signature__ = inspect.signature(function)
+
+    def __call__(self, rng: Rng, /, **parameters: Any) -> Arrays:
+        return self.over_rows(rng, {name: np.asarray(value) for name, value in parameters.items()}, {})
+
+    def over_rows(self, rng: Rng, parameters: Arrays, covariates: Arrays) -> Arrays:
+        rows: list[Mapping[str, Any]] = []
+        for row in range(row_count(parameters)):
+            result = self.function(rng, **{name: value[row] for name, value in parameters.items()}, **covariates)
+            if not isinstance(result, Mapping):
+                raise Error(f"The simulator must return a dict of summaries, not {type(result).__name__}.")
+            rows.append(result)
+            if set(result) != set(rows[0]):
+                raise Error(f"The simulator's keys vary: {quoted(rows[0])}, then {quoted(result)}.")
+            for name, value in result.items():
+                if np.shape(value) != np.shape(rows[0][name]):
+                    raise Error(
+                        f"The shape of the summary {name!r} varies: {np.shape(rows[0][name])}, "
+                        f"then {np.shape(value)}. It must be the same in every simulation."
+                    )
+        return {name: np.stack([row[name] for row in rows]) for name in rows[0]}
+
+
+def one_at_a_time(simulator: Callable[..., Any]) -> Callable[..., Any]:
+    """Adapt a simulator whose parameters and summaries have no batch axis. Works as a decorator."""
+    if not callable(simulator):
+        raise Error(f"one_at_a_time takes a function, not {simulator!r}.")
+    return OneAtATime(simulator)

@@ -1,0 +1,191 @@
+"""One parameter's prior: its shape, and how to evaluate it for a batch of parents."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from lfgibbs_ray.arrays import Array, Arrays, Rng, take_rows
+from lfgibbs_ray.errors import Error
+from lfgibbs_ray.model.distributions import Elementwise, Joint, family_name, is_multivariate, is_univariate
+from lfgibbs_ray.model.functions import UserFunction
+from lfgibbs_ray.model.plate import Plate
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A parameter's prior, or a proposal in its place.
+
+    `calling` says how the function takes its parents: "batch" as they come, "padded" with axes
+    added so that scalars broadcast against vectors, or "rows" one row at a time.
+    """
+
+    name: str
+    source: Any  # a frozen distribution, or a UserFunction of the parents
+    parents: tuple[str, ...]
+    covariates: Arrays
+    plate: Plate | None
+    calling: str = "batch"
+    shape: tuple[int, ...] = ()
+    family: str = ""
+    joint: bool = False
+    integer: bool = False
+    fixed_support: tuple[Array, Array] | None = None
+
+    def given(self, values: Mapping[str, Array], rows: int) -> Elementwise | Joint:
+        """The distribution of `rows` values, given each row's parents."""
+        shape = (rows, *self.shape)
+        if self.joint:
+            split = 2 if self.plate else 1
+            frozens = self._each_cell(values, rows) if self.parents or self._varies_by_member else None
+            return Joint(frozens or [self.source], shape[:split], shape[split:])
+        if not self.parents:
+            return Elementwise.of(self.source, shape)
+        if self.calling == "rows":
+            return Elementwise.stacked(self._each_row(values, rows), shape)
+        return Elementwise.of(self._whole_batch(values), shape)
+
+    def support(self, values: Mapping[str, Array], rows: int) -> tuple[Array, Array]:
+        return self.fixed_support or self.given(values, rows).support
+
+    def draw(self, rng: Rng, values: Mapping[str, Array], rows: int) -> Array:
+        try:
+            draws = self.given(values, rows).sample(rng)
+        except (ValueError, TypeError) as error:
+            raise Error(f"The prior of {self.name!r} cannot be sampled: {error} Check its arguments.") from error
+        return draws.astype(np.int64 if self.integer else np.float64)
+
+    @property
+    def _varies_by_member(self) -> bool:
+        return self.plate is not None and any(map(self._in_plate, (*self.parents, *self.covariates)))
+
+    def _in_plate(self, name: str) -> bool:
+        return self.plate is not None and (name in self.plate.members or name in self.plate.covariates)
+
+    def _whole_batch(self, values: Mapping[str, Array]) -> Any:
+        parents = {name: values[name] for name in self.parents}
+        if self.plate and self.calling != "unbroadcast":
+            parents = {n: v if self._in_plate(n) else v[:, None] for n, v in parents.items()}
+        if self.calling == "padded":
+            depth = max(3 if self.plate else 2, *(value.ndim for value in parents.values()))
+            parents = {n: v.reshape(v.shape + (1,) * (depth - v.ndim)) for n, v in parents.items()}
+        return _frozen(self.name, self.source({**parents, **self.covariates}))
+
+    def _row_arguments(self, values: Mapping[str, Array], rows: int) -> list[Arrays]:
+        return [{**{n: values[n][row] for n in self.parents}, **self.covariates} for row in range(rows)]
+
+    def _each_row(self, values: Mapping[str, Array], rows: int) -> list[Any]:
+        frozens = [_frozen(self.name, self.source(given)) for given in self._row_arguments(values, rows)]
+        if len({(family_name(frozen), len(getattr(frozen, "args", ()))) for frozen in frozens}) > 1:
+            raise Error(f"The prior of {self.name!r} must return one family of distribution for all parents.")
+        return frozens
+
+    def _each_cell(self, values: Mapping[str, Array], rows: int) -> list[Any]:
+        """SciPy's multivariate families take no batch of arguments, so each cell gets its own."""
+        if self.plate is None or not self._varies_by_member:
+            return self._each_row(values, rows)
+        return [
+            _frozen(self.name, self.source({n: v[u] if self._in_plate(n) else v for n, v in given.items()}))
+            for given in self._row_arguments(values, rows)
+            for u in range(self.plate.size)
+        ]
+
+
+def _frozen(name: str, value: Any) -> Any:
+    if isinstance(value, stats.rv_histogram) or hasattr(value, "xk"):
+        value = value()  # these two are complete without arguments
+    if not (is_univariate(value) or is_multivariate(value)):
+        raise Error(
+            f"The prior of {name!r} must be a frozen scipy.stats distribution such as stats.norm(0, 1), "
+            f"or a function that returns one, not {value!r}."
+        )
+    if np.any(np.mod(getattr(getattr(value, "dist", None), "xk", 0), 1)):
+        raise Error(f"The discrete prior of {name!r} must take whole numbers. Use an index into its values.")
+    return value
+
+
+def inspect_prior(prior: Prior, values: Arrays, sizes: tuple[int, int]) -> Prior:
+    """Complete `prior` by trying it on parents drawn from their own priors.
+
+    Neither of the two batch `sizes` is the length of any axis in the model, so a batch axis cannot
+    be taken for a vector's.
+    """
+    if not isinstance(prior.source, UserFunction):
+        return _describe(replace(prior, source=_frozen(prior.name, prior.source)), values, sizes[1])
+    attempts: list[Callable[[], Prior]]
+    if prior.parents:
+        ways = ("batch", "unbroadcast", "padded") if prior.plate else ("batch", "padded")
+        attempts = [lambda way=way: _batched(replace(prior, calling=way), values, sizes) for way in ways]  # type: ignore[misc]
+        attempts.append(lambda: _describe(replace(prior, calling="rows"), values, sizes[1]))
+    else:
+        attempts = [lambda: _without_parents(prior, values, sizes[1])]
+    if prior._varies_by_member:
+        attempts.append(lambda: _describe(replace(prior, calling="rows", joint=True), values, sizes[1]))
+    failures = []
+    for attempt in attempts:
+        try:
+            return attempt()
+        except (Error, ValueError, IndexError) as error:
+            failures.append(error)
+    explained = [failure for failure in failures if isinstance(failure, Error)]
+    raise explained[0] if explained else Error(f"The prior of {prior.name!r} has no usable shape: {failures[-1]}")
+
+
+def _without_parents(prior: Prior, values: Arrays, rows: int) -> Prior:
+    frozen = _frozen(prior.name, prior.source(prior.covariates))
+    if is_multivariate(frozen) and prior._varies_by_member:
+        raise ValueError("a multivariate prior is built member by member")
+    return _describe(replace(prior, source=frozen), values, rows)
+
+
+def _batched(prior: Prior, values: Arrays, sizes: tuple[int, int]) -> Prior:
+    frozens = [prior._whole_batch(take_rows(values, slice(rows))) for rows in sizes]
+    if not is_univariate(frozens[0]):
+        raise ValueError("a multivariate prior is built row by row")
+    few, many = map(Elementwise.of, frozens)
+    if (few.shape[:1], many.shape[:1]) != ((sizes[0],), (sizes[1],)) or few.shape[1:] != many.shape[1:]:
+        raise ValueError("the result has no batch axis")
+    head = many.select(slice(sizes[0]))
+    for a, b in zip((*few.args, *few.keywords.values()), (*head.args, *head.keywords.values()), strict=True):
+        if not np.allclose(a, b, rtol=1e-9, atol=0, equal_nan=True):
+            raise ValueError("the result mixes rows")
+    if prior.plate and few.shape[1:2] not in ((1,), (prior.plate.size,)):
+        raise ValueError("the result has no plate axis")
+    shape = (prior.plate.size, *few.shape[2:]) if prior.plate else few.shape[1:]
+    return _with_support(replace(prior, shape=shape, family=family_name(frozens[0])), values, sizes[1])
+
+
+def _describe(prior: Prior, values: Arrays, rows: int) -> Prior:
+    """Find the shape from the distribution of a single row."""
+    if prior.joint:
+        frozen = prior._each_cell(values, 1)[0]
+        if not is_multivariate(frozen):
+            raise ValueError("only a multivariate prior is built member by member")
+    else:
+        frozen = prior._each_row(values, 1)[0] if prior.parents else prior.source
+    joint = is_multivariate(frozen)
+    if joint:
+        event = np.shape(frozen.rvs(size=2, random_state=0))[1:] or (1,)
+        shape = (prior.plate.size, *event) if prior.plate else event
+    else:
+        shape = Elementwise.of(frozen).shape
+        if prior.plate:
+            per_member = shape[:1] in ((1,), (prior.plate.size,))
+            shape = (prior.plate.size, *shape[per_member:])
+    return _with_support(replace(prior, shape=shape, family=family_name(frozen), joint=joint), values, rows)
+
+
+def _with_support(prior: Prior, values: Arrays, rows: int) -> Prior:
+    distribution = prior.given(values, rows)
+    low, high = (np.broadcast_to(bound, (rows, *prior.shape)) for bound in distribution.support)
+    if np.isnan(low).all():
+        raise Error(f"The prior of {prior.name!r} has invalid arguments, such as a scale that is not positive.")
+    valid = ~np.isnan(low).reshape(rows, -1).any(axis=1)
+    low, high = low[valid], high[valid]
+    # Integer parents can agree in every trial row by chance, so a finite bound is never taken as fixed.
+    chance = any(values[name].dtype.kind == "i" for name in prior.parents) and np.isfinite([low, high]).any()
+    fixed = valid.any() and (low == low[0]).all() and (high == high[0]).all() and not chance
+    support = (low[0].copy(), high[0].copy()) if fixed else None
+    return replace(prior, integer=distribution.integer, fixed_support=support)

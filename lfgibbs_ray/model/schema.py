@@ -1,0 +1,55 @@
+"""The shapes of a simulation's parameters and summaries, and their packing into one matrix."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array, Arrays, flat_rows
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str
+    shape: tuple[int, ...]
+    integer: bool = False
+    summary: bool = False
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+
+@dataclass(frozen=True)
+class Schema:
+    variables: tuple[Variable, ...]
+
+    def __getitem__(self, name: str) -> Variable:
+        return next(variable for variable in self.variables if variable.name == name)
+
+    @property
+    def summaries(self) -> list[str]:
+        return [variable.name for variable in self.variables if variable.summary]
+
+    @property
+    def width(self) -> int:
+        return sum(variable.size for variable in self.variables)
+
+    def pack(self, values: Mapping[str, Array]) -> Array:
+        return np.concatenate([flat_rows(values[v.name]) for v in self.variables], axis=1, dtype=float)
+
+    def unpack(self, matrix: Array) -> Arrays:
+        values, start = {}, 0
+        for variable in self.variables:
+            columns = matrix[:, start : start + variable.size].reshape(len(matrix), *variable.shape)
+            values[variable.name] = np.ascontiguousarray(columns, np.int64 if variable.integer else np.float64)
+            start += variable.size
+        return values
+
+    def to_json(self) -> list[dict[str, Any]]:
+        return [{**vars(variable), "shape": list(variable.shape)} for variable in self.variables]
+
+    @classmethod
+    def from_json(cls, entries: list[dict[str, Any]]) -> "Schema":
+        return cls(tuple(Variable(**{**entry, "shape": tuple(entry["shape"])}) for entry in entries))

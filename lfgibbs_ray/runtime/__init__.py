@@ -1,0 +1,1 @@
+"""Tasks, actors and the driver. The only package that imports Ray."""

@@ -1,0 +1,1 @@
+"""Sweeps and the fits behind them. Knows nothing of Ray or Zarr."""

@@ -1,0 +1,1 @@
+"""The store format. The only package that imports Zarr."""

@@ -1,0 +1,1 @@
+"""The paper's studies and the benchmarks, written against the public interface."""

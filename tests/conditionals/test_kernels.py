@@ -1,0 +1,95 @@
+"""The compiled kernels and hand-written gradients against their plain counterparts."""
+
+import numpy as np
+import pytest
+import xgboost
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import lfgibbs_ray as lf
+from lfgibbs_ray.conditionals import perceptron
+from lfgibbs_ray.conditionals.laws import truncated_normal
+from lfgibbs_ray.conditionals.local_kernel import local_moments
+from lfgibbs_ray.conditionals.neural import class_loss, mixture_loss
+from lfgibbs_ray.conditionals.scaling import least_squares, linear_predictor, robust_scaling
+from lfgibbs_ray.conditionals.tree_kernel import flatten_trees, sum_trees
+from lfgibbs_ray.conditionals.weights import SHAPES, kernel_weights
+
+seeds = st.integers(0, 2**32 - 1)
+
+
+@given(seeds, st.integers(1, 6), st.integers(1, 11))
+def test_flat_trees_predict_what_xgboost_does(seed, depth, trees):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(300, 3)).round(1)  # rounding puts rows exactly on thresholds
+    data = xgboost.DMatrix(x, np.sin(x[:, 0]) * x[:, 1], nthread=1)
+    booster = xgboost.train({"max_depth": depth, "base_score": 0, "gamma": 0.3, "nthread": 1}, data, trees)
+    np.testing.assert_allclose(sum_trees(flatten_trees(booster, depth), x)[:, 0], booster.predict(data), atol=1e-5)
+
+
+@given(seeds, st.sampled_from(SHAPES), st.integers(1, 7), st.sampled_from([0, 20, 150, 400]), st.booleans())
+def test_local_moments_equal_the_plain_weighted_sums(seed, shape, dimensions, nearest, ties):
+    rng = np.random.default_rng(seed)
+    # Multiples of a power of two have the same distances in float32 and float64.
+    grid = 2 if ties else 128
+    where = (rng.normal(size=(400, dimensions)) * grid).round() / grid
+    data, weights, queries = rng.normal(size=(400, 4)), rng.uniform(0.1, 2, 400), where[:5] * 0.5
+    kernel = lf.Kernel(shape, nearest=nearest) if nearest else lf.Kernel(shape, bandwidth=4.0)
+    moments, totals, picked = local_moments(
+        np.ascontiguousarray(where.T[None], np.float32),
+        data[None],
+        np.sqrt(weights)[None],
+        np.array([[400, nearest]]),
+        queries[None].astype(np.float32),
+        SHAPES.index(shape),
+        16.0,
+        uniforms := rng.random((1, 5, 3)),
+    )
+    for q, query in enumerate(queries):
+        w = weights * kernel_weights(kernel, np.square(where - query).sum(axis=1))
+        np.testing.assert_allclose(moments[0, q], (data.T * w) @ data, rtol=1e-6, atol=1e-6)
+        np.testing.assert_allclose(totals[0, q], [w.sum(), w @ w], rtol=1e-6)
+        assert list(picked[0, q]) == list(np.searchsorted(np.cumsum(w), uniforms[0, q] * w.sum()))
+
+
+def test_kernel_weights_have_their_textbook_values():
+    squared = np.array([0.0, 1.0, 4.0, 16.0])
+    np.testing.assert_allclose(kernel_weights(lf.Kernel(bandwidth=2), squared), [1, 1, 1, 0])
+    np.testing.assert_allclose(kernel_weights(lf.Kernel("epanechnikov", nearest=2), squared), [1, 0.75, 0, 0])
+    np.testing.assert_allclose(kernel_weights(lf.Kernel("gaussian", bandwidth=2), squared), np.exp(-squared / 8))
+
+
+@pytest.mark.parametrize("loss", [mixture_loss, class_loss])
+def test_gradients_equal_finite_differences(loss):
+    rng = np.random.default_rng(0)
+    network = {k: rng.normal(0, 0.3, v.shape) for k, v in perceptron.new_network(3, 5, np.zeros(6), rng).items()}
+    x = rng.normal(size=(20, 3)).astype(np.float32).astype(float)
+    batch = perceptron.Rows(x, rng.integers(3, size=(20, 1)).astype(float), rng.uniform(0.5, 2, 20))
+    for name, gradient in zip(network, perceptron.gradients(network, batch, loss), strict=True):
+        step = rng.normal(0, 1e-6, network[name].shape)
+        up, down = (
+            loss(perceptron.forward({**network, name: network[name] + sign * step}, x), batch.y)[0] @ batch.weights
+            for sign in (1, -1)
+        )
+        assert (up - down) / 40 == pytest.approx(gradient.ravel() @ step.ravel(), rel=1e-4)
+
+
+@given(seeds, st.floats(-60, 60), st.floats(0.01, 30))
+def test_truncated_normal_is_right_far_into_either_tail(seed, low, width):
+    draws = truncated_normal(np.random.default_rng(seed), np.zeros(500), np.ones(1), np.array(low), np.array(low + width))
+    assert stats.kstest(draws, stats.truncnorm(low, low + width).cdf).pvalue > 1e-6
+
+
+@given(seeds, st.sampled_from([1e-12, 1.0, 1e12]), st.sampled_from([0.0, -0.087]))
+def test_least_squares_ignores_units_constants_and_duplicates(seed, unit, constant):
+    rng = np.random.default_rng(seed)
+    x, y, weights = rng.normal(size=(50, 2)), rng.normal(size=(50, 1)), rng.uniform(0.1, 1, 50)
+    untidy = np.column_stack([x[:, 0] * unit, x[:, 1], x[:, 1], np.full(50, constant)])
+    clean = linear_predictor(least_squares(x, y, weights), x)
+    np.testing.assert_allclose(linear_predictor(least_squares(untidy, y, weights), untidy), clean, atol=1e-7)
+
+
+def test_robust_spread_of_sparse_counts_ignores_huge_ones():
+    counts = np.r_[np.zeros(80), np.full(17, 3.0), np.full(3, 1e9)][:, None]
+    assert robust_scaling(counts)[1][0] == 3
