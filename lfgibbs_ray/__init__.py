@@ -11,7 +11,6 @@ from lfgibbs_ray.errors import Error
 
 if TYPE_CHECKING:
     from lfgibbs_ray import families
-    from lfgibbs_ray.api.checks import check_calibration, check_order, check_predictive
     from lfgibbs_ray.api.importance import importance_abc
     from lfgibbs_ray.api.run import Run, open_run
     from lfgibbs_ray.api.sample import sample
@@ -33,9 +32,6 @@ __all__ = [
     "Plate",
     "Regression",
     "Run",
-    "check_calibration",
-    "check_order",
-    "check_predictive",
     "families",
     "importance_abc",
     "one_at_a_time",
@@ -46,7 +42,6 @@ __all__ = [
 ]
 
 _HOMES = {
-    "api.checks": ("check_calibration", "check_order", "check_predictive"),
     "api.importance": ("importance_abc",),
     "api.run": ("Run", "open_run"),
     "api.sample": ("sample",),

@@ -74,7 +74,9 @@ class Boosted(TreeOptions):
         residuals = residuals - evaluate("mean", fit, z)
         # The gamma objective has a log link, so a base score of 1 is a margin of 0.
         squares = np.square(residuals) + 1e-8
-        trees = boost(self, z, squares, weights, split, objective="reg:gamma", base_score=1.0, max_delta_step=2)
+        trees = boost(
+            self, z, squares, weights, split, objective="reg:gamma", base_score=1.0, max_delta_step=2
+        )
         fit |= prefixed("variance", trees)
         # Residuals of the training rows are too small, so the validation rows set the level.
         unseen = split[1]

@@ -34,8 +34,14 @@ class ChainedLaw:
     x: Array
 
     def _column(self, j: int, y: Array, low: Array, high: Array) -> tuple[Law, Array, Array]:
-        law = self.chained.family.predict(under(str(j), self.fit), np.concatenate([self.x, y[..., :j]], axis=-1))
-        return law, np.broadcast_to(low, y.shape)[..., j : j + 1], np.broadcast_to(high, y.shape)[..., j : j + 1]
+        law = self.chained.family.predict(
+            under(str(j), self.fit), np.concatenate([self.x, y[..., :j]], axis=-1)
+        )
+        return (
+            law,
+            np.broadcast_to(low, y.shape)[..., j : j + 1],
+            np.broadcast_to(high, y.shape)[..., j : j + 1],
+        )
 
     def draw(self, rng: Rng, low: Array, high: Array) -> Array:
         y = np.zeros((*self.x.shape[:-1], self.chained.targets))

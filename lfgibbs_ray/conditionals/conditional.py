@@ -53,7 +53,9 @@ class Conditional:
 
         rng = np.random.default_rng(request.seed)
         parts = []
-        for fit, x, low, high in zip(self.fits, *map(by_fit, (request.x, request.low, request.high)), strict=True):
+        for fit, x, low, high in zip(
+            self.fits, *map(by_fit, (request.x, request.low, request.high)), strict=True
+        ):
             law: Any = self.family.predict(fit, x)
             if request.seed is None and not hasattr(law, "moments"):
                 raise Error("Only a Gaussian family has moments. Use Linear, MultivariateGaussian or Neural.")

@@ -9,7 +9,12 @@ from scipy import special
 
 from lfgibbs_ray.arrays import Array, Arrays, Rng
 from lfgibbs_ray.conditionals.laws import by_rejection, truncated_normal, truncated_pit
-from lfgibbs_ray.conditionals.scaling import in_raw_units, linear_predictor, standard_scaling, with_interactions
+from lfgibbs_ray.conditionals.scaling import (
+    in_raw_units,
+    linear_predictor,
+    standard_scaling,
+    with_interactions,
+)
 from lfgibbs_ray.errors import Error, whole_number
 
 

@@ -43,7 +43,9 @@ def truncated_pit(cdf: Callable[[Array], Array], y: Array, low: Array, high: Arr
     return np.clip((cdf(y) - below) / np.maximum(cdf(np.broadcast_to(high, y.shape)) - below, 1e-300), 0, 1)
 
 
-def by_rejection(propose: Callable[[], Array], last_resort: Callable[[], Array], low: Array, high: Array) -> Array:
+def by_rejection(
+    propose: Callable[[], Array], last_resort: Callable[[], Array], low: Array, high: Array
+) -> Array:
     """Redraw rows until they lie within the bounds. Rows that never do take `last_resort`."""
     y = propose()
     for attempt in range(_REJECTION_TRIES + 1):
@@ -125,7 +127,9 @@ class NormalMixture:
     def _log_masses(self, low: Array, high: Array) -> Array:
         if unbounded(low, high):
             return self.log_weights
-        return self.log_weights + log_normal_mass((low - self.means) / self.sds, (high - self.means) / self.sds)
+        return self.log_weights + log_normal_mass(
+            (low - self.means) / self.sds, (high - self.means) / self.sds
+        )
 
     def draw(self, rng: Rng, low: Array, high: Array) -> Array:
         mean, sd = self.means, self.sds
@@ -136,7 +140,9 @@ class NormalMixture:
 
     def pit(self, y: Array, rng: Rng, low: Array, high: Array) -> Array:
         def cdf(value: Array) -> Array:
-            return (np.exp(self.log_weights) * special.ndtr((value - self.means) / self.sds)).sum(-1, keepdims=True)
+            return (np.exp(self.log_weights) * special.ndtr((value - self.means) / self.sds)).sum(
+                -1, keepdims=True
+            )
 
         return truncated_pit(cdf, y, low, high)
 

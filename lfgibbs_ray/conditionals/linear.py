@@ -7,7 +7,12 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, Rng, effective_rows
 from lfgibbs_ray.conditionals.laws import Normal
-from lfgibbs_ray.conditionals.scaling import least_squares, linear_predictor, root_mean_square, with_interactions
+from lfgibbs_ray.conditionals.scaling import (
+    least_squares,
+    linear_predictor,
+    root_mean_square,
+    with_interactions,
+)
 from lfgibbs_ray.errors import whole_number
 
 
@@ -34,4 +39,6 @@ class Linear:
         return {"coefficients": coefficients, "sd": sd[None]}
 
     def predict(self, fit: Arrays, x: Array) -> Normal:
-        return Normal(linear_predictor(fit["coefficients"], with_interactions(x, self.interactions)), fit["sd"])
+        return Normal(
+            linear_predictor(fit["coefficients"], with_interactions(x, self.interactions)), fit["sd"]
+        )

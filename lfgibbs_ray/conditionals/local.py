@@ -28,7 +28,10 @@ class _Localised:
 
     def _scaling(self, where: Array) -> Arrays:
         centre, spread = robust_scaling(where)
-        return {"where_centre": centre[None], "where_spread": (spread if self.kernel.scale else spread**0)[None]}
+        return {
+            "where_centre": centre[None],
+            "where_spread": (spread if self.kernel.scale else spread**0)[None],
+        }
 
     def _located(self, fit: Arrays, x: Array) -> Array:
         return np.clip((self._split(x)[1] - fit["where_centre"]) / fit["where_spread"], -1e15, 1e15)
@@ -87,7 +90,9 @@ class LocalLeastSquares(_Localised):
         xx, xy = moments[..., :p, :p] * (1 + 1e-10 * np.eye(p)) + 1e-14 * np.eye(p), moments[..., :p, p:]
         slopes = np.linalg.solve(xx, xy)
         rows = np.square(totals[..., :1, None]) / totals[..., 1:, None]
-        covariance = (moments[..., p:, p:] - np.swapaxes(xy, -1, -2) @ slopes) * rows / np.maximum(rows - p, 1)
+        covariance = (
+            (moments[..., p:, p:] - np.swapaxes(xy, -1, -2) @ slopes) * rows / np.maximum(rows - p, 1)
+        )
         unit = np.where(np.isfinite(fit["spread"]), fit["spread"], 0)[..., p:]
         mean = fit["centre"][..., p:] + unit * np.einsum("frp,frpd->frd", terms, slopes)
         # Each residual is taken against its own row's fitted mean, not the query's.
@@ -117,7 +122,9 @@ class LocalLaw:
         picks = 1 if unbounded(low, high) else 8
         law, resampled = self._solve(rng, picks)
         tries = iter(np.moveaxis(resampled, -2, 0))
-        return by_rejection(lambda: next(tries, resampled[..., 0, :]), lambda: law.draw(rng, low, high), low, high)
+        return by_rejection(
+            lambda: next(tries, resampled[..., 0, :]), lambda: law.draw(rng, low, high), low, high
+        )
 
     def pit(self, y: Array, rng: Rng, low: Array, high: Array) -> Array:
         law, resampled = self._solve(rng, 200 if self.family.empirical else 0)
@@ -150,7 +157,9 @@ class LocalRefit(_Localised):
             distances = np.square(where - at).sum(axis=1)
             weights = kernel_weights(self.kernel, distances)
             if np.count_nonzero(weights) < _FEWEST_ROWS:
-                weights = kernel_weights(replace(self.kernel, bandwidth=None, nearest=_FEWEST_ROWS), distances)
+                weights = kernel_weights(
+                    replace(self.kernel, bandwidth=None, nearest=_FEWEST_ROWS), distances
+                )
             near = np.flatnonzero(weights)
             local = self.family.fit(features[near], fit["y"][near], (weights * fit["weights"])[near], rng)
             laws.append(self.family.predict(local, query[None]))

@@ -8,7 +8,12 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, Rng
 from lfgibbs_ray.conditionals.laws import Categorical
-from lfgibbs_ray.conditionals.scaling import in_raw_units, linear_predictor, standard_scaling, with_interactions
+from lfgibbs_ray.conditionals.scaling import (
+    in_raw_units,
+    linear_predictor,
+    standard_scaling,
+    with_interactions,
+)
 from lfgibbs_ray.errors import Error, whole_number
 
 

@@ -8,7 +8,12 @@ import numpy as np
 from lfgibbs_ray.arrays import Array, Arrays, Rng
 from lfgibbs_ray.conditionals.gamma import log_linear_mean
 from lfgibbs_ray.conditionals.laws import MultivariateNormal
-from lfgibbs_ray.conditionals.scaling import least_squares, linear_predictor, root_mean_square, with_interactions
+from lfgibbs_ray.conditionals.scaling import (
+    least_squares,
+    linear_predictor,
+    root_mean_square,
+    with_interactions,
+)
 from lfgibbs_ray.errors import whole_number
 
 
@@ -52,15 +57,21 @@ class MultivariateGaussian:
         count, width = y.shape[1], terms.shape[1] + 1
         slopes, log_variances = np.zeros((width, count, count)), np.zeros((width, count))
         for j in range(count):
-            innovation = residuals[:, j : j + 1] - 0.0
+            innovation = residuals[:, j : j + 1]
             if j:
-                products = np.hstack([np.c_[residuals[:, k], terms * residuals[:, k : k + 1]] for k in range(j)])
+                products = np.hstack(
+                    [np.c_[residuals[:, k], terms * residuals[:, k : k + 1]] for k in range(j)]
+                )
                 fitted = least_squares(products, innovation, weights)
                 slopes[:, j, :j] = fitted[1:, 0].reshape(j, width).T
                 innovation = innovation - products @ fitted[1:]
             floor = np.square(1e-6 * root_mean_square(innovation, weights))
             log_variances[:, j] = log_linear_mean(terms, np.square(innovation[:, 0]) + floor, weights)[:, 0]
-        return {"coefficients": coefficients, "slopes": slopes.reshape(width, -1), "log_variances": log_variances}
+        return {
+            "coefficients": coefficients,
+            "slopes": slopes.reshape(width, -1),
+            "log_variances": log_variances,
+        }
 
     def predict(self, fit: Arrays, x: Array) -> MultivariateNormal:
         terms = with_interactions(x, self.interactions)

@@ -79,7 +79,9 @@ class Network:
             return Rows(inputs, self._target(fit, part.y, line), part.weights)
 
         start = under("network", fit)
-        network = train(start, self._loss(), prepared(rows), prepared(validation), rng, steps=self.steps, rate=rate)
+        network = train(
+            start, self._loss(), prepared(rows), prepared(validation), rng, steps=self.steps, rate=rate
+        )
         return fit | prefixed("network", network)
 
     def _output_bias(self, fit: Arrays, rows: Rows) -> Array:

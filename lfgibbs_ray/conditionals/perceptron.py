@@ -15,6 +15,7 @@ from lfgibbs_ray.arrays import Array, Arrays, Rng
 Loss: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 _LAYERS = ("w1", "b1", "w2", "b2", "w3", "b3", "bypass")
 _CHECKS = 40
+_BATCH = 256
 
 
 @dataclass(frozen=True)
@@ -74,10 +75,14 @@ def _views(flat: Array, like: Arrays) -> Arrays:
     return {name: part.reshape(like[name].shape) for name, part in zip(_LAYERS, parts, strict=True)}
 
 
-def train(network: Arrays, loss: Loss, rows: Rows, validation: Rows, rng: Rng, *, steps: int, rate: float) -> Arrays:
+def train(
+    network: Arrays, loss: Loss, rows: Rows, validation: Rows, rng: Rng, *, steps: int, rate: float
+) -> Arrays:
     """The running average of the weights at the point where it did best on `validation`."""
     rows, validation = (
-        Rows(r.x.astype(np.float32), r.y.astype(np.float32), (r.weights / r.weights.mean()).astype(np.float32))
+        Rows(
+            r.x.astype(np.float32), r.y.astype(np.float32), (r.weights / r.weights.mean()).astype(np.float32)
+        )
         for r in (rows, validation)
     )
 
@@ -89,8 +94,14 @@ def train(network: Arrays, loss: Loss, rows: Rows, validation: Rows, rng: Rng, *
     live, average, best = _views(flat, network), flat.copy(), flat.copy()
     momentum, energy = np.zeros_like(flat), np.zeros_like(flat)
     best_score, stale, period = score(flat), 0, max(steps // _CHECKS, 1)
+    # Drawing rows in proportion to their weights gives steadier gradients than weighing them.
+    cumulative = np.cumsum(rows.weights, dtype=float) if np.ptp(rows.weights) else None
+    rows = Rows(rows.x, rows.y, np.ones_like(rows.weights))
     for step in range(1, steps + 1):
-        batch = rows[rng.integers(len(rows.x), size=256)]
+        if cumulative is None:
+            batch = rows[rng.integers(len(rows.x), size=_BATCH)]
+        else:
+            batch = rows[np.searchsorted(cumulative, rng.random(_BATCH) * cumulative[-1])]
         gradient = np.concatenate([part.ravel() for part in gradients(live, batch, loss)])
         norm = float(np.sqrt(gradient @ gradient))
         if not np.isfinite(norm):

@@ -33,7 +33,9 @@ class QuantileLaw:
 
     def draw(self, rng: Rng, low: Array, high: Array) -> Array:
         a, b = self._score(low), self._score(high)
-        return _broken_line(truncated_normal(rng, np.zeros(a.shape), np.ones(1), a, b), _SCORES, self.quantiles)
+        return _broken_line(
+            truncated_normal(rng, np.zeros(a.shape), np.ones(1), a, b), _SCORES, self.quantiles
+        )
 
     def pit(self, y: Array, rng: Rng, low: Array, high: Array) -> Array:
         return truncated_pit(lambda value: special.ndtr(self._score(value)), y, low, high)
@@ -53,7 +55,9 @@ class BoostedQuantiles(TreeOptions):
         pooled = np.quantile(residuals[:, 0], levels, weights=weights, method="inverted_cdf")
         for i, level in enumerate(levels):
             shifted = residuals - pooled[i]
-            trees = boost(self, z, shifted, weights, split, objective="reg:quantileerror", quantile_alpha=level)
+            trees = boost(
+                self, z, shifted, weights, split, objective="reg:quantileerror", quantile_alpha=level
+            )
             fit |= prefixed(f"quantile {i}", trees)
         return fit | {"pooled": pooled[None]}
 

@@ -31,7 +31,9 @@ def flatten_trees(booster: Any, depth: int) -> Arrays:
 
 def sum_trees(trees: Arrays, x: Array) -> Array:
     """The sum of the leaves that each row reaches. Trees and rows may be stacked by fit."""
-    stacked = [trees[name] if x.ndim == 3 else trees[name][None] for name in ("features", "thresholds", "leaves")]
+    stacked = [
+        trees[name] if x.ndim == 3 else trees[name][None] for name in ("features", "thresholds", "leaves")
+    ]
     rows = np.ascontiguousarray(np.clip(x, -3e38, 3e38), np.float32).reshape(-1, *x.shape[-2:])
     depth = stacked[0].shape[-1].bit_length() - 1
     return _sum_trees(rows, stacked[0], stacked[1], stacked[2], depth).reshape(*x.shape[:-1], 1)

@@ -37,7 +37,11 @@ def match_arguments(
     except (TypeError, ValueError) as error:
         raise Error(f"{role} has no readable signature. Wrap it in a plain Python function.") from error
     if takes_rng:
-        if not arguments or arguments[0].name in known or arguments[0].kind > inspect.Parameter.VAR_POSITIONAL:
+        if (
+            not arguments
+            or arguments[0].name in known
+            or arguments[0].kind > inspect.Parameter.VAR_POSITIONAL
+        ):
             raise Error(f"{role} must take a random generator, `rng`, as its first argument.")
         arguments = arguments[1:]
     if any(argument.kind is argument.VAR_KEYWORD for argument in arguments):

@@ -19,13 +19,19 @@ _SIMULATOR_TRIAL_SIZES = (5, 7, 11, 13, 17, 19, 23, *_PRIOR_TRIAL_SIZES)
 
 class Graph:
     def __init__(
-        self, priors: Mapping[str, Any], simulator: Any, plates: Sequence[Plate], covariates: Mapping[str, Any]
+        self,
+        priors: Mapping[str, Any],
+        simulator: Any,
+        plates: Sequence[Plate],
+        covariates: Mapping[str, Any],
     ) -> None:
         if not isinstance(priors, Mapping) or not priors:
-            raise Error("priors must be a dict with at least one parameter, such as {'mu': stats.norm(0, 1)}.")
+            raise Error(
+                "priors must be a dict with at least one parameter, such as {'mu': stats.norm(0, 1)}."
+            )
         for name in priors:
             check_name("parameter", name)
-        self.declared = tuple(priors)
+        self.sources, self.declared = dict(priors), tuple(priors)
         self.plates: dict[str, Plate] = {}
         self.plate_of: dict[str, Plate] = {}
         self.covariates = read_covariates(covariates)
@@ -40,7 +46,9 @@ class Graph:
         taken = self.simulator.names if self.simulator else self.declared
         self.simulated = tuple(name for name in self.priors if name in taken)
         if not self.simulated:
-            raise Error(f"The simulator takes none of the parameters {quoted(priors)}, so data cannot inform them.")
+            raise Error(
+                f"The simulator takes none of the parameters {quoted(priors)}, so data cannot inform them."
+            )
 
     def _add_plate(self, plate: Plate) -> None:
         if not isinstance(plate, Plate):
@@ -113,7 +121,9 @@ class Graph:
             values[name] = prior.draw(rng, values, rows)
         return values
 
-    def arguments(self, names: Iterable[str], values: Mapping[str, Array], plate: Plate | None = None) -> Arrays:
+    def arguments(
+        self, names: Iterable[str], values: Mapping[str, Array], plate: Plate | None = None
+    ) -> Arrays:
         """Read-only arguments. For a member of `plate`, values outside any plate get its axis."""
         arguments = {}
         for name in names:

@@ -61,7 +61,9 @@ class OneAtATime:
     def over_rows(self, rng: Rng, parameters: Arrays, covariates: Arrays) -> Arrays:
         rows: list[Mapping[str, Any]] = []
         for row in range(row_count(parameters)):
-            result = self.function(rng, **{name: value[row] for name, value in parameters.items()}, **covariates)
+            result = self.function(
+                rng, **{name: value[row] for name, value in parameters.items()}, **covariates
+            )
             if not isinstance(result, Mapping):
                 raise Error(f"The simulator must return a dict of summaries, not {type(result).__name__}.")
             rows.append(result)

@@ -10,6 +10,7 @@ from lfgibbs_ray.arrays import Arrays
 from lfgibbs_ray.errors import Error, quoted, whole_number
 
 RESERVED = ("chain", "draw", "dataset", "rng", "zarr.json")
+_LARGEST_PLATE = 1_000_000
 
 
 def check_name(kind: str, name: Any) -> None:
@@ -76,7 +77,12 @@ class Plate:
 
 def _labels(name: str, size: Any) -> tuple[Any, ...]:
     if isinstance(size, str) or not isinstance(size, Iterable):
-        return tuple(range(whole_number(f"The size of the plate {name!r}", size)))
+        if whole_number(f"The size of the plate {name!r}", size) > _LARGEST_PLATE:
+            raise Error(
+                f"The plate {name!r} would need {8e-5 * size:,.0f} GB per variable for 10,000 simulations. "
+                f"The limit is {_LARGEST_PLATE:,} members."
+            )
+        return tuple(range(int(size)))
     given = list(size)
     integers = all(isinstance(label, int | np.integer) for label in given)
     labels = tuple(int(label) if integers else str(label) for label in given)

@@ -54,7 +54,9 @@ class Prior:
         try:
             draws = self.given(values, rows).sample(rng)
         except (ValueError, TypeError) as error:
-            raise Error(f"The prior of {self.name!r} cannot be sampled: {error} Check its arguments.") from error
+            raise Error(
+                f"The prior of {self.name!r} cannot be sampled: {error} Check its arguments."
+            ) from error
         return draws.astype(np.int64 if self.integer else np.float64)
 
     @property
@@ -130,7 +132,11 @@ def inspect_prior(prior: Prior, values: Arrays, sizes: tuple[int, int]) -> Prior
         except (Error, ValueError, IndexError) as error:
             failures.append(error)
     explained = [failure for failure in failures if isinstance(failure, Error)]
-    raise explained[0] if explained else Error(f"The prior of {prior.name!r} has no usable shape: {failures[-1]}")
+    raise (
+        explained[0]
+        if explained
+        else Error(f"The prior of {prior.name!r} has no usable shape: {failures[-1]}")
+    )
 
 
 def _without_parents(prior: Prior, values: Arrays, rows: int) -> Prior:
@@ -181,7 +187,9 @@ def _with_support(prior: Prior, values: Arrays, rows: int) -> Prior:
     distribution = prior.given(values, rows)
     low, high = (np.broadcast_to(bound, (rows, *prior.shape)) for bound in distribution.support)
     if np.isnan(low).all():
-        raise Error(f"The prior of {prior.name!r} has invalid arguments, such as a scale that is not positive.")
+        raise Error(
+            f"The prior of {prior.name!r} has invalid arguments, such as a scale that is not positive."
+        )
     valid = ~np.isnan(low).reshape(rows, -1).any(axis=1)
     low, high = low[valid], high[valid]
     # Integer parents can agree in every trial row by chance, so a finite bound is never taken as fixed.

@@ -43,7 +43,9 @@ class Schema:
         values, start = {}, 0
         for variable in self.variables:
             columns = matrix[:, start : start + variable.size].reshape(len(matrix), *variable.shape)
-            values[variable.name] = np.ascontiguousarray(columns, np.int64 if variable.integer else np.float64)
+            values[variable.name] = np.ascontiguousarray(
+                columns, np.int64 if variable.integer else np.float64
+            )
             start += variable.size
         return values
 

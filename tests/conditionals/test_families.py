@@ -53,7 +53,9 @@ class TwoModes:
         self.gap = 2 + x[:, 0]
 
     def rvs(self, size, random_state):
-        return np.where(random_state.random(size) < 0.3, -self.gap, self.gap) + random_state.normal(0, 0.3, size)
+        return np.where(random_state.random(size) < 0.3, -self.gap, self.gap) + random_state.normal(
+            0, 0.3, size
+        )
 
     def cdf(self, y):
         return 0.3 * special.ndtr((y + self.gap) / 0.3) + 0.7 * special.ndtr((y - self.gap) / 0.3)
@@ -115,7 +117,9 @@ def misfit(known, options, *, decoys=False, weighted=True):
         queries = rng.uniform(0, 1, (QUERIES, 2)) * signs
         (draws,) = Conditional(family, stack_fits(family, [fit])).answer(Request(queries, *FREE, seed=1))
         own = family.predict(fit, queries).pit(known.draw(rng, queries), rng, *FREE)
-        distances += [stats.kstest(u, "uniform").statistic for u in (*known.pit(rng, queries, draws).T, *own.T)]
+        distances += [
+            stats.kstest(u, "uniform").statistic for u in (*known.pit(rng, queries, draws).T, *own.T)
+        ]
     return max(distances)
 
 
@@ -143,7 +147,9 @@ def test_the_harness_fails_a_fit_that_ignores_its_weights():
     assert misfit(*CASES["linear"], decoys=True, weighted=False) > LIMIT
 
 
-@pytest.mark.parametrize("case", ["linear", "linear block", "boosted", "local linear", "multivariate varying"])
+@pytest.mark.parametrize(
+    "case", ["linear", "linear block", "boosted", "local linear", "multivariate varying"]
+)
 def test_stacked_fits_answer_as_they_do_alone(case):
     known, options = CASES[case]
     rng = np.random.default_rng(0)
@@ -153,14 +159,18 @@ def test_stacked_fits_answer_as_they_do_alone(case):
         x = rng.uniform(-1, 1, (rows, 2))
         fits.append(family.fit(x, known.draw(rng, x) + 50 * shift, np.ones(rows), rng))
     queries = rng.uniform(-1, 1, (2, 7, 2))
-    (together,) = Conditional(family, stack_fits(family, fits)).answer(Request(queries.reshape(14, 2), *FREE, 3))
+    (together,) = Conditional(family, stack_fits(family, fits)).answer(
+        Request(queries.reshape(14, 2), *FREE, 3)
+    )
     for slot in (0, 1):
         twice = Conditional(family, stack_fits(family, [fits[slot]] * 2))
         (alone,) = twice.answer(Request(queries.reshape(14, 2), *FREE, 3))
         np.testing.assert_allclose(together.reshape(2, -1)[slot], alone.reshape(2, -1)[slot], rtol=1e-6)
 
 
-@pytest.mark.parametrize("case", ["linear", "linear residuals", "quantiles", "mixture", "local linear residuals", "gamma"])
+@pytest.mark.parametrize(
+    "case", ["linear", "linear residuals", "quantiles", "mixture", "local linear residuals", "gamma"]
+)
 def test_bounds_truncate_with_no_pile_up(case):
     known, options = CASES[case]
     rng = np.random.default_rng(0)

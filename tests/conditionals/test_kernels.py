@@ -25,7 +25,9 @@ def test_flat_trees_predict_what_xgboost_does(seed, depth, trees):
     x = rng.normal(size=(300, 3)).round(1)  # rounding puts rows exactly on thresholds
     data = xgboost.DMatrix(x, np.sin(x[:, 0]) * x[:, 1], nthread=1)
     booster = xgboost.train({"max_depth": depth, "base_score": 0, "gamma": 0.3, "nthread": 1}, data, trees)
-    np.testing.assert_allclose(sum_trees(flatten_trees(booster, depth), x)[:, 0], booster.predict(data), atol=1e-5)
+    np.testing.assert_allclose(
+        sum_trees(flatten_trees(booster, depth), x)[:, 0], booster.predict(data), atol=1e-5
+    )
 
 
 @given(seeds, st.sampled_from(SHAPES), st.integers(1, 7), st.sampled_from([0, 20, 150, 400]), st.booleans())
@@ -57,19 +59,24 @@ def test_kernel_weights_have_their_textbook_values():
     squared = np.array([0.0, 1.0, 4.0, 16.0])
     np.testing.assert_allclose(kernel_weights(lf.Kernel(bandwidth=2), squared), [1, 1, 1, 0])
     np.testing.assert_allclose(kernel_weights(lf.Kernel("epanechnikov", nearest=2), squared), [1, 0.75, 0, 0])
-    np.testing.assert_allclose(kernel_weights(lf.Kernel("gaussian", bandwidth=2), squared), np.exp(-squared / 8))
+    np.testing.assert_allclose(
+        kernel_weights(lf.Kernel("gaussian", bandwidth=2), squared), np.exp(-squared / 8)
+    )
 
 
 @pytest.mark.parametrize("loss", [mixture_loss, class_loss])
 def test_gradients_equal_finite_differences(loss):
     rng = np.random.default_rng(0)
-    network = {k: rng.normal(0, 0.3, v.shape) for k, v in perceptron.new_network(3, 5, np.zeros(6), rng).items()}
+    network = {
+        k: rng.normal(0, 0.3, v.shape) for k, v in perceptron.new_network(3, 5, np.zeros(6), rng).items()
+    }
     x = rng.normal(size=(20, 3)).astype(np.float32).astype(float)
     batch = perceptron.Rows(x, rng.integers(3, size=(20, 1)).astype(float), rng.uniform(0.5, 2, 20))
     for name, gradient in zip(network, perceptron.gradients(network, batch, loss), strict=True):
         step = rng.normal(0, 1e-6, network[name].shape)
         up, down = (
-            loss(perceptron.forward({**network, name: network[name] + sign * step}, x), batch.y)[0] @ batch.weights
+            loss(perceptron.forward({**network, name: network[name] + sign * step}, x), batch.y)[0]
+            @ batch.weights
             for sign in (1, -1)
         )
         assert (up - down) / 40 == pytest.approx(gradient.ravel() @ step.ravel(), rel=1e-4)
@@ -77,7 +84,9 @@ def test_gradients_equal_finite_differences(loss):
 
 @given(seeds, st.floats(-60, 60), st.floats(0.01, 30))
 def test_truncated_normal_is_right_far_into_either_tail(seed, low, width):
-    draws = truncated_normal(np.random.default_rng(seed), np.zeros(500), np.ones(1), np.array(low), np.array(low + width))
+    draws = truncated_normal(
+        np.random.default_rng(seed), np.zeros(500), np.ones(1), np.array(low), np.array(low + width)
+    )
     assert stats.kstest(draws, stats.truncnorm(low, low + width).cdf).pvalue > 1e-6
 
 

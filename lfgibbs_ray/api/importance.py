@@ -1,0 +1,74 @@
+"""`lf.importance_abc`."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import xarray
+
+from lfgibbs_ray.api.ordering import announce, common_settings, with_simulations
+from lfgibbs_ray.api.run import Run
+from lfgibbs_ray.errors import Error
+from lfgibbs_ray.model.model import Model, graph_of
+from lfgibbs_ray.model.observed import read_observed
+from lfgibbs_ray.model.updates import Kernel
+from lfgibbs_ray.runtime.job import Recipe
+from lfgibbs_ray.runtime.launch import Launch, launch
+from lfgibbs_ray.runtime.settings import Settings
+from lfgibbs_ray.sampling.proposal import read_proposal
+from lfgibbs_ray.store import keys
+from lfgibbs_ray.store.backend import Address
+from lfgibbs_ray.store.run_store import RunStore
+
+
+def importance_abc(
+    model: Model,
+    observed: Any,
+    *,
+    store: str | os.PathLike[str] = "lfgibbs-abc.zarr",
+    simulations: int | Mapping[str, Any] | Run | str | os.PathLike[str] = 100_000,
+    kernel: Kernel | None = None,
+    adjust: bool = False,
+    proposal: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    on_error: str = "raise",
+    timeout: float | None = None,
+    shard_size: int | None = None,
+    cpus: int | None = None,
+    address: str | None = None,
+    progress: bool = True,
+) -> xarray.Dataset:
+    """Algorithm 1: simulations weighted by their distance from `observed`, for a few parameters.
+
+    `kernel` defaults to Epanechnikov on the nearest 1 %. `adjust` applies the local-linear
+    adjustment. The other arguments are those of `sample`. The result has the dimension `draw`, the
+    coordinate `importance_weight`, and the attribute `warnings`.
+    """
+    graph, kernel = graph_of(model), kernel or Kernel("epanechnikov", nearest=0.01)
+    data = read_observed(observed, graph)
+    if data.ensemble or not isinstance(kernel, Kernel):
+        raise Error("importance_abc takes one dict of observed summaries, and an lf.Kernel as its kernel.")
+    settings = Settings(simulations=0, **common_settings(seed, on_error, timeout, shard_size))
+    recipe = Recipe(
+        graph,
+        data,
+        settings,
+        (),
+        read_proposal(graph, proposal),
+        {},
+        model.reproducible,
+        (kernel, bool(adjust)),
+    )
+    order = Launch(recipe, Address.of(store), cpus=cpus, address=address, progress=progress)
+    launch(with_simulations(order, simulations))
+    stored, warnings = RunStore(order.store), Run(store).warnings
+    manifest, sample = stored.existing_manifest(), stored.records.read_bundle(keys.IMPORTANCE_SAMPLE)[0]
+    announce(warnings)
+    return xarray.Dataset(
+        {
+            output["name"]: (("draw", *output["dims"]), sample[output["name"]])
+            for output in manifest["outputs"]
+        },
+        coords={**manifest["coords"], "importance_weight": ("draw", sample["draw"])},
+        attrs={"warnings": warnings},
+    )

@@ -1,0 +1,87 @@
+"""Simulations and starting values that a user brings."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from lfgibbs_ray.arrays import Array, Arrays, flat_rows, row_count, take_rows
+from lfgibbs_ray.errors import Error, quoted
+from lfgibbs_ray.model.distributions import Elementwise
+from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.model.observed import as_numbers
+from lfgibbs_ray.model.priors import Prior
+
+_TESTED_ROWS = 2000
+
+
+def _typed(prior: Prior, value: Array, role: str) -> Array:
+    if not np.isfinite(value).all() or (prior.integer and (value != np.rint(value)).any()):
+        raise Error(f"{role} must hold finite {'whole ' if prior.integer else ''}numbers.")
+    return value.astype(np.int64) if prior.integer else value
+
+
+def _check_support(prior: Prior, values: Arrays, role: str) -> None:
+    if prior.fixed_support or all(parent in values for parent in prior.parents):
+        low, high = prior.support(values, row_count(values))
+        if (outside := (values[prior.name] < low) | (values[prior.name] > high)).any():
+            raise Error(
+                f"{role} holds {values[prior.name][outside][0]}, which is outside its prior's support."
+            )
+
+
+def read_table(table: Any, graph: Graph, proposal: Mapping[str, Prior]) -> tuple[Arrays, list[str]]:
+    """The table as arrays, and a warning where it does not look like draws from the prior or proposal."""
+    values = {name: as_numbers(f"The table's {name!r}", table[name]) for name in list(table.keys())}
+    if missing := [name for name in graph.priors if name not in values]:
+        raise Error(
+            f"The table of simulations lacks the parameters {quoted(missing)}. It has {quoted(values)}."
+        )
+    if len(values) == len(graph.priors):
+        raise Error("The table of simulations has no summaries, only parameters.")
+    lengths = {name: value.shape[0] if value.ndim else 0 for name, value in values.items()}
+    if len(set(lengths.values())) > 1 or not min(lengths.values()):
+        raise Error(f"Every array of the table needs one row per simulation, but the lengths are {lengths}.")
+    for name, prior in graph.priors.items():
+        role = f"The table's {name!r}"
+        if values[name].shape[1:] != prior.shape:
+            raise Error(
+                f"{role} has shape {values[name].shape}, but {(lengths[name], *prior.shape)} was expected."
+            )
+        values[name] = _typed(prior, values[name], role)
+        _check_support(prior, values, role)
+    some, rng = (
+        take_rows(values, slice(None, None, row_count(values) // _TESTED_ROWS + 1)),
+        np.random.default_rng(0),
+    )
+    unlike = []
+    for name, source in (proposal or graph.priors).items():
+        if isinstance(given := source.given(some, row_count(some)), Elementwise):
+            scores = flat_rows(given.to_scores(some[name], rng))[:, :20]
+            unlike += [name] if stats.kstest(scores, "norm", axis=0).pvalue.min() < 1e-6 else []
+    warning = (
+        f"The table's {quoted(unlike)} does not look drawn from its {'proposal' if proposal else 'prior'}, so the "
+        "posterior is probably wrong. Pass the distribution that it came from as `proposal`, and keep failed rows as NaN."
+    )
+    return values, [warning] if unlike else []
+
+
+def read_initial(initial: Any, graph: Graph, chains: int) -> Arrays:
+    """One value per chain, for the parameters that are given."""
+    if initial is None:
+        return {}
+    if not isinstance(initial, Mapping) or set(initial) - set(graph.priors):
+        raise Error(f"initial must be a dict with names from {quoted(graph.priors)}.")
+    values: Arrays = {}
+    for name, prior in graph.priors.items():
+        if name in initial:
+            role, shape = f"The initial {name!r}", (chains, *prior.shape)
+            value = as_numbers(role, initial[name])
+            if value.shape not in ((), prior.shape, shape):
+                raise Error(
+                    f"{role} has shape {value.shape}. Give {prior.shape}, or {shape} for one per chain."
+                )
+            values[name] = _typed(prior, np.broadcast_to(value, shape).copy(), role)
+            _check_support(prior, values, role)
+    return values

@@ -1,0 +1,193 @@
+"""A run, read from its store."""
+
+import os
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Arrays, Json, flat_rows
+from lfgibbs_ray.diagnostics.convergence import STORED_INTERVALS, scalar_labels, summarise
+from lfgibbs_ray.diagnostics.plan import plan_text
+from lfgibbs_ray.errors import Error, quoted
+from lfgibbs_ray.model.schema import Schema
+from lfgibbs_ray.store import keys, lease
+from lfgibbs_ray.store.backend import Address, Damaged
+from lfgibbs_ray.store.checkpoints import Checkpoints
+from lfgibbs_ray.store.draws import Draws, Grid
+from lfgibbs_ray.store.run_store import RunStore
+from lfgibbs_ray.store.summaries import join_slabs, read_summaries
+
+if TYPE_CHECKING:
+    import pandas
+    import xarray
+
+
+class Run:
+    """Get one from `lf.sample` or `lf.open_run`. It shows the store as it was when it was opened."""
+
+    def __init__(self, store: str | os.PathLike[str]) -> None:
+        self._store = RunStore(Address.of(store))
+        self._manifest = self._store.existing_manifest()
+        self._settings, self._grid = self._manifest["settings"], Grid(**self._manifest["grid"])
+        self._last_round = self._settings["rounds"] - 1
+        self._draws = Draws(self._store.backend, "posterior", self._grid)
+        self._result = self._record(keys.result(self._settings["draws"]))
+
+    def _record(self, key: str) -> Json | None:
+        return (
+            None if self._store.backend.get(f"{key}/zarr.json") is None else self._store.records.read(key)[1]
+        )
+
+    def __repr__(self) -> str:
+        state = f"{len(self.warnings)} warnings" if self.finished else "unfinished"
+        return f"<lfgibbs_ray.Run {self.store}: {self._grid.chains} chains of {self._committed:,} draws, {state}>"
+
+    @property
+    def store(self) -> str:
+        return self._store.address.url
+
+    @property
+    def finished(self) -> bool:
+        return self._result is not None
+
+    @cached_property
+    def _committed(self) -> int:
+        """The draws that every chain has."""
+        if self.finished:
+            return self._settings["draws"]
+        blocks = range(len(self._grid.blocks))
+        return min(
+            Checkpoints(self._store, self._draws, self._last_round, block).committed_draws()
+            for block in blocks
+        )
+
+    def _require_draws(self) -> None:
+        if not self._committed:
+            raise Error(
+                f"The store {self.store} has no draws from all chains yet. Wait for the run, or resume it."
+            )
+
+    @cached_property
+    def posterior(self) -> "xarray.Dataset":
+        """Read lazily, with dimensions chain, draw, dataset (in an ensemble), and each parameter's own."""
+        self._require_draws()
+        dataset, names = self._draws.dataset(), [output["name"] for output in self._manifest["outputs"]]
+        if missing := [
+            name
+            for name in (*names, "chain", "draw", *self._manifest["coords"])
+            if name not in dataset.variables
+        ]:
+            raise Damaged.at(self._store.address, f"posterior/{missing[0]}")
+        return dataset[names].isel(draw=slice(self._committed))
+
+    @cached_property
+    def _checks(self) -> Json:
+        prefix = keys.check(self._settings["draws"], "")
+        names = [
+            key.removeprefix(prefix)
+            for name in self._store.records.names("checks")
+            if (key := f"checks/{name}").startswith(prefix)
+        ]
+        return {name: notes for name in names if (notes := self._record(prefix + name))}
+
+    @property
+    def warnings(self) -> list[str]:
+        """Every reason to doubt the result."""
+        if self._result is None:
+            return [
+                f"The run is unfinished, with {self._committed:,} of {self._settings['draws']:,} draws, and has not been checked."
+            ]
+        return [
+            *self._result["warnings"],
+            *(warning for notes in self._checks.values() for warning in notes["warnings"]),
+        ]
+
+    @property
+    def plan(self) -> str:
+        """How each parameter was updated."""
+        return plan_text(self.info["plan"])
+
+    @property
+    def info(self) -> Json:
+        """Settings, versions, progress, costs and the checks' figures. docs/results.md lists the keys."""
+        empty: Json = {"plan": [], "seconds": {}, "acceptance": {}, "simulations": {}, "calibration": {}}
+        return {
+            **{name: self._manifest[name] for name in ("settings", "versions", "metadata")},
+            **{name: (self._result or {}).get(name, default) for name, default in empty.items()},
+            "datasets": self._grid.datasets,
+            "draws": self._committed,
+            "checks": {
+                name: {k: v for k, v in notes.items() if k != "arrays"}
+                for name, notes in self._checks.items()
+            },
+            "running": lease.live_writer(self._store.backend, patient=False) is not None,
+            "progress": self._store.status(),
+        }
+
+    def summary(self, interval: float = 0.9) -> "pandas.DataFrame":
+        """Mean, sd, the central `interval` from `low` to `high`, rank-normalised R-hat and bulk ESS."""
+        import pandas
+
+        if not 0 < interval < 1:
+            raise Error(f"interval must lie between 0 and 1, not {interval!r}.")
+        self._require_draws()
+        outputs, grid, span = self._manifest["outputs"], self._grid, range(self._committed)
+        if self.finished and interval in STORED_INTERVALS:
+            statistics = read_summaries(self._store, grid, outputs, self._committed)
+        else:
+            slabs = (
+                self._draws.read(name, span, datasets, part=part)
+                for name, datasets, part in grid.slabs(outputs)
+            )
+            statistics = join_slabs(
+                grid, outputs, (summarise(flat_rows(slab, 3), [interval]) for slab in slabs)
+            )
+        labels = scalar_labels(outputs, self._manifest["coords"])
+        index = pandas.MultiIndex.from_product([range(grid.datasets), labels], names=["dataset", "parameter"])
+        columns = {
+            "mean": "mean",
+            "sd": "sd",
+            "low": f"low {interval}",
+            "high": f"high {interval}",
+            "r_hat": "r_hat",
+            "ess": "ess",
+        }
+        table = pandas.DataFrame({name: statistics[key].ravel() for name, key in columns.items()}, index)
+        return table if grid.ensemble else table.droplevel("dataset")
+
+    def to_arviz(self) -> "xarray.DataTree":
+        """The posterior in memory, in the form that ArviZ 1 takes."""
+        import xarray
+
+        return xarray.DataTree.from_dict({"posterior": self.posterior.compute()})
+
+    def simulations(self, most: int | None = None, dataset: int = 0) -> Arrays:
+        """Parameters and summaries, batch axis first: the first `most`, or all. Failed rows hold NaN."""
+        settings, size, parts = self._settings, self._manifest["shard_rows"], []
+        each, extra = divmod(settings["simulations"], settings["rounds"])
+        shards = sum(-(-(each + (index < extra)) // size) for index in range(settings["rounds"]))
+        schema, rows = Schema.from_json(self._manifest["model"]["variables"]), 0
+        for shard in range(shards):
+            parts.append(
+                self._store.records.read(
+                    keys.shard(dataset if settings["separate_simulations"] else 0, shard)
+                )[0]
+            )
+            if most is not None and (rows := rows + len(parts[-1])) >= most:
+                break
+        return schema.unpack(np.concatenate(parts or [np.zeros((0, schema.width))])[:most])
+
+    def fit(self, name: str, dataset: int = 0) -> Arrays:
+        """The arrays of a regression, by its name in the plan, for its family's `predict`."""
+        for owner in (None, dataset):
+            if self._store.records.notes(key := keys.fit(self._last_round, name, owner)) is not None:
+                return self._store.records.read_bundle(key)[0]
+        raise Error(
+            f"There is no fit named {name!r} for data set {dataset}. The fits are {quoted(self.info['calibration'])}."
+        )
+
+
+def open_run(store: str | os.PathLike[str]) -> Run:
+    """Open a store for reading, also while a run is writing to it."""
+    return Run(store)

@@ -1,0 +1,154 @@
+"""`lf.sample`."""
+
+import os
+import sys
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+from lfgibbs_ray.api.inputs import read_initial
+from lfgibbs_ray.api.ordering import announce, common_settings, with_simulations
+from lfgibbs_ray.api.run import Run
+from lfgibbs_ray.errors import Error, one_of, whole_number
+from lfgibbs_ray.model.model import Model, graph_of
+from lfgibbs_ray.model.observed import read_observed
+from lfgibbs_ray.model.updates import AbcPass, CustomSweep, Regression, Update
+from lfgibbs_ray.runtime.checks import CHECKS, run_checks
+from lfgibbs_ray.runtime.job import Recipe
+from lfgibbs_ray.runtime.launch import Launch, launch
+from lfgibbs_ray.runtime.settings import Settings
+from lfgibbs_ray.sampling.gibbs import check_updates
+from lfgibbs_ray.sampling.proposal import can_be_boxed, read_proposal
+from lfgibbs_ray.store.backend import Address
+
+
+def sample(
+    model: Model,
+    observed: Any,
+    *,
+    store: str | os.PathLike[str] = "lfgibbs.zarr",
+    simulations: int | Mapping[str, Any] | Run | str | os.PathLike[str] = 10_000,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int = 300,
+    thin: int = 1,
+    seed: int = 0,
+    updates: Sequence[Update] | CustomSweep | None = None,
+    rounds: int = 1,
+    proposal: Mapping[str, Any] | None = None,
+    initial: Mapping[str, Any] | None = None,
+    separate_simulations: bool = False,
+    checks: Sequence[str] = (),
+    calibration_datasets: int = 200,
+    on_error: str = "raise",
+    timeout: float | None = None,
+    shard_size: int | None = None,
+    block_size: int | None = None,
+    serving: str = "auto",
+    cpus: int | None = None,
+    address: str | None = None,
+    progress: bool = True,
+    metadata: Mapping[str, Any] | None = None,
+) -> Run:
+    """Sample the posterior of `model` given the `observed` summaries, or resume doing so.
+
+    Args:
+        observed: A dict of summaries, or a list of them for an ensemble of data sets.
+        store: A folder or an `s3://` URL. The same call on the same store resumes it.
+        simulations: How many to run, over all rounds. Or a dict of arrays that holds parameters and
+            summaries, batch axis first. Or a finished run, whose simulations are then reused, and its
+            fits where they hold.
+        draws: Kept per chain, after `warmup` sweeps and one in every `thin`. A larger total extends a run.
+        updates: The sweep, in order. Whatever it leaves out is chosen automatically.
+        rounds: Each round after the first simulates only where the posterior was found to be.
+        proposal: Distributions, written like priors, to simulate from in their place.
+        initial: Starting values, for all chains or for each. The rest start from an ABC sample.
+        separate_simulations: Give each data set of an ensemble its own simulations and fits.
+        checks: Any of "calibration" (on `calibration_datasets` simulated data sets), "predictive" and "order".
+        on_error: "skip" counts a simulation that raises, crashes or exceeds `timeout` seconds as failed.
+        shard_size: Simulations per task.
+        block_size: Chains times data sets per chain actor.
+        serving: Draw from fits in conditional "actors", from "copies" of them, or as is faster ("auto").
+        cpus: The most CPUs to use. Like `serving` and `address`, it does not change the draws.
+        address: A Ray cluster's; see `ray_session`.
+        metadata: Anything JSON can hold, kept in `run.info`.
+    """
+    graph, custom = graph_of(model), isinstance(updates, CustomSweep)
+    one_of("serving", serving, ("auto", "actors", "copies"))
+    checks = [checks] if isinstance(checks, str) else list(checks)
+    for check in checks:
+        one_of("Each of checks", check, CHECKS)
+    settings = Settings(
+        simulations=0,
+        rounds=whole_number("rounds", rounds),
+        chains=whole_number("chains", chains),
+        draws=whole_number("draws", draws),
+        warmup=whole_number("warmup", warmup, 0),
+        thin=whole_number("thin", thin),
+        separate_simulations=bool(separate_simulations),
+        block_size=None if block_size is None else whole_number("block_size", block_size),
+        **common_settings(seed, on_error, timeout, shard_size),
+    )
+    recipe = Recipe(
+        graph,
+        read_observed(observed, graph, missing_allowed=custom),
+        settings,
+        updates
+        if isinstance(updates, CustomSweep)
+        else check_updates(graph, () if updates is None else updates),
+        read_proposal(graph, proposal),
+        read_initial(initial, graph, settings.chains),
+        model.reproducible,
+    )
+    _check_combination(recipe, checks)
+    order = Launch(
+        recipe,
+        Address.of(store),
+        serving=serving,
+        cpus=cpus,
+        address=address,
+        progress=progress,
+        metadata=dict(metadata or {}),
+    )
+    order = with_simulations(order, simulations, needed=_learns(recipe))
+    launch(
+        order,
+        partial(run_checks, order, checks, whole_number("calibration_datasets", calibration_datasets, 20)),
+    )
+    run = Run(store)
+    if progress and recipe.automatic:
+        print(run.plan, file=sys.stderr)
+    announce(run.warnings)
+    return run
+
+
+def _learns(recipe: Recipe) -> bool:
+    """Whether anything needs a table. ABC-PaSS with no starting values needs one to start from."""
+    if isinstance(recipe.updates, CustomSweep):
+        return bool(recipe.updates.regressions)
+    unstarted = any(isinstance(u, AbcPass) and u.parameter not in recipe.initial for u in recipe.updates)
+    return (
+        bool(recipe.automatic)
+        or unstarted
+        or any(isinstance(update, Regression) for update in recipe.updates)
+    )
+
+
+def _check_combination(recipe: Recipe, checks: Sequence[str]) -> None:
+    settings = recipe.settings
+    if recipe.custom and (checks or recipe.initial or settings.rounds > 1 or settings.separate_simulations):
+        raise Error("A custom sweep takes no checks, initial, rounds or separate_simulations.")
+    if settings.separate_simulations and (recipe.automatic or settings.rounds > 1 or "calibration" in checks):
+        raise Error(
+            "separate_simulations needs every regression spelled out in `updates`, one round, and no calibration check."
+        )
+    if settings.rounds > 1 and (recipe.proposal or not _learns(recipe)):
+        raise Error(
+            "rounds chooses proposals for learned conditionals. It needs a regression, and no `proposal`."
+        )
+    if settings.rounds > 1 and not any(map(can_be_boxed, recipe.graph.priors.values())):
+        raise Error(
+            "rounds narrows continuous priors that have no parents and are not multivariate. This model has none: use one round."
+        )
+    if recipe.graph.simulator is None and {"calibration", "predictive"} & set(checks):
+        raise Error("The calibration and predictive checks need the model's simulator.")

@@ -1,0 +1,154 @@
+"""The shape of the automatic sweep: its blocks, and the coordinates in which it is localised."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special, stats
+
+from lfgibbs_ray.arrays import Array, Arrays, Json
+from lfgibbs_ray.auto.candidates import Candidates
+from lfgibbs_ray.auto.expressions import Column, Expression, columns_of, per_simulation
+from lfgibbs_ray.auto.selection import select, standardised
+from lfgibbs_ray.errors import Error, quoted
+from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.model.schema import Schema
+from lfgibbs_ray.sampling.guards import check_members_independent
+from lfgibbs_ray.sampling.table import Table
+
+LARGEST_BLOCK = 12
+_MOST_COORDINATES = 16
+_PLANNING_ROWS, _PLANNING_CELLS = 5000, 1_000_000
+# Where knowing the members leaves less than this share of a parameter's variance, single updates
+# crawl, and they magnify each other's errors.
+_TIGHT_COUPLING = 0.3
+
+
+def check_learnable(graph: Graph, schema: Schema, learned: Sequence[str]) -> None:
+    check_members_independent(graph, learned)
+    for prior in (graph.priors[name] for name in learned):
+        if prior.joint and prior.family not in ("multivariate_normal", "multivariate_t", "dirichlet"):
+            raise Error(
+                f"{prior.name!r} has a {prior.family} prior, whose constraints no regression here keeps. Build it "
+                "in the simulator from unconstrained parameters, or give it an lf.Exact update."
+            )
+        if prior.plate and not set(prior.plate.members) & set(schema.summaries):
+            raise Error(
+                f"The plate {prior.plate.name!r} has the parameter {prior.name!r} but none of the summaries "
+                f"{quoted(schema.summaries)}. Add its per-member summaries to `members`, or take {prior.name!r} "
+                "out of the plate and give it a vector prior."
+            )
+
+
+def free_columns(graph: Graph, schema: Schema, name: str) -> list[Column]:
+    """A Dirichlet vector's last element follows from the others."""
+    return columns_of(graph, schema, name)[: -1 if graph.priors[name].family == "dirichlet" else None]
+
+
+def generation_sample(graph: Graph, table: Table) -> Arrays:
+    largest = max((plate.size for plate in graph.plates.values()), default=1)
+    return table.sample(max(200, min(20_000, 100_000 // largest)))
+
+
+def _normal_scores(x: Array) -> Array:
+    return special.ndtri(stats.rankdata(x, axis=0) / (len(x) + 1))
+
+
+def make_plan(graph: Graph, table: Table, learned: Sequence[str], together: Sequence[Sequence[str]]) -> Json:
+    """`together` lists the blocks that the user asked for."""
+    schema, small = table.schema, generation_sample(graph, table)
+    largest = max((plate.size for plate in graph.plates.values()), default=1)
+    sample = table.sample(max(1000, min(_PLANNING_ROWS, _PLANNING_CELLS // largest)))
+    outer = [c for name in learned if name not in graph.plate_of for c in free_columns(graph, schema, name)]
+    from_summaries = Candidates(graph, schema, small, [])
+    expressions = from_summaries.everything(None, None)[0]
+    x = per_simulation(graph, sample, expressions)
+    blocks = _correlated_blocks(graph, sample, x, outer, together)
+    members = []
+    for plate in graph.plates.values():
+        inner = [
+            c
+            for name in learned
+            if graph.plate_of.get(name) is plate
+            for c in free_columns(graph, schema, name)
+        ]
+        whole = any(graph.priors[name].family == "dirichlet" for name, _ in inner)
+        size = len(inner) if whole else LARGEST_BLOCK
+        members += [inner[start : start + size] for start in range(0, len(inner), size)]
+    collapsed = len(members) == 1 and _tightly_coupled(graph, schema, small, sample, outer, members[0])
+    plain = from_summaries.plain(None)
+    few = not graph.plates and len(plain) <= _MOST_COORDINATES
+    return {
+        "outer": blocks,
+        "members": members,
+        "collapsed": collapsed,
+        "location": plain if few else _predictions(graph, schema, sample, x, expressions),
+        "rescale": few,
+    }
+
+
+def _predictions(
+    graph: Graph, schema: Schema, sample: Arrays, x: Array, expressions: list[Expression]
+) -> list[Expression]:
+    """Each parameter's linear prediction from the summaries (Fearnhead and Prangle, 2012).
+
+    It is in prior sds, so a parameter that the summaries say little about counts for little.
+    """
+    columns = [
+        c for name in graph.priors if name not in graph.plate_of for c in free_columns(graph, schema, name)
+    ]
+    predictions = []
+    for column in columns[: 4 * _MOST_COORDINATES]:
+        y = _normal_scores(per_simulation(graph, sample, [("value", *column)]))[:, 0]
+        if chosen := select(x, y, np.ones(len(y)), 8, least_gain=0.01)[0]:
+            low, high = np.quantile(x[:, chosen], [0.002, 0.998], axis=0)
+            bounded = np.clip(x[:, chosen], low, high)
+            unit = np.maximum(bounded.std(axis=0), 1e-300)
+            slopes = np.linalg.lstsq((bounded - bounded.mean(axis=0)) / unit, y, rcond=1e-8)[0] / unit
+            predictions.append(
+                ("sum", 0.0, *((float(b), expressions[i]) for b, i in zip(slopes, chosen, strict=True)))
+            )
+    return predictions
+
+
+def _correlated_blocks(
+    graph: Graph, sample: Arrays, x: Array, columns: list[Column], together: Sequence[Sequence[str]]
+) -> list[list[Column]]:
+    """Join columns in order of their partial correlation given the summaries, up to a largest size."""
+    if len(columns) <= LARGEST_BLOCK:
+        return [columns] if columns else []
+    y = _normal_scores(per_simulation(graph, sample, [("value", *column) for column in columns]))
+    design = np.column_stack([np.ones(len(x)), standardised(x)[:, : len(x) // 4]])
+    residuals = y - design @ np.linalg.lstsq(design, y, rcond=1e-8)[0]
+    precision = np.linalg.inv(np.cov(residuals.T) + 1e-6 * np.eye(len(columns)))
+    strength = np.abs(precision) / np.sqrt(np.outer(np.diagonal(precision), np.diagonal(precision)))
+    block_of = np.arange(len(columns))
+    simplexes = [[name] for name, prior in graph.priors.items() if prior.family == "dirichlet"]
+    for names in (*together, *simplexes):
+        inside = np.isin(block_of, [block_of[i] for i, (name, _) in enumerate(columns) if name in names])
+        block_of[inside] = block_of[inside].min(initial=len(columns))
+    first, second = np.triu_indices(len(columns), 1)
+    for pair in np.argsort(-strength[first, second], kind="stable")[: 20 * len(columns)]:
+        a, b = block_of[first[pair]], block_of[second[pair]]
+        if a != b and np.isin(block_of, (a, b)).sum() <= LARGEST_BLOCK:
+            block_of[block_of == max(a, b)] = min(a, b)
+    return [[columns[i] for i in np.flatnonzero(block_of == block)] for block in np.unique(block_of)]
+
+
+def _tightly_coupled(
+    graph: Graph, schema: Schema, small: Arrays, sample: Arrays, outer: list[Column], members: list[Column]
+) -> bool:
+    inner = {name for name, _ in members}
+    names = sorted({name for name, _ in outer} | inner)
+    others = [c for name in graph.blanket(names) for c in columns_of(graph, schema, name)]
+    if not outer:
+        return False
+    variances = []
+    for given in (others, others + members):
+        x = per_simulation(graph, sample, Candidates(graph, schema, small, given).everything(None, None)[0])
+        maker = Candidates(graph, schema, small, [])
+        targets = per_simulation(
+            graph, sample, [maker.natural(("value", *column)) for column in outer[:_MOST_COORDINATES]]
+        )
+        variances.append([np.median(np.square(select(x, y, np.ones(len(y)), 20)[1])) for y in targets.T])
+    without, given_members = np.array(variances)
+    return bool((given_members < _TIGHT_COUPLING * without).any())

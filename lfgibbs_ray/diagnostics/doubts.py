@@ -1,0 +1,175 @@
+"""The checks on every run. Each returns sentences for `run.warnings`; docs/trust.md gives the thresholds.
+
+A misfit must be both large enough to matter and too large for chance.
+"""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from lfgibbs_ray.arrays import Arrays, Json
+from lfgibbs_ray.diagnostics.convergence import scalar_labels
+from lfgibbs_ray.errors import listed, quoted
+
+MOST_R_HAT, LEAST_ESS = 1.05, 200
+_FALSE_ALARMS = 1e-3
+_MOST_DISTANCE, _MOST_BIAS, _MOST_SPREAD, _MOST_EXPLAINED, _MOST_COUPLING = 0.06, 0.15, 1.15, 0.04, 0.1
+_MOST_OUTSIDE, _MOST_UNUSABLE = 0.05, 0.01
+_LEAST_ROWS, _LEAST_ROWS_PER_COLUMN = 200, 20
+_LEAST_ACCEPTANCE = 0.01
+
+
+def outside_observation(surveys: Sequence[Json], ensemble: bool) -> list[str]:
+    reasons = {
+        notes["first"] + i: found for notes in surveys for i, found in enumerate(notes["outside"]) if found
+    }
+    if not reasons:
+        return []
+    which = f" (data sets {listed(sorted(reasons))}; the first is shown)" if ensemble else ""
+    return [
+        f"THE OBSERVATION LIES OUTSIDE THE SIMULATIONS{which}: {'; '.join(reasons[min(reasons)][:3])}. The "
+        "posterior is an extrapolation, so do not trust it. Check the data, its units, the priors and the simulator."
+    ]
+
+
+def poor_convergence(
+    summary: Arrays, outputs: Sequence[Json], coords: Mapping[str, Any], ensemble: bool
+) -> list[str]:
+    labels, found = scalar_labels(outputs, coords), []
+
+    def worst(values: Any, bad: Any) -> str:
+        dataset, scalar = np.unravel_index(np.argmax(np.where(bad, values, -np.inf)), bad.shape)
+        where = f" of data set {dataset}" if ensemble else ""
+        return f"{int(bad.sum()):,} of {bad.size:,} parameters (worst: {labels[scalar]}{where}, {abs(values[dataset, scalar]):.3g})"
+
+    r_hat, ess, frozen = summary["r_hat"], summary["ess"], summary["sd"] == 0
+    if (bad := r_hat > MOST_R_HAT).any():
+        found.append(
+            f"The chains have not converged: R-hat is above {MOST_R_HAT} for {worst(r_hat, bad)}. Ask for more draws. "
+            "If chains sit in separate modes, use many chains, or update the parameters as one block."
+        )
+    if (bad := (ess < LEAST_ESS) & ~frozen).any():
+        found.append(
+            f"The effective sample size (ESS) is below {LEAST_ESS} for {worst(-ess, bad)}. Ask for more draws."
+        )
+    if np.isnan(ess).all():
+        found.append("There are too few draws to judge convergence by R-hat or ESS. Ask for more draws.")
+    elif frozen.any():
+        stuck = [labels[scalar] for scalar in np.flatnonzero(frozen.any(axis=0))]
+        found.append(
+            f"{listed(stuck)} never moved, so R-hat cannot judge convergence. That is right only if the data leave no doubt."
+        )
+    return found
+
+
+def miscalibration(notes: Json, fits: int = 1) -> list[str]:
+    """What is wrong with one fit's held-out predictions. `fits` is how many are being tested."""
+    rows, level = notes["rows"], _FALSE_ALARMS / (fits * notes["targets"])
+    z, faults = stats.norm.isf(level / 2), []
+    if abs(notes["bias"]) > max(_MOST_BIAS, z / np.sqrt(rows)):
+        faults.append(f"it is off centre by {abs(notes['bias']):.2f} sd")
+    if abs(np.log(max(notes["spread"], 1e-12))) > max(np.log(_MOST_SPREAD), z / np.sqrt(rows)):
+        faults.append(f"its errors are {notes['spread']:.2f} times as wide as it claims")
+    if notes["distance"] > max(_MOST_DISTANCE, np.sqrt(np.log(2 / level) / (2 * rows))):
+        faults.append(f"its shape is wrong (Kolmogorov distance {notes['distance']:.2f})")
+    if notes["terms"]:
+        chance = notes["terms"] / rows
+        if notes["explained"] > max(
+            _MOST_EXPLAINED + chance, 1.2 * stats.chi2.isf(level, notes["terms"]) / rows
+        ):
+            faults.append(f"its features still explain {notes['explained'] - chance:.0%} of its errors")
+    return faults
+
+
+def poor_fits(fits: Sequence[Json]) -> list[str]:
+    by_problem: dict[tuple[str, str], list[tuple[str, Any]]] = defaultdict(list)
+    for notes in fits:
+        for kind, detail in _problems(notes, len(fits)):
+            by_problem[kind, notes["name"]].append((detail, notes["dataset"]))
+    found = []
+    for kind, sentence in _SENTENCES.items():
+        cases = {name: hits for (own, name), hits in by_problem.items() if own == kind}
+        for name, hits in list(cases.items())[:5]:
+            many = sum(notes["name"] == name for notes in fits) > 1
+            which = f" (data sets {listed(sorted(dataset for _, dataset in hits), 4)})" if many else ""
+            found.append(sentence.format(name=name + which, detail=hits[0][0]))
+        if len(cases) > 5:
+            found[-1] += f" The same holds for {listed(list(cases)[5:])}."
+    return found
+
+
+_SENTENCES = {
+    "calibration": "The conditional of {name} is miscalibrated on held-out simulations near the observation: {detail}. "
+    "Try a more flexible family, better features, a narrower kernel or more simulations.",
+    "coupling": "The plate's members are not independent given the features of {name}: their errors have correlation "
+    "{detail}. Drawing them all at once is then wrong. Make what they share a parameter, or take them out of the plate.",
+    "rows": "The conditional of {name} rests on too few effective rows: {detail}. Simulate more, or widen its kernel or proposal.",
+    "unchecked": "The conditional of {name} could not be checked for calibration: too few held-out simulations are near the observation.",
+    "unusable": "The features of {name} were NaN or infinite in {detail} of its rows, which were left out.",
+}
+
+
+def _problems(notes: Json, fits: int) -> list[tuple[str, str]]:
+    problems, held_out = [], notes["calibration"]
+    if not held_out:
+        problems.append(("unchecked", ""))
+    elif faults := miscalibration(held_out, fits):
+        problems.append(("calibration", ", and ".join(faults)))
+    if abs(held_out.get("coupling", 0)) > max(_MOST_COUPLING, 4.5 * held_out.get("coupling_se", 0)):
+        problems.append(("coupling", f"{held_out['coupling']:.2f}"))
+    if notes["effective_rows"] < max(_LEAST_ROWS, _LEAST_ROWS_PER_COLUMN * notes["columns"]):
+        problems.append(("rows", f"{notes['effective_rows']:.0f} for {notes['columns']} features"))
+    if notes.get("unusable", 0) > _MOST_UNUSABLE:
+        problems.append(("unusable", f"{notes['unusable']:.0%}"))
+    return problems
+
+
+def outside_states(tallies: Arrays) -> list[str]:
+    shares = {name: counts[:, 0] / np.maximum(counts[:, 1], 1) for name, counts in tallies.items()}
+    outside = {
+        n.removeprefix("outside/"): s.max()
+        for n, s in shares.items()
+        if n.startswith("outside/") and s.max() > _MOST_OUTSIDE
+    }
+    stuck = [
+        n.removeprefix("accepted/")
+        for n, s in shares.items()
+        if n.startswith("accepted/") and s.min() < _LEAST_ACCEPTANCE
+    ]
+    found = []
+    if outside:
+        found.append(
+            f"The chains visited states outside what was simulated, so the conditional of {listed(outside)} extrapolated, "
+            f"in up to {max(outside.values()):.0%} of updates. Use rounds=2, a proposal, or more simulations."
+        )
+    if stuck:
+        found.append(
+            f"ABC-PaSS accepted under {_LEAST_ACCEPTANCE:.0%} of its proposals for {listed(stuck)}. Raise the tolerance."
+        )
+    return found
+
+
+def failed_simulations(shards: Sequence[Json]) -> list[str]:
+    failed, rows = sum(notes["failed"] for notes in shards), sum(notes["rows"] for notes in shards)
+    if not failed:
+        return []
+    first = next(
+        (f" The first error, with {n['first_error'].splitlines()[0]}" for n in shards if n["first_error"]), ""
+    )
+    return [
+        f"{failed:,} of {rows:,} simulations ({failed / rows:.1%}) failed or gave NaN or infinity, and were dropped. "
+        f"The posterior takes a failure as an outcome that the real data did not have.{first}"
+    ]
+
+
+def narrow_proposal(names: Sequence[str]) -> list[str]:
+    sentence = f"The proposal for {quoted(names)} does not cover its prior's support. Any posterior mass outside it is missed."
+    return [sentence] if names else []
+
+
+def few_weighted_rows(rows: float) -> list[str]:
+    sentence = f"The sample has too few effective rows: {rows:.0f}. Simulate more, or widen the kernel."
+    return [sentence] if rows < _LEAST_ROWS else []

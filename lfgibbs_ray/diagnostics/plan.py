@@ -1,0 +1,46 @@
+"""The sweep that was run, in words."""
+
+from collections.abc import Sequence
+
+from lfgibbs_ray.arrays import Json
+from lfgibbs_ray.errors import listed
+
+_SCALES = {
+    "identity": "as it is",
+    "support": "on a log or logit scale",
+    "prior": "as a normal score under its prior",
+    "classes": "as classes",
+}
+
+
+def _how(notes: Json, step: Json) -> str:
+    where = "all simulations"
+    if notes["localised"]:
+        where = (
+            f"the nearest {notes['share']:.0%} of the simulations"
+            if "share" in notes
+            else "kernel-weighted simulations"
+        )
+    local = ", refitted near every state" if step.get("local") else ""
+    reused = ", reused from an earlier run" if notes.get("reused") else ""
+    return f"{notes['family']}, {_SCALES[notes['transform']]}, on {where} ({notes['rows']:,} rows){local}{reused}"
+
+
+def describe_plan(steps: Sequence[Json], fits: Sequence[Json]) -> list[Json]:
+    """A row for each update: its `parameters`, `how` it is done, and its `features`."""
+    first = {notes["name"]: notes for notes in reversed(fits)}
+    rows = []
+    for step in steps:
+        for name, remark in step.get("columns", [[step["parameters"], ""]]):
+            notes = first.get(name) if "regression" in step["by"] else None
+            how = _how(notes, step) + remark if notes else step["by"]
+            rows.append({"parameters": name, "how": how, "features": notes["features"] if notes else []})
+    return rows
+
+
+def plan_text(rows: Sequence[Json], most: int = 40) -> str:
+    lines = []
+    for row in rows[:most]:
+        lines.append(f"{row['parameters']}: {row['how']}")
+        lines += [f"    given {listed(row['features'])}"] if row["features"] else []
+    return "\n".join(lines + ([f"and {len(rows) - most:,} more updates"] if len(rows) > most else []))

@@ -1,0 +1,183 @@
+"""The Ray tasks and actors. They keep nothing that is not also in the store."""
+
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import ray
+
+from lfgibbs_ray.arrays import Array, Arrays, Json
+from lfgibbs_ray.conditionals.conditional import Conditional, Request, stack_fits
+from lfgibbs_ray.runtime.chains import Advance, Block
+from lfgibbs_ray.runtime.shipping import Shipment
+from lfgibbs_ray.runtime.trial import Trial, run_trial
+from lfgibbs_ray.runtime.workspace import Workspace, use_one_thread
+from lfgibbs_ray.store import keys
+
+_REPORT_SECONDS = 1.0
+_REQUESTS_BEFORE_CHOOSING = 8
+_MUCH_CHEAPER = 0.5  # a draw's cost, as a share of the round trip around it
+_LARGEST_COPY_BYTES = 50e6
+
+# A fit for a block: the round, the learner, and the data sets that have fits of their own.
+FitKey = tuple[int, str, tuple[int | None, ...]]
+_latest: dict[str, Workspace] = {}
+
+
+def _workspace(shipment: Shipment) -> Workspace:
+    """Ray reuses a worker for many tasks, so the job is unpacked once."""
+    if shipment.digest not in _latest:
+        _latest.clear()
+        _latest[shipment.digest] = Workspace(shipment.unpack())
+        use_one_thread()
+    return _latest[shipment.digest]
+
+
+@ray.remote(max_retries=0)
+def task(shipment: Shipment, function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    return function(_workspace(shipment), *arguments, **options)
+
+
+@ray.remote(max_retries=0)
+def trial_task(shipment: Shipment, table: Arrays | None, *, isolate: bool) -> Trial:
+    use_one_thread()
+    return run_trial(shipment.unpack, table, isolate)
+
+
+# It reserves no CPU: it works while a chain actor, which has one, waits for it. So no number of
+# actors can deadlock.
+@ray.remote(num_cpus=0, max_restarts=-1, scheduling_strategy="SPREAD")
+class ConditionalActor:
+    """Fits from the store, saves the fits there, and serves draws from them."""
+
+    def __init__(self, shipment: list[Any]) -> None:
+        # In a list, the reference stays the driver's, and so is still there for a restart.
+        self.space = _workspace(ray.get(shipment[0]))
+        self.loaded: dict[FitKey, tuple[Conditional, list[Json]]] = {}
+
+    def ready(self) -> bool:
+        return True
+
+    def work(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return function(self.space, *arguments)
+
+    def _load(self, key: FitKey) -> tuple[Conditional, list[Json]]:
+        if key not in self.loaded:
+            round_index, name, owners = key
+            self.space.forget_table()
+            family = self.space.learner(round_index, name).family
+            read = [
+                self.space.store.records.read_bundle(keys.fit(round_index, name, owner)) for owner in owners
+            ]
+            self.loaded[key] = (
+                Conditional(family, stack_fits(family, [arrays for arrays, _ in read])),
+                [n for _, n in read],
+            )
+        return self.loaded[key]
+
+    def describe(self, key: FitKey) -> tuple[list[Json], int]:
+        conditional, notes = self._load(key)
+        return notes, sum(array.nbytes for fit in conditional.fits for array in fit.values())
+
+    def copy(self, key: FitKey) -> list[Arrays]:
+        return self._load(key)[0].fits
+
+    def answer(self, key: FitKey, request: Request) -> tuple[tuple[Array, ...], float]:
+        conditional, began = self._load(key)[0], time.perf_counter()
+        return conditional.answer(request), time.perf_counter() - began
+
+    def forget(self, fits: Sequence[FitKey]) -> None:
+        for key in fits:
+            self.loaded.pop(key, None)
+
+
+class _Served:
+    """A block's source of learned draws. Served or copied, a request gets the same answer."""
+
+    def __init__(self, space: Workspace, round_index: int, block: int, server: Any) -> None:
+        self.space, self.round_index, self.server = space, round_index, server
+        datasets = space.job.grid.blocks[block][0]
+        self.keys: dict[str, FitKey] = {
+            learner.name: (
+                round_index,
+                learner.name,
+                tuple(space.job.fit_owners(learner.per_dataset, datasets)),
+            )
+            for learner in space.sweep(round_index).learners
+        }
+        self.described: dict[str, tuple[list[Json], int]] = {}
+        self.copies: dict[str, Conditional] = {}
+        self.costs: dict[str, list[tuple[float, float]]] = {name: [] for name in self.keys}
+        self.serving = self.round_trips = 0.0
+
+    def _call(self, method: str, *arguments: Any) -> Any:
+        return ray.get(getattr(self.server, method).options(max_task_retries=3).remote(*arguments))
+
+    def notes(self, learner: str) -> Sequence[Json]:
+        if learner not in self.described:
+            self.described[learner] = self._call("describe", self.keys[learner])
+        return self.described[learner][0]
+
+    def _worth_copying(self, learner: str) -> bool:
+        if self.space.job.serving != "auto":
+            return self.space.job.serving == "copies"
+        if len(self.costs[learner]) != _REQUESTS_BEFORE_CHOOSING:
+            return False
+        self.notes(learner)
+        work, trip = np.median(self.costs[learner], axis=0)
+        return bool(work < _MUCH_CHEAPER * trip and self.described[learner][1] < _LARGEST_COPY_BYTES)
+
+    def answer(self, learner: str, request: Request) -> tuple[Array, ...]:
+        if learner not in self.copies and self._worth_copying(learner):
+            fits = [
+                {name: np.array(array) for name, array in fit.items()}
+                for fit in self._call("copy", self.keys[learner])
+            ]
+            self.copies[learner] = Conditional(self.space.learner(self.round_index, learner).family, fits)
+        if learner in self.copies:
+            return self.copies[learner].answer(request)
+        began = time.perf_counter()
+        answers, work = self._call("answer", self.keys[learner], request)
+        trip = time.perf_counter() - began - work
+        self.serving, self.round_trips = self.serving + work, self.round_trips + trip
+        if len(self.costs[learner]) <= _REQUESTS_BEFORE_CHOOSING:
+            self.costs[learner].append((work, trip))
+        return tuple(np.array(answer) for answer in answers)  # Ray's own are read-only
+
+    def release(self) -> None:
+        """Let the actor drop the fits that only this block needed."""
+        if self.keys and len(self.space.job.grid.dataset_groups) > 1:
+            self.server.forget.remote([key for key in self.keys.values() if key[2] != (None,)])
+
+
+@ray.remote(num_cpus=1, scheduling_strategy="SPREAD")
+class ChainActor:
+    """Runs one block of chains at a time, from its latest checkpoint."""
+
+    def __init__(self, shipment: Shipment) -> None:
+        self.space = _workspace(shipment)
+        self.current: tuple[Block, _Served] | None = None
+
+    def ready(self) -> bool:
+        return True
+
+    def advance(self, round_index: int, index: int, server: Any) -> Advance:
+        current, self.current = self.current, None  # after a failure, begin again from the store
+        if current is None or (current[0].round_index, current[0].index) != (round_index, index):
+            served = _Served(self.space, round_index, index, server)
+            current = Block(self.space, round_index, index, served), served
+        block, served = current
+        if server != served.server:
+            served.release()
+        served.server, served.serving, served.round_trips = server, 0.0, 0.0
+        began = time.perf_counter()
+        block.advance(_REPORT_SECONDS)
+        block.seconds["serving"] += served.serving
+        block.seconds["round_trips"] += served.round_trips
+        waiting = (served.serving + served.round_trips) / (time.perf_counter() - began)
+        if finished := block.done >= block.total:
+            served.release()
+        else:
+            self.current = current
+        return Advance(block.done, block.committed, finished, waiting, block.notes() if finished else {})

@@ -1,0 +1,138 @@
+"""A block of chains in progress: its sweeps, its buffer of draws, and when it checkpoints."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Arrays, Json, prefixed, take_rows, under
+from lfgibbs_ray.runtime.workspace import Workspace
+from lfgibbs_ray.sampling.context import Context
+from lfgibbs_ray.sampling.gibbs import GibbsSweep
+from lfgibbs_ray.sampling.protocols import Source
+from lfgibbs_ray.sampling.streams import Stage, seed_global_state, stream
+from lfgibbs_ray.store import keys
+
+CHECKPOINT_SECONDS = 10.0
+_COUNT_EVERY = 5  # sweeps: the tallies cost a little, and need no more
+
+
+@dataclass(frozen=True)
+class Advance:
+    sweeps: int
+    committed: int
+    finished: bool
+    waiting: float  # the share of the time spent waiting for a conditional actor
+    notes: Json
+
+
+class Block:
+    """Rows are in order of data set, then chain."""
+
+    def __init__(self, space: Workspace, round_index: int, index: int, source: Source) -> None:
+        self.space, self.round_index, self.index = space, round_index, index
+        self.datasets, self.chains = space.job.grid.blocks[index]
+        self.sweep = space.sweep(round_index)
+        self.warmup, self.draws, self.thin = space.settings.schedule(round_index)
+        self.total = self.warmup + self.draws * self.thin
+        self.observed = {
+            name: np.repeat(value, len(self.chains), axis=0)
+            for name, value in space.observed(self.datasets).items()
+        }
+        self.context = Context(source, len(self.datasets))
+        self.checkpoints = space.checkpoints(round_index, index)
+        self.rng = stream(space.settings.seed, Stage.CHAINS, round_index, index)
+        shape = (len(self.chains), space.job.grid.chunk_draws, len(self.datasets))
+        self.buffer = {
+            output["name"]: np.empty(
+                (*shape, *output["shape"]), np.int64 if output["integer"] else np.float64
+            )
+            for output in space.job.layout[0]
+        }
+        self.done = self.chunk_start = 0
+        self.seconds = {"sampling": 0.0, "serving": 0.0, "round_trips": 0.0, "checkpoints": 0.0}
+        if (saved := self.checkpoints.latest()) is None:
+            self.state = self._start()
+        else:
+            self._restore(*saved)
+        self.committed, self._saved_at = self.done, time.monotonic()
+
+    @property
+    def _kept(self) -> int:
+        return max(self.done - self.warmup, 0) // self.thin
+
+    def _start(self) -> Arrays:
+        space, recipe, chains = self.space, self.space.recipe, self.space.settings.chains
+        seed_global_state(self.rng)
+        if not isinstance(self.sweep, GibbsSweep):
+            return self.sweep.start(self.rng, {}, self.observed, self.context)
+        own = (np.arange(len(self.datasets))[:, None] * chains + np.array(self.chains)).ravel()
+        if space.settings.simulations:
+            starts = take_rows(
+                space.store.records.read_bundle(keys.survey(self.round_index, self.datasets.start))[0], own
+            )
+        else:
+            starts = space.graph.draw(self.rng, len(own))
+        starts |= take_rows(recipe.initial, own % chains)
+        return self.sweep.settle_members(self.rng, starts, self.observed, self.context, list(recipe.initial))
+
+    def _restore(self, arrays: Arrays, notes: Json) -> None:
+        self.state, self.context.tallies = under("state", arrays), under("tally", arrays)
+        self.done, self.seconds = notes["sweep"], notes["seconds"]
+        self.chunk_start = self._kept - self._kept % self.space.job.grid.chunk_draws
+        for name, waiting in under("waiting", arrays).items():
+            self.buffer[name][:, : waiting.shape[1]] = waiting
+        generator = notes["generator"]
+        self.rng.bit_generator.state = {
+            **generator,
+            "state": {name: int(text) for name, text in generator["state"].items()},
+        }
+
+    def notes(self) -> Json:
+        return {
+            "sweep": self.done,
+            "seconds": self.seconds,
+            "tallies": {n: t.tolist() for n, t in self.context.tallies.items()},
+        }
+
+    def _save(self) -> None:
+        began, count = time.perf_counter(), self._kept - self.chunk_start
+        full = count == self.space.job.grid.chunk_draws
+        filled = {name: value[:, :count] for name, value in self.buffer.items()}
+        arrays = (
+            prefixed("state", self.state)
+            | prefixed("tally", self.context.tallies)
+            | prefixed("waiting", {} if full else filled)
+        )
+        generator = dict(self.rng.bit_generator.state)
+        generator["state"] = {name: str(number) for name, number in generator["state"].items()}  # 128 bits
+        publish = filled if full or self.done == self.total else None
+        self.checkpoints.save(
+            self.done, arrays, self.notes() | {"generator": generator}, self.chunk_start, publish
+        )
+        self.chunk_start += count if full else 0
+        self.committed, self._saved_at = self.done, time.monotonic()
+        self.seconds["checkpoints"] += time.perf_counter() - began
+
+    def _one_sweep(self) -> None:
+        past_warmup = self.done + 1 - self.warmup
+        self.context.counting = past_warmup > 0 and past_warmup % _COUNT_EVERY == 1
+        seed_global_state(self.rng)
+        self.state = self.sweep.step(self.rng, self.state, self.observed, self.context)
+        self.done += 1
+        if past_warmup > 0 and past_warmup % self.thin == 0:
+            for name, value in self.sweep.record(self.state).items():
+                by_dataset = value.reshape(len(self.datasets), len(self.chains), *value.shape[1:])
+                self.buffer[name][:, self._kept - 1 - self.chunk_start] = by_dataset.swapaxes(0, 1)
+
+    def advance(self, seconds: float) -> None:
+        until = time.monotonic() + seconds
+        while self.done < self.total:
+            began = time.perf_counter()
+            self._one_sweep()
+            self.seconds["sampling"] += time.perf_counter() - began
+            now, full = time.monotonic(), self._kept - self.chunk_start == self.space.job.grid.chunk_draws
+            if full or self.done == self.total or now - self._saved_at > CHECKPOINT_SECONDS:
+                self._save()
+            if now > until:
+                return

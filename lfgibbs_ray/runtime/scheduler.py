@@ -1,0 +1,190 @@
+"""Handing out work: a bounded amount in flight, lost work tried again, and repeated failure reported."""
+
+import logging
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Hashable, Iterable
+from contextlib import suppress
+from typing import Any, Protocol
+
+import ray
+from ray.exceptions import RayError, RayTaskError
+
+from lfgibbs_ray.errors import Error
+
+_MOST_LOSSES, _MOST_EXCEPTIONS, _MOST_FAILED_STARTS = 6, 3, 12
+_log = logging.getLogger("lfgibbs_ray")
+
+
+class Capacity:
+    """The CPUs that a run may use. It follows nodes as they come and go."""
+
+    def __init__(self, cpus: int | None) -> None:
+        self.cpus, self._total, self._read_at = cpus, 0, -1e9
+
+    def present(self) -> int:
+        if time.monotonic() - self._read_at > 2:
+            self._total, self._read_at = int(ray.cluster_resources().get("CPU", 0)), time.monotonic()
+        return max(1, min(self._total, self.cpus or self._total))
+
+    def demand(self) -> int:
+        """More than there are: the queue keeps workers busy, and is what an autoscaler reacts to."""
+        present = self.present()
+        return (
+            self.cpus
+            if self.cpus and self.cpus < self._total
+            else min(2 * present + 2, 2 * (self.cpus or 10**9))
+        )
+
+
+class Workers(Protocol):
+    def take(self, wanted: int) -> Any:
+        """A free worker, or None. `wanted` is how many could be kept busy."""
+
+    def give_back(self, worker: Any, *, broken: bool) -> None: ...
+
+    def starting(self) -> list[Any]:
+        """References that resolve when another worker may be free."""
+
+
+class TaskSlots:
+    def __init__(self, capacity: Capacity) -> None:
+        self.capacity, self.busy = capacity, 0
+
+    def take(self, wanted: int) -> Any:
+        if self.busy >= self.capacity.demand():
+            return None
+        self.busy += 1
+        return True
+
+    def give_back(self, worker: Any, *, broken: bool) -> None:
+        self.busy -= 1
+
+    def starting(self) -> list[Any]:
+        return []
+
+
+class ActorPool:
+    """An actor gets work only once it runs, so one that never finds a CPU holds nothing up."""
+
+    def __init__(self, create: Callable[[], Any], limit: Callable[[], int]) -> None:
+        self.create, self.limit = create, limit
+        self.idle: list[Any] = []
+        self.busy: list[Any] = []
+        self._starting: dict[Any, Any] = {}
+        self._failed_starts = 0
+
+    def resize(self, wanted: int) -> None:
+        for reference in (
+            ray.wait(list(self._starting), num_returns=len(self._starting), timeout=0)[0]
+            if self._starting
+            else []
+        ):
+            actor = self._starting.pop(reference)
+            try:
+                ray.get(reference)
+            except RayError as error:
+                ray.kill(actor)
+                self._failed_starts += 1
+                if self._failed_starts > _MOST_FAILED_STARTS + self.limit():
+                    raise Error(f"Actors keep failing to start. The last cause:\n{error}") from None
+            else:
+                self.idle.append(actor)
+                self._failed_starts = 0
+        missing = min(wanted, self.limit()) - len(self.idle) - len(self.busy) - len(self._starting)
+        for _ in range(missing):
+            actor = self.create()
+            self._starting[actor.ready.remote()] = actor
+        for _ in range(min(-missing, len(self._starting))):
+            ray.kill(self._starting.popitem()[1])
+
+    def take(self, wanted: int) -> Any:
+        self.resize(wanted)
+        if not self.idle:
+            return None
+        self.busy.append(self.idle.pop())
+        return self.busy[-1]
+
+    def give_back(self, worker: Any, *, broken: bool) -> None:
+        self.busy.remove(worker)
+        if broken:
+            ray.kill(worker)
+        else:
+            self.idle.append(worker)
+
+    def starting(self) -> list[Any]:
+        return list(self._starting)
+
+    def close(self) -> None:
+        for actor in (*self.idle, *self.busy, *self._starting.values()):
+            ray.kill(actor)
+        self.idle, self.busy, self._starting = [], [], {}
+
+
+class Failures:
+    """Counts, for each piece of work, the failures since it last made progress."""
+
+    def __init__(self, what: str) -> None:
+        self.what = what
+        self.losses: Counter[Hashable] = Counter()
+        self.exceptions: Counter[Hashable] = Counter()
+
+    def clear(self, item: Hashable) -> None:
+        self.losses.pop(item, None)
+        self.exceptions.pop(item, None)
+
+    def note(self, item: Hashable, error: RayError) -> None:
+        cause = error.cause if isinstance(error, RayTaskError) else error
+        if isinstance(cause, Error):
+            raise Error(str(cause)) from None
+        counts, most = (
+            (self.losses, _MOST_LOSSES)
+            if isinstance(cause, RayError)
+            else (self.exceptions, _MOST_EXCEPTIONS)
+        )
+        counts[item] += 1
+        if counts[item] >= most:
+            raise Error(
+                f"{self.what} failed {most} times in a row, so the run stops. What is committed is kept: once the "
+                f"cause is removed, the same call resumes. A process that dies may be short of memory. The last cause:\n{error}"
+            ) from None
+        _log.info("%s is tried again after: %s", self.what, error)
+
+
+def run_all(
+    items: Iterable[Any],
+    workers: Workers,
+    submit: Callable[[Any, Any], Any],
+    accept: Callable[[Any, Any], bool],
+    failures: Failures,
+    tick: Callable[[], None] = lambda: None,
+) -> None:
+    """`submit(worker, item)` starts work. Until `accept(item, result)` is True, the same worker goes on with it."""
+    queue, running = deque(items), {}  # type: ignore[var-annotated]
+    try:
+        while queue or running:
+            while queue and (worker := workers.take(len(queue) + len(running))) is not None:
+                item = queue.popleft()
+                running[submit(worker, item)] = worker, item
+            ray.wait([*running, *(workers.starting() if queue else ())], timeout=0.5)
+            for reference in (
+                ray.wait(list(running), num_returns=len(running), timeout=0)[0] if running else []
+            ):
+                worker, item = running.pop(reference)
+                try:
+                    result = ray.get(reference)
+                except RayError as error:
+                    workers.give_back(worker, broken=True)
+                    failures.note(item, error)
+                    queue.appendleft(item)
+                    continue
+                if accept(item, result):
+                    workers.give_back(worker, broken=False)
+                else:
+                    running[submit(worker, item)] = worker, item
+            tick()
+    finally:
+        for reference, (worker, _) in running.items():
+            if worker is True:  # a task; an actor's work ends with its pool
+                with suppress(Exception):
+                    ray.cancel(reference, force=True)

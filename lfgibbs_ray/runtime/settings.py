@@ -1,0 +1,68 @@
+"""The settings that shape the draws, and the sizes of shards, blocks and chunks that follow from them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lfgibbs_ray.store.draws import Grid
+
+_SHARDS_WANTED, _FEWEST_SHARD_ROWS, _MOST_SHARD_ROWS = 40, 25, 25_000
+_CHUNK_VALUES = 2_000_000
+_BLOCK_VALUES, _MOST_BLOCK_DATASETS = 60_000, 128
+_SLAB_COLUMNS = 2048
+_PILOT_SWEEPS = 250
+
+
+@dataclass(frozen=True)
+class Settings:
+    simulations: int
+    rounds: int = 1
+    chains: int = 1
+    draws: int = 0
+    warmup: int = 0
+    thin: int = 1
+    seed: int = 0
+    separate_simulations: bool = False
+    on_error: str = "raise"
+    timeout: float | None = None
+    shard_size: int | None = None
+    block_size: int | None = None
+    reverse: bool = False
+
+    def round_sizes(self) -> list[int]:
+        each, extra = divmod(self.simulations, self.rounds)
+        return [each + (index < extra) for index in range(self.rounds)]
+
+    def schedule(self, round_index: int) -> tuple[int, int, int]:
+        """Warmup, draws and thinning. A round before the last only has to find the posterior."""
+        if round_index == self.rounds - 1:
+            return self.warmup, self.draws, self.thin
+        return min(self.warmup, _PILOT_SWEEPS), _PILOT_SWEEPS, 1
+
+
+def shard_rows(settings: Settings, tables: int, width: int) -> int:
+    if settings.shard_size:
+        return settings.shard_size
+    rows = np.clip(-(-settings.simulations * tables // _SHARDS_WANTED), _FEWEST_SHARD_ROWS, _MOST_SHARD_ROWS)
+    return max(1, min(int(rows), _CHUNK_VALUES // width))
+
+
+def _even_split(total: int, most: int) -> int:
+    """The size of an even number of near-equal parts, so that two cores finish together."""
+    return -(-total // (2 * -(-total // (2 * most))))
+
+
+def plan_grid(settings: Settings, datasets: int, ensemble: bool, state_width: int, draw_width: int) -> Grid:
+    rows = settings.block_size or max(1, _BLOCK_VALUES // max(state_width, draw_width))
+    split = min if settings.block_size else _even_split
+    if datasets > 1 and rows >= settings.chains:
+        most = rows // settings.chains
+        chains, group = (
+            settings.chains,
+            split(datasets, most if settings.block_size else min(most, _MOST_BLOCK_DATASETS)),
+        )
+    else:
+        chains, group = split(settings.chains, rows), 1
+    chunk_draws = int(np.clip(_CHUNK_VALUES // (chains * group * max(draw_width, 1)), 4, 1000))
+    columns = int(np.clip(_SLAB_COLUMNS * 4 // (group * max(settings.chains, 4)), 1, 512))
+    return Grid(settings.chains, datasets, ensemble, chains, group, chunk_draws, columns)

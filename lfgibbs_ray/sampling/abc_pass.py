@@ -1,0 +1,97 @@
+"""ABC-PaSS: a Metropolis-Hastings step for one parameter, judged on statistics of its own."""
+
+import numpy as np
+from scipy import stats
+
+from lfgibbs_ray.arrays import Array, Arrays, Json, Rng, flat_rows, row_count
+from lfgibbs_ray.errors import Error
+from lfgibbs_ray.model.distributions import Elementwise, is_univariate
+from lfgibbs_ray.model.functions import match_arguments
+from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.model.schema import Schema
+from lfgibbs_ray.model.updates import AbcPass
+from lfgibbs_ray.sampling.context import Context
+from lfgibbs_ray.sampling.features import FeatureMap
+from lfgibbs_ray.sampling.guards import check_members_independent
+from lfgibbs_ray.sampling.prior_only import log_densities
+from lfgibbs_ray.sampling.regression import describe_features
+from lfgibbs_ray.sampling.simulator import call_simulator, checked_summaries
+
+
+class AbcPassUpdate:
+    def __init__(self, graph: Graph, schema: Schema, update: AbcPass) -> None:
+        self.graph, self.update, self.name, self.targets = (
+            graph,
+            update,
+            update.parameter,
+            (update.parameter,),
+        )
+        self.prior = graph.priors[self.name]
+        self.plate = self.prior.plate
+        check_members_independent(graph, self.targets)
+        self.shapes = {name: schema[name].shape for name in schema.summaries}
+        role = f"The ABC-PaSS update of {self.name}"
+        known = [*schema.summaries, *graph.covariates]
+        self.statistics = FeatureMap(graph, update.statistics, f"{role}'s statistics", known, self.plate)
+        self.proposal = None
+        if callable(update.proposal):
+            self.proposal = match_arguments(update.proposal, f"{role}'s proposal", [*graph.priors, *known])
+        elif self.prior.integer:
+            raise Error(f"{role} needs a proposal function that returns a discrete distribution.")
+
+    def _proposal(self, values: Arrays) -> Elementwise:
+        current = values[self.name]
+        if self.proposal is None:
+            return Elementwise(stats.norm, (current, np.asarray(self.update.proposal)), {}, current.shape)
+        frozen = self.proposal(self.graph.arguments(self.proposal.names, values, self.plate))
+        if not is_univariate(frozen):
+            raise Error(f"{self.proposal.role} must return a frozen univariate scipy.stats distribution.")
+        return Elementwise.of(frozen, current.shape)
+
+    def _log_ratio(self, values: Arrays, new: Array, forward: Elementwise, lead: int) -> Array:
+        old, moved = values[self.name], values | {self.name: new}
+        symmetric_inputs = self.proposal is not None and self.name not in self.proposal.names
+        backward = forward if symmetric_inputs else self._proposal(moved)
+        own = self.prior.given(values, len(old))
+        terms = [
+            own.log_density(new),
+            -own.log_density(old),
+            backward.log_density(old),
+            -forward.log_density(new),
+        ]
+        with np.errstate(invalid="ignore"):
+            ratio = sum(flat_rows(term, lead).sum(axis=-1) for term in terms)
+            if children := self.graph.children(self.name):
+                ratio = ratio + log_densities(children, moved, lead) - log_densities(children, values, lead)
+        return ratio
+
+    def __call__(self, rng: Rng, values: Arrays, context: Context) -> Arrays:
+        old, lead = values[self.name], 2 if self.plate else 1
+        forward = self._proposal(values)
+        new = forward.sample(rng).astype(old.dtype)
+        ratio = self._log_ratio(values, new, forward, lead)
+        accepted = -rng.standard_exponential(ratio.shape) < ratio
+        widen = (..., *(None,) * (old.ndim - lead))
+        # A value that is already rejected may lie outside the support, so the simulator never sees it.
+        result = call_simulator(self.graph, rng, values | {self.name: np.where(accepted[widen], new, old)})
+        simulated = checked_summaries(result, row_count(values), self.shapes)
+        with np.errstate(all="ignore"):
+            gap = self.statistics(simulated) - self.statistics(values)
+            accepted &= np.square(gap).sum(axis=-1) <= self.update.tolerance**2
+        context.tally(f"accepted/{self.name}", accepted)
+        return {self.name: np.where(accepted[widen], new, old)}
+
+    def trial(self, rng: Rng, values: Arrays) -> Array:
+        with np.errstate(all="ignore"):
+            return np.concatenate(
+                [self.statistics(values).ravel(), self._proposal(values).sample(rng).ravel()]
+            )
+
+    def describe(self) -> Json:
+        return {
+            "parameters": self.name,
+            "by": "ABC-PaSS",
+            "statistics": describe_features(self.update.statistics),
+            "tolerance": self.update.tolerance,
+            "proposal": describe_features(self.update.proposal),
+        }

@@ -1,0 +1,252 @@
+"""A regression that the user spelled out: how it is fitted, judged and drawn from."""
+
+import re
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array, Arrays, Json, Rng, effective_rows, flat_rows, row_count, take_rows
+from lfgibbs_ray.conditionals.assembly import assemble
+from lfgibbs_ray.conditionals.linear import Linear
+from lfgibbs_ray.conditionals.scaling import robust_scaling
+from lfgibbs_ray.conditionals.weights import kernel_weights, nearest_count
+from lfgibbs_ray.errors import Error
+from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.model.schema import Schema
+from lfgibbs_ray.model.updates import Kernel, Regression, targets_of
+from lfgibbs_ray.sampling.calibration import calibration, held_out, pick_members
+from lfgibbs_ray.sampling.context import Context, envelope
+from lfgibbs_ray.sampling.features import FeatureMap, summary_map
+from lfgibbs_ray.sampling.guards import check_members_independent, keep_possible, shared_plate
+from lfgibbs_ray.sampling.neighbours import squared_distances
+from lfgibbs_ray.sampling.protocols import Fitted
+from lfgibbs_ray.sampling.scales import Scale, narrowed
+from lfgibbs_ray.sampling.table import Table
+
+_HELD_OUT_SHARE, _MOST_HELD_OUT = 0.1, 20_000
+_ASSESSED_SIMULATIONS, _ASSESSED_ROWS = 400, 2000
+_WILD = 1e4  # robust spreads: one such row would set a least squares fit by itself
+FEWEST_ROWS = 10
+
+
+def plain_repr(value: Any) -> str:
+    return re.sub(r" at 0x[0-9a-f]+", "", repr(value))
+
+
+def describe_kernel(kernel: Kernel | None) -> Json | None:
+    return kernel and {**vars(kernel), "on": describe_features(kernel.on)}  # type: ignore[return-value]
+
+
+def describe_features(source: Any) -> Any:
+    return "function" if callable(source) else source
+
+
+class RegressionUpdate:
+    def __init__(
+        self, graph: Graph, schema: Schema, update: Regression, example: Arrays, name: str | None = None
+    ) -> None:
+        self.graph, self.schema, self.update = graph, schema, update
+        self.targets = targets_of(update)
+        self.name = name or ", ".join(self.targets)
+        self.plate = shared_plate(graph, self.targets)
+        role = f"The regression for {self.name}"
+        known = [n for n in (*graph.names, *schema.summaries) if n not in self.targets]
+        parameters = [n for n in self.targets if n in graph.priors]
+        blanket = [
+            *graph.blanket(parameters),
+            *schema.summaries,
+            *(self.plate.covariates if self.plate else ()),
+        ]
+        source = [n for n in blanket if n in known] if update.features is None else update.features
+        self.features = FeatureMap(graph, source, f"{role}'s features", known, self.plate)
+        self.where = None
+        if update.local and update.local.on is not None:
+            self.where = FeatureMap(graph, update.local.on, f"{role}'s local kernel", known, self.plate)
+        on = update.kernel.on if update.kernel else None
+        self.locate = summary_map(graph, schema.summaries, on, f"{role}'s kernel")
+        self.per_dataset = bool(update.kernel and (update.kernel.nearest or update.kernel.bandwidth))
+        self.kind = "classes" if getattr(update.family, "discrete", False) else update.transform
+        self._sizes = [schema[n].size // (self.plate.size if self.plate else 1) for n in self.targets]
+        self._check(parameters)
+        with np.errstate(all="ignore"):
+            self.family = assemble(
+                update, sum(self._sizes), self.where(example).shape[-1] if self.where else 0
+            )
+
+    def _check(self, parameters: list[str]) -> None:
+        check_members_independent(self.graph, parameters)
+        for name in self.targets:
+            if self.kind == "classes" and not self.schema[name].integer:
+                raise Error(f"{plain_repr(self.update.family)} is for integers, but {name!r} is continuous.")
+        for prior in (self.graph.priors[name] for name in parameters):
+            if prior.joint and (self.kind == "prior" or not prior.family.startswith("multivariate")):
+                raise Error(
+                    f"{prior.name!r} has a {prior.family} prior, whose elements are tied to each other. Leave it "
+                    "out of `updates` to have it handled automatically."
+                )
+            if set(prior.parents) & set(self.targets) and (self.kind == "prior" or not prior.fixed_support):
+                raise Error(
+                    f"The scale of {prior.name!r} depends on another parameter of its block. Update it alone."
+                )
+
+    def inputs(self, values: Arrays) -> Array:
+        x = self.features(values)
+        return np.concatenate([x, self.where(values)], axis=-1) if self.where else x
+
+    def _scales(self, values: Arrays, limits: Mapping[str, Json | None]) -> list[Scale]:
+        scales, rows = [], row_count(values)
+        for name in self.targets:
+            prior, variable = self.graph.priors.get(name), self.schema[name]
+            low, high = prior.support(values, rows) if prior else (np.array(-np.inf), np.array(np.inf))
+            low, high = narrowed(low, high, limits.get(name), variable.shape[bool(self.plate) :])
+            given: Any = prior.given(values, rows) if prior and self.kind == "prior" else None
+            scales.append(Scale(self.kind, low, high, variable.integer, given))
+        return scales
+
+    def _matrix(self, parts: list[Array], rows: int) -> Array:
+        """One array for each target, side by side, as (rows, [members], targets)."""
+        shaped = [
+            np.broadcast_to(part, (rows, *self.schema[n].shape))
+            for n, part in zip(self.targets, parts, strict=True)
+        ]
+        return np.concatenate([flat_rows(part, 2 if self.plate else 1) for part in shaped], axis=-1)
+
+    def _rows(self, table: Table, limits: Json, each: int, rng: Rng, values: Arrays) -> Arrays:
+        """Everything that a fit needs, as (simulations, members, columns)."""
+        rows, scales = row_count(values), self._scales(values, limits)
+        with np.errstate(all="ignore"):
+            parts = {"x": self.inputs(values)}
+        parts["z"] = self._matrix(
+            [s.forward(values[n], rng)[0] for n, s in zip(self.targets, scales, strict=True)], rows
+        )
+        bounds = [scale.bounds() for scale in scales]
+        parts["low"], parts["high"] = (self._matrix([ends[side] for ends in bounds], rows) for side in (0, 1))
+        given = {*self.features.names, *(self.where.names if self.where else ())}
+        log_weights = table.proposal.log_weights(values, self.targets, given, self.plate)
+        if self.plate is None:
+            return {name: part[:, None] for name, part in parts.items()} | {"log_weights": log_weights}
+        parts["log_weights"] = np.broadcast_to(log_weights, (rows, self.plate.size))
+        return take_rows(parts, pick_members(rng, rows, self.plate.size, each))
+
+    def _design(
+        self, table: Table, chosen: Array, weights: Array, limits: Json, most: int, rng: Rng
+    ) -> tuple[Arrays, Array]:
+        """Rows of the `chosen` simulations, and which of them are usable."""
+        each = min(self.plate.size, -(-most // len(chosen))) if self.plate else 1
+        parts = table.map(partial(self._rows, table, limits, each, rng), chosen)
+        log_weights = parts.pop("log_weights")
+        parts["weights"] = weights[chosen, None] * np.exp(log_weights - log_weights.max())
+        usable = (
+            np.isfinite(parts["x"]).all(axis=-1)
+            & np.isfinite(parts["z"]).all(axis=-1)
+            & (parts["weights"] > 0)
+        )
+        return parts, usable
+
+    def _nearness(self, table: Table, observed: Arrays) -> tuple[Array, Array]:
+        kernel = self.update.kernel or Kernel()
+        distances = squared_distances(table, self.locate, observed, scale=kernel.scale)
+        return distances, kernel_weights(kernel, distances) * np.isfinite(distances)
+
+    def fit(self, table: Table, observed: Arrays, rng: Rng) -> Fitted:
+        weights = self._nearness(table, observed)[1] if self.per_dataset else np.ones(table.rows)
+        chosen = np.flatnonzero((weights > 1e-12) & ~held_out(table.rows, _HELD_OUT_SHARE, _MOST_HELD_OUT))
+        self._require(
+            len(chosen),
+            "Widen its kernel, or simulate more. The observation may lie outside the simulations.",
+        )
+        limits = {
+            name: table.limits(name, bool(self.plate)) for name in self.targets if name in self.graph.priors
+        }
+        parts, usable = self._design(table, chosen, weights, limits, self.update.max_rows, rng)
+        self._require(int(usable.sum()), "Its features are NaN or infinite in the others.")
+        x, z, w = (parts[name][usable] for name in ("x", "z", "weights"))
+        centre, spread = robust_scaling(x)
+        tame = (np.abs(x - centre) / spread < _WILD).all(axis=1)
+        if tame.mean() > 0.9:
+            x, z, w = x[tame], z[tame], w[tame]
+        local = self.update.local and nearest_count(self.update.local, len(x))
+        notes = {
+            "family": plain_repr(self.update.family or Linear()),
+            "transform": self.update.transform,
+            "features": list(self.features.names),
+            "localised": self.per_dataset,
+            "rows": len(x),
+            "unusable": float(1 - usable.mean()),
+            "effective_rows": effective_rows(w) * (local / len(x) if local else 1),
+            "columns": x.shape[1],
+            "limits": limits,
+            "envelope": envelope(x, z),
+        }
+        return Fitted(self.family.fit(x, z, w, rng), notes)
+
+    def _require(self, rows: int, remedy: str) -> None:
+        if rows < FEWEST_ROWS:
+            raise Error(f"The regression for {self.name} has only {rows} rows to fit on. {remedy}")
+
+    def assess(self, fitted: Fitted, table: Table, observed: Arrays, rng: Rng) -> Json:
+        unseen = held_out(table.rows, _HELD_OUT_SHARE, _MOST_HELD_OUT)
+        distances, weights = (
+            self._nearness(table, observed) if observed else (np.zeros(table.rows), np.ones(table.rows))
+        )
+        candidates = np.flatnonzero(unseen & (weights > 1e-12))
+        count = max(_ASSESSED_SIMULATIONS, min(len(candidates) // 10, _ASSESSED_ROWS))
+        chosen = np.sort(candidates[np.argsort(distances[candidates], kind="stable")[:count]])
+        if len(chosen) < FEWEST_ROWS:
+            return {}
+        parts, usable = self._design(table, chosen, weights, fitted.notes["limits"], _ASSESSED_ROWS, rng)
+        whole = usable.all(axis=1)
+        if whole.sum() < FEWEST_ROWS:
+            return {}
+        x, z, low, high, w = (
+            parts[n][whole].reshape(-1, *parts[n].shape[2:]) for n in ("x", "z", "low", "high", "weights")
+        )
+        return calibration(
+            self.family.predict(fitted.arrays, x).pit(z, rng, low, high), x, w, usable.shape[1]
+        )
+
+    def draw(self, rng: Rng, values: Arrays, context: Context) -> Arrays:
+        rows, scales = row_count(values), self._scales(values, context.notes(self.name)["limits"])
+        x, width = self.inputs(values), sum(self._sizes)
+        bounds = [scale.bounds() for scale in scales]
+        if len(bounds) == 1 and all(end.size == 1 or (end == end.flat[0]).all() for end in bounds[0]):
+            low, high = (np.array(end.flat[0]) for end in bounds[0])  # a smaller request
+        else:
+            low, high = (
+                self._matrix([ends[side] for ends in bounds], rows).reshape(-1, width) for side in (0, 1)
+            )
+        z = context.draw(self.name, rng, x.reshape(-1, x.shape[-1]), low, high)
+        return {
+            name: scale.inverse(part)
+            for scale, (name, part) in zip(scales, self.split(z, rows).items(), strict=True)
+        }
+
+    def split(self, z: Array, rows: int) -> Arrays:
+        parts, start = {}, 0
+        for name, size in zip(self.targets, self._sizes, strict=True):
+            parts[name] = z[:, start : start + size].reshape(rows, *self.schema[name].shape)
+            start += size
+        return parts
+
+    def __call__(self, rng: Rng, values: Arrays, context: Context) -> Arrays:
+        return keep_possible(self.graph, values, self.draw(rng, values, context))
+
+    def trial(self, rng: Rng, values: Arrays) -> Array:
+        with np.errstate(all="ignore"):
+            return np.concatenate([self.inputs(values).ravel(), self.locate(values).ravel()])
+
+    def describe(self) -> Json:
+        update = self.update
+        return {
+            "parameters": self.name,
+            "by": "regression",
+            "features": describe_features(update.features),
+            "family": plain_repr(update.family or Linear()),
+            "kernel": describe_kernel(update.kernel),
+            "local": describe_kernel(update.local),
+            "transform": update.transform,
+            "residuals": update.residuals,
+            "max_rows": update.max_rows,
+        }

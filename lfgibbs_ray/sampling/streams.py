@@ -1,0 +1,36 @@
+"""Random streams. Each belongs to a piece of work, never to the worker that happens to do it."""
+
+import enum
+import random
+import zlib
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Rng
+
+
+class Stage(enum.IntEnum):
+    """Part of the store format: another number would change every draw of a resumed run."""
+
+    TRIAL = 0
+    PARAMETERS = 1
+    SIMULATOR = 2
+    PLAN = 3
+    FIT = 4
+    SURVEY = 5
+    CHAINS = 6
+    CHECK = 7
+
+
+def stream(seed: int, stage: Stage, *keys: int | str) -> Rng:
+    numbers = [zlib.crc32(key.encode()) if isinstance(key, str) else key for key in keys]
+    return np.random.Generator(
+        np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(int(stage), *numbers)))
+    )
+
+
+def seed_global_state(rng: Rng) -> None:
+    """Make code that draws from `np.random` or `random` reproducible too."""
+    words = rng.integers(2**32, size=4, dtype=np.uint32)
+    np.random.seed(words)
+    random.seed(words.tobytes())

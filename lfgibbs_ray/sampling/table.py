@@ -1,0 +1,83 @@
+"""The simulations, streamed a shard at a time, without the rows that failed."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array, Arrays, Json, flat_rows, join_rows, row_count, take_rows
+from lfgibbs_ray.model.schema import Schema
+from lfgibbs_ray.sampling.proposal import Proposal
+from lfgibbs_ray.sampling.simulator import valid_rows
+
+_CACHED_BYTES = 300e6
+_FAILURES_FOR_A_LIMIT = 20
+
+
+class Table:
+    def __init__(self, read: Callable[[int], Array], shards: int, schema: Schema, proposal: Proposal) -> None:
+        self._read, self._shards, self.schema, self.proposal = read, shards, schema, proposal
+        self._cache: dict[int, tuple[Arrays, Arrays]] = {}
+        self._cached_bytes = 0
+
+    def _shard(self, index: int) -> tuple[Arrays, Arrays]:
+        """The valid rows, and the failed ones."""
+        if index in self._cache:
+            return self._cache[index]
+        matrix = self._read(index)
+        values = self.schema.unpack(matrix)
+        valid = valid_rows(values[name] for name in self.schema.summaries)
+        parts = (values if valid.all() else take_rows(values, valid)), take_rows(values, ~valid)
+        if self._cached_bytes < _CACHED_BYTES:
+            self._cache[index] = parts
+            self._cached_bytes += matrix.nbytes
+        return parts
+
+    def __iter__(self) -> Iterator[Arrays]:
+        return (values for index in range(self._shards) if row_count(values := self._shard(index)[0]))
+
+    @cached_property
+    def rows(self) -> int:
+        return sum(map(row_count, self))
+
+    def map(self, function: Callable[[Arrays], Arrays], rows: Array | None = None) -> Arrays:
+        """`function` of the table, or of its ascending `rows`, applied shard by shard."""
+        parts, start = [], 0
+        for values in self:
+            stop = start + row_count(values)
+            if rows is None:
+                parts.append(function(values))
+            elif len(chosen := rows[np.searchsorted(rows, start) : np.searchsorted(rows, stop)]):
+                parts.append(function(take_rows(values, chosen - start)))
+            start = stop
+        return join_rows(parts)
+
+    def take(self, rows: Array) -> Arrays:
+        """Any rows, in the order given."""
+        ascending, position = np.unique(rows, return_inverse=True)
+        return take_rows(self.map(dict, ascending), position)
+
+    def sample(self, most: int) -> Arrays:
+        """Up to `most` rows, spread evenly."""
+        return self.take(np.linspace(0, self.rows - 1, min(most, self.rows)).astype(int))
+
+    def limits(self, name: str, in_plate: bool) -> Json | None:
+        """Bounds on each element of `name`, beyond which the simulator always failed."""
+
+        def cells(values: Arrays) -> Array:
+            return flat_rows(values[name], 2) if in_plate else flat_rows(values[name])[:, None]
+
+        failed = np.concatenate([cells(self._shard(index)[1]) for index in range(self._shards)])
+        needed = _FAILURES_FOR_A_LIMIT * max(1, len(failed) / self.rows)
+        if len(failed) < needed:
+            return None
+        low = np.min([cells(values).min(axis=(0, 1)) for values in self], axis=0)
+        high = np.max([cells(values).max(axis=(0, 1)) for values in self], axis=0)
+        ends = {"low": (low, failed < low), "high": (high, failed > high)}
+        return {
+            side: [
+                float(end) if count >= needed else None
+                for end, count in zip(at, beyond.any(1).sum(0), strict=True)
+            ]
+            for side, (at, beyond) in ends.items()
+        }

@@ -1,0 +1,90 @@
+"""A block's checkpoints, which are also the commit marks of its draws.
+
+Draws go into the posterior a whole chunk at a time. Until then they wait inside the checkpoint, so
+a committed chunk is only ever rewritten with the same bytes. A checkpoint that published draws is
+kept for good, as the place to recompute from. Any other is dropped once there is a later one.
+"""
+
+from collections.abc import Sequence
+
+from lfgibbs_ray.arrays import Arrays, Json, checksum
+from lfgibbs_ray.store import keys
+from lfgibbs_ray.store.backend import Damaged
+from lfgibbs_ray.store.draws import Draws
+from lfgibbs_ray.store.run_store import RunStore
+
+
+class Checkpoints:
+    def __init__(self, store: RunStore, draws: Draws, round_index: int, block: int) -> None:
+        self.store, self.draws, self.block = store, draws, block
+        self.group = keys.checkpoints(round_index, block)
+        self._passing: int | None = None
+
+    def _sweeps(self) -> list[int]:
+        return sorted(int(name) for name in self.store.records.names(self.group) if name.isdigit())
+
+    def latest(self) -> tuple[Arrays, Json] | None:
+        for sweep in reversed(self._sweeps()):
+            key = f"{self.group}/{sweep}"
+            if self.store.records.notes(key) is not None:
+                arrays, notes = self.store.records.read_bundle(key)
+                self._passing = None if notes["published"] else sweep
+                return arrays, notes
+        return None
+
+    def save(self, sweep: int, arrays: Arrays, notes: Json, start: int, publish: Arrays | None) -> None:
+        """`publish` holds the draws from `start` on, where they are due in the posterior."""
+        self.store.check_writer()
+        published = None
+        if publish is not None:
+            self.draws.write(self.block, start, publish)
+            count = next(iter(publish.values())).shape[1]
+            published = {
+                "start": start,
+                "stop": start + count,
+                "checksum": checksum(publish[n] for n in sorted(publish)),
+            }
+        self.store.backend.ensure_group(self.group)
+        self.store.records.write_bundle(
+            f"{self.group}/{sweep}",
+            arrays,
+            {**notes, "sweep": sweep, "chunk_start": start, "published": published},
+        )
+        if self._passing not in (None, sweep):
+            self.store.records.delete(f"{self.group}/{self._passing}")
+        self._passing = None if published else sweep
+
+    def committed_draws(self) -> int:
+        for sweep in reversed(self._sweeps()):
+            if published := (self.store.records.notes(f"{self.group}/{sweep}") or {}).get("published"):
+                return published["stop"]
+        return 0
+
+    def audit(self, names: Sequence[str]) -> Json | None:
+        """Drop every checkpoint from the first fault on. Returns the notes of the last that stands."""
+        last, covered, faulty = None, 0, False
+        for sweep in self._sweeps():
+            key = f"{self.group}/{sweep}"
+            notes = None if faulty else self.store.records.verified_notes(key)
+            if notes is not None:
+                published = notes["published"]
+                faulty = notes["chunk_start"] > covered or bool(
+                    published and not self._intact(names, published)
+                )
+            if notes is None or faulty:
+                self.store.check_writer()
+                self.store.records.delete(key)
+                continue
+            last, covered = notes, published["stop"] if published else covered
+        return last
+
+    def _intact(self, names: Sequence[str], published: Json) -> bool:
+        datasets, chains = self.draws.grid.blocks[self.block]
+        span = range(published["start"], published["stop"])
+        try:
+            return (
+                checksum(self.draws.read(name, span, datasets, chains) for name in sorted(names))
+                == published["checksum"]
+            )
+        except Damaged:
+            return False

@@ -1,0 +1,137 @@
+"""The single-writer rule.
+
+Each writer claims the next number under `writers/`, which only one can do, and keeps a heartbeat
+in it. The highest number holds the store. Workers check it before they commit, so those of a
+writer that has been replaced stop by themselves.
+"""
+
+import os
+import socket
+import threading
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+
+from lfgibbs_ray.arrays import Json
+from lfgibbs_ray.errors import Error
+from lfgibbs_ray.store.backend import Backend
+from lfgibbs_ray.store.records import json_bytes
+
+_GROUP = "writers"
+_BEAT_SECONDS, _SILENT_SECONDS = 2.0, 20.0
+
+
+def _machine() -> str:
+    """Equal only where process ids mean the same."""
+    try:
+        scope = Path("/proc/sys/kernel/random/boot_id").read_text().strip() + os.readlink("/proc/self/ns/pid")
+    except OSError:
+        scope = ""
+    return uuid.uuid5(uuid.NAMESPACE_OID, socket.gethostname() + scope).hex
+
+
+def _started(pid: int) -> float | None:
+    """Tells a live process from a dead one, and from a later one with the same id."""
+    try:
+        process = psutil.Process(pid)
+        return (
+            None if process.status() == psutil.STATUS_ZOMBIE else process.create_time() - psutil.boot_time()
+        )
+    except psutil.NoSuchProcess:
+        return None
+
+
+def _key(number: int) -> str:
+    return f"{_GROUP}/{number}.json"
+
+
+def _numbers(backend: Backend) -> list[int]:
+    return [int(stem) for name in backend.children(_GROUP) if (stem := name.removesuffix(".json")).isdigit()]
+
+
+def current_number(backend: Backend) -> int:
+    return max(_numbers(backend), default=0)
+
+
+def live_writer(backend: Backend, *, patient: bool) -> Json | None:
+    """Who holds the store, if anyone.
+
+    A writer on another machine is watched for a heartbeat when `patient`, since clocks can differ.
+    Otherwise the time of its last beat decides.
+    """
+    key = _key(current_number(backend))
+    holder = backend.get_json(key)
+    if not isinstance(holder, dict) or holder.get("released", True):
+        return None
+    if holder["machine"] == _machine():
+        started = _started(holder["pid"])
+        return holder if started is not None and abs(started - holder["started"]) < 2 else None
+    if not patient:
+        return holder if time.time() - holder["beat"] < _SILENT_SECONDS else None
+    deadline = time.monotonic() + _SILENT_SECONDS
+    while time.monotonic() < deadline:
+        time.sleep(0.5)
+        if (now := backend.get_json(key)) != holder:
+            return None if now and now["released"] else holder
+    return None
+
+
+def _refusal(backend: Backend, holder: Json | None) -> Error:
+    who = f" (process {holder['pid']} on {holder['host']})" if holder else ""
+    return Error(
+        f"Another writer{who} is using the store {backend.address}. Wait for it, stop it, or use another store."
+    )
+
+
+def refuse_if_held(backend: Backend, *, patient: bool) -> None:
+    holder = live_writer(backend, patient=patient)
+    if holder and (patient or holder["machine"] == _machine()):
+        raise _refusal(backend, holder)
+
+
+@contextmanager
+def lease(backend: Backend) -> Iterator[tuple[int, str]]:
+    """Hold the store. Yields the writer's number, and a token that is its alone."""
+    number = current_number(backend) + 1
+    refuse_if_held(backend, patient=True)
+    holder = {
+        "host": socket.gethostname(),
+        "machine": _machine(),
+        "pid": os.getpid(),
+        "started": _started(os.getpid()),
+    }
+    holder |= {"token": uuid.uuid4().hex, "released": False, "beat": time.time()}
+    if not backend.put_new(_key(number), json_bytes(holder)) or current_number(backend) != number:
+        raise _refusal(backend, None)
+    stop = threading.Event()
+
+    def beat() -> None:
+        while not stop.wait(_BEAT_SECONDS):
+            with suppress(Exception):  # a full disk or a lost connection is reported by the work itself
+                backend.put_json(_key(number), holder | {"beat": time.time()})
+
+    thread = threading.Thread(target=beat, daemon=True)
+    thread.start()
+    try:
+        backend.ensure_group(_GROUP)
+        for earlier in _numbers(backend):
+            if earlier < number:
+                backend.delete(_key(earlier))
+        yield number, str(holder["token"])
+    finally:
+        stop.set()
+        thread.join()
+        try:
+            backend.put_json(_key(number), {"released": True})
+        except Exception:
+            with suppress(Exception):
+                if backend.address.local:  # emptying a file needs no free space, and reads as released
+                    os.truncate(Path(backend.address.url, _key(number)), 0)
+
+
+def sees_writer(backend: Backend, number: int, token: str) -> bool:
+    return (backend.get_json(_key(number)) or {}).get("token") == token

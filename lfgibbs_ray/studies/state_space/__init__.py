@@ -1,0 +1,1 @@
+"""A dynamic g-and-k model for many observations a day."""
