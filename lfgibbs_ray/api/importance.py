@@ -6,8 +6,8 @@ from typing import Any
 
 import xarray
 
-from lfgibbs_ray.api.ordering import announce, common_settings, with_simulations
-from lfgibbs_ray.api.run import Run
+from lfgibbs_ray.api.ordering import common_settings, with_simulations
+from lfgibbs_ray.api.run import Run, announce
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.model.model import Model, graph_of
 from lfgibbs_ray.model.observed import read_observed

@@ -1,8 +1,6 @@
-"""What `sample` and `importance_abc` share: where simulations come from, and how results are announced."""
+"""What `sample` and `importance_abc` share: their common settings, and where simulations come from."""
 
-import logging
 import os
-from collections.abc import Iterable
 from dataclasses import replace
 from numbers import Number
 from typing import Any
@@ -59,9 +57,3 @@ def with_simulations(order: Launch, simulations: Any, *, needed: bool = True) ->
     table, warnings = read_table(simulations, recipe.graph, recipe.proposal)
     settings = replace(settings, simulations=row_count(table))
     return replace(order, table=table, warnings=tuple(warnings), recipe=replace(recipe, settings=settings))
-
-
-def announce(warnings: Iterable[str]) -> None:
-    """Through logging, which prints to standard error unless the user has arranged otherwise."""
-    for warning in warnings:
-        logging.getLogger("lfgibbs_ray").warning("Warning: %s", warning)

@@ -1,6 +1,8 @@
 """A run, read from its store."""
 
+import logging
 import os
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -21,6 +23,12 @@ from lfgibbs_ray.store.summaries import join_slabs, read_summaries
 if TYPE_CHECKING:
     import pandas
     import xarray
+
+
+def announce(warnings: Iterable[str]) -> None:
+    """Through logging, which prints to standard error unless the user has arranged otherwise."""
+    for warning in warnings:
+        logging.getLogger("lfgibbs_ray").warning("Warning: %s", warning)
 
 
 class Run:
@@ -124,6 +132,20 @@ class Run:
             "running": lease.live_writer(self._store.backend, patient=False) is not None,
             "progress": self._store.status(),
         }
+
+    def add_warnings(self, warnings: Sequence[str]) -> None:
+        """Keep the findings of a check of your own with the run, for `warnings` and the report."""
+        key, known = (
+            keys.check(self._settings["draws"], "own"),
+            self._checks.get("own", {"warnings": []})["warnings"],
+        )
+        if new := [
+            str(text) for text in ([warnings] if isinstance(warnings, str) else warnings) if text not in known
+        ]:
+            with lease.lease(self._store.backend):
+                self._store.records.delete(key)
+                self._checks["own"] = self._store.records.write_bundle(key, {}, {"warnings": known + new})
+            announce(new)
 
     def summary(self, interval: float = 0.9) -> "pandas.DataFrame":
         """Mean, sd, the central `interval` from `low` to `high`, rank-normalised R-hat and bulk ESS."""

@@ -7,8 +7,8 @@ from functools import partial
 from typing import Any
 
 from lfgibbs_ray.api.inputs import read_initial
-from lfgibbs_ray.api.ordering import announce, common_settings, with_simulations
-from lfgibbs_ray.api.run import Run
+from lfgibbs_ray.api.ordering import common_settings, with_simulations
+from lfgibbs_ray.api.run import Run, announce
 from lfgibbs_ray.errors import Error, one_of, whole_number
 from lfgibbs_ray.model.model import Model, graph_of
 from lfgibbs_ray.model.observed import read_observed

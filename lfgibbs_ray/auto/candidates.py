@@ -17,6 +17,7 @@ from lfgibbs_ray.model.schema import Schema
 
 _MOST_POOLED = 400
 _MOST_RESIDUALS = 12
+_MOST_BASIC = 64
 
 
 def _skewness(values: Array) -> float:
@@ -32,6 +33,13 @@ def _replaced(expression: Any, old: Expression, new: Expression) -> Any:
         if isinstance(expression, tuple)
         else expression
     )
+
+
+def _first_name(expression: Expression) -> str:
+    """The variable that a rescaled value, or a residual, is of."""
+    if expression[0] == "value":
+        return expression[1]
+    return _first_name(expression[2][1] if expression[0] == "sum" else expression[1])
 
 
 class Candidates:
@@ -67,7 +75,9 @@ class Candidates:
         values = self._sampled(expression)
         if values.min() < 0 or values.max() <= 0:
             return None
-        if values.min() > 0 and (values != np.rint(values)).any():
+        # A count that was never zero in the sample may yet be. Covariates are all there.
+        known = expression[0] == "value" and expression[1] in self.graph.covariates
+        if values.min() > 0 and (known or (values != np.rint(values)).any()):
             return ("log", expression)
         return ("asinh", expression, 0.0, float(np.quantile(values[values > 0], 0.05)))
 
@@ -88,17 +98,29 @@ class Candidates:
         ]
         return self._distinct([self.natural(value) for value in values], plate)
 
-    def everything(self, target: Column | None, plate: Plate | None) -> tuple[list[Expression], int]:
-        """All candidates, and how many at the front are the basic ones."""
-        basic = self.plain(plate)
-        if target is not None:
-            basic = self._distinct(basic + self._relative_to_prior(target, plate), plate)
-        raw = [e if e[0] == "value" else e[1] for e in basic if "value" in (e[0], e[1][0])]
+    def everything(
+        self, target: Column | None, plate: Plate | None
+    ) -> tuple[list[Expression], list[list[int]]]:
+        """All candidates, and sets of them to try whole: the basic ones, and those relative to the prior."""
+        plain = self.plain(plate)
+        relative = [] if target is None else self._relative_to_prior(target, plate)
+        raw = [e if e[0] == "value" else e[1] for e in plain]
         others = raw + [compressed for e in raw if (compressed := self.compressed(e))]
         for other in self.graph.plates.values():
             if other is not plate:
                 others += self._pooled(other)
-        return basic + [e for e in dict.fromkeys(others) if e not in basic], len(basic)
+        # A small difference between two wide-ranging values is hard for a network to find.
+        residuals = [] if target is None or plate else self._residuals(None)
+        expressions = list(dict.fromkeys(relative + plain + residuals + others))
+        sets = [self._distinct(relative + plain + residuals, plate)[:_MOST_BASIC]]
+        if target is not None and len(relative) > 2:
+            # Free of where the prior lies, and so still valid where its parents were hardly simulated.
+            absorbed = {
+                *self.graph.priors[target[0]].parents,
+                *(_first_name(ratio) for ratio in relative[2:]),
+            }
+            sets.append([*relative[1:], *(e for e in plain if _first_name(e) not in absorbed)][:_MOST_BASIC])
+        return expressions, [[expressions.index(e) for e in own] for own in sets]
 
     def _residuals(self, plate: Plate | None, target: Expression | None = None) -> list[Expression]:
         """Each summary less its linear prediction from the parameters: differences that need no units."""

@@ -22,6 +22,7 @@ from lfgibbs_ray.auto.expressions import (
 )
 from lfgibbs_ray.auto.plan import generation_sample
 from lfgibbs_ray.auto.search import Chosen, Design, global_choice, localised
+from lfgibbs_ray.conditionals.boosted import balanced
 from lfgibbs_ray.conditionals.protocol import Family
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.model.graph import Graph
@@ -38,7 +39,7 @@ _MOST_MEMBER_ROWS, _MOST_CELLS = 150_000, 40_000_000
 _SHARES = (0.3, 0.1, 0.03, 0.01)
 _FEWEST_SIMULATIONS, _FEWEST_LOCAL_SIMULATIONS, _FEWEST_LOCAL_ROWS = 50, 250, 900
 _ASSESSED_SIMULATIONS, _ASSESSED_ROWS = 400, 4000
-_MOST_CLASSES = 24
+_MOST_CLASSES, _MOST_WATCHED = 24, 12
 
 
 class ColumnLearner:
@@ -144,6 +145,8 @@ class ColumnLearner:
         parts = table.map(partial(self._rows, table, expressions, kinds, limits, each, rng), rows)
         parts = {name: part.reshape(-1, *part.shape[2:]) for name, part in parts.items()}
         weights = np.exp(parts["log_weights"] - parts["log_weights"].max())
+        if len(table.proposal.boxes) > 1:
+            weights = balanced(parts["x"], weights, rng)
         unseen = np.repeat(held_out(table.rows, _HELD_OUT_SHARE, _MOST_HELD_OUT)[rows], each)
         return Design(parts["x"], {kind: parts[kind] for kind in kinds}, np.maximum(weights, 1e-300), unseen)
 
@@ -164,7 +167,7 @@ class ColumnLearner:
                 f"Only {table.rows} simulations succeeded. Automatic conditionals need at least {_FEWEST_SIMULATIONS}."
             )
         sample, limits = generation_sample(self.graph, table), table.limits(self.prior.name, bool(self.plate))
-        expressions, basic = Candidates(self.graph, self.schema, sample, self.given).everything(
+        expressions, offered = Candidates(self.graph, self.schema, sample, self.given).everything(
             self.column, self.plate
         )
         expressions = expressions or [("sum", 0.0)]
@@ -173,7 +176,7 @@ class ColumnLearner:
         design = self._design(
             table, rows, expressions, self._kinds(table, sample), limits, _MOST_MEMBER_ROWS, rng
         )
-        best = global_choice(design, basic, rng)
+        best = global_choice(design, offered, rng)
         features, kinds = [expressions[i] for i in best.features], [best.scale]
         designs = {1.0: Design(design.x[:, best.features], design.targets, design.weights, design.unseen)}
         order = self._by_distance(table, observed)
@@ -192,6 +195,9 @@ class ColumnLearner:
             "transform": best.scale,
             "features": [readable(self.graph, self.schema, feature) for feature in features],
             "expressions": features,
+            "passed_over": [expressions[i] for i in offered[0] if expressions[i] not in features][
+                :_MOST_WATCHED
+            ],
             "share": best.share,
             "localised": best.share < 1,
             "rows": int((~design.unseen).sum()),
@@ -208,9 +214,11 @@ class ColumnLearner:
         unseen = order[held_out(table.rows, _HELD_OUT_SHARE, _MOST_HELD_OUT)[order]]
         rows = np.sort(unseen[: max(_ASSESSED_SIMULATIONS, table.rows // 100)])
         features, kind = list(from_json(notes["expressions"])), notes["transform"]
-        design = self._design(table, rows, features, [kind], notes["limits"], _ASSESSED_ROWS, rng)
+        # The errors are also searched for any trace of the features that were passed over.
+        watched = [*features, *from_json(notes["passed_over"])]
+        design = self._design(table, rows, watched, [kind], notes["limits"], _ASSESSED_ROWS, rng)
         z, _, low, high = np.split(design.targets[kind], 4, axis=1)
-        pit = self.family.predict(fitted.arrays, design.x).pit(z, rng, low, high)
+        pit = self.family.predict(fitted.arrays, design.x[:, : len(features)]).pit(z, rng, low, high)
         return calibration(pit, design.x, design.weights, len(z) // len(rows))
 
     def draw(self, rng: Rng, values: Arrays, context: Context) -> Array:

@@ -12,7 +12,9 @@ from lfgibbs_ray.conditionals.neural import Network, NeuralClassifier, NeuralMix
 from lfgibbs_ray.conditionals.perceptron import Rows
 
 _LINEAR = NeuralMixture(width=0, components=1, steps=0)
-_MOST_SELECTED, _MOST_BASIC = 100, 64
+_MOST_SELECTED = 100
+_FEW_FEATURES = 24
+_FEATURE_CHARGE, _LEAST_SHAPE, _CLEAR_LEAD = 5e-4, 2e-3, 0.3  # in log score per row
 _TRIAL_STEPS = 700
 _WORST_SCORE = 20.0  # so that no single row decides
 
@@ -74,12 +76,13 @@ class Choice:
     def score(self, design: Design) -> float:
         return float(np.average(self.scores(design), weights=design.weights[design.unseen]))
 
-    def beats(self, other: "Choice", design: Design) -> bool:
-        """By more than the standard error of the difference."""
+    def beats(self, other: "Choice", design: Design, errors: float = 1.0) -> bool:
+        """By more than that many standard errors of the difference."""
         gain, weights = self.scores(design) - other.scores(design), design.weights[design.unseen]
         mean = np.average(gain, weights=weights)
         return bool(
-            mean > np.sqrt(np.average(np.square(gain - mean), weights=weights) / effective_rows(weights))
+            mean
+            > errors * np.sqrt(np.average(np.square(gain - mean), weights=weights) / effective_rows(weights))
         )
 
 
@@ -96,46 +99,98 @@ def _trained(choice: Choice, design: Design, steps: int, rng: Rng, rate: float =
     )
 
 
+def _is_mixture(choice: Choice) -> bool:
+    return getattr(choice.family, "components", 1) > 1
+
+
 def _steps(design: Design, choice: Choice) -> int:
     """More for more rows, and for a mixture, which has a whole shape to learn."""
-    effort = 0.3 if getattr(choice.family, "components", 1) > 1 else 0.15
+    effort = 0.3 if _is_mixture(choice) else 0.08
     return int(np.clip(effort * len(design.x), 2500, 100_000 * effort))
 
 
-def global_choice(design: Design, basic: int, rng: Rng) -> Choice:
-    """Try every combination briefly, train the best ones fully, and keep the simplest that holds its own."""
-    seen, width = ~design.unseen, 48 if len(design.x) < 50_000 else 64
-    lines, trials = [], []
+def _trials(design: Design, offered: Sequence[Sequence[int]], rng: Rng) -> tuple[list[Choice], list[Choice]]:
+    """Linear fits, and briefly trained networks, for every scale and set of features."""
+    seen, lines, networks = ~design.unseen, [], []
     for scale, target in design.targets.items():
-        selected = tuple(
-            select_for_mean_and_spread(design.x[seen], target[seen, 0], design.weights[seen], _MOST_SELECTED)
+        selected = select_for_mean_and_spread(
+            design.x[seen], target[seen, 0], design.weights[seen], _MOST_SELECTED
         )
-        # A line cannot see a feature that acts only together with others.
-        wide = tuple(dict.fromkeys((*selected, *range(min(basic, _MOST_BASIC)))))
-        if scale == "classes":
-            families: list[Network] = [NeuralClassifier(width=width)]
-        else:
-            families = [NeuralMixture(width=width, components=count) for count in (1, 8)]
-            lines += [_begun(design, scale, features or (0,), _LINEAR, rng) for features in (selected, wide)]
-        for features in dict.fromkeys((selected or (0,), wide or (0,))):
-            trials += [
-                _trained(_begun(design, scale, features, f, rng), design, _TRIAL_STEPS, rng) for f in families
-            ]
-    finalists = lines and [max(lines, key=lambda choice: choice.score(design))]
-    trials.sort(key=lambda choice: -choice.score(design))
-    if finalists and not trials[0].beats(finalists[0], design):
-        trials = trials[:1]
-    elif trials[0].family_name == "neural mixture":
-        # A mixture learns faster than one Gaussian does, which may still end up as good.
-        rivals = [
-            t
-            for t in trials
-            if t.family_name == "neural Gaussian" and t.score(design) > trials[0].score(design) - 0.03
-        ]
-        trials = [*rivals[:1], trials[0]]
-    else:
-        trials = trials[:1]
-    finalists += [_trained(trial, design, _steps(design, trial), rng) for trial in trials]
+        # A line cannot see a feature that acts only together with others, so whole sets are tried too.
+        sets = [selected, [*selected, *offered[0]], *(offered[1:] if scale == "prior" else ())]
+        for features in dict.fromkeys(tuple(dict.fromkeys(own)) or (0,) for own in sets):
+            family = NeuralClassifier() if scale == "classes" else NeuralMixture(components=1)
+            networks.append(_trained(_begun(design, scale, features, family, rng), design, _TRIAL_STEPS, rng))
+            lines += [] if scale == "classes" else [_begun(design, scale, features, _LINEAR, rng)]
+    for scale in [scale for scale in design.targets if scale != "classes"]:
+        own = [trial for trial in networks if trial.scale == scale]
+        widest = max((trial.features for trial in own), key=len)
+        # What shapes a distribution can take long to show, so a mixture keeps every feature while they are few.
+        for features in dict.fromkeys(
+            [widest] if len(widest) <= _FEW_FEATURES else [_best(own, design).features, widest]
+        ):
+            mixture = NeuralMixture(width=48 if len(design.x) < 50_000 else 80)
+            networks.append(
+                _trained(_begun(design, scale, features, mixture, rng), design, _TRIAL_STEPS, rng)
+            )
+    return lines, networks
+
+
+def _best(choices: Sequence[Choice], design: Design) -> Choice:
+    """With a small charge for each feature, so that the leaner of two equals wins."""
+    return max(choices, key=lambda choice: choice.score(design) - _FEATURE_CHARGE * len(choice.features))
+
+
+def _pruned(choice: Choice, design: Design, rng: Rng) -> Choice:
+    """Without the features whose shuffling costs nothing. They would only add noise, and extrapolate."""
+    unseen = design.unseen
+    held = Design(
+        design.x[unseen],
+        {choice.scale: design.targets[choice.scale][unseen]},
+        design.weights[unseen],
+        unseen[unseen],
+    )
+    score, kept = choice.score(held), []
+    for feature in choice.features:
+        shuffled = held.x.copy()
+        shuffled[:, feature] = rng.permutation(shuffled[:, feature])
+        kept += [feature] if choice.score(replace(held, x=shuffled)) < score - _FEATURE_CHARGE else []
+    if not kept or len(kept) == len(choice.features):
+        return choice
+    lean = _trained(_begun(design, choice.scale, tuple(kept), choice.family, rng), design, _TRIAL_STEPS, rng)
+    return _best([choice, lean], design)
+
+
+def _leaves_a_shape(gaussian: Choice, mixture: Choice, design: Design, rng: Rng) -> bool:
+    """Whether a mixture describes the standardised residuals of `gaussian` better than N(0, 1) does."""
+    law = NeuralMixture().predict(gaussian.fit, design.x[:, gaussian.features])
+    residuals = np.clip((design.targets[gaussian.scale][:, :1] - law.means) / law.sds, -5, 5)
+    unbounded = np.broadcast_to([0, -np.inf, np.inf], (len(residuals), 3))
+    left = replace(design, targets={"identity": np.hstack([residuals, unbounded])})
+    flat, shaped = (
+        _begun(left, "identity", mixture.features, family, rng) for family in (_LINEAR, mixture.family)
+    )
+    return _trained(shaped, left, 2 * _TRIAL_STEPS, rng).score(left) > flat.score(left) + _LEAST_SHAPE
+
+
+def global_choice(design: Design, offered: Sequence[Sequence[int]], rng: Rng) -> Choice:
+    """Try every combination briefly, train the best ones fully, and keep the simplest that holds its own.
+
+    `offered` are sets of features: the basic ones, then any that suit the prior's scale.
+    """
+    lines, networks = _trials(design, offered, rng)
+    finalists = [_best(lines, design)] if lines else []
+    simple = _best([trial for trial in networks if not _is_mixture(trial)], design)
+    mixtures = [trial for trial in networks if _is_mixture(trial)]
+    mixture = _best(mixtures, design) if mixtures else None
+    if mixture is None or mixture.score(design) < simple.score(design) + _CLEAR_LEAD:
+        finalists.append(
+            simple := _trained(_pruned(simple, design, rng), design, _steps(design, simple), rng)
+        )
+        # A mixture learns anything faster at first, so its early lead proves little.
+        mixture = mixture if mixture and _leaves_a_shape(simple, mixture, design, rng) else None
+    if mixture:
+        finalists.append(_trained(mixture, design, _steps(design, mixture), rng))
     best = finalists[0]
     for challenger in finalists[1:]:
         best = challenger if challenger.beats(best, design) else best
@@ -145,14 +200,19 @@ def global_choice(design: Design, basic: int, rng: Rng) -> Choice:
 def localised(
     best: Choice, shares: Sequence[float], design_of: Callable[[float], Design], rng: Rng
 ) -> Choice:
-    """Refit on ever nearer simulations, and keep each refit that does better there."""
+    """Refit on ever nearer simulations for as long as that does better there."""
+    misses = 0
     for share in shares:
-        design = design_of(share)
-        challengers = []
-        if best.scale != "classes":
-            challengers.append(_begun(design, best.scale, best.features, _LINEAR, rng))
+        design, before = design_of(share), best
+        challengers = (
+            [] if best.scale == "classes" else [_begun(design, best.scale, best.features, _LINEAR, rng)]
+        )
         if best.family != _LINEAR:
-            challengers.append(_trained(best, design, _steps(design, best), rng, rate=2e-3))
+            challengers.append(_trained(best, design, max(_steps(design, best) // 2, 2500), rng, rate=2e-3))
         for challenger in challengers:
-            best = replace(challenger, share=share) if challenger.beats(best, design) else best
+            # Fewer rows mean a noisier fit, which one lucky comparison should not bring in.
+            best = replace(challenger, share=share) if challenger.beats(best, design, errors=1.5) else best
+        misses = misses + 1 if best is before else 0
+        if misses == 2:
+            break
     return best

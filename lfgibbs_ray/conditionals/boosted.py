@@ -87,3 +87,19 @@ class Boosted(TreeOptions):
         z, line = tree_features(fit, x)
         sd = fit["level"] * np.exp(0.5 * evaluate("variance", fit, z))
         return Normal(line + fit["unit"] * evaluate("mean", fit, z), fit["unit"] * sd)
+
+
+def balanced(x: Array, weights: Array, rng: Rng) -> Array:
+    """Importance weights over their local mean, E[w | x].
+
+    A factor that depends on x alone leaves the conditional as it is. This one keeps the correction
+    between rows with like features, and stops the few heavy rows elsewhere from taking over the fit.
+    """
+    if weights.max() < 2 * weights.min() or len(x) < 200:
+        return weights
+    options, level = TreeOptions(trees=60, depth=3, learning_rate=0.3), float(weights.mean())
+    split, even = validation_split(len(x), rng), np.ones(len(x))
+    trees = boost(
+        options, x, weights / level, even, split, objective="reg:gamma", base_score=1.0, max_delta_step=1
+    )
+    return weights / np.exp(evaluate("", prefixed("", trees), x)[:, 0])

@@ -11,6 +11,7 @@ from scipy import special, stats
 from lfgibbs_ray.arrays import Array, Rng
 
 _TINY = 1e-300
+_ROOT_TWO_PI = np.sqrt(2 * np.pi)
 
 
 def is_univariate(frozen: Any) -> bool:
@@ -75,7 +76,13 @@ class Elementwise:
         return np.asarray(self.family.rvs(*self.args, **self.keywords, size=self.shape, random_state=rng))
 
     def log_density(self, value: Array) -> Array:
-        density = self._call("logpmf" if self.integer else "logpdf", value)
+        if self.family.name == "norm":  # the commonest by far, and SciPy's checks cost more than the formula
+            with np.errstate(all="ignore"):
+                density = np.square((value - self._location) / self._scale)
+                density *= -0.5
+                density -= np.log(self._scale * _ROOT_TWO_PI)
+        else:
+            density = self._call("logpmf" if self.integer else "logpdf", value)
         return np.where(np.isnan(density), -np.inf, density)
 
     @cached_property
@@ -99,6 +106,8 @@ class Elementwise:
         if self.family.name == "norm":
             return self._location + self._scale * scores
         tail = np.maximum(special.ndtr(-np.abs(scores)), 1e-15 if self.integer else _TINY)
+        if np.abs(scores).max(initial=0) < 4 and not self.integer:  # no digits to lose, so one call does
+            return self._call("ppf", special.ndtr(scores))
         return np.where(scores < 0, self._call("ppf", tail), self._call("isf", tail))
 
     @property

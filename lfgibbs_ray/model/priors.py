@@ -10,6 +10,7 @@ from scipy import stats
 from lfgibbs_ray.arrays import Array, Arrays, Rng, take_rows
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.model.distributions import Elementwise, Joint, family_name, is_multivariate, is_univariate
+from lfgibbs_ray.model.freezing import deferred_freezing
 from lfgibbs_ray.model.functions import UserFunction
 from lfgibbs_ray.model.plate import Plate
 
@@ -43,9 +44,10 @@ class Prior:
             return Joint(frozens or [self.source], shape[:split], shape[split:])
         if not self.parents:
             return Elementwise.of(self.source, shape)
-        if self.calling == "rows":
-            return Elementwise.stacked(self._each_row(values, rows), shape)
-        return Elementwise.of(self._whole_batch(values), shape)
+        with deferred_freezing(self.family):
+            if self.calling == "rows":
+                return Elementwise.stacked(self._each_row(values, rows), shape)
+            return Elementwise.of(self._whole_batch(values), shape)
 
     def support(self, values: Mapping[str, Array], rows: int) -> tuple[Array, Array]:
         return self.fixed_support or self.given(values, rows).support
@@ -96,14 +98,16 @@ class Prior:
 
 
 def _frozen(name: str, value: Any) -> Any:
-    if isinstance(value, stats.rv_histogram) or hasattr(value, "xk"):
+    if isinstance(value, stats.rv_histogram) or (
+        isinstance(value, stats.rv_discrete) and hasattr(value, "xk")
+    ):
         value = value()  # these two are complete without arguments
     if not (is_univariate(value) or is_multivariate(value)):
         raise Error(
             f"The prior of {name!r} must be a frozen scipy.stats distribution such as stats.norm(0, 1), "
             f"or a function that returns one, not {value!r}."
         )
-    if np.any(np.mod(getattr(getattr(value, "dist", None), "xk", 0), 1)):
+    if hasattr(getattr(value, "dist", None), "xk") and np.mod(value.dist.xk, 1).any():
         raise Error(f"The discrete prior of {name!r} must take whole numbers. Use an index into its values.")
     return value
 

@@ -47,13 +47,12 @@ def trial_task(shipment: Shipment, table: Arrays | None, *, isolate: bool) -> Tr
 
 # It reserves no CPU: it works while a chain actor, which has one, waits for it. So no number of
 # actors can deadlock.
-@ray.remote(num_cpus=0, max_restarts=-1, scheduling_strategy="SPREAD")
+@ray.remote(num_cpus=0, scheduling_strategy="SPREAD")
 class ConditionalActor:
     """Fits from the store, saves the fits there, and serves draws from them."""
 
-    def __init__(self, shipment: list[Any]) -> None:
-        # In a list, the reference stays the driver's, and so is still there for a restart.
-        self.space = _workspace(ray.get(shipment[0]))
+    def __init__(self, shipment: Shipment) -> None:
+        self.space = _workspace(shipment)
         self.loaded: dict[FitKey, tuple[Conditional, list[Json]]] = {}
 
     def ready(self) -> bool:
@@ -112,7 +111,7 @@ class _Served:
         self.serving = self.round_trips = 0.0
 
     def _call(self, method: str, *arguments: Any) -> Any:
-        return ray.get(getattr(self.server, method).options(max_task_retries=3).remote(*arguments))
+        return ray.get(getattr(self.server, method).remote(*arguments))
 
     def notes(self, learner: str) -> Sequence[Json]:
         if learner not in self.described:

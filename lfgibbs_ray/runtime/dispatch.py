@@ -48,7 +48,7 @@ class Dispatcher:
         self.job, self.reporter, self.capacity = job, reporter, Capacity(cpus)
         self.shipment = ray.put(pack(job))
         self.conditionals = ActorPool(
-            lambda: actors.ConditionalActor.remote([self.shipment]), self.capacity.present
+            lambda: actors.ConditionalActor.remote(self.shipment), self.capacity.present
         )  # type: ignore[attr-defined]
 
     def close(self) -> None:
@@ -167,6 +167,8 @@ class _ChainStage:
         """As many replicas as there are chain actors waiting on one at any moment."""
         if self.servers is None:
             return None
+        if self.failures.losses[block]:
+            self.servers.drop_dead()
         self.servers.resize(max(1, math.ceil(sum(self.waiting.values()) - 0.1)))
         while not self.servers.idle:
             ray.wait(self.servers.starting(), timeout=0.5)

@@ -9,6 +9,7 @@ import numpy as np
 from lfgibbs_ray.arrays import Arrays, Json, take_rows
 from lfgibbs_ray.errors import Error, listed
 from lfgibbs_ray.model.observed import match_summaries
+from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.runtime import manifest as manifests
 from lfgibbs_ray.runtime import work
 from lfgibbs_ray.runtime.conclusion import conclude
@@ -28,7 +29,6 @@ from lfgibbs_ray.store.backend import Address
 from lfgibbs_ray.store.draws import Grid
 from lfgibbs_ray.store.records import json_checksum, jsonable
 from lfgibbs_ray.store.run_store import RunStore
-from lfgibbs_ray.model.schema import Schema
 
 
 @dataclass(frozen=True)

@@ -115,6 +115,15 @@ class ActorPool:
     def starting(self) -> list[Any]:
         return list(self._starting)
 
+    def drop_dead(self) -> None:
+        """For actors that others call, whose deaths the driver would not otherwise hear of."""
+        for actor, reference in [(actor, actor.ready.remote()) for actor in self.idle]:
+            try:
+                ray.get(reference)
+            except RayError:
+                self.idle.remove(actor)
+                ray.kill(actor)
+
     def close(self) -> None:
         for actor in (*self.idle, *self.busy, *self._starting.values()):
             ray.kill(actor)

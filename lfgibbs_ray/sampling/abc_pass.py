@@ -6,6 +6,7 @@ from scipy import stats
 from lfgibbs_ray.arrays import Array, Arrays, Json, Rng, flat_rows, row_count
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.model.distributions import Elementwise, is_univariate
+from lfgibbs_ray.model.freezing import deferred_freezing
 from lfgibbs_ray.model.functions import match_arguments
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.schema import Schema
@@ -33,7 +34,7 @@ class AbcPassUpdate:
         role = f"The ABC-PaSS update of {self.name}"
         known = [*schema.summaries, *graph.covariates]
         self.statistics = FeatureMap(graph, update.statistics, f"{role}'s statistics", known, self.plate)
-        self.proposal = None
+        self.proposal, self._family = None, ""
         if callable(update.proposal):
             self.proposal = match_arguments(update.proposal, f"{role}'s proposal", [*graph.priors, *known])
         elif self.prior.integer:
@@ -43,9 +44,11 @@ class AbcPassUpdate:
         current = values[self.name]
         if self.proposal is None:
             return Elementwise(stats.norm, (current, np.asarray(self.update.proposal)), {}, current.shape)
-        frozen = self.proposal(self.graph.arguments(self.proposal.names, values, self.plate))
+        with deferred_freezing(self._family):
+            frozen = self.proposal(self.graph.arguments(self.proposal.names, values, self.plate))
         if not is_univariate(frozen):
             raise Error(f"{self.proposal.role} must return a frozen univariate scipy.stats distribution.")
+        self._family = frozen.dist.name
         return Elementwise.of(frozen, current.shape)
 
     def _log_ratio(self, values: Arrays, new: Array, forward: Elementwise, lead: int) -> Array:

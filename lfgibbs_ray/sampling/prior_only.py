@@ -19,7 +19,7 @@ from lfgibbs_ray.model.priors import Prior
 from lfgibbs_ray.sampling.context import Context
 
 _MOST_SHRINKS = 100
-_ELEMENTS_PER_CALL = 20_000  # below this, freezing a SciPy distribution costs more than its density
+_ELEMENTS_PER_CALL = 60_000  # below this, the fixed costs of a call exceed those of its densities
 _MOST_DIRECTIONS = 8
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, Json, Rng, effective_rows, flat_rows, row_count, take_rows
 from lfgibbs_ray.conditionals.assembly import assemble
+from lfgibbs_ray.conditionals.boosted import balanced
 from lfgibbs_ray.conditionals.linear import Linear
 from lfgibbs_ray.conditionals.scaling import robust_scaling
 from lfgibbs_ray.conditionals.weights import kernel_weights, nearest_count
@@ -167,6 +168,8 @@ class RegressionUpdate:
         tame = (np.abs(x - centre) / spread < _WILD).all(axis=1)
         if tame.mean() > 0.9:
             x, z, w = x[tame], z[tame], w[tame]
+        if len(table.proposal.boxes) > 1:
+            w = balanced(x, w, rng)
         local = self.update.local and nearest_count(self.update.local, len(x))
         notes = {
             "family": plain_repr(self.update.family or Linear()),

@@ -1,0 +1,49 @@
+"""Radon in 85 Minnesota counties (Gelman and Hill, 2006): python examples/radon.py radon_mn.csv"""
+
+import sys
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import lfgibbs_ray as lf
+
+counties = pd.read_csv(sys.argv[1]).groupby("county_idx")["log_radon"]
+homes = counties.size()
+observed = {"mean": counties.mean(), "squares": counties.var(ddof=0) * homes}
+
+
+def simulate(rng, level, tau_x, homes):
+    variance = 1 / tau_x[:, None]
+    squares = 2 * variance * rng.standard_gamma((homes - 1) / 2, level.shape)  # 0 for a single home
+    return {"mean": rng.normal(level, np.sqrt(variance / homes)), "squares": squares}
+
+
+def level_features(mean, mu, tau_mu, tau_x, homes):
+    return [(mean - mu) * np.sqrt(tau_mu), np.log(homes * tau_x / tau_mu)]
+
+
+def tau_x_features(mean, squares, level, homes):
+    return [np.log((squares + homes * (mean - level) ** 2).sum(axis=1))]
+
+
+model = lf.Model(
+    priors={
+        "mu": stats.norm(0, 1),
+        "tau_mu": stats.gamma(1),
+        "tau_x": stats.gamma(1),
+        "level": lambda mu, tau_mu: stats.norm(mu, tau_mu**-0.5),
+    },
+    simulator=simulate,
+    plates=[
+        lf.Plate("county", homes.index, members=["level", "mean", "squares"], covariates={"homes": homes})
+    ],
+)
+updates = [  # mu and tau_mu need none: they are updated from the prior densities, exactly
+    lf.Regression("level", level_features, lf.families.Neural(steps=10_000), transform="prior"),
+    lf.Regression("tau_x", tau_x_features, lf.families.Linear(), transform="support"),
+]
+
+if __name__ == "__main__":
+    run = lf.sample(model, observed, updates=updates, store="radon.zarr", simulations=10_000, seed=1)
+    print(run.summary())

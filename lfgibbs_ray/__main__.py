@@ -1,0 +1,3 @@
+from lfgibbs_ray.cli.main import main
+
+main()

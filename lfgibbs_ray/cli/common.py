@@ -1,0 +1,133 @@
+"""What the commands share. Nothing heavy is imported until a command runs."""
+
+import hashlib
+import json
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from lfgibbs_ray.errors import Error
+
+Options = dict[str, Any]
+COUNT = click.IntRange(min=1)
+FILE = click.Path(exists=True, dir_okay=False, resolve_path=True)
+OUTPUT = click.Path(dir_okay=False, writable=True, resolve_path=True)
+# They change where and how a command runs, or how far, but not which run it is.
+_NOT_THE_RUN = ("store", "cpus", "address", "json_file", "figures", "serving", "samplers", "draws", "checks")
+
+
+def options(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def apply(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+def _with_folder(context: click.Context, parameter: click.Parameter, path: str | None) -> str | None:
+    """Checked before the work, so that hours of it do not end in this error."""
+    if path and not os.access(Path(path).parent, os.W_OK):
+        raise click.BadParameter(f"the folder {Path(path).parent} does not exist or cannot be written to")
+    return path
+
+
+json_option = click.option(
+    "--json", "json_file", type=OUTPUT, callback=_with_folder, help="Also write the results to this file."
+)
+figures_option = click.option(
+    "--figures",
+    type=click.Path(file_okay=False, resolve_path=True),
+    help="Folder for the figures [default: STORE/figures].",
+)
+ray_options = options(
+    click.option("--cpus", type=COUNT, help="The most CPUs to use [default: all]."),
+    click.option(
+        "--address", help="A Ray cluster's host:port [default: one running here, or else an embedded one]."
+    ),
+)
+computing = options(
+    click.option(
+        "--store",
+        help="A folder or s3:// URL [default: named after the settings, in $LFGIBBS_RUNS or ./runs].",
+    ),
+    click.option("--seed", type=click.IntRange(min=0), default=0, show_default=True),
+    ray_options,
+    json_option,
+)
+sizes = options(
+    click.option("--simulations", type=COUNT, help="Simulations to learn from."),
+    click.option("--chains", type=COUNT),
+    click.option("--draws", type=COUNT, help="Kept per chain. A larger total extends a run."),
+    click.option("--warmup", type=click.IntRange(min=0)),
+    click.option("--thin", type=COUNT),
+)
+file_options = options(
+    click.option("--encoding", help="The table's encoding, where it is not detected."),
+    click.option(
+        "--decimal", type=click.Choice([".", ","]), help="The table's decimal mark, where it is ambiguous."
+    ),
+)
+
+
+def say(text: object) -> None:
+    click.echo(text, err=True)
+
+
+def given(flags: Options, *names: str) -> Options:
+    return {name: flags[name] for name in names if flags.get(name) is not None}
+
+
+def run_options(command: str, flags: Options) -> Options:
+    """The arguments for `lf.sample` that every command has, with what `lfgibbs resume` needs to repeat it."""
+    store = flags["store"]
+    if store is None:
+        identity = json.dumps(
+            {name: value for name, value in flags.items() if name not in _NOT_THE_RUN}, sort_keys=True
+        )
+        store = f"{os.environ.get('LFGIBBS_RUNS', 'runs').rstrip('/')}/{command}-{hashlib.sha256(identity.encode()).hexdigest()[:8]}"
+    store = store if "://" in store else os.path.abspath(os.path.expanduser(store))
+    say(f"Store: {store}")
+    repeatable = {
+        name: value for name, value in flags.items() if name not in ("store", "cpus", "address", "json_file")
+    }
+    metadata = {"command": command, "flags": repeatable, "folder": os.getcwd()}
+    return {
+        "store": store,
+        "seed": flags["seed"],
+        "cpus": flags["cpus"],
+        "address": flags["address"],
+        "metadata": metadata,
+    }
+
+
+def figures_folder(flags: Options, store: str) -> Path:
+    return Path(flags["figures"] or ("figures" if "://" in store else Path(store, "figures")))
+
+
+def write_json(path: str | None, results: Any) -> None:
+    from lfgibbs_ray.store.records import jsonable
+
+    if path:
+        Path(path).write_text(
+            json.dumps(jsonable(results), indent=2, ensure_ascii=False) + "\n", encoding="utf-8"
+        )
+
+
+def execute(command: click.Command) -> None:
+    """Run a command, with plain messages in place of tracebacks for what a user can cause."""
+    try:
+        command.main(standalone_mode=False)
+    except click.ClickException as error:
+        error.show()
+        sys.exit(error.exit_code)
+    except click.Abort:
+        say("Interrupted. What was committed is kept, and the same command resumes.")
+        sys.exit(130)
+    except (Error, OSError) as error:
+        say(f"Error: {error}")
+        sys.exit(1)

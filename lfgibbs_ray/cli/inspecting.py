@@ -1,0 +1,108 @@
+"""The commands that only read a store."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import lfgibbs_ray as lf
+from lfgibbs_ray.cli.common import OUTPUT, Options, json_option, say, write_json
+
+if TYPE_CHECKING:
+    import pandas
+
+_ROWS_SHOWN = 200
+
+
+def stores_in(location: str) -> list[str]:
+    """The store itself or, in a study's folder, the store of each of its runs."""
+    from lfgibbs_ray.store.backend import Address, Backend
+
+    address = Address.of(location)
+    names = Backend(address).children("")
+    inner = [] if "zarr.json" in names else [f"{address}/{name}" for name in names if name.endswith(".zarr")]
+    return inner or [address.url]
+
+
+def summary_json(run: "lf.Run", table: "pandas.DataFrame") -> Options:
+    return {
+        "store": run.store,
+        "warnings": run.warnings,
+        "summary": table.reset_index().to_dict("records"),
+        **run.info,
+    }
+
+
+def print_summary(table: "pandas.DataFrame", *, whole: bool = False) -> None:
+    formats: Any = {"r_hat": "{:.3f}".format, "ess": "{:.0f}".format}
+    click.echo(
+        table.head(len(table) if whole else _ROWS_SHOWN).to_string(
+            float_format="{:.4g}".format, formatters=formats
+        )
+    )
+    if not whole and len(table) > _ROWS_SHOWN:
+        say(f"{len(table) - _ROWS_SHOWN:,} more rows: see `lfgibbs summary STORE --all`.")
+
+
+@click.command()
+@click.argument("store")
+@json_option
+def status(store: str, json_file: str | None) -> None:
+    """Show how far a run is. Works while it is running."""
+    results = []
+    for run in map(lf.open_run, stores_in(store)):
+        info = run.info
+        state = "running" if info["running"] else "finished" if run.finished else "stopped"
+        click.echo(
+            f"{run.store}: {state}" + (" (resume it with `lfgibbs resume`)" if state == "stopped" else "")
+        )
+        if state != "finished" and (progress := info["progress"]):
+            click.echo(f"  {progress['stage']}: {progress['done']:,} of {progress['total']:,}")
+        click.echo(
+            f"  {info['draws']:,} of {info['settings']['draws']:,} draws in each of {info['settings']['chains']} chains"
+        )
+        for warning in run.warnings if run.finished else ():
+            click.echo(f"  Warning: {warning}")
+        results.append({"store": run.store, "state": state, "warnings": run.warnings, **info})
+    write_json(json_file, results[0] if len(results) == 1 else results)
+
+
+@click.command()
+@click.argument("store")
+@click.option(
+    "--interval", type=click.FloatRange(0, 1, min_open=True, max_open=True), default=0.9, show_default=True
+)
+@click.option("--all", "whole", is_flag=True, help=f"Print every row, not the first {_ROWS_SHOWN}.")
+@click.option("--csv", "as_csv", is_flag=True, help="Print every row as CSV.")
+@json_option
+def summary(store: str, interval: float, whole: bool, as_csv: bool, json_file: str | None) -> None:
+    """Print each parameter's mean, sd, interval, R-hat and ESS."""
+    from lfgibbs_ray.tables.writer import csv_text
+
+    run = lf.open_run(store)
+    table = run.summary(interval)
+    if as_csv:
+        click.echo(csv_text(table), nl=False)
+    else:
+        print_summary(table, whole=whole)
+    for warning in run.warnings:
+        say(f"Warning: {warning}")
+    write_json(json_file, summary_json(run, table))
+
+
+@click.command()
+@click.argument("store")
+@click.option(
+    "--output",
+    "-o",
+    type=OUTPUT,
+    help="The page to write [default: report.html in the store, or here for s3://].",
+)
+def report(store: str, output: str | None) -> None:
+    """Write one self-contained HTML page: verdict, summary, traces, calibration and plan."""
+    from lfgibbs_ray.diagnostics.report import render_report
+
+    run = lf.open_run(store)
+    path = Path(output or ("report.html" if "://" in run.store else Path(run.store, "report.html")))
+    path.write_text(render_report(run), encoding="utf-8")
+    click.echo(path)

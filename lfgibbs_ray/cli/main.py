@@ -1,0 +1,30 @@
+"""`lfgibbs`."""
+
+import click
+
+from lfgibbs_ray import __version__
+from lfgibbs_ray.cli import inspecting, resume, run, studies
+from lfgibbs_ray.cli.common import execute
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__)
+def lfgibbs() -> None:
+    """Likelihood-free approximate Gibbs sampling. Results go to standard output, progress to standard error."""
+
+
+for command in (
+    studies.demo,
+    run.run,
+    resume.resume,
+    inspecting.status,
+    inspecting.summary,
+    inspecting.report,
+    studies.mixture,
+    studies.state_space,
+):
+    lfgibbs.add_command(command)
+
+
+def main() -> None:
+    execute(lfgibbs)

@@ -1,0 +1,132 @@
+"""Observed summaries from JSON, NumPy's .npz, or a table."""
+
+import json
+import re
+import zipfile
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array, Arrays
+from lfgibbs_ray.cli.common import Options, say
+from lfgibbs_ray.errors import Error, quoted
+from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.model.model import Model, graph_of
+from lfgibbs_ray.model.plate import Plate
+from lfgibbs_ray.sampling.simulator import Simulator
+from lfgibbs_ray.sampling.streams import Stage, stream
+from lfgibbs_ray.tables.numbers import parse_numbers
+from lfgibbs_ray.tables.reader import Columns, folded, read_columns
+from lfgibbs_ray.tables.text import file_bytes, readings
+
+
+def read_observed_file(path: Path, model: Model, flags: Options) -> Any:
+    if path.suffix.lower() == ".npz":
+        try:
+            return dict(np.load(path, allow_pickle=False))
+        except (OSError, ValueError, EOFError, TypeError, zipfile.BadZipFile) as error:
+            raise Error(f"{path} is not an .npz file of numeric arrays ({error}).") from error
+    if ".json" in map(str.lower, path.suffixes):
+        try:
+            return json.loads(
+                next(readings(file_bytes(path), path, flags["encoding"])),
+                object_pairs_hook=partial(_once_each, path),
+            )
+        except ValueError as error:
+            raise Error(f"{path} is not valid JSON: {error}.") from error
+    return _from_table(path, graph_of(model), flags)
+
+
+def _once_each(path: Path, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    names = [name for name, _ in pairs]
+    if repeated := sorted({name for name in names if names.count(name) > 1}):
+        raise Error(f"{path} gives {quoted(repeated)} more than once. Keep the one you mean.")
+    return dict(pairs)
+
+
+def _summary_shapes(graph: Graph, flags: Options) -> dict[str, tuple[int, ...]]:
+    """From a few simulations. They say which columns to look for."""
+    simulator, streams = (
+        Simulator(graph, flags["on_error"] == "skip", flags["timeout"]),
+        partial(stream, 0, Stage.TRIAL),
+    )
+    for rows in (graph.trial_sizes[0], 300):
+        outcome = simulator.run(streams, graph.draw(streams(), rows), None, isolate=True)
+        if outcome.summaries:
+            return {name: value.shape[1:] for name, value in outcome.summaries.items()}
+    raise Error(f"All trial simulations failed. The first had {outcome.first_error}")
+
+
+def _columns_of(name: str, header: Sequence[str], taken: Sequence[str]) -> list[str]:
+    """Its own column, or one for each element: x[0], x[1] or x_1, x_2."""
+    if folded(name) in header:
+        return [folded(name)]
+    pattern = re.compile(re.escape(folded(name)) + r"[ _.\[]?(\d+)\]?")
+    numbered = [
+        (int(match[1]), cell) for cell in header if cell not in taken and (match := pattern.fullmatch(cell))
+    ]
+    return [cell for _, cell in sorted(numbered)]
+
+
+def _from_table(path: Path, graph: Graph, flags: Options) -> Arrays:
+    shapes = _summary_shapes(graph, flags)
+    taken = [folded(name) for name in shapes]
+    if len(set(taken)) < len(taken):
+        raise Error(
+            f"A table's header cannot tell the summaries {quoted(shapes)} apart by letter case. Use JSON."
+        )
+    chosen: dict[str, list[str]] = {}
+    unused: list[str] = []
+
+    def pick(header: list[str]) -> list[str] | None:
+        chosen.update({name: _columns_of(name, header, taken) for name in shapes})
+        wanted = [cell for own in chosen.values() for cell in own] + [
+            folded(p) for p in graph.plates if folded(p) in header
+        ]
+        unused[:] = [cell for cell in header if cell and cell not in wanted]
+        return wanted if all(chosen.values()) else None
+
+    columns = read_columns(path, pick, f"the summaries {quoted(shapes)}", flags["encoding"])
+    for reason, count in columns.skipped.items():
+        say(f"Left out {reason}: {count:,}.")
+    if unused:
+        say(f"Left out columns that are no summary: {quoted(unused)}.")
+    numeric = [cell for own in chosen.values() for cell in own]
+    numbers = parse_numbers(columns, numeric, flags["decimal"])
+    return {
+        name: _shaped(
+            name,
+            numbers[:, [numeric.index(cell) for cell in chosen[name]]],
+            shape,
+            columns,
+            graph.plate_of.get(name),
+        )
+        for name, shape in shapes.items()
+    }
+
+
+def _shaped(name: str, values: Array, shape: tuple[int, ...], columns: Columns, plate: Plate | None) -> Array:
+    """A shorter summary leaves the rest of its column empty, or repeats its one row."""
+    size, filled = int(np.prod(shape)), np.flatnonzero(~np.isnan(values).all(axis=1))
+    values = values[: filled.max(initial=-1) + 1]
+    if (empty := np.argwhere(np.isnan(values))).size:
+        raise Error(f"The summary {name!r} has no value in {columns.place(int(empty[0, 0]))}.")
+    if values.size > size == values.shape[1] and (values == values[0]).all():
+        values = values[:1]
+    if values.size != size:
+        raise Error(
+            f"{columns.source} has {values.size} values of {name!r}, but one simulation has {size}, in the shape {shape}."
+        )
+    if plate and folded(plate.name) in columns.cells and len(values) == plate.size:
+        found = [folded(label) for label in columns.cells[folded(plate.name)].iloc[: plate.size]]
+        labels = [folded(label) for label in plate.labels]
+        if sorted(found) == sorted(labels):
+            values = values[[found.index(label) for label in labels]]
+        elif plate.labels != tuple(range(plate.size)):
+            raise Error(
+                f"The column {plate.name!r} of {columns.source} differs from the plate's labels in {quoted(sorted(set(found) ^ set(labels)))}."
+            )
+    return values.reshape(shape)

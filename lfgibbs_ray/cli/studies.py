@@ -1,0 +1,147 @@
+"""The demo, and the paper's mixture and state space studies."""
+
+from typing import Any
+
+import click
+
+import lfgibbs_ray as lf
+from lfgibbs_ray.cli.common import (
+    COUNT,
+    FILE,
+    Options,
+    computing,
+    figures_folder,
+    figures_option,
+    file_options,
+    given,
+    run_options,
+    say,
+    sizes,
+    write_json,
+)
+
+
+@click.command()
+@sizes
+@computing
+def demo(**flags: Any) -> None:
+    """Sample a hierarchical model with automatic conditionals, beside its exact posterior."""
+    import numpy as np
+
+    from lfgibbs_ray.studies.hierarchical.exact import posterior_of
+    from lfgibbs_ray.studies.hierarchical.model import draw_data, hierarchical_model
+
+    observed, own = (
+        draw_data(flags["seed"], 0)[0],
+        given(flags, "simulations", "chains", "draws", "warmup", "thin"),
+    )
+    run, exact = (
+        lf.sample(hierarchical_model(), observed, **own, **run_options("demo", flags)),
+        posterior_of(observed),
+    )
+    table = run.summary()[["mean", "sd", "r_hat", "ess"]].round({"ess": 0})
+    table.insert(1, "exact mean", np.hstack(list(exact.mean.values())))
+    table.insert(3, "exact sd", np.hstack(list(exact.sd.values())))
+    error = float(np.sqrt(np.square((table["mean"] - table["exact mean"]) / table["exact sd"]).mean()))
+    click.echo(table.to_string(float_format="{:.3f}".format, formatters={"ess": "{:.0f}".format}))
+    click.echo(f"The means are off by {error:.3f} exact posterior sds (root mean square).")
+    write_json(
+        flags["json_file"],
+        {"error": error, "summary": table.reset_index().to_dict("records"), "warnings": run.warnings},
+    )
+
+
+@click.command()
+@click.option("--simulations", type=COUNT, default=1_000_000, show_default=True)
+@click.option("--sweeps", type=COUNT, default=20_000, show_default=True)
+@click.option("--chains", type=COUNT, default=64, show_default=True)
+@figures_option
+@computing
+def mixture(**flags: Any) -> None:
+    """Run the paper's Gaussian mixture study. Its naive variant is meant to draw warnings."""
+    from lfgibbs_ray.studies.mixture import figures, study
+
+    options = run_options("mixture", flags)
+    with lf.ray_session(cpus=flags["cpus"], address=flags["address"]):
+        runs = study.run_study(**options, **given(flags, "simulations", "sweeps", "chains"))
+    results = study.results_of(runs)
+    click.echo(study.table(results))
+    write_json(flags["json_file"], results)
+    for path in figures.draw_figures(runs["full"], figures_folder(flags, options["store"])):
+        say(f"Figure: {path}")
+
+
+def _state_space_data(flags: Options) -> tuple[Any, Options, Any]:
+    """The data, how to read it, and the true daily parameters where they are known."""
+    from lfgibbs_ray.studies.state_space.synthetic import synthetic_data
+
+    if flags["synthetic"] == bool(flags["file"]):
+        raise click.UsageError("Give either FILE or --synthetic.")
+    if flags["synthetic"]:
+        data, truth = synthetic_data(flags["seed"], flags["days"])
+        return data, {"date": "date", "value": "value", "log": False}, truth
+    if not (flags["date"] and flags["value"]):
+        raise click.UsageError("Name the columns with --date and --value.")
+    return flags["file"], given(flags, "date", "value", "log", "encoding", "decimal", "date_order"), None
+
+
+def _print_fit(results: Options) -> None:
+    click.echo(
+        f"{results['observations']:,} values on {results['observed_days']:,} of {results['days']:,} days"
+    )
+    if effect := results["season_effect"]:
+        click.echo(
+            f"Season effect on the location: {effect['mean']:.4g} ± {effect['sd']:.2g} (95 %: {effect['low']:.4g} to {effect['high']:.4g})"
+        )
+    if results["thursday_to_friday"] is not None:
+        click.echo(f"Thursday to Friday: {results['thursday_to_friday']:+.2%}")
+    click.echo(f"Largest R-hat {results['max_rhat']:.3f}, smallest ESS {results['min_ess']:.0f}")
+    if "coverage" in results:
+        click.echo(f"90 % intervals cover {results['coverage']:.1%} of the true daily parameters")
+
+
+@click.command("state-space")
+@click.argument("file", type=FILE, required=False)
+@click.option("--date", metavar="COLUMN")
+@click.option("--value", metavar="COLUMN")
+@click.option("--log", is_flag=True, help="Model the logarithm of the values.")
+@click.option("--season", default="04-01:09-30", show_default=True, help="Its first and last day, or 'none'.")
+@click.option("--sampler", type=click.Choice(["block", "paper"]), default="block", show_default=True)
+@click.option("--describe", is_flag=True, help="Print the daily estimates as CSV, and stop.")
+@click.option("--synthetic", is_flag=True, help="Use data simulated from the model, in place of FILE.")
+@click.option("--days", type=COUNT, default=365, show_default=True, help="Of synthetic data.")
+@click.option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="Where the dates are ambiguous.")
+@file_options
+@sizes
+@figures_option
+@computing
+def state_space(**flags: Any) -> None:
+    """Fit a dynamic g-and-k model to many observations a day."""
+    from lfgibbs_ray.studies.state_space.days import read_days
+
+    data, reading, truth = _state_space_data(flags)
+    if flags["describe"]:
+        days = read_days(data, **reading)
+        for line in (*days.notes, *(f"Warning: {warning}" for warning in days.warnings)):
+            say(line)
+        click.echo(days.table().to_csv(float_format="%.9g", lineterminator="\n"), nl=False)
+        counts = {"days": len(days.dates), "observations": days.counts.sum(), "left_out": days.notes}
+        write_json(flags["json_file"], counts | {"warnings": days.warnings})
+        return
+    options = run_options("state-space", flags) | given(
+        flags, "sampler", "simulations", "chains", "draws", "warmup", "thin"
+    )
+    fit = lf.state_space(
+        data, **reading, season=None if flags["season"].lower() == "none" else flags["season"], **options
+    )
+    results = dict(fit.results)
+    if truth is not None:
+        from lfgibbs_ray.studies.state_space.synthetic import coverage
+
+        results["coverage"] = coverage(fit.run, truth)
+    for note in results["left_out"]:
+        say(note)
+    _print_fit(results)
+    write_json(flags["json_file"], results)
+    for path in fit.save_figures(figures_folder(flags, options["store"])):
+        say(f"Figure: {path}")

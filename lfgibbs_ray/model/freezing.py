@@ -1,0 +1,38 @@
+"""Cheap frozen distributions for inner loops.
+
+Freezing a SciPy distribution builds a private copy of its family, docstrings included, which takes
+several times as long as evaluating a density. A prior function freezes one at every call.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from scipy import stats
+
+
+class _Deferred:
+    """Has what the engine reads, and freezes in earnest if anything else is asked of it."""
+
+    def __init__(self, dist: Any, /, *args: Any, **kwds: Any) -> None:
+        self.dist, self.args, self.kwds = dist, args, kwds
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(type(self.dist).freeze(self.dist, *self.args, **self.kwds), name)
+
+
+@contextmanager
+def deferred_freezing(family: str) -> Iterator[None]:
+    """Within the block, `stats.<family>(...)` puts off its copy."""
+    dist = getattr(stats, family, None)
+    if not isinstance(dist, stats.rv_continuous | stats.rv_discrete) or "freeze" in vars(dist):
+        yield
+        return
+    dist.freeze = partial(_Deferred, dist)
+    try:
+        yield
+    finally:
+        del dist.freeze

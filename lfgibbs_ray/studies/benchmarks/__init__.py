@@ -1,0 +1,1 @@
+"""Comparisons with plain loops, with other tools and with published results."""

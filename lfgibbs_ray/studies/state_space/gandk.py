@@ -1,0 +1,117 @@
+"""The g-and-k distribution, and its L-moments estimator (Peters, Chen and Gerlach, 2016).
+
+Q(z) = A + B (1 + c tanh(g z / 2)) (1 + z²)ᵏ z, with z standard normal and c = 0.8. Parameters are
+the last axis of an array, as (A, B, g, k), or on the link scale as (A, log B, g, log(k + ½)).
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from lfgibbs_ray.arrays import Array, Rng
+
+C = 0.8
+NAMES = ("A", "B", "g", "k")
+_Z = np.linspace(-10, 10, 161)
+_NEWTON_STEPS, _LARGEST_G, _LARGEST_K = 40, 10.0, 5.0
+# Beyond this normal score lies 0.1 % of the mass, so a turn of Q out there changes little.
+_INCREASING_UNTIL = 3.1
+
+
+def _legendre(u: Array) -> Array:
+    return np.stack(
+        [np.ones_like(u), 2 * u - 1, 6 * u**2 - 6 * u + 1, 20 * u**3 - 30 * u**2 + 12 * u - 1], axis=-1
+    )
+
+
+# The trapezoid rule, which converges geometrically for an integrand so smooth and so quick to vanish.
+_QUADRATURE = (
+    _legendre(special.ndtr(_Z)) * (np.exp(-(_Z**2) / 2) / np.sqrt(2 * np.pi) * (_Z[1] - _Z[0]))[:, None]
+)
+
+
+def to_link(parameters: Array) -> Array:
+    a, b, g, k = np.moveaxis(parameters, -1, 0)
+    return np.stack([a, np.log(b), g, np.log(k + 0.5)], axis=-1)
+
+
+def from_link(linked: Array) -> Array:
+    a, log_b, g, kappa = np.moveaxis(linked, -1, 0)
+    return np.stack([a, np.exp(log_b), g, np.exp(kappa) - 0.5], axis=-1)
+
+
+def quantile(z: Array, parameters: Array) -> Array:
+    """At normal scores `z`, which run along a new last axis."""
+    a, b, g, k = np.moveaxis(parameters[..., None], -2, 0)
+    return a + b * (1 + C * np.tanh(g * z / 2)) * np.exp(k * np.log1p(z * z)) * z
+
+
+def is_valid(parameters: Array) -> Array:
+    """Whether Q increases, which for k < 0 it need not."""
+    return (np.diff(quantile(np.linspace(-_INCREASING_UNTIL, _INCREASING_UNTIL, 63), parameters)) > 0).all(
+        axis=-1
+    )
+
+
+@lru_cache(maxsize=256)
+def _order_weights(n: int) -> Array:
+    """Of the order statistics, in the unbiased sample L-moments (Hosking, 1990)."""
+    rank = np.arange(n)
+    b = np.cumprod([np.full(n, 1 / n), *((rank - j) / (n - 1 - j) for j in range(3))], axis=0)
+    return np.array([[1, 0, 0, 0], [-1, 2, 0, 0], [1, -6, 6, 0], [-1, 12, -30, 20]]) @ b
+
+
+def l_moments(values: Array) -> Array:
+    """The first four, of at least four values."""
+    ordered = np.sort(values)
+    middle = ordered[len(ordered) // 2]
+    return _order_weights(len(ordered)) @ (ordered - middle) + [middle, 0, 0, 0]
+
+
+def _standard_moments(g: Array, k: Array) -> Array:
+    """The L-moments at A = 0 and B = 1, and their derivatives in g and in k."""
+    tilt, logs = np.tanh(g[:, None] * _Z / 2), np.log1p(_Z**2)
+    tails = np.exp(k[:, None] * logs) * _Z
+    curve = (1 + C * tilt) * tails
+    return np.stack([curve, C * (1 - tilt**2) * _Z / 2 * tails, curve * logs]) @ _QUADRATURE
+
+
+def estimate(moments: Array) -> Array:
+    """Parameters for each row of L-moments, by Newton's method. NaN where no valid g-and-k matches."""
+    with np.errstate(all="ignore"):
+        target = moments[:, 2:] / moments[:, 1:2]
+        shape, solved = np.zeros((len(moments), 2)), np.full((len(moments), 4), np.nan)
+        active = np.flatnonzero(np.isfinite(target).all(axis=1) & (moments[:, 1] > 0))
+        for _ in range(_NEWTON_STEPS):
+            value, *slopes = _standard_moments(*shape[active].T)
+            ratios = value[:, 2:] / value[:, 1:2]
+            miss = target[active] - ratios
+            done = (np.abs(miss) < 1e-10).all(axis=1)
+            b = moments[active[done], 1] / value[done, 1]
+            solved[active[done]] = np.column_stack(
+                [moments[active[done], 0] - b * value[done, 0], b, shape[active[done]]]
+            )
+            (gg, gk), (kg, kk) = (
+                ((slope[:, 2:] - ratios * slope[:, 1:2]) / value[:, 1:2]).T for slope in slopes
+            )
+            step = (
+                np.column_stack([kk * miss[:, 0] - kg * miss[:, 1], gg * miss[:, 1] - gk * miss[:, 0]])
+                / (gg * kk - kg * gk)[:, None]
+            )
+            step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / 0.5, 1)
+            shape[active] = np.clip(
+                shape[active] + np.nan_to_num(step), [-_LARGEST_G, -0.4999], [_LARGEST_G, _LARGEST_K]
+            )
+            if not len(active := active[~done]):
+                break
+        standard = np.column_stack([np.zeros(len(shape)), np.ones(len(shape)), shape])
+        return np.where(is_valid(standard)[:, None], solved, np.nan)
+
+
+def simulate_estimates(rng: Rng, linked: Array, sizes: Array) -> Array:
+    """Each row's estimate from a day of that many values, on the link scale."""
+    days = zip(from_link(linked), sizes, strict=True)
+    return to_link(
+        estimate(np.array([l_moments(quantile(rng.standard_normal(int(n)), day)) for day, n in days]))
+    )

@@ -1,0 +1,99 @@
+"""Dates as people write them. A time of day is dropped, and a time zone is not converted."""
+
+import datetime
+import re
+import unicodedata
+import warnings
+
+import numpy as np
+import pandas as pd
+from dateutil import parser
+
+from lfgibbs_ray.arrays import Array
+from lfgibbs_ray.errors import Error, one_of
+from lfgibbs_ray.tables.numbers import is_missing
+from lfgibbs_ray.tables.reader import Columns
+
+ORDERS = ("dmy", "mdy", "ymd")
+_NUMERIC = re.compile(
+    r"(\d{1,4})\s?[-/.年]\s?(\d{1,2})\s?[-/.月]\s?(\d{1,4})[日.]?(?:[T ,_]+\d{1,2}[:.]?\d{2}.*)?"
+)
+_COMPACT = re.compile(r"((?:19|20)\d{2})(\d{2})(\d{2})(?:\.0|[T ]?\d{2}:?\d{2}.*)?")
+
+
+def _from_parts(parts: tuple[str, ...], order: str) -> datetime.date | None:
+    by_letter = dict(zip("ymd" if len(parts[0]) == 4 else order, parts, strict=True))
+    try:
+        pattern = "%Y %m %d" if len(by_letter["y"]) == 4 else "%y %m %d"
+        return datetime.datetime.strptime(" ".join(by_letter[letter] for letter in "ymd"), pattern).date()
+    except ValueError:
+        return None
+
+
+def _with_month_name(text: str, order: str) -> datetime.date | None:
+    """Parsed against two different defaults, so that a missing part shows."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            found = {
+                parser.parse(
+                    text, default=datetime.datetime(2000 + n, n, n), yearfirst=order == "ymd", ignoretz=True
+                ).date()
+                for n in (1, 3)
+            }
+    except (ValueError, OverflowError):
+        return None
+    return found.pop() if len(found) == 1 else None
+
+
+def _date(cell: object, order: str) -> datetime.date | None:
+    if isinstance(cell, datetime.date | np.datetime64):
+        return pd.Timestamp(cell).date()
+    text = unicodedata.normalize("NFKC", str(cell)).strip().lstrip("'")
+    if match := _NUMERIC.fullmatch(text) or _COMPACT.fullmatch(text):
+        return _from_parts(match.groups(), order)
+    return (
+        _with_month_name(text, order)
+        if re.search(r"(?i)jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", text)
+        else None
+    )
+
+
+def parse_dates(columns: Columns, name: str, order: str | None = None) -> Array:
+    """As datetime64[D], with NaT for a missing cell. One order of day and month must suit all of them."""
+    if order is not None:
+        one_of("date_order", order, ORDERS)
+    cells = columns.cells[name]
+    if pd.api.types.is_datetime64_any_dtype(cells.dtype):
+        return cells.dt.tz_localize(None).to_numpy().astype("datetime64[D]")
+    codes, unique = pd.factorize(cells.to_numpy(object), use_na_sentinel=False)
+
+    def shown(index: int) -> str:
+        return f"{unique[index]!r} in {columns.place(int(np.argmax(codes == index)))}"
+
+    missing = np.array([is_missing(cell) for cell in unique], bool)
+    readings = {
+        own: np.array(
+            [None if gone else _date(cell, own) for cell, gone in zip(unique, missing, strict=True)],
+            "datetime64[D]",
+        )
+        for own in ([order] if order else ORDERS[:2])
+    }
+    failing = {own: np.isnat(dates) & ~missing for own, dates in readings.items()}
+    possible = [own for own in readings if not failing[own].any()]
+    if not possible:
+        never = np.all(list(failing.values()), axis=0)
+        if never.any():
+            raise Error(
+                f"{shown(int(np.argmax(never)))} is not a date{f' in the order {order}' if order else ''}. Write it like "
+                "2016-01-31, or remove the row. A spreadsheet's day numbers must be formatted as dates."
+            )
+        first, second = (shown(int(np.argmax(bad))) for bad in failing.values())
+        raise Error(f"The dates mix two orders of day and month: {first}, and {second}. Use one throughout.")
+    if len(differing := np.flatnonzero(~missing & (readings[possible[0]] != readings[possible[-1]]))):
+        options = " or ".join(str(readings[own][differing[0]]) for own in possible)
+        raise Error(
+            f"The order of day and month is ambiguous: {shown(differing[0])} could be {options}. "
+            "Settle it with --date-order dmy or --date-order mdy."
+        )
+    return readings[possible[0]][codes]

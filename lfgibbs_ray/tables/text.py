@@ -1,0 +1,107 @@
+"""From a file's bytes to its text: compression and encodings."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from lfgibbs_ray.errors import Error, quoted
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CODE_PAGES = (
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp932",
+    "gb18030",
+    "cp949",
+    "big5",
+    "mac_roman",
+    "cp850",
+)
+_SPREADSHEET = "{} is a spreadsheet workbook. Save the sheet as CSV first."
+
+
+def _only_member(data: bytes, path: Path) -> bytes:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        names = [name for name in archive.namelist() if not name.endswith("/")]
+        if "[Content_Types].xml" in names or "mimetype" in names:
+            raise Error(_SPREADSHEET.format(path))
+        names = [
+            name for name in names if not name.startswith("__MACOSX/") and not Path(name).name.startswith(".")
+        ]
+        tables = [
+            name for name in names if {".csv", ".tsv", ".parquet"} & set(Path(name.lower()).suffixes)
+        ] or names
+        if len(tables) != 1:
+            raise Error(
+                f"{path} must hold one table, but it holds {quoted(tables)}. Unpack the one you mean."
+            )
+        return archive.read(tables[0])
+
+
+def file_bytes(path: Path) -> bytes:
+    """Unpacked, going by the content and not by the name."""
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise Error(f"Cannot read {path}: {error.strerror}.") from error
+    try:
+        if data.startswith(b"PK\x03\x04"):
+            data = _only_member(data, path)
+        for magic, module in ((b"\x1f\x8b", gzip), (b"BZh9", bz2), (b"\xfd7zXZ\x00", lzma)):
+            data = module.decompress(data) if data.startswith(magic) else data
+    except (
+        OSError,
+        EOFError,
+        ValueError,
+        RuntimeError,
+        zlib.error,
+        zipfile.BadZipFile,
+        lzma.LZMAError,
+    ) as error:
+        raise Error(
+            f"{path} cannot be unpacked ({error}). It may be cut short: copy or download it again."
+        ) from error
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise Error(_SPREADSHEET.format(path))
+    return data
+
+
+def _declared(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    head = data[:2000]
+    if head.count(0) > len(head) / 4:  # UTF-16 with no mark: digits and commas have a zero byte each
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return None
+
+
+def readings(data: bytes, path: Path, encoding: str | None) -> Iterator[str]:
+    """The text or, where no encoding is marked and it is not UTF-8, the text in each likely code page."""
+    certain = encoding or _declared(data)
+    try:
+        yield data.decode(certain or "utf-8").lstrip("\ufeff")
+        return
+    except (UnicodeError, LookupError) as error:
+        if certain:
+            raise Error(
+                f"{path} cannot be read as {certain} ({error}). Name its encoding with --encoding."
+            ) from error
+    for code_page in _CODE_PAGES:
+        try:
+            yield data.removeprefix(codecs.BOM_UTF8).decode(code_page)
+        except UnicodeError:
+            continue
