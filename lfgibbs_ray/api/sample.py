@@ -126,7 +126,12 @@ def _learns(recipe: Recipe) -> bool:
     """Whether anything needs a table. ABC-PaSS with no starting values needs one to start from."""
     if isinstance(recipe.updates, CustomSweep):
         return bool(recipe.updates.regressions)
-    unstarted = any(isinstance(u, AbcPass) and u.parameter not in recipe.initial for u in recipe.updates)
+    unstarted = any(
+        isinstance(u, AbcPass)
+        and u.parameter not in recipe.initial
+        and not (callable(u.proposal) and u.parameter in recipe.graph.plate_of)
+        for u in recipe.updates
+    )
     return (
         bool(recipe.automatic)
         or unstarted

@@ -46,23 +46,32 @@ class LocalLeastSquares(_Localised):
     empirical: bool = False
     stackable = True
 
-    def _terms(self, x: Array) -> Array:
-        terms = with_interactions(self._split(x)[0], self.interactions)
-        return np.concatenate([np.ones((*x.shape[:-1], 1)), terms], axis=-1) if self.intercept else terms
+    @property
+    def _shared(self) -> bool:
+        """Whether the scaled coordinates are the regression's terms too."""
+        return self.intercept and self.interactions == 1 and not self.coordinates
+
+    def _terms(self, fit: Arrays, x: Array) -> Array:
+        if self._shared:
+            return self._located(fit, x)
+        return (with_interactions(self._split(x)[0], self.interactions) - fit["centre"]) / fit["spread"]
+
+    def _standardising(self, values: Array, weights: Array) -> tuple[Array, Array]:
+        if self.intercept:
+            centre, spread = robust_scaling(values)
+            return centre[None], spread[None]
+        return np.zeros((1, values.shape[1])), root_mean_square(values, weights)[None]
 
     def fit(self, x: Array, y: Array, weights: Array, rng: Rng) -> Arrays:
-        data = np.hstack([self._terms(x), y])
-        if self.intercept:
-            centre, spread = robust_scaling(data)
-            centre[0], spread[0] = 0, 1
-        else:
-            centre, spread = np.zeros(data.shape[1]), root_mean_square(data, weights)
-        fit = self._scaling(self._split(x)[1]) | {"centre": centre[None], "spread": spread[None]}
+        fit = self._scaling(self._split(x)[1])
+        fit["centre"], fit["spread"] = self._standardising(with_interactions(self._split(x)[0], self.interactions), weights)
+        fit["y_centre"], spread = self._standardising(y, weights)
+        fit["unit"] = np.where(np.isfinite(spread), spread, 1.0)
+        where, terms = self._located(fit, x), self._terms(fit, x)
+        parts = [where, *([] if self._shared else [terms]), (y - fit["y_centre"]) / fit["unit"], np.sqrt(weights / weights.mean())[:, None]]
         return fit | {
-            "coordinates": np.ascontiguousarray(self._located(fit, x).T, np.float32),
-            "data": (data - centre) / spread,
-            "roots": np.sqrt(weights / weights.mean()),
-            "sizes": np.array([len(x), nearest_count(self.kernel, len(x))]),
+            "columns": np.ascontiguousarray(np.hstack(parts).T, np.float32),
+            "sizes": np.array([len(x), nearest_count(self.kernel, len(x)), np.ptp(weights) > 0]),
         }
 
     def predict(self, fit: Arrays, x: Array) -> "LocalLaw":
@@ -70,34 +79,30 @@ class LocalLeastSquares(_Localised):
 
     def solve(self, fit: Arrays, x: Array, uniforms: Array) -> tuple[Any, Array]:
         """Each row's Gaussian law, and its mean plus each picked row's residual."""
-        from lfgibbs_ray.conditionals.local_kernel import local_moments
+        from lfgibbs_ray.conditionals.local_kernel import eliminate, local_moments
 
         lead = x.shape[:-1]
         if x.ndim == 2:
             fit, x, uniforms = {name: value[None] for name, value in fit.items()}, x[None], uniforms[None]
-        moments, totals, picked = local_moments(
-            *(fit[name] for name in ("coordinates", "data", "roots", "sizes")),
-            np.ascontiguousarray(self._located(fit, x), np.float32),
-            SHAPES.index(self.kernel.shape),
-            float(self.kernel.bandwidth or np.inf) ** 2,
-            uniforms,
-        )
-        terms = self._terms(x)
-        p = terms.shape[-1]
-        terms = (terms - fit["centre"][..., :p]) / fit["spread"][..., :p]
-        moments /= totals[..., :1, None]
-        # The ridge only matters for a feature that is constant or duplicated among the near rows.
-        xx, xy = moments[..., :p, :p] * (1 + 1e-10 * np.eye(p)) + 1e-14 * np.eye(p), moments[..., :p, p:]
-        slopes = np.linalg.solve(xx, xy)
-        rows = np.square(totals[..., :1, None]) / totals[..., 1:, None]
-        covariance = (
-            (moments[..., p:, p:] - np.swapaxes(xy, -1, -2) @ slopes) * rows / np.maximum(rows - p, 1)
-        )
-        unit = np.where(np.isfinite(fit["spread"]), fit["spread"], 0)[..., p:]
-        mean = fit["centre"][..., p:] + unit * np.einsum("frp,frpd->frd", terms, slopes)
-        # Each residual is taken against its own row's fitted mean, not the query's.
-        near = fit["data"][np.arange(len(x))[:, None, None], picked]
-        resampled = mean[..., None, :] + unit[..., None, :] * (near[..., p:] - near[..., :p] @ slopes)
+        columns, where, unit = fit["columns"], self._located(fit, x), fit["unit"]
+        used = np.arange(0 if self._shared else where.shape[-1], columns.shape[1] - 1)
+        shape, reach = SHAPES.index(self.kernel.shape), float(self.kernel.bandwidth or np.inf) ** 2
+        moments, squares, picked = local_moments(columns, used, fit["sizes"], where.astype(np.float32), shape, reach, uniforms)
+        total, terms = moments[..., 0, 0].copy(), where if self._shared else self._terms(fit, x)
+        if not self.intercept:
+            moments[..., 0, :] = moments[..., :, 0] = 0
+        p = terms.shape[-1] + 1
+        eliminate(moments.reshape(-1, *moments.shape[2:]), p)
+        intercept, slopes = moments[..., 0, p:], moments[..., 1:p, p:]
+        rows = total * total / squares
+        covariance = moments[..., p:, p:] * (rows / np.maximum(rows - p, 1) / total)[..., None, None]
+        mean = fit["y_centre"] + unit * (intercept + np.einsum("frp,frpd->frd", terms, slopes))
+        resampled = np.empty((*picked.shape, mean.shape[-1]))
+        if picked.size:
+            # Each residual is taken against its own row's fitted mean, not the query's.
+            near = columns[np.arange(len(x))[:, None, None, None], used, picked[..., None]]
+            residuals = near[..., p - 1 :] - intercept[..., None, :] - near[..., : p - 1] @ slopes
+            resampled = mean[..., None, :] + unit[..., None, :] * residuals
         mean = mean.reshape(*lead, -1)
         resampled = resampled.reshape(*lead, *resampled.shape[2:])
         if mean.shape[-1] == 1:

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from lfgibbs_ray.arrays import Array, Arrays, Json
 
@@ -34,11 +35,26 @@ def summarise(draws: Array, intervals: Sequence[float] = STORED_INTERVALS) -> Ar
         for side, sign in (("low", -1), ("high", 1))
     }
     statistics |= dict(zip(ends, np.quantile(pooled, list(ends.values()), axis=-1), strict=True))
-    chains, length = by_scalar.shape[2:]
+    length = by_scalar.shape[-1]
     if length < _FEWEST_DRAWS:
         return statistics | {name: np.full(pooled.shape[:2], np.nan) for name in ("r_hat", "ess")}
-    # ArviZ wants two chains, so a single one is compared with itself in halves.
-    halves = by_scalar if chains > 1 else by_scalar[..., length % 2 :].reshape(*pooled.shape[:2], 2, -1)
+    # A single chain is compared with itself in halves, as all chains are.
+    split = np.concatenate([by_scalar[..., : length // 2], by_scalar[..., -(length // 2) :]], axis=-2)
+    bulk, tails = _normal_scores(split), _normal_scores(np.abs(split - np.median(split, axis=(-2, -1), keepdims=True)))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a parameter that never moved gives NaN, which is reported
-        return statistics | {"r_hat": array_stats.rhat(halves), "ess": array_stats.ess(by_scalar)}
+        r_hat = np.fmax(*(array_stats.rhat(scores, method="identity") for scores in (bulk, tails)))
+        return statistics | {"r_hat": r_hat, "ess": array_stats.ess(bulk, method="identity")}
+
+
+def _normal_scores(draws: Array) -> Array:
+    """Of the ranks over the last two axes. ArviZ's own ranking would be most of a large run's summary."""
+    pooled = draws.reshape(-1, draws.shape[-2] * draws.shape[-1])
+    count, scores = pooled.shape[1], np.empty_like(pooled)
+    by_half_rank = special.ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
+    for values, own in zip(pooled, scores, strict=True):
+        order = np.argsort(values)
+        # Ties share the mean of their ranks.
+        edges = np.flatnonzero(np.r_[True, np.diff(values[order]) != 0, True])
+        own[order] = by_half_rank[::2] if len(edges) > count else np.repeat(by_half_rank[edges[:-1] + edges[1:] - 1], np.diff(edges))
+    return scores.reshape(draws.shape)

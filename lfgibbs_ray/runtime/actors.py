@@ -1,5 +1,6 @@
 """The Ray tasks and actors. They keep nothing that is not also in the store."""
 
+import pickle
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -47,7 +48,7 @@ def trial_task(shipment: Shipment, table: Arrays | None, *, isolate: bool) -> Tr
 
 # It reserves no CPU: it works while a chain actor, which has one, waits for it. So no number of
 # actors can deadlock.
-@ray.remote(num_cpus=0, scheduling_strategy="SPREAD")
+@ray.remote(num_cpus=0, enable_task_events=False, scheduling_strategy="SPREAD")
 class ConditionalActor:
     """Fits from the store, saves the fits there, and serves draws from them."""
 
@@ -82,9 +83,11 @@ class ConditionalActor:
     def copy(self, key: FitKey) -> list[Arrays]:
         return self._load(key)[0].fits
 
-    def answer(self, key: FitKey, request: Request) -> tuple[tuple[Array, ...], float]:
+    def answer(self, message: bytes) -> bytes:
+        """Bytes each way: Ray's own serialisation of small arrays takes longer than the round trip."""
+        key, request = pickle.loads(message)
         conditional, began = self._load(key)[0], time.perf_counter()
-        return conditional.answer(request), time.perf_counter() - began
+        return pickle.dumps((conditional.answer(request), time.perf_counter() - began))
 
     def forget(self, fits: Sequence[FitKey]) -> None:
         for key in fits:
@@ -137,12 +140,12 @@ class _Served:
         if learner in self.copies:
             return self.copies[learner].answer(request)
         began = time.perf_counter()
-        answers, work = self._call("answer", self.keys[learner], request)
+        answers, work = pickle.loads(self._call("answer", pickle.dumps((self.keys[learner], request))))
         trip = time.perf_counter() - began - work
         self.serving, self.round_trips = self.serving + work, self.round_trips + trip
         if len(self.costs[learner]) <= _REQUESTS_BEFORE_CHOOSING:
             self.costs[learner].append((work, trip))
-        return tuple(np.array(answer) for answer in answers)  # Ray's own are read-only
+        return answers
 
     def release(self) -> None:
         """Let the actor drop the fits that only this block needed."""
@@ -150,7 +153,7 @@ class _Served:
             self.server.forget.remote([key for key in self.keys.values() if key[2] != (None,)])
 
 
-@ray.remote(num_cpus=1, scheduling_strategy="SPREAD")
+@ray.remote(num_cpus=1, enable_task_events=False, scheduling_strategy="SPREAD")
 class ChainActor:
     """Runs one block of chains at a time, from its latest checkpoint."""
 

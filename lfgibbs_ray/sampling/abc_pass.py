@@ -84,6 +84,15 @@ class AbcPassUpdate:
         context.tally(f"accepted/{self.name}", accepted)
         return {self.name: np.where(accepted[widen], new, old)}
 
+    def settle(self, rng: Rng, values: Arrays, context: Context) -> Arrays:
+        """Start members at a proposal. Far from their data, they would hardly ever accept one."""
+        if self.proposal is None:
+            return {}
+        old = values[self.name]
+        new = self._proposal(values).sample(rng).astype(old.dtype)
+        possible = self.prior.given(values, len(old)).log_density(new) > -np.inf
+        return {self.name: np.where(possible.reshape(possible.shape + (1,) * (old.ndim - possible.ndim)), new, old)}
+
     def trial(self, rng: Rng, values: Arrays) -> Array:
         with np.errstate(all="ignore"):
             return np.concatenate(

@@ -79,7 +79,7 @@ class GibbsSweep:
     ) -> Arrays:
         """A simulation can be near the observation as a whole, but its members never are one by one."""
         steps = [s for s in self.steps if getattr(s, "plate", None) and not set(s.targets) & set(fixed)]
-        return self._apply(steps, rng, state, observed, context)
+        return self._apply([getattr(step, "settle", step) for step in steps], rng, state, observed, context)
 
     def step(self, rng: Rng, state: Arrays, observed: Arrays, context: Context) -> Arrays:
         return self._apply(self.steps, rng, state, observed, context)

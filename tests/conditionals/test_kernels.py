@@ -10,7 +10,7 @@ from scipy import stats
 import lfgibbs_ray as lf
 from lfgibbs_ray.conditionals import perceptron
 from lfgibbs_ray.conditionals.laws import truncated_normal
-from lfgibbs_ray.conditionals.local_kernel import local_moments
+from lfgibbs_ray.conditionals.local_kernel import eliminate, local_moments
 from lfgibbs_ray.conditionals.neural import class_loss, mixture_loss
 from lfgibbs_ray.conditionals.scaling import least_squares, linear_predictor, robust_scaling
 from lfgibbs_ray.conditionals.tree_kernel import flatten_trees, sum_trees
@@ -36,23 +36,26 @@ def test_local_moments_equal_the_plain_weighted_sums(seed, shape, dimensions, ne
     # Multiples of a power of two have the same distances in float32 and float64.
     grid = 2 if ties else 128
     where = (rng.normal(size=(400, dimensions)) * grid).round() / grid
-    data, weights, queries = rng.normal(size=(400, 4)), rng.uniform(0.1, 2, 400), where[:5] * 0.5
+    data, roots = (rng.uniform(0.1, 2, size).astype(np.float32).astype(float) for size in ((400, 4), 400))
+    queries, uniforms = where[:5] * 0.5, rng.random((1, 5, 3))
     kernel = lf.Kernel(shape, nearest=nearest) if nearest else lf.Kernel(shape, bandwidth=4.0)
-    moments, totals, picked = local_moments(
-        np.ascontiguousarray(where.T[None], np.float32),
-        data[None],
-        np.sqrt(weights)[None],
-        np.array([[400, nearest]]),
+    moments, squares, picked = local_moments(
+        np.ascontiguousarray(np.column_stack([where, data, roots]).T[None], np.float32),
+        np.arange(4) + dimensions,
+        np.array([[400, nearest, 1]]),
         queries[None].astype(np.float32),
         SHAPES.index(shape),
         16.0,
-        uniforms := rng.random((1, 5, 3)),
+        uniforms,
     )
+    solved, z = moments[0].copy(), np.column_stack([np.ones(400), data])
+    eliminate(solved, 4)
     for q, query in enumerate(queries):
-        w = weights * kernel_weights(kernel, np.square(where - query).sum(axis=1))
-        np.testing.assert_allclose(moments[0, q], (data.T * w) @ data, rtol=1e-6, atol=1e-6)
-        np.testing.assert_allclose(totals[0, q], [w.sum(), w @ w], rtol=1e-6)
+        w = roots**2 * kernel_weights(kernel, np.square(where - query).sum(axis=1))
+        np.testing.assert_allclose(moments[0, q], (z.T * w) @ z, rtol=1e-6)
+        assert squares[0, q] == pytest.approx(w @ w, rel=1e-6)
         assert list(picked[0, q]) == list(np.searchsorted(np.cumsum(w), uniforms[0, q] * w.sum()))
+        np.testing.assert_allclose(solved[q, :4, 4:], least_squares(data[:, :3], data[:, 3:], w), atol=1e-5)
 
 
 def test_kernel_weights_have_their_textbook_values():

@@ -12,6 +12,7 @@ from lfgibbs_ray.studies.hierarchical.model import GROUP_SIZE
 DEFAULT_SAMPLERS = ("exact", "simple-global", "simple-local", "flexible-global", "abc-pass")
 SAMPLERS = (*DEFAULT_SAMPLERS, "flexible-quantile", "flexible-neural", "auto")
 PAPER_ACCEPTANCE = {"mu_u": 0.20, "tau_x": 0.18}
+TREES: Json = {"trees": 60, "depth": 4, "learning_rate": 0.2}
 TOLERANCES = {"mu_u": 0.5, "tau_x": 2.0}
 
 
@@ -109,7 +110,7 @@ def _updates(sampler: str) -> list[Any]:
             lf.Regression("mu_u", level_features, **half),
             lf.Regression("tau_x", precision_features, **half),
         ]
-    families = {"flexible-global": lf.families.Boosted(), "flexible-quantile": lf.families.BoostedQuantiles()}
+    families = {"flexible-global": lf.families.Boosted(**TREES), "flexible-quantile": lf.families.BoostedQuantiles(**TREES)}
     half["family"] = families.get(sampler) or lf.families.Neural(width=32, steps=2000)
     return [
         lf.Regression("mu_u", logged_level_features, **half),
@@ -120,11 +121,11 @@ def _updates(sampler: str) -> list[Any]:
 def sampler_options(sampler: str, simulations: int) -> Json:
     if sampler == "auto":
         return {"simulations": simulations}
-    start: Arrays = {"mu": np.zeros(()), "tau_mu": np.ones(()), "tau_x": np.ones(()), "mu_u": np.zeros(())}
+    start = {"mu": 0.0, "tau_mu": 1.0, "tau_x": 1.0}
     return {
         "updates": [*_updates(sampler), lf.Exact("mu", draw_mu), lf.Exact("tau_mu", draw_tau_mu)],
         "simulations": simulations,
         "separate_simulations": True,
         "initial": start if sampler in ("exact", "abc-pass") else None,
-        "serving": "actors" if sampler.startswith("flexible") else "auto",
+        "serving": "actors" if sampler.startswith("flexible") else "copies",
     }

@@ -88,7 +88,7 @@ class Series:
         }
         if self.in_season.any():
             recorded["season"] = effects[:, :, 0, 2] * self.unit
-            recorded["season_effect"] = effects[:, self.in_season, :, 2].mean(axis=1) * units
+            recorded["season_effect"] = effects[..., 2][:, self.in_season].mean(axis=1) * units
         return recorded
 
     def layout(self) -> Json:
