@@ -61,8 +61,10 @@ def read_table(table: Any, graph: Graph, proposal: Mapping[str, Prior]) -> tuple
             scores = flat_rows(given.to_scores(some[name], rng))[:, :20]
             unlike += [name] if stats.kstest(scores, "norm", axis=0).pvalue.min() < 1e-6 else []
     warning = (
-        f"The table's {quoted(unlike)} does not look drawn from its {'proposal' if proposal else 'prior'}, so the "
-        "posterior is probably wrong. Pass the distribution that it came from as `proposal`, and keep failed rows as NaN."
+        f"The table's {quoted(unlike)} does not look drawn from its "
+        f"{'proposal' if proposal else 'prior'}, so the "
+        "posterior is probably wrong. Pass the distribution that it came from as `proposal`, and keep failed "
+        "rows as NaN."
     )
     return values, [warning] if unlike else []
 

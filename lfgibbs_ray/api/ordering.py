@@ -46,13 +46,15 @@ def with_simulations(order: Launch, simulations: Any, *, needed: bool = True) ->
         tables = theirs["grid"]["datasets"] if theirs["settings"]["separate_simulations"] else 1
         if tables != recipe.tables:
             raise Error(
-                f"{donor} has {tables} tables of simulations, but {recipe.tables} are needed. Check separate_simulations."
+                f"{donor} has {tables} tables of simulations, but {recipe.tables} are needed. Check "
+                "separate_simulations."
             )
         taken = {name: theirs["settings"][name] for name in ("simulations", "rounds", "on_error", "timeout")}
         return replace(order, donor=donor, recipe=replace(recipe, settings=replace(settings, **taken)))
     if not hasattr(simulations, "keys") or settings.separate_simulations:
         raise Error(
-            "simulations must be a number, a finished run or its store, or one dict of arrays that all data sets share."
+            "simulations must be a number, a finished run or its store, or one dict of arrays that all "
+            "data sets share."
         )
     table, warnings = read_table(simulations, recipe.graph, recipe.proposal)
     settings = replace(settings, simulations=row_count(table))

@@ -49,7 +49,10 @@ class Run:
 
     def __repr__(self) -> str:
         state = f"{len(self.warnings)} warnings" if self.finished else "unfinished"
-        return f"<lfgibbs_ray.Run {self.store}: {self._grid.chains} chains of {self._committed:,} draws, {state}>"
+        return (
+            f"<lfgibbs_ray.Run {self.store}: {self._grid.chains} chains of {self._committed:,} "
+            f"draws, {state}>"
+        )
 
     @property
     def store(self) -> str:
@@ -104,7 +107,8 @@ class Run:
         """Every reason to doubt the result."""
         if self._result is None:
             return [
-                f"The run is unfinished, with {self._committed:,} of {self._settings['draws']:,} draws, and has not been checked."
+                f"The run is unfinished, with {self._committed:,} of {self._settings['draws']:,} draws, and "
+                "has not been checked."
             ]
         return [
             *self._result["warnings"],
@@ -206,7 +210,8 @@ class Run:
             if self._store.records.notes(key := keys.fit(self._last_round, name, owner)) is not None:
                 return self._store.records.read_bundle(key)[0]
         raise Error(
-            f"There is no fit named {name!r} for data set {dataset}. The fits are {quoted(self.info['calibration'])}."
+            f"There is no fit named {name!r} for data set {dataset}. The fits are "
+            f"{quoted(self.info['calibration'])}."
         )
 
 

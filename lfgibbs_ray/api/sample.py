@@ -64,7 +64,7 @@ def sample(
         proposal: Distributions, written like priors, to simulate from in their place.
         initial: Starting values, for all chains or for each. The rest start from an ABC sample.
         separate_simulations: Give each data set of an ensemble its own simulations and fits.
-        checks: Any of "calibration" (on `calibration_datasets` simulated data sets), "predictive" and "order".
+        checks: Any of "calibration" (on `calibration_datasets` data sets), "predictive" and "order".
         on_error: "skip" counts a simulation that raises, crashes or exceeds `timeout` seconds as failed.
         shard_size: Simulations per task.
         block_size: Chains times data sets per chain actor.
@@ -145,7 +145,8 @@ def _check_combination(recipe: Recipe, checks: Sequence[str]) -> None:
         raise Error("A custom sweep takes no checks, initial, rounds or separate_simulations.")
     if settings.separate_simulations and (recipe.automatic or settings.rounds > 1 or "calibration" in checks):
         raise Error(
-            "separate_simulations needs every regression spelled out in `updates`, one round, and no calibration check."
+            "separate_simulations needs every regression spelled out in `updates`, one round, and no "
+            "calibration check."
         )
     if settings.rounds > 1 and (recipe.proposal or not _learns(recipe)):
         raise Error(
@@ -153,7 +154,8 @@ def _check_combination(recipe: Recipe, checks: Sequence[str]) -> None:
         )
     if settings.rounds > 1 and not any(map(can_be_boxed, recipe.graph.priors.values())):
         raise Error(
-            "rounds narrows continuous priors that have no parents and are not multivariate. This model has none: use one round."
+            "rounds narrows continuous priors that have no parents and are not multivariate. This model has "
+            "none: use one round."
         )
     if recipe.graph.simulator is None and {"calibration", "predictive"} & set(checks):
         raise Error("The calibration and predictive checks need the model's simulator.")

@@ -164,7 +164,8 @@ class ColumnLearner:
     def fit(self, table: Table, observed: Arrays, rng: Rng) -> Fitted:
         if table.rows < _FEWEST_SIMULATIONS:
             raise Error(
-                f"Only {table.rows} simulations succeeded. Automatic conditionals need at least {_FEWEST_SIMULATIONS}."
+                f"Only {table.rows} simulations succeeded. Automatic conditionals need at least "
+                f"{_FEWEST_SIMULATIONS}."
             )
         sample, limits = generation_sample(self.graph, table), table.limits(self.prior.name, bool(self.plate))
         expressions, offered = Candidates(self.graph, self.schema, sample, self.given).everything(

@@ -125,7 +125,7 @@ def _trials(design: Design, offered: Sequence[Sequence[int]], rng: Rng) -> tuple
     for scale in [scale for scale in design.targets if scale != "classes"]:
         own = [trial for trial in networks if trial.scale == scale]
         widest = max((trial.features for trial in own), key=len)
-        # What shapes a distribution can take long to show, so a mixture keeps every feature while they are few.
+        # What shapes a distribution can take long to show, so a mixture keeps them all if they are few.
         for features in dict.fromkeys(
             [widest] if len(widest) <= _FEW_FEATURES else [_best(own, design).features, widest]
         ):

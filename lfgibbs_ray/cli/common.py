@@ -89,7 +89,8 @@ def run_options(command: str, flags: Options) -> Options:
         identity = json.dumps(
             {name: value for name, value in flags.items() if name not in _NOT_THE_RUN}, sort_keys=True
         )
-        store = f"{os.environ.get('LFGIBBS_RUNS', 'runs').rstrip('/')}/{command}-{hashlib.sha256(identity.encode()).hexdigest()[:8]}"
+        digest = hashlib.sha256(identity.encode()).hexdigest()[:8]
+        store = f"{os.environ.get('LFGIBBS_RUNS', 'runs').rstrip('/')}/{command}-{digest}"
     store = store if "://" in store else os.path.abspath(os.path.expanduser(store))
     say(f"Store: {store}")
     repeatable = {

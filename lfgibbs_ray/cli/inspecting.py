@@ -59,7 +59,8 @@ def status(store: str, json_file: str | None) -> None:
         if state != "finished" and (progress := info["progress"]):
             click.echo(f"  {progress['stage']}: {progress['done']:,} of {progress['total']:,}")
         click.echo(
-            f"  {info['draws']:,} of {info['settings']['draws']:,} draws in each of {info['settings']['chains']} chains"
+            f"  {info['draws']:,} of {info['settings']['draws']:,} draws in each of "
+            f"{info['settings']['chains']} chains"
         )
         for warning in run.warnings if run.finished else ():
             click.echo(f"  Warning: {warning}")

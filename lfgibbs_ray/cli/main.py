@@ -10,7 +10,7 @@ from lfgibbs_ray.cli.common import execute
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__)
 def lfgibbs() -> None:
-    """Likelihood-free approximate Gibbs sampling. Results go to standard output, progress to standard error."""
+    """Likelihood-free approximate Gibbs sampling. Results go to stdout, and progress to stderr."""
 
 
 for command in (

@@ -118,7 +118,8 @@ def _shaped(name: str, values: Array, shape: tuple[int, ...], columns: Columns, 
         values = values[:1]
     if values.size != size:
         raise Error(
-            f"{columns.source} has {values.size} values of {name!r}, but one simulation has {size}, in the shape {shape}."
+            f"{columns.source} has {values.size} values of {name!r}, but one simulation has {size}, in the "
+            f"shape {shape}."
         )
     if plate and folded(plate.name) in columns.cells and len(values) == plate.size:
         found = [folded(label) for label in columns.cells[folded(plate.name)].iloc[: plate.size]]
@@ -127,6 +128,7 @@ def _shaped(name: str, values: Array, shape: tuple[int, ...], columns: Columns, 
             values = values[[found.index(label) for label in labels]]
         elif plate.labels != tuple(range(plate.size)):
             raise Error(
-                f"The column {plate.name!r} of {columns.source} differs from the plate's labels in {quoted(sorted(set(found) ^ set(labels)))}."
+                f"The column {plate.name!r} of {columns.source} differs from the plate's labels in "
+                f"{quoted(sorted(set(found) ^ set(labels)))}."
             )
     return values.reshape(shape)

@@ -91,7 +91,8 @@ def _print_fit(results: Options) -> None:
     )
     if effect := results["season_effect"]:
         click.echo(
-            f"Season effect on the location: {effect['mean']:.4g} ± {effect['sd']:.2g} (95 %: {effect['low']:.4g} to {effect['high']:.4g})"
+            f"Season effect on the location: {effect['mean']:.4g} ± {effect['sd']:.2g} (95 %: "
+            f"{effect['low']:.4g} to {effect['high']:.4g})"
         )
     if results["thursday_to_friday"] is not None:
         click.echo(f"Thursday to Friday: {results['thursday_to_friday']:+.2%}")

@@ -64,11 +64,18 @@ class LocalLeastSquares(_Localised):
 
     def fit(self, x: Array, y: Array, weights: Array, rng: Rng) -> Arrays:
         fit = self._scaling(self._split(x)[1])
-        fit["centre"], fit["spread"] = self._standardising(with_interactions(self._split(x)[0], self.interactions), weights)
+        fit["centre"], fit["spread"] = self._standardising(
+            with_interactions(self._split(x)[0], self.interactions), weights
+        )
         fit["y_centre"], spread = self._standardising(y, weights)
         fit["unit"] = np.where(np.isfinite(spread), spread, 1.0)
         where, terms = self._located(fit, x), self._terms(fit, x)
-        parts = [where, *([] if self._shared else [terms]), (y - fit["y_centre"]) / fit["unit"], np.sqrt(weights / weights.mean())[:, None]]
+        parts = [
+            where,
+            *([] if self._shared else [terms]),
+            (y - fit["y_centre"]) / fit["unit"],
+            np.sqrt(weights / weights.mean())[:, None],
+        ]
         return fit | {
             "columns": np.ascontiguousarray(np.hstack(parts).T, np.float32),
             "sizes": np.array([len(x), nearest_count(self.kernel, len(x)), np.ptp(weights) > 0]),
@@ -87,7 +94,9 @@ class LocalLeastSquares(_Localised):
         columns, where, unit = fit["columns"], self._located(fit, x), fit["unit"]
         used = np.arange(0 if self._shared else where.shape[-1], columns.shape[1] - 1)
         shape, reach = SHAPES.index(self.kernel.shape), float(self.kernel.bandwidth or np.inf) ** 2
-        moments, squares, picked = local_moments(columns, used, fit["sizes"], where.astype(np.float32), shape, reach, uniforms)
+        moments, squares, picked = local_moments(
+            columns, used, fit["sizes"], where.astype(np.float32), shape, reach, uniforms
+        )
         total, terms = moments[..., 0, 0].copy(), where if self._shared else self._terms(fit, x)
         if not self.intercept:
             moments[..., 0, :] = moments[..., :, 0] = 0

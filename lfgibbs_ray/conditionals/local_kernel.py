@@ -13,7 +13,9 @@ from lfgibbs_ray.arrays import Array
 
 _INFINITY_BITS, _ONE_BITS, _DOUBLING = 0x7F800000, 0x3F800000, 1 << 23
 _BYTES_TO_BITS = np.uint64(0x0102040810204080)  # times eight flag bytes, its top byte holds the eight flags
-_jit = numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract", "nsz", "arcp"}, error_model="numpy")
+_jit = numba.njit(
+    cache=True, nogil=True, fastmath={"reassoc", "contract", "nsz", "arcp"}, error_model="numpy"
+)
 
 
 @_jit
@@ -119,9 +121,9 @@ def _moments(columns: Array, used: Array, index: Array, kept: int, scratch: Arra
 
 @_jit
 def local_moments(
-    columns: Array,  # (fits, columns, rows) float32: coordinates first, and the roots of the rows' weights last
+    columns: Array,  # (fits, columns, rows) float32: coordinates first, roots of the weights last
     used: Array,  # the columns of z, after its leading 1
-    sizes: Array,  # (fits, 3): rows in use, how many are nearest (0 with a bandwidth), and whether weights vary
+    sizes: Array,  # (fits, 3): rows in use, nearest rows (0 with a bandwidth), whether weights vary
     queries: Array,  # (fits, queries, coordinates) float32
     shape: int,  # an index into weights.SHAPES
     squared_bandwidth: float,
@@ -132,7 +134,11 @@ def local_moments(
     most, width, dimensions = columns.shape[2], len(used) + 1, queries.shape[2]
     moments, squares = np.empty((fits, count, width, width)), np.empty((fits, count))
     picked = np.empty((fits, count, picks), np.int64)
-    distances, cell, flags = np.empty(most, np.float32), np.empty(1, np.float32), np.empty(most // 64 * 64 + 64, np.uint8)
+    distances, cell, flags = (
+        np.empty(most, np.float32),
+        np.empty(1, np.float32),
+        np.empty(most // 64 * 64 + 64, np.uint8),
+    )
     bits, cell_bits, words = distances.view(np.int32), cell.view(np.int32), flags.view(np.uint64)
     index, scratch = np.empty(most, np.uint32), np.empty((width, most // 8 * 8 + 8))
     roots = scratch[0]

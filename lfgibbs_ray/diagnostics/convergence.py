@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from lfgibbs_ray.arrays import Array, Arrays, Json
+from lfgibbs_ray.arrays import Array, Arrays, Json, join_rows
 
 STORED_INTERVALS = (0.9, 0.95)
 _FEWEST_DRAWS = 8
+_VALUES_AT_ONCE = 400_000
 
 
 def scalar_labels(outputs: Sequence[Json], coords: Mapping[str, Sequence[Any]]) -> list[str]:
@@ -24,6 +25,14 @@ def scalar_labels(outputs: Sequence[Json], coords: Mapping[str, Sequence[Any]]) 
 
 def summarise(draws: Array, intervals: Sequence[float] = STORED_INTERVALS) -> Arrays:
     """From (chains, draws, data sets, scalars) to statistics of (data sets, scalars)."""
+    # A few data sets at a time, since ranking makes several copies.
+    step = max(1, _VALUES_AT_ONCE // draws[:, :, 0].size)
+    return join_rows(
+        [_summarise(draws[:, :, at : at + step], intervals) for at in range(0, draws.shape[2], step)]
+    )
+
+
+def _summarise(draws: Array, intervals: Sequence[float]) -> Arrays:
     from arviz_stats.base import array_stats
 
     by_scalar = np.ascontiguousarray(np.moveaxis(draws, (0, 1), (-2, -1)), dtype=float)
@@ -40,7 +49,10 @@ def summarise(draws: Array, intervals: Sequence[float] = STORED_INTERVALS) -> Ar
         return statistics | {name: np.full(pooled.shape[:2], np.nan) for name in ("r_hat", "ess")}
     # A single chain is compared with itself in halves, as all chains are.
     split = np.concatenate([by_scalar[..., : length // 2], by_scalar[..., -(length // 2) :]], axis=-2)
-    bulk, tails = _normal_scores(split), _normal_scores(np.abs(split - np.median(split, axis=(-2, -1), keepdims=True)))
+    bulk, tails = (
+        _normal_scores(split),
+        _normal_scores(np.abs(split - np.median(split, axis=(-2, -1), keepdims=True))),
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a parameter that never moved gives NaN, which is reported
         r_hat = np.fmax(*(array_stats.rhat(scores, method="identity") for scores in (bulk, tails)))
@@ -56,5 +68,9 @@ def _normal_scores(draws: Array) -> Array:
         order = np.argsort(values)
         # Ties share the mean of their ranks.
         edges = np.flatnonzero(np.r_[True, np.diff(values[order]) != 0, True])
-        own[order] = by_half_rank[::2] if len(edges) > count else np.repeat(by_half_rank[edges[:-1] + edges[1:] - 1], np.diff(edges))
+        own[order] = (
+            by_half_rank[::2]
+            if len(edges) > count
+            else np.repeat(by_half_rank[edges[:-1] + edges[1:] - 1], np.diff(edges))
+        )
     return scores.reshape(draws.shape)

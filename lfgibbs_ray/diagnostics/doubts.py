@@ -31,7 +31,8 @@ def outside_observation(surveys: Sequence[Json], ensemble: bool) -> list[str]:
     which = f" (data sets {listed(sorted(reasons))}; the first is shown)" if ensemble else ""
     return [
         f"THE OBSERVATION LIES OUTSIDE THE SIMULATIONS{which}: {'; '.join(reasons[min(reasons)][:3])}. The "
-        "posterior is an extrapolation, so do not trust it. Check the data, its units, the priors and the simulator."
+        "posterior is an extrapolation, so do not trust it. Check the data, its units, the priors and "
+        "the simulator."
     ]
 
 
@@ -43,24 +44,30 @@ def poor_convergence(
     def worst(values: Any, bad: Any) -> str:
         dataset, scalar = np.unravel_index(np.argmax(np.where(bad, values, -np.inf)), bad.shape)
         where = f" of data set {dataset}" if ensemble else ""
-        return f"{int(bad.sum()):,} of {bad.size:,} parameters (worst: {labels[scalar]}{where}, {abs(values[dataset, scalar]):.3g})"
+        return (
+            f"{int(bad.sum()):,} of {bad.size:,} parameters (worst: {labels[scalar]}{where}, "
+            f"{abs(values[dataset, scalar]):.3g})"
+        )
 
     r_hat, ess, frozen = summary["r_hat"], summary["ess"], summary["sd"] == 0
     if (bad := r_hat > MOST_R_HAT).any():
         found.append(
-            f"The chains have not converged: R-hat is above {MOST_R_HAT} for {worst(r_hat, bad)}. Ask for more draws. "
+            f"The chains have not converged: R-hat is above {MOST_R_HAT} for {worst(r_hat, bad)}. Ask for "
+            "more draws. "
             "If chains sit in separate modes, use many chains, or update the parameters as one block."
         )
     if (bad := (ess < LEAST_ESS) & ~frozen).any():
         found.append(
-            f"The effective sample size (ESS) is below {LEAST_ESS} for {worst(-ess, bad)}. Ask for more draws."
+            f"The effective sample size (ESS) is below {LEAST_ESS} for {worst(-ess, bad)}. Ask "
+            "for more draws."
         )
     if np.isnan(ess).all():
         found.append("There are too few draws to judge convergence by R-hat or ESS. Ask for more draws.")
     elif frozen.any():
         stuck = [labels[scalar] for scalar in np.flatnonzero(frozen.any(axis=0))]
         found.append(
-            f"{listed(stuck)} never moved, so R-hat cannot judge convergence. That is right only if the data leave no doubt."
+            f"{listed(stuck)} never moved, so R-hat cannot judge convergence. That is right only if the data "
+            "leave no doubt."
         )
     return found
 
@@ -102,12 +109,23 @@ def poor_fits(fits: Sequence[Json]) -> list[str]:
 
 
 _SENTENCES = {
-    "calibration": "The conditional of {name} is miscalibrated on held-out simulations near the observation: {detail}. "
-    "Try a more flexible family, better features, a narrower kernel or more simulations.",
-    "coupling": "The plate's members are not independent given the features of {name}: their errors have correlation "
-    "{detail}. Drawing them all at once is then wrong. Make what they share a parameter, or take them out of the plate.",
-    "rows": "The conditional of {name} rests on too few effective rows: {detail}. Simulate more, or widen its kernel or proposal.",
-    "unchecked": "The conditional of {name} could not be checked for calibration: too few held-out simulations are near the observation.",
+    "calibration": (
+        "The conditional of {name} is miscalibrated on held-out simulations near the observation: {detail}. "
+        "Try a more flexible family, better features, a narrower kernel or more simulations."
+    ),
+    "coupling": (
+        "The plate's members are not independent given the features of {name}: their errors have correlation "
+        "{detail}. Drawing them all at once is then wrong. Make what they share a parameter and a feature, "
+        "or take them out of the plate."
+    ),
+    "rows": (
+        "The conditional of {name} rests on too few effective rows: {detail}. Simulate more, or widen its "
+        "kernel or proposal."
+    ),
+    "unchecked": (
+        "The conditional of {name} could not be checked for calibration: too few held-out simulations are "
+        "near the observation."
+    ),
     "unusable": "The features of {name} were NaN or infinite in {detail} of its rows, which were left out.",
 }
 
@@ -142,12 +160,14 @@ def outside_states(tallies: Arrays) -> list[str]:
     found = []
     if outside:
         found.append(
-            f"The chains visited states outside what was simulated, so the conditional of {listed(outside)} extrapolated, "
+            f"The chains visited states outside what was simulated, so the conditional of {listed(outside)} "
+            "extrapolated, "
             f"in up to {max(outside.values()):.0%} of updates. Use rounds=2, a proposal, or more simulations."
         )
     if stuck:
         found.append(
-            f"ABC-PaSS accepted under {_LEAST_ACCEPTANCE:.0%} of its proposals for {listed(stuck)}. Raise the tolerance."
+            f"ABC-PaSS accepted under {_LEAST_ACCEPTANCE:.0%} of its proposals for {listed(stuck)}. Raise "
+            "the tolerance."
         )
     return found
 
@@ -160,13 +180,17 @@ def failed_simulations(shards: Sequence[Json]) -> list[str]:
         (f" The first error, with {n['first_error'].splitlines()[0]}" for n in shards if n["first_error"]), ""
     )
     return [
-        f"{failed:,} of {rows:,} simulations ({failed / rows:.1%}) failed or gave NaN or infinity, and were dropped. "
+        f"{failed:,} of {rows:,} simulations ({failed / rows:.1%}) failed or gave NaN or infinity, and "
+        "were dropped. "
         f"The posterior takes a failure as an outcome that the real data did not have.{first}"
     ]
 
 
 def narrow_proposal(names: Sequence[str]) -> list[str]:
-    sentence = f"The proposal for {quoted(names)} does not cover its prior's support. Any posterior mass outside it is missed."
+    sentence = (
+        f"The proposal for {quoted(names)} does not cover its prior's support. Any posterior mass outside "
+        "it is missed."
+    )
     return [sentence] if names else []
 
 

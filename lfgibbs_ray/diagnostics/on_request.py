@@ -14,7 +14,7 @@ _ORDER_Z, _ORDER_GAP = 5.0, 0.1
 
 
 def rank_calibration(truths: Array, draws: Array, labels: Sequence[str], rng: Rng) -> Json:
-    """Simulation-based calibration (Talts and others, 2018), from (data sets, scalars) and (draws, data sets, scalars)."""
+    """Simulation-based calibration (Talts and others, 2018). `draws` is (draws, data sets, scalars)."""
     below, ties = (draws < truths).sum(axis=0), (draws == truths).sum(axis=0)
     ranks = (below + rng.random(truths.shape) * (ties + 1)) / (len(draws) + 1)
     shape = stats.kstest(ranks, "uniform", axis=0).pvalue
@@ -24,11 +24,14 @@ def rank_calibration(truths: Array, draws: Array, labels: Sequence[str], rng: Rn
     failing = [labels[i] for i in np.argsort(p_values) if p_values[i] < _FALSE_ALARMS / (2 * len(labels))]
     coverage = float((np.abs(ranks - 0.5) < 0.45).mean())
     warning = (
-        f"Simulation-based calibration fails for {listed(failing)}: over {len(ranks)} simulated data sets, the true "
+        f"Simulation-based calibration fails for {listed(failing)}: over {len(ranks)} simulated data "
+        "sets, the true "
         "values do not rank uniformly among the draws. The sampler is biased, too narrow or too wide."
     )
     return {
-        "finding": f"90 % intervals covered {coverage:.0%} of the true values in {len(ranks)} simulated data sets.",
+        "finding": (
+            f"90 % intervals covered {coverage:.0%} of the true values in {len(ranks)} simulated data sets."
+        ),
         "histogram": np.histogram(ranks, 10, (0, 1))[0] / ranks.size,
         "warnings": [warning] if failing else [],
     }
@@ -43,7 +46,8 @@ def surprises(observed: Array, replicated: Array) -> Array:
 
 def predictive_verdict(surprising: Sequence[str], tried: int) -> Json:
     warning = (
-        f"The posterior predictive check fails for {listed(surprising)}: simulations from the posterior never come "
+        f"The posterior predictive check fails for {listed(surprising)}: simulations from the "
+        "posterior never come "
         "near the observed value. The model, or the fit, does not explain the data."
     )
     finding = (
@@ -75,7 +79,8 @@ def order_effect(forward: Array, backward: Array, labels: Sequence[str]) -> Json
     ]
     real = gaps > np.maximum(_ORDER_GAP, _ORDER_Z * np.sqrt(variances[0] + variances[1]))
     warning = (
-        f"The conditionals are incompatible: reversing the sweep's order changes {listed([names[i] for i in np.argsort(-gaps) if real[i]], 3)}, "
+        "The conditionals are incompatible: reversing the sweep's order changes "
+        f"{listed([names[i] for i in np.argsort(-gaps) if real[i]], 3)}, "
         f"by up to {gaps[real].max(initial=0):.2f} in standard units. At least one of them is wrong."
     )
     return {

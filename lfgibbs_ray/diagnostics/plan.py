@@ -23,7 +23,10 @@ def _how(notes: Json, step: Json) -> str:
         )
     local = ", refitted near every state" if step.get("local") else ""
     reused = ", reused from an earlier run" if notes.get("reused") else ""
-    return f"{notes['family']}, {_SCALES[notes['transform']]}, on {where} ({notes['rows']:,} rows){local}{reused}"
+    return (
+        f"{notes['family']}, {_SCALES[notes['transform']]}, on {where} ({notes['rows']:,} "
+        f"rows){local}{reused}"
+    )
 
 
 def describe_plan(steps: Sequence[Json], fits: Sequence[Json]) -> list[Json]:

@@ -75,7 +75,8 @@ class Dispatcher:
             blind += [] if sees else [node["NodeManagerAddress"]]
         if blind:
             raise Error(
-                f"The nodes {listed(blind)} do not see the store {self.job.address}.{causes} Put it on a file system "
+                f"The nodes {listed(blind)} do not see the store {self.job.address}.{causes} Put it on a "
+                "file system "
                 "that every node mounts at the same path, or on s3:// with credentials on every node."
             )
 

@@ -34,7 +34,8 @@ def check_limits(job: Job, memory: float, *, fresh: bool, stored_draws: int) -> 
         if needed > free:
             raise Error(
                 f"The store would need about {_size(needed)} more ({_size(table_bytes)} of simulations and "
-                f"{_size(draw_bytes)} of draws), but its disk has {_size(free)} free. Ask for fewer simulations, "
+                f"{_size(draw_bytes)} of draws), but its disk has {_size(free)} free. Ask for fewer "
+                "simulations, "
                 "chains or draws (`thin` keeps fewer), or use another disk."
             )
     # A plate is pooled or thinned before a fit, so it counts as one member.
@@ -52,7 +53,8 @@ def check_limits(job: Job, memory: float, *, fresh: bool, stored_draws: int) -> 
     what = max(needs, key=needs.__getitem__)
     if (needed := 8.0 * _WORKING_COPIES * needs[what]) > memory:
         raise Error(
-            f"One worker would need about {_size(needed)} of memory, but there is {_size(memory)}. The cause, and the remedy: {what}."
+            f"One worker would need about {_size(needed)} of memory, but there is {_size(memory)}. The "
+            f"cause, and the remedy: {what}."
         )
     if (shards := settings.simulations * job.recipe.tables // job.shard_rows) > _MOST_PIECES:
         raise Error(

@@ -154,8 +154,10 @@ class Failures:
         counts[item] += 1
         if counts[item] >= most:
             raise Error(
-                f"{self.what} failed {most} times in a row, so the run stops. What is committed is kept: once the "
-                f"cause is removed, the same call resumes. A process that dies may be short of memory. The last cause:\n{error}"
+                f"{self.what} failed {most} times in a row, so the run stops. What is committed is "
+                "kept: once the "
+                "cause is removed, the same call resumes. A process that dies may be short of memory. The "
+                f"last cause:\n{error}"
             ) from None
         _log.info("%s is tried again after: %s", self.what, error)
 
@@ -168,7 +170,7 @@ def run_all(
     failures: Failures,
     tick: Callable[[], None] = lambda: None,
 ) -> None:
-    """`submit(worker, item)` starts work. Until `accept(item, result)` is True, the same worker goes on with it."""
+    """`submit(worker, item)` starts work. Until `accept(item, result)` is True, the worker keeps at it."""
     queue, running = deque(items), {}  # type: ignore[var-annotated]
     try:
         while queue or running:

@@ -31,7 +31,7 @@ def _listening(address: str) -> bool:
 
 
 def _started_by_user() -> str | None:
-    """The cluster that `ray start` or `ray up` left running on this machine, as a bare `ray.init()` finds it."""
+    """The cluster that `ray start` or `ray up` left running on this machine, if any."""
     from ray._private.services import find_bootstrap_address
 
     address = find_bootstrap_address(None)
@@ -88,7 +88,8 @@ def ray_session(*, cpus: int | None = None, address: str | None = None) -> Itera
             and str(address).rpartition(":")[2] != joined.rpartition(":")[2]
         ):
             raise Error(
-                f"This process has already joined the Ray at {joined}. Drop `address`, or call ray.shutdown()."
+                f"This process has already joined the Ray at {joined}. Drop `address`, or call "
+                "ray.shutdown()."
             )
         yield
         return

@@ -115,7 +115,8 @@ def _simulate(load: Callable[[], Recipe], recipe: Recipe, isolate: bool) -> tupl
         )
     elif not _equal(summaries, run(recipe)):
         raise Error(
-            "The simulator gave two results for the same `rng` and parameters, so shards may repeat their noise. "
+            "The simulator gave two results for the same `rng` and parameters, so shards may repeat "
+            "their noise. "
             f"{_OWN_GENERATOR} If it cannot be seeded at all, declare lf.Model(..., reproducible=False)."
         )
     valid = np.flatnonzero(valid_rows(summaries.values()))
@@ -167,7 +168,7 @@ def _random_state(rng: Rng) -> bytes:
 
 
 def run_trial(load: Callable[[], Recipe], table: Arrays | None, isolate: bool) -> Trial:
-    """`table` holds the first rows of simulations that the user brought, and then the simulator is not run."""
+    """`table` holds a few simulations that the user brought. With it, the simulator is not run."""
     recipe = load()
     graph, results = recipe.graph, {}
     for role, sources in (("prior", graph.priors), ("proposal", recipe.proposal)):

@@ -91,7 +91,11 @@ class AbcPassUpdate:
         old = values[self.name]
         new = self._proposal(values).sample(rng).astype(old.dtype)
         possible = self.prior.given(values, len(old)).log_density(new) > -np.inf
-        return {self.name: np.where(possible.reshape(possible.shape + (1,) * (old.ndim - possible.ndim)), new, old)}
+        return {
+            self.name: np.where(
+                possible.reshape(possible.shape + (1,) * (old.ndim - possible.ndim)), new, old
+            )
+        }
 
     def trial(self, rng: Rng, values: Arrays) -> Array:
         with np.errstate(all="ignore"):

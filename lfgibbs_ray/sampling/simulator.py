@@ -46,7 +46,8 @@ def checked_summaries(result: Any, rows: int, shapes: Shapes | None) -> Arrays:
         expected = (rows, *(value.shape[1:] if shapes is None else shapes[name]))
         if value.shape != expected:
             raise Error(
-                f"For a batch of {rows} rows the summary {name!r} has shape {value.shape}, but {expected} was "
+                f"For a batch of {rows} rows the summary {name!r} has shape {value.shape}, but "
+                f"{expected} was "
                 "expected, batch axis first. If the simulator handles one draw, wrap it in lf.one_at_a_time."
             )
     return summaries
@@ -122,7 +123,8 @@ class Simulator:
             if isinstance(result, Error):
                 return self._failure(result, parameters, row)
         return Error(
-            f"{error}\nIt failed on a batch of {row_count(parameters)} rows, but on none of them alone. If it "
+            f"{error}\nIt failed on a batch of {row_count(parameters)} rows, but on none of them "
+            "alone. If it "
             "handles one draw, wrap it in lf.one_at_a_time. If it fails at random, pass on_error='skip'. "
             f"The batch's parameters began with {self._shown(parameters, 0)}."
         )

@@ -83,7 +83,8 @@ def live_writer(backend: Backend, *, patient: bool) -> Json | None:
 def _refusal(backend: Backend, holder: Json | None) -> Error:
     who = f" (process {holder['pid']} on {holder['host']})" if holder else ""
     return Error(
-        f"Another writer{who} is using the store {backend.address}. Wait for it, stop it, or use another store."
+        f"Another writer{who} is using the store {backend.address}. Wait for it, stop it, or use "
+        "another store."
     )
 
 

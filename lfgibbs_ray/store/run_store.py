@@ -51,7 +51,8 @@ class RunStore:
         for own in found:
             if own.get("format") != FORMAT_VERSION:
                 raise Error(
-                    f"The store {self.address} has format version {own.get('format')}, but this release reads "
+                    f"The store {self.address} has format version {own.get('format')}, but this "
+                    "release reads "
                     f"version {FORMAT_VERSION}. Upgrade lfgibbs_ray to open it."
                 )
             if own.get("checksum") == json_checksum(own.get("manifest")):
@@ -62,7 +63,8 @@ class RunStore:
             )
         if contents := self.backend.children(""):
             raise Error(
-                f"{self.address} holds {listed(contents, 3)} and is not an lfgibbs_ray store, so it is left alone. "
+                f"{self.address} holds {listed(contents, 3)} and is not an lfgibbs_ray store, so it is "
+                "left alone. "
                 "Choose a new or empty folder."
             )
         return None

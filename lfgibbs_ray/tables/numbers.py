@@ -17,7 +17,8 @@ _CURRENCY_WORD = re.compile(
 )
 _GRAMMARS = {
     mark: re.compile(
-        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{2,3}})*[{group} ']\d{{3}})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
+        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{2,3}})*[{group} "
+        rf"']\d{{3}})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
     )
     for mark, group in ((".", ","), (",", "."))
 }
@@ -60,7 +61,8 @@ def parse_numbers(columns: Columns, names: Sequence[str], decimal: str | None = 
         values = _parse_unique(columns, list(unique), codes, len(names), decimal)[codes].reshape(cells.shape)
     if np.isinf(values).any():
         raise Error(
-            f"The value in {columns.place(int(np.argwhere(np.isinf(values))[0, 0]))} is infinite. Correct or remove it."
+            f"The value in {columns.place(int(np.argwhere(np.isinf(values))[0, 0]))} is infinite. Correct "
+            "or remove it."
         )
     return values
 
@@ -89,7 +91,8 @@ def _parse_unique(
         if never.any():
             hint = f" with the decimal mark {decimal!r}" if decimal else ""
             raise Error(
-                f"{shown(int(np.argmax(never)))} is not a number{hint}. Correct it, or empty the cell to skip it."
+                f"{shown(int(np.argmax(never)))} is not a number{hint}. Correct it, or empty the "
+                "cell to skip it."
             )
         first, second = (shown(int(np.argmax(bad))) for bad in failing.values())
         raise Error(f"The numbers mix decimal marks: {first}, and {second}. Use one throughout.")
@@ -101,6 +104,7 @@ def _parse_unique(
     if len(differing) and columns.delimiter != "," and not pointed:
         options = " or ".join(f"{readings[mark][differing[0]]:g}" for mark in possible)
         raise Error(
-            f"{shown(differing[0])} is ambiguous: it could be {options}. Settle it with --decimal . or --decimal ,"
+            f"{shown(differing[0])} is ambiguous: it could be {options}. Settle it with --decimal . "
+            "or --decimal ,"
         )
     return readings[possible[0]]

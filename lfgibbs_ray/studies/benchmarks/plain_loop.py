@@ -67,9 +67,21 @@ def _local(x: Array, y: Array) -> Predict:
 def _trees(x: Array, y: Array, **objective: Any) -> Any:
     cut = int(0.85 * len(x))
     train, check = xgboost.DMatrix(x[:cut], y[:cut], nthread=1), xgboost.DMatrix(x[cut:], y[cut:], nthread=1)
-    settings = {"max_depth": paper.TREES["depth"], "eta": paper.TREES["learning_rate"], "max_bin": 64, "min_child_weight": 20, "nthread": 1, **objective}
+    settings = {
+        "max_depth": paper.TREES["depth"],
+        "eta": paper.TREES["learning_rate"],
+        "max_bin": 64,
+        "min_child_weight": 20,
+        "nthread": 1,
+        **objective,
+    }
     booster = xgboost.train(
-        settings, train, paper.TREES["trees"], evals=[(check, "check")], early_stopping_rounds=8, verbose_eval=False
+        settings,
+        train,
+        paper.TREES["trees"],
+        evals=[(check, "check")],
+        early_stopping_rounds=8,
+        verbose_eval=False,
     )
     return booster[: booster.best_iteration + 1]
 

@@ -88,9 +88,9 @@ def c2st(draws: Array, reference: Array) -> float:
 
 
 def run_tasks(names: Sequence[str], data: Path, store: str, **options: Any) -> Json:
-    """`data` has a folder for each task, with `observation.csv` and the reference draws."""
+    """C2ST on the benchmark tasks. `data` has a folder for each: its observation and reference draws."""
     results = {}
-    for name in names:
+    for name in names or MODELS:
         observed = {"x": pd.read_csv(data / name / "observation.csv").to_numpy()[0]}
         began = time.perf_counter()
         run = lf.sample(

@@ -17,7 +17,6 @@ from lfgibbs_ray.studies.hierarchical.samplers import PAPER_ACCEPTANCE, SAMPLERS
 PARAMETERS = ("tau_x", "mu_u")
 MEASURES = ("relative_mse", "coverage", "error", "sd_ratio")
 WARMUP = 200
-_BLOCK_REPLICATES = 64
 
 
 @dataclass(frozen=True)
@@ -102,9 +101,7 @@ def run_study(
     **options: Any,
 ) -> dict[str, lf.Run]:
     """One store for each sampler. They share a seed, and so each replicate's simulations."""
-    replicates, groups = targets.truth["mu_u"].shape
-    if groups <= 10 and replicates > 2 * _BLOCK_REPLICATES:
-        block_size = block_size or -(-replicates // (2 * -(-replicates // (2 * _BLOCK_REPLICATES))))
+    groups = targets.truth["mu_u"].shape[1]
     runs = {}
     for sampler in samplers:
         if options.get("progress", True):
@@ -139,7 +136,8 @@ def table(results: Json) -> str:
             )
     for name, rate in results.get("abc-pass", {}).get("acceptance", {}).items():
         lines.append(
-            f"ABC-PaSS accepted {rate:.1%} of its proposals for {name} (the paper: {PAPER_ACCEPTANCE[name]:.0%})."
+            f"ABC-PaSS accepted {rate:.1%} of its proposals for {name} (the paper: "
+            f"{PAPER_ACCEPTANCE[name]:.0%})."
         )
     if "auto" in results:
         lines.append("auto uses one table of simulations and one set of fits for all replicates.")

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.arrays import Array, Arrays, Json, Rng
+from lfgibbs_ray.arrays import Array, Json, Rng
 from lfgibbs_ray.studies.hierarchical.model import GROUP_SIZE
 
 DEFAULT_SAMPLERS = ("exact", "simple-global", "simple-local", "flexible-global", "abc-pass")
@@ -110,7 +110,10 @@ def _updates(sampler: str) -> list[Any]:
             lf.Regression("mu_u", level_features, **half),
             lf.Regression("tau_x", precision_features, **half),
         ]
-    families = {"flexible-global": lf.families.Boosted(**TREES), "flexible-quantile": lf.families.BoostedQuantiles(**TREES)}
+    families = {
+        "flexible-global": lf.families.Boosted(**TREES),
+        "flexible-quantile": lf.families.BoostedQuantiles(**TREES),
+    }
     half["family"] = families.get(sampler) or lf.families.Neural(width=32, steps=2000)
     return [
         lf.Regression("mu_u", logged_level_features, **half),

@@ -26,18 +26,21 @@ def misfit_warnings(days: Days, fitted: Array, level: Array) -> list[str]:
     tried = days.counts >= days.counts[seen].min()
     if (unmatched := 1 - seen.sum() / tried.sum()) > _MOST_UNMATCHED:
         found.append(
-            f"The model does not fit: {unmatched:.0%} of the days with enough values match no g-and-k distribution."
+            f"The model does not fit: {unmatched:.0%} of the days with enough values match no g-and-k "
+            "distribution."
         )
     if np.median(days.misfit[seen] - 0.9 / np.sqrt(days.counts[seen])) > _MOST_MISFIT:
         found.append(
-            "The g-and-k distribution does not fit the values within a day: its distribution function is typically off by "
+            "The g-and-k distribution does not fit the values within a day: its distribution function is "
+            "typically off by "
             f"{np.median(days.misfit[seen]):.2f}. They may have several modes, or few distinct values."
         )
     errors = _sampling_errors(days)
     residuals = (gandk.to_link(days.estimates[seen]) - gandk.to_link(fitted[seen])) / errors
     if (far := (np.abs(residuals) > _MOST_RESIDUAL).any(axis=1)).any():
         found.append(
-            f"The model does not fit {listed(days.dates[seen][far])}: an estimate is over {_MOST_RESIDUAL:g} standard errors from it."
+            f"The model does not fit {listed(days.dates[seen][far])}: an estimate is over {_MOST_RESIDUAL:g} "
+            "standard errors from it."
         )
     steps = np.diff(level[seen])
     steps = steps - np.median(steps)
@@ -46,10 +49,12 @@ def misfit_warnings(days: Days, fitted: Array, level: Array) -> list[str]:
     )
     if (jumps := np.abs(steps) > _MOST_JUMP * usual).any():
         found.append(
-            f"The model does not fit the jump in level on {listed(days.dates[seen][1:][jumps])}: its steps are Gaussian."
+            f"The model does not fit the jump in level on {listed(days.dates[seen][1:][jumps])}: its steps "
+            "are Gaussian."
         )
     elif steps.std() > np.median(errors[:, 0]) and np.corrcoef(steps[1:], steps[:-1])[0, 1] < _MOST_ZIGZAG:
         found.append(
-            "The model does not fit: the level zigzags, so days have effects of their own that no term describes."
+            "The model does not fit: the level zigzags, so days have effects of their own that no "
+            "term describes."
         )
     return found

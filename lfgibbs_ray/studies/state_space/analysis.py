@@ -48,7 +48,8 @@ def _usable_season(days: Days, season: str | None) -> tuple[Array, list[str]]:
     seen = days.observed
     if seen.sum() < _FEWEST_DAYS or len(set(weekdays(days.dates[seen]))) < 7:
         raise Error(
-            f"The model needs at least {_FEWEST_DAYS} observed days, with every weekday among them and {FEWEST_VALUES} "
+            f"The model needs at least {_FEWEST_DAYS} observed days, with every weekday among them and "
+            f"{FEWEST_VALUES} "
             f"or more values on each, but {seen.sum()} can be used. {' '.join(days.warnings)}"
         )
     in_season = season_days(days.dates, season)

@@ -78,7 +78,7 @@ class BlockSampler:
         )
 
     def start(self, rng: Rng, observed: Arrays, conditionals: Mapping[str, Any]) -> Arrays:
-        """The bias and covariance are taken at the smoothed λ. At a day's own estimate they would follow its noise."""
+        """Bias and covariance are taken at the smoothed λ. At a day's estimate they would follow noise."""
         series, chains = self.series, len(observed["season"])
         observations = series.rough_observations()
         for _ in range(2):

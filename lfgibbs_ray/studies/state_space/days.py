@@ -67,12 +67,14 @@ def _check_span(columns: Columns, rows: Array, dates: Array) -> None:
         at = int(np.argmax(gaps))
         stray = distinct[at + ((dates <= distinct[at]).mean() > 0.5)]
         raise Error(
-            f"The date {stray} in {columns.place(int(rows[np.argmax(dates == stray)]))} lies {gaps[at]:,} days from the "
+            f"The date {stray} in {columns.place(int(rows[np.argmax(dates == stray)]))} lies {gaps[at]:,} "
+            "days from the "
             "rest, and the model would need a state for each day between. Correct it, or fit the parts apart."
         )
     if gaps.sum() >= _MOST_DAYS:
         raise Error(
-            f"The dates run from {distinct[0]} to {distinct[-1]}, and the limit is {_MOST_DAYS:,} days. Check them."
+            f"The dates run from {distinct[0]} to {distinct[-1]}, and the limit is {_MOST_DAYS:,} "
+            "days. Check them."
         )
 
 
@@ -97,7 +99,8 @@ def read_days(
     dates, values = dates[rows], values[rows]
     if log and (bad := np.flatnonzero(values <= 0)).size:
         raise Error(
-            f"The value {values[bad[0]]:g} in {columns.place(int(rows[bad[0]]))} is not positive, so it has no "
+            f"The value {values[bad[0]]:g} in {columns.place(int(rows[bad[0]]))} is not positive, "
+            "so it has no "
             f"logarithm ({len(bad):,} in all). Correct or empty such cells, or drop --log."
         )
     _check_span(columns, rows, dates)

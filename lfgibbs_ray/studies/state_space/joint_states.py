@@ -66,7 +66,8 @@ class Observations:
         factor, failed = lapack.dpbtrf(bands.reshape(-1, _BANDS).T, lower=1, overwrite_ab=1)
         if failed:
             raise Error(
-                "The data do not determine every state. Each weekday, and each side of the season, needs observed days."
+                "The data do not determine every state. Each weekday, and each side of the season, needs "
+                "observed days."
             )
         whitened = lapack.dtbtrs(factor, self._right.reshape(-1, 1), uplo="L")[0]
         evidence = (

@@ -1,0 +1,111 @@
+"""Seeded faults. Only processes that descend from the runs started here are ever killed."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from contextlib import suppress
+from pathlib import Path
+
+import click
+import numpy as np
+import psutil
+
+import lfgibbs_ray as lf
+from lfgibbs_ray.arrays import Rng
+from lfgibbs_ray.studies.hierarchical.model import draw_data, hierarchical_model
+from lfgibbs_ray.studies.hierarchical.samplers import sampler_options
+
+_TITLES = {
+    "task": "ray::task",
+    "conditional actor": "ray::ConditionalActor",
+    "chain actor": "ray::ChainActor",
+}
+_LONGEST_RUN_SECONDS = 900
+
+
+def sample_into(store: str, draws: int) -> None:
+    """Every stage has several pieces of work, and every learned draw goes through an actor."""
+    options = sampler_options("flexible-global", 4000) | {"shard_size": 50, "block_size": 2}
+    observed = [draw_data(0, index)[0] for index in range(4)]
+    lf.sample(
+        hierarchical_model(),
+        observed,
+        store=store,
+        chains=1,
+        draws=draws,
+        cpus=2,
+        address="local",
+        progress=False,
+        **options,
+    )
+
+
+def _start(store: Path, draws: int) -> psutil.Popen:
+    code = f"import sys; from {__name__} import sample_into; sample_into(sys.argv[1], int(sys.argv[2]))"
+    with open(store.with_suffix(".log"), "w") as log:
+        return psutil.Popen(
+            [sys.executable, "-c", code, str(store), str(draws)], stdout=log, stderr=subprocess.STDOUT
+        )
+
+
+def _victims(driver: psutil.Popen) -> dict[str, list[psutil.Process]]:
+    found: dict[str, list[psutil.Process]] = {}
+    with suppress(psutil.Error):
+        for process in driver.children(recursive=True):
+            title = " ".join(process.cmdline())
+            for kind in (kind for kind, start in _TITLES.items() if title.startswith(start)):
+                found.setdefault(kind, []).append(process)
+    return found
+
+
+def _disturbed_run(store: Path, draws: int, kills: int, rng: Rng, tally: Counter[str]) -> None:
+    """Kill up to `kills` times, restarting the driver where needed, and see the run to its end."""
+    driver, deadline = _start(store, draws), time.monotonic() + _LONGEST_RUN_SECONDS
+    try:
+        while kills and driver.poll() is None and time.monotonic() < deadline:
+            time.sleep(0.05)
+            if not _victims(driver):
+                continue
+            time.sleep(rng.exponential(1.0))
+            if not (victims := _victims(driver)):
+                continue
+            # Every fourth is the driver. Otherwise the kind hit least so far goes first.
+            kind = (
+                "driver"
+                if tally.total() % 4 == 3
+                else min(victims, key=lambda kind: (tally[kind], rng.random()))
+            )
+            with suppress(psutil.NoSuchProcess):
+                (driver if kind == "driver" else victims[kind][rng.integers(len(victims[kind]))]).kill()
+                tally[kind], kills = tally[kind] + 1, kills - 1
+            if kind == "driver":
+                driver.wait()
+                driver = _start(store, draws)
+        if driver.wait(max(deadline - time.monotonic(), 1)):
+            raise lf.Error(f"A run failed:\n{store.with_suffix('.log').read_text()}")
+    finally:
+        if driver.poll() is None:
+            driver.kill()
+
+
+@click.command()
+@click.option("--kills", type=click.IntRange(min=1), default=50, show_default=True, help="In all.")
+@click.option("--per-run", type=click.IntRange(min=1), default=10, show_default=True)
+@click.option("--draws", type=click.IntRange(min=1), default=1500, show_default=True)
+@click.option("--seed", default=0, show_default=True, help="Of the faults' moments and victims.")
+def faults(kills: int, per_run: int, draws: int, seed: int) -> None:
+    """Every disturbed run must end with the draws of an undisturbed one."""
+    rng, tally, runs = np.random.default_rng(seed), Counter[str](), 0
+    with tempfile.TemporaryDirectory() as folder:
+        _disturbed_run(calm := Path(folder, "calm.zarr"), draws, 0, rng, tally)
+        while tally.total() < kills:
+            runs += 1
+            _disturbed_run(
+                store := Path(folder, f"{runs}.zarr"), draws, min(per_run, kills - tally.total()), rng, tally
+            )
+            if not lf.open_run(store).posterior.equals(lf.open_run(calm).posterior):
+                raise lf.Error(f"Run {runs} ended with other draws, after the kills {dict(tally)}.")
+            click.echo(f"Run {runs}: the same draws. Kills so far: {dict(tally)}")
+    click.echo(f"{tally.total()} kills in {runs} runs, and every run ended with the same draws.")

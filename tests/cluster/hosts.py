@@ -1,0 +1,95 @@
+"""Hosts for a real `ray up`: each has its own network, processes, /tmp and home, and runs sshd.
+
+They hang on a bridge in the caller's network namespace, which must have no route out.
+"""
+
+import os
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import psutil
+
+SUBNET = "10.77.0"
+
+# `ray stop` kills by name, which is safe only in a process namespace of its own.
+_BOOT = """
+set -e
+mount -t tmpfs tmpfs /tmp; mount -t tmpfs tmpfs /dev/shm; mount -t tmpfs tmpfs /run; mkdir /run/sshd
+sed "s#^root:\\([^:]*:[^:]*:[^:]*:[^:]*\\):[^:]*:.*#root:\\1:$1:/bin/bash#" /etc/passwd > "$1/passwd"
+mount --bind "$1/passwd" /etc/passwd
+hostname "$2"
+until ip link show eth0 >/dev/null 2>&1; do sleep 0.1; done
+ip link set lo up; ip addr add "$3/24" dev eth0; ip link set eth0 up
+# A route to nowhere beyond the bridge: Ray finds its own address by looking one up.
+ip route add default dev eth0
+/usr/sbin/sshd -D -e -f "$4" &
+wait
+"""
+
+
+def sh(*command, **options):
+    return subprocess.run([str(part) for part in command], check=True, **options)
+
+
+class Host:
+    def __init__(self, folder, number, sshd_config):
+        self.address, self.home = f"{SUBNET}.{number}", folder / f"home-{number}"
+        (self.home / "bin").mkdir(parents=True)
+        (self.home / "bin" / "python3").symlink_to(os.path.realpath(sys.executable))
+        (self.home / ".bash_profile").write_text(
+            'export PATH="$HOME/bin:$PATH" AWS_EC2_METADATA_DISABLED=true\n'
+        )
+        (self.home / ".bashrc").touch()
+        namespaces = ["--net", "--mount", "--uts", "--ipc", "--pid", "--fork", "--kill-child", "--mount-proc"]
+        arguments = [self.home, f"host-{number}", self.address, sshd_config]
+        with open(self.home / "sshd.log", "w") as log:
+            self.process = psutil.Popen(
+                ["unshare", *namespaces, "bash", "-c", _BOOT, "boot", *map(str, arguments)], stderr=log
+            )
+        while not self.process.children():
+            time.sleep(0.05)
+        self.link = f"veth{number}"
+        sh("ip", "link", "add", self.link, "type", "veth", "peer", "name", "eth0", "netns", self.process.pid)
+        sh("ip", "link", "set", self.link, "master", "cluster0", "up")
+
+    def titles(self):
+        found = []
+        for process in self.process.children(recursive=True):
+            try:
+                found.append(" ".join(process.cmdline()))
+            except psutil.Error:
+                continue
+        return found
+
+    def power_off(self):
+        """Ending its first process ends all the others."""
+        if self.process.poll() is None:
+            self.process.kill()
+            self.process.wait()
+
+
+@contextmanager
+def hosts(folder: Path, count: int):
+    """Yields the hosts, and the key that logs in to them as root."""
+    links = sh("ip", "-o", "link", capture_output=True, text=True).stdout.splitlines()
+    assert all(" lo:" in line or "NONE" in line for line in links), "run this through scripts/without-network"
+    for name in ("login", "host"):
+        sh("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", folder / name)
+    settings = f"HostKey {folder}/host\nAuthorizedKeysFile {folder}/login.pub\nStrictModes no\nUsePAM no\n"
+    (folder / "sshd_config").write_text(
+        settings + "PermitRootLogin prohibit-password\nPasswordAuthentication no\n"
+    )
+    sh("ip", "link", "add", "cluster0", "type", "bridge")
+    sh("ip", "addr", "add", f"{SUBNET}.1/24", "dev", "cluster0")
+    sh("ip", "link", "set", "cluster0", "up")
+    started = []
+    try:
+        started.extend(Host(folder, number, folder / "sshd_config") for number in range(2, 2 + count))
+        yield started, folder / "login"
+    finally:
+        for host in started:
+            host.power_off()
+        sh("ip", "link", "delete", "cluster0")

@@ -1,0 +1,120 @@
+"""Each check fires on its fault, and stays quiet without it."""
+
+import numpy as np
+import pytest
+from arviz_stats.base import array_stats
+from bench import Bench
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from toys import GROUPS, NORMAL, Y, group_model, mentions, normal_model
+
+import lfgibbs_ray as lf
+from lfgibbs_ray.diagnostics import doubts, on_request
+from lfgibbs_ray.diagnostics.convergence import summarise
+
+
+@given(st.integers(0, 2**32 - 1), st.integers(2, 5), st.integers(20, 201), st.integers(0, 6))
+def test_r_hat_and_ess_are_arvizs(seed, chains, draws, decimals):
+    values = np.random.default_rng(seed).normal(size=(chains, draws, 2, 3)).cumsum(axis=1).round(decimals)
+    own = summarise(values)
+    np.testing.assert_allclose(own["r_hat"], array_stats.rhat(values, 0, 1))
+    np.testing.assert_allclose(own["ess"], array_stats.ess(values, 0, 1))
+
+
+@pytest.mark.parametrize(
+    ("change", "expected"),
+    [
+        (lambda x: x, None),
+        (lambda x: x[:1], None),
+        (lambda x: x + np.c_[0:4], "R-hat is above"),
+        (lambda x: x * np.c_[[1, 1, 1, 5]], "R-hat is above"),
+        (lambda x: x[:, :20], "ESS"),
+        (lambda x: x[:, :3], "too few draws"),
+        (lambda x: 0 * x, "never moved"),
+    ],
+)
+def test_convergence(change, expected):
+    summary = summarise(change(np.random.default_rng(0).normal(size=(4, 500)))[..., None, None])
+    found = doubts.poor_convergence(summary, [{"name": "a", "dims": []}], {}, False)
+    assert any(expected in warning for warning in found) if expected else not found
+
+
+def warned(simulate, x, updates=NORMAL, **options):
+    return Bench(normal_model(simulate), x, updates, **options).run(chains=10)
+
+
+def test_a_right_fit_draws_no_warning():
+    assert not Bench(normal_model(), {"x": 1.0}, NORMAL).run().warnings
+    assert not Bench(group_model(), Y, GROUPS).run().warnings
+
+
+@pytest.mark.parametrize(
+    "simulate",
+    [
+        lambda rng, theta: {"x": rng.normal(theta**2, 0.1)},  # two modes
+        lambda rng, theta: {"x": rng.normal(np.exp(2 * theta), 0.05)},  # a curve
+        lambda rng, theta: {"x": rng.normal(theta, np.where(theta > 0, 0.05, 2))},  # uneven noise
+    ],
+)
+def test_calibration(simulate):
+    assert mentions(warned(simulate, {"x": 1.0}), "miscalibrated")
+
+
+def test_too_few_effective_rows():
+    assert mentions(
+        warned(normal_model().simulator, {"x": 1.0}, proposal={"theta": stats.norm(3, 0.6)}),
+        "too few effective rows",
+    )
+    narrow = [lf.Regression("theta", ["x"], kernel=lf.Kernel(nearest=50))]
+    assert mentions(warned(normal_model().simulator, {"x": 1.0}, narrow), "too few effective rows")
+
+
+@pytest.mark.parametrize(("second", "outside"), [(1.02, False), (-1.0, True)])
+def test_summaries_that_are_each_in_range_but_never_together(second, outside):
+    bench = warned(
+        lambda rng, theta: {"x": rng.normal(theta[:, None], 0.05, (len(theta), 2))}, {"x": [1.0, second]}
+    )
+    assert mentions(bench, "no simulation has a like combination") == outside
+
+
+def test_observations_from_the_model_are_seldom_called_outside():
+    from lfgibbs_ray.sampling.survey import survey
+
+    def heavy(rng, theta):
+        return {"x": rng.standard_cauchy((len(theta), 3)) + theta[:, None], "n": rng.poisson(np.exp(theta))}
+
+    bench, rng = (
+        Bench(normal_model(heavy), {"x": [0, 0, 0], "n": 1}, [lf.Regression("theta", ["n"])]),
+        np.random.default_rng(1),
+    )
+    reasons = survey(bench.graph, bench.table, heavy(rng, rng.normal(size=1000)), 1, rng)[1]
+    assert sum(map(bool, reasons)) <= stats.binom.isf(1e-4, 1000, 8 / 5000)  # 8 extremes among 5,000 rows
+
+
+def test_visited_states_outside_the_simulations():
+    assert mentions(
+        Bench(group_model(), Y, GROUPS, proposal={"mu": stats.uniform(-3, 2.5)}).run(),
+        "visited states outside",
+    )
+
+
+def test_members_that_share_noise():
+    def shared_noise(rng, level):
+        return {"y": rng.normal(level, 0.3) + rng.normal(size=(len(level), 1))}
+
+    assert mentions(
+        Bench(lf.Model(group_model().priors, shared_noise, group_model().plates), Y, GROUPS).run(),
+        "not independent",
+    )
+
+
+@pytest.mark.parametrize(
+    ("shift", "width", "fires"), [(0, 1, False), (0.5, 1, True), (0, 0.6, True), (0, 1.6, True)]
+)
+def test_rank_calibration(shift, width, fires):
+    rng = np.random.default_rng(0)
+    verdict = on_request.rank_calibration(
+        rng.normal(size=(200, 3)), rng.normal(shift, width, (100, 200, 3)), "abc", rng
+    )
+    assert bool(verdict["warnings"]) == fires

@@ -1,0 +1,70 @@
+"""The examples in the README and the docs run, and the package keeps its promises of layout."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import lfgibbs_ray as lf
+from lfgibbs_ray.cli.benchmark import benchmark
+from lfgibbs_ray.cli.main import lfgibbs
+from lfgibbs_ray.cli.replicates import replicates
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.usefixtures("ray")
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+)
+def test_a_pages_python_runs_and_draws_no_warning(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    exec("\n".join(blocks(page, "python")), names)
+    runs = [value for value in names.values() if isinstance(value, lf.Run)]
+    assert runs and all(run.finished and run.warnings == [] for run in runs)
+
+
+def test_every_flag_in_the_docs_exists():
+    commands = {f"lfgibbs {name}": command for name, command in lfgibbs.commands.items()} | {
+        "scripts/replicates.py": replicates
+    }
+    commands |= {f"scripts/benchmark.py {name}": command for name, command in benchmark.commands.items()}
+    checked = 0
+    for line in (line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()):
+        for command in (command for start, command in commands.items() if start in line):
+            assert set(re.findall(r"--[\w-]+", line)) <= {
+                flag for parameter in command.params for flag in parameter.opts
+            }, line
+            checked += 1
+    assert checked > 10
+
+
+def test_every_link_in_the_docs_leads_to_a_file():
+    links = [
+        (page, link)
+        for page in PAGES
+        for link in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8"))
+    ]
+    assert links and [link for page, link in links if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.parametrize(("library", "home"), [("ray", "runtime"), ("zarr", "store")])
+def test_only_one_package_imports_the_library(library, home):
+    package, pattern = ROOT / "lfgibbs_ray", re.compile(rf"^\s*(import|from) {library}\b", re.MULTILINE)
+    assert {
+        path.relative_to(package).parts[0]
+        for path in package.rglob("*.py")
+        if pattern.search(path.read_text(encoding="utf-8"))
+    } == {home}
+
+
+def test_every_public_name_loads_and_is_documented():
+    docs = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    for module in (lf, lf.families):
+        assert [name for name in module.__all__ if not (getattr(module, name).__doc__ and name in docs)] == []

@@ -1,0 +1,70 @@
+"""Small models with exact posteriors, and a comparison whose tolerance is the Monte Carlo error."""
+
+import hashlib
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+
+import lfgibbs_ray as lf
+
+QUICK = {"simulations": 1000, "chains": 4, "draws": 60, "warmup": 10, "progress": False}
+
+
+def noisy(rng, theta):
+    return {"x": rng.normal(theta, 1)}
+
+
+def normal_model(simulator=noisy, **options):
+    """Given x, θ ~ N(x / 2, 1 / 2)."""
+    return lf.Model({"theta": stats.norm(0, 1)}, simulator, **options)
+
+
+NORMAL = [lf.Regression("theta", ["x"])]
+
+
+def grouped(rng, level):
+    return {"y": rng.normal(level, 1)}
+
+
+def group_model(labels=3):
+    priors = {"mu": stats.norm(0, 1), "level": lambda mu: stats.norm(mu, 1)}
+    return lf.Model(priors, grouped, [lf.Plate("group", labels, ["level", "y"])])
+
+
+GROUPS = [lf.Regression("level", ["mu", "y"])]
+Y = {"y": [0.5, -1.0, 2.0]}
+
+
+def gaussian_posterior(prior, design, noise, observed):
+    """Mean and sd for θ ~ N(0, prior) and observed ~ N(design θ, noise I)."""
+    covariance = np.linalg.inv(np.linalg.inv(prior) + design.T @ design / noise)
+    return covariance @ design.T @ np.asarray(observed) / noise, np.sqrt(np.diag(covariance))
+
+
+def group_posterior(y):
+    count = len(y)
+    return gaussian_posterior(1 + np.diag([0] + [1] * count), np.eye(count + 1)[1:], 1, y)
+
+
+def errors(summary, mean, sd, rows, terms=4):
+    """The worst error in a mean or an sd, in standard errors.
+
+    These come from the chains' ESS, and from fitting about `terms` coefficients on `rows` rows.
+    """
+    noise = np.sqrt(1 / summary["ess"].to_numpy() + terms / rows)
+    return max(
+        np.abs((summary["mean"] - mean) / sd / noise).max(), np.abs((summary["sd"] / sd - 1) / noise).max()
+    )
+
+
+def contents(folder):
+    return {
+        str(path): hashlib.sha256(path.read_bytes()).hexdigest()
+        for path in Path(folder).rglob("*")
+        if path.is_file()
+    }
+
+
+def mentions(run, text):
+    return any(text in warning for warning in run.warnings)
