@@ -12,15 +12,22 @@ _ROWS_FOR_SPREAD = 20_000
 
 def is_constant(x: Array) -> Array:
     """Columns that vary by no more than rounding."""
-    return np.ptp(x, axis=0) <= 1e-14 * np.abs(x).max(axis=0)
+    columns = np.ascontiguousarray(x.T)  # NumPy reduces a narrow matrix ten times faster this way round
+    low, high = columns.min(axis=1), columns.max(axis=1)
+    return high - low <= 1e-14 * np.maximum(-low, high)
+
+
+def _medians(columns: Array) -> Array:
+    """The upper middle value of each row. One partition is several times faster than `np.median`."""
+    return np.partition(columns, middle := columns.shape[1] // 2, axis=1)[:, middle]
 
 
 def robust_scaling(x: Array) -> tuple[Array, Array]:
     """Each column's median and a spread that outliers do not move. A constant has infinite spread."""
     constant = is_constant(x)
-    sample = x[:: len(x) // _ROWS_FOR_SPREAD + 1]
-    centre = np.median(sample, axis=0)
-    spread = _MAD_TO_SD * np.median(np.abs(sample - centre), axis=0)
+    columns = np.ascontiguousarray(x[:: len(x) // _ROWS_FOR_SPREAD + 1].T)
+    centre = _medians(columns)
+    spread = _MAD_TO_SD * _medians(np.abs(columns - centre[:, None]))
     for column in np.flatnonzero((spread <= 1e-14 * np.abs(centre)) & ~constant):
         # Over half the rows are equal, so take the typical step away from them.
         steps = np.abs(x[:, column] - centre[column])

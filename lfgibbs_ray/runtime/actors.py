@@ -52,12 +52,12 @@ def trial_task(shipment: Shipment, table: Arrays | None, *, isolate: bool) -> Tr
 class ConditionalActor:
     """Fits from the store, saves the fits there, and serves draws from them."""
 
-    def __init__(self, shipment: Shipment) -> None:
+    def join(self, shipment: Shipment) -> None:
         self.space = _workspace(shipment)
         self.loaded: dict[FitKey, tuple[Conditional, list[Json]]] = {}
 
-    def ready(self) -> bool:
-        return True
+    def ping(self) -> None:
+        """Fails where the actor has died."""
 
     def work(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return function(self.space, *arguments)
@@ -153,16 +153,13 @@ class _Served:
             self.server.forget.remote([key for key in self.keys.values() if key[2] != (None,)])
 
 
-@ray.remote(num_cpus=1, enable_task_events=False, scheduling_strategy="SPREAD")
+@ray.remote(enable_task_events=False, scheduling_strategy="SPREAD")
 class ChainActor:
     """Runs one block of chains at a time, from its latest checkpoint."""
 
-    def __init__(self, shipment: Shipment) -> None:
+    def join(self, shipment: Shipment) -> None:
         self.space = _workspace(shipment)
         self.current: tuple[Block, _Served] | None = None
-
-    def ready(self) -> bool:
-        return True
 
     def advance(self, round_index: int, index: int, server: Any) -> Advance:
         current, self.current = self.current, None  # after a failure, begin again from the store

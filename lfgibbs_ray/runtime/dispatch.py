@@ -16,6 +16,7 @@ from lfgibbs_ray.runtime.chains import Advance
 from lfgibbs_ray.runtime.job import Job
 from lfgibbs_ray.runtime.progress import Reporter, Stage
 from lfgibbs_ray.runtime.scheduler import ActorPool, Capacity, Failures, TaskSlots, run_all
+from lfgibbs_ray.runtime.session import Embedded
 from lfgibbs_ray.runtime.shipping import Shipment, pack
 from lfgibbs_ray.runtime.trial import Trial
 
@@ -47,9 +48,15 @@ class Dispatcher:
     def __init__(self, job: Job, cpus: int | None, reporter: Reporter = _QUIET) -> None:
         self.job, self.reporter, self.capacity = job, reporter, Capacity(cpus)
         self.shipment = ray.put(pack(job))
-        self.conditionals = ActorPool(
-            lambda: actors.ConditionalActor.remote(self.shipment), self.capacity.present
-        )  # type: ignore[attr-defined]
+        self.spare = Embedded.spare_actors or {}
+        create = actors.ConditionalActor.remote  # type: ignore[attr-defined]
+        self.conditionals = ActorPool(create, self.shipment, self.capacity.present, self.spare.get("conditional"))
+
+    def _chain_pool(self) -> ActorPool:
+        """On a Ray of our own the driver alone counts the CPUs, so that a spare actor holds none."""
+        create = actors.ChainActor.options(num_cpus=0 if self.spare else 1).remote  # type: ignore[attr-defined]
+        limit = self.capacity.present if self.spare else self.capacity.demand
+        return ActorPool(create, self.shipment, limit, self.spare.get("chain"))
 
     def close(self) -> None:
         self.conditionals.close()
@@ -143,7 +150,7 @@ class Dispatcher:
         unfinished = [block for block, sweeps in reached.items() if sweeps < total]
         if not unfinished:
             return {}
-        pool = ActorPool(lambda: actors.ChainActor.remote(self.shipment), self.capacity.demand)  # type: ignore[attr-defined]
+        pool = self._chain_pool()
         with self.reporter.stage(name, total * len(reached), sum(reached.values())) as stage:
             chains = _ChainStage(self.conditionals if served else None, round_index, dict(reached), stage)
             try:

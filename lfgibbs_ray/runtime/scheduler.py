@@ -67,8 +67,9 @@ class TaskSlots:
 class ActorPool:
     """An actor gets work only once it runs, so one that never finds a CPU holds nothing up."""
 
-    def __init__(self, create: Callable[[], Any], limit: Callable[[], int]) -> None:
-        self.create, self.limit = create, limit
+    def __init__(self, create: Callable[[], Any], shipment: Any, limit: Callable[[], int], spare: list[Any] | None) -> None:
+        """Actors come from `spare` first, and go back to it, where there is one."""
+        self.create, self.shipment, self.limit, self.spare = create, shipment, limit, spare
         self.idle: list[Any] = []
         self.busy: list[Any] = []
         self._starting: dict[Any, Any] = {}
@@ -93,10 +94,16 @@ class ActorPool:
                 self._failed_starts = 0
         missing = min(wanted, self.limit()) - len(self.idle) - len(self.busy) - len(self._starting)
         for _ in range(missing):
-            actor = self.create()
-            self._starting[actor.ready.remote()] = actor
+            actor = self.spare.pop() if self.spare else self.create()
+            self._starting[actor.join.remote(self.shipment)] = actor
         for _ in range(min(-missing, len(self._starting))):
-            ray.kill(self._starting.popitem()[1])
+            self._retire(self._starting.popitem()[1])
+
+    def _retire(self, actor: Any) -> None:
+        if self.spare is None:
+            ray.kill(actor)
+        else:
+            self.spare.append(actor)
 
     def take(self, wanted: int) -> Any:
         self.resize(wanted)
@@ -117,7 +124,7 @@ class ActorPool:
 
     def drop_dead(self) -> None:
         """For actors that others call, whose deaths the driver would not otherwise hear of."""
-        for actor, reference in [(actor, actor.ready.remote()) for actor in self.idle]:
+        for actor, reference in [(actor, actor.ping.remote()) for actor in self.idle]:
             try:
                 ray.get(reference)
             except RayError:
@@ -125,8 +132,10 @@ class ActorPool:
                 ray.kill(actor)
 
     def close(self) -> None:
-        for actor in (*self.idle, *self.busy, *self._starting.values()):
+        for actor in self.busy:
             ray.kill(actor)
+        for actor in (*self._starting.values(), *self.idle):
+            self._retire(actor)
         self.idle, self.busy, self._starting = [], [], {}
 
 

@@ -21,6 +21,16 @@ _OBJECT_STORE_BYTES = 400_000_000  # bulk data goes through the store, not throu
 _QUIET: dict[str, Any] = {"log_to_driver": False, "logging_level": logging.ERROR}
 
 
+class Embedded:
+    """Whether the running Ray is ours, and then its idle actors by kind.
+
+    Starting an actor takes seconds, so on a Ray of our own they wait for the next stage or run. On
+    anyone else's they would hold memory and CPUs that are not ours.
+    """
+
+    spare_actors: dict[str, list[Any]] | None = None
+
+
 def _listening(address: str) -> bool:
     host, _, port = address.rpartition(":")
     try:
@@ -46,6 +56,7 @@ def _start_embedded(stack: ExitStack, cpus: int | None) -> None:
         starting.enter_context(patch.dict(os.environ, _EMBEDDED_ENVIRONMENT))
         # Ray reads the switch on import, which may have been earlier.
         stack.enter_context(patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))
+        stack.enter_context(patch.object(Embedded, "spare_actors", {"conditional": [], "chain": []}))
         # Even with the dashboard and usage statistics off, this process asks cloud metadata addresses
         # which cloud it is on. There is no switch, and nothing here needs the process.
         if not hasattr(node.Node, "start_api_server"):

@@ -66,7 +66,7 @@ class Context:
                     for side in ("low", "high")
                 ]
             )
-            slack = 1e-9 * np.abs(ends).max(axis=0)
+            slack = 1e-6 * np.abs(ends).min(axis=0)  # an observed constant may have been float32
             self._envelopes[learner] = np.stack([ends[0] - slack, ends[1] + slack])[:, :, None]
         low, high = self._envelopes[learner]
         visited = np.hstack([x, z]).reshape(len(low), -1, low.shape[-1])

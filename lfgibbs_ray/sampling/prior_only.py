@@ -1,9 +1,9 @@
 """The exact update of a parameter that the simulator does not take.
 
-Its full conditional is its prior times its children's. Each element is slice sampled along an
-ellipse through its normal score under the prior (Murray, Adams and MacKay, 2010), which needs no
-tuning and suits bounded, heavy-tailed and discrete priors alike. A multivariate prior is slice
-sampled along the difference of two prior draws, which respects its constraints.
+Its full conditional is its prior times its children's. Each element is slice sampled (Neal, 2003)
+as a normal score under its prior. That scale needs no tuning, and suits bounded, heavy-tailed and
+discrete priors alike. A multivariate prior is slice sampled along the difference of two prior draws,
+which respects its constraints.
 """
 
 from collections.abc import Callable
@@ -21,6 +21,10 @@ from lfgibbs_ray.sampling.context import Context
 _MOST_SHRINKS = 100
 _ELEMENTS_PER_CALL = 60_000  # below this, the fixed costs of a call exceed those of its densities
 _MOST_DIRECTIONS = 8
+_SCORE_WINDOW, _LINE_WINDOW = 8.0, 3.0
+
+# From rows and steps to new values, and any change of log density that the priors in `terms` leave out.
+Point = Callable[[Array, Array], tuple[Array, Any]]
 
 
 def log_densities(priors: list[Prior], values: Arrays, lead: int) -> Array:
@@ -57,34 +61,29 @@ class PriorOnlyUpdate:
                     self._along_a_line(rng, state, (*whole, *member), distribution)
         else:
             for element in np.ndindex(distribution.shape[len(whole) :]):
-                self._along_an_ellipse(rng, state, (*whole, *element), distribution)
+                self._along_its_score(rng, state, (*whole, *element), distribution)
         return {self.name: state[self.name]}
 
-    def _along_an_ellipse(self, rng: Rng, state: Arrays, index: Any, distribution: Elementwise) -> None:
+    def _along_its_score(self, rng: Rng, state: Arrays, index: Any, distribution: Elementwise) -> None:
         element = distribution.select(index)
         scores = element.to_scores(state[self.name][index], rng)
-        partner = rng.standard_normal(scores.shape)
 
-        def point(rows: Array, angle: Array) -> Array:
-            return element.select(rows).from_scores(
-                scores[rows] * np.cos(angle) + partner[rows] * np.sin(angle)
-            )
+        def point(rows: Array, step: Array) -> tuple[Array, Any]:
+            return element.select(rows).from_scores(scores[rows] + step), -step * (scores[rows] + step / 2)
 
-        self._slice(rng, state, index, point, 2 * np.pi)
+        self._slice(rng, state, index, point, _SCORE_WINDOW)
 
     def _along_a_line(self, rng: Rng, state: Arrays, index: Any, distribution: Joint) -> None:
         current = state[self.name][index].copy()
         direction = (distribution.sample(rng) - distribution.sample(rng))[index]
 
-        def point(rows: Array, step: Array) -> Array:
-            return current[rows] + step.reshape(step.shape + (1,) * len(distribution.event)) * direction[rows]
+        def point(rows: Array, step: Array) -> tuple[Array, Any]:
+            return current[rows] + step.reshape(step.shape + (1,) * len(distribution.event)) * direction[rows], 0
 
-        self._slice(rng, state, index, point, 3.0)
+        self._slice(rng, state, index, point, _LINE_WINDOW)
 
-    def _slice(
-        self, rng: Rng, state: Arrays, index: Any, point: Callable[[Array, Array], Array], width: float
-    ) -> None:
-        """Move `state` in place. `point(rows, 0)` is the current value.
+    def _slice(self, rng: Rng, state: Arrays, index: Any, point: Point, width: float) -> None:
+        """Move `state` in place.
 
         Where a bracket shrinks to does not depend on the densities, so long as every try fails. So
         several tries are laid out ahead and evaluated in one call, and the first success is taken.
@@ -106,12 +105,12 @@ class PriorOnlyUpdate:
             low[rows], high[rows], shrinks = below, above, shrinks + tries
             repeated = np.tile(rows, tries)
             candidates = take_rows(state, repeated)
-            points = point(repeated, steps.reshape(-1, *current.shape[1:]))
+            points, change = point(repeated, steps.reshape(-1, *current.shape[1:]))
             candidates[self.name][index] = (
                 np.nan_to_num(points, posinf=0, neginf=0) if self.prior.integer else points
             )
             with np.errstate(all="ignore"):
-                accepted = log_densities(self.terms, candidates, lead).reshape(steps.shape) > level[rows]
+                accepted = (log_densities(self.terms, candidates, lead) + change).reshape(steps.shape) > level[rows]
             cells = np.nonzero(accepted.any(axis=0) & pending[rows])
             chosen = points.reshape(*steps.shape, *points.shape[lead:])[
                 (accepted.argmax(axis=0)[cells], *cells)

@@ -1,13 +1,14 @@
 """A regression that the user spelled out: how it is fitted, judged and drawn from."""
 
 import re
+import weakref
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Array, Arrays, Json, Rng, effective_rows, flat_rows, row_count, take_rows
+from lfgibbs_ray.arrays import Array, Arrays, Json, Rng, checksum, effective_rows, flat_rows, row_count, take_rows
 from lfgibbs_ray.conditionals.assembly import assemble
 from lfgibbs_ray.conditionals.boosted import balanced
 from lfgibbs_ray.conditionals.linear import Linear
@@ -70,6 +71,7 @@ class RegressionUpdate:
         self.per_dataset = bool(update.kernel and (update.kernel.nearest or update.kernel.bandwidth))
         self.kind = "classes" if getattr(update.family, "discrete", False) else update.transform
         self._sizes = [schema[n].size // (self.plate.size if self.plate else 1) for n in self.targets]
+        self._latest: tuple[Any, tuple[Array, Array]] | None = None
         self._check(parameters)
         with np.errstate(all="ignore"):
             self.family = assemble(
@@ -149,8 +151,12 @@ class RegressionUpdate:
 
     def _nearness(self, table: Table, observed: Arrays) -> tuple[Array, Array]:
         kernel = self.update.kernel or Kernel()
-        distances = squared_distances(table, self.locate, observed, scale=kernel.scale)
-        return distances, kernel_weights(kernel, distances) * np.isfinite(distances)
+        # A fit and its assessment ask for the same distances, one after the other.
+        key = (weakref.ref(table), checksum(observed.values()))
+        if self._latest is None or self._latest[0] != key:
+            distances = squared_distances(table, self.locate, observed, scale=kernel.scale)
+            self._latest = key, (distances, kernel_weights(kernel, distances) * np.isfinite(distances))
+        return self._latest[1]
 
     def fit(self, table: Table, observed: Arrays, rng: Rng) -> Fitted:
         weights = self._nearness(table, observed)[1] if self.per_dataset else np.ones(table.rows)
@@ -196,7 +202,8 @@ class RegressionUpdate:
             self._nearness(table, observed) if observed else (np.zeros(table.rows), np.ones(table.rows))
         )
         candidates = np.flatnonzero(unseen & (weights > 1e-12))
-        count = max(_ASSESSED_SIMULATIONS, min(len(candidates) // 10, _ASSESSED_ROWS))
+        # The test of the members' independence needs many simulations.
+        count = max(_ASSESSED_SIMULATIONS, min(len(candidates) // (2 if self.plate else 10), _ASSESSED_ROWS // 2))
         chosen = np.sort(candidates[np.argsort(distances[candidates], kind="stable")[:count]])
         if len(chosen) < FEWEST_ROWS:
             return {}

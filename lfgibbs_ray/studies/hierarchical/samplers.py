@@ -13,6 +13,7 @@ DEFAULT_SAMPLERS = ("exact", "simple-global", "simple-local", "flexible-global",
 SAMPLERS = (*DEFAULT_SAMPLERS, "flexible-quantile", "flexible-neural", "auto")
 PAPER_ACCEPTANCE = {"mu_u": 0.20, "tau_x": 0.18}
 TREES: Json = {"trees": 60, "depth": 4, "learning_rate": 0.2}
+FLEXIBLE_ROWS = 18_000  # four groups of each near simulation; more hardly help
 TOLERANCES = {"mu_u": 0.5, "tau_x": 2.0}
 
 
@@ -114,6 +115,7 @@ def _updates(sampler: str) -> list[Any]:
         "flexible-global": lf.families.Boosted(**TREES),
         "flexible-quantile": lf.families.BoostedQuantiles(**TREES),
     }
+    half["max_rows"] = FLEXIBLE_ROWS
     half["family"] = families.get(sampler) or lf.families.Neural(width=32, steps=2000)
     return [
         lf.Regression("mu_u", logged_level_features, **half),

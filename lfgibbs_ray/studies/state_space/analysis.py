@@ -41,7 +41,7 @@ class StateSpaceFit:
 
 def weekdays(dates: Array) -> Array:
     """Monday is 0."""
-    return pd.DatetimeIndex(dates).dayofweek.to_numpy()
+    return pd.DatetimeIndex(dates).day_of_week.to_numpy()
 
 
 def _usable_season(days: Days, season: str | None) -> tuple[Array, list[str]]:
