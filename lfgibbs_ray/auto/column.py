@@ -1,6 +1,7 @@
 """The automatic conditional of one column: one element of a parameter, for all of its members."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -21,7 +22,7 @@ from lfgibbs_ray.auto.expressions import (
     readable,
 )
 from lfgibbs_ray.auto.plan import generation_sample
-from lfgibbs_ray.auto.search import Chosen, Design, global_choice, localised
+from lfgibbs_ray.auto.search import Chosen, Design, global_choice, localised, reduced
 from lfgibbs_ray.conditionals.boosted import balanced
 from lfgibbs_ray.conditionals.protocol import Family
 from lfgibbs_ray.errors import Error
@@ -179,7 +180,15 @@ class ColumnLearner:
         )
         best = global_choice(design, offered, rng)
         features, kinds = [expressions[i] for i in best.features], [best.scale]
-        designs = {1.0: Design(design.x[:, best.features], design.targets, design.weights, design.unseen)}
+        x, labels = design.x[:, best.features], [readable(self.graph, self.schema, f) for f in features]
+        passed_over = [expressions[i] for i in offered[0] if expressions[i] not in features]
+        if fewer := reduced(best, design, rng):
+            best, combinations = fewer
+            passed_over, x = features + passed_over, x @ combinations
+            features = [
+                ("sum", 0.0, *zip(weights.tolist(), features, strict=True)) for weights in combinations.T
+            ]
+        designs = {1.0: replace(design, x=x)}
         order = self._by_distance(table, observed)
 
         def design_of(share: float) -> Design:
@@ -192,13 +201,11 @@ class ColumnLearner:
         best = localised(best.on_its_features(), shares, design_of, rng)
         design = designs[best.share]
         notes = {
-            "family": best.family_name,
+            "family": best.family_name + (f" of {len(features)} combinations" if fewer else ""),
             "transform": best.scale,
-            "features": [readable(self.graph, self.schema, feature) for feature in features],
+            "features": labels,
             "expressions": features,
-            "passed_over": [expressions[i] for i in offered[0] if expressions[i] not in features][
-                :_MOST_WATCHED
-            ],
+            "passed_over": passed_over[:_MOST_WATCHED],
             "share": best.share,
             "localised": best.share < 1,
             "rows": int((~design.unseen).sum()),

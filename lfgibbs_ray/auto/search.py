@@ -13,7 +13,7 @@ from lfgibbs_ray.conditionals.perceptron import Rows
 
 _LINEAR = NeuralMixture(width=0, components=1, steps=0)
 _MOST_SELECTED = 100
-_FEW_FEATURES = 24
+_FEW_FEATURES, _LEAST_DIRECTION = 24, 0.004
 _FEATURE_CHARGE, _LEAST_SHAPE, _CLEAR_LEAD = 5e-4, 2e-3, 0.3  # in log score per row
 _TRIAL_STEPS = 700
 _WORST_SCORE = 20.0  # so that no single row decides
@@ -195,6 +195,36 @@ def global_choice(design: Design, offered: Sequence[Sequence[int]], rng: Rng) ->
     for challenger in finalists[1:]:
         best = challenger if challenger.beats(best, design) else best
     return best
+
+
+def reduced(best: Choice, design: Design, rng: Rng) -> tuple[Choice, Array] | None:
+    """The same network on fewer, linear combinations of its features, and their weights, if it is no worse.
+
+    A conditional often depends on a ratio, say, and not on its parts. A fit on the ratio holds where
+    the parts were never simulated together. The combinations are the directions in which the
+    predicted distribution changes (Constantine, 2015).
+    """
+    if best.family_name != "neural Gaussian" or not 2 < len(best.features) <= _FEW_FEATURES:
+        return None
+    x, spread = design.x[:, best.features], best.fit["spread"][0]
+    if not np.isfinite(spread).all():
+        return None
+    some, slopes = x[:: len(x) // 5000 + 1], []
+    for step in 0.02 * np.diag(spread):
+        up, down = (NeuralMixture().predict(best.fit, some + sign * step) for sign in (1, -1))
+        slopes.append(np.hstack([(up.means - down.means) / up.sds, np.sqrt(2) * np.log(up.sds / down.sds)]))
+    gradients = np.stack(slopes, axis=-1)
+    sizes = np.linalg.norm(gradients, axis=-1, keepdims=True)
+    gradients = (gradients / np.maximum(sizes, np.median(sizes, axis=0) + 1e-300)).reshape(-1, len(spread))
+    shares, directions = np.linalg.eigh(gradients.T @ gradients)
+    kept = shares > _LEAST_DIRECTION * shares.sum()
+    if kept.all() or not kept.any():
+        return None
+    combinations = directions[:, kept] / spread[:, None]
+    fewer = replace(design, x=np.hstack([design.x, x @ combinations]))
+    features = tuple(range(design.x.shape[1], fewer.x.shape[1]))
+    choice = _trained(_begun(fewer, best.scale, features, best.family, rng), fewer, _steps(design, best), rng)
+    return None if best.beats(choice, fewer) else (choice, combinations)
 
 
 def localised(

@@ -50,7 +50,9 @@ class Dispatcher:
         self.shipment = ray.put(pack(job))
         self.spare = Embedded.spare_actors or {}
         create = actors.ConditionalActor.remote  # type: ignore[attr-defined]
-        self.conditionals = ActorPool(create, self.shipment, self.capacity.present, self.spare.get("conditional"))
+        self.conditionals = ActorPool(
+            create, self.shipment, self.capacity.present, self.spare.get("conditional")
+        )
 
     def _chain_pool(self) -> ActorPool:
         """On a Ray of our own the driver alone counts the CPUs, so that a spare actor holds none."""

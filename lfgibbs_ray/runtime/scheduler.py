@@ -67,7 +67,9 @@ class TaskSlots:
 class ActorPool:
     """An actor gets work only once it runs, so one that never finds a CPU holds nothing up."""
 
-    def __init__(self, create: Callable[[], Any], shipment: Any, limit: Callable[[], int], spare: list[Any] | None) -> None:
+    def __init__(
+        self, create: Callable[[], Any], shipment: Any, limit: Callable[[], int], spare: list[Any] | None
+    ) -> None:
         """Actors come from `spare` first, and go back to it, where there is one."""
         self.create, self.shipment, self.limit, self.spare = create, shipment, limit, spare
         self.idle: list[Any] = []

@@ -78,7 +78,9 @@ class PriorOnlyUpdate:
         direction = (distribution.sample(rng) - distribution.sample(rng))[index]
 
         def point(rows: Array, step: Array) -> tuple[Array, Any]:
-            return current[rows] + step.reshape(step.shape + (1,) * len(distribution.event)) * direction[rows], 0
+            return current[rows] + step.reshape(step.shape + (1,) * len(distribution.event)) * direction[
+                rows
+            ], 0
 
         self._slice(rng, state, index, point, _LINE_WINDOW)
 
@@ -110,7 +112,9 @@ class PriorOnlyUpdate:
                 np.nan_to_num(points, posinf=0, neginf=0) if self.prior.integer else points
             )
             with np.errstate(all="ignore"):
-                accepted = (log_densities(self.terms, candidates, lead) + change).reshape(steps.shape) > level[rows]
+                accepted = (log_densities(self.terms, candidates, lead) + change).reshape(
+                    steps.shape
+                ) > level[rows]
             cells = np.nonzero(accepted.any(axis=0) & pending[rows])
             chosen = points.reshape(*steps.shape, *points.shape[lead:])[
                 (accepted.argmax(axis=0)[cells], *cells)

@@ -8,7 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Array, Arrays, Json, Rng, checksum, effective_rows, flat_rows, row_count, take_rows
+from lfgibbs_ray.arrays import (
+    Array,
+    Arrays,
+    Json,
+    Rng,
+    checksum,
+    effective_rows,
+    flat_rows,
+    row_count,
+    take_rows,
+)
 from lfgibbs_ray.conditionals.assembly import assemble
 from lfgibbs_ray.conditionals.boosted import balanced
 from lfgibbs_ray.conditionals.linear import Linear
@@ -202,21 +212,26 @@ class RegressionUpdate:
             self._nearness(table, observed) if observed else (np.zeros(table.rows), np.ones(table.rows))
         )
         candidates = np.flatnonzero(unseen & (weights > 1e-12))
-        # The test of the members' independence needs many simulations.
-        count = max(_ASSESSED_SIMULATIONS, min(len(candidates) // (2 if self.plate else 10), _ASSESSED_ROWS // 2))
-        chosen = np.sort(candidates[np.argsort(distances[candidates], kind="stable")[:count]])
+        count = max(_ASSESSED_SIMULATIONS, min(len(candidates) // 10, _ASSESSED_ROWS))
+        nearest = np.sort(candidates[np.argsort(distances[candidates], kind="stable")[:count]])
+        notes = self._calibration(fitted, table, nearest, weights, rng)
+        if notes and self.plate and not self.per_dataset:
+            # Nearness pins down much of what members share, and so would hide that they share it.
+            anywhere = self._calibration(fitted, table, candidates[: _ASSESSED_ROWS // 2], weights, rng)
+            notes |= {name: value for name, value in anywhere.items() if name.startswith("coupling")}
+        return notes
+
+    def _calibration(self, fitted: Fitted, table: Table, chosen: Array, weights: Array, rng: Rng) -> Json:
         if len(chosen) < FEWEST_ROWS:
             return {}
         parts, usable = self._design(table, chosen, weights, fitted.notes["limits"], _ASSESSED_ROWS, rng)
         whole = usable.all(axis=1)
         if whole.sum() < FEWEST_ROWS:
             return {}
-        x, z, low, high, w = (
-            parts[n][whole].reshape(-1, *parts[n].shape[2:]) for n in ("x", "z", "low", "high", "weights")
-        )
-        return calibration(
-            self.family.predict(fitted.arrays, x).pit(z, rng, low, high), x, w, usable.shape[1]
-        )
+        names = ("x", "z", "low", "high", "weights")
+        x, z, low, high, w = (parts[name][whole].reshape(-1, *parts[name].shape[2:]) for name in names)
+        pit = self.family.predict(fitted.arrays, x).pit(z, rng, low, high)
+        return calibration(pit, x, w, usable.shape[1])
 
     def draw(self, rng: Rng, values: Arrays, context: Context) -> Arrays:
         rows, scales = row_count(values), self._scales(values, context.notes(self.name)["limits"])

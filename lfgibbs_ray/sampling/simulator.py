@@ -136,5 +136,6 @@ class Simulator:
     def _failure(self, error: Error, parameters: Arrays, row: int) -> Error:
         return Error(
             f"The simulator failed with the parameters {self._shown(parameters, row)}.\n{error}\n"
-            "Mend it, or pass on_error='skip' to count such simulations as failures and go on."
+            "Mend it, or pass on_error='skip' to count such simulations as failures and go on. If it handles "
+            "one draw and not a batch, wrap it in lf.one_at_a_time."
         )

@@ -40,7 +40,9 @@ def test_the_posterior_opens_in_plain_xarray_and_in_arviz(run):
         "b",
         "c",
     ]
-    assert xarray.open_zarr(run.store, group="posterior", consolidated=False).equals(lf.open_run(run.store).posterior)
+    assert xarray.open_zarr(run.store, group="posterior", consolidated=False).equals(
+        lf.open_run(run.store).posterior
+    )
     theirs = arviz_stats.summary(run.to_arviz(), round_to="none")
     np.testing.assert_allclose(theirs[["mean", "r_hat", "ess_bulk"]], run.summary()[["mean", "r_hat", "ess"]])
     np.testing.assert_allclose(run.summary(0.5)["low"]["mu"], np.quantile(plain["mu"], 0.25))

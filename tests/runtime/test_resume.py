@@ -233,7 +233,7 @@ def test_the_same_call_finishes_a_run_that_was_killed(reference, tmp_path, prefi
 def test_lost_actors_are_replaced_and_a_failure_that_repeats_ends_the_run(reference, tmp_path):
     def deadly(once):
         def features(mu, y):
-            if len(mu) == 2:  # a block of chains, and not the trial or the fit
+            if y[0, 0] == Y["y"][0]:  # a block of chains, and not the trial or the fit
                 deadly.calls = getattr(deadly, "calls", 0) + 1
                 if deadly.calls == (1050 if once else 1) and not (once and os.path.exists(tmp_path / "died")):
                     (tmp_path / "died").touch()

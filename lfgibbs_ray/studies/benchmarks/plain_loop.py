@@ -101,7 +101,9 @@ def _learned(sampler: str, table: Arrays, observed: Arrays) -> Update:
     fit = {"simple-global": _linear, "simple-local": _local, "flexible-global": _boosted}[sampler]
     of_level = paper.logged_level_features if flexible else paper.level_features
     of_precision = paper.logged_precision_features if flexible else paper.precision_features
-    groups = slice({"simple-local": 1, "flexible-global": -(-paper.FLEXIBLE_ROWS // len(table["mu"]))}.get(sampler))
+    groups = slice(
+        {"simple-local": 1, "flexible-global": -(-paper.FLEXIBLE_ROWS // len(table["mu"]))}.get(sampler)
+    )
     inner = (table[name][:, groups] for name in ("mu", "tau_mu", "tau_x", "mean", "precision"))
     level = fit(_columns(of_level(*inner)), table["mu_u"][:, groups].ravel())
     tau_x = np.log(table["tau_x"][:, 0]) if flexible else table["tau_x"][:, 0]
