@@ -66,7 +66,7 @@ class Choice:
     def scores(self, design: Design) -> Array:
         """The log density of each held-out row, on the parameter's own scale."""
         z, jacobian, low, high = np.split(design.targets[self.scale][design.unseen], 4, axis=1)
-        law = Chosen().predict(self.fit, design.x[np.ix_(design.unseen, self.features)])
+        law = Chosen().predict(self.fit, design.x[design.unseen][:, self.features])
         with np.errstate(all="ignore"):
             scores = np.nan_to_num(
                 law.log_density(z, low, high) + jacobian[:, 0], nan=-1e9, posinf=-1e9, neginf=-1e9

@@ -3,6 +3,7 @@
 import importlib.util
 import sys
 import traceback
+from contextlib import redirect_stdout
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -74,10 +75,12 @@ def run(**flags: Any) -> None:
     """
     from lfgibbs_ray.cli.observed_file import read_observed_file
 
-    module = _load(Path(flags["model_file"]))
-    if file := flags["observed_file"] or flags["observed"]:
-        observed = read_observed_file(Path(file), module.model, flags)
-    elif (observed := getattr(module, "observed", None)) is None:
+    with redirect_stdout(sys.stderr):  # whatever the user's code prints is no result
+        module, file = _load(Path(flags["model_file"])), flags["observed_file"] or flags["observed"]
+        observed = (
+            read_observed_file(Path(file), module.model, flags) if file else vars(module).get("observed")
+        )
+    if observed is None:
         raise Error("Give a file of observed summaries, or define `observed` in the model file.")
     options = given(vars(module), "updates", "proposal", "initial") | given(flags, *_PASSED_ON)
     result = lf.sample(module.model, observed, **options, **run_options("run", flags))

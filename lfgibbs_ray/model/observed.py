@@ -28,7 +28,7 @@ def as_numbers(role: str, value: Any) -> Array:
     try:
         if np.iscomplexobj(value):
             raise TypeError("give the real and imaginary parts apart")
-        if np.ma.isMaskedArray(value):
+        if isinstance(value, np.ma.MaskedArray):
             return value.astype(float).filled(np.nan)
         return np.array(value, dtype=float)
     except (TypeError, ValueError) as error:

@@ -23,6 +23,7 @@ _LARGEST_COPY_BYTES = 50e6
 
 # A fit for a block: the round, the learner, and the data sets that have fits of their own.
 FitKey = tuple[int, str, tuple[int | None, ...]]
+_remote: Any = ray.remote  # its annotations lack options that it documents
 _latest: dict[str, Workspace] = {}
 
 
@@ -35,12 +36,12 @@ def _workspace(shipment: Shipment) -> Workspace:
     return _latest[shipment.digest]
 
 
-@ray.remote(max_retries=0)
+@_remote(max_retries=0)
 def task(shipment: Shipment, function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     return function(_workspace(shipment), *arguments, **options)
 
 
-@ray.remote(max_retries=0)
+@_remote(max_retries=0)
 def trial_task(shipment: Shipment, table: Arrays | None, *, isolate: bool) -> Trial:
     use_one_thread()
     return run_trial(shipment.unpack, table, isolate)
@@ -48,7 +49,7 @@ def trial_task(shipment: Shipment, table: Arrays | None, *, isolate: bool) -> Tr
 
 # It reserves no CPU: it works while a chain actor, which has one, waits for it. So no number of
 # actors can deadlock.
-@ray.remote(num_cpus=0, enable_task_events=False, scheduling_strategy="SPREAD")
+@_remote(num_cpus=0, enable_task_events=False, scheduling_strategy="SPREAD")
 class ConditionalActor:
     """Fits from the store, saves the fits there, and serves draws from them."""
 
@@ -153,7 +154,7 @@ class _Served:
             self.server.forget.remote([key for key in self.keys.values() if key[2] != (None,)])
 
 
-@ray.remote(enable_task_events=False, scheduling_strategy="SPREAD")
+@_remote(enable_task_events=False, scheduling_strategy="SPREAD")
 class ChainActor:
     """Runs one block of chains at a time, from its latest checkpoint."""
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -81,7 +82,7 @@ def _predictive(space: Workspace, dataset: int, *, isolate: bool) -> tuple[list[
     }
     replicated, surprising, tried = _simulate(space, f"predictive {dataset}", draws, isolate), [], 0
     for name, observed in space.observed(own).items():
-        views: dict[str, Callable[[Array], Array]] = {repr(name): np.asarray}
+        views: dict[str, Callable[[Array], Any]] = {repr(name): np.asarray}
         if name in space.graph.plate_of:
             views |= {
                 f"the mean of {name!r}": partial(np.mean, axis=1),

@@ -29,7 +29,7 @@ def largest_memory() -> float:
     return max(psutil.virtual_memory().total, *nodes)
 
 
-def try_recipe(recipe: Shipment, table: Arrays | None) -> Trial:
+def try_recipe(recipe: Shipment, table: Arrays | None, reporter: Reporter) -> Trial:
     found: list[Trial] = []
     failures = Failures("The trial of the simulator")
 
@@ -40,7 +40,9 @@ def try_recipe(recipe: Shipment, table: Arrays | None) -> Trial:
         found.append(trial)
         return True
 
-    run_all([0], TaskSlots(Capacity(None)), submit, accept, failures)
+    with reporter.stage("trying the model", 1) as stage:
+        run_all([0], TaskSlots(Capacity(None)), submit, accept, failures, stage.refresh)
+        stage.done = 1
     return found[0]
 
 

@@ -54,7 +54,7 @@ def launch(order: Launch, afterwards: Callable[[Driver], None] = lambda driver: 
         lease.refuse_if_held(store.backend, patient=False)
     shipment = pack(order.recipe)
     with ray_session(cpus=order.cpus, address=order.address):
-        trial = try_recipe(shipment, _rows_in_hand(order))
+        trial = try_recipe(shipment, _rows_in_hand(order), Reporter(order.progress))
         job, manifest = _define(order, trial, old)
         if old:
             _require_same_run(job, old, manifest, replay=True)

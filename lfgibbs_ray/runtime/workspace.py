@@ -38,7 +38,10 @@ class Workspace:
         return self.store.records.write_bundle(key, arrays, notes)
 
     def proposal(self, round_index: int) -> Proposal:
-        boxes = [{}, *(self.store.records.read(keys.box(r))[1]["box"] for r in range(1, round_index + 1))]
+        boxes: list[Json] = [
+            {},
+            *(self.store.records.read(keys.box(r))[1]["box"] for r in range(1, round_index + 1)),
+        ]
         return Proposal(self.graph, self.recipe.proposal, boxes, self.settings.round_sizes())
 
     def table(self, round_index: int, dataset: int | None = None) -> Table:

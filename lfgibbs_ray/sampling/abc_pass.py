@@ -66,7 +66,7 @@ class AbcPassUpdate:
             ratio = sum(flat_rows(term, lead).sum(axis=-1) for term in terms)
             if children := self.graph.children(self.name):
                 ratio = ratio + log_densities(children, moved, lead) - log_densities(children, values, lead)
-        return ratio
+        return np.asarray(ratio)
 
     def __call__(self, rng: Rng, values: Arrays, context: Context) -> Arrays:
         old, lead = values[self.name], 2 if self.plate else 1

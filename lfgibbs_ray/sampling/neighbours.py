@@ -17,7 +17,7 @@ def coordinates(
     """Of every simulation, and of every data set. A simulation that has none is put at infinity."""
     with np.errstate(all="ignore"):
         where, at = table.map(lambda values: {"x": locate(values)})["x"], locate(observed)
-    finite = np.isfinite(where).all(axis=1)
+    finite = np.asarray(np.isfinite(where).all(axis=1))
     if not (np.isfinite(at).all() and finite.any()):
         raise Error("A kernel's coordinates are NaN or infinite at the observed summaries. Check its `on`.")
     if scale:

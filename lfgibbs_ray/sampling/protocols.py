@@ -49,7 +49,8 @@ class Output:
 
 
 class Sweep(Protocol):
-    learners: Sequence[Learner]
+    @property
+    def learners(self) -> Sequence[Learner]: ...
 
     def start(self, rng: Rng, starts: Arrays, observed: Arrays, context: Any) -> Arrays: ...
 

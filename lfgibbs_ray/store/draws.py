@@ -100,7 +100,7 @@ class Draws:
         for dim, labels in {**{dim: range(size) for dim, (size, _) in leading.items()}, **coords}.items():
             text = any(isinstance(label, str) for label in labels)
             values = np.array(labels, dtype=np.dtypes.StringDType() if text else None)
-            config = {"write_empty_chunks": True}
+            config: Any = {"write_empty_chunks": True}
             group.create_array(
                 dim, data=values, chunks=values.shape, dimension_names=[dim], config=config, **common
             )  # type: ignore[arg-type]

@@ -13,7 +13,7 @@ import numpy as np
 import psutil
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.arrays import Rng
+from lfgibbs_ray.arrays import Json, Rng
 from lfgibbs_ray.studies.hierarchical.model import draw_data, hierarchical_model
 from lfgibbs_ray.studies.hierarchical.samplers import sampler_options
 
@@ -27,7 +27,7 @@ _LONGEST_RUN_SECONDS = 900
 
 def sample_into(store: str, draws: int) -> None:
     """Every stage has several pieces of work, and every learned draw goes through an actor."""
-    options = sampler_options("flexible-global", 4000) | {"shard_size": 50, "block_size": 2}
+    options: Json = sampler_options("flexible-global", 4000) | {"shard_size": 50, "block_size": 2}
     observed = [draw_data(0, index)[0] for index in range(4)]
     lf.sample(
         hierarchical_model(),

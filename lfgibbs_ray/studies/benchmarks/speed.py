@@ -96,7 +96,7 @@ def state_space_samplers(store: str, file: str, **options: Any) -> Json:
 def synthetic_years(store: str, years: int, seed: int, **options: Any) -> Json:
     """Coverage of the true daily parameters, and the cost of a sweep of one year and of ten."""
 
-    def fitted(name: str, data: Any, **sizes: int) -> Any:
+    def fitted(name: str, data: Any, **sizes: Any) -> Any:
         return lf.state_space(
             data,
             date="date",

@@ -106,7 +106,7 @@ def run_study(
     for sampler in samplers:
         if options.get("progress", True):
             print(f"Sampler {sampler}", file=sys.stderr)
-        own = sampler_options(sampler, simulations) | {
+        own: Json = sampler_options(sampler, simulations) | {
             "chains": 1,
             "draws": sweeps,
             "warmup": WARMUP,
