@@ -123,13 +123,11 @@ def sample(
 
 
 def _learns(recipe: Recipe) -> bool:
-    """Whether anything needs a table. ABC-PaSS with no starting values needs one to start from."""
+    """Whether anything needs a table. A random walk with no starting value needs one to start from."""
     if isinstance(recipe.updates, CustomSweep):
         return bool(recipe.updates.regressions)
     unstarted = any(
-        isinstance(u, AbcPass)
-        and u.parameter not in recipe.initial
-        and not (callable(u.proposal) and u.parameter in recipe.graph.plate_of)
+        isinstance(u, AbcPass) and u.parameter not in recipe.initial and not callable(u.proposal)
         for u in recipe.updates
     )
     return (

@@ -85,7 +85,7 @@ class AbcPassUpdate:
         return {self.name: np.where(accepted[widen], new, old)}
 
     def settle(self, rng: Rng, values: Arrays, context: Context) -> Arrays:
-        """Start members at a proposal. Far from their data, they would hardly ever accept one."""
+        """Start at a proposal. Far from the data, a chain would hardly ever accept one."""
         if self.proposal is None:
             return {}
         old = values[self.name]

@@ -17,6 +17,8 @@ from lfgibbs_ray.sampling.prior_only import PriorOnlyUpdate
 from lfgibbs_ray.sampling.protocols import Learner, Output
 from lfgibbs_ray.sampling.regression import RegressionUpdate
 
+_SETTLING_PASSES = 5
+
 
 def is_automatic(update: Update) -> bool:
     return isinstance(update, Regression) and update == Regression(update.parameters)
@@ -78,8 +80,10 @@ class GibbsSweep:
         self, rng: Rng, state: Arrays, observed: Arrays, context: Context, fixed: Sequence[str]
     ) -> Arrays:
         """A simulation can be near the observation as a whole, but its members never are one by one."""
-        steps = [s for s in self.steps if getattr(s, "plate", None) and not set(s.targets) & set(fixed)]
-        return self._apply([getattr(step, "settle", step) for step in steps], rng, state, observed, context)
+        free = [step for step in self.steps if not set(step.targets) & set(fixed)]
+        proposals = [step.settle for step in free if isinstance(step, AbcPassUpdate)]
+        members = [s for s in free if getattr(s, "plate", None) and not isinstance(s, AbcPassUpdate)]
+        return self._apply(members + proposals * _SETTLING_PASSES, rng, state, observed, context)
 
     def step(self, rng: Rng, state: Arrays, observed: Arrays, context: Context) -> Arrays:
         return self._apply(self.steps, rng, state, observed, context)

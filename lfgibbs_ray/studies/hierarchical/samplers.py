@@ -126,11 +126,9 @@ def _updates(sampler: str) -> list[Any]:
 def sampler_options(sampler: str, simulations: int) -> Json:
     if sampler == "auto":
         return {"simulations": simulations}
-    start = {"mu": 0.0, "tau_mu": 1.0, "tau_x": 1.0}
     return {
         "updates": [*_updates(sampler), lf.Exact("mu", draw_mu), lf.Exact("tau_mu", draw_tau_mu)],
         "simulations": simulations,
         "separate_simulations": True,
-        "initial": start if sampler in ("exact", "abc-pass") else None,
         "serving": "actors" if sampler.startswith("flexible") else "copies",
     }

@@ -92,7 +92,8 @@ def read_days(
     dates, values = parse_dates(columns, date, date_order), parse_numbers(columns, [value], decimal)[:, 0]
     skipped = columns.skipped.copy()
     skipped["rows with no value"] += int(np.isnan(values).sum())
-    skipped["rows with a value but no date"] += int((np.isnat(dates) & ~np.isnan(values)).sum())
+    undated = np.flatnonzero(np.isnat(dates) & ~np.isnan(values))
+    skipped["rows with a value but no date"] += len(undated)
     rows = np.flatnonzero(~np.isnan(values) & ~np.isnat(dates))
     if not len(rows):
         raise Error(f"No row of {columns.source} has both a date and a value.")
@@ -105,7 +106,12 @@ def read_days(
         )
     _check_span(columns, rows, dates)
     notes = [f"Left out {reason}: {count:,}." for reason, count in skipped.items() if count]
-    return summarise_days(dates, np.log(values) if log else values, notes)
+    days = summarise_days(dates, np.log(values) if log else values, notes)
+    if len(undated):
+        days.warnings.append(
+            f"Left out values with no date: {len(undated):,}, first in {columns.place(int(undated[0]))}."
+        )
+    return days
 
 
 def summarise_days(dates: Array, values: Array, notes: list[str]) -> Days:
