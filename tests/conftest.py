@@ -1,10 +1,13 @@
 from pathlib import Path
 
 import pytest
+import scipy.linalg  # noqa: F401  (loads the BLAS libraries that are limited below)
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 import lfgibbs_ray as lf
 
+threadpool_limits(1)  # as in a worker; spinning threads would starve Ray's
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 

@@ -82,11 +82,11 @@ def _import_root(function: FunctionType) -> Path:
 def _sources(root: Path) -> dict[str, bytes]:
     """The modules in `root`, and the packages in it."""
     files = sorted(root.glob("*.py"))
-    loaded = {name.partition(".")[0] for name in sys.modules}
     for folder in sorted(root.glob("*/")):
-        is_package = os.path.isfile(folder / "__init__.py") or (
-            folder.name in loaded and folder.name.isidentifier()
-        )
+        imported_from = getattr(
+            sys.modules.get(folder.name), "__path__", ()
+        )  # a package needs no __init__.py
+        is_package = os.path.isfile(folder / "__init__.py") or str(folder) in imported_from
         if is_package and folder.name != __name__.partition(".")[0]:
             files += sorted(folder.rglob("*.py"))
     sources, size = {}, 0

@@ -43,6 +43,14 @@ def test_serving_and_cpus_do_not_change_the_draws(reference, tmp_path, serving, 
     assert (run.info["seconds"]["round_trips"] > 0) == (serving == "actors")
 
 
+def test_on_the_users_own_ray_chain_actors_reserve_cpus_and_give_them_back(reference, tmp_path, monkeypatch):
+    import ray
+
+    monkeypatch.setattr("lfgibbs_ray.runtime.session.Embedded.spare_actors", None)
+    assert sample(tmp_path).posterior.equals(reference.posterior)
+    assert ray.get(ray.remote(num_cpus=2)(lambda: "free").remote(), timeout=60) == "free"
+
+
 def test_a_longer_run_continues_a_shorter_one_and_redoes_nothing(reference, tmp_path):
     short = sample(tmp_path, draws=130)
     assert short.posterior.equals(reference.posterior.isel(draw=slice(130)))
