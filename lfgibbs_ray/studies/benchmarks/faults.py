@@ -22,7 +22,8 @@ _TITLES = {
     "conditional actor": "ray::ConditionalActor",
     "chain actor": "ray::ChainActor",
 }
-_LONGEST_RUN_SECONDS = 900
+_KINDS = (*_TITLES, "driver")
+_LONGEST_RUN_SECONDS = 1800
 
 
 def sample_into(store: str, draws: int) -> None:
@@ -63,22 +64,21 @@ def _victims(driver: psutil.Popen) -> dict[str, list[psutil.Process]]:
 def _disturbed_run(store: Path, draws: int, kills: int, rng: Rng, tally: Counter[str]) -> None:
     """Kill up to `kills` times, restarting the driver where needed, and see the run to its end."""
     driver, deadline = _start(store, draws), time.monotonic() + _LONGEST_RUN_SECONDS
+    turn = 0
     try:
         while kills and driver.poll() is None and time.monotonic() < deadline:
-            time.sleep(0.05)
-            if not _victims(driver):
+            time.sleep(0.1)
+            # In turn, as the stages come. A kind whose stage has passed gives way to a later one.
+            due, present = _KINDS[turn % len(_KINDS) :], _victims(driver)
+            if not (kind := next((k for k in due if k in present or due == ("driver",)), "")):
                 continue
-            time.sleep(rng.exponential(1.0))
-            if not (victims := _victims(driver)):
+            time.sleep(rng.exponential(0.2 if kind == "task" else 1.0))
+            victims = {"driver": [driver], **_victims(driver)}.get(kind)
+            if not victims:
                 continue
-            # Every fourth is the driver. Otherwise the kind hit least so far goes first.
-            kind = (
-                "driver"
-                if tally.total() % 4 == 3
-                else min(victims, key=lambda kind: (tally[kind], rng.random()))
-            )
+            turn = _KINDS.index(kind) + 1
             with suppress(psutil.NoSuchProcess):
-                (driver if kind == "driver" else victims[kind][rng.integers(len(victims[kind]))]).kill()
+                victims[rng.integers(len(victims))].kill()
                 tally[kind], kills = tally[kind] + 1, kills - 1
             if kind == "driver":
                 driver.wait()
@@ -92,7 +92,7 @@ def _disturbed_run(store: Path, draws: int, kills: int, rng: Rng, tally: Counter
 
 @click.command()
 @click.option("--kills", type=click.IntRange(min=1), default=50, show_default=True, help="In all.")
-@click.option("--per-run", type=click.IntRange(min=1), default=10, show_default=True)
+@click.option("--per-run", type=click.IntRange(min=1), default=13, show_default=True)
 @click.option("--draws", type=click.IntRange(min=1), default=1500, show_default=True)
 @click.option("--seed", default=0, show_default=True, help="Of the faults' moments and victims.")
 def faults(kills: int, per_run: int, draws: int, seed: int) -> None:
