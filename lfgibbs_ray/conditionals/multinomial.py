@@ -1,10 +1,10 @@
 """Logistic and multinomial regression."""
 
-import warnings
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+from scipy import special
 
 from lfgibbs_ray.arrays import Array, Arrays, Rng
 from lfgibbs_ray.conditionals.laws import Categorical
@@ -15,6 +15,42 @@ from lfgibbs_ray.conditionals.scaling import (
     with_interactions,
 )
 from lfgibbs_ray.errors import Error, whole_number
+
+_RIDGE, _NEWTON_STEPS = 1e-8, 100
+
+
+def _maximum_likelihood(design: Array, labels: Array, classes: int, weights: Array) -> Array:
+    """Coefficients by damped Newton steps, with the first class's held at zero.
+
+    Where classes nearly separate, as they do under a wide prior, scikit-learn's solvers stop far
+    short of the large true coefficients, and the fit still looks calibrated.
+    """
+    rows, width, free = np.arange(len(design)), design.shape[1], classes - 1
+
+    def evaluated(coefficients: Array) -> tuple[float, Array]:
+        logs = special.log_softmax(np.vstack([np.zeros(len(design)), coefficients @ design.T]), axis=0)
+        return _RIDGE / 2 * np.square(coefficients).sum() - weights @ logs[labels, rows], logs
+
+    coefficients = np.zeros((free, width))
+    loss, logs = evaluated(coefficients)
+    for _ in range(_NEWTON_STEPS):
+        unsure = logs[labels, rows] < -1e-12  # the others add nothing
+        x, w, p = design[unsure], weights[unsure], np.exp(logs[1:, unsure])
+        gradient = ((p - (labels[unsure] == np.c_[1:classes])) * w) @ x + _RIDGE * coefficients
+        hessian = np.empty((free, width, free, width))
+        for j, k in zip(*np.triu_indices(free), strict=True):
+            hessian[j, :, k] = hessian[k, :, j] = (x.T * (w * p[j] * ((j == k) - p[k]))) @ x
+        curvature = hessian.reshape(gradient.size, -1) + _RIDGE * np.eye(gradient.size)
+        step = np.linalg.lstsq(curvature, gradient.ravel(), rcond=1e-14)[0].reshape(gradient.shape)
+        if (step * gradient).sum() < 1e-6:
+            break
+        for length in 0.5 ** np.arange(30):
+            if (tried := evaluated(coefficients - length * step))[0] < loss:
+                coefficients, (loss, logs) = coefficients - length * step, tried
+                break
+        else:
+            break
+    return np.vstack([np.zeros(width), coefficients]).T
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,8 +66,6 @@ class Multinomial:
         whole_number("interactions", self.interactions)
 
     def fit(self, x: Array, y: Array, weights: Array, rng: Rng) -> Arrays:
-        from sklearn.linear_model import LogisticRegression
-
         classes, labels = np.unique(y, axis=0, return_inverse=True)
         if len(classes) > self.most_classes:
             raise Error(
@@ -42,13 +76,9 @@ class Multinomial:
         coefficients = np.zeros((terms.shape[1] + 1, len(classes)))
         if len(classes) > 1:
             centre, spread = standard_scaling(terms, weights)
-            # Hardly any penalty: where classes nearly separate, the true coefficients are large.
-            model = LogisticRegression(C=1e8, solver="newton-cholesky", tol=1e-9, max_iter=60)
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # calibration judges the fit
-                model.fit((terms - centre) / spread, labels.ravel(), weights / weights.mean())
-            fitted = in_raw_units(model.intercept_, model.coef_.T, centre, spread)
-            coefficients[:, -fitted.shape[1] :] = fitted
+            design = np.column_stack([np.ones(len(x)), (terms - centre) / spread])
+            fitted = _maximum_likelihood(design, labels.ravel(), len(classes), weights / weights.mean())
+            coefficients = in_raw_units(fitted[0], fitted[1:], centre, spread)
         return {"coefficients": coefficients, "classes": classes}
 
     def predict(self, fit: Arrays, x: Array) -> Categorical:
