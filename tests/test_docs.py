@@ -37,8 +37,8 @@ def test_every_flag_in_the_docs_exists():
     commands |= {f"scripts/benchmark.py {name}": command for name, command in benchmark.commands.items()}
     checked = 0
     for line in (line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()):
-        for command in (command for start, command in commands.items() if start in line):
-            assert set(re.findall(r"--[\w-]+", line)) <= {
+        for start, command in (item for item in commands.items() if item[0] in line):
+            assert set(re.findall(r"--[\w-]+", line.partition(start)[2])) <= {
                 flag for parameter in command.params for flag in parameter.opts
             }, line
             checked += 1

@@ -21,7 +21,9 @@ from lfgibbs_ray.arrays import (
 )
 from lfgibbs_ray.conditionals.assembly import assemble
 from lfgibbs_ray.conditionals.boosted import balanced
+from lfgibbs_ray.conditionals.laws import unbounded
 from lfgibbs_ray.conditionals.linear import Linear
+from lfgibbs_ray.conditionals.multivariate import MultivariateGaussian
 from lfgibbs_ray.conditionals.scaling import robust_scaling
 from lfgibbs_ray.conditionals.weights import kernel_weights, nearest_count
 from lfgibbs_ray.errors import Error
@@ -40,6 +42,7 @@ from lfgibbs_ray.sampling.table import Table
 _HELD_OUT_SHARE, _MOST_HELD_OUT = 0.1, 20_000
 _ASSESSED_SIMULATIONS, _ASSESSED_ROWS = 400, 2000
 _WILD = 1e4  # robust spreads: one such row would set a least squares fit by itself
+_CLEAR_SDS, _LEAST_CLEAR = 3.5, 0.6
 FEWEST_ROWS = 10
 
 
@@ -180,11 +183,11 @@ class RegressionUpdate:
         }
         parts, usable = self._design(table, chosen, weights, limits, self.update.max_rows, rng)
         self._require(int(usable.sum()), "Its features are NaN or infinite in the others.")
-        x, z, w = (parts[name][usable] for name in ("x", "z", "weights"))
+        x, z, w, low, high = (parts[name][usable] for name in ("x", "z", "weights", "low", "high"))
         centre, spread = robust_scaling(x)
         tame = (np.abs(x - centre) / spread < _WILD).all(axis=1)
         if tame.mean() > 0.9:
-            x, z, w = x[tame], z[tame], w[tame]
+            x, z, w, low, high = (part[tame] for part in (x, z, w, low, high))
         if len(table.proposal.boxes) > 1:
             w = balanced(x, w, rng)
         local = self.update.local and nearest_count(self.update.local, len(x))
@@ -200,7 +203,26 @@ class RegressionUpdate:
             "limits": limits,
             "envelope": envelope(x, z),
         }
-        return Fitted(self.family.fit(x, z, w, rng), notes)
+        arrays = self.family.fit(x, z, w, rng)
+        if (clear := self._clear_of_bounds(arrays, x, low, high)) is not None:
+            arrays = self.family.fit(x[clear], z[clear], w[clear], rng)
+        return Fitted(arrays, notes)
+
+    def _clear_of_bounds(self, arrays: Arrays, x: Array, low: Array, high: Array) -> Array | None:
+        """The rows to fit a line on again, where a few lie near a bound of the prior.
+
+        Truncation bends the mean there, and so tilts a line everywhere. The rows are chosen by their
+        features alone, and a draw is truncated anyway.
+        """
+        linear = isinstance(self.update.family or Linear(), Linear | MultivariateGaussian)
+        if not linear or self.update.local or unbounded(low, high):
+            return None
+        if not hasattr(law := self.family.predict(arrays, x), "moments"):
+            return None
+        mean, covariance = law.moments()
+        margin = _CLEAR_SDS * np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
+        clear = np.asarray(((mean - margin > low) & (mean + margin < high)).all(axis=1))
+        return clear if _LEAST_CLEAR < clear.mean() < 1 else None
 
     def _require(self, rows: int, remedy: str) -> None:
         if rows < FEWEST_ROWS:

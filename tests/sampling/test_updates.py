@@ -231,3 +231,11 @@ def test_a_parent_never_leaves_its_child_outside_the_support():
 def test_a_faulty_update_is_named(update, message):
     with pytest.raises(lf.Error, match=message):
         Bench(group_model(), Y, [update], simulations=300).run(chains=2)
+
+
+def test_a_bound_of_the_prior_does_not_tilt_a_line():
+    """Away from the bounds θ ~ N(x, 1). Least squares on all rows would give the slope 400 / 412."""
+    model = lf.Model({"theta": stats.uniform(0, 20)}, noisy)
+    bench = Bench(model, {"x": 5.0}, NORMAL, simulations=100_000)
+    slope = bench.conditionals["theta"].fits[0]["coefficients"][0, 1, 0]
+    assert abs(slope - 1) < LIMIT / np.sqrt(60_000 * 13**2 / 12) < 1 - 400 / 412

@@ -17,7 +17,7 @@ from lfgibbs_ray.studies.state_space.interweaving import interweave
 from lfgibbs_ray.studies.state_space.joint_states import Observations, Smoothed
 from lfgibbs_ray.studies.state_space.series import Series
 
-DEFAULTS = {"simulations": 40_000, "draws": 2000, "warmup": 500, "thin": 4}
+DEFAULTS = {"simulations": 40_000, "draws": 1500, "warmup": 500, "thin": 4}
 _LARGEST_SIMULATED_DAY = 10_000  # beyond it, √n times the error no longer changes
 
 
