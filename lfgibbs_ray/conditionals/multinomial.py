@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from lfgibbs_ray.arrays import Array, Arrays, Rng
+from lfgibbs_ray.arrays import Array, Arrays, Rng, effective_rows
 from lfgibbs_ray.conditionals.laws import Categorical
 from lfgibbs_ray.conditionals.scaling import (
     in_raw_units,
@@ -19,29 +19,31 @@ from lfgibbs_ray.errors import Error, whole_number
 _RIDGE, _NEWTON_STEPS = 1e-8, 100
 
 
-def _maximum_likelihood(design: Array, labels: Array, classes: int, weights: Array) -> Array:
-    """Coefficients by damped Newton steps, with the first class's held at zero.
+def _maximum_likelihood(
+    design: Array, labels: Array, weights: Array, coefficients: Array, active: Array
+) -> tuple[Array, Array]:
+    """The `active` coefficients (classes − 1, terms) by damped Newton steps, and the curvature there.
 
     Where classes nearly separate, as they do under a wide prior, scikit-learn's solvers stop far
     short of the large true coefficients, and the fit still looks calibrated.
     """
-    rows, width, free = np.arange(len(design)), design.shape[1], classes - 1
+    rows, (free, width) = np.arange(len(design)), coefficients.shape
 
     def evaluated(coefficients: Array) -> tuple[float, Array]:
         logs = special.log_softmax(np.vstack([np.zeros(len(design)), coefficients @ design.T]), axis=0)
         return _RIDGE / 2 * np.square(coefficients).sum() - weights @ logs[labels, rows], logs
 
-    coefficients = np.zeros((free, width))
     loss, logs = evaluated(coefficients)
     for _ in range(_NEWTON_STEPS):
         unsure = logs[labels, rows] < -1e-12  # the others add nothing
         x, w, p = design[unsure], weights[unsure], np.exp(logs[1:, unsure])
-        gradient = ((p - (labels[unsure] == np.c_[1:classes])) * w) @ x + _RIDGE * coefficients
+        gradient = ((p - (labels[unsure] == np.c_[1 : free + 1])) * w) @ x + _RIDGE * coefficients
         hessian = np.empty((free, width, free, width))
         for j, k in zip(*np.triu_indices(free), strict=True):
             hessian[j, :, k] = hessian[k, :, j] = (x.T * (w * p[j] * ((j == k) - p[k]))) @ x
         curvature = hessian.reshape(gradient.size, -1) + _RIDGE * np.eye(gradient.size)
-        step = np.linalg.lstsq(curvature, gradient.ravel(), rcond=1e-14)[0].reshape(gradient.shape)
+        step, own = np.zeros_like(gradient), np.ix_(active.ravel(), active.ravel())
+        step[active] = np.linalg.lstsq(curvature[own], gradient[active], rcond=1e-14)[0]
         if (step * gradient).sum() < 1e-6:
             break
         for length in 0.5 ** np.arange(30):
@@ -50,14 +52,33 @@ def _maximum_likelihood(design: Array, labels: Array, classes: int, weights: Arr
                 break
         else:
             break
-    return np.vstack([np.zeros(width), coefficients]).T
+    return coefficients, curvature
+
+
+def _needed(coefficients: Array, curvature: Array, rows: float) -> tuple[Array, Array]:
+    """Drop the weakest slope while BIC favours that, on the likelihood's quadratic approximation."""
+    values, covariance = coefficients.ravel().copy(), np.linalg.inv(curvature)
+    active, slopes = np.ones(len(values), bool), np.arange(len(values)) % coefficients.shape[1] > 0
+    while len(candidates := np.flatnonzero(active & slopes)):
+        wald = np.square(values[candidates]) / np.maximum(np.diagonal(covariance)[candidates], 1e-300)
+        if wald.min() > np.log(rows):
+            break
+        weakest = candidates[np.argmin(wald)]
+        pull = covariance[:, weakest] / covariance[weakest, weakest]
+        values, covariance = values - pull * values[weakest], covariance - np.outer(pull, covariance[weakest])
+        active[weakest] = False
+    return (values * active).reshape(coefficients.shape), active.reshape(coefficients.shape)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Multinomial:
-    """P(class k) ∝ exp(β₀ₖ + xᵀβₖ). In a block, every combination of values is a class."""
+    """P(class k) ∝ exp(β₀ₖ + xᵀβₖ). In a block, every combination of values is a class.
+
+    `prune` drops the terms that BIC finds useless. Among many interactions they add much noise.
+    """
 
     interactions: int = 1
+    prune: bool = False
     multivariate: ClassVar[bool] = True
     discrete: ClassVar[bool] = True
     most_classes: ClassVar[int] = 200
@@ -77,7 +98,12 @@ class Multinomial:
         if len(classes) > 1:
             centre, spread = standard_scaling(terms, weights)
             design = np.column_stack([np.ones(len(x)), (terms - centre) / spread])
-            fitted = _maximum_likelihood(design, labels.ravel(), len(classes), weights / weights.mean())
+            data = design, labels.ravel(), weights / weights.mean()
+            zeros = np.zeros((len(classes) - 1, design.shape[1]))
+            fitted, curvature = _maximum_likelihood(*data, zeros, zeros == 0)
+            if self.prune:
+                fitted = _maximum_likelihood(*data, *_needed(fitted, curvature, effective_rows(weights)))[0]
+            fitted = np.vstack([zeros[0], fitted]).T
             coefficients = in_raw_units(fitted[0], fitted[1:], centre, spread)
         return {"coefficients": coefficients, "classes": classes}
 

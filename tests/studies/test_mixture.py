@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,19 +13,16 @@ from lfgibbs_ray.studies.mixture.study import FEATURES, LOGISTIC
 
 @pytest.mark.usefixtures("ray")
 def test_the_mixture_study_recovers_the_conditional_and_the_modes(tmp_path):
-    flags = (
-        f"mixture --simulations 100000 --sweeps 2500 --chains 200 --store {tmp_path}/study --json "
-        f"{tmp_path}/out.json"
-    )
+    flags = f"mixture --sweeps 4000 --chains 200 --store {tmp_path}/study --json {tmp_path}/out.json"
     CliRunner().invoke(lfgibbs, flags, catch_exceptions=False)
     results = json.loads((tmp_path / "out.json").read_text())
     assert results["largest_coefficient_error"] < 0.05 and results["sd"] == pytest.approx(SD, rel=0.01)
     assert results["naive"]["sd"] == pytest.approx(16.2, rel=0.01)
     assert any("theta1 is miscalibrated" in warning for warning in results["naive"]["warnings"])
-    # Only the simulations near θ = 0, about 3,000 of them, inform the switching probabilities.
-    for variant in (results, results["block"]):
-        noise = np.hypot(variant["mode_weights_se"], 0.5 / np.sqrt(3000))
-        assert (np.abs(np.subtract(variant["mode_weights"], TRUE_WEIGHTS)) < 4 * noise).all()
+    # At a million rows, a fitted mean is off by about 0.005, a log odds by 0.035 and a weight by 0.007.
+    for variant, right in ((results, True), (results["block"], True), (results["naive"], False)):
+        noise = np.hypot(variant["mode_weights_se"], 0.007)
+        assert (np.abs(np.subtract(variant["mode_weights"], TRUE_WEIGHTS)) < 4 * noise).all() == right
     assert len(list((tmp_path / "study/figures").glob("*.png"))) == 2
 
 
@@ -33,6 +31,11 @@ def test_logistic_regression_reaches_the_true_coefficients_where_classes_nearly_
     values = mixture_model()._graph.draw(rng, 50_000)
     values |= simulate(rng, **values)
     x, y = np.column_stack([values[name] for name in FEATURES["b1"]]), values["b1"]
-    fitted = LOGISTIC.predict(LOGISTIC.fit(x, y[:, None], np.ones(len(y)), rng), x).probabilities()[:, 1]
-    gain = 2 * (stats.bernoulli.logpmf(y, fitted) - stats.bernoulli.logpmf(y, true_probability(*x.T))).sum()
-    assert 0 < gain < stats.chi2.isf(1e-4, 32)  # Wilks: a maximum beats the truth, and only by chance
+    truth, terms = stats.bernoulli.logpmf(y, true_probability(*x.T)).sum(), {}
+    for prune in (False, True):
+        family = replace(LOGISTIC, prune=prune)
+        fit = family.fit(x, y[:, None], np.ones(len(y)), rng)
+        gain = 2 * (stats.bernoulli.logpmf(y, family.predict(fit, x).probabilities()[:, 1]).sum() - truth)
+        terms[prune] = np.count_nonzero(fit["coefficients"])
+        assert 0 < gain < stats.chi2.isf(1e-4, terms[prune])  # Wilks: it beats the truth, but only by chance
+    assert terms == {False: 32, True: 5}

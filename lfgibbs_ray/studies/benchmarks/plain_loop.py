@@ -20,6 +20,7 @@ from lfgibbs_ray.studies.hierarchical.replicates import WARMUP
 
 Predict = Callable[[Array], tuple[Array, Any]]
 Update = Callable[[Rng, Arrays], None]
+_POSITIVE = np.array([False, True, False, True, True, True])
 
 
 def _columns(items: list[Array]) -> Array:
@@ -49,13 +50,18 @@ def _linear(x: Array, y: Array) -> Predict:
 
 
 def _local(x: Array, y: Array) -> Predict:
-    spread, count = _spread(x), len(x) // 10
-    scaled = x / spread
-    norms, data = np.square(scaled).sum(axis=1), np.column_stack([np.ones(len(x)), scaled, y])
+    def located(features: Array) -> Array:
+        if features.shape[1] < 6:
+            return features
+        return np.where(_POSITIVE, np.log(np.abs(features)), features)  # τ_x's, as in the study
+
+    spread, count = _spread(located(x)), len(x) // 10
+    where = located(x) / spread
+    norms, data = np.square(where).sum(axis=1), np.column_stack([np.ones(len(x)), x, y])
 
     def predict(query: Array) -> tuple[Array, Array]:
-        query = query / spread
-        near = data[np.argpartition(norms - 2 * query @ scaled.T, count, axis=1)[:, :count]]
+        distances = norms - 2 * (located(query) / spread) @ where.T
+        near = data[np.argpartition(distances, count, axis=1)[:, :count]]
         moments = near.swapaxes(1, 2) @ near
         beta = np.linalg.solve(moments[:, :-1, :-1], moments[:, :-1, -1:])[..., 0]
         variance = (moments[:, -1, -1] - (beta * moments[:, :-1, -1]).sum(axis=1)) / (count - beta.shape[1])

@@ -70,6 +70,12 @@ def precision_features(mu_u: Array, mean: Array, precision: Array) -> list[Array
     return [*_mean_and_precision(mu_u), *symmetric(mean, precision)]
 
 
+def precision_coordinates(mu_u: Array, mean: Array, precision: Array) -> list[Array]:
+    """τ_x's features with the positive ones in logs. Raw, their long tails choose poor neighbours."""
+    features = precision_features(mu_u, mean, precision)
+    return [value if index in (0, 2) else np.log(value) for index, value in enumerate(features)]
+
+
 def logged_level_features(
     mu: Array, tau_mu: Array, tau_x: Array, mean: Array, precision: Array
 ) -> list[Array]:
@@ -104,12 +110,16 @@ def _updates(sampler: str) -> list[Any]:
             lf.AbcPass("tau_x", symmetric, tolerance=TOLERANCES["tau_x"], proposal=_propose_precision),
         ]
     half: Json = {"kernel": lf.Kernel(nearest=0.5, on=symmetric)}
-    if sampler.startswith("simple"):
-        # As in the paper, each simulation then gives one group.
-        half |= {"local": lf.Kernel(nearest=0.1), "max_rows": 1} if sampler == "simple-local" else {}
+    if sampler == "simple-global":
         return [
             lf.Regression("mu_u", level_features, **half),
             lf.Regression("tau_x", precision_features, **half),
+        ]
+    if sampler == "simple-local":
+        near, near_in_logs = lf.Kernel(nearest=0.1), lf.Kernel(nearest=0.1, on=precision_coordinates)
+        return [
+            lf.Regression("mu_u", level_features, local=near, max_rows=1, **half),  # one group a simulation
+            lf.Regression("tau_x", precision_features, local=near_in_logs, **half),
         ]
     families = {
         "flexible-global": lf.families.Boosted(**TREES),

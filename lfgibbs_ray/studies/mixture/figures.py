@@ -51,6 +51,7 @@ def _regressions(run: lf.Run, folder: Path) -> Path:
     )
     axes[3].axline((0, 0), slope=1, color="black", lw=0.7)
     axes[3].set(title=r"(d) Probability that $b_1$ switches", xlabel="true", ylabel="fitted")
+    axes[2].locator_params(axis="x", nbins=5)
     for panel in axes[1:3]:
         panel.legend(frameon=False)
     return save(figure, folder, "mixture-regressions.png")

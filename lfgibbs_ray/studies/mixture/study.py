@@ -23,7 +23,7 @@ FEATURES = {
     "b1": ["s1", "s2", "theta1", "theta2", "b2"],
     "b2": ["s1", "s2", "theta1", "theta2", "b1"],
 }
-LINEAR, LOGISTIC = lf.families.Linear(interactions=5), lf.families.Logistic(interactions=5)
+LINEAR, LOGISTIC = lf.families.Linear(interactions=5), lf.families.Logistic(interactions=5, prune=True)
 NAIVE_FEATURES = ["s1", "s2", "theta2"]
 _START = {"theta1": 0.0, "theta2": -10.0, "b1": 1, "b2": 0}
 
@@ -35,7 +35,9 @@ def _updates(variant: str) -> list[lf.Regression]:
         return [
             lf.Regression(["theta1", "theta2"], ["s1", "s2", "b1", "b2"], gaussian),
             lf.Regression(
-                ["b1", "b2"], ["s1", "s2", "theta1", "theta2"], lf.families.Multinomial(interactions=2)
+                ["b1", "b2"],
+                ["s1", "s2", "theta1", "theta2"],
+                lf.families.Multinomial(interactions=2, prune=True),
             ),
         ]
     signs = [lf.Regression(name, FEATURES[name], LOGISTIC) for name in ("b1", "b2")]
