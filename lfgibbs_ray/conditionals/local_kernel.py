@@ -81,7 +81,7 @@ def _compact(bits: Array, rows: int, limit: int, flags: Array, words: Array, ind
         for j in range(8):
             mask |= ((words[np.uint64(8 * group + j)] * _BYTES_TO_BITS) >> np.uint64(56)) << np.uint64(8 * j)
         while mask:
-            index[kept] = 64 * group + np.int64(trailing_zeros(mask))
+            index[kept] = 64 * group + np.int64(trailing_zeros(mask))  # type: ignore[call-arg]
             mask &= mask - np.uint64(1)
             kept += np.uint64(1)
     return int(kept)

@@ -75,7 +75,7 @@ def order_effect(forward: Array, backward: Array, labels: Sequence[str]) -> Json
     names = [f"the mean of {label}" for label in labels]
     names += [
         f"the variance of {labels[i]}" if i == j else f"the correlation of {labels[i]} and {labels[j]}"
-        for i, j in zip(first, second, strict=True)
+        for i, j in zip(first.tolist(), second.tolist(), strict=True)
     ]
     real = gaps > np.maximum(_ORDER_GAP, _ORDER_Z * np.sqrt(variances[0] + variances[1]))
     warning = (

@@ -29,7 +29,7 @@ def as_numbers(role: str, value: Any) -> Array:
         if np.iscomplexobj(value):
             raise TypeError("give the real and imaginary parts apart")
         if isinstance(value, np.ma.MaskedArray):
-            return value.astype(float).filled(np.nan)
+            return np.ma.filled(value.astype(float), np.nan)
         return np.array(value, dtype=float)
     except (TypeError, ValueError) as error:
         raise Error(f"{role} must be an array of real numbers ({error}).") from error

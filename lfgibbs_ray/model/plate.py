@@ -79,7 +79,7 @@ def _labels(name: str, size: Any) -> tuple[Any, ...]:
     if isinstance(size, str) or not isinstance(size, Iterable):
         if whole_number(f"The size of the plate {name!r}", size) > _LARGEST_PLATE:
             raise Error(
-                f"The plate {name!r} would need {8e-5 * size:,.0f} GB per variable for 10,000 simulations. "
+                f"The plate {name!r} would need {8e-5 * int(size):,.0f} GB for 10,000 simulations. "
                 f"The limit is {_LARGEST_PLATE:,} members."
             )
         return tuple(range(int(size)))

@@ -85,7 +85,9 @@ def _headers(text: str) -> Iterator[tuple[str, int, list[str]]]:
         itertools.islice(io.StringIO(text[:_HEAD_CHARACTERS], newline=None), _LINES_SEARCHED), 1
     ):
         try:
-            splits = {delimiter: next(_records(line, delimiter), []) for delimiter in _DELIMITERS}
+            splits: dict[str, list[str]] = {
+                delimiter: next(_records(line, delimiter), []) for delimiter in _DELIMITERS
+            }
         except csv.Error:
             continue
         for delimiter in sorted(splits, key=lambda delimiter: -len(splits[delimiter])):

@@ -49,9 +49,8 @@ def quantile(z: Array, parameters: Array) -> Array:
 
 def is_valid(parameters: Array) -> Array:
     """Whether Q increases, which for k < 0 it need not."""
-    return (np.diff(quantile(np.linspace(-_INCREASING_UNTIL, _INCREASING_UNTIL, 63), parameters)) > 0).all(
-        axis=-1
-    )
+    curve = quantile(np.linspace(-_INCREASING_UNTIL, _INCREASING_UNTIL, 63), parameters)
+    return np.asarray((np.diff(curve) > 0).all(axis=-1))
 
 
 @lru_cache(maxsize=256)
