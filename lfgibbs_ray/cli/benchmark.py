@@ -11,7 +11,7 @@ import click
 import lfgibbs_ray as lf
 from lfgibbs_ray.cli.common import COUNT, FILE, json_option, ray_options, write_json
 from lfgibbs_ray.store.records import jsonable
-from lfgibbs_ray.studies.benchmarks import peers, sbi_tasks, speed
+from lfgibbs_ray.studies.benchmarks import everyday, likelihood, peers, sbi_tasks, speed
 
 
 @click.group()
@@ -51,6 +51,12 @@ _add(
     _count("--sweeps", 10_000),
 )
 _add("automatic", speed.automatic_accuracy, _count("--groups", 1000), _count("--n", 30))
+_add(
+    "everyday",
+    likelihood.everyday_accuracy,
+    click.argument("names", nargs=-1, type=click.Choice(list(everyday.CASES))),
+    _count("--n", 4),
+)
 _add("seattle", speed.state_space_samplers, click.argument("file", type=FILE))
 _add("synthetic", speed.synthetic_years, _count("--years", 4))
 _add("table", speed.table_sizes)
