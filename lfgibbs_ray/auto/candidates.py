@@ -2,20 +2,28 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Array, Arrays
-from lfgibbs_ray.auto.expressions import Column, Evaluator, Expression, columns_of, evaluate
-from lfgibbs_ray.auto.selection import distinct, select
-from lfgibbs_ray.conditionals.base_line import fit_base_line
+from lfgibbs_ray.arrays import Array, Arrays, Json
+from lfgibbs_ray.auto.expressions import (
+    Column,
+    Evaluator,
+    Expression,
+    columns_of,
+    evaluate,
+    from_json,
+    linear_sum,
+)
+from lfgibbs_ray.auto.selection import distinct, robust_line, select
 from lfgibbs_ray.conditionals.scaling import robust_scaling
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.plate import Plate
 from lfgibbs_ray.model.schema import Schema
 
-_MOST_POOLED = 400
+_MOST_POOLED, _MOST_POOLED_IN_FULL = 400, 100
 _MOST_RESIDUALS = 12
 _MOST_BASIC = 64
 
@@ -35,29 +43,49 @@ def _replaced(expression: Any, old: Expression, new: Expression) -> Any:
     )
 
 
-def _first_name(expression: Expression) -> str:
-    """The variable that a rescaled value, or a residual, is of."""
-    if expression[0] == "value":
-        return expression[1]
-    return _first_name(expression[2][1] if expression[0] == "sum" else expression[1])
+def _subject(expression: Expression) -> Expression:
+    """The value or statistic that a rescaled one, or a residual, is of."""
+    if expression[0] in ("log", "asinh", "ratio"):
+        return _subject(expression[1])
+    return _subject(expression[2][1]) if expression[0] == "sum" else expression
+
+
+@dataclass(frozen=True)
+class Offer:
+    """Candidates, and sets of them to try whole: `basic` ones, and ones `relative` to the prior."""
+
+    expressions: list[Expression]
+    basic: list[list[int]]
+    relative: list[list[int]]
 
 
 class Candidates:
-    """Judges each variable's range and skew on `sample`, a few simulations."""
+    """Judges each variable's range and skew on `sample`, a few simulations.
 
-    def __init__(self, graph: Graph, schema: Schema, sample: Arrays, given: Sequence[Column]) -> None:
-        self.graph, self.evaluator = graph, Evaluator(graph, sample)
-        self.parameters = list(given)
-        self.summaries = [column for name in schema.summaries for column in columns_of(graph, schema, name)]
-        self.covariates = [
-            column
-            for plate in graph.plates.values()
-            for name in plate.covariates
-            for column in columns_of(graph, schema, name)
-        ]
+    A vector with `statistics` is seen through its "brief" or its "full" list of them.
+    """
 
-    def _within(self, columns: Sequence[Column], plate: Plate | None) -> list[Expression]:
-        return [("value", *column) for column in columns if self.graph.plate_of.get(column[0]) is plate]
+    def __init__(
+        self, graph: Graph, schema: Schema, sample: Arrays, statistics: Json, given: Sequence[Column]
+    ) -> None:
+        self.graph, self.schema, self.statistics = graph, schema, statistics
+        self.evaluator = Evaluator(graph, sample)
+        self.given = given
+
+    def _parameters(self, plate: Plate | None) -> list[Expression]:
+        return [("value", *column) for column in self.given if self.graph.plate_of.get(column[0]) is plate]
+
+    def _viewed(self, name: str, view: str) -> list[Expression]:
+        if name in self.statistics:
+            return list(from_json(self.statistics[name][view]))
+        return [("value", *column) for column in columns_of(self.graph, self.schema, name)]
+
+    def _summaries(self, plate: Plate | None, view: str) -> list[Expression]:
+        names = [name for name in self.schema.summaries if self.graph.plate_of.get(name) is plate]
+        return [expression for name in names for expression in self._viewed(name, view)]
+
+    def _covariates(self, plate: Plate | None) -> list[Expression]:
+        return [e for name in (plate.covariates if plate else ()) for e in self._viewed(name, "full")]
 
     def _sampled(self, expression: Expression) -> Array:
         with np.errstate(all="ignore"):
@@ -88,69 +116,77 @@ class Candidates:
             return compressed
         return expression
 
-    def plain(self, plate: Plate | None) -> list[Expression]:
-        """Each value at the target's own level, on its natural scale."""
-        levels = [None, plate] if plate else [None]
-        values = [
-            e
-            for level in levels
-            for e in self._within([*self.parameters, *self.summaries, *self.covariates], level)
+    def _values(self, plate: Plate | None, view: str) -> list[Expression]:
+        """Each value at the target's own level."""
+        return [
+            value
+            for level in ([None, plate] if plate else [None])
+            for value in (*self._parameters(level), *self._summaries(level, view), *self._covariates(level))
         ]
-        return self._distinct([self.natural(value) for value in values], plate)
 
-    def everything(
-        self, target: Column | None, plate: Plate | None
-    ) -> tuple[list[Expression], list[list[int]]]:
-        """All candidates, and sets of them to try whole: the basic ones, and those relative to the prior."""
-        plain = self.plain(plate)
+    def _plain(self, plate: Plate | None, view: str) -> list[Expression]:
+        return self._distinct([self.natural(value) for value in self._values(plate, view)], plate)
+
+    def coordinates(self) -> list[Expression]:
+        """What places a simulation, with no loss that is known."""
+        return self._plain(
+            None, "brief" if all(s["replicates"] for s in self.statistics.values()) else "full"
+        )
+
+    def of_a_member(self, plate: Plate) -> list[Expression]:
+        return self._distinct(self._plain(plate, "brief") + self._residuals(plate, "brief"), plate)[
+            :_MOST_BASIC
+        ]
+
+    def everything(self, target: Column | None, plate: Plate | None) -> list[Expression]:
+        return self.offer(target, plate).expressions
+
+    def offer(self, target: Column | None, plate: Plate | None) -> Offer:
+        views = ("brief", "full") if self.statistics else ("brief",)
         relative = [] if target is None else self._relative_to_prior(target, plate)
-        raw = [e if e[0] == "value" else e[1] for e in plain]
-        others = raw + [compressed for e in raw if (compressed := self.compressed(e))]
+        expressions, basic = [], []
+        for view in views:
+            # A small difference between two wide-ranging values is hard for a network to find.
+            residuals = [] if target is None or plate else self._residuals(None, view)
+            own = relative + self._plain(plate, view) + residuals
+            basic.append(self._distinct(own, plate)[:_MOST_BASIC])
+            raw = self._distinct(self._values(plate, view), plate)
+            expressions += own + raw + [compressed for e in raw if (compressed := self.compressed(e))]
         for other in self.graph.plates.values():
-            if other is not plate:
-                others += self._pooled(other)
-        # A small difference between two wide-ranging values is hard for a network to find.
-        residuals = [] if target is None or plate else self._residuals(None)
-        expressions = list(dict.fromkeys(relative + plain + residuals + others))
-        sets = [self._distinct(relative + plain + residuals, plate)[:_MOST_BASIC]]
+            for view, most in zip(views, (_MOST_POOLED, _MOST_POOLED_IN_FULL), strict=False):
+                expressions += [] if other is plate else self._pooled(other, view, most)
+        expressions, free = list(dict.fromkeys(expressions)), []
         if target is not None and len(relative) > 2:
             # Free of where the prior lies, and so still valid where its parents were hardly simulated.
-            absorbed = {
-                *self.graph.priors[target[0]].parents,
-                *(_first_name(ratio) for ratio in relative[2:]),
-            }
-            sets.append([*relative[1:], *(e for e in plain if _first_name(e) not in absorbed)][:_MOST_BASIC])
-        return expressions, [[expressions.index(e) for e in own] for own in sets]
-
-    def _residuals(self, plate: Plate | None, target: Expression | None = None) -> list[Expression]:
-        """Each summary less its linear prediction from the parameters: differences that need no units."""
-        parameters = self._within(self.parameters, None) + (
-            self._within(self.parameters, plate) if plate else []
+            parents = self.graph.priors[target[0]].parents
+            absorbed = {*map(_subject, relative[2:]), *(("value", *c) for c in self.given if c[0] in parents)}
+            rest = [e for e in self._plain(plate, "brief") if _subject(e) not in absorbed]
+            free.append([*relative[1:], *rest][:_MOST_BASIC])
+        return Offer(
+            expressions, *([[expressions.index(e) for e in own] for own in sets] for sets in (basic, free))
         )
+
+    def _residuals(
+        self, plate: Plate | None, view: str, target: Expression | None = None
+    ) -> list[Expression]:
+        """Each summary less its linear prediction from the parameters: differences that need no units."""
+        parameters = self._parameters(None) + (self._parameters(plate) if plate else [])
         terms = [self.natural(e) for e in parameters] + ([target] if target else [])
-        covariates = self._within(self.covariates, plate) if plate else []
-        terms += covariates + [("product", a, b) for a in terms for b in covariates][:_MOST_POOLED]
+        covariates = self._covariates(plate)
+        logs = [compressed for e in covariates if (compressed := self.compressed(e))]
+        terms += covariates + logs + [("product", a, b) for a in terms for b in covariates][:_MOST_POOLED]
         if not terms:
             return []
         members = plate.size if plate else 1
         x = evaluate(self.evaluator, terms, members).reshape(-1, len(terms))
         residuals = []
-        for summary in map(self.natural, self._within(self.summaries, plate)[:_MOST_RESIDUALS]):
+        for summary in map(self.natural, self._summaries(plate, view)[:_MOST_RESIDUALS]):
             y = evaluate(self.evaluator, [summary], members).reshape(-1, 1)
             if not np.isfinite(robust_scaling(y)[1]).all():
                 continue
             if chosen := select(x, y[:, 0], np.ones(len(y)), 10, least_gain=0.02)[0]:
-                line = fit_base_line(x[:, chosen], y, np.ones(len(y)))
-                slopes = line["line"][1:, 0] / line["spread"][0]
-                constant = float(line["centre"][0] @ slopes - line["line"][0, 0])
-                residuals.append(
-                    (
-                        "sum",
-                        constant,
-                        (1.0, summary),
-                        *((-float(b), terms[i]) for b, i in zip(slopes, chosen, strict=True)),
-                    )
-                )
+                constant, slopes, _ = robust_line(x[:, chosen], y[:, 0])
+                residuals.append(linear_sum(-constant, [1, *-slopes], [summary, *(terms[i] for i in chosen)]))
         return residuals
 
     def _relative_to_prior(self, target: Column, plate: Plate | None) -> list[Expression]:
@@ -166,15 +202,15 @@ class Candidates:
         width = ("sum", 0.0, (0.5, high), (-0.5, low))
         if prior.integer:
             return [middle, width]
-        surprises = [(_replaced(r, natural, middle), r) for r in self._residuals(plate, natural)]
+        surprises = [(_replaced(r, natural, middle), r) for r in self._residuals(plate, "brief", natural)]
         return [middle, ("log", width), *(("ratio", moved, width) for moved, r in surprises if moved != r)]
 
-    def _pooled(self, plate: Plate) -> list[Expression]:
+    def _pooled(self, plate: Plate, view: str, most: int) -> list[Expression]:
         """Means over the plate of simple functions of a member, and of their products."""
-        summaries, parameters = self._within(self.summaries, plate), self._within(self.parameters, plate)
+        summaries, parameters = self._summaries(plate, view), self._parameters(plate)
         values = self._distinct(summaries + parameters, plate)
-        covariates = self._distinct(self._within(self.covariates, plate), plate)
-        residuals, bases = self._residuals(plate), list(values)
+        covariates = self._distinct(self._covariates(plate), plate)
+        residuals, bases = self._residuals(plate, view), list(values)
         for value in values:
             if compressed := self.compressed(value):
                 bases += [compressed, ("inverse", value)] if compressed[0] == "log" else [compressed]
@@ -184,7 +220,7 @@ class Candidates:
         products = [("product", base, base) for base in bases]
         products += [("product", single, covariate) for covariate in covariates for single in singles]
         products += [("product", a, b) for a, b in itertools.combinations(residuals + bases, 2)]
-        return [self._tamed(("mean", term)) for term in (singles + products)[:_MOST_POOLED]]
+        return [self._tamed(("mean", term)) for term in (singles + products)[:most]]
 
     def _tamed(self, expression: Expression) -> Expression:
         values = self._sampled(expression)

@@ -1,13 +1,19 @@
 """Generated features as small expressions, which can be stored as JSON and read by a person.
 
 An expression is a tuple: an operation and its arguments. It evaluates to (rows or 1, members or 1).
+A run of a vector's elements has one more axis, which a statistic of it removes.
 """
 
+import json
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, flat_rows, row_count, take_rows
+from lfgibbs_ray.conditionals.perceptron import forward
+from lfgibbs_ray.conditionals.scaling import squash
 from lfgibbs_ray.model.distributions import Elementwise
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.schema import Schema
@@ -20,6 +26,20 @@ _CELLS_AT_ONCE = 40_000  # a chunk's intermediate results then stay in the proce
 
 def from_json(value: Any) -> Any:
     return tuple(map(from_json, value)) if isinstance(value, list | tuple) else value
+
+
+def linear_sum(constant: float, weights: Iterable[float], terms: Sequence[Expression]) -> Expression:
+    return ("sum", float(constant), *zip(map(float, weights), terms, strict=True))
+
+
+def network_literal(arrays: Arrays) -> str:
+    """As text, which JSON keeps whole and whose hash Python computes once."""
+    return json.dumps({name: [array.dtype.name, array.tolist()] for name, array in arrays.items()})
+
+
+@lru_cache(maxsize=64)
+def _network_arrays(literal: str) -> Arrays:
+    return {name: np.array(values, dtype) for name, (dtype, values) in json.loads(literal).items()}
 
 
 def member_shape(graph: Graph, schema: Schema, name: str) -> tuple[int, ...]:
@@ -67,7 +87,7 @@ class Evaluator:
             self._priors[column] = given.select(column_index(self.graph, column))
         return self._priors[column]
 
-    def _value(self, name: str, index: int) -> Array:
+    def _value(self, name: str, index: int | slice) -> Array:
         value = self.graph.covariates[name][None] if name in self.graph.covariates else self.values[name]
         cells = flat_rows(value, 2) if name in self.graph.plate_of else flat_rows(value)[:, None]
         return np.clip(cells[..., index].astype(float), -1e60, 1e60)
@@ -100,6 +120,60 @@ class Evaluator:
                 return np.vecdot(left, right)[:, None] / left.shape[1]
         return self(inner).mean(axis=1, keepdims=True)
 
+    def _elements(self, name: str, start: int, stop: int, step: int) -> Array:
+        return self._value(name, slice(start, stop, step))
+
+    def _centred(self, run: Expression) -> Array:
+        return self(run) - self(("average", run))[..., None]
+
+    def _sorted(self, run: Expression) -> Array:
+        return np.sort(self(run))
+
+    def _covariance(self, left: Expression, right: Expression) -> Array:
+        return np.vecdot(self(("centred", left)), self(("centred", right))) / self(left).shape[-1]
+
+    def _average(self, run: Expression) -> Array:
+        return self(run).mean(axis=-1)
+
+    def _deviation(self, run: Expression) -> Array:
+        return np.sqrt(self(("covariance", run, run)))
+
+    def _correlation(self, left: Expression, right: Expression) -> Array:
+        """On Fisher's scale."""
+        sizes = np.maximum(self(("deviation", left)) * self(("deviation", right)), _TINY)
+        return np.arctanh(self(("covariance", left, right)) / sizes * (1 - 1e-12))
+
+    def _slope(self, y: Expression, x: Expression) -> Array:
+        return self(("covariance", y, x)) / np.maximum(self(("covariance", x, x)), _TINY)
+
+    def _scatter(self, y: Expression, x: Expression) -> Array:
+        """The sd about the least squares line."""
+        return (self(("centred", y)) - self(("slope", y, x))[..., None] * self(("centred", x))).std(axis=-1)
+
+    def _quantile(self, run: Expression, level: float) -> Array:
+        ordered = self(("sorted", run))
+        below, share = divmod(level * (ordered.shape[-1] - 1), 1)
+        return ordered[..., int(below)] * (1 - share) + ordered[..., int(below) + (share > 0)] * share
+
+    def _component(self, run: Expression, axis: tuple[float, ...], number: int) -> Array:
+        return self(run) @ np.array(axis)
+
+    def _remainder(self, run: Expression, centre: tuple[float, ...], axes: tuple[Any, ...]) -> Array:
+        """The size of what the principal `axes` leave."""
+        basis, offsets = np.reshape(axes, (-1, len(centre))), self(run) - centre
+        return np.linalg.norm(offsets - offsets @ basis.T @ basis, axis=-1)
+
+    def _network(self, literal: str, *inputs: Expression) -> Array:
+        network, x = _network_arrays(literal), np.stack(np.broadcast_arrays(*map(self, inputs)), axis=-1)
+        z = np.clip(np.nan_to_num((x - network["centre"]) * network["unit"]), -1e3, 1e3).astype(np.float32)
+        return forward(network, squash(z).reshape(-1, len(inputs))).reshape(*x.shape[:2], -1)
+
+    def _output(self, network: Expression, index: int) -> Array:
+        return self(network)[..., index].astype(float)
+
+    def _named(self, label: str, subject: Expression, inner: Expression) -> Array:
+        return self(inner)
+
     def _prior_quantile(self, name: str, index: int, score: float) -> Array:
         prior = self.prior((name, index))
         # Quantiles can be slow, and members often share one prior.
@@ -120,7 +194,7 @@ def evaluate(evaluator: Evaluator, expressions: list[Expression], members: int, 
 
 
 def in_chunks(graph: Graph, values: Arrays) -> list[Arrays]:
-    step = max(1, _CELLS_AT_ONCE // max((plate.size for plate in graph.plates.values()), default=1))
+    step = max(1, _CELLS_AT_ONCE // graph.largest_plate)
     return [take_rows(values, slice(start, start + step)) for start in range(0, row_count(values), step)]
 
 
@@ -138,6 +212,15 @@ def readable(graph: Graph, schema: Schema, expression: Expression) -> str:
     match expression:
         case ("value", name, index):
             return column_label(graph, schema, (name, index))
+        case ("elements", name, start, stop, step):
+            whole = (stop - start) // step == len(columns_of(graph, schema, name))
+            return name if whole else f"{name}[{start}:{stop}{f':{step}' * (step > 1)}]"
+        case ("correlation" | "slope" | "scatter" as kind, left, right):
+            return f"{kind}({text(left)}, {text(right)})"
+        case ("quantile" | "component" as kind, run, *_, which):
+            return f"{kind}({text(run)}, {which:g})"
+        case ("named", label, subject, _):
+            return f"{label}({text(subject)})"
         case ("product", left, right):
             return f"{text(left)}²" if left == right else f"{text(left)}·{text(right)}"
         case ("ratio", top, bottom):

@@ -1,18 +1,20 @@
 """The shape of the automatic sweep: its blocks, and the coordinates in which it is localised."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
-from scipy import special, stats
 
 from lfgibbs_ray.arrays import Array, Arrays, Json
 from lfgibbs_ray.auto.candidates import Candidates
-from lfgibbs_ray.auto.expressions import Column, Expression, columns_of, per_simulation
-from lfgibbs_ray.auto.selection import select, standardised
+from lfgibbs_ray.auto.expressions import Column, Expression, columns_of, from_json, linear_sum, per_simulation
+from lfgibbs_ray.auto.selection import normal_scores, select, standardised
+from lfgibbs_ray.auto.vectors import find_statistics
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.sampling.guards import check_members_independent
+from lfgibbs_ray.sampling.survey import Placing
 from lfgibbs_ray.sampling.table import Table
 
 LARGEST_BLOCK = 12
@@ -20,7 +22,7 @@ _MOST_COORDINATES = 16
 _PLANNING_ROWS, _PLANNING_CELLS = 5000, 1_000_000
 # Where knowing the members leaves less than this share of a parameter's variance, single updates
 # crawl, and they magnify each other's errors.
-_TIGHT_COUPLING = 0.3
+_TIGHT_COUPLING = 0.5
 
 
 def check_learnable(graph: Graph, schema: Schema, learned: Sequence[str]) -> None:
@@ -47,22 +49,22 @@ def free_columns(graph: Graph, schema: Schema, name: str) -> list[Column]:
 
 
 def generation_sample(graph: Graph, table: Table) -> Arrays:
-    largest = max((plate.size for plate in graph.plates.values()), default=1)
-    return table.sample(max(200, min(20_000, 100_000 // largest)))
+    return table.sample(max(200, min(20_000, 100_000 // graph.largest_plate)))
 
 
-def _normal_scores(x: Array) -> Array:
-    return special.ndtri(stats.rankdata(x, axis=0) / (len(x) + 1))
+def planning_rows(graph: Graph) -> int:
+    return max(1000, min(_PLANNING_ROWS, _PLANNING_CELLS // graph.largest_plate))
 
 
 def make_plan(graph: Graph, table: Table, learned: Sequence[str], together: Sequence[Sequence[str]]) -> Json:
     """`together` lists the blocks that the user asked for."""
     schema, small = table.schema, generation_sample(graph, table)
-    largest = max((plate.size for plate in graph.plates.values()), default=1)
-    sample = table.sample(max(1000, min(_PLANNING_ROWS, _PLANNING_CELLS // largest)))
+    sample = table.sample(planning_rows(graph))
     outer = [c for name in learned if name not in graph.plate_of for c in free_columns(graph, schema, name)]
-    from_summaries = Candidates(graph, schema, small, [])
-    expressions = from_summaries.everything(None, None)[0]
+    statistics = find_statistics(graph, schema, sample)
+    candidates = partial(Candidates, graph, schema, small, statistics)
+    from_summaries = candidates([])
+    expressions = from_summaries.everything(None, None)
     x = per_simulation(graph, sample, expressions)
     blocks = _correlated_blocks(graph, sample, x, outer, together)
     members = []
@@ -76,8 +78,8 @@ def make_plan(graph: Graph, table: Table, learned: Sequence[str], together: Sequ
         whole = any(graph.priors[name].family == "dirichlet" for name, _ in inner)
         size = len(inner) if whole else LARGEST_BLOCK
         members += [inner[start : start + size] for start in range(0, len(inner), size)]
-    collapsed = len(members) == 1 and _tightly_coupled(graph, schema, small, sample, outer, members[0])
-    plain = from_summaries.plain(None)
+    collapsed = len(members) == 1 and _tightly_coupled(graph, schema, candidates, sample, outer, members[0])
+    plain = from_summaries.coordinates()
     few = not graph.plates and len(plain) <= _MOST_COORDINATES
     return {
         "outer": blocks,
@@ -85,7 +87,15 @@ def make_plan(graph: Graph, table: Table, learned: Sequence[str], together: Sequ
         "collapsed": collapsed,
         "location": plain if few else _predictions(graph, schema, sample, x, expressions),
         "rescale": few,
+        "statistics": statistics,
     }
+
+
+def placing(graph: Graph, plan: Json) -> Placing | None:
+    """How nearness to the observation is measured, unless the summaries predict nothing."""
+    if not (location := list(from_json(plan["location"]))):
+        return None
+    return Placing(lambda values: per_simulation(graph, values, location), plan["rescale"])
 
 
 def _predictions(
@@ -100,15 +110,13 @@ def _predictions(
     ]
     predictions = []
     for column in columns[: 4 * _MOST_COORDINATES]:
-        y = _normal_scores(per_simulation(graph, sample, [("value", *column)]))[:, 0]
+        y = normal_scores(per_simulation(graph, sample, [("value", *column)]))[:, 0]
         if chosen := select(x, y, np.ones(len(y)), 8, least_gain=0.01)[0]:
             low, high = np.quantile(x[:, chosen], [0.002, 0.998], axis=0)
             bounded = np.clip(x[:, chosen], low, high)
             unit = np.maximum(bounded.std(axis=0), 1e-300)
             slopes = np.linalg.lstsq((bounded - bounded.mean(axis=0)) / unit, y, rcond=1e-8)[0] / unit
-            predictions.append(
-                ("sum", 0.0, *((float(b), expressions[i]) for b, i in zip(slopes, chosen, strict=True)))
-            )
+            predictions.append(linear_sum(0, slopes, [expressions[i] for i in chosen]))
     return predictions
 
 
@@ -118,7 +126,7 @@ def _correlated_blocks(
     """Join columns in order of their partial correlation given the summaries, up to a largest size."""
     if len(columns) <= LARGEST_BLOCK:
         return [columns] if columns else []
-    y = _normal_scores(per_simulation(graph, sample, [("value", *column) for column in columns]))
+    y = normal_scores(per_simulation(graph, sample, [("value", *column) for column in columns]))
     design = np.column_stack([np.ones(len(x)), standardised(x)[:, : len(x) // 4]])
     residuals = y - design @ np.linalg.lstsq(design, y, rcond=1e-8)[0]
     precision = np.linalg.inv(np.cov(residuals.T) + 1e-6 * np.eye(len(columns)))
@@ -137,7 +145,12 @@ def _correlated_blocks(
 
 
 def _tightly_coupled(
-    graph: Graph, schema: Schema, small: Arrays, sample: Arrays, outer: list[Column], members: list[Column]
+    graph: Graph,
+    schema: Schema,
+    candidates: Callable[[list[Column]], Candidates],
+    sample: Arrays,
+    outer: list[Column],
+    members: list[Column],
 ) -> bool:
     inner = {name for name, _ in members}
     names = sorted({name for name, _ in outer} | inner)
@@ -146,8 +159,8 @@ def _tightly_coupled(
         return False
     variances = []
     for given in (others, others + members):
-        x = per_simulation(graph, sample, Candidates(graph, schema, small, given).everything(None, None)[0])
-        maker = Candidates(graph, schema, small, [])
+        x = per_simulation(graph, sample, candidates(given).everything(None, None))
+        maker = candidates([])
         targets = per_simulation(
             graph, sample, [maker.natural(("value", *column)) for column in outer[:_MOST_COORDINATES]]
         )

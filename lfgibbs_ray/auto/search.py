@@ -1,7 +1,8 @@
 """The choice of transform, features, family and localisation, by log score on held-out rows."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -11,10 +12,11 @@ from lfgibbs_ray.conditionals.laws import Categorical, NormalMixture
 from lfgibbs_ray.conditionals.neural import Network, NeuralClassifier, NeuralMixture
 from lfgibbs_ray.conditionals.perceptron import Rows
 
+Sets = Sequence[Sequence[int]]
 _LINEAR = NeuralMixture(width=0, components=1, steps=0)
 _MOST_SELECTED = 100
 _FEW_FEATURES, _LEAST_DIRECTION = 24, 0.004
-_FEATURE_CHARGE, _LEAST_SHAPE, _CLEAR_LEAD = 5e-4, 2e-3, 0.3  # in log score per row
+_FEATURE_CHARGE, _LEARNED_CHARGE, _LEAST_SHAPE, _CLEAR_LEAD = 5e-4, 0.01, 2e-3, 0.3  # in log score per row
 _TRIAL_STEPS = 700
 _WORST_SCORE = 20.0  # so that no single row decides
 
@@ -31,12 +33,20 @@ class Chosen:
 
 @dataclass(frozen=True)
 class Design:
-    """Rows of candidate features, with the target on each scale as (z, log |dz/dy|, low, high)."""
+    """Rows of candidate features, with the target on each scale as (z, log |dz/dy|, low, high).
+
+    The last `learned` features come from a network, and so cost more at every sweep.
+    """
 
     x: Array
     targets: Arrays
     weights: Array
     unseen: Array
+    learned: int = 0
+
+    @property
+    def generated(self) -> int:
+        return self.x.shape[1] - self.learned
 
     def rows(self, scale: str, features: Sequence[int], unseen: bool) -> Rows:
         part = self.unseen == unseen
@@ -109,36 +119,49 @@ def _steps(design: Design, choice: Choice) -> int:
     return int(np.clip(effort * len(design.x), 2500, 100_000 * effort))
 
 
-def _trials(design: Design, offered: Sequence[Sequence[int]], rng: Rng) -> tuple[list[Choice], list[Choice]]:
+def _trials(design: Design, basic: Sets, relative: Sets, rng: Rng) -> tuple[list[Choice], list[Choice]]:
     """Linear fits, and briefly trained networks, for every scale and set of features."""
     seen, lines, networks = ~design.unseen, [], []
+
+    def tried(scale: str, features: tuple[int, ...], family: Network) -> Choice:
+        return _trained(_begun(design, scale, features, family, rng), design, _TRIAL_STEPS, rng)
+
     for scale, target in design.targets.items():
-        selected = select_for_mean_and_spread(
-            design.x[seen], target[seen, 0], design.weights[seen], _MOST_SELECTED
+        select = partial(
+            select_for_mean_and_spread, y=target[seen, 0], weights=design.weights[seen], most=_MOST_SELECTED
         )
+        selected = select(design.x[seen, : design.generated])
         # A line cannot see a feature that acts only together with others, so whole sets are tried too.
-        sets = [selected, [*selected, *offered[0]], *(offered[1:] if scale == "prior" else ())]
-        for features in dict.fromkeys(tuple(dict.fromkeys(own)) or (0,) for own in sets):
-            family = NeuralClassifier() if scale == "classes" else NeuralMixture(components=1)
-            networks.append(_trained(_begun(design, scale, features, family, rng), design, _TRIAL_STEPS, rng))
-            lines += [] if scale == "classes" else [_begun(design, scale, features, _LINEAR, rng)]
-    for scale in [scale for scale in design.targets if scale != "classes"]:
-        own = [trial for trial in networks if trial.scale == scale]
-        widest = max((trial.features for trial in own), key=len)
+        wide = _unique([*selected, *own] for own in basic)
+        sets = _unique([selected, *wide, *(relative if scale == "prior" else ())])
+        if design.learned:
+            selected = select(design.x[seen])
+            wide = _unique([*selected, *own, *range(design.generated, design.x.shape[1])] for own in basic)
+            sets = _unique([*sets, selected, *wide])
+        if scale == "classes":
+            networks += [tried(scale, features, NeuralClassifier()) for features in sets]
+            continue
+        gaussians = [tried(scale, features, NeuralMixture(components=1)) for features in sets]
+        lines += [_begun(design, scale, features, _LINEAR, rng) for features in sets]
         # What shapes a distribution can take long to show, so a mixture keeps them all if they are few.
-        for features in dict.fromkeys(
-            [widest] if len(widest) <= _FEW_FEATURES else [_best(own, design).features, widest]
-        ):
-            mixture = NeuralMixture(width=48 if len(design.x) < 50_000 else 80)
-            networks.append(
-                _trained(_begun(design, scale, features, mixture, rng), design, _TRIAL_STEPS, rng)
-            )
+        few = all(len(features) <= _FEW_FEATURES for features in wide)
+        mixture = NeuralMixture(width=48 if len(design.x) < 50_000 else 80)
+        shaped = _unique(wide if few else [_best(gaussians, design).features, *wide])
+        networks += gaussians + [tried(scale, features, mixture) for features in shaped]
     return lines, networks
+
+
+def _unique(sets: Iterable[Sequence[int]]) -> list[tuple[int, ...]]:
+    return list(dict.fromkeys(tuple(dict.fromkeys(own)) or (0,) for own in sets))
 
 
 def _best(choices: Sequence[Choice], design: Design) -> Choice:
     """With a small charge for each feature, so that the leaner of two equals wins."""
-    return max(choices, key=lambda choice: choice.score(design) - _FEATURE_CHARGE * len(choice.features))
+
+    def charge(features: tuple[int, ...]) -> float:
+        return _FEATURE_CHARGE * len(features) + _LEARNED_CHARGE * (max(features) >= design.generated)
+
+    return max(choices, key=lambda choice: choice.score(design) - charge(choice.features))
 
 
 def _pruned(choice: Choice, design: Design, rng: Rng) -> Choice:
@@ -173,12 +196,12 @@ def _leaves_a_shape(gaussian: Choice, mixture: Choice, design: Design, rng: Rng)
     return _trained(shaped, left, 2 * _TRIAL_STEPS, rng).score(left) > flat.score(left) + _LEAST_SHAPE
 
 
-def global_choice(design: Design, offered: Sequence[Sequence[int]], rng: Rng) -> Choice:
+def global_choice(design: Design, basic: Sets, relative: Sets, rng: Rng) -> Choice:
     """Try every combination briefly, train the best ones fully, and keep the simplest that holds its own.
 
-    `offered` are sets of features: the basic ones, then any that suit the prior's scale.
+    The sets of features that are `relative` to the prior suit only its scale.
     """
-    lines, networks = _trials(design, offered, rng)
+    lines, networks = _trials(design, basic, relative, rng)
     finalists = [_best(lines, design)] if lines else []
     simple = _best([trial for trial in networks if not _is_mixture(trial)], design)
     mixtures = [trial for trial in networks if _is_mixture(trial)]

@@ -1,8 +1,10 @@
 """Stepwise selection of the features that explain a response."""
 
 import numpy as np
+from scipy import special, stats
 
 from lfgibbs_ray.arrays import Array, effective_rows
+from lfgibbs_ray.conditionals.base_line import fit_base_line
 from lfgibbs_ray.conditionals.scaling import robust_scaling
 
 _MOST_ROWS = 40_000
@@ -12,6 +14,10 @@ _SIGNIFICANT = 20.0  # an F statistic that hundreds of useless candidates seldom
 def standardised(x: Array) -> Array:
     centre, spread = robust_scaling(x)
     return np.clip((x - centre) / spread, -8, 8)
+
+
+def normal_scores(x: Array) -> Array:
+    return special.ndtri(stats.rankdata(x, axis=0) / (len(x) + 1))
 
 
 def distinct(x: Array) -> list[int]:
@@ -71,6 +77,13 @@ def select(
     return _stepwise(
         z, response, steady / np.maximum(1, np.abs(residuals) / (4 * typical)) ** 2, most, least_gain
     )
+
+
+def robust_line(x: Array, y: Array) -> tuple[float, Array, float]:
+    """The intercept, the slopes and the typical error."""
+    line = fit_base_line(x, y[:, None], np.ones(len(y)))
+    slopes = line["line"][1:, 0] / line["spread"][0]
+    return float(line["line"][0, 0] - line["centre"][0] @ slopes), slopes, float(line["unit"][0, 0])
 
 
 def select_for_mean_and_spread(x: Array, y: Array, weights: Array, most: int) -> list[int]:

@@ -15,7 +15,6 @@ from lfgibbs_ray.arrays import Array, Arrays, Rng
 Loss: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 _LAYERS = ("w1", "b1", "w2", "b2", "w3", "b3", "bypass")
 _CHECKS = 40
-_BATCH = 256
 
 
 @dataclass(frozen=True)
@@ -57,12 +56,13 @@ def forward(network: Arrays, x: Array) -> Array:
 
 
 def gradients(network: Arrays, batch: Rows, loss: Loss) -> list[Array]:
-    """Of the weighted mean loss, in the order of the layers."""
-    x = batch.x
+    """Of the weighted mean loss, in the order of the layers. A row may be a set of inputs."""
+    x = batch.x.reshape(-1, batch.x.shape[-1])
     h1, gate1 = _silu(x @ network["w1"] + network["b1"])
     h2, gate2 = _silu(h1 @ network["w2"] + network["b2"])
-    d3 = loss(h2 @ network["w3"] + network["b3"] + x @ network["bypass"], batch.y)[1]
-    d3 *= (batch.weights / len(x))[:, None]
+    outputs = h2 @ network["w3"] + network["b3"] + x @ network["bypass"]
+    d3 = loss(outputs.reshape(*batch.x.shape[:-1], -1), batch.y)[1].reshape(outputs.shape)
+    d3 *= np.repeat(batch.weights / len(batch.x), len(x) // len(batch.x))[:, None]
     d2 = (d3 @ network["w3"].T) * (gate2 + h2 * (1 - gate2))
     d1 = (d2 @ network["w2"].T) * (gate1 + h1 * (1 - gate1))
     ones = np.ones(len(x), x.dtype)
@@ -76,7 +76,15 @@ def _views(flat: Array, like: Arrays) -> Arrays:
 
 
 def train(
-    network: Arrays, loss: Loss, rows: Rows, validation: Rows, rng: Rng, *, steps: int, rate: float
+    network: Arrays,
+    loss: Loss,
+    rows: Rows,
+    validation: Rows,
+    rng: Rng,
+    *,
+    steps: int,
+    rate: float,
+    size: int = 256,
 ) -> Arrays:
     """The running average of the weights at the point where it did best on `validation`."""
     rows, validation = (
@@ -99,9 +107,9 @@ def train(
     rows = Rows(rows.x, rows.y, np.ones_like(rows.weights))
     for step in range(1, steps + 1):
         if cumulative is None:
-            batch = rows[rng.integers(len(rows.x), size=_BATCH)]
+            batch = rows[rng.integers(len(rows.x), size=size)]
         else:
-            batch = rows[np.searchsorted(cumulative, rng.random(_BATCH) * cumulative[-1])]
+            batch = rows[np.searchsorted(cumulative, rng.random(size) * cumulative[-1])]
         gradient = np.concatenate([part.ravel() for part in gradients(live, batch, loss)])
         norm = float(np.sqrt(gradient @ gradient))
         if not np.isfinite(norm):

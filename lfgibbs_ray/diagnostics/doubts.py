@@ -13,6 +13,7 @@ from scipy import stats
 from lfgibbs_ray.arrays import Arrays, Json
 from lfgibbs_ray.diagnostics.convergence import scalar_labels
 from lfgibbs_ray.errors import listed, quoted
+from lfgibbs_ray.sampling.calibration import LEAST_CLOSE_BIAS
 
 MOST_R_HAT, LEAST_ESS = 1.05, 200
 _FALSE_ALARMS = 1e-3
@@ -88,6 +89,14 @@ def miscalibration(notes: Json, fits: int = 1) -> list[str]:
             _MOST_EXPLAINED + chance, 1.2 * stats.chi2.isf(level, notes["terms"]) / rows
         ):
             faults.append(f"its features still explain {notes['explained'] - chance:.0%} of its errors")
+    if (close := notes.get("close_range")) and abs(close["bias"]) > max(
+        LEAST_CLOSE_BIAS, stats.norm.isf(level / (2 * close["tests"])) / np.sqrt(max(close["rows"], 1e-300))
+    ):
+        which = "the observation" if close["dataset"] is None else f"data set {close['dataset']}"
+        faults.append(
+            f"it is off centre by {abs(close['bias']):.2f} sd on the {close['simulations']} simulations "
+            f"nearest to {which}"
+        )
     return faults
 
 
@@ -111,7 +120,7 @@ def poor_fits(fits: Sequence[Json]) -> list[str]:
 _SENTENCES = {
     "calibration": (
         "The conditional of {name} is miscalibrated on held-out simulations near the observation: {detail}. "
-        "Try a more flexible family, better features, a narrower kernel or more simulations."
+        "Try more simulations, rounds=2, or a spelled-out update with another family, features or kernel."
     ),
     "coupling": (
         "The plate's members are not independent given the features of {name}: their errors have correlation "

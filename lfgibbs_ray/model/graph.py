@@ -66,6 +66,10 @@ class Graph:
     def names(self) -> tuple[str, ...]:
         return (*self.declared, *self.covariates)
 
+    @property
+    def largest_plate(self) -> int:
+        return max((plate.size for plate in self.plates.values()), default=1)
+
     def read_priors(self, sources: Mapping[str, Any]) -> dict[str, Prior]:
         """Priors for every parameter, parents before children."""
         drafts = {name: self._draft(name, source) for name, source in sources.items()}

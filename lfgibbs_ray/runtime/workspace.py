@@ -65,10 +65,14 @@ class Workspace:
         values = self.recipe.observed.values
         return values if datasets is None else take_rows(values, slice(datasets.start, datasets.stop))
 
+    def plan(self, round_index: int) -> Json | None:
+        return self.store.records.read(keys.plan(round_index))[1] if self.recipe.automatic else None
+
     def sweep(self, round_index: int) -> Sweep:
         if round_index not in self._sweeps:
-            plan = self.store.records.read(keys.plan(round_index))[1] if self.recipe.automatic else None
-            self._sweeps[round_index] = self.recipe.sweep(self.job.schema, self.job.example, plan)
+            self._sweeps[round_index] = self.recipe.sweep(
+                self.job.schema, self.job.example, self.plan(round_index)
+            )
         return self._sweeps[round_index]
 
     def learner(self, round_index: int, name: str) -> Learner:

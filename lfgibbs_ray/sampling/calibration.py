@@ -5,6 +5,8 @@ from scipy import special, stats
 
 from lfgibbs_ray.arrays import Array, Json, Rng, effective_rows
 
+LEAST_CLOSE_BIAS = 0.3
+_NEAREST = (16, 32, 64, 128, 256)
 _BINS = 20
 _MOST_FEATURES = 24
 
@@ -43,6 +45,29 @@ def calibration(pit: Array, x: Array, weights: Array, members: int) -> Json:
     if members > 1:
         notes |= _coupling(z.reshape(-1, members, z.shape[1]))
     return notes
+
+
+def close_range(pit: Array, weights: Array) -> Json:
+    """The clearest bias among any data set's few nearest simulations.
+
+    Both arrays are (data sets, simulations from the nearest on, members).
+    """
+    z = special.ndtri(np.clip(pit, 1e-4, 1 - 1e-4))
+    totals, sums, squares = (np.cumsum(v.sum(axis=2), axis=1) for v in (weights, weights * z, weights**2))
+    ends = [count - 1 for count in _NEAREST if count <= z.shape[1]]
+    bias, rows = (sums / totals)[:, ends], (totals**2 / np.maximum(squares, 1e-300))[:, ends]
+    worst = np.unravel_index(
+        np.argmax(np.abs(bias) * np.sqrt(rows) * (np.abs(bias) > LEAST_CLOSE_BIAS)), bias.shape
+    )
+    return {
+        "close_range": {
+            "dataset": int(worst[0]) if len(z) > 1 else None,
+            "simulations": ends[worst[1]] + 1,
+            "bias": float(bias[worst]),
+            "rows": float(rows[worst]),
+            "tests": bias.size,
+        }
+    }
 
 
 def _kolmogorov(pit: Array, weights: Array) -> float:

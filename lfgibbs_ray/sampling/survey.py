@@ -1,5 +1,8 @@
 """Where the observation lies among the simulations: starting points, and whether it is covered."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 from scipy import special
 from scipy.spatial.distance import cdist
@@ -15,18 +18,28 @@ _REFERENCE_ROWS, _REFERENCE_POINTS, _NEIGHBOUR = 5000, 300, 3
 _ISOLATION = 1.5  # times as far from its neighbours as the loneliest simulation tried
 
 
+class Placing(NamedTuple):
+    """A simulation's coordinates, and whether they still need scaling."""
+
+    locate: Callable[[Arrays], Array]
+    scale: bool
+
+
 def survey(
-    graph: Graph, table: Table, observed: Arrays, chains: int, rng: Rng
+    graph: Graph, table: Table, observed: Arrays, chains: int, rng: Rng, placing: Placing | None = None
 ) -> tuple[Arrays, list[list[str]]]:
     """Starting points for every data set and chain, and each data set's reasons for doubt.
 
     Chains start from an importance ABC sample, so modes that a sweep cannot cross between get about
-    their right shares of the chains.
+    their right shares of the chains. `placing` measures its distances, in place of all the summaries.
     """
     where, at = coordinates(
         table, summary_map(graph, table.schema.summaries, None, "The summaries"), observed
     )
     where, at = squash(where), squash(at)
+    lonely = _isolated(where, at)
+    if placing:
+        where, at = map(squash, coordinates(table, placing.locate, observed, scale=placing.scale))
     log_weights = table.map(lambda values: {"w": table.proposal.log_weights(values, graph.priors, ())})["w"][
         :, 0
     ]
@@ -41,8 +54,8 @@ def survey(
         chosen.append(nearest[rng.permutation(picks)])
     starts = table.take(np.concatenate(chosen))
     reasons = _outside_ranges(graph, table, observed)
-    for doubts, lonely in zip(reasons, _isolated(where, at), strict=True):
-        if lonely and not doubts:
+    for doubts, alone in zip(reasons, lonely, strict=True):
+        if alone and not doubts:
             doubts.append("no simulation has a like combination of summaries")
     return {name: starts[name] for name in graph.priors}, reasons
 

@@ -1,0 +1,146 @@
+"""Learned pooled features, for parameters outside a plate.
+
+Members are independent, so the log likelihood's gradient and curvature are sums over them. A network
+learns one member's terms, by finding from a small set of members which way the parameters were nudged.
+Its means over the plate, taken at a rough estimate, give a Newton step from there, which is nearly
+sufficient (Le Cam's one-step estimator). It is trained on sets of one size, however large the plate.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array, Arrays, Rng, join_rows
+from lfgibbs_ray.auto.candidates import Candidates
+from lfgibbs_ray.auto.expressions import (
+    Column,
+    Evaluator,
+    Expression,
+    evaluate,
+    in_chunks,
+    linear_sum,
+    network_literal,
+    per_simulation,
+)
+from lfgibbs_ray.auto.plan import planning_rows
+from lfgibbs_ray.auto.rows import unseen_simulations
+from lfgibbs_ray.auto.selection import robust_line, select
+from lfgibbs_ray.conditionals.perceptron import Rows, new_network, train
+from lfgibbs_ray.conditionals.scaling import robust_scaling, squash
+from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.model.plate import Plate
+from lfgibbs_ray.sampling.calibration import pick_members
+from lfgibbs_ray.sampling.table import Table
+
+_SET, _MOST_SETS, _MOST_CELLS, _CHECKED_SETS = 24, 40_000, 20_000_000, 1000
+_WIDTH, _STEPS, _BATCH_ROWS = 32, 8000, 768
+_FEWEST_SIMULATIONS, _MOST_UNKNOWNS = 1000, 6
+_LARGEST_NUDGE = 0.7  # prior sds
+
+
+def _set_loss(outputs: Array, y: Array) -> tuple[Array, Array]:
+    """Minus the log density of N(a / p, 1 / p), for a set's mean score a and mean information p − 1."""
+    scores, roots = np.split(outputs, 2, axis=-1)
+    precision = 1 + np.square(roots).mean(axis=1)
+    mean = scores.mean(axis=1) / precision
+    by_precision = y * y - mean * mean - 1 / precision
+    gradient = [np.broadcast_to((mean - y)[:, None], scores.shape), by_precision[:, None] * roots]
+    losses = 0.5 * (precision * np.square(y - mean) - np.log(precision)).sum(axis=1)
+    return losses, np.concatenate(gradient, axis=-1) / outputs.shape[1]
+
+
+def learned_pooling(
+    table: Table, candidates: Candidates, unknown: Sequence[Column], generated: list[Expression], rng: Rng
+) -> list[Expression]:
+    """Features of every plate for the `unknown` columns, whose rough estimates come from `generated` ones."""
+    graph, summaries = candidates.graph, set(table.schema.summaries)
+    plates = [plate for plate in graph.plates.values() if plate.size > 1 and summaries & set(plate.members)]
+    seen = np.flatnonzero(~unseen_simulations(table))
+    if not (plates and unknown) or len(seen) < _FEWEST_SIMULATIONS:
+        return []
+    targets = [candidates.natural(("value", *column)) for column in unknown[:_MOST_UNKNOWNS]]
+    some = table.take(seen[: planning_rows(graph)])
+    x = per_simulation(graph, some, generated)
+    estimates = [_rough_estimate(x, y, generated) for y in per_simulation(graph, some, targets).T]
+    features = []
+    for plate in plates:
+        inputs = candidates.of_a_member(plate)
+        sets = _sets(graph, table, seen, plate, [*inputs, *targets], rng)
+        features += _newton_step(sets, plate, inputs, targets, estimates, rng)
+    return features
+
+
+def _rough_estimate(x: Array, y: Array, expressions: Sequence[Expression]) -> tuple[Expression, float]:
+    """A line in the best of `expressions`, whose values are `x`, and its typical error."""
+    chosen = select(x, y, np.ones(len(y)), 12, least_gain=0.005)[0] or [0]
+    constant, slopes, error = robust_line(x[:, chosen], y)
+    return linear_sum(constant, slopes, [expressions[i] for i in chosen]), error
+
+
+def _sets(
+    graph: Graph, table: Table, rows: Array, plate: Plate, expressions: list[Expression], rng: Rng
+) -> Array:
+    """(sets, members, expressions), in the table's order. A large plate gives several sets."""
+    size = min(plate.size, _SET)
+    most = min(_MOST_SETS, _MOST_CELLS // (size * len(expressions)))
+    each = size * max(1, min(plate.size // size, most // len(rows)))
+
+    def picked(chunk: Arrays) -> Arrays:
+        evaluator = Evaluator(graph, chunk)
+        simulations, members = pick_members(rng, evaluator.rows, plate.size, each)
+        return {
+            "x": evaluate(evaluator, expressions, plate.size, (simulations, rng.permuted(members, axis=1)))
+        }
+
+    x = table.map(lambda values: join_rows([picked(c) for c in in_chunks(graph, values)]), rows[:most])["x"]
+    return x.reshape(-1, size, len(expressions))
+
+
+def _nudged(z: Array, nudge: Array, copies: int, rng: Rng) -> Rows:
+    """The last columns of `z` give way to values near them, from which the way back is to be found."""
+    x = np.tile(z.astype(np.float32), (copies, 1, 1))
+    true = x[:, 0, -len(nudge) :].copy()
+    # Shrunk so that, under a Gaussian prior, the nudged value alone says nothing of its nudge.
+    near = (1 - nudge**2) * true + nudge * np.sqrt(1 - nudge**2) * rng.standard_normal(true.shape)
+    x[..., -len(nudge) :] = near[:, None]
+    return Rows(squash(x), np.clip((true - near) / nudge, -5, 5), np.ones(len(x)))
+
+
+def _newton_step(
+    sets: Array,
+    plate: Plate,
+    inputs: list[Expression],
+    targets: list[Expression],
+    estimates: Sequence[tuple[Expression, float]],
+    rng: Rng,
+) -> list[Expression]:
+    """`inputs` describe a member. Each of the `targets` has a rough estimate and its error."""
+    count = len(targets)
+    centre, spread = robust_scaling(sets[:, 0])
+    z, share = np.clip((sets - centre) / spread, -1e3, 1e3), sets.shape[1] / plate.size
+    errors = np.array([error for _, error in estimates]) / spread[-count:]
+    nudge = np.clip(errors / np.sqrt(share), 1e-3, _LARGEST_NUDGE)  # about what one set can tell
+    cut = min(_CHECKED_SETS, len(z) // 8)
+    network = train(
+        new_network(z.shape[-1], _WIDTH, np.repeat([0.0, 1.0], count), rng),
+        _set_loss,
+        _nudged(z[cut:], nudge, max(1, min(_MOST_SETS // len(z), _MOST_CELLS // z.size)), rng),
+        _nudged(z[:cut], nudge, 1, rng),
+        rng,
+        steps=_STEPS,
+        rate=6e-3,
+        size=_BATCH_ROWS // sets.shape[1],
+    )
+    weights = network_literal(network | {"centre": centre, "unit": 1 / spread})
+    outputs = ("network", weights, *inputs, *(estimate for estimate, _ in estimates))
+    features: list[Expression] = []
+    for index, (target, (estimate, _)) in enumerate(zip(targets, estimates, strict=True)):
+        score, root = ("output", outputs, index), ("output", outputs, count + index)
+        precision = linear_sum(share, [1], [("mean", ("product", root, root))])
+        step, unit = ("ratio", ("mean", score), precision), nudge[index] * spread[index - count]
+        features += [
+            ("named", "learned estimate", target, linear_sum(0, [1, unit], [estimate, step])),
+            ("named", "learned step", target, step),
+            ("named", "learned precision", target, ("log", precision)),
+        ]
+    return features

@@ -1,0 +1,179 @@
+"""Statistics that stand in for a summary with many elements, such as raw replicates, a curve or a series.
+
+A network needs far more simulations than there are to find a mean square among fifty inputs. These are
+only candidates: the held-out score decides among them.
+"""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import stats
+
+from lfgibbs_ray.arrays import Array, Arrays, Json, flat_rows
+from lfgibbs_ray.auto.expressions import Expression, columns_of, member_shape
+from lfgibbs_ray.auto.selection import normal_scores
+from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.model.schema import Schema
+
+_FEWEST_REPLICATES, _SHORTEST_SERIES = 3, 8
+_MOST_COORDINATES, _MOST_CORRELATED, _MOST_RANKED = 64, 6, 3
+_MOST_COMPONENTS, _LAGS = 12, 3
+_TESTED_ROWS, _TESTED_CELLS, _TESTED_PARAMETERS = 5000, 1_000_000, 24
+_CHANCE = 5.5  # standard errors, which the largest of thousands of null contrasts seldom reaches
+_LEVELS = (0.0, 0.1, 0.25, 0.5, 0.75, 0.9, 1.0)
+
+
+def find_statistics(graph: Graph, schema: Schema, sample: Arrays) -> Json:
+    """For each such summary: a `brief` and a `full` list of features, and whether it holds `replicates`."""
+    found: Json = {}
+    for name in schema.summaries:
+        shape = member_shape(graph, schema, name)
+        if (size := int(np.prod(shape))) < _FEWEST_REPLICATES:
+            continue
+        x, parameters = _member_rows(graph, sample, name)
+        partners = _matching_covariates(graph, schema, name)
+        if runs := next((runs for runs in _layouts(shape) if _exchangeable(x, parameters, runs)), None):
+            brief, ranked = _of_replicates(name, x, runs)
+            found[name] = {"brief": brief, "full": brief + ranked, "replicates": True}
+        elif size >= _SHORTEST_SERIES or partners:
+            raw = [("value", *column) for column in columns_of(graph, schema, name)]
+            found[name] = {"brief": _of_series(name, x), "full": raw, "replicates": False}
+        whole = _elements(name, slice(0, size, 1))
+        for partner in partners if name in found else ():
+            covariate = _elements(partner, slice(0, size, 1))
+            own = [("average", covariate), ("deviation", covariate)]
+            found[partner] = {"brief": own, "full": own, "replicates": True}
+            line = [("slope", whole, covariate), ("scatter", whole, covariate)]
+            found[name] |= {
+                "brief": [("average", whole), *line],
+                "full": [("average", whole), *line, *found[name]["full"]],
+            }
+    return found
+
+
+def _elements(name: str, run: slice) -> Expression:
+    return ("elements", name, run.start, run.stop, run.step)
+
+
+def _member_rows(graph: Graph, sample: Arrays, name: str) -> tuple[Array, Array]:
+    """The summary, and the parameters that can shape it, with a row for each member of each simulation."""
+    plate = graph.plate_of.get(name)
+    members = plate.size if plate else 1
+    x = sample[name].reshape(len(sample[name]) * members, -1)
+    rows = np.linspace(0, len(x) - 1, min(len(x), _TESTED_ROWS, max(500, _TESTED_CELLS // x.shape[1])))
+    simulation, member = np.divmod(rows.astype(int), members)
+    parameters = [
+        flat_rows(sample[key], 2)[simulation, member]
+        if plate and graph.plate_of.get(key) is plate
+        else flat_rows(sample[key])[simulation]
+        for key in graph.simulated
+    ]
+    columns = np.hstack(parameters)
+    some = np.linspace(0, columns.shape[1] - 1, min(columns.shape[1], _TESTED_PARAMETERS)).astype(int)
+    return np.clip(x[rows.astype(int)], -1e60, 1e60), columns[:, some]
+
+
+def _matching_covariates(graph: Graph, schema: Schema, name: str) -> list[str]:
+    """Those that give each member its own value for every element: the x of a regression within it."""
+    plate, shape = graph.plate_of.get(name), member_shape(graph, schema, name)
+    return [key for key in (plate.covariates if plate else ()) if member_shape(graph, schema, key) == shape]
+
+
+def _layouts(shape: tuple[int, ...]) -> Iterator[list[slice]]:
+    """Ways to read the elements as replicates of a few coordinates: interleaved, or one after another."""
+    size = int(np.prod(shape))
+    own_axes = {shape[0], shape[-1], size // shape[0], size // shape[-1]}
+    for count in sorted({*range(1, _MOST_CORRELATED + 1), *own_axes}):
+        length, left = divmod(size, count)
+        if not left and length >= _FEWEST_REPLICATES and count <= _MOST_COORDINATES:
+            yield [slice(start, size, count) for start in range(count)]
+            if count > 1:
+                yield [slice(start, start + length, 1) for start in range(0, size, length)]
+
+
+def _beyond_chance(contrasts: Array, weights: Array) -> bool:
+    """Whether any column of `contrasts`, times any column of `weights`, has a mean other than zero."""
+    sums, squares = contrasts.T @ weights, np.square(contrasts).T @ np.square(weights)
+    return bool((np.abs(sums) > _CHANCE * np.sqrt(squares) + 1e-9).any())
+
+
+def _exchangeable(x: Array, parameters: Array, runs: list[slice]) -> bool:
+    """No element differs from the others of its run: in level, in size, or in its ties to anything."""
+    scores = normal_scores(parameters)
+    for run in runs:
+        z = normal_scores(x[:, run].reshape(-1, 1)).reshape(len(x), -1)
+        weights = np.column_stack([np.ones(len(x)), scores, np.abs(scores) - 0.8, z.mean(axis=1)])
+        for values in (z, np.abs(z)):
+            own = values - values.mean(axis=1, keepdims=True)
+            # Under every order of the elements, this is the mean product of two of them.
+            any_pair = -np.square(own).mean(axis=1) / (own.shape[1] - 1)
+            lags = range(1, min(own.shape[1], _MOST_CORRELATED + 1))
+            serial = [(own[:, lag:] * own[:, :-lag]).mean(axis=1) - any_pair for lag in lags]
+            if _beyond_chance(np.column_stack([own, *serial]), weights):
+                return False
+    return True
+
+
+def _loggable(x: Array) -> bool:
+    return bool(x.min() > 0 and (x != np.rint(x)).any())
+
+
+def _of_replicates(name: str, x: Array, runs: list[slice]) -> tuple[list[Expression], list[Expression]]:
+    """The sufficient statistics of the usual families, and quantiles for the others."""
+    coordinates = [_elements(name, run) for run in runs]
+    scales = coordinates + [
+        ("log", c) for c, run in zip(coordinates, runs, strict=True) if _loggable(x[:, run])
+    ]
+    moments: list[Expression] = [(kind, scale) for scale in scales for kind in ("average", "deviation")]
+    if len(runs) <= _MOST_CORRELATED:
+        moments += [("correlation", *pair) for pair in itertools.combinations(coordinates, 2)]
+    ranked: list[Expression] = []
+    for coordinate in coordinates if len(runs) <= _MOST_RANKED else ():
+        at = [("quantile", coordinate, level) for level in _LEVELS]
+        ranked += at + [("sum", 0.0, (1.0, at[-1 - step]), (-1.0, at[step])) for step in (1, 2)]
+    return moments, ranked
+
+
+def _components(x: Array) -> tuple[Array, Array, float]:
+    """The centre, the principal axes that stand out from the noise, and the kurtosis of what they leave."""
+    from sklearn.utils.extmath import randomized_svd
+
+    centre = np.median(x, axis=0)
+    sizes = np.linalg.norm(x - centre, axis=1, keepdims=True)
+    tamed = (x - centre) / np.maximum(sizes, np.median(sizes) + 1e-300)
+    most = min(_MOST_COMPONENTS, x.shape[1] // 2)
+    _, roots, axes = randomized_svd(tamed, most, random_state=0)
+    noise = (np.square(tamed).sum() - np.square(roots).sum()) / (x.shape[1] - most)
+    # The Marchenko-Pastur edge: the largest eigenvalue that noise alone would give.
+    axes = axes[np.square(roots) > 1.2 * noise * (1 + np.sqrt(x.shape[1] / len(x))) ** 2]
+    left = tamed - tamed @ axes.T @ axes
+    left /= np.linalg.norm(left, axis=1, keepdims=True) + 1e-300
+    return centre, axes, float(np.nan_to_num(stats.kurtosis(left, axis=None)))
+
+
+def _of_series(name: str, x: Array) -> list[Expression]:
+    """A curve's principal components and the noise about it, and a series' level, size and memory."""
+    size = x.shape[1]
+
+    def part(start: int, stop: int) -> Expression:
+        return (
+            ("log", _elements(name, slice(start, stop, 1)))
+            if logged
+            else _elements(name, slice(start, stop, 1))
+        )
+
+    fits = [_components(x), *([_components(np.log(x))] if _loggable(x) else [])]
+    logged = len(fits) > 1 and fits[1][2] < fits[0][2]  # the scale on which the noise is even
+    centre, axes = fits[logged][0], tuple(map(tuple, fits[logged][1].tolist()))
+    whole = part(0, size)
+    return [
+        *(("component", whole, axis, number) for number, axis in enumerate(axes, 1)),
+        ("remainder", whole, tuple(centre.tolist()), axes),
+        ("average", whole),
+        ("deviation", whole),
+        *(
+            ("correlation", part(lag, size), part(0, size - lag))
+            for lag in range(1, min(_LAGS, size - 3) + 1)
+        ),
+    ]
