@@ -30,6 +30,11 @@ def flat_rows(value: Array, lead: int = 1) -> Array:
     return value.reshape(*value.shape[:lead], int(np.prod(value.shape[lead:])))
 
 
+def member_cells(value: Array, in_plate: bool) -> Array:
+    """(rows, members or 1, elements)."""
+    return flat_rows(value, 2) if in_plate else flat_rows(value)[:, None]
+
+
 def prefixed(prefix: str, arrays: Mapping[str, Array]) -> Arrays:
     return {f"{prefix}/{name}": value for name, value in arrays.items()}
 

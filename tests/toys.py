@@ -47,6 +47,13 @@ def group_posterior(y):
     return gaussian_posterior(1 + np.diag([0] + [1] * count), np.eye(count + 1)[1:], 1, y)
 
 
+def grid_moments(log_density, *axes):
+    """Means and sds on an even grid."""
+    weights = np.exp(log_density - log_density.max())
+    means = np.array([np.average(axis, weights=weights) for axis in axes])
+    return means, np.sqrt([np.average(axis**2, weights=weights) for axis in axes] - means**2)
+
+
 def errors(summary, mean, sd, rows, terms=4):
     """The worst error in a mean or an sd, in standard errors.
 

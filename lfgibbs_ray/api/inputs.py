@@ -51,20 +51,17 @@ def read_table(table: Any, graph: Graph, proposal: Mapping[str, Prior]) -> tuple
             )
         values[name] = _typed(prior, values[name], role)
         _check_support(prior, values, role)
-    some, rng = (
-        take_rows(values, slice(None, None, row_count(values) // _TESTED_ROWS + 1)),
-        np.random.default_rng(0),
-    )
+    some = take_rows(values, slice(None, None, row_count(values) // _TESTED_ROWS + 1))
+    rng = np.random.default_rng(0)
     unlike = []
     for name, source in (proposal or graph.priors).items():
         if isinstance(given := source.given(some, row_count(some)), Elementwise):
             scores = flat_rows(given.to_scores(some[name], rng))[:, :20]
             unlike += [name] if stats.kstest(scores, "norm", axis=0).pvalue.min() < 1e-6 else []
     warning = (
-        f"The table's {quoted(unlike)} does not look drawn from its "
-        f"{'proposal' if proposal else 'prior'}, so the "
-        "posterior is probably wrong. Pass the distribution that it came from as `proposal`, and keep failed "
-        "rows as NaN."
+        f"The table's {quoted(unlike)} does not look drawn from its {'proposal' if proposal else 'prior'}, "
+        "so the posterior is probably wrong. Pass the distribution that it came from as `proposal`, and "
+        "keep failed rows as NaN."
     )
     return values, [warning] if unlike else []
 

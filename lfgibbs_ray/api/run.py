@@ -11,8 +11,9 @@ import numpy as np
 from lfgibbs_ray.arrays import Arrays, Json, flat_rows
 from lfgibbs_ray.diagnostics.convergence import STORED_INTERVALS, scalar_labels, summarise
 from lfgibbs_ray.diagnostics.plan import plan_text
-from lfgibbs_ray.errors import Error, quoted
+from lfgibbs_ray.errors import Error, quoted, whole_number
 from lfgibbs_ray.model.schema import Schema
+from lfgibbs_ray.runtime.settings import Settings
 from lfgibbs_ray.store import keys, lease
 from lfgibbs_ray.store.backend import Address, Damaged
 from lfgibbs_ray.store.checkpoints import Checkpoints
@@ -139,10 +140,8 @@ class Run:
 
     def add_warnings(self, warnings: Sequence[str]) -> None:
         """Keep the findings of a check of your own with the run, for `warnings` and the report."""
-        key, known = (
-            keys.check(self._settings["draws"], "own"),
-            self._checks.get("own", {"warnings": []})["warnings"],
-        )
+        key = keys.check(self._settings["draws"], "own")
+        known = self._checks.get("own", {"warnings": []})["warnings"]
         if new := [
             str(text) for text in ([warnings] if isinstance(warnings, str) else warnings) if text not in known
         ]:
@@ -188,18 +187,19 @@ class Run:
 
         return xarray.DataTree.from_dict({"posterior": self.posterior.compute()})
 
+    def _dataset(self, dataset: int) -> int:
+        if whole_number("dataset", dataset, 0) >= self._grid.datasets:
+            raise Error(f"There is no data set {dataset}. The run has {self._grid.datasets}, counted from 0.")
+        return int(dataset)
+
     def simulations(self, most: int | None = None, dataset: int = 0) -> Arrays:
         """Parameters and summaries, batch axis first: the first `most`, or all. Failed rows hold NaN."""
-        settings, size, parts = self._settings, self._manifest["shard_rows"], []
-        each, extra = divmod(settings["simulations"], settings["rounds"])
-        shards = sum(-(-(each + (index < extra)) // size) for index in range(settings["rounds"]))
-        schema, rows = Schema.from_json(self._manifest["model"]["variables"]), 0
-        for shard in range(shards):
-            parts.append(
-                self._store.records.read(
-                    keys.shard(dataset if settings["separate_simulations"] else 0, shard)
-                )[0]
-            )
+        settings, parts, rows = Settings(**self._settings), [], 0
+        schema = Schema.from_json(self._manifest["model"]["variables"])
+        table = self._dataset(dataset) if settings.separate_simulations else 0
+        most = None if most is None else whole_number("most", most, 0)
+        for shard in range(len(settings.shards(self._manifest["shard_rows"]))):
+            parts.append(self._store.records.read(keys.shard(table, shard))[0])
             if most is not None and (rows := rows + len(parts[-1])) >= most:
                 break
         return schema.unpack(np.concatenate(parts or [np.zeros((0, schema.width))])[:most])

@@ -22,7 +22,6 @@ from lfgibbs_ray.auto.plan import generation_sample, placing
 from lfgibbs_ray.auto.pooling import learned_pooling
 from lfgibbs_ray.auto.rows import ColumnRows, unseen_simulations
 from lfgibbs_ray.auto.search import Chosen, Design, global_choice, localised, reduced
-from lfgibbs_ray.conditionals.protocol import Family
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.schema import Schema
@@ -58,7 +57,7 @@ class ColumnLearner:
         self.name = column_label(graph, schema, column)
         self.prior = graph.priors[column[0]]
         self.rows = ColumnRows(graph, column, known)
-        self.family: Family = Chosen()
+        self.family = Chosen()
         self._expressions: list[Expression] | None = None
 
     def _by_distance(self, table: Table, observed: Arrays) -> Array:
@@ -79,10 +78,8 @@ class ColumnLearner:
                 f"Only {table.rows} simulations succeeded. Automatic conditionals need at least "
                 f"{_FEWEST_SIMULATIONS}."
             )
-        sample, limits = (
-            generation_sample(self.graph, table),
-            table.limits(self.prior.name, bool(self.prior.plate)),
-        )
+        sample = generation_sample(self.graph, table)
+        limits = table.limits(self.prior.name, bool(self.prior.plate))
         statistics = self.plan.get("statistics", {})  # a plan of format 1 has none
         candidates = Candidates(self.graph, self.schema, sample, statistics, self.given)
         offer = candidates.offer(self.column, self.prior.plate)
@@ -166,10 +163,8 @@ class ColumnLearner:
         notes, evaluator = context.notes(self.name), Evaluator(self.graph, values)
         if self._expressions is None:
             self._expressions = list(from_json(notes["expressions"]))
-        x, scale = (
-            evaluate(evaluator, self._expressions, self.rows.members),
-            self.rows.scale(notes["transform"], evaluator, notes["limits"]),
-        )
+        x = evaluate(evaluator, self._expressions, self.rows.members)
+        scale = self.rows.scale(notes["transform"], evaluator, notes["limits"])
         low, high = (
             end if end.ndim == 0 else np.broadcast_to(end, x.shape[:2]).reshape(-1, 1)
             for end in scale.bounds()

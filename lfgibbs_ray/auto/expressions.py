@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Array, Arrays, flat_rows, row_count, take_rows
+from lfgibbs_ray.arrays import Array, Arrays, member_cells, row_count, take_rows
 from lfgibbs_ray.conditionals.perceptron import forward
 from lfgibbs_ray.conditionals.scaling import squash
 from lfgibbs_ray.model.distributions import Elementwise
@@ -89,7 +89,7 @@ class Evaluator:
 
     def _value(self, name: str, index: int | slice) -> Array:
         value = self.graph.covariates[name][None] if name in self.graph.covariates else self.values[name]
-        cells = flat_rows(value, 2) if name in self.graph.plate_of else flat_rows(value)[:, None]
+        cells = member_cells(value, name in self.graph.plate_of)
         return np.clip(cells[..., index].astype(float), -1e60, 1e60)
 
     def _log(self, inner: Expression) -> Array:

@@ -30,16 +30,14 @@ def check_learnable(graph: Graph, schema: Schema, learned: Sequence[str]) -> Non
     for prior in (graph.priors[name] for name in learned):
         if prior.joint and prior.family not in ("multivariate_normal", "multivariate_t", "dirichlet"):
             raise Error(
-                f"{prior.name!r} has a {prior.family} prior, whose constraints no regression here "
-                "keeps. Build it "
-                "in the simulator from unconstrained parameters, or give it an lf.Exact update."
+                f"{prior.name!r} has a {prior.family} prior, whose constraints no regression here keeps. "
+                "Build it in the simulator from unconstrained parameters, or give it an lf.Exact update."
             )
         if prior.plate and not set(prior.plate.members) & set(schema.summaries):
             raise Error(
                 f"The plate {prior.plate.name!r} has the parameter {prior.name!r} but none of the summaries "
                 f"{quoted(schema.summaries)}. Add its per-member summaries to `members`, or take "
-                f"{prior.name!r} "
-                "out of the plate and give it a vector prior."
+                f"{prior.name!r} out of the plate and give it a vector prior."
             )
 
 

@@ -38,7 +38,7 @@ _FEWEST_SIMULATIONS, _MOST_UNKNOWNS = 1000, 6
 _LARGEST_NUDGE = 0.7  # prior sds
 
 
-def _set_loss(outputs: Array, y: Array) -> tuple[Array, Array]:
+def set_loss(outputs: Array, y: Array) -> tuple[Array, Array]:
     """Minus the log density of N(a / p, 1 / p), for a set's mean score a and mean information p − 1."""
     scores, roots = np.split(outputs, 2, axis=-1)
     precision = 1 + np.square(roots).mean(axis=1)
@@ -123,7 +123,7 @@ def _newton_step(
     cut = min(_CHECKED_SETS, len(z) // 8)
     network = train(
         new_network(z.shape[-1], _WIDTH, np.repeat([0.0, 1.0], count), rng),
-        _set_loss,
+        set_loss,
         _nudged(z[cut:], nudge, max(1, min(_MOST_SETS // len(z), _MOST_CELLS // z.size)), rng),
         _nudged(z[:cut], nudge, 1, rng),
         rng,

@@ -78,10 +78,8 @@ class ColumnRows:
         parts = []
         for chunk in in_chunks(self.graph, values):
             evaluator = Evaluator(self.graph, chunk)
-            index, shape = (
-                pick_members(rng, evaluator.rows, self.members, each),
-                (evaluator.rows, self.members),
-            )
+            index = pick_members(rng, evaluator.rows, self.members, each)
+            shape = (evaluator.rows, self.members)
             part = {"x": evaluate(evaluator, expressions, self.members, index)}
             for kind in kinds:
                 scale = self.scale(kind, evaluator, limits).select(index, shape)

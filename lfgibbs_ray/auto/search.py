@@ -24,9 +24,6 @@ _WORST_SCORE = 20.0  # so that no single row decides
 class Chosen:
     """Serves whichever family the search settled on. Its arrays tell which that was."""
 
-    def fit(self, x: Array, y: Array, weights: Array, rng: Rng) -> Arrays:
-        return NeuralMixture().fit(x, y, weights, rng)
-
     def predict(self, fit: Arrays, x: Array) -> NormalMixture | Categorical:
         return (NeuralClassifier() if "classes" in fit else NeuralMixture()).predict(fit, x)
 

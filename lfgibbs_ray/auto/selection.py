@@ -46,10 +46,8 @@ def _stepwise(z: Array, y: Array, weights: Array, most: int, least_gain: float) 
     threshold = max(_SIGNIFICANT / rows, least_gain)
     chosen: list[int] = []
     for _ in range(3 * most):
-        left, remaining = (
-            np.diagonal(gram)[:-1],
-            max(gram[-1, -1], 1e-12 * (weights @ np.square(data[:, -1])), 1e-300),
-        )
+        left = np.diagonal(gram)[:-1]
+        remaining = max(gram[-1, -1], 1e-12 * (weights @ np.square(data[:, -1])), 1e-300)
         gains = np.square(gram[:-1, -1]) / np.maximum(np.abs(left), 1e-300) / remaining
         # An early pick can turn out to be a mere stand-in for later ones.
         if chosen and gains[weakest := min(chosen, key=gains.__getitem__)] < 0.9 * threshold:

@@ -19,7 +19,7 @@ from lfgibbs_ray.model.schema import Schema
 _FEWEST_REPLICATES, _SHORTEST_SERIES = 3, 8
 _MOST_COORDINATES, _MOST_CORRELATED, _MOST_RANKED = 64, 6, 3
 _MOST_COMPONENTS, _LAGS = 12, 3
-_TESTED_ROWS, _TESTED_CELLS, _TESTED_PARAMETERS = 5000, 1_000_000, 24
+_TESTED_ROWS, _TESTED_CELLS, _TESTED_PARAMETERS, _TESTED_LAGS = 5000, 1_000_000, 24, 12
 _CHANCE = 5.5  # standard errors, which the largest of thousands of null contrasts seldom reaches
 _LEVELS = (0.0, 0.1, 0.25, 0.5, 0.75, 0.9, 1.0)
 
@@ -98,19 +98,27 @@ def _beyond_chance(contrasts: Array, weights: Array) -> bool:
     return bool((np.abs(sums) > _CHANCE * np.sqrt(squares) + 1e-9).any())
 
 
+def _serial(left: Array, right: Array) -> list[Array]:
+    """How much more alike near replicates are than any two. Each row of both has mean zero."""
+    count = left.shape[1]
+    any_two = -(left * right).mean(axis=1) / (count - 1)
+    return [
+        (left[:, lag:] * right[:, :-lag]).mean(axis=1) - any_two
+        for lag in range(1, min(count, _TESTED_LAGS + 1))
+    ]
+
+
 def _exchangeable(x: Array, parameters: Array, runs: list[slice]) -> bool:
-    """No element differs from the others of its run: in level, in size, or in its ties to anything."""
+    """No replicate differs from the others: in level, in size, or in its ties to anything."""
     scores = normal_scores(parameters)
-    for run in runs:
-        z = normal_scores(x[:, run].reshape(-1, 1)).reshape(len(x), -1)
-        weights = np.column_stack([np.ones(len(x)), scores, np.abs(scores) - 0.8, z.mean(axis=1)])
-        for values in (z, np.abs(z)):
-            own = values - values.mean(axis=1, keepdims=True)
-            # Under every order of the elements, this is the mean product of two of them.
-            any_pair = -np.square(own).mean(axis=1) / (own.shape[1] - 1)
-            lags = range(1, min(own.shape[1], _MOST_CORRELATED + 1))
-            serial = [(own[:, lag:] * own[:, :-lag]).mean(axis=1) - any_pair for lag in lags]
-            if _beyond_chance(np.column_stack([own, *serial]), weights):
+    weights = np.column_stack([np.ones(len(x)), scores, np.abs(scores) - 0.8])
+    coordinates = [normal_scores(x[:, run].reshape(-1, 1)).reshape(len(x), -1) for run in runs]
+    for view in (np.asarray, np.abs):
+        centred = [view(z) - view(z).mean(axis=1, keepdims=True) for z in coordinates]
+        for index, (z, own) in enumerate(zip(coordinates, centred, strict=True)):
+            # A series would pass for interleaved replicates, but for the tie from each to the next.
+            contrasts = np.column_stack([own, *_serial(own, own), *_serial(own, centred[index - 1])])
+            if _beyond_chance(contrasts, np.column_stack([weights, z.mean(axis=1)])):
                 return False
     return True
 

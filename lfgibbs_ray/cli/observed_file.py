@@ -47,19 +47,6 @@ def _once_each(path: Path, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return dict(pairs)
 
 
-def _summary_shapes(graph: Graph, flags: Options) -> dict[str, tuple[int, ...]]:
-    """From a few simulations. They say which columns to look for."""
-    simulator, streams = (
-        Simulator(graph, flags["on_error"] == "skip", flags["timeout"]),
-        partial(stream, 0, Stage.TRIAL),
-    )
-    for rows in (graph.trial_sizes[0], 300):
-        outcome = simulator.run(streams, graph.draw(streams(), rows), None, isolate=True)
-        if outcome.summaries:
-            return {name: value.shape[1:] for name, value in outcome.summaries.items()}
-    raise Error(f"All trial simulations failed. The first had {outcome.first_error}")
-
-
 def _columns_of(name: str, header: Sequence[str], taken: Sequence[str]) -> list[str]:
     """Its own column, or one for each element: x[0], x[1] or x_1, x_2."""
     if folded(name) in header:
@@ -72,7 +59,11 @@ def _columns_of(name: str, header: Sequence[str], taken: Sequence[str]) -> list[
 
 
 def _from_table(path: Path, graph: Graph, flags: Options) -> Arrays:
-    shapes = _summary_shapes(graph, flags)
+    simulator = Simulator(graph, flags["on_error"] == "skip", flags["timeout"])
+    streams = partial(stream, 0, Stage.TRIAL)
+    shapes = simulator.shapes(
+        streams, partial(graph.draw, streams()), isolate=True
+    )  # the columns to look for
     taken = [folded(name) for name in shapes]
     if len(set(taken)) < len(taken):
         raise Error(

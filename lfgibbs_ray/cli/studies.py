@@ -31,14 +31,10 @@ def demo(**flags: Any) -> None:
     from lfgibbs_ray.studies.hierarchical.exact import posterior_of
     from lfgibbs_ray.studies.hierarchical.model import draw_data, hierarchical_model
 
-    observed, own = (
-        draw_data(flags["seed"], 0)[0],
-        given(flags, "simulations", "chains", "draws", "warmup", "thin"),
-    )
-    run, exact = (
-        lf.sample(hierarchical_model(), observed, **own, **run_options("demo", flags)),
-        posterior_of(observed),
-    )
+    observed = draw_data(flags["seed"], 0)[0]
+    own = given(flags, "simulations", "chains", "draws", "warmup", "thin")
+    run = lf.sample(hierarchical_model(), observed, **own, **run_options("demo", flags))
+    exact = posterior_of(observed)
     table = run.summary()[["mean", "sd", "r_hat", "ess"]].round({"ess": 0})
     table.insert(1, "exact mean", np.hstack(list(exact.mean.values())))
     table.insert(3, "exact sd", np.hstack(list(exact.sd.values())))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays
-from lfgibbs_ray.conditionals.protocol import Family
+from lfgibbs_ray.conditionals.protocol import Predictor
 from lfgibbs_ray.errors import Error
 
 
@@ -28,7 +28,7 @@ def _stacked(arrays: Sequence[Array]) -> Array:
     return stack
 
 
-def stack_fits(family: Family, fits: list[Arrays]) -> list[Arrays]:
+def stack_fits(family: Predictor, fits: list[Arrays]) -> list[Arrays]:
     """One entry that holds every fit where the family allows it, or else one entry each."""
     if not getattr(family, "stackable", False):
         return fits
@@ -37,7 +37,7 @@ def stack_fits(family: Family, fits: list[Arrays]) -> list[Arrays]:
 
 @dataclass(frozen=True)
 class Conditional:
-    family: Family
+    family: Predictor
     fits: list[Arrays]  # from `stack_fits`
 
     def answer(self, request: Request) -> tuple[Array, ...]:

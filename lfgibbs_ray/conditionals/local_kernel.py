@@ -134,11 +134,9 @@ def local_moments(
     most, width, dimensions = columns.shape[2], len(used) + 1, queries.shape[2]
     moments, squares = np.empty((fits, count, width, width)), np.empty((fits, count))
     picked = np.empty((fits, count, picks), np.int64)
-    distances, cell, flags = (
-        np.empty(most, np.float32),
-        np.empty(1, np.float32),
-        np.empty(most // 64 * 64 + 64, np.uint8),
-    )
+    distances = np.empty(most, np.float32)
+    cell = np.empty(1, np.float32)
+    flags = np.empty(most // 64 * 64 + 64, np.uint8)
     bits, cell_bits, words = distances.view(np.int32), cell.view(np.int32), flags.view(np.uint64)
     index, scratch = np.empty(most, np.uint32), np.empty((width, most // 8 * 8 + 8))
     roots = scratch[0]

@@ -15,7 +15,11 @@ class Law(Protocol):
         """The probability integral transform, which is uniform where the law is right."""
 
 
-class Family(Protocol):
+class Predictor(Protocol):
+    def predict(self, fit: Arrays, x: Array) -> Law: ...
+
+
+class Family(Predictor, Protocol):
     """A family holds options only. A fit is a dict of plain arrays, so saving it needs no code.
 
     Optional class attributes, each False where absent:
@@ -28,5 +32,3 @@ class Family(Protocol):
 
     def fit(self, x: Array, y: Array, weights: Array, rng: Rng) -> Arrays:
         """Fit on `x` (rows, features) and `y` (rows, targets)."""
-
-    def predict(self, fit: Arrays, x: Array) -> Law: ...

@@ -49,10 +49,8 @@ def _summarise(draws: Array, intervals: Sequence[float]) -> Arrays:
         return statistics | {name: np.full(pooled.shape[:2], np.nan) for name in ("r_hat", "ess")}
     # A single chain is compared with itself in halves, as all chains are.
     split = np.concatenate([by_scalar[..., : length // 2], by_scalar[..., -(length // 2) :]], axis=-2)
-    bulk, tails = (
-        _normal_scores(split),
-        _normal_scores(np.abs(split - np.median(split, axis=(-2, -1), keepdims=True))),
-    )
+    bulk = _normal_scores(split)
+    tails = _normal_scores(np.abs(split - np.median(split, axis=(-2, -1), keepdims=True)))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a parameter that never moved gives NaN, which is reported
         r_hat = np.fmax(*(array_stats.rhat(scores, method="identity") for scores in (bulk, tails)))

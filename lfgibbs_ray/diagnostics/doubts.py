@@ -54,8 +54,8 @@ def poor_convergence(
     if (bad := r_hat > MOST_R_HAT).any():
         found.append(
             f"The chains have not converged: R-hat is above {MOST_R_HAT} for {worst(r_hat, bad)}. Ask for "
-            "more draws. "
-            "If chains sit in separate modes, use many chains, or update the parameters as one block."
+            "more draws. If chains sit in separate modes, use many chains, or update the parameters as one "
+            "block."
         )
     if (bad := (ess < LEAST_ESS) & ~frozen).any():
         found.append(
@@ -170,8 +170,8 @@ def outside_states(tallies: Arrays) -> list[str]:
     if outside:
         found.append(
             f"The chains visited states outside what was simulated, so the conditional of {listed(outside)} "
-            "extrapolated, "
-            f"in up to {max(outside.values()):.0%} of updates. Use rounds=2, a proposal, or more simulations."
+            f"extrapolated, in up to {max(outside.values()):.0%} of updates. Use rounds=2, a proposal, or "
+            "more simulations."
         )
     if stuck:
         found.append(
@@ -189,9 +189,8 @@ def failed_simulations(shards: Sequence[Json]) -> list[str]:
         (f" The first error, with {n['first_error'].splitlines()[0]}" for n in shards if n["first_error"]), ""
     )
     return [
-        f"{failed:,} of {rows:,} simulations ({failed / rows:.1%}) failed or gave NaN or infinity, and "
-        "were dropped. "
-        f"The posterior takes a failure as an outcome that the real data did not have.{first}"
+        f"{failed:,} of {rows:,} simulations ({failed / rows:.1%}) failed or gave NaN or infinity, and were "
+        f"dropped. The posterior takes a failure as an outcome that the real data did not have.{first}"
     ]
 
 

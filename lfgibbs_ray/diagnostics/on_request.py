@@ -24,9 +24,9 @@ def rank_calibration(truths: Array, draws: Array, labels: Sequence[str], rng: Rn
     failing = [labels[i] for i in np.argsort(p_values) if p_values[i] < _FALSE_ALARMS / (2 * len(labels))]
     coverage = float((np.abs(ranks - 0.5) < 0.45).mean())
     warning = (
-        f"Simulation-based calibration fails for {listed(failing)}: over {len(ranks)} simulated data "
-        "sets, the true "
-        "values do not rank uniformly among the draws. The sampler is biased, too narrow or too wide."
+        f"Simulation-based calibration fails for {listed(failing)}: over {len(ranks)} simulated data sets, "
+        "the true values do not rank uniformly among the draws. The sampler is biased, too narrow or too "
+        "wide."
     )
     return {
         "finding": (
@@ -46,9 +46,8 @@ def surprises(observed: Array, replicated: Array) -> Array:
 
 def predictive_verdict(surprising: Sequence[str], tried: int) -> Json:
     warning = (
-        f"The posterior predictive check fails for {listed(surprising)}: simulations from the "
-        "posterior never come "
-        "near the observed value. The model, or the fit, does not explain the data."
+        f"The posterior predictive check fails for {listed(surprising)}: simulations from the posterior "
+        "never come near the observed value. The model, or the fit, does not explain the data."
     )
     finding = (
         f"{len(surprising):,} of {tried:,} observed statistics lie beyond all simulations from the posterior."
@@ -80,8 +79,8 @@ def order_effect(forward: Array, backward: Array, labels: Sequence[str]) -> Json
     real = gaps > np.maximum(_ORDER_GAP, _ORDER_Z * np.sqrt(variances[0] + variances[1]))
     warning = (
         "The conditionals are incompatible: reversing the sweep's order changes "
-        f"{listed([names[i] for i in np.argsort(-gaps) if real[i]], 3)}, "
-        f"by up to {gaps[real].max(initial=0):.2f} in standard units. At least one of them is wrong."
+        f"{listed([names[i] for i in np.argsort(-gaps) if real[i]], 3)}, by up to "
+        f"{gaps[real].max(initial=0):.2f} in standard units. At least one of them is wrong."
     )
     return {
         "finding": f"Reversing the sweep moved {int(real.sum())} of {len(gaps):,} moments beyond chance.",

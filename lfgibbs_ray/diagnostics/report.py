@@ -40,13 +40,8 @@ def _trace(draws: Array) -> str:
 def _marginal(draws: Array) -> str:
     few_integers = draws.dtype.kind == "i" and np.ptp(draws) < 60
     low, high = np.quantile(draws, [0.001, 0.999])
-    bins = (
-        np.arange(draws.min() - 0.5, draws.max() + 1)
-        if few_integers
-        else np.linspace(low, high, 41)
-        if high > low
-        else 1
-    )
+    even = np.linspace(low, high, 41) if high > low else 1
+    bins = np.arange(draws.min() - 0.5, draws.max() + 1) if few_integers else even
 
     def draw(panel: Any) -> None:
         panel.hist(draws.ravel(), bins, color="#3b6ea5")

@@ -1,5 +1,6 @@
 """Plates, and the rules for names."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from lfgibbs_ray.arrays import Arrays
 from lfgibbs_ray.errors import Error, quoted, whole_number
 
-RESERVED = ("chain", "draw", "dataset", "rng", "zarr.json")
+_RESERVED = ("chain", "draw", "dataset", "rng", "zarr.json")
 _LARGEST_PLATE = 1_000_000
 
 
@@ -17,7 +18,7 @@ def check_name(kind: str, name: Any) -> None:
     """Refuse a name that cannot be a Zarr array or an xarray dimension as it stands."""
     if not isinstance(name, str) or not name.strip():
         raise Error(f"A {kind}'s name must be text that is not empty, not {name!r}.")
-    if name in RESERVED:
+    if name in _RESERVED:
         raise Error(f"The name {name!r} is reserved. Give the {kind} another.")
     unsafe = any(c in "/\\" or not c.isprintable() for c in name) or name.startswith((".", "__"))
     if unsafe or len(name.encode()) > 200:
@@ -89,6 +90,6 @@ def _labels(name: str, size: Any) -> tuple[Any, ...]:
     if not labels:
         raise Error(f"The plate {name!r} has no labels. It needs at least one member.")
     if len(set(labels)) < len(labels):
-        repeated = sorted({label for label in labels if labels.count(label) > 1})
+        repeated = sorted(label for label, count in Counter(labels).items() if count > 1)
         raise Error(f"The plate {name!r} repeats the labels {quoted(repeated)}. Give each member once.")
     return labels

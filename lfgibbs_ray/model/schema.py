@@ -33,6 +33,10 @@ class Schema:
         return [variable.name for variable in self.variables if variable.summary]
 
     @property
+    def summary_shapes(self) -> dict[str, tuple[int, ...]]:
+        return {variable.name: variable.shape for variable in self.variables if variable.summary}
+
+    @property
     def width(self) -> int:
         return sum(variable.size for variable in self.variables)
 

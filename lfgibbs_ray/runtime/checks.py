@@ -26,8 +26,7 @@ _REPLICATES = 400
 
 def _simulate(space: Workspace, name: str, parameters: Arrays, isolate: bool) -> Arrays:
     """The rows that succeed, with their summaries."""
-    schema = space.job.schema
-    shapes = {key: schema[key].shape for key in schema.summaries}
+    shapes = space.job.schema.summary_shapes
     summaries = space.recipe.simulator.run(
         partial(stream, space.settings.seed, Stage.CHECK, name), parameters, shapes, isolate=isolate
     ).summaries
@@ -70,11 +69,9 @@ def _prior_predictive(space: Workspace, count: int, *, isolate: bool) -> Arrays:
 
 
 def _predictive(space: Workspace, dataset: int, *, isolate: bool) -> tuple[list[str], int]:
-    read, span, own = (
-        space.draws(space.last_round).read,
-        range(space.settings.draws),
-        range(dataset, dataset + 1),
-    )
+    read = space.draws(space.last_round).read
+    span = range(space.settings.draws)
+    own = range(dataset, dataset + 1)
     picks = np.linspace(0, space.settings.chains * len(span) - 1, _REPLICATES).astype(int)
     draws = {
         name: read(name, span, own)[:, :, 0].reshape(-1, *prior.shape)[picks]
@@ -168,10 +165,8 @@ CHECKS = {"calibration": _check_calibration, "predictive": _check_predictive, "o
 
 def run_checks(order: Launch, names: Sequence[str], calibration_datasets: int, driver: Driver) -> None:
     for name in names:
-        key, size = (
-            keys.check(driver.settings.draws, name),
-            calibration_datasets if name == "calibration" else None,
-        )
+        key = keys.check(driver.settings.draws, name)
+        size = calibration_datasets if name == "calibration" else None
         if key not in driver.ledger or driver.ledger[key]["size"] != size:
             verdict = CHECKS[name](driver, order, calibration_datasets)
             driver.space.store.records.delete(key)

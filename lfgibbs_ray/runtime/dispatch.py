@@ -87,8 +87,8 @@ class Dispatcher:
         if blind:
             raise Error(
                 f"The nodes {listed(blind)} do not see the store {self.job.address}.{causes} Put it on a "
-                "file system "
-                "that every node mounts at the same path, or on s3:// with credentials on every node."
+                "file system that every node mounts at the same path, or on s3:// with credentials on "
+                "every node."
             )
 
     def _each(
@@ -137,8 +137,16 @@ class Dispatcher:
 
         return self._each(name, items, done, TaskSlots(self.capacity), submit)
 
-    def on_conditionals(self, name: str, calls: Sequence[tuple[Any, ...]], done: int = 0) -> dict[Any, Any]:
+    def calls(self, name: str, calls: Sequence[tuple[Any, ...]], done: int = 0) -> dict[Any, Any]:
         """Each call is a function of the workspace, and its other arguments."""
+
+        def submit(_: Any, call: Sequence[Any], losses: int) -> Any:
+            return actors.task.remote(self.shipment, *call)
+
+        return self._each(name, dict.fromkeys(calls, 1), done, TaskSlots(self.capacity), submit)
+
+    def on_conditionals(self, name: str, calls: Sequence[tuple[Any, ...]], done: int = 0) -> dict[Any, Any]:
+        """Like `calls`, on the conditional actors."""
         return self._each(
             name,
             dict.fromkeys(calls, 1),

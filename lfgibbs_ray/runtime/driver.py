@@ -45,22 +45,23 @@ class Driver:
                 return
             self._sample(round_index, attributes)
             if round_index < self.space.last_round:
-                self._make("narrowing", work.next_box, {keys.box(round_index + 1): (round_index,)})
+                self._make("narrowing", {keys.box(round_index + 1): (work.next_box, round_index)})
         self.dispatcher.close()
         slabs = enumerate(self.job.grid.slabs(self.job.layout[0]))
         self._make(
             "summarising",
-            work.summarise_slab,
-            {keys.summary(self.settings.draws, i): (i, *slab) for i, slab in slabs},
+            {keys.summary(self.settings.draws, i): (work.summarise_slab, i, *slab) for i, slab in slabs},
         )
 
     def _label(self, name: str, round_index: int) -> str:
         return f"{name}, round {round_index + 1}" if self.settings.rounds > 1 else name
 
-    def _make(self, name: str, function: Any, wanted: dict[str, tuple[Any, ...]]) -> None:
-        missing = {arguments: key for key, arguments in wanted.items() if key not in self.ledger}
-        made = self.dispatcher.tasks(name, function, dict.fromkeys(missing, 1), len(wanted) - len(missing))
-        self.ledger |= {missing[arguments]: notes for arguments, notes in made.items()}
+    def _make(self, name: str, calls: dict[str, tuple[Any, ...]], *, on_conditionals: bool = False) -> None:
+        """Run the call of each record that is missing: a function of the workspace, and its arguments."""
+        missing = {call: key for key, call in calls.items() if key not in self.ledger}
+        run = self.dispatcher.on_conditionals if on_conditionals else self.dispatcher.calls
+        made = run(name, list(missing), len(calls) - len(missing))
+        self.ledger |= {missing[call]: notes for call, notes in made.items()}
 
     def _audit(self) -> None:
         records = self.space.store.records
@@ -86,13 +87,7 @@ class Driver:
                     rows = take_rows(
                         self.table, slice(shard * self.job.shard_rows, (shard + 1) * self.job.shard_rows)
                     )
-                    valid = valid_rows(rows[name] for name in self.job.schema.summaries)
-                    notes = {
-                        "rows": len(valid),
-                        "failed": int((~valid).sum()),
-                        "first_error": None,
-                        "seconds": 0.0,
-                    }
+                    notes = work.shard_notes(valid_rows(rows[name] for name in self.job.schema.summaries))
                     self.space.store.check_writer()
                     self.ledger[key] = self.space.store.records.write(key, self.job.schema.pack(rows), notes)
         elif self.job.donor:
@@ -129,29 +124,19 @@ class Driver:
         if not self.settings.simulations:
             return
         if self.recipe.automatic:
-            self._on_conditionals(
-                self._label("planning", round_index), {keys.plan(round_index): (work.plan, round_index)}
-            )
+            planning = {keys.plan(round_index): (work.plan, round_index)}
+            self._make(self._label("planning", round_index), planning, on_conditionals=True)
         wanted: dict[str, tuple[Any, ...]] = {}
         if self.recipe.abc:
             wanted[keys.IMPORTANCE_SAMPLE] = (work.importance_sample,)
         else:
             for learner in self.space.sweep(round_index).learners:
                 for owner in self.job.fit_owners(learner.per_dataset, range(self.job.grid.datasets)):
-                    wanted[keys.fit(round_index, learner.name, owner)] = (
-                        work.fit,
-                        round_index,
-                        learner.name,
-                        owner,
-                    )
+                    fit = (round_index, learner.name, owner)
+                    wanted[keys.fit(*fit)] = (work.fit, *fit)
         for group in [] if self.recipe.custom else self.job.grid.dataset_groups:
             wanted[keys.survey(round_index, group.start)] = (work.survey_group, round_index, group)
-        self._on_conditionals(self._label("fitting", round_index), wanted)
-
-    def _on_conditionals(self, name: str, wanted: dict[str, tuple[Any, ...]]) -> None:
-        missing = {call: key for key, call in wanted.items() if key not in self.ledger}
-        made = self.dispatcher.on_conditionals(name, list(missing), len(wanted) - len(missing))
-        self.ledger |= {missing[call]: notes for call, notes in made.items()}
+        self._make(self._label("fitting", round_index), wanted, on_conditionals=True)
 
     def _sample(self, round_index: int, attributes: Json) -> None:
         warmup, draws, thin = self.settings.schedule(round_index)

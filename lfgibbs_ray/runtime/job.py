@@ -84,12 +84,7 @@ class Job:
 
     @cached_property
     def shards(self) -> list[tuple[int, int]]:
-        """The round and the size of each shard of a table."""
-        return [
-            (round_index, min(self.shard_rows, size - start))
-            for round_index, size in enumerate(self.recipe.settings.round_sizes())
-            for start in range(0, size, self.shard_rows)
-        ]
+        return self.recipe.settings.shards(self.shard_rows)
 
     def shards_until(self, round_index: int) -> int:
         return sum(own <= round_index for own, _ in self.shards)

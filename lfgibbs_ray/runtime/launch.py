@@ -131,10 +131,8 @@ def _define(order: Launch, trial: Trial, old: Json | None) -> tuple[Job, Json]:
 
 
 def _with_donor(job: Job, address: Address, trial: Trial) -> tuple[Job, int]:
-    theirs, ours = (
-        RunStore(address).existing_manifest(),
-        manifests.build_manifest(job, trial.fingerprint, None, {}),
-    )
+    theirs = RunStore(address).existing_manifest()
+    ours = manifests.build_manifest(job, trial.fingerprint, None, {})
 
     def agree(label: str) -> bool:
         return same_digest(theirs["fingerprint"].get(label), ours["fingerprint"].get(label))

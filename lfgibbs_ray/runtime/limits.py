@@ -12,13 +12,8 @@ _MOST_PIECES = 1_000_000
 
 
 def _size(count: float) -> str:
-    return (
-        f"{count / 1e12:,.1f} TB"
-        if count >= 1e12
-        else f"{count / 1e9:,.1f} GB"
-        if count >= 1e8
-        else f"{count / 1e6:,.1f} MB"
-    )
+    unit, name = (1e12, "TB") if count >= 1e12 else (1e9, "GB") if count >= 1e8 else (1e6, "MB")
+    return f"{count / unit:,.1f} {name}"
 
 
 def check_limits(job: Job, memory: float, *, fresh: bool, stored_draws: int) -> None:
@@ -35,8 +30,7 @@ def check_limits(job: Job, memory: float, *, fresh: bool, stored_draws: int) -> 
             raise Error(
                 f"The store would need about {_size(needed)} more ({_size(table_bytes)} of simulations and "
                 f"{_size(draw_bytes)} of draws), but its disk has {_size(free)} free. Ask for fewer "
-                "simulations, "
-                "chains or draws (`thin` keeps fewer), or use another disk."
+                "simulations, chains or draws (`thin` keeps fewer), or use another disk."
             )
     # A plate is pooled or thinned before a fit, so it counts as one member.
     columns = sum(

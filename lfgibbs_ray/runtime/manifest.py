@@ -136,7 +136,6 @@ def refusal(job_address: Any, found: list[str], old: Json) -> Error:
     ]
     hint = f" It was made with {listed(upgraded)}, which can also change results." if upgraded else ""
     return Error(
-        f"The store {job_address} holds a different run. What differs: {listed(found)}. It is "
-        "left as it was. "
-        f"Undo the change to resume it, or use a new store.{hint}"
+        f"The store {job_address} holds a different run. What differs: {listed(found)}. It is left as it "
+        f"was. Undo the change to resume it, or use a new store.{hint}"
     )

@@ -165,10 +165,9 @@ class Failures:
         counts[item] += 1
         if counts[item] >= most:
             raise Error(
-                f"{self.what} failed {most} times in a row, so the run stops. What is committed is "
-                "kept: once the "
-                "cause is removed, the same call resumes. A process that dies may be short of memory. The "
-                f"last cause:\n{error}"
+                f"{self.what} failed {most} times in a row, so the run stops. What is committed is kept: "
+                "once the cause is removed, the same call resumes. A process that dies may be short of "
+                f"memory. The last cause:\n{error}"
             ) from None
         _log.info("%s is tried again after: %s", self.what, error)
 

@@ -33,6 +33,14 @@ class Settings:
         each, extra = divmod(self.simulations, self.rounds)
         return [each + (index < extra) for index in range(self.rounds)]
 
+    def shards(self, rows: int) -> list[tuple[int, int]]:
+        """The round and the size of each shard of a table."""
+        return [
+            (round_index, min(rows, size - start))
+            for round_index, size in enumerate(self.round_sizes())
+            for start in range(0, size, rows)
+        ]
+
     def schedule(self, round_index: int) -> tuple[int, int, int]:
         """Warmup, draws and thinning. A round before the last only has to find the posterior."""
         if round_index == self.rounds - 1:
@@ -57,10 +65,8 @@ def plan_grid(settings: Settings, datasets: int, ensemble: bool, state_width: in
     split = min if settings.block_size else _even_split
     if datasets > 1 and rows >= settings.chains:
         most = rows // settings.chains
-        chains, group = (
-            settings.chains,
-            split(datasets, most if settings.block_size else min(most, _MOST_BLOCK_DATASETS)),
-        )
+        chains = settings.chains
+        group = split(datasets, most if settings.block_size else min(most, _MOST_BLOCK_DATASETS))
     else:
         chains, group = split(settings.chains, rows), 1
     chunk_draws = int(np.clip(_CHUNK_VALUES // (chains * group * max(draw_width, 1)), 4, 1000))

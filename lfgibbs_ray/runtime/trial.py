@@ -22,7 +22,6 @@ from lfgibbs_ray.sampling.simulator import Shapes, call_simulator, valid_rows
 from lfgibbs_ray.sampling.streams import Stage, seed_global_state, stream
 
 SIMULATOR = "the simulator"
-_ROWS_BEFORE_GIVING_UP = 300
 _OWN_GENERATOR = (
     "Draw all noise from the `rng` argument, or from a seed taken from it, and not from a generator of "
     "the simulator's own."
@@ -92,15 +91,7 @@ def _equal(a: Arrays, b: Arrays) -> bool:
 def _simulate(load: Callable[[], Recipe], recipe: Recipe, isolate: bool) -> tuple[Arrays, Shapes, list[str]]:
     """Rows of parameters and summaries, the summaries' shapes, and doubts about the simulator."""
     few, many = recipe.graph.trial_sizes
-    for rows in (few, _ROWS_BEFORE_GIVING_UP):
-        outcome = recipe.simulator.run(
-            partial(_stream, "first"), _parameters(recipe, rows), None, isolate=isolate
-        )
-        if outcome.summaries:
-            break
-    else:
-        raise Error(f"All of {rows} trial simulations failed. The first had {outcome.first_error}")
-    shapes = {name: value.shape[1:] for name, value in outcome.summaries.items()}
+    shapes = recipe.simulator.shapes(partial(_stream, "first"), partial(_parameters, recipe), isolate=isolate)
     parameters = _parameters(recipe, many)
 
     def run(copy: Recipe) -> Arrays:
@@ -115,9 +106,9 @@ def _simulate(load: Callable[[], Recipe], recipe: Recipe, isolate: bool) -> tupl
         )
     elif not _equal(summaries, run(recipe)):
         raise Error(
-            "The simulator gave two results for the same `rng` and parameters, so shards may repeat "
-            "their noise. "
-            f"{_OWN_GENERATOR} If it cannot be seeded at all, declare lf.Model(..., reproducible=False)."
+            "The simulator gave two results for the same `rng` and parameters, so shards may repeat their "
+            f"noise. {_OWN_GENERATOR} If it cannot be seeded at all, declare lf.Model(..., "
+            "reproducible=False)."
         )
     valid = np.flatnonzero(valid_rows(summaries.values()))
     if len(valid):

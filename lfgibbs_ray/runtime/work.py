@@ -27,22 +27,30 @@ _CHEAP_REPLAY_SECONDS = 3.0
 _VISIBILITY_SECONDS = 5.0
 
 
+def shard_notes(valid: Array, first_error: str | None = None, seconds: float = 0.0) -> Json:
+    return {
+        "rows": len(valid),
+        "failed": int((~valid).sum()),
+        "first_error": first_error and first_error[:1500],
+        "seconds": seconds,
+    }
+
+
 def _simulated(space: Workspace, table: int, shard: int, isolate: bool) -> tuple[Array, Json]:
     job, seed, began = space.job, space.settings.seed, time.perf_counter()
     round_index, rows = job.shards[shard]
     values = space.proposal(round_index).draw(stream(seed, Stage.PARAMETERS, table, shard), rows, round_index)
     if not row_count(values):
-        return np.zeros((0, job.schema.width)), {"rows": 0, "failed": 0, "first_error": None, "seconds": 0.0}
-    shapes = {name: job.schema[name].shape for name in job.schema.summaries}
+        return np.zeros((0, job.schema.width)), shard_notes(np.zeros(0, bool))
     outcome = space.recipe.simulator.run(
-        partial(stream, seed, Stage.SIMULATOR, table, shard), values, shapes, isolate=isolate
+        partial(stream, seed, Stage.SIMULATOR, table, shard),
+        values,
+        job.schema.summary_shapes,
+        isolate=isolate,
     )
-    notes = {
-        "rows": row_count(values),
-        "failed": int((~valid_rows(outcome.summaries.values())).sum()),
-        "first_error": outcome.first_error and outcome.first_error[:1500],
-        "seconds": time.perf_counter() - began,
-    }
+    notes = shard_notes(
+        valid_rows(outcome.summaries.values()), outcome.first_error, time.perf_counter() - began
+    )
     return job.schema.pack(values | outcome.summaries), notes
 
 

@@ -22,12 +22,10 @@ def use_one_thread() -> None:
 
 class Workspace:
     def __init__(self, job: Job) -> None:
-        self.job, self.recipe, self.settings, self.graph = (
-            job,
-            job.recipe,
-            job.recipe.settings,
-            job.recipe.graph,
-        )
+        self.job = job
+        self.recipe = job.recipe
+        self.settings = job.recipe.settings
+        self.graph = job.recipe.graph
         self.store = RunStore(job.address, job.writer)
         self.last_round = self.settings.rounds - 1
         self._sweeps: dict[int, Sweep] = {}

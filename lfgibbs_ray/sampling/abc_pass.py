@@ -21,16 +21,14 @@ from lfgibbs_ray.sampling.simulator import call_simulator, checked_summaries
 
 class AbcPassUpdate:
     def __init__(self, graph: Graph, schema: Schema, update: AbcPass) -> None:
-        self.graph, self.update, self.name, self.targets = (
-            graph,
-            update,
-            update.parameter,
-            (update.parameter,),
-        )
+        self.graph = graph
+        self.update = update
+        self.name = update.parameter
+        self.targets = (update.parameter,)
         self.prior = graph.priors[self.name]
         self.plate = self.prior.plate
         check_members_independent(graph, self.targets)
-        self.shapes = {name: schema[name].shape for name in schema.summaries}
+        self.shapes = schema.summary_shapes
         role = f"The ABC-PaSS update of {self.name}"
         known = [*schema.summaries, *graph.covariates]
         self.statistics = FeatureMap(graph, update.statistics, f"{role}'s statistics", known, self.plate)

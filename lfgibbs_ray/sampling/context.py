@@ -50,9 +50,8 @@ class Context:
         answers = self.source.answer(learner, request)
         if not np.isfinite(answers[0]).all():
             raise Error(
-                f"The regression for {learner} gave NaN or infinity. The chains have probably "
-                "left the region "
-                "that was simulated: check the observed summaries, and the features and family."
+                f"The regression for {learner} gave NaN or infinity. The chains have probably left the "
+                "region that was simulated: check the observed summaries, and the features and family."
             )
         return answers
 

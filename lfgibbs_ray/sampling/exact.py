@@ -35,10 +35,8 @@ class ExactUpdate:
         return {name: self._shaped(name, result[name], row_count(values)) for name in self.targets}
 
     def _shaped(self, name: str, result: Any, rows: int) -> Array:
-        value, expected = (
-            as_numbers(f"{self.function.role}'s result", result),
-            (rows, *self.graph.priors[name].shape),
-        )
+        value = as_numbers(f"{self.function.role}'s result", result)
+        expected = (rows, *self.graph.priors[name].shape)
         if value.shape != expected:
             raise Error(
                 f"{self.function.role} returned shape {value.shape} for {rows} chains. Expected {expected}."

@@ -26,9 +26,8 @@ def check_members_independent(graph: Graph, parameters: Iterable[str]) -> None:
         outside = [child.name for child in graph.children(name) if plate and child.plate is not plate]
         if outside:
             raise Error(
-                f"The members of {name!r} are tied together by the prior of {quoted(outside)}, so "
-                "they cannot "
-                "share a regression. Take it out of its plate and give it a vector prior."
+                f"The members of {name!r} are tied together by the prior of {quoted(outside)}, so they "
+                "cannot share a regression. Take it out of its plate and give it a vector prior."
             )
 
 

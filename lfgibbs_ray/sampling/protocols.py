@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from lfgibbs_ray.arrays import Array, Arrays, Json, Rng
 from lfgibbs_ray.conditionals.conditional import Request
-from lfgibbs_ray.conditionals.protocol import Family
+from lfgibbs_ray.conditionals.protocol import Predictor
 from lfgibbs_ray.sampling.table import Table
 
 
@@ -20,8 +20,10 @@ class Learner(Protocol):
     """How one conditional is learned. `observed` holds every data set that the fit will serve."""
 
     name: str
-    family: Family
     per_dataset: bool
+
+    @property
+    def family(self) -> Predictor: ...
 
     def fit(self, table: Table, observed: Arrays, rng: Rng) -> Fitted: ...
 

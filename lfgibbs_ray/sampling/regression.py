@@ -99,9 +99,8 @@ class RegressionUpdate:
         for prior in (self.graph.priors[name] for name in parameters):
             if prior.joint and (self.kind == "prior" or not prior.family.startswith("multivariate")):
                 raise Error(
-                    f"{prior.name!r} has a {prior.family} prior, whose elements are tied to each "
-                    "other. Leave it "
-                    "out of `updates` to have it handled automatically."
+                    f"{prior.name!r} has a {prior.family} prior, whose elements are tied to each other. "
+                    "Leave it out of `updates` to have it handled automatically."
                 )
             if set(prior.parents) & set(self.targets) and (self.kind == "prior" or not prior.fixed_support):
                 raise Error(

@@ -16,6 +16,7 @@ from lfgibbs_ray.sampling.isolation import attempt, isolated
 from lfgibbs_ray.sampling.streams import seed_global_state
 
 Shapes = Mapping[str, tuple[int, ...]]
+_ROWS_BEFORE_GIVING_UP = 300
 
 
 def valid_rows(summaries: Iterable[Array]) -> Array:
@@ -46,9 +47,9 @@ def checked_summaries(result: Any, rows: int, shapes: Shapes | None) -> Arrays:
         expected = (rows, *(value.shape[1:] if shapes is None else shapes[name]))
         if value.shape != expected:
             raise Error(
-                f"For a batch of {rows} rows the summary {name!r} has shape {value.shape}, but "
-                f"{expected} was "
-                "expected, batch axis first. If the simulator handles one draw, wrap it in lf.one_at_a_time."
+                f"For a batch of {rows} rows the summary {name!r} has shape {value.shape}, but {expected} "
+                "was expected, batch axis first. If the simulator handles one draw, wrap it in "
+                "lf.one_at_a_time."
             )
     return summaries
 
@@ -83,6 +84,14 @@ class Simulator:
         if isinstance(result, Error):
             raise self._culprit(result, streams, parameters, isolate)
         return Outcome(checked_summaries(result, row_count(parameters), shapes))
+
+    def shapes(self, streams: Callable[..., Rng], draw: Callable[[int], Arrays], *, isolate: bool) -> Shapes:
+        """Of one simulation's summaries, from a few rows of `draw`, or from more where those all fail."""
+        for rows in (self.graph.trial_sizes[0], _ROWS_BEFORE_GIVING_UP):
+            outcome = self.run(streams, draw(rows), None, isolate=isolate)
+            if outcome.summaries:
+                return {name: value.shape[1:] for name, value in outcome.summaries.items()}
+        raise Error(f"All of {rows} trial simulations failed. The first had {outcome.first_error}")
 
     def _call(self, rng: Rng, parameters: Arrays) -> Any:
         seed_global_state(rng)
@@ -123,10 +132,9 @@ class Simulator:
             if isinstance(result, Error):
                 return self._failure(result, parameters, row)
         return Error(
-            f"{error}\nIt failed on a batch of {row_count(parameters)} rows, but on none of them "
-            "alone. If it "
-            "handles one draw, wrap it in lf.one_at_a_time. If it fails at random, pass on_error='skip'. "
-            f"The batch's parameters began with {self._shown(parameters, 0)}."
+            f"{error}\nIt failed on a batch of {row_count(parameters)} rows, but on none of them alone. If "
+            "it handles one draw, wrap it in lf.one_at_a_time. If it fails at random, pass "
+            f"on_error='skip'. The batch's parameters began with {self._shown(parameters, 0)}."
         )
 
     def _shown(self, parameters: Arrays, row: int) -> str:

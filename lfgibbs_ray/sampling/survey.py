@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 from scipy.spatial.distance import cdist
 
-from lfgibbs_ray.arrays import Array, Arrays, Rng, flat_rows
+from lfgibbs_ray.arrays import Array, Arrays, Rng, member_cells
 from lfgibbs_ray.conditionals.scaling import robust_scaling, squash
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.sampling.features import summary_map
@@ -65,7 +65,7 @@ def _outside_ranges(graph: Graph, table: Table, observed: Arrays) -> list[list[s
     for name in table.schema.summaries:
 
         def cells(values: Arrays, name: str = name) -> Array:
-            return flat_rows(values[name], 2) if name in graph.plate_of else flat_rows(values[name])[:, None]
+            return member_cells(values[name], name in graph.plate_of)
 
         ends = np.array(
             [[cells(values).min(axis=(0, 1)), cells(values).max(axis=(0, 1))] for values in table]

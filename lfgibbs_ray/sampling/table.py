@@ -4,13 +4,15 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
+import psutil
 
-from lfgibbs_ray.arrays import Array, Arrays, Json, flat_rows, join_rows, row_count, take_rows
+from lfgibbs_ray.arrays import Array, Arrays, Json, join_rows, member_cells, row_count, take_rows
 from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.sampling.proposal import Proposal
 from lfgibbs_ray.sampling.simulator import valid_rows
 
-_CACHED_BYTES = 300e6
+# An eighth of a CPU's share of the memory. Shards beyond it are read again on every pass.
+_CACHED_BYTES = np.clip(psutil.virtual_memory().total / (psutil.cpu_count() or 1) / 8, 300e6, 1e9)
 _FAILURES_FOR_A_LIMIT = 20
 
 
@@ -37,20 +39,27 @@ class Table:
         return (values for index in range(self._shards) if row_count(values := self._shard(index)[0]))
 
     @cached_property
+    def _counts(self) -> Array:
+        """Of each shard's valid and failed rows. With them a pass can skip the shards it has no use for."""
+        return np.array([list(map(row_count, self._shard(index))) for index in range(self._shards)])
+
+    @cached_property
     def rows(self) -> int:
-        return sum(map(row_count, self))
+        return int(self._counts[:, 0].sum())
 
     def map(self, function: Callable[[Arrays], Arrays], rows: Array | None = None) -> Arrays:
         """`function` of the table, or of its ascending `rows`, applied shard by shard."""
-        parts, start = [], 0
-        for values in self:
-            stop = start + row_count(values)
-            if rows is None:
-                parts.append(function(values))
-            elif len(chosen := rows[np.searchsorted(rows, start) : np.searchsorted(rows, stop)]):
-                parts.append(function(take_rows(values, chosen - start)))
-            start = stop
-        return join_rows(parts)
+        if rows is None:
+            return join_rows([function(values) for values in self])
+        starts = np.r_[0, np.cumsum(self._counts[:, 0])]
+        by_shard = np.split(rows, np.searchsorted(rows, starts[1:-1]))
+        return join_rows(
+            [
+                function(take_rows(self._shard(index)[0], chosen - starts[index]))
+                for index, chosen in enumerate(by_shard)
+                if len(chosen)
+            ]
+        )
 
     def take(self, rows: Array) -> Arrays:
         """Any rows, in the order given."""
@@ -65,12 +74,13 @@ class Table:
         """Bounds on each element of `name`, beyond which the simulator always failed."""
 
         def cells(values: Arrays) -> Array:
-            return flat_rows(values[name], 2) if in_plate else flat_rows(values[name])[:, None]
+            return member_cells(values[name], in_plate)
 
-        failed = np.concatenate([cells(self._shard(index)[1]) for index in range(self._shards)])
-        needed = _FAILURES_FOR_A_LIMIT * max(1, len(failed) / self.rows)
-        if len(failed) < needed:
+        failures = self._counts[:, 1]
+        needed = _FAILURES_FOR_A_LIMIT * max(1, failures.sum() / self.rows)
+        if failures.sum() < needed:
             return None
+        failed = np.concatenate([cells(self._shard(int(index))[1]) for index in np.flatnonzero(failures)])
         low = np.min([cells(values).min(axis=(0, 1)) for values in self], axis=0)
         high = np.max([cells(values).max(axis=(0, 1)) for values in self], axis=0)
         ends = {"low": (low, failed < low), "high": (high, failed > high)}

@@ -90,9 +90,8 @@ class Backend:
             code = getattr(error, "errno", None)
             if code in (errno.ENOSPC, errno.EDQUOT):
                 raise Error(
-                    f"The disk that holds {self.address} is full. Nothing committed is lost: free "
-                    "some space, "
-                    "then run the same call again."
+                    f"The disk that holds {self.address} is full. Nothing committed is lost: free some "
+                    "space, then run the same call again."
                 ) from error
             refused = isinstance(error, PermissionError | NotADirectoryError) or code == errno.EROFS
             unreachable = type(error).__name__ in ("NoCredentialsError", "EndpointConnectionError")

@@ -51,9 +51,8 @@ class RunStore:
         for own in found:
             if own.get("format") != FORMAT_VERSION:
                 raise Error(
-                    f"The store {self.address} has format version {own.get('format')}, but this "
-                    "release reads "
-                    f"version {FORMAT_VERSION}. Upgrade lfgibbs_ray to open it."
+                    f"The store {self.address} has format version {own.get('format')}, but this release "
+                    f"reads version {FORMAT_VERSION}. Upgrade lfgibbs_ray to open it."
                 )
             if own.get("checksum") == json_checksum(own.get("manifest")):
                 return own["manifest"]
@@ -63,9 +62,8 @@ class RunStore:
             )
         if contents := self.backend.children(""):
             raise Error(
-                f"{self.address} holds {listed(contents, 3)} and is not an lfgibbs_ray store, so it is "
-                "left alone. "
-                "Choose a new or empty folder."
+                f"{self.address} holds {listed(contents, 3)} and is not an lfgibbs_ray store, so it is left "
+                "alone. Choose a new or empty folder."
             )
         return None
 

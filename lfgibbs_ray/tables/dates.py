@@ -86,8 +86,8 @@ def parse_dates(columns: Columns, name: str, order: str | None = None) -> Array:
         if never.any():
             raise Error(
                 f"{shown(int(np.argmax(never)))} is not a date{f' in the order {order}' if order else ''}. "
-                "Write it like "
-                "2016-01-31, or remove the row. A spreadsheet's day numbers must be formatted as dates."
+                "Write it like 2016-01-31, or remove the row. A spreadsheet's day numbers must be "
+                "formatted as dates."
             )
         first, second = (shown(int(np.argmax(bad))) for bad in failing.values())
         raise Error(f"The dates mix two orders of day and month: {first}, and {second}. Use one throughout.")

@@ -11,7 +11,7 @@ from lfgibbs_ray.arrays import Array
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.tables.reader import Columns
 
-MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "nat", "<na>", "-", "–", "—", ".", "?"})
+_MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "nat", "<na>", "-", "–", "—", ".", "?"})
 _CURRENCY_WORD = re.compile(
     r"^(?:[A-Z]{3}|US|R|kr\.?)\s*(?=[-+\d.,])|(?<=\d)\s*(?:[A-Z]{3}|kr\.?|zł|Kč|円|元)$"
 )
@@ -46,7 +46,7 @@ def _value(text: str, mark: str) -> float:
 
 
 def is_missing(cell: object) -> bool:
-    return cell.strip().casefold() in MISSING if isinstance(cell, str) else bool(pd.isna(cell))
+    return cell.strip().casefold() in _MISSING if isinstance(cell, str) else bool(pd.isna(cell))
 
 
 def parse_numbers(columns: Columns, names: Sequence[str], decimal: str | None = None) -> Array:

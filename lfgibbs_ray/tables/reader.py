@@ -57,9 +57,8 @@ def _positions(header: list[str], names: Sequence[str], source: str) -> dict[str
 
 def _not_found(source: str, wanted: str, header: Sequence[Any]) -> Error:
     return Error(
-        f"{source} has no header with {wanted}. Its columns seem to be {quoted(header)}. If those "
-        "look garbled, "
-        "name the file's encoding with --encoding."
+        f"{source} has no header with {wanted}. Its columns seem to be {quoted(header)}. If those look "
+        "garbled, name the file's encoding with --encoding."
     )
 
 

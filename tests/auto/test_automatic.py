@@ -195,10 +195,8 @@ def test_counts_with_a_few_huge_values_still_inform():
     def spiky(rng, theta):
         return {"x": np.where(rng.random(len(theta)) < 0.02, 1e9, rng.binomial(10, theta))}
 
-    bench, exact = (
-        Bench(lf.Model({"theta": stats.uniform()}, spiky), {"x": 7}).run(warmup=0),
-        stats.beta(8, 4),
-    )
+    bench = Bench(lf.Model({"theta": stats.uniform()}, spiky), {"x": 7}).run(warmup=0)
+    exact = stats.beta(8, 4)
     assert errors(bench.summary, exact.mean(), exact.std(), ROWS, NETWORK) < LIMIT
 
 

@@ -30,9 +30,8 @@ def adapted_config(machines, key):
     config["setup_commands"][install] = (
         f"echo {sysconfig.get_path('purelib')} > $(echo ~/lfgibbs_venv/lib/*/site-packages)/dependencies.pth"
         f' && sed "1c#!$HOME/lfgibbs_venv/bin/python" {Path(sys.executable).with_name("ray")} > '
-        "~/lfgibbs_venv/bin/ray"
-        f" && chmod +x ~/lfgibbs_venv/bin/ray && {config['setup_commands'][install]} --no-index "
-        "--no-build-isolation"
+        f"~/lfgibbs_venv/bin/ray && chmod +x ~/lfgibbs_venv/bin/ray && {config['setup_commands'][install]} "
+        "--no-index --no-build-isolation"
     )
     return config
 

@@ -12,6 +12,7 @@ from toys import GROUPS, NORMAL, Y, group_model, mentions, normal_model
 import lfgibbs_ray as lf
 from lfgibbs_ray.diagnostics import doubts, on_request
 from lfgibbs_ray.diagnostics.convergence import summarise
+from lfgibbs_ray.sampling.calibration import calibration, close_range
 
 
 @given(st.integers(0, 2**32 - 1), st.integers(2, 5), st.integers(20, 201), st.integers(0, 6))
@@ -61,6 +62,18 @@ def test_calibration(simulate):
     assert mentions(warned(simulate, {"x": 1.0}), "miscalibrated")
 
 
+@pytest.mark.parametrize(("shift", "fires"), [(0, False), (1.2, True)])
+def test_a_bias_close_to_one_data_set_of_many(shift, fires):
+    rng = np.random.default_rng(0)
+    scores = rng.normal(size=(30, 256, 1))
+    scores[7, :32] += shift
+    pit, weights = stats.norm.cdf(scores), np.ones(scores.shape)
+    overall = calibration(pit.reshape(-1, 1), rng.normal(size=(pit.size, 1)), weights.ravel(), 1)
+    faults = doubts.miscalibration(overall | close_range(pit, weights))
+    assert not doubts.miscalibration(overall)
+    assert ["nearest to data set 7" in fault for fault in faults] == [True] * fires
+
+
 def test_too_few_effective_rows():
     assert mentions(
         warned(normal_model().simulator, {"x": 1.0}, proposal={"theta": stats.norm(3, 0.6)}),
@@ -84,10 +97,8 @@ def test_observations_from_the_model_are_seldom_called_outside():
     def heavy(rng, theta):
         return {"x": rng.standard_cauchy((len(theta), 3)) + theta[:, None], "n": rng.poisson(np.exp(theta))}
 
-    bench, rng = (
-        Bench(normal_model(heavy), {"x": [0, 0, 0], "n": 1}, [lf.Regression("theta", ["n"])]),
-        np.random.default_rng(1),
-    )
+    bench = Bench(normal_model(heavy), {"x": [0, 0, 0], "n": 1}, [lf.Regression("theta", ["n"])])
+    rng = np.random.default_rng(1)
     reasons = survey(bench.graph, bench.table, heavy(rng, rng.normal(size=1000)), 1, rng)[1]
     assert sum(map(bool, reasons)) <= stats.binom.isf(1e-4, 1000, 8 / 5000)  # 8 extremes among 5,000 rows
 

@@ -161,10 +161,8 @@ PRIORS = [
 @given(st.integers(0, 2**32 - 1), st.sampled_from(PRIORS), st.sampled_from(["identity", "support", "prior"]))
 def test_every_scale_inverts_and_stays_in_the_support(seed, frozen, kind):
     rng, prior = np.random.default_rng(seed), Elementwise.of(frozen, (50,))
-    scale, y = (
-        Scale(kind, *prior.support, prior.integer, prior if kind == "prior" else None),
-        prior.sample(rng),
-    )
+    scale = Scale(kind, *prior.support, prior.integer, prior if kind == "prior" else None)
+    y = prior.sample(rng)
     z, log_slope = scale.forward(y, rng)
     np.testing.assert_allclose(scale.inverse(z), y, rtol=1e-6)
     assert np.isfinite(prior.log_density(scale.inverse(np.clip(rng.normal(0, 5, 50), *scale.bounds())))).all()

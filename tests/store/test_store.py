@@ -17,9 +17,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 from moto.server import ThreadedMotoServer
-from toys import GROUPS, QUICK, Y, group_model
+from toys import GROUPS, QUICK, Y, errors, group_model, group_posterior
 
 import lfgibbs_ray as lf
+from lfgibbs_ray.diagnostics.report import render_report
 from lfgibbs_ray.store import lease
 from lfgibbs_ray.store.backend import Address, Backend, Damaged
 from lfgibbs_ray.store.checkpoints import Checkpoints
@@ -74,10 +75,8 @@ def test_a_bundle_reads_back_as_it_was_written(tmp_path_factory, values):
 
 @given(st.sampled_from(["c.0.0", "zarr.json"]), st.integers(0, 10_000), st.integers(0, 7), st.booleans())
 def test_no_damage_to_a_record_is_read_as_other_data(tmp_path_factory, name, position, bit, cut):
-    records, matrix = (
-        Records(Backend(Address.of(tmp_path_factory.mktemp("records")))),
-        np.arange(12.0).reshape(4, 3),
-    )
+    records = Records(Backend(Address.of(tmp_path_factory.mktemp("records"))))
+    matrix = np.arange(12.0).reshape(4, 3)
     records.write("a", matrix, {"rows": 4})
     data = bytearray(records.backend.get(f"a/{name}"))
     data[position % len(data)] ^= 1 << bit
@@ -206,3 +205,19 @@ def test_a_store_of_format_1_resumes(version_1):
         **QUICK | {"simulations": 200, "shard_size": 100, "draws": 30},
     )
     assert run.posterior.sizes["draw"] == 30 and run.posterior.isel(draw=slice(20)).equals(before)
+
+
+@pytest.mark.usefixtures("ray")
+@pytest.mark.parametrize("lost", [(), ("fits", "surveys", "checkpoints", "summaries", "results")])
+def test_an_automatic_store_of_format_1_resumes_with_its_own_plan(tmp_path, lost):
+    """Its plan has no `statistics`, and its fits' notes have no `close_range`."""
+    shutil.unpack_archive(TESTS / "store/format-1-automatic.zip", store := tmp_path / "store")
+    before = lf.open_run(store).posterior.compute()
+    assert "Verdict" in render_report(lf.open_run(store))
+    for group in lost:
+        shutil.rmtree(store / group)
+    run = lf.sample(
+        group_model(), Y, store=store, **QUICK | {"simulations": 400, "shard_size": 200, "draws": 300}
+    )
+    assert lost or run.posterior.isel(draw=slice(20)).equals(before)
+    assert errors(run.summary(), *group_posterior(Y["y"]), 3 * 400) < 4

@@ -32,10 +32,8 @@ def test_the_radon_example_meets_its_targets(shared, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["radon.py", str(shared / "data/radon/radon_mn.csv")])
     runpy.run_path(str(ROOT / "examples/radon.py"), run_name="__main__")
-    summary, reference = (
-        lf.open_run("radon.zarr").summary(),
-        pd.read_csv(shared / "reference/radon_posterior.csv"),
-    )
+    summary = lf.open_run("radon.zarr").summary()
+    reference = pd.read_csv(shared / "reference/radon_posterior.csv")
     error = (summary["mean"].to_numpy() - reference["mean"]) / reference["sd"]
     assert np.abs(error[:3]).max() <= 0.25 and np.sqrt(np.square(error[3:]).mean()) <= 0.10
     assert 0.9 <= (summary["sd"].to_numpy() / reference["sd"]).mean() <= 1.1

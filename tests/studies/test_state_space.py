@@ -109,11 +109,9 @@ def test_the_joint_draw_agrees_with_the_kalman_smoother():
 @pytest.mark.parametrize(("inflation", "right"), [(1, True), (4, False)])
 def test_the_single_site_update_agrees_with_the_kalman_smoother(inflation, right):
     """Chains begin at the exact posterior and must stay there. The wrong one sees too large a q."""
-    rng, smoothed, variances = (
-        np.random.default_rng(1),
-        OBSERVATIONS.smooth(VARIANCES),
-        np.stack([VARIANCES] * 600),
-    )
+    rng = np.random.default_rng(1)
+    smoothed = OBSERVATIONS.smooth(VARIANCES)
+    variances = np.stack([VARIANCES] * 600)
 
     def draw_shift(f, q, days):
         covariance = np.linalg.inv(np.eye(4) / (inflation * q[..., None]) + np.linalg.inv(NOISE))

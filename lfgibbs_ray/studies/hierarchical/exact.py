@@ -50,10 +50,8 @@ def exact_posterior(means: Array, squares: float, sizes: Array) -> ExactPosterio
         )
     total = tau_mu[..., None] + sizes * tau_x[..., None]
     pull = tau_mu[..., None] / total
-    levels, level_variances = (
-        pull * mu[..., None] + (1 - pull) * means,
-        1 / total + pull**2 * mu_variance[..., None],
-    )
+    levels = pull * mu[..., None] + (1 - pull) * means
+    level_variances = 1 / total + pull**2 * mu_variance[..., None]
     given = {
         "mu": (mu, mu_variance),
         "tau_mu": (tau_mu, 0),

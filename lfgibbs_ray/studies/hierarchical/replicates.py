@@ -55,10 +55,8 @@ def score(name: str, estimate: Arrays, targets: Targets) -> Json:
     truth, mean, sd = targets.truth[name], targets.mean[name], targets.sd[name]
     own, exact = (np.square(value - truth).mean(axis=1) for value in (estimate["mean"], mean))
     covered = ((estimate["low"] <= truth) & (truth <= estimate["high"])).mean(axis=1)
-    squared, ratios = (
-        np.square((estimate["mean"] - mean) / sd).mean(axis=1),
-        (estimate["sd"] / sd).mean(axis=1),
-    )
+    squared = np.square((estimate["mean"] - mean) / sd).mean(axis=1)
+    ratios = (estimate["sd"] / sd).mean(axis=1)
     relative, error = own.mean() / exact.mean(), np.sqrt(squared.mean())
     # The first and third are ratios and roots of means, linearised.
     terms = ((own - relative * exact) / exact.mean(), covered, squared / (2 * error), ratios)

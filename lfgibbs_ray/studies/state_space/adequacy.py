@@ -32,8 +32,8 @@ def misfit_warnings(days: Days, fitted: Array, level: Array) -> list[str]:
     if np.median(days.misfit[seen] - 0.9 / np.sqrt(days.counts[seen])) > _MOST_MISFIT:
         found.append(
             "The g-and-k distribution does not fit the values within a day: its distribution function is "
-            "typically off by "
-            f"{np.median(days.misfit[seen]):.2f}. They may have several modes, or few distinct values."
+            f"typically off by {np.median(days.misfit[seen]):.2f}. They may have several modes, or few "
+            "distinct values."
         )
     errors = _sampling_errors(days)
     residuals = (gandk.to_link(days.estimates[seen]) - gandk.to_link(fitted[seen])) / errors

@@ -49,8 +49,8 @@ def _usable_season(days: Days, season: str | None) -> tuple[Array, list[str]]:
     if seen.sum() < _FEWEST_DAYS or len(set(weekdays(days.dates[seen]))) < 7:
         raise Error(
             f"The model needs at least {_FEWEST_DAYS} observed days, with every weekday among them and "
-            f"{FEWEST_VALUES} "
-            f"or more values on each, but {seen.sum()} can be used. {' '.join(days.warnings)}"
+            f"{FEWEST_VALUES} or more values on each, but {seen.sum()} can be used. "
+            f"{' '.join(days.warnings)}"
         )
     in_season = season_days(days.dates, season)
     if season is not None and len(set(in_season[seen])) == 1:
@@ -115,10 +115,8 @@ def state_space(
         **sizes,
     )
     summary = run.summary(0.95)
-    fitted, level = (
-        variable(summary, "daily")["mean"].to_numpy().reshape(-1, 4),
-        variable(summary, "level")["mean"].to_numpy(),
-    )
+    fitted = variable(summary, "daily")["mean"].to_numpy().reshape(-1, 4)
+    level = variable(summary, "level")["mean"].to_numpy()
     warnings = (
         days.warnings
         + warnings
@@ -134,15 +132,11 @@ def variable(summary: pd.DataFrame, name: str) -> pd.DataFrame:
 
 
 def _results(run: lf.Run, days: Days, summary: pd.DataFrame, log: bool) -> Json:
-    weekday, location = (
-        variable(summary, "weekday")["mean"].to_numpy(),
-        variable(summary, "daily")["mean"].to_numpy()[::4],
-    )
+    weekday = variable(summary, "weekday")["mean"].to_numpy()
+    location = variable(summary, "daily")["mean"].to_numpy()[::4]
     thursdays = np.flatnonzero(weekdays(days.dates[:-1]) == _THURSDAY)
-    rise, base = (
-        float((weekday[thursdays + 1] - weekday[thursdays]).mean()),
-        float(location[thursdays].mean()),
-    )
+    rise = float((weekday[thursdays + 1] - weekday[thursdays]).mean())
+    base = float(location[thursdays].mean())
     seasons, variances = variable(summary, "season_effect"), variable(summary, "log_variance")
     main = pd.concat([variable(summary, "daily"), seasons])
     return {

@@ -45,11 +45,9 @@ def _columns(data: Any, date: Any, value: Any, encoding: str | None) -> tuple[Co
     if data is None:
         if np.ndim(date) != 1 or np.shape(date) != np.shape(value):
             raise Error("With no data frame or file, date and value must be two arrays of the same length.")
-        data, date, value = (
-            pd.DataFrame({"date": pd.Series(date).array, "value": pd.Series(value).array}),
-            "date",
-            "value",
-        )
+        data = pd.DataFrame({"date": pd.Series(date).array, "value": pd.Series(value).array})
+        date = "date"
+        value = "value"
     if not isinstance(date, str) or not isinstance(value, str) or folded(date) == folded(value):
         raise Error("date and value must name two different columns of the data.")
     pick, wanted = named(date, value), f"both {date!r} and {value!r}"
@@ -68,8 +66,8 @@ def _check_span(columns: Columns, rows: Array, dates: Array) -> None:
         stray = distinct[at + ((dates <= distinct[at]).mean() > 0.5)]
         raise Error(
             f"The date {stray} in {columns.place(int(rows[np.argmax(dates == stray)]))} lies {gaps[at]:,} "
-            "days from the "
-            "rest, and the model would need a state for each day between. Correct it, or fit the parts apart."
+            "days from the rest, and the model would need a state for each day between. Correct it, or fit "
+            "the parts apart."
         )
     if gaps.sum() >= _MOST_DAYS:
         raise Error(
@@ -100,9 +98,8 @@ def read_days(
     dates, values = dates[rows], values[rows]
     if log and (bad := np.flatnonzero(values <= 0)).size:
         raise Error(
-            f"The value {values[bad[0]]:g} in {columns.place(int(rows[bad[0]]))} is not positive, "
-            "so it has no "
-            f"logarithm ({len(bad):,} in all). Correct or empty such cells, or drop --log."
+            f"The value {values[bad[0]]:g} in {columns.place(int(rows[bad[0]]))} is not positive, so it has "
+            f"no logarithm ({len(bad):,} in all). Correct or empty such cells, or drop --log."
         )
     _check_span(columns, rows, dates)
     notes = [f"Left out {reason}: {count:,}." for reason, count in skipped.items() if count]

@@ -64,7 +64,7 @@ def draw_figures(run: lf.Run, estimates: pd.DataFrame, options: Json, folder: Pa
     axes[2].boxplot(
         [weekday[weekdays(dates) == day] for day in range(7)],
         tick_labels=["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"],
-    )  # noqa: SIM905
+    )
     axes[2].set(title="(c) Weekday effect, across weeks", ylabel="effect on A")
     axes[3].plot(dates, estimates["A"] - fitted[:, 0], ".", ms=3)
     axes[3].axhline(0, color="0.5", lw=0.7)

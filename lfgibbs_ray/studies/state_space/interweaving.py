@@ -44,10 +44,8 @@ def draw_scales(rng: Rng, scales: Array, precision: Array, shift: Array) -> Arra
     """
     scales, count = scales.copy(), len(scales)
     for _ in range(_PASSES):
-        normals, thresholds = (
-            rng.standard_normal(count).tolist(),
-            (-rng.standard_exponential((count, 2))).tolist(),
-        )
+        normals = rng.standard_normal(count).tolist()
+        thresholds = (-rng.standard_exponential((count, 2))).tolist()
         wide = (np.exp(rng.uniform(*_LOG_SCALES, count)) * rng.choice([-1, 1], count)).tolist()
         for i in range(count):
             own, scale = float(precision[i, i]), float(scales[i])

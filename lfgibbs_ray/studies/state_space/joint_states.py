@@ -53,11 +53,9 @@ class Observations:
 
     def smooth(self, variances: Array) -> Smoothed:
         days, own = len(self.values), np.diag(1 / variances.ravel())
-        ahead, below, first = (
-            _WHOLE_G.T @ own @ _WHOLE_G,
-            -own @ _WHOLE_G,
-            np.diag(np.tile(initial_precision(self.in_season), 4)),
-        )
+        ahead = _WHOLE_G.T @ own @ _WHOLE_G
+        below = -own @ _WHOLE_G
+        first = np.diag(np.tile(initial_precision(self.in_season), 4))
         bands = np.empty((days + 1, _STATES, _BANDS))
         bands[0] = _bands(np.vstack([first + ahead, below]))
         bands[1:-1] = _bands(np.vstack([own + ahead, below]))

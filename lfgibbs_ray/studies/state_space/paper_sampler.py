@@ -15,9 +15,8 @@ from lfgibbs_ray.studies.state_space.single_site import sweep_states
 
 DEFAULTS = {"simulations": 5000, "draws": 500, "warmup": 1000, "thin": 10}
 BIAS = (
-    "The paper's sampler is biased and mixes very slowly: its kernel hardly localises the prior "
-    "variance q, which "
-    "distorts the innovation variances and the season effect. Use the block sampler for results."
+    "The paper's sampler is biased and mixes very slowly: its kernel hardly localises the prior variance "
+    "q, which distorts the innovation variances and the season effect. Use the block sampler for results."
 )
 _LARGEST_Q_TIMES_N = 0.025  # the paper's 10⁻⁵, at its 2,500 values a day
 

@@ -30,10 +30,8 @@ class Series:
 
     @classmethod
     def of(cls, dates: Array, estimates: Array, counts: Array, in_season: Array) -> "Series":
-        centre, unit = (
-            float(np.nanmedian(estimates[:, 0])),
-            float(10 ** np.round(np.log10(np.nanmedian(estimates[:, 1])))),
-        )
+        centre = float(np.nanmedian(estimates[:, 0]))
+        unit = float(10 ** np.round(np.log10(np.nanmedian(estimates[:, 1]))))
         summaries = gandk.to_link((estimates - [centre, 0, 0, 0]) / [unit, unit, 1, 1])
         return cls(dates, summaries, counts, in_season, centre, unit)
 

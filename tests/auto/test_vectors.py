@@ -1,0 +1,130 @@
+"""Summaries with many elements: raw replicates, curves and series."""
+
+import json
+
+import numpy as np
+import pytest
+from bench import Bench
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from toys import errors, grid_moments
+
+import lfgibbs_ray as lf
+from lfgibbs_ray.auto.expressions import from_json, per_simulation, readable
+from lfgibbs_ray.auto.vectors import find_statistics
+from lfgibbs_ray.runtime.trial import build_schema
+from lfgibbs_ray.sampling.simulator import call_simulator
+
+LIMIT, ROWS, NETWORK = 4, 5000, 12  # as in test_automatic.py
+PRIORS = {"a": stats.norm(), "b": stats.lognorm(0.5)}
+X = np.linspace(-1, 2, 20)
+
+
+def found_for(simulate, plates=(), seed=0):
+    graph, rng = lf.Model(PRIORS, simulate, plates)._graph, np.random.default_rng(seed)
+    values = graph.draw(rng, 2000)
+    values |= call_simulator(graph, rng, values)
+    schema = build_schema(graph, {"y": values["y"].shape[1:]})
+    found = json.loads(json.dumps(find_statistics(graph, schema, values)))["y"]
+    assert all(readable(graph, schema, feature) for feature in from_json(found["full"]))
+    return found["replicates"], [readable(graph, schema, feature) for feature in from_json(found["brief"])]
+
+
+def sample(rng, a, b, count=20):
+    return {"y": rng.normal(a[:, None], b[:, None], (len(a), count))}
+
+
+def line(rng, a, b):
+    return {"y": rng.normal(a[:, None] * X, b[:, None])}
+
+
+def walk(rng, a, b):
+    return {"y": sample(rng, a, b)["y"].cumsum(axis=1)}
+
+
+def moving_average(rng, a, b):
+    noise = sample(rng, a, b, 21)["y"]
+    return {"y": noise[:, 1:] + 0.3 * noise[:, :-1]}
+
+
+@given(st.integers(0, 2**32 - 1), st.integers(4, 30), st.floats(0, 1))
+def test_statistics_are_numpys(seed, size, level):
+    y = np.random.default_rng(seed).normal(size=(3, 2 * size))
+    even, odd = (("elements", "y", start, 2 * size, 2) for start in (0, 1))
+    kinds = [("average", even), ("deviation", even), ("quantile", even, level)]
+    kinds += [(kind, even, odd) for kind in ("correlation", "slope", "scatter")]
+    for row, own in zip(y, per_simulation(lf.Model(PRIORS, sample)._graph, {"y": y}, kinds), strict=True):
+        u, v = row[::2], row[1::2]
+        fit = stats.linregress(v, u)
+        expected = [u.mean(), u.std(), np.quantile(u, level), np.arctanh(fit.rvalue), fit.slope]
+        np.testing.assert_allclose(own, [*expected, (u - fit.slope * v).std()], atol=1e-7)
+
+
+@given(st.integers(0, 2**32 - 1), st.integers(3, 40))
+def test_replicates_are_recognised(seed, count):
+    assert found_for(lambda rng, a, b: sample(rng, a, b, count), seed=seed) == (
+        True,
+        ["average(y)", "deviation(y)"],
+    )
+
+
+@pytest.mark.parametrize(("axis", "first"), [(1, "average(y[0:6])"), (2, "average(y[0:12:2])")])
+def test_replicates_of_two_coordinates_are_recognised_in_either_order(axis, first):
+    def pairs(rng, a, b):
+        return {"y": np.stack([sample(rng, a, b, 6)["y"], sample(rng, b, b, 6)["y"]], axis=axis)}
+
+    replicates, brief = found_for(pairs)
+    assert replicates and brief[0] == first and brief[-1].startswith("correlation")
+
+
+@pytest.mark.parametrize(
+    "simulate", [line, walk, moving_average, lambda rng, a, b: {"y": np.sort(sample(rng, a, b)["y"])}]
+)
+def test_elements_whose_order_matters_are_not_taken_for_replicates(simulate):
+    replicates, brief = found_for(simulate)
+    assert not replicates and "remainder(y)" in brief
+
+
+def test_a_covariate_for_every_element_gives_a_line_within_each_member():
+    plate = lf.Plate("group", 5, ["y"], {"x": np.random.default_rng(0).normal(size=(5, 6))})
+    brief = found_for(
+        lambda rng, a, b, x: {"y": rng.normal(a[:, None, None] * x, b[:, None, None])}, [plate]
+    )[1]
+    assert brief == ["average(y)", "slope(y, x)", "scatter(y, x)"]
+
+
+@pytest.mark.parametrize(
+    ("simulate", "residuals"),
+    [(sample, lambda y, a: y - a), (line, lambda y, a: y - a * X)],
+    ids=["replicates", "a curve"],
+)
+def test_raw_data_give_the_exact_posterior(simulate, residuals):
+    y = simulate(np.random.default_rng(0), np.array([0.5]), np.array([0.8]))["y"][0]
+    a, b = np.meshgrid(np.linspace(-2, 3, 200), np.linspace(0.2, 3, 200))
+    log_density = stats.norm.logpdf(residuals(y, a[..., None]), 0, b[..., None]).sum(axis=-1)
+    exact = grid_moments(log_density + PRIORS["a"].logpdf(a) + PRIORS["b"].logpdf(b), a, b)
+    bench = Bench(lf.Model(PRIORS, simulate), {"y": y}, simulations=ROWS).run(warmup=0)
+    assert errors(bench.summary, *exact, ROWS, NETWORK) < LIMIT and not bench.warnings
+    raw = [lf.Regression(["a", "b"], ["y"])]  # a line in the raw values cannot see their spread
+    assert (
+        errors(Bench(lf.Model(PRIORS, simulate), {"y": y}, raw).run(warmup=0).summary, *exact, ROWS, NETWORK)
+        > LIMIT
+    )
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+@pytest.mark.parametrize("simulate", [sample, line])
+def test_the_units_of_a_vector_do_not_matter(simulate, unit):
+    assert found_for(lambda rng, a, b: {"y": unit * simulate(rng, a, b)["y"]}) == found_for(simulate)
+
+
+@pytest.mark.parametrize("size", [3, 12])
+def test_a_constant_vector_and_one_of_rare_counts_do_no_harm(size):
+    def simulate(rng, theta):
+        rare = rng.poisson(0.02, (len(theta), size)) * np.arange(size)
+        return {"x": rng.normal(theta, 1), "zeros": np.zeros((len(theta), size)), "rare": rare}
+
+    observed = {"x": 1.0, "zeros": np.zeros(size), "rare": np.zeros(size)}
+    bench = Bench(lf.Model({"theta": stats.norm()}, simulate), observed).run(warmup=0)
+    assert errors(bench.summary, 0.5, np.sqrt(0.5), ROWS) < LIMIT and not bench.warnings
