@@ -11,7 +11,7 @@ import numpy as np
 from scipy import stats
 
 from lfgibbs_ray.arrays import Array, Arrays, Json, flat_rows
-from lfgibbs_ray.auto.expressions import Expression, columns_of, member_shape
+from lfgibbs_ray.auto.expressions import Expression, columns_of, linear_sum, member_shape
 from lfgibbs_ray.auto.selection import normal_scores
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.schema import Schema
@@ -162,26 +162,28 @@ def _components(x: Array) -> tuple[Array, Array, float]:
 
 def _of_series(name: str, x: Array) -> list[Expression]:
     """A curve's principal components and the noise about it, and a series' level, size and memory."""
-    size = x.shape[1]
+    size, counts = x.shape[1], bool(x.min() >= 0 and (x == np.rint(x)).all())
+    scales = {"identity": _components(x)}
+    if counts or _loggable(x):
+        scales["asinh" if counts else "log"] = _components(np.arcsinh(x) if counts else np.log(x))
+    scale = min(scales, key=lambda scale: scales[scale][2])  # the one on which the noise is even
 
     def part(start: int, stop: int) -> Expression:
-        return (
-            ("log", _elements(name, slice(start, stop, 1)))
-            if logged
-            else _elements(name, slice(start, stop, 1))
-        )
+        run = _elements(name, slice(start, stop, 1))
+        return {"identity": run, "log": ("log", run), "asinh": ("asinh", run, 0.0, 1.0)}[scale]
 
-    fits = [_components(x), *([_components(np.log(x))] if _loggable(x) else [])]
-    logged = len(fits) > 1 and fits[1][2] < fits[0][2]  # the scale on which the noise is even
-    centre, axes = fits[logged][0], tuple(map(tuple, fits[logged][1].tolist()))
-    whole = part(0, size)
+    centre, axes = tuple(scales[scale][0].tolist()), tuple(map(tuple, scales[scale][1].tolist()))
+    whole, raw = part(0, size), _elements(name, slice(0, size, 1))
+    features: list[Expression] = [("component", whole, axis, number) for number, axis in enumerate(axes, 1)]
+    if scale == "asinh":
+        # A log-linear model has its axes on the log scale, but its sufficient statistics on the counts'.
+        total = linear_sum(1 / size, [1], [("average", raw)])
+        features += [total, *(("ratio", ("component", raw, *rest), total) for _, _, *rest in features)]
+    lags = range(1, min(_LAGS, size - 3) + 1)
     return [
-        *(("component", whole, axis, number) for number, axis in enumerate(axes, 1)),
-        ("remainder", whole, tuple(centre.tolist()), axes),
+        *features,
+        ("remainder", whole, centre, axes),
         ("average", whole),
         ("deviation", whole),
-        *(
-            ("correlation", part(lag, size), part(0, size - lag))
-            for lag in range(1, min(_LAGS, size - 3) + 1)
-        ),
+        *(("correlation", part(lag, size), part(0, size - lag)) for lag in lags),
     ]
