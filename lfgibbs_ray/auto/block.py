@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 from lfgibbs_ray.arrays import Arrays, Json, Rng
 from lfgibbs_ray.auto.column import ColumnLearner
-from lfgibbs_ray.auto.expressions import Column, from_json
+from lfgibbs_ray.auto.expressions import Column
+from lfgibbs_ray.auto.notation import from_json
 from lfgibbs_ray.auto.plan import free_columns
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.plate import Plate

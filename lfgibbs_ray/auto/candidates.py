@@ -8,15 +8,8 @@ from typing import Any
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, Json
-from lfgibbs_ray.auto.expressions import (
-    Column,
-    Evaluator,
-    Expression,
-    columns_of,
-    evaluate,
-    from_json,
-    linear_sum,
-)
+from lfgibbs_ray.auto.expressions import Column, Evaluator, Expression, columns_of, evaluate, linear_sum
+from lfgibbs_ray.auto.notation import from_json
 from lfgibbs_ray.auto.selection import distinct, robust_line, select
 from lfgibbs_ray.conditionals.scaling import robust_scaling
 from lfgibbs_ray.model.graph import Graph
@@ -127,16 +120,21 @@ class Candidates:
     def _plain(self, plate: Plate | None, view: str) -> list[Expression]:
         return self._distinct([self.natural(value) for value in self._values(plate, view)], plate)
 
+    @property
+    def _lossless_view(self) -> str:
+        return "brief" if all(own["replicates"] for own in self.statistics.values()) else "full"
+
     def coordinates(self) -> list[Expression]:
-        """What places a simulation, with no loss that is known."""
-        return self._plain(
-            None, "brief" if all(s["replicates"] for s in self.statistics.values()) else "full"
-        )
+        """What places a simulation."""
+        return self._plain(None, self._lossless_view)
 
     def of_a_member(self, plate: Plate) -> list[Expression]:
-        return self._distinct(self._plain(plate, "brief") + self._residuals(plate, "brief"), plate)[
-            :_MOST_BASIC
-        ]
+        own = (
+            self._plain(plate, "brief")
+            + self._residuals(plate, "brief")
+            + self._plain(plate, self._lossless_view)
+        )
+        return self._distinct(own, plate)[:_MOST_BASIC]
 
     def everything(self, target: Column | None, plate: Plate | None) -> list[Expression]:
         return self.offer(target, plate).expressions

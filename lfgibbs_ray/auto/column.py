@@ -8,20 +8,12 @@ from scipy.spatial import KDTree
 
 from lfgibbs_ray.arrays import Array, Arrays, Json, Rng, effective_rows
 from lfgibbs_ray.auto.candidates import Candidates
-from lfgibbs_ray.auto.expressions import (
-    Column,
-    Evaluator,
-    Expression,
-    column_label,
-    evaluate,
-    from_json,
-    linear_sum,
-    readable,
-)
+from lfgibbs_ray.auto.expressions import Column, Evaluator, Expression, column_label, evaluate, linear_sum
+from lfgibbs_ray.auto.notation import from_json, readable, to_json
 from lfgibbs_ray.auto.plan import generation_sample, placing
 from lfgibbs_ray.auto.pooling import learned_pooling
 from lfgibbs_ray.auto.rows import ColumnRows, unseen_simulations
-from lfgibbs_ray.auto.search import Chosen, Design, global_choice, localised, reduced
+from lfgibbs_ray.auto.search import Chosen, Design, global_choice, localised, polished, reduced
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.schema import Schema
@@ -32,10 +24,15 @@ from lfgibbs_ray.sampling.protocols import Fitted
 from lfgibbs_ray.sampling.table import Table
 
 _MOST_MEMBER_ROWS, _MOST_CELLS = 150_000, 40_000_000
+_POLISH_PER_MEMBER, _MOST_POLISHED = 3000, 3_000_000
 _SHARES = (0.3, 0.1, 0.03, 0.01)
 _FEWEST_SIMULATIONS, _FEWEST_LOCAL_SIMULATIONS, _FEWEST_LOCAL_ROWS = 50, 250, 900
 _ASSESSED_SIMULATIONS, _ASSESSED_ROWS, _NEIGHBOURS = 400, 4000, 256
 _MOST_WATCHED = 12
+
+
+def _features(notes: Json, *lists: str) -> list[Expression]:
+    return list(from_json([feature for name in lists for feature in notes[name]], notes.get("shared", ())))
 
 
 class ColumnLearner:
@@ -56,6 +53,7 @@ class ColumnLearner:
         self.column, self.given = column, given
         self.name = column_label(graph, schema, column)
         self.prior = graph.priors[column[0]]
+        self.plate = self.prior.plate
         self.rows = ColumnRows(graph, column, known)
         self.family = Chosen()
         self._expressions: list[Expression] | None = None
@@ -79,10 +77,10 @@ class ColumnLearner:
                 f"{_FEWEST_SIMULATIONS}."
             )
         sample = generation_sample(self.graph, table)
-        limits = table.limits(self.prior.name, bool(self.prior.plate))
-        statistics = self.plan.get("statistics", {})  # a plan of format 1 has none
+        limits = table.limits(self.prior.name, bool(self.plate))
+        statistics = self.plan.get("statistics", {})  # an older store's plan may have none
         candidates = Candidates(self.graph, self.schema, sample, statistics, self.given)
-        offer = candidates.offer(self.column, self.prior.plate)
+        offer = candidates.offer(self.column, self.plate)
         expressions = offer.expressions or [("sum", 0.0)]
         learned = learned_pooling(table, candidates, self._still_unknown(), expressions, rng)
         expressions += learned
@@ -102,21 +100,29 @@ class ColumnLearner:
         designs = {1.0: replace(design, x=x)}
         order = self._by_distance(table, observed)
 
-        def design_of(share: float) -> Design:
+        def design_of(share: float, most: int = _MOST_MEMBER_ROWS) -> Design:
             near = np.sort(order[: int(share * table.rows)])
-            designs[share] = self.rows.design(table, near, features, kinds, limits, _MOST_MEMBER_ROWS, rng)
+            designs[share] = self.rows.design(table, near, features, kinds, limits, most, rng)
             return designs[share]
 
         least = max(_FEWEST_LOCAL_SIMULATIONS, _FEWEST_LOCAL_ROWS / self.rows.members)
         shares = [share for share in _SHARES if share * table.rows >= least and self.plan["location"]]
         best = localised(best.on_its_features(), shares, design_of, rng)
+        # An error that all members share adds up in whatever lies outside the plate.
+        wanted = min(
+            _POLISH_PER_MEMBER * self.rows.members, _MOST_POLISHED, _MOST_CELLS // (2 * len(features))
+        )
+        if min(wanted, best.share * table.rows * self.rows.members) > 2 * _MOST_MEMBER_ROWS and self.plate:
+            best = polished(best, design_of(best.share, wanted))
         design = designs[best.share]
+        stored, shared = to_json([*features, *passed_over[:_MOST_WATCHED]])
         notes = {
             "family": best.family_name + (f" of {len(features)} combinations" if fewer else ""),
             "transform": best.scale,
             "features": labels,
-            "expressions": features,
-            "passed_over": passed_over[:_MOST_WATCHED],
+            "expressions": stored[: len(features)],
+            "passed_over": stored[len(features) :],
+            "shared": shared,
             "share": best.share,
             "localised": best.share < 1,
             "rows": int((~design.unseen).sum()),
@@ -142,7 +148,7 @@ class ColumnLearner:
         """The design of these simulations, and where each of its rows falls within its conditional."""
         notes, kind = fitted.notes, fitted.notes["transform"]
         # The errors are also searched for any trace of the features that were passed over.
-        watched = [*from_json(notes["expressions"]), *from_json(notes["passed_over"])]
+        watched = _features(notes, "expressions", "passed_over")
         design = self.rows.design(table, rows, watched, [kind], notes["limits"], most, rng)
         z, _, low, high = np.split(design.targets[kind], 4, axis=1)
         law = self.family.predict(fitted.arrays, design.x[:, : len(notes["expressions"])])
@@ -162,7 +168,7 @@ class ColumnLearner:
         """The parameter's whole array, with this column drawn anew."""
         notes, evaluator = context.notes(self.name), Evaluator(self.graph, values)
         if self._expressions is None:
-            self._expressions = list(from_json(notes["expressions"]))
+            self._expressions = _features(notes, "expressions")
         x = evaluate(evaluator, self._expressions, self.rows.members)
         scale = self.rows.scale(notes["transform"], evaluator, notes["limits"])
         low, high = (

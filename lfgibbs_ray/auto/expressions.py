@@ -1,4 +1,4 @@
-"""Generated features as small expressions, which can be stored as JSON and read by a person.
+"""Generated features as small expressions, and their evaluation.
 
 An expression is a tuple: an operation and its arguments. It evaluates to (rows or 1, members or 1).
 A run of a vector's elements has one more axis, which a statistic of it removes.
@@ -22,10 +22,6 @@ Expression: TypeAlias = tuple[Any, ...]
 Column: TypeAlias = tuple[str, int]  # a variable, and a flat index into one member's value
 _TINY, _HUGE = 1e-150, 1e150
 _CELLS_AT_ONCE = 40_000  # a chunk's intermediate results then stay in the processor's cache
-
-
-def from_json(value: Any) -> Any:
-    return tuple(map(from_json, value)) if isinstance(value, list | tuple) else value
 
 
 def linear_sum(constant: float, weights: Iterable[float], terms: Sequence[Expression]) -> Expression:
@@ -143,12 +139,24 @@ class Evaluator:
         sizes = np.maximum(self(("deviation", left)) * self(("deviation", right)), _TINY)
         return np.arctanh(self(("covariance", left, right)) / sizes * (1 - 1e-12))
 
-    def _slope(self, y: Expression, x: Expression) -> Array:
-        return self(("covariance", y, x)) / np.maximum(self(("covariance", x, x)), _TINY)
+    def _design(self, *xs: Expression) -> Array:
+        """Centred, as (rows or 1, members, covariates, elements)."""
+        return np.stack(np.broadcast_arrays(*(self(("centred", x)) for x in xs)), axis=-2)
 
-    def _scatter(self, y: Expression, x: Expression) -> Array:
-        """The sd about the least squares line."""
-        return (self(("centred", y)) - self(("slope", y, x))[..., None] * self(("centred", x))).std(axis=-1)
+    def _slopes(self, y: Expression, *xs: Expression) -> Array:
+        design = self(("design", *xs))
+        gram = design @ design.swapaxes(-1, -2)
+        # The ridge gives a constant covariate no slope, and lets copies share theirs.
+        solver = np.linalg.solve(gram + (1e-10 * gram + _TINY) * np.eye(len(xs)), design)
+        return np.vecdot(solver, self(("centred", y))[..., None, :])
+
+    def _slope(self, y: Expression, index: int, *xs: Expression) -> Array:
+        return self(("slopes", y, *xs))[..., index]
+
+    def _scatter(self, y: Expression, *xs: Expression) -> Array:
+        """The sd about the least squares fit."""
+        fitted = (self(("slopes", y, *xs))[..., None] * self(("design", *xs))).sum(axis=-2)
+        return (self(("centred", y)) - fitted).std(axis=-1)
 
     def _quantile(self, run: Expression, level: float) -> Array:
         ordered = self(("sorted", run))
@@ -203,31 +211,3 @@ def per_simulation(graph: Graph, values: Arrays, expressions: list[Expression]) 
     return np.concatenate(
         [evaluate(Evaluator(graph, chunk), expressions, 1)[:, 0] for chunk in in_chunks(graph, values)]
     )
-
-
-def readable(graph: Graph, schema: Schema, expression: Expression) -> str:
-    def text(inner: Expression) -> str:
-        return readable(graph, schema, inner)
-
-    match expression:
-        case ("value", name, index):
-            return column_label(graph, schema, (name, index))
-        case ("elements", name, start, stop, step):
-            whole = (stop - start) // step == len(columns_of(graph, schema, name))
-            return name if whole else f"{name}[{start}:{stop}{f':{step}' * (step > 1)}]"
-        case ("correlation" | "slope" | "scatter" as kind, left, right):
-            return f"{kind}({text(left)}, {text(right)})"
-        case ("quantile" | "component" as kind, run, *_, which):
-            return f"{kind}({text(run)}, {which:g})"
-        case ("named", label, subject, _):
-            return f"{label}({text(subject)})"
-        case ("product", left, right):
-            return f"{text(left)}²" if left == right else f"{text(left)}·{text(right)}"
-        case ("ratio", top, bottom):
-            return f"{text(top)}/{text(bottom)}"
-        case ("sum", _, *terms):
-            parts = " ".join(f"{weight:+.2g} {text(term)}" for weight, term in terms)
-            return f"({parts.replace('+1 ', '+ ').replace('-1 ', '- ').removeprefix('+').strip()})"
-        case ("prior_quantile", _, _, score):
-            return "prior median" if score == 0 else f"prior {'upper' if score > 0 else 'lower'} quantile"
-    return f"{expression[0]}({text(expression[1])})"

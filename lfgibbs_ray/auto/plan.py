@@ -7,7 +7,8 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, Json
 from lfgibbs_ray.auto.candidates import Candidates
-from lfgibbs_ray.auto.expressions import Column, Expression, columns_of, from_json, linear_sum, per_simulation
+from lfgibbs_ray.auto.expressions import Column, Expression, columns_of, linear_sum, per_simulation
+from lfgibbs_ray.auto.notation import from_json
 from lfgibbs_ray.auto.selection import normal_scores, select, standardised
 from lfgibbs_ray.auto.vectors import find_statistics
 from lfgibbs_ray.errors import Error, quoted

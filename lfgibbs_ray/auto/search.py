@@ -9,7 +9,7 @@ import numpy as np
 from lfgibbs_ray.arrays import Array, Arrays, Rng, effective_rows
 from lfgibbs_ray.auto.selection import select_for_mean_and_spread
 from lfgibbs_ray.conditionals.laws import Categorical, NormalMixture
-from lfgibbs_ray.conditionals.neural import Network, NeuralClassifier, NeuralMixture
+from lfgibbs_ray.conditionals.neural import Network, NeuralClassifier, NeuralMixture, polished_fit
 from lfgibbs_ray.conditionals.perceptron import Rows
 
 Sets = Sequence[Sequence[int]]
@@ -245,6 +245,12 @@ def reduced(best: Choice, design: Design, rng: Rng) -> tuple[Choice, Array] | No
     features = tuple(range(design.x.shape[1], fewer.x.shape[1]))
     choice = _trained(_begun(fewer, best.scale, features, best.family, rng), fewer, _steps(design, best), rng)
     return None if best.beats(choice, fewer) else (choice, combinations)
+
+
+def polished(best: Choice, design: Design) -> Choice:
+    return replace(
+        best, fit=polished_fit(best.family, best.fit, design.rows(best.scale, best.features, False))
+    )
 
 
 def localised(

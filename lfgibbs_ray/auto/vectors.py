@@ -32,23 +32,21 @@ def find_statistics(graph: Graph, schema: Schema, sample: Arrays) -> Json:
         if (size := int(np.prod(shape))) < _FEWEST_REPLICATES:
             continue
         x, parameters = _member_rows(graph, sample, name)
-        partners = _matching_covariates(graph, schema, name)
+        whole, partners = _elements(name, slice(0, size, 1)), _matching_covariates(graph, schema, name)
         if runs := next((runs for runs in _layouts(shape) if _exchangeable(x, parameters, runs)), None):
             brief, ranked = _of_replicates(name, x, runs)
             found[name] = {"brief": brief, "full": brief + ranked, "replicates": True}
         elif size >= _SHORTEST_SERIES or partners:
             raw = [("value", *column) for column in columns_of(graph, schema, name)]
             found[name] = {"brief": _of_series(name, x), "full": raw, "replicates": False}
-        whole = _elements(name, slice(0, size, 1))
-        for partner in partners if name in found else ():
-            covariate = _elements(partner, slice(0, size, 1))
-            own = [("average", covariate), ("deviation", covariate)]
-            found[partner] = {"brief": own, "full": own, "replicates": True}
-            line = [("slope", whole, covariate), ("scatter", whole, covariate)]
-            found[name] |= {
-                "brief": [("average", whole), *line],
-                "full": [("average", whole), *line, *found[name]["full"]],
-            }
+        if xs := [run for own in partners.values() for run in own][:_MOST_CORRELATED]:
+            line: list[Expression] = [("average", whole), *(("slope", whole, i, *xs) for i in range(len(xs)))]
+            line += [("scatter", whole, *xs)] if size > len(xs) + 1 else []
+            found[name] |= {"brief": line, "full": line + found[name]["full"]}
+        for partner, own in partners.items():
+            moments: list[Expression] = [(kind, run) for run in own for kind in ("average", "deviation")]
+            moments += [("correlation", run, other) for run in own for other in xs if other < run]
+            found[partner] = {"brief": moments, "full": moments, "replicates": True}
     return found
 
 
@@ -74,10 +72,15 @@ def _member_rows(graph: Graph, sample: Arrays, name: str) -> tuple[Array, Array]
     return np.clip(x[rows.astype(int)], -1e60, 1e60), columns[:, some]
 
 
-def _matching_covariates(graph: Graph, schema: Schema, name: str) -> list[str]:
-    """Those that give each member its own value for every element: the x of a regression within it."""
+def _matching_covariates(graph: Graph, schema: Schema, name: str) -> dict[str, list[Expression]]:
+    """Those with a value, or a row of them, for each element of each member: a regression within it."""
     plate, shape = graph.plate_of.get(name), member_shape(graph, schema, name)
-    return [key for key in (plate.covariates if plate else ()) if member_shape(graph, schema, key) == shape]
+    matching = {}
+    for key in plate.covariates if plate else ():
+        own = member_shape(graph, schema, key)
+        if own[: len(shape)] == shape and (count := int(np.prod(own[len(shape) :]))) <= _MOST_CORRELATED:
+            matching[key] = [_elements(key, slice(start, int(np.prod(own)), count)) for start in range(count)]
+    return matching
 
 
 def _layouts(shape: tuple[int, ...]) -> Iterator[list[slice]]:
@@ -93,9 +96,11 @@ def _layouts(shape: tuple[int, ...]) -> Iterator[list[slice]]:
 
 
 def _beyond_chance(contrasts: Array, weights: Array) -> bool:
-    """Whether any column of `contrasts`, times any column of `weights`, has a mean other than zero."""
-    sums, squares = contrasts.T @ weights, np.square(contrasts).T @ np.square(weights)
-    return bool((np.abs(sums) > _CHANCE * np.sqrt(squares) + 1e-9).any())
+    """Whether the columns of `contrasts`, times any column of `weights`, have means other than zero."""
+    scores = contrasts.T @ weights / (np.sqrt(np.square(contrasts).T @ np.square(weights)) + 1e-9)
+    # A faint trend shows in no one element, but in all of them together.
+    together = np.square(scores).sum(axis=0) > 1.2 * stats.chi2.isf(2 * stats.norm.sf(_CHANCE), len(scores))
+    return bool((np.abs(scores) > _CHANCE).any() or together.any())
 
 
 def _serial(left: Array, right: Array) -> list[Array]:

@@ -9,11 +9,12 @@ from scipy import special
 from lfgibbs_ray.arrays import Array, Arrays, Rng, prefixed, under
 from lfgibbs_ray.conditionals.base_line import apply_base_line, fit_base_line, validation_split
 from lfgibbs_ray.conditionals.laws import Categorical, Normal, NormalMixture
-from lfgibbs_ray.conditionals.perceptron import Loss, Rows, forward, new_network, train
+from lfgibbs_ray.conditionals.perceptron import Loss, Rows, forward, new_network, polish, train
 from lfgibbs_ray.conditionals.scaling import robust_scaling, squash
 from lfgibbs_ray.errors import whole_number
 
 _LOG_SD_LIMIT = 9.0
+_POLISHED_AT_ONCE = 4096
 
 
 def _softmax(logits: Array) -> tuple[Array, Array]:
@@ -73,16 +74,20 @@ class Network:
         bias = self._output_bias(fit, rows)
         return fit | prefixed("network", new_network(rows.x.shape[1] + 1, self.width, bias, rng))
 
-    def improve(self, fit: Arrays, rows: Rows, validation: Rows, rng: Rng, rate: float = 6e-3) -> Arrays:
-        def prepared(part: Rows) -> Rows:
-            inputs, line = _inputs(fit, part.x)
-            return Rows(inputs, self._target(fit, part.y, line), part.weights)
+    def _prepared(self, fit: Arrays, rows: Rows) -> Rows:
+        inputs, line = _inputs(fit, rows.x)
+        return Rows(inputs, self._target(fit, rows.y, line), rows.weights)
 
-        start = under("network", fit)
+    def improve(self, fit: Arrays, rows: Rows, validation: Rows, rng: Rng, rate: float = 6e-3) -> Arrays:
+        rows, validation = self._prepared(fit, rows), self._prepared(fit, validation)
         network = train(
-            start, self._loss(), prepared(rows), prepared(validation), rng, steps=self.steps, rate=rate
+            under("network", fit), self._loss(), rows, validation, rng, steps=self.steps, rate=rate
         )
         return fit | prefixed("network", network)
+
+    def _moves(self, outputs: int) -> Array:
+        """Every component's mean together, and every log sd together."""
+        return np.repeat(np.eye(3)[1:], outputs // 3, axis=1)
 
     def _output_bias(self, fit: Arrays, rows: Rows) -> Array:
         return np.zeros(3)
@@ -152,5 +157,18 @@ class NeuralClassifier(Network):
     def _loss(self) -> Loss:
         return class_loss
 
+    def _moves(self, outputs: int) -> Array:
+        """The first few smooth trends across the classes, after the constant."""
+        return np.cos(np.pi * np.c_[1 : min(outputs, 3)] * (np.arange(outputs) + 0.5) / outputs)
+
     def predict(self, fit: Arrays, x: Array) -> Categorical:
         return Categorical(forward(under("network", fit), _inputs(fit, x)[0]).astype(float), fit["classes"])
+
+
+def polished_fit(family: Network, fit: Arrays, rows: Rows) -> Arrays:
+    """With its last small biases taken out, on more rows than it could be trained on."""
+    network, starts = under("network", fit), range(0, len(rows.x), _POLISHED_AT_ONCE)
+    batches = (family._prepared(fit, rows[start : start + _POLISHED_AT_ONCE]) for start in starts)
+    return fit | prefixed(
+        "network", polish(network, family._loss(), batches, family._moves(network["b3"].size))
+    )

@@ -3,7 +3,7 @@
 scikit-learn's networks take neither a likelihood of our own nor a warm start from plain arrays.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -23,7 +23,7 @@ class Rows:
     y: Array
     weights: Array
 
-    def __getitem__(self, rows: Array) -> "Rows":
+    def __getitem__(self, rows: Array | slice) -> "Rows":
         return Rows(self.x[rows], self.y[rows], self.weights[rows])
 
 
@@ -49,10 +49,35 @@ def _silu(a: Array) -> tuple[Array, Array]:
     return a * gate, gate
 
 
+def _hidden(network: Arrays, x: Array) -> Array:
+    return _silu(_silu(x @ network["w1"] + network["b1"])[0] @ network["w2"] + network["b2"])[0]
+
+
 def forward(network: Arrays, x: Array) -> Array:
     x = x.astype(np.float32, copy=False)
-    hidden = _silu(_silu(x @ network["w1"] + network["b1"])[0] @ network["w2"] + network["b2"])[0]
-    return hidden @ network["w3"] + network["b3"] + x @ network["bypass"]
+    return _hidden(network, x) @ network["w3"] + network["b3"] + x @ network["bypass"]
+
+
+def polish(network: Arrays, loss: Loss, batches: Iterable[Rows], directions: Array) -> Arrays:
+    """One Newton step of the last layer, along `directions` (moves, outputs). It has none of Adam's noise.
+
+    The loss is a log likelihood, so the gradients' outer product stands in for its curvature.
+    """
+    last = np.vstack([network[name] for name in ("w3", "bypass", "b3")])
+    size = len(directions) * len(last)
+    total, curvature = np.zeros(size), np.zeros((size, size))
+    for batch in batches:
+        x = batch.x.astype(np.float32)
+        basis = np.hstack([_hidden(network, x), x, np.ones((len(x), 1), np.float32)])
+        slopes = loss(basis @ last, batch.y.astype(np.float32))[1] @ directions.T
+        each = (slopes[:, :, None] * basis[:, None].astype(float)).reshape(len(x), -1)
+        total += batch.weights @ each
+        curvature += (each.T * batch.weights) @ each
+    # The ridge leaves alone the directions that the rows hardly inform.
+    step = np.linalg.solve(curvature + np.diag(1e-4 * np.diagonal(curvature) + 1e-9), total)
+    last = (last - step.reshape(len(directions), -1).T @ directions).astype(np.float32)
+    width = len(network["w3"])
+    return network | {"w3": last[:width], "bypass": last[width:-1], "b3": last[-1:]}
 
 
 def gradients(network: Arrays, batch: Rows, loss: Loss) -> list[Array]:

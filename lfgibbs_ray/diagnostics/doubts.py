@@ -21,6 +21,7 @@ _MOST_DISTANCE, _MOST_BIAS, _MOST_SPREAD, _MOST_EXPLAINED, _MOST_COUPLING = 0.06
 _MOST_OUTSIDE, _MOST_UNUSABLE = 0.05, 0.01
 _LEAST_ROWS, _LEAST_ROWS_PER_COLUMN = 200, 20
 _LEAST_ACCEPTANCE = 0.01
+_SHARED_TERMS, _MOST_MAGNIFIED = 5, 0.3
 
 
 def outside_observation(surveys: Sequence[Json], ensemble: bool) -> list[str]:
@@ -152,6 +153,29 @@ def _problems(notes: Json, fits: int) -> list[tuple[str, str]]:
     if notes.get("unusable", 0) > _MOST_UNUSABLE:
         problems.append(("unusable", f"{notes['unusable']:.0%}"))
     return problems
+
+
+def magnified_errors(fits: Sequence[Json], members: Mapping[str, int], sweeps: float) -> list[str]:
+    """`members` counts those of each fit that a plate shares. `sweeps` is the longest autocorrelation time.
+
+    A fit on n rows is off by about √(5/n) sds, for all members alike. At every sweep that pushes the
+    parameters outside the plate by √members times as much, and they forget slowly.
+    """
+    errors = {
+        notes["name"]: np.sqrt(
+            _SHARED_TERMS * members[notes["name"]] / notes["effective_rows"] * max(sweeps - 1, 0) / 2
+        )
+        for notes in fits
+        if notes["name"] in members
+    }
+    if not (large := [name for name, error in errors.items() if error > _MOST_MAGNIFIED]):
+        return []
+    return [
+        f"The conditional of {listed(large)} rests on too few effective rows for so large a plate. Its small "
+        "errors add up over the members, so the parameters outside the plate may be off by about "
+        f"{max(errors.values()):.1f} posterior sds. More simulations help, until the fit reaches its "
+        "limit on rows (`max_rows`, or 3,000,000 if automatic)."
+    ]
 
 
 def outside_states(tallies: Arrays) -> list[str]:

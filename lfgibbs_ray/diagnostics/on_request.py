@@ -30,7 +30,7 @@ def rank_calibration(truths: Array, draws: Array, labels: Sequence[str], rng: Rn
     )
     return {
         "finding": (
-            f"90 % intervals covered {coverage:.0%} of the true values in {len(ranks)} simulated data sets."
+            f"90% intervals covered {coverage:.0%} of the true values in {len(ranks)} simulated data sets."
         ),
         "histogram": np.histogram(ranks, 10, (0, 1))[0] / ranks.size,
         "warnings": [warning] if failing else [],

@@ -1,11 +1,30 @@
 """A finished run's result: its warnings, plan and costs, gathered from the notes of its records."""
 
-from lfgibbs_ray.arrays import Json, effective_rows
+import math
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array, Json, effective_rows
 from lfgibbs_ray.diagnostics import doubts
 from lfgibbs_ray.diagnostics.plan import describe_plan
 from lfgibbs_ray.runtime.driver import Driver
 from lfgibbs_ray.store import keys
 from lfgibbs_ray.store.summaries import read_summaries
+
+
+def _magnified_errors(driver: Driver, fits: list[Json], ess: Array) -> list[str]:
+    settings, outputs = driver.settings, driver.job.layout[0]
+    outer = np.repeat(
+        [output["name"] not in driver.recipe.graph.plate_of for output in outputs],
+        [math.prod(output["shape"]) for output in outputs],
+    )
+    if not np.isfinite(ess[:, outer]).any():
+        return []
+    # Each scalar's typical data set: the worst of many would be the noisiest estimate.
+    times = np.median(np.nan_to_num(settings.chains * settings.draws / ess[:, outer]), axis=0)
+    learners = driver.space.sweep(driver.space.last_round).learners
+    members = {learner.name: learner.plate.size for learner in learners if learner.plate}
+    return doubts.magnified_errors(fits, members, 1 + (times.max() - 1) * settings.thin)
 
 
 def conclude(driver: Driver, warnings: list[str], wall_seconds: float) -> None:
@@ -25,9 +44,9 @@ def conclude(driver: Driver, warnings: list[str], wall_seconds: float) -> None:
         )
     else:
         outputs, coords = job.layout
-        found += doubts.poor_convergence(
-            read_summaries(space.store, job.grid, outputs, driver.settings.draws), outputs, coords, ensemble
-        )
+        summary = read_summaries(space.store, job.grid, outputs, driver.settings.draws)
+        found += doubts.poor_convergence(summary, outputs, coords, ensemble)
+        found += [] if driver.recipe.custom else _magnified_errors(driver, fits, summary["ess"])
         steps = space.sweep(last).describe()
         result["plan"] = describe_plan(steps, fits)
     found += doubts.poor_fits(fits) + doubts.outside_states(tallies) + doubts.failed_simulations(shards)

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 from lfgibbs_ray.arrays import Array, Arrays, Json, Rng
 from lfgibbs_ray.conditionals.conditional import Request
 from lfgibbs_ray.conditionals.protocol import Predictor
+from lfgibbs_ray.model.plate import Plate
 from lfgibbs_ray.sampling.table import Table
 
 
@@ -21,6 +22,7 @@ class Learner(Protocol):
 
     name: str
     per_dataset: bool
+    plate: Plate | None
 
     @property
     def family(self) -> Predictor: ...

@@ -11,7 +11,8 @@ from scipy import stats
 from toys import errors, grid_moments
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.auto.expressions import from_json, per_simulation, readable
+from lfgibbs_ray.auto.expressions import Evaluator, evaluate, per_simulation
+from lfgibbs_ray.auto.notation import from_json, readable, to_json
 from lfgibbs_ray.auto.vectors import find_statistics
 from lfgibbs_ray.runtime.trial import build_schema
 from lfgibbs_ray.sampling.simulator import call_simulator
@@ -53,7 +54,7 @@ def test_statistics_are_numpys(seed, size, level):
     y = np.random.default_rng(seed).normal(size=(3, 2 * size))
     even, odd = (("elements", "y", start, 2 * size, 2) for start in (0, 1))
     kinds = [("average", even), ("deviation", even), ("quantile", even, level)]
-    kinds += [(kind, even, odd) for kind in ("correlation", "slope", "scatter")]
+    kinds += [("correlation", even, odd), ("slope", even, 0, odd), ("scatter", even, odd)]
     for row, own in zip(y, per_simulation(lf.Model(PRIORS, sample)._graph, {"y": y}, kinds), strict=True):
         u, v = row[::2], row[1::2]
         fit = stats.linregress(v, u)
@@ -79,11 +80,17 @@ def test_replicates_of_two_coordinates_are_recognised_in_either_order(axis, firs
 
 
 @pytest.mark.parametrize(
-    "simulate", [line, walk, moving_average, lambda rng, a, b: {"y": np.sort(sample(rng, a, b)["y"])}]
+    "simulate",
+    [line, walk, moving_average, lambda rng, a, b: {"y": np.sort(sample(rng, a, b)["y"])}],
 )
 def test_elements_whose_order_matters_are_not_taken_for_replicates(simulate):
     replicates, brief = found_for(simulate)
     assert not replicates and "remainder(y)" in brief
+
+
+def test_a_step_too_faint_for_any_one_element_is_kept():
+    step = 0.04 * np.repeat([-1, 1], 100)
+    assert "average(y[0:100])" in found_for(lambda rng, a, b: {"y": rng.normal(a[:, None] * step, 1)})[1]
 
 
 def test_a_covariate_for_every_element_gives_a_line_within_each_member():
@@ -128,3 +135,21 @@ def test_a_constant_vector_and_one_of_rare_counts_do_no_harm(size):
     observed = {"x": 1.0, "zeros": np.zeros(size), "rare": np.zeros(size)}
     bench = Bench(lf.Model({"theta": stats.norm()}, simulate), observed).run(warmup=0)
     assert errors(bench.summary, 0.5, np.sqrt(0.5), ROWS) < LIMIT and not bench.warnings
+
+
+@given(st.integers(0, 2**32 - 1))
+def test_a_members_slopes_are_those_of_least_squares(seed):
+    rng = np.random.default_rng(seed)
+    design, y = np.insert(rng.normal(size=(4, 7, 2)), 0, 1, axis=-1), rng.normal(size=(2, 4, 7))
+    graph = lf.Model(PRIORS, sample, [lf.Plate("group", 4, ["y"], {"x": design})])._graph
+    xs = [("elements", "x", start, 21, 3) for start in range(3)]
+    slopes = [("slope", ("elements", "y", 0, 7, 1), index, *xs) for index in range(3)]
+    expected = (np.linalg.pinv(design) @ y[..., None])[..., 0] * [0, 1, 1]
+    np.testing.assert_allclose(evaluate(Evaluator(graph, {"y": y}), slopes, 4), expected, atol=1e-6)
+
+
+def test_a_large_part_is_stored_once():
+    large = ("component", ("elements", "shared", 0, 2, 1), (0.123, 0.8), 1)
+    features = (("log", large), ("named", "step", ("value", "shared", 0), ("product", large, large)))
+    text = json.dumps(to_json(features))
+    assert text.count("0.123") == 1 and from_json(*json.loads(text)) == features

@@ -13,6 +13,8 @@ import lfgibbs_ray as lf
 from lfgibbs_ray import families
 from lfgibbs_ray.conditionals.assembly import assemble
 from lfgibbs_ray.conditionals.conditional import Conditional, Request, stack_fits
+from lfgibbs_ray.conditionals.neural import polished_fit
+from lfgibbs_ray.conditionals.perceptron import Rows
 
 ROWS, QUERIES = 30_000, 2_000
 FREE = np.array([-np.inf]), np.array([np.inf])
@@ -196,3 +198,20 @@ def test_a_local_fit_of_any_family_follows_a_curve():
     queries = rng.uniform(-1, 1, (200, 1))
     draws = family.predict(family.fit(x, y, np.ones(len(x)), rng), queries).draw(rng, *FREE)
     assert stats.kstest((draws / np.exp(2 * queries**2))[:, 0], stats.gamma(20, scale=0.05).cdf).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("components", [1, 3])
+def test_polishing_takes_out_a_small_bias(components):
+    rng, family = np.random.default_rng(0), lf.families.NeuralMixture(components=components, steps=1000)
+    x = rng.normal(size=(200_000, 2))
+    y = np.sin(x[:, :1]) + rng.normal(size=(len(x), 1))
+    biased = family.fit(x[:20_000], y[:20_000] + 0.05, np.ones(20_000), rng)
+    polished = polished_fit(family, biased, Rows(x, y, np.ones(len(x))))
+    biases = [
+        abs(
+            ((law := family.predict(fit, x)).means * np.exp(law.log_weights)).sum(axis=1).mean()
+            - np.sin(x[:, 0]).mean()
+        )
+        for fit in (polished, biased)
+    ]
+    assert biases[0] < 4 / np.sqrt(len(x)) < biases[1]

@@ -7,7 +7,7 @@ from bench import Bench
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from toys import GROUPS, NORMAL, Y, group_model, mentions, normal_model
+from toys import GROUPS, NORMAL, QUICK, Y, group_model, mentions, normal_model
 
 import lfgibbs_ray as lf
 from lfgibbs_ray.diagnostics import doubts, on_request
@@ -72,6 +72,15 @@ def test_a_bias_close_to_one_data_set_of_many(shift, fires):
     faults = doubts.miscalibration(overall | close_range(pit, weights))
     assert not doubts.miscalibration(overall)
     assert ["nearest to data set 7" in fault for fault in faults] == [True] * fires
+
+
+@pytest.mark.usefixtures("ray")
+@pytest.mark.parametrize(("rows", "fires"), [(200_000, False), (500, True)])
+def test_a_large_plate_magnifies_the_errors_of_a_small_fit(tmp_path, rows, fires):
+    y = np.random.default_rng(0).normal(0.3, 1.4, 400)
+    updates = [lf.Regression("level", ["mu", "y"], max_rows=rows)]
+    run = lf.sample(group_model(400), {"y": y}, store=tmp_path, updates=updates, **QUICK | {"draws": 300})
+    assert mentions(run, "for so large a plate") == fires
 
 
 def test_too_few_effective_rows():

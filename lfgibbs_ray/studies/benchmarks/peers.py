@@ -20,6 +20,7 @@ from lfgibbs_ray.errors import Error
 from lfgibbs_ray.studies.hierarchical import replicates
 from lfgibbs_ray.studies.hierarchical.model import hierarchical_model, simulate
 
+Samples = list[tuple[Array, Array]]  # each data set's draws and weights
 _DRAWS, _POPULATION = 4000, 500
 
 
@@ -33,8 +34,7 @@ def _vector(summaries: Arrays) -> Array:
     return np.concatenate([summaries["mean"], np.log(summaries["precision"])], axis=-1)
 
 
-def _scores(samples: list[tuple[Array, Array]], targets: replicates.Targets) -> Json:
-    """From each data set's draws and weights."""
+def _scores(samples: Samples, targets: replicates.Targets) -> Json:
     scores = {}
     for name in replicates.PARAMETERS:
         rows = []
@@ -48,10 +48,11 @@ def _scores(samples: list[tuple[Array, Array]], targets: replicates.Targets) -> 
     return scores
 
 
-def _npe(targets: replicates.Targets, simulations: int, seed: int) -> list[tuple[Array, Array]]:
+def _npe(targets: replicates.Targets, simulations: int, seed: int) -> tuple[Samples, Json]:
     import torch
     from sbi.inference import NPE
 
+    began = time.perf_counter()
     torch.manual_seed(seed)
     rng = np.random.default_rng(seed)
     theta = _prior_draws(rng, simulations, targets.truth["mu_u"].shape[1])
@@ -60,15 +61,16 @@ def _npe(targets: replicates.Targets, simulations: int, seed: int) -> list[tuple
     estimator = inference.append_simulations(
         *(torch.as_tensor(v, dtype=torch.float32) for v in (theta, x))
     ).train()
+    costs = {"training_seconds": time.perf_counter() - began}
     with torch.no_grad():  # the support is unbounded, so the flow's draws are the posterior's
         conditions = (torch.as_tensor(_vector(data)[None], dtype=torch.float32) for data in targets.observed)
         return [
             (estimator.sample((_DRAWS,), condition=c)[:, 0].double().numpy(), np.ones(_DRAWS))
             for c in conditions
-        ]
+        ], costs
 
 
-def _pyabc(targets: replicates.Targets, simulations: int, seed: int) -> list[tuple[Array, Array]]:
+def _pyabc(targets: replicates.Targets, simulations: int, seed: int) -> tuple[Samples, Json]:
     """ABC-SMC with an adaptive distance. It finishes the generation in which the budget runs out."""
     import pyabc
 
@@ -90,16 +92,18 @@ def _pyabc(targets: replicates.Targets, simulations: int, seed: int) -> list[tup
         theta = np.array([[parameter[name] for name in names]])
         return {"x": _vector(simulate(rng, theta[:, 3:], np.exp(theta[:, 2])))[0]}
 
-    samples = []
+    samples, spent = [], []
     for index, data in enumerate(targets.observed):
         distance = pyabc.AdaptivePNormDistance(p=2, scale_function=pyabc.distance.median_absolute_deviation)
         abc = pyabc.ABCSMC(
             model, Prior(), distance, population_size=_POPULATION, sampler=pyabc.SingleCoreSampler()
         )
         abc.new(f"sqlite:///abc-{index}.db", {"x": _vector(data)})
-        draws, weights = abc.run(max_total_nr_simulations=simulations).get_distribution()
+        history = abc.run(max_total_nr_simulations=simulations)
+        draws, weights = history.get_distribution()
+        spent.append(history.total_nr_simulations)
         samples.append((draws[names].to_numpy(), weights))
-    return samples
+    return samples, {"simulations": spent}
 
 
 def against_peers(
@@ -131,8 +135,7 @@ def against_peers(
             chdir(folder),
             redirect_stdout(sys.stderr),
         ):  # both write logs
-            samples = method(own, simulations, seed)
-        results[name] = {"datasets": count, "wall_seconds": time.perf_counter() - began} | _scores(
-            samples, own
-        )
+            samples, costs = method(own, simulations, seed)
+        results[name] = {"datasets": count, "wall_seconds": time.perf_counter() - began} | costs
+        results[name] |= _scores(samples, own)
     return results
