@@ -266,8 +266,10 @@ def localised(
         if best.family != _LINEAR:
             challengers.append(_trained(best, design, max(_steps(design, best) // 2, 2500), rng, rate=2e-3))
         for challenger in challengers:
-            # Fewer rows mean a noisier fit, which one lucky comparison should not bring in.
-            best = replace(challenger, share=share) if challenger.beats(best, design, errors=1.5) else best
+            # Fewer rows mean a noisier fit, which one lucky comparison should not bring in. A network
+            # has also had its stopping point chosen on these rows.
+            errors = 1.5 if challenger.family == _LINEAR else 2.5
+            best = replace(challenger, share=share) if challenger.beats(best, design, errors) else best
         misses = misses + 1 if best is before else 0
         if misses == 2:
             break
