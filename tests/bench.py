@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lfgibbs_ray.arrays import flat_rows
-from lfgibbs_ray.auto.plan import make_plan, placing
+from lfgibbs_ray.auto.plan import make_plan, starting_place
 from lfgibbs_ray.conditionals.conditional import Conditional, stack_fits
 from lfgibbs_ray.diagnostics import doubts
 from lfgibbs_ray.diagnostics.convergence import summarise
@@ -60,7 +60,7 @@ class Bench:
         return self.conditionals[learner].answer(request)
 
     def run(self, chains=100, draws=60, warmup=30):
-        place = self.plan and placing(self.graph, self.plan)
+        place = starting_place(self.graph, self.plan)
         state, outside = survey(self.graph, self.table, self.observed, chains, self.rng, place)
         observed = {name: np.repeat(value, chains, axis=0) for name, value in self.observed.items()}
         context, kept = Context(self, 1), []

@@ -16,7 +16,7 @@ from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.plate import Plate
 from lfgibbs_ray.model.schema import Schema
 
-_MOST_POOLED, _MOST_POOLED_IN_FULL = 400, 100
+_MOST_POOLED, _MOST_POOLED_IN_FULL = 400, 200
 _MOST_RESIDUALS = 12
 _MOST_BASIC = 64
 
@@ -55,7 +55,7 @@ class Offer:
 class Candidates:
     """Judges each variable's range and skew on `sample`, a few simulations.
 
-    A vector with `statistics` is seen through its "brief" or its "full" list of them.
+    A vector with `statistics` is seen through one of their views at a time.
     """
 
     def __init__(
@@ -77,8 +77,8 @@ class Candidates:
         names = [name for name in self.schema.summaries if self.graph.plate_of.get(name) is plate]
         return [expression for name in names for expression in self._viewed(name, view)]
 
-    def _covariates(self, plate: Plate | None) -> list[Expression]:
-        return [e for name in (plate.covariates if plate else ()) for e in self._viewed(name, "full")]
+    def _covariates(self, plate: Plate | None, view: str) -> list[Expression]:
+        return [e for name in (plate.covariates if plate else ()) for e in self._viewed(name, view)]
 
     def _sampled(self, expression: Expression) -> Array:
         with np.errstate(all="ignore"):
@@ -114,7 +114,11 @@ class Candidates:
         return [
             value
             for level in ([None, plate] if plate else [None])
-            for value in (*self._parameters(level), *self._summaries(level, view), *self._covariates(level))
+            for value in (
+                *self._parameters(level),
+                *self._summaries(level, view),
+                *self._covariates(level, view),
+            )
         ]
 
     def _plain(self, plate: Plate | None, view: str) -> list[Expression]:
@@ -122,7 +126,7 @@ class Candidates:
 
     @property
     def _lossless_view(self) -> str:
-        return "brief" if all(own["replicates"] for own in self.statistics.values()) else "full"
+        return "brief" if all(own["replicates"] for own in self.statistics.values()) else "raw"
 
     def coordinates(self) -> list[Expression]:
         """What places a simulation."""
@@ -134,13 +138,21 @@ class Candidates:
             + self._residuals(plate, "brief")
             + self._plain(plate, self._lossless_view)
         )
-        return self._distinct(own, plate)[:_MOST_BASIC]
+        covariates = self._covariates(plate, "raw")
+        return self._distinct(own + covariates * (len(covariates) <= _MOST_RESIDUALS), plate)[:_MOST_BASIC]
 
     def everything(self, target: Column | None, plate: Plate | None) -> list[Expression]:
         return self.offer(target, plate).expressions
 
     def offer(self, target: Column | None, plate: Plate | None) -> Offer:
-        views = ("brief", "full") if self.statistics else ("brief",)
+        views = [
+            "brief",
+            *(
+                view
+                for view in ("full", "raw")
+                if any(s[view] != s["brief"] for s in self.statistics.values())
+            ),
+        ]
         relative = [] if target is None else self._relative_to_prior(target, plate)
         expressions, basic = [], []
         for view in views:
@@ -151,7 +163,8 @@ class Candidates:
             raw = self._distinct(self._values(plate, view), plate)
             expressions += own + raw + [compressed for e in raw if (compressed := self.compressed(e))]
         for other in self.graph.plates.values():
-            for view, most in zip(views, (_MOST_POOLED, _MOST_POOLED_IN_FULL), strict=False):
+            for view in views:
+                most = _MOST_POOLED if view == "brief" else _MOST_POOLED_IN_FULL
                 expressions += [] if other is plate else self._pooled(other, view, most)
         expressions, free = list(dict.fromkeys(expressions)), []
         if target is not None and len(relative) > 2:
@@ -170,7 +183,7 @@ class Candidates:
         """Each summary less its linear prediction from the parameters: differences that need no units."""
         parameters = self._parameters(None) + (self._parameters(plate) if plate else [])
         terms = [self.natural(e) for e in parameters] + ([target] if target else [])
-        covariates = self._covariates(plate)
+        covariates = self._covariates(plate, view)
         logs = [compressed for e in covariates if (compressed := self.compressed(e))]
         terms += covariates + logs + [("product", a, b) for a in terms for b in covariates][:_MOST_POOLED]
         if not terms:
@@ -207,7 +220,7 @@ class Candidates:
         """Means over the plate of simple functions of a member, and of their products."""
         summaries, parameters = self._summaries(plate, view), self._parameters(plate)
         values = self._distinct(summaries + parameters, plate)
-        covariates = self._distinct(self._covariates(plate), plate)
+        covariates = self._distinct(self._covariates(plate, view), plate)
         residuals, bases = self._residuals(plate, view), list(values)
         for value in values:
             if compressed := self.compressed(value):

@@ -120,7 +120,8 @@ class Evaluator:
         return self._value(name, slice(start, stop, step))
 
     def _centred(self, run: Expression) -> Array:
-        return self(run) - self(("average", run))[..., None]
+        offsets = self(run) - self(run)[..., :1]  # exactly zero for a constant, whose mean may round
+        return offsets - offsets.mean(axis=-1, keepdims=True)
 
     def _sorted(self, run: Expression) -> Array:
         return np.sort(self(run))
@@ -202,7 +203,8 @@ def evaluate(evaluator: Evaluator, expressions: list[Expression], members: int, 
 
 
 def in_chunks(graph: Graph, values: Arrays) -> list[Arrays]:
-    step = max(1, _CELLS_AT_ONCE // graph.largest_plate)
+    widest = max(value[:1].size for value in values.values())
+    step = max(1, _CELLS_AT_ONCE // max(graph.largest_plate, widest // 8))
     return [take_rows(values, slice(start, start + step)) for start in range(0, row_count(values), step)]
 
 

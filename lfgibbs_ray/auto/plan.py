@@ -48,7 +48,9 @@ def free_columns(graph: Graph, schema: Schema, name: str) -> list[Column]:
 
 
 def generation_sample(graph: Graph, table: Table) -> Arrays:
-    return table.sample(max(200, min(20_000, 100_000 // graph.largest_plate)))
+    return table.sample(
+        max(200, min(20_000, 100_000 // graph.largest_plate, 1_000_000 // table.schema.width))
+    )
 
 
 def planning_rows(graph: Graph) -> int:
@@ -80,11 +82,13 @@ def make_plan(graph: Graph, table: Table, learned: Sequence[str], together: Sequ
     collapsed = len(members) == 1 and _tightly_coupled(graph, schema, candidates, sample, outer, members[0])
     plain = from_summaries.coordinates()
     few = not graph.plates and len(plain) <= _MOST_COORDINATES
+    location = plain if few else _predictions(graph, schema, sample, x, expressions)
     return {
         "outer": blocks,
         "members": members,
         "collapsed": collapsed,
-        "location": plain if few else _predictions(graph, schema, sample, x, expressions),
+        "location": location,
+        "locates_all": few or len(location) == len(_outer_columns(graph, schema)),
         "rescale": few,
         "statistics": statistics,
     }
@@ -97,6 +101,17 @@ def placing(graph: Graph, plan: Json) -> Placing | None:
     return Placing(lambda values: per_simulation(graph, values, location), plan["rescale"])
 
 
+def starting_place(graph: Graph, plan: Json | None) -> Placing | None:
+    """A parameter with no linear prediction, such as one with two modes, needs all the summaries."""
+    return placing(graph, plan) if plan and plan.get("locates_all") else None
+
+
+def _outer_columns(graph: Graph, schema: Schema) -> list[Column]:
+    return [
+        c for name in graph.priors if name not in graph.plate_of for c in free_columns(graph, schema, name)
+    ]
+
+
 def _predictions(
     graph: Graph, schema: Schema, sample: Arrays, x: Array, expressions: list[Expression]
 ) -> list[Expression]:
@@ -104,11 +119,8 @@ def _predictions(
 
     It is in prior sds, so a parameter that the summaries say little about counts for little.
     """
-    columns = [
-        c for name in graph.priors if name not in graph.plate_of for c in free_columns(graph, schema, name)
-    ]
     predictions = []
-    for column in columns[: 4 * _MOST_COORDINATES]:
+    for column in _outer_columns(graph, schema)[: 4 * _MOST_COORDINATES]:
         y = normal_scores(per_simulation(graph, sample, [("value", *column)]))[:, 0]
         if chosen := select(x, y, np.ones(len(y)), 8, least_gain=0.01)[0]:
             low, high = np.quantile(x[:, chosen], [0.002, 0.998], axis=0)

@@ -34,7 +34,7 @@ from lfgibbs_ray.sampling.table import Table
 
 _SET, _MOST_SETS, _MOST_CELLS, _CHECKED_SETS = 24, 40_000, 20_000_000, 1000
 _WIDTH, _STEPS, _BATCH_ROWS = 32, 8000, 768
-_FEWEST_SIMULATIONS, _MOST_UNKNOWNS = 1000, 6
+_FEWEST_SIMULATIONS, _FEWEST_MEMBERS, _MOST_UNKNOWNS = 1000, 4, 6
 _LARGEST_NUDGE = 0.7  # prior sds
 
 
@@ -54,7 +54,11 @@ def learned_pooling(
 ) -> list[Expression]:
     """Features of every plate for the `unknown` columns, whose rough estimates come from `generated` ones."""
     graph, summaries = candidates.graph, set(table.schema.summaries)
-    plates = [plate for plate in graph.plates.values() if plate.size > 1 and summaries & set(plate.members)]
+    plates = [
+        plate
+        for plate in graph.plates.values()
+        if plate.size >= _FEWEST_MEMBERS and summaries & set(plate.members)
+    ]
     seen = np.flatnonzero(~unseen_simulations(table))
     if not (plates and unknown) or len(seen) < _FEWEST_SIMULATIONS:
         return []

@@ -17,6 +17,7 @@ _LINEAR = NeuralMixture(width=0, components=1, steps=0)
 _MOST_SELECTED = 100
 _FEW_FEATURES, _LEAST_DIRECTION = 24, 0.004
 _FEATURE_CHARGE, _LEARNED_CHARGE, _LEAST_SHAPE, _CLEAR_LEAD = 5e-4, 0.01, 2e-3, 0.3  # in log score per row
+_POLISH_NOISE = 1e-4
 _TRIAL_STEPS = 700
 _WORST_SCORE = 20.0  # so that no single row decides
 
@@ -248,9 +249,13 @@ def reduced(best: Choice, design: Design, rng: Rng) -> tuple[Choice, Array] | No
 
 
 def polished(best: Choice, design: Design) -> Choice:
-    return replace(
+    """Unless that does harm, as it can where classes hardly overlap."""
+    if "classes" in best.fit and len(best.fit["classes"]) == 1:
+        return best
+    new = replace(
         best, fit=polished_fit(best.family, best.fit, design.rows(best.scale, best.features, False))
     )
+    return new if new.score(design) > best.score(design) - _POLISH_NOISE else best
 
 
 def localised(

@@ -6,6 +6,7 @@ only candidates: the held-out score decides among them.
 
 import itertools
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from scipy import stats
@@ -19,35 +20,67 @@ from lfgibbs_ray.model.schema import Schema
 _FEWEST_REPLICATES, _SHORTEST_SERIES = 3, 8
 _MOST_COORDINATES, _MOST_CORRELATED, _MOST_RANKED = 64, 6, 3
 _MOST_COMPONENTS, _LAGS = 12, 3
-_TESTED_ROWS, _TESTED_CELLS, _TESTED_PARAMETERS, _TESTED_LAGS = 5000, 1_000_000, 24, 12
+_TESTED_ROWS, _TESTED_CELLS, _TESTED_ELEMENTS, _TESTED_LAGS = 5000, 1_000_000, 64, 12
 _CHANCE = 5.5  # standard errors, which the largest of thousands of null contrasts seldom reaches
 _LEVELS = (0.0, 0.1, 0.25, 0.5, 0.75, 0.9, 1.0)
 
 
 def find_statistics(graph: Graph, schema: Schema, sample: Arrays) -> Json:
-    """For each such summary: a `brief` and a `full` list of features, and whether it holds `replicates`."""
+    """For each such summary, and each covariate that goes with one: a list of features for every view.
+
+    The views are `brief`, `full` and `raw`, each with more than the last. `replicates` says that the
+    order of the elements tells nothing.
+    """
     found: Json = {}
     for name in schema.summaries:
         shape = member_shape(graph, schema, name)
         if (size := int(np.prod(shape))) < _FEWEST_REPLICATES:
             continue
         x, parameters = _member_rows(graph, sample, name)
-        whole, partners = _elements(name, slice(0, size, 1)), _matching_covariates(graph, schema, name)
-        if runs := next((runs for runs in _layouts(shape) if _exchangeable(x, parameters, runs)), None):
-            brief, ranked = _of_replicates(name, x, runs)
-            found[name] = {"brief": brief, "full": brief + ranked, "replicates": True}
-        elif size >= _SHORTEST_SERIES or partners:
-            raw = [("value", *column) for column in columns_of(graph, schema, name)]
-            found[name] = {"brief": _of_series(name, x), "full": raw, "replicates": False}
-        if xs := [run for own in partners.values() for run in own][:_MOST_CORRELATED]:
-            line: list[Expression] = [("average", whole), *(("slope", whole, i, *xs) for i in range(len(xs)))]
-            line += [("scatter", whole, *xs)] if size > len(xs) + 1 else []
-            found[name] |= {"brief": line, "full": line + found[name]["full"]}
-        for partner, own in partners.items():
+        whole, covariates = _elements(name, slice(0, size, 1)), _matching_covariates(graph, schema, name)
+        runs = next((runs for runs in _layouts(shape) if _exchangeable(x, parameters, runs)), None)
+        if not (runs or covariates or size >= _SHORTEST_SERIES):
+            continue
+        brief, ranked = _of_replicates(name, x, runs) if runs else (_of_series(name, x), [])
+        for twin in _twins(graph, schema, name):
+            brief += [("correlation", whole, twin), ("slope", whole, 0, twin), ("scatter", whole, twin)]
+        if xs := [run for own in covariates.values() for run in own][:_MOST_CORRELATED]:
+            slopes = [("slope", whole, index, *xs) for index in range(len(xs))]
+            scatter = [("scatter", whole, *xs)] if size > len(xs) + 1 else []
+            brief, ranked = [("average", whole), *slopes, *scatter], brief + ranked
+        found[name] = _views(graph, schema, name, brief, ranked, replicates=bool(runs))
+        for key, own in covariates.items():
             moments: list[Expression] = [(kind, run) for run in own for kind in ("average", "deviation")]
             moments += [("correlation", run, other) for run in own for other in xs if other < run]
-            found[partner] = {"brief": moments, "full": moments, "replicates": True}
+            found[key] = _views(graph, schema, key, moments, [], replicates=True)
     return found
+
+
+def _views(
+    graph: Graph,
+    schema: Schema,
+    name: str,
+    brief: list[Expression],
+    more: list[Expression],
+    *,
+    replicates: bool,
+) -> Json:
+    """Replicates keep their raw values too, unless they are many, in case the test has missed something."""
+    raw = [("value", *column) for column in columns_of(graph, schema, name)]
+    if replicates:
+        raw = [*brief, *raw] if len(raw) <= _MOST_COORDINATES else [*brief, *more]
+    return {"brief": brief, "full": brief + more, "raw": raw, "replicates": replicates}
+
+
+def _twins(graph: Graph, schema: Schema, name: str) -> list[Expression]:
+    """A few earlier summaries of the same shape, whose elements may be paired with this one's."""
+    earlier = schema.summaries[: schema.summaries.index(name)]
+    alike = [
+        key
+        for key in earlier
+        if schema[key].shape == schema[name].shape and graph.plate_of.get(key) is graph.plate_of.get(name)
+    ]
+    return [_elements(key, slice(0, len(columns_of(graph, schema, key)), 1)) for key in alike[:_MOST_RANKED]]
 
 
 def _elements(name: str, run: slice) -> Expression:
@@ -61,15 +94,16 @@ def _member_rows(graph: Graph, sample: Arrays, name: str) -> tuple[Array, Array]
     x = sample[name].reshape(len(sample[name]) * members, -1)
     rows = np.linspace(0, len(x) - 1, min(len(x), _TESTED_ROWS, max(500, _TESTED_CELLS // x.shape[1])))
     simulation, member = np.divmod(rows.astype(int), members)
-    parameters = [
-        flat_rows(sample[key], 2)[simulation, member]
-        if plate and graph.plate_of.get(key) is plate
-        else flat_rows(sample[key])[simulation]
-        for key in graph.simulated
-    ]
-    columns = np.hstack(parameters)
-    some = np.linspace(0, columns.shape[1] - 1, min(columns.shape[1], _TESTED_PARAMETERS)).astype(int)
-    return np.clip(x[rows.astype(int)], -1e60, 1e60), columns[:, some]
+    parameters = []
+    for key in graph.simulated:
+        own = graph.plate_of.get(key)
+        columns = (
+            flat_rows(sample[key], 2)[simulation, member]
+            if own and own is plate
+            else flat_rows(sample[key])[simulation]
+        )
+        parameters.append(columns[:, :: columns.shape[1] // _TESTED_ELEMENTS + 1])
+    return np.clip(x[rows.astype(int)], -1e60, 1e60), np.hstack(parameters)
 
 
 def _matching_covariates(graph: Graph, schema: Schema, name: str) -> dict[str, list[Expression]]:
@@ -141,6 +175,12 @@ def _of_replicates(name: str, x: Array, runs: list[slice]) -> tuple[list[Express
     moments: list[Expression] = [(kind, scale) for scale in scales for kind in ("average", "deviation")]
     if len(runs) <= _MOST_CORRELATED:
         moments += [("correlation", *pair) for pair in itertools.combinations(coordinates, 2)]
+    else:  # too many pairs, so only what all coordinates of a replicate share
+        mean_of = partial(linear_sum, 0, [1 / len(runs)] * len(runs))
+        level = mean_of(coordinates)
+        whole, shared = _elements(name, slice(0, x.shape[1], 1)), ("deviation", level)
+        apart = [("deviation", linear_sum(0, [1, -1], [coordinate, level])) for coordinate in coordinates]
+        moments[:0] = [("named", "shared sd", whole, shared), ("named", "separate sd", whole, mean_of(apart))]
     ranked: list[Expression] = []
     for coordinate in coordinates if len(runs) <= _MOST_RANKED else ():
         at = [("quantile", coordinate, level) for level in _LEVELS]

@@ -120,7 +120,7 @@ def poor_fits(fits: Sequence[Json]) -> list[str]:
 
 _SENTENCES = {
     "calibration": (
-        "The conditional of {name} is miscalibrated on held-out simulations near the observation: {detail}. "
+        "The conditional of {name} is miscalibrated on simulations near the observation: {detail}. "
         "Try more simulations, rounds=2, or a spelled-out update with another family, features or kernel."
     ),
     "coupling": (
@@ -173,8 +173,8 @@ def magnified_errors(fits: Sequence[Json], members: Mapping[str, int], sweeps: f
     return [
         f"The conditional of {listed(large)} rests on too few effective rows for so large a plate. Its small "
         "errors add up over the members, so the parameters outside the plate may be off by about "
-        f"{max(errors.values()):.1f} posterior sds. More simulations help, until the fit reaches its "
-        "limit on rows (`max_rows`, or 3,000,000 if automatic)."
+        f"{max(errors.values()):.1f} posterior sds. A spelled-out regression with few features and a "
+        "large `max_rows` does better."
     ]
 
 

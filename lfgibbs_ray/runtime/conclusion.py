@@ -14,8 +14,10 @@ from lfgibbs_ray.store.summaries import read_summaries
 
 def _magnified_errors(driver: Driver, fits: list[Json], ess: Array) -> list[str]:
     settings, outputs = driver.settings, driver.job.layout[0]
+    graph = driver.recipe.graph
+    affected = graph.blanket(name for name in graph.priors if name in graph.plate_of)
     outer = np.repeat(
-        [output["name"] not in driver.recipe.graph.plate_of for output in outputs],
+        [output["name"] in affected for output in outputs],
         [math.prod(output["shape"]) for output in outputs],
     )
     if not np.isfinite(ess[:, outer]).any():

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Json, flat_rows, join_rows, row_count
-from lfgibbs_ray.auto.plan import make_plan, placing
+from lfgibbs_ray.auto.plan import make_plan, starting_place
 from lfgibbs_ray.diagnostics.convergence import summarise
 from lfgibbs_ray.model.updates import targets_of
 from lfgibbs_ray.runtime.trial import digest, same_digest
@@ -150,7 +150,7 @@ def fit(space: Workspace, round_index: int, name: str, dataset: int | None) -> J
 def survey_group(space: Workspace, round_index: int, datasets: range) -> Json:
     began, parts, doubts = time.perf_counter(), [], []
     groups = [range(d, d + 1) for d in datasets] if space.settings.separate_simulations else [datasets]
-    chosen = space.plan(round_index)
+    place = starting_place(space.graph, space.plan(round_index))
     for group in groups:
         rng = stream(space.settings.seed, Stage.SURVEY, round_index, group.start)
         starts, reasons = survey(
@@ -159,7 +159,7 @@ def survey_group(space: Workspace, round_index: int, datasets: range) -> Json:
             space.observed(group),
             space.settings.chains,
             rng,
-            placing(space.graph, chosen) if chosen else None,
+            place,
         )
         parts.append(starts)
         doubts += reasons

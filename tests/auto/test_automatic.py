@@ -217,3 +217,14 @@ def test_a_plate_with_no_summary_of_its_own_is_refused():
     )
     with pytest.raises(lf.Error, match="none of the summaries"):
         Bench(model, {"y": [0, 0, 0]})
+
+
+def test_well_separated_classes_in_a_large_plate_are_told_apart():
+    model = lf.Model(
+        {"kind": stats.bernoulli(0.5)},
+        lambda rng, kind: {"y": rng.normal(7 * kind, 1)},
+        [lf.Plate("cell", 200, ["kind", "y"])],
+    )
+    y = np.r_[np.linspace(-3, 1.5, 100), np.linspace(5.5, 10, 100)]  # odds of a million to one, or more
+    bench = Bench(model, {"y": y}, simulations=2000).run(chains=10, draws=10, warmup=0)
+    assert bench.fits["kind"]["rows"] > 300_000 and (bench.draws["kind"] == (y > 3.5)).mean() > 0.999

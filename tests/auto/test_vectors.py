@@ -8,7 +8,7 @@ from bench import Bench
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from toys import errors, grid_moments
+from toys import errors, gaussian_posterior, grid_moments
 
 import lfgibbs_ray as lf
 from lfgibbs_ray.auto.expressions import Evaluator, evaluate, per_simulation
@@ -22,13 +22,15 @@ PRIORS = {"a": stats.norm(), "b": stats.lognorm(0.5)}
 X = np.linspace(-1, 2, 20)
 
 
-def found_for(simulate, plates=(), seed=0):
-    graph, rng = lf.Model(PRIORS, simulate, plates)._graph, np.random.default_rng(seed)
+def found_for(simulate, plates=(), seed=0, priors=PRIORS):
+    graph, rng = lf.Model(priors, simulate, plates)._graph, np.random.default_rng(seed)
     values = graph.draw(rng, 2000)
     values |= call_simulator(graph, rng, values)
-    schema = build_schema(graph, {"y": values["y"].shape[1:]})
+    schema = build_schema(
+        graph, {name: value.shape[1:] for name, value in values.items() if name not in priors}
+    )
     found = json.loads(json.dumps(find_statistics(graph, schema, values)))["y"]
-    assert all(readable(graph, schema, feature) for feature in from_json(found["full"]))
+    assert all(readable(graph, schema, feature) for feature in from_json(found["full"] + found["raw"]))
     return found["replicates"], [readable(graph, schema, feature) for feature in from_json(found["brief"])]
 
 
@@ -140,7 +142,7 @@ def test_a_constant_vector_and_one_of_rare_counts_do_no_harm(size):
 @given(st.integers(0, 2**32 - 1))
 def test_a_members_slopes_are_those_of_least_squares(seed):
     rng = np.random.default_rng(seed)
-    design, y = np.insert(rng.normal(size=(4, 7, 2)), 0, 1, axis=-1), rng.normal(size=(2, 4, 7))
+    design, y = np.insert(rng.normal(size=(4, 7, 2)), 0, 0.1, axis=-1), rng.normal(size=(2, 4, 7))
     graph = lf.Model(PRIORS, sample, [lf.Plate("group", 4, ["y"], {"x": design})])._graph
     xs = [("elements", "x", start, 21, 3) for start in range(3)]
     slopes = [("slope", ("elements", "y", 0, 7, 1), index, *xs) for index in range(3)]
@@ -153,3 +155,42 @@ def test_a_large_part_is_stored_once():
     features = (("log", large), ("named", "step", ("value", "shared", 0), ("product", large, large)))
     text = json.dumps(to_json(features))
     assert text.count("0.123") == 1 and from_json(*json.loads(text)) == features
+
+
+def test_paired_summaries_keep_their_pairing():
+    def paired(rng, a, b):
+        x = rng.normal(size=(len(a), 5))
+        return {"x": x, "y": rng.normal(a[:, None] * x, b[:, None])}
+
+    assert {"slope(y, x)", "scatter(y, x)"} <= set(found_for(paired)[1])
+
+
+def test_a_large_plate_does_not_hide_the_parameter_behind_a_vector():
+    def simulate(rng, own, mu):
+        return {"y": rng.normal(mu, 0.1), "z": rng.normal(own)}
+
+    priors = {"own": stats.norm(), "mu": stats.norm(np.zeros(8))}
+    assert not found_for(simulate, [lf.Plate("group", 500, ["own", "z"])], priors=priors)[0]
+
+
+def test_replicates_of_many_coordinates_keep_what_those_share():
+    def simulate(rng, a, b):
+        return {
+            "y": rng.normal(
+                a[:, None, None] * rng.normal(size=(len(a), 12, 1)), b[:, None, None], (len(a), 12, 8)
+            )
+        }
+
+    assert found_for(simulate)[1][:2] == ["shared sd(y)", "separate sd(y)"]
+
+
+def test_predictors_whose_number_is_that_of_the_replicates_are_still_used():
+    design = np.random.default_rng(0).normal(size=(30, 3))
+    model = lf.Model(
+        {"b": stats.norm(np.zeros(3))},
+        lambda rng, b, x: {"y": rng.normal((b @ x.T)[..., None], 2, (len(b), 30, 3))},
+        [lf.Plate("unit", 30, ["y"], {"x": design})],
+    )
+    y = model.simulator(np.random.default_rng(1), np.array([[1, -1, 0.0]]), design)["y"][0]
+    exact = gaussian_posterior(np.eye(3), design, 4 / 3, y.mean(axis=1))
+    assert errors(Bench(model, {"y": y}).run(warmup=0).summary, *exact, ROWS, NETWORK) < LIMIT
