@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.cli.common import COUNT, FILE, json_option, ray_options, write_json
+from lfgibbs_ray.cli.common import COUNT, FILE, aside, json_option, ray_options, write_json
 from lfgibbs_ray.store.records import jsonable
 from lfgibbs_ray.studies.benchmarks import everyday, likelihood, peers, sbi_tasks, speed
 
@@ -23,7 +23,7 @@ def _add(name: str, function: Callable[..., Any], *options: Callable[[Any], Any]
     def command(json_file: str | None, store: str | None, **flags: Any) -> None:
         if store and Path(store).exists():
             raise lf.Error(f"{store} exists, and resuming it would time nothing. Name a new folder.")
-        with tempfile.TemporaryDirectory() as folder:
+        with aside(), tempfile.TemporaryDirectory() as folder:
             results = function(store=store or f"{folder}/store", **flags)
         click.echo(json.dumps(jsonable(results), indent=1, ensure_ascii=False))
         write_json(json_file, results)

@@ -5,6 +5,7 @@ import json
 import os
 import sys
 from collections.abc import Callable
+from contextlib import AbstractContextManager, redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -76,6 +77,11 @@ file_options = options(
 
 def say(text: object) -> None:
     click.echo(text, err=True)
+
+
+def aside() -> AbstractContextManager[Any]:
+    """Within it, what a user's code or Ray prints goes to standard error, since it is no result."""
+    return redirect_stdout(sys.stderr)
 
 
 def given(flags: Options, *names: str) -> Options:

@@ -7,6 +7,7 @@ import click
 import lfgibbs_ray as lf
 from lfgibbs_ray.cli.common import (
     COUNT,
+    aside,
     computing,
     figures_folder,
     figures_option,
@@ -41,7 +42,7 @@ def replicates(**flags: Any) -> None:
     samplers = study.check_samplers(flags["samplers"].split(","))
     options = run_options("replicates", flags) | given(flags, "sweeps", "simulations", "block_size")
     targets = study.make_targets(flags["n"], flags["groups"], flags["seed"])
-    with lf.ray_session(cpus=flags["cpus"], address=flags["address"]):
+    with aside(), lf.ray_session(cpus=flags["cpus"], address=flags["address"]):
         runs = study.run_study(samplers, targets, **options)
     results = {sampler: study.score_run(run, targets) for sampler, run in runs.items()}
     click.echo(study.table(results))

@@ -3,7 +3,6 @@
 import importlib.util
 import sys
 import traceback
-from contextlib import redirect_stdout
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -11,7 +10,17 @@ from typing import Any
 import click
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.cli.common import COUNT, FILE, computing, file_options, given, run_options, sizes, write_json
+from lfgibbs_ray.cli.common import (
+    COUNT,
+    FILE,
+    aside,
+    computing,
+    file_options,
+    given,
+    run_options,
+    sizes,
+    write_json,
+)
 from lfgibbs_ray.cli.inspecting import print_summary, summary_json
 from lfgibbs_ray.errors import Error
 
@@ -75,7 +84,7 @@ def run(**flags: Any) -> None:
     """
     from lfgibbs_ray.cli.observed_file import read_observed_file
 
-    with redirect_stdout(sys.stderr):  # whatever the user's code prints is no result
+    with aside():
         module, file = _load(Path(flags["model_file"])), flags["observed_file"] or flags["observed"]
         observed = (
             read_observed_file(Path(file), module.model, flags) if file else vars(module).get("observed")
@@ -83,7 +92,8 @@ def run(**flags: Any) -> None:
     if observed is None:
         raise Error("Give a file of observed summaries, or define `observed` in the model file.")
     options = given(vars(module), "updates", "proposal", "initial") | given(flags, *_PASSED_ON)
-    result = lf.sample(module.model, observed, **options, **run_options("run", flags))
+    with aside():
+        result = lf.sample(module.model, observed, **options, **run_options("run", flags))
     table = result.summary()
     print_summary(table)
     write_json(flags["json_file"], summary_json(result, table))

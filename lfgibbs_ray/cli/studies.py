@@ -9,6 +9,7 @@ from lfgibbs_ray.cli.common import (
     COUNT,
     FILE,
     Options,
+    aside,
     computing,
     figures_folder,
     figures_option,
@@ -33,7 +34,8 @@ def demo(**flags: Any) -> None:
 
     observed = draw_data(flags["seed"], 0)[0]
     own = given(flags, "simulations", "chains", "draws", "warmup", "thin")
-    run = lf.sample(hierarchical_model(), observed, **own, **run_options("demo", flags))
+    with aside():
+        run = lf.sample(hierarchical_model(), observed, **own, **run_options("demo", flags))
     exact = posterior_of(observed)
     table = run.summary()[["mean", "sd", "r_hat", "ess"]].round({"ess": 0})
     table.insert(1, "exact mean", np.hstack(list(exact.mean.values())))
@@ -58,7 +60,7 @@ def mixture(**flags: Any) -> None:
     from lfgibbs_ray.studies.mixture import figures, study
 
     options = run_options("mixture", flags)
-    with lf.ray_session(cpus=flags["cpus"], address=flags["address"]):
+    with aside(), lf.ray_session(cpus=flags["cpus"], address=flags["address"]):
         runs = study.run_study(**options, **given(flags, "simulations", "sweeps", "chains"))
     results = study.results_of(runs)
     click.echo(study.table(results))
@@ -128,9 +130,9 @@ def state_space(**flags: Any) -> None:
     options = run_options("state-space", flags) | given(
         flags, "sampler", "simulations", "chains", "draws", "warmup", "thin"
     )
-    fit = lf.state_space(
-        data, **reading, season=None if flags["season"].lower() == "none" else flags["season"], **options
-    )
+    season = None if flags["season"].lower() == "none" else flags["season"]
+    with aside():
+        fit = lf.state_space(data, **reading, season=season, **options)
     results = dict(fit.results)
     if truth is not None:
         from lfgibbs_ray.studies.state_space.synthetic import coverage

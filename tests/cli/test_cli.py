@@ -196,3 +196,27 @@ def test_help_loads_nothing_heavy_and_an_error_is_one_line():
         1,
         "Error: There is no store at /nowhere. Check the path.\n",
     )
+
+
+DYING = """
+import os
+from scipy import stats
+import lfgibbs_ray as lf
+
+def simulate(rng, theta):
+    if len(theta) == 100 and not os.path.exists(MARK):
+        open(MARK, "w").close()
+        os._exit(1)
+    return {"x": rng.normal(theta)}
+
+model, observed = lf.Model({"theta": stats.norm()}, simulate), {"x": 1.0}
+updates = [lf.Regression("theta", ["x"])]
+"""
+
+
+@pytest.mark.usefixtures("ray")
+def test_news_of_a_dead_worker_stays_out_of_the_results(tmp_path):
+    (tmp_path / "dying.py").write_text(f"MARK = {str(tmp_path / 'died')!r}\n{DYING}")
+    result = invoke("run", tmp_path / "dying.py", "--store", tmp_path / "store", "--simulations", 4000)
+    assert (tmp_path / "died").exists()
+    assert [line.split()[0] for line in result.stdout.splitlines()] == ["mean", "parameter", "theta"]
