@@ -92,18 +92,21 @@ def _pyabc(targets: replicates.Targets, simulations: int, seed: int) -> tuple[Sa
         theta = np.array([[parameter[name] for name in names]])
         return {"x": _vector(simulate(rng, theta[:, 3:], np.exp(theta[:, 2])))[0]}
 
-    samples, spent = [], []
+    samples, spent, breakdowns = [], [], 0
     for index, data in enumerate(targets.observed):
         distance = pyabc.AdaptivePNormDistance(p=2, scale_function=pyabc.distance.median_absolute_deviation)
         abc = pyabc.ABCSMC(
             model, Prior(), distance, population_size=_POPULATION, sampler=pyabc.SingleCoreSampler()
         )
         abc.new(f"sqlite:///abc-{index}.db", {"x": _vector(data)})
-        history = abc.run(max_total_nr_simulations=simulations)
-        draws, weights = history.get_distribution()
-        spent.append(history.total_nr_simulations)
+        try:
+            abc.run(max_total_nr_simulations=simulations)
+        except AssertionError:  # in a hundred dimensions its weights become NaN; its last generation stands
+            breakdowns += 1
+        draws, weights = abc.history.get_distribution()
+        spent.append(abc.history.total_nr_simulations)
         samples.append((draws[names].to_numpy(), weights))
-    return samples, {"simulations": spent}
+    return samples, {"simulations": spent, "breakdowns": breakdowns}
 
 
 def against_peers(
