@@ -56,7 +56,8 @@ def _times(panel: Any, results: Json, replicates: int) -> None:
     panel.set_yticks(range(len(results)), list(results))
     panel.invert_yaxis()
     panel.set(title="(b) Time", xlabel="worker seconds per replicate", xscale="log")
-    panel.legend(frameon=False, fontsize="small")
+    panel.set_xlim(right=10 * panel.get_xlim()[1])  # room for the legend
+    panel.legend(frameon=False, fontsize="small", loc="upper right")
 
 
 def _densities(panel: Any, runs: dict[str, lf.Run], name: str, grid: Array, exact: Array) -> None:
