@@ -1,7 +1,7 @@
 """sbi's neural posterior estimation and pyABC beside ours, on the hierarchical model.
 
 All get the same summaries and the same number of simulations. The peers work on log precisions and
-log summary precisions, without which they do far worse. They need the `peers` extra.
+log summary precisions. They need the `peers` extra.
 """
 
 import logging
