@@ -197,7 +197,6 @@ class Run:
         settings, parts, rows = Settings(**self._settings), [], 0
         schema = Schema.from_json(self._manifest["model"]["variables"])
         table = self._dataset(dataset) if settings.separate_simulations else 0
-        most = None if most is None else whole_number("most", most, 0)
         for shard in range(len(settings.shards(self._manifest["shard_rows"]))):
             parts.append(self._store.records.read(keys.shard(table, shard))[0])
             if most is not None and (rows := rows + len(parts[-1])) >= most:

@@ -141,8 +141,9 @@ class Candidates:
         covariates = self._covariates(plate, "raw")
         return self._distinct(own + covariates * (len(covariates) <= _MOST_RESIDUALS), plate)[:_MOST_BASIC]
 
-    def everything(self, target: Column | None, plate: Plate | None) -> list[Expression]:
-        return self.offer(target, plate).expressions
+    def of_a_simulation(self) -> list[Expression]:
+        """Every candidate outside the plates, for no target in particular."""
+        return self.offer(None, None).expressions
 
     def offer(self, target: Column | None, plate: Plate | None) -> Offer:
         views = [

@@ -1,6 +1,6 @@
 """The shape of the automatic sweep: its blocks, and the coordinates in which it is localised."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
 import numpy as np
@@ -61,11 +61,11 @@ def make_plan(graph: Graph, table: Table, learned: Sequence[str], together: Sequ
     """`together` lists the blocks that the user asked for."""
     schema, small = table.schema, generation_sample(graph, table)
     sample = table.sample(planning_rows(graph))
-    outer = [c for name in learned if name not in graph.plate_of for c in free_columns(graph, schema, name)]
+    outer = _outer_columns(graph, schema, learned)
     statistics = find_statistics(graph, schema, sample)
     candidates = partial(Candidates, graph, schema, small, statistics)
     from_summaries = candidates([])
-    expressions = from_summaries.everything(None, None)
+    expressions = from_summaries.of_a_simulation()
     x = per_simulation(graph, sample, expressions)
     blocks = _correlated_blocks(graph, sample, x, outer, together)
     members = []
@@ -88,7 +88,7 @@ def make_plan(graph: Graph, table: Table, learned: Sequence[str], together: Sequ
         "members": members,
         "collapsed": collapsed,
         "location": location,
-        "locates_all": few or len(location) == len(_outer_columns(graph, schema)),
+        "locates_all": few or len(location) == len(_outer_columns(graph, schema, graph.priors)),
         "rescale": few,
         "statistics": statistics,
     }
@@ -106,10 +106,8 @@ def starting_place(graph: Graph, plan: Json | None) -> Placing | None:
     return placing(graph, plan) if plan and plan.get("locates_all") else None
 
 
-def _outer_columns(graph: Graph, schema: Schema) -> list[Column]:
-    return [
-        c for name in graph.priors if name not in graph.plate_of for c in free_columns(graph, schema, name)
-    ]
+def _outer_columns(graph: Graph, schema: Schema, names: Iterable[str]) -> list[Column]:
+    return [c for name in names if name not in graph.plate_of for c in free_columns(graph, schema, name)]
 
 
 def _predictions(
@@ -120,7 +118,7 @@ def _predictions(
     It is in prior sds, so a parameter that the summaries say little about counts for little.
     """
     predictions = []
-    for column in _outer_columns(graph, schema)[: 4 * _MOST_COORDINATES]:
+    for column in _outer_columns(graph, schema, graph.priors)[: 4 * _MOST_COORDINATES]:
         y = normal_scores(per_simulation(graph, sample, [("value", *column)]))[:, 0]
         if chosen := select(x, y, np.ones(len(y)), 8, least_gain=0.01)[0]:
             low, high = np.quantile(x[:, chosen], [0.002, 0.998], axis=0)
@@ -168,13 +166,11 @@ def _tightly_coupled(
     others = [c for name in graph.blanket(names) for c in columns_of(graph, schema, name)]
     if not outer:
         return False
+    natural = candidates([]).natural
+    targets = per_simulation(graph, sample, [natural(("value", *c)) for c in outer[:_MOST_COORDINATES]])
     variances = []
     for given in (others, others + members):
-        x = per_simulation(graph, sample, candidates(given).everything(None, None))
-        maker = candidates([])
-        targets = per_simulation(
-            graph, sample, [maker.natural(("value", *column)) for column in outer[:_MOST_COORDINATES]]
-        )
+        x = per_simulation(graph, sample, candidates(given).of_a_simulation())
         variances.append([np.median(np.square(select(x, y, np.ones(len(y)), 20)[1])) for y in targets.T])
     without, given_members = np.array(variances)
     return bool((given_members < _TIGHT_COUPLING * without).any())

@@ -141,10 +141,8 @@ def _newton_step(
     for index, (target, (estimate, _)) in enumerate(zip(targets, estimates, strict=True)):
         score, root = ("output", outputs, index), ("output", outputs, count + index)
         precision = linear_sum(share, [1], [("mean", ("product", root, root))])
-        step, unit = (
-            ("ratio", ("mean", score), precision),
-            nudge[index] * np.nan_to_num(spread[index - count], posinf=0),
-        )
+        step = ("ratio", ("mean", score), precision)
+        unit = nudge[index] * np.nan_to_num(spread[index - count], posinf=0)
         features += [
             ("named", "learned estimate", target, linear_sum(0, [1, unit], [estimate, step])),
             ("named", "learned step", target, step),

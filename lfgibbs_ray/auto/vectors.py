@@ -28,8 +28,8 @@ _LEVELS = (0.0, 0.1, 0.25, 0.5, 0.75, 0.9, 1.0)
 def find_statistics(graph: Graph, schema: Schema, sample: Arrays) -> Json:
     """For each such summary, and each covariate that goes with one: a list of features for every view.
 
-    The views are `brief`, `full` and `raw`, each with more than the last. `replicates` says that the
-    order of the elements tells nothing.
+    The views are `brief`, `full`, which adds to it, and `raw`, which has the values themselves.
+    `replicates` says that the order of the elements tells nothing.
     """
     found: Json = {}
     for name in schema.summaries:
@@ -184,7 +184,7 @@ def _of_replicates(name: str, x: Array, runs: list[slice]) -> tuple[list[Express
     ranked: list[Expression] = []
     for coordinate in coordinates if len(runs) <= _MOST_RANKED else ():
         at = [("quantile", coordinate, level) for level in _LEVELS]
-        ranked += at + [("sum", 0.0, (1.0, at[-1 - step]), (-1.0, at[step])) for step in (1, 2)]
+        ranked += at + [linear_sum(0, [1, -1], [at[-1 - step], at[step]]) for step in (1, 2)]
     return moments, ranked
 
 

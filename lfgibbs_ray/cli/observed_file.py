@@ -61,9 +61,8 @@ def _columns_of(name: str, header: Sequence[str], taken: Sequence[str]) -> list[
 def _from_table(path: Path, graph: Graph, flags: Options) -> Arrays:
     simulator = Simulator(graph, flags["on_error"] == "skip", flags["timeout"])
     streams = partial(stream, 0, Stage.TRIAL)
-    shapes = simulator.shapes(
-        streams, partial(graph.draw, streams()), isolate=True
-    )  # the columns to look for
+    # They say which columns to look for.
+    shapes = simulator.shapes(streams, partial(graph.draw, streams()), isolate=True)
     taken = [folded(name) for name in shapes]
     if len(set(taken)) < len(taken):
         raise Error(
