@@ -8,19 +8,24 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from lfgibbs_ray.errors import Error
+from lfgibbs_ray.version import VERSION
 
 if TYPE_CHECKING:
     from lfgibbs_ray import families
     from lfgibbs_ray.api.importance import importance_abc
     from lfgibbs_ray.api.run import Run, open_run
     from lfgibbs_ray.api.sample import sample
+    from lfgibbs_ray.executors.session import ray_session
+    from lfgibbs_ray.model.kernel import Kernel
     from lfgibbs_ray.model.model import Model, one_at_a_time
     from lfgibbs_ray.model.plate import Plate
-    from lfgibbs_ray.model.updates import AbcPass, CustomSweep, Exact, Kernel, Regression
-    from lfgibbs_ray.runtime.session import ray_session
-    from lfgibbs_ray.studies.state_space.analysis import state_space
+    from lfgibbs_ray.statespace.analysis import state_space
+    from lfgibbs_ray.updates.abc_pass import AbcPass
+    from lfgibbs_ray.updates.custom import CustomSweep
+    from lfgibbs_ray.updates.exact import Exact
+    from lfgibbs_ray.updates.regression import Regression
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 __all__ = [
     "AbcPass",
@@ -47,9 +52,13 @@ _HOMES = {
     "api.sample": ("sample",),
     "model.model": ("Model", "one_at_a_time"),
     "model.plate": ("Plate",),
-    "model.updates": ("AbcPass", "CustomSweep", "Exact", "Kernel", "Regression"),
-    "runtime.session": ("ray_session",),
-    "studies.state_space.analysis": ("state_space",),
+    "model.kernel": ("Kernel",),
+    "updates.abc_pass": ("AbcPass",),
+    "updates.custom": ("CustomSweep",),
+    "updates.exact": ("Exact",),
+    "updates.regression": ("Regression",),
+    "executors.session": ("ray_session",),
+    "statespace.analysis": ("state_space",),
 }
 
 

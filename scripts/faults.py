@@ -1,7 +1,12 @@
 """Kill tasks, actors and the driver at random, and compare the draws: python scripts/faults.py --kills 50"""
 
+import sys
+from pathlib import Path
+
 from lfgibbs_ray.cli.common import execute
-from lfgibbs_ray.studies.benchmarks.faults import faults
 
 if __name__ == "__main__":
+    sys.path.insert(0, str(Path(__file__).parents[1]))
+    from benchmarks.faults import faults
+
     execute(faults)

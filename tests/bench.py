@@ -1,5 +1,6 @@
 """The statistics with no Ray and no Zarr: the engine's own parts, run in this process."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,44 +12,41 @@ from lfgibbs_ray.conditionals.conditional import Conditional, stack_fits
 from lfgibbs_ray.diagnostics import doubts
 from lfgibbs_ray.diagnostics.convergence import summarise
 from lfgibbs_ray.model.observed import match_summaries, read_observed
-from lfgibbs_ray.runtime.job import Recipe
-from lfgibbs_ray.runtime.settings import Settings
-from lfgibbs_ray.runtime.trial import run_trial
-from lfgibbs_ray.sampling.context import Context
-from lfgibbs_ray.sampling.proposal import Proposal, read_proposal
-from lfgibbs_ray.sampling.streams import Stage, stream
-from lfgibbs_ray.sampling.survey import survey
-from lfgibbs_ray.sampling.table import Table
+from lfgibbs_ray.notes import SurveyNotes
+from lfgibbs_ray.pipeline.problem import Problem
+from lfgibbs_ray.pipeline.settings import Settings
+from lfgibbs_ray.pipeline.trial import run_trial
+from lfgibbs_ray.simulation.proposal import Proposal, read_proposal
+from lfgibbs_ray.simulation.streams import Stage, stream
+from lfgibbs_ray.simulation.survey import survey
+from lfgibbs_ray.simulation.table import Table
+from lfgibbs_ray.updates.context import Context
 
 
 class Bench:
     def __init__(self, model, observed, updates=(), *, simulations=5000, proposal=None, reverse=False):
         graph = model._graph
-        recipe = Recipe(
+        problem = Problem(
             graph,
             read_observed(observed, graph),
             Settings(simulations, reverse=reverse),
             updates,
             read_proposal(graph, proposal),
         )
-        trial = run_trial(lambda: recipe, None, False)
-        self.graph, self.observed = graph, match_summaries(recipe.observed, trial.schema).values
-        source, self.rng = Proposal(graph, recipe.proposal), np.random.default_rng(0)
+        trial = run_trial(lambda: problem, None, False)
+        self.graph, self.observed = graph, match_summaries(problem.observed, trial.schema).values
+        source, self.rng = Proposal(graph, problem.proposal), np.random.default_rng(0)
         values = source.draw(self.rng, simulations)
-        values |= recipe.simulator.run(partial(stream, 0, Stage.SIMULATOR), values, None).summaries
+        values |= problem.simulator.run(partial(stream, 0, Stage.SIMULATOR), values, None).summaries
         shards = np.array_split(trial.schema.pack(values), 3)
         self.table = Table(shards.__getitem__, 3, trial.schema, source)
-        self.plan = make_plan(graph, self.table, recipe.automatic, []) if recipe.automatic else None
-        self.sweep = recipe.sweep(trial.schema, trial.example, self.plan)
+        self.plan = make_plan(graph, self.table, problem.automatic, []) if problem.automatic else None
+        self.sweep = problem.sweep(trial.schema, trial.example, self.plan)
         self.fits, self.conditionals = {}, {}
         for learner in self.sweep.learners:
             fitted = learner.fit(self.table, self.observed, self.rng)
             calibration = learner.assess(fitted, self.table, self.observed, self.rng)
-            self.fits[learner.name] = fitted.notes | {
-                "name": learner.name,
-                "dataset": None,
-                "calibration": calibration,
-            }
+            self.fits[learner.name] = replace(fitted.notes, name=learner.name, calibration=calibration)
             self.conditionals[learner.name] = Conditional(
                 learner.family, stack_fits(learner.family, [fitted.arrays])
             )
@@ -64,7 +62,7 @@ class Bench:
         state, outside = survey(self.graph, self.table, self.observed, chains, self.rng, place)
         observed = {name: np.repeat(value, chains, axis=0) for name, value in self.observed.items()}
         context, kept = Context(self, 1), []
-        state = self.sweep.settle_members(self.rng, state, observed, context, [])
+        state = self.sweep.start(self.rng, state.copy, {}, observed, context)
         for sweep in range(warmup + draws):
             context.counting = sweep >= warmup
             kept.append(state := self.sweep.step(self.rng, state, observed, context))
@@ -76,6 +74,6 @@ class Bench:
             {name: value[0] for name, value in summarise(self.matrix[:, :, None]).items()}
         )
         self.tallies = context.tallies
-        self.warnings = doubts.outside_observation([{"first": 0, "outside": outside}], False)
+        self.warnings = doubts.outside_observation([SurveyNotes(first=0, outside=outside)], False)
         self.warnings += doubts.poor_fits(list(self.fits.values())) + doubts.outside_states(context.tallies)
         return self

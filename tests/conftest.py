@@ -13,10 +13,21 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session")
-def ray():
-    """One embedded Ray for every test that runs in this process."""
-    with lf.ray_session(cpus=2):
+def _embedded_ray():
+    with lf.ray_session(cpus=2, address="local"):
         yield
+
+
+@pytest.fixture(scope="module")
+def inline():
+    """For tests of statistics: runs work in this process."""
+    with lf.ray_session(address="inline"):
+        yield
+
+
+@pytest.fixture(scope="module")
+def ray(_embedded_ray):
+    """For tests of Ray's behaviour: one embedded Ray for all of them. A module uses this or `inline`."""
 
 
 @pytest.fixture(scope="session")

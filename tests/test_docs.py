@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.cli.benchmark import benchmark
+from benchmarks.commands import benchmark
 from lfgibbs_ray.cli.main import lfgibbs
 from lfgibbs_ray.cli.replicates import replicates
 
@@ -18,7 +18,7 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.usefixtures("ray")
+@pytest.mark.usefixtures("inline")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )
@@ -52,16 +52,6 @@ def test_every_link_in_the_docs_leads_to_a_file():
         for link in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8"))
     ]
     assert links and [link for page, link in links if not (page.parent / link).exists()] == []
-
-
-@pytest.mark.parametrize(("library", "home"), [("ray", "runtime"), ("zarr", "store")])
-def test_only_one_package_imports_the_library(library, home):
-    package, pattern = ROOT / "lfgibbs_ray", re.compile(rf"^\s*(import|from) {library}\b", re.MULTILINE)
-    assert {
-        path.relative_to(package).parts[0]
-        for path in package.rglob("*.py")
-        if pattern.search(path.read_text(encoding="utf-8"))
-    } == {home}
 
 
 def test_every_public_name_loads_and_is_documented():

@@ -6,16 +6,17 @@ from typing import Any
 
 import xarray
 
-from lfgibbs_ray.api.ordering import common_settings, with_simulations
 from lfgibbs_ray.api.run import Run, announce
+from lfgibbs_ray.api.sources import common_settings, with_simulations
 from lfgibbs_ray.errors import Error
+from lfgibbs_ray.executors.session import executor_at
+from lfgibbs_ray.model.kernel import Kernel
 from lfgibbs_ray.model.model import Model, graph_of
 from lfgibbs_ray.model.observed import read_observed
-from lfgibbs_ray.model.updates import Kernel
-from lfgibbs_ray.runtime.job import Recipe
-from lfgibbs_ray.runtime.launch import Launch, launch
-from lfgibbs_ray.runtime.settings import Settings
-from lfgibbs_ray.sampling.proposal import read_proposal
+from lfgibbs_ray.pipeline.problem import Problem
+from lfgibbs_ray.pipeline.run import Call, run_call
+from lfgibbs_ray.pipeline.settings import Settings
+from lfgibbs_ray.simulation.proposal import read_proposal
 from lfgibbs_ray.store import keys
 from lfgibbs_ray.store.backend import Address
 from lfgibbs_ray.store.run_store import RunStore
@@ -49,7 +50,7 @@ def importance_abc(
     if data.ensemble or not isinstance(kernel, Kernel):
         raise Error("importance_abc takes one dict of observed summaries, and an lf.Kernel as its kernel.")
     settings = Settings(simulations=0, **common_settings(seed, on_error, timeout, shard_size))
-    recipe = Recipe(
+    problem = Problem(
         graph,
         data,
         settings,
@@ -57,11 +58,11 @@ def importance_abc(
         read_proposal(graph, proposal),
         {},
         model.reproducible,
-        (kernel, bool(adjust)),
+        abc=(kernel, bool(adjust)),
     )
-    order = Launch(recipe, Address.of(store), cpus=cpus, address=address, progress=progress)
-    launch(with_simulations(order, simulations))
-    stored, warnings = RunStore(order.store), Run(store).warnings
+    call = Call(problem, Address.of(store), progress=progress)
+    run_call(with_simulations(call, simulations), executor_at(cpus, address))
+    stored, warnings = RunStore(call.store), Run(store).warnings
     manifest, sample = stored.existing_manifest(), stored.records.read_bundle(keys.IMPORTANCE_SAMPLE)[0]
     announce(warnings)
     return xarray.Dataset(

@@ -13,10 +13,12 @@ from lfgibbs_ray.diagnostics.convergence import STORED_INTERVALS, scalar_labels,
 from lfgibbs_ray.diagnostics.plan import plan_text
 from lfgibbs_ray.errors import Error, quoted, whole_number
 from lfgibbs_ray.model.schema import Schema
-from lfgibbs_ray.runtime.settings import Settings
+from lfgibbs_ray.notes import Result
+from lfgibbs_ray.pipeline.settings import Settings
 from lfgibbs_ray.store import keys, lease
 from lfgibbs_ray.store.backend import Address, Damaged
 from lfgibbs_ray.store.checkpoints import Checkpoints
+from lfgibbs_ray.store.codec import typed
 from lfgibbs_ray.store.draws import Draws, Grid
 from lfgibbs_ray.store.run_store import RunStore
 from lfgibbs_ray.store.summaries import join_slabs, read_summaries
@@ -41,7 +43,8 @@ class Run:
         self._settings, self._grid = self._manifest["settings"], Grid(**self._manifest["grid"])
         self._last_round = self._settings["rounds"] - 1
         self._draws = Draws(self._store.backend, "posterior", self._grid)
-        self._result = self._record(keys.result(self._settings["draws"]))
+        result = self._record(keys.result(self._settings["draws"]))
+        self._result = None if result is None else typed(Result, result)
 
     def _record(self, key: str) -> Json | None:
         return (
@@ -112,7 +115,7 @@ class Run:
                 "has not been checked."
             ]
         return [
-            *self._result["warnings"],
+            *self._result.warnings,
             *(warning for notes in self._checks.values() for warning in notes["warnings"]),
         ]
 
@@ -124,10 +127,12 @@ class Run:
     @property
     def info(self) -> Json:
         """Settings, versions, progress, costs and the checks' figures. docs/results.md lists the keys."""
-        empty: Json = {"plan": [], "seconds": {}, "acceptance": {}, "simulations": {}, "calibration": {}}
+        result = vars(self._result or Result([]))
         return {
             **{name: self._manifest[name] for name in ("settings", "versions", "metadata")},
-            **{name: (self._result or {}).get(name, default) for name, default in empty.items()},
+            **{
+                name: result[name] for name in ("plan", "seconds", "acceptance", "simulations", "calibration")
+            },
             "datasets": self._grid.datasets,
             "draws": self._committed,
             "checks": {

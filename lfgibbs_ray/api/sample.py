@@ -7,19 +7,21 @@ from functools import partial
 from typing import Any
 
 from lfgibbs_ray.api.inputs import read_initial
-from lfgibbs_ray.api.ordering import common_settings, with_simulations
 from lfgibbs_ray.api.run import Run, announce
+from lfgibbs_ray.api.sources import common_settings, with_simulations
 from lfgibbs_ray.errors import Error, one_of, whole_number
+from lfgibbs_ray.executors.session import executor_at
 from lfgibbs_ray.model.model import Model, graph_of
 from lfgibbs_ray.model.observed import read_observed
-from lfgibbs_ray.model.updates import AbcPass, CustomSweep, Regression, Update
-from lfgibbs_ray.runtime.checks import CHECKS, run_checks
-from lfgibbs_ray.runtime.job import Recipe
-from lfgibbs_ray.runtime.launch import Launch, launch
-from lfgibbs_ray.runtime.settings import Settings
-from lfgibbs_ray.sampling.gibbs import check_updates
-from lfgibbs_ray.sampling.proposal import can_be_boxed, read_proposal
+from lfgibbs_ray.pipeline.checks import CHECKS, run_checks
+from lfgibbs_ray.pipeline.problem import Problem
+from lfgibbs_ray.pipeline.run import Call, run_call
+from lfgibbs_ray.pipeline.settings import Settings
+from lfgibbs_ray.simulation.proposal import can_be_boxed, read_proposal
 from lfgibbs_ray.store.backend import Address
+from lfgibbs_ray.updates.custom import CustomSweep
+from lfgibbs_ray.updates.protocols import Declaration
+from lfgibbs_ray.updates.sweep import check_updates
 
 
 def sample(
@@ -33,7 +35,7 @@ def sample(
     warmup: int = 300,
     thin: int = 1,
     seed: int = 0,
-    updates: Sequence[Update] | CustomSweep | None = None,
+    updates: Sequence[Declaration] | CustomSweep | None = None,
     rounds: int = 1,
     proposal: Mapping[str, Any] | None = None,
     initial: Mapping[str, Any] | None = None,
@@ -70,10 +72,10 @@ def sample(
         block_size: Chains times data sets per chain actor.
         serving: Draw from fits in conditional "actors", from "copies" of them, or as is faster ("auto").
         cpus: The most CPUs to use. Like `serving` and `address`, it does not change the draws.
-        address: A Ray cluster's; see `ray_session`.
+        address: A Ray cluster's, or "inline" to work in this process; see `ray_session`.
         metadata: Anything JSON can hold, kept in `run.info`.
     """
-    graph, custom = graph_of(model), isinstance(updates, CustomSweep)
+    graph, custom = graph_of(model), updates if isinstance(updates, CustomSweep) else None
     one_of("serving", serving, ("auto", "actors", "copies"))
     checks = [checks] if isinstance(checks, str) else list(checks)
     for check in checks:
@@ -89,71 +91,47 @@ def sample(
         block_size=None if block_size is None else whole_number("block_size", block_size),
         **common_settings(seed, on_error, timeout, shard_size),
     )
-    recipe = Recipe(
+    problem = Problem(
         graph,
-        read_observed(observed, graph, missing_allowed=custom),
+        read_observed(observed, graph, missing_allowed=bool(custom)),
         settings,
-        updates
-        if isinstance(updates, CustomSweep)
-        else check_updates(graph, () if updates is None else updates),
+        check_updates(graph, () if custom or updates is None else updates),
         read_proposal(graph, proposal),
         read_initial(initial, graph, settings.chains),
         model.reproducible,
+        custom,
     )
-    _check_combination(recipe, checks)
-    order = Launch(
-        recipe,
-        Address.of(store),
-        serving=serving,
-        cpus=cpus,
-        address=address,
-        progress=progress,
-        metadata=dict(metadata or {}),
-    )
-    order = with_simulations(order, simulations, needed=_learns(recipe))
-    launch(
-        order,
-        partial(run_checks, order, checks, whole_number("calibration_datasets", calibration_datasets, 20)),
-    )
+    _check_combination(problem, checks)
+    call = Call(problem, Address.of(store), serving=serving, progress=progress, metadata=dict(metadata or {}))
+    call = with_simulations(call, simulations)
+    count = whole_number("calibration_datasets", calibration_datasets, 20)
+    run_call(call, executor_at(cpus, address), partial(run_checks, call, checks, count))
     run = Run(store)
-    if progress and recipe.automatic:
+    if progress and problem.automatic:
         print(run.plan, file=sys.stderr)
     announce(run.warnings)
     return run
 
 
-def _learns(recipe: Recipe) -> bool:
-    """Whether anything needs a table. A random walk with no starting value needs one to start from."""
-    if isinstance(recipe.updates, CustomSweep):
-        return bool(recipe.updates.regressions)
-    unstarted = any(
-        isinstance(u, AbcPass) and u.parameter not in recipe.initial and not callable(u.proposal)
-        for u in recipe.updates
-    )
-    return (
-        bool(recipe.automatic)
-        or unstarted
-        or any(isinstance(update, Regression) for update in recipe.updates)
-    )
-
-
-def _check_combination(recipe: Recipe, checks: Sequence[str]) -> None:
-    settings = recipe.settings
-    if recipe.custom and (checks or recipe.initial or settings.rounds > 1 or settings.separate_simulations):
+def _check_combination(problem: Problem, checks: Sequence[str]) -> None:
+    settings = problem.settings
+    if problem.custom and (checks or problem.initial or settings.rounds > 1 or settings.separate_simulations):
         raise Error("A custom sweep takes no checks, initial, rounds or separate_simulations.")
-    if settings.separate_simulations and (recipe.automatic or settings.rounds > 1 or "calibration" in checks):
+    if settings.separate_simulations and (
+        problem.automatic or settings.rounds > 1 or "calibration" in checks
+    ):
         raise Error(
             "separate_simulations needs every regression spelled out in `updates`, one round, and no "
             "calibration check."
         )
-    if settings.rounds > 1 and (recipe.proposal or not _learns(recipe)):
+    if settings.rounds > 1 and (problem.proposal or not problem.needs_simulations):
         raise Error(
             "rounds chooses proposals for learned conditionals. It needs a regression, and no `proposal`."
         )
-    if settings.rounds > 1 and not any(map(can_be_boxed, recipe.graph.priors.values())):
+    if settings.rounds > 1 and not any(map(can_be_boxed, problem.graph.priors.values())):
         raise Error(
             "rounds narrows continuous priors that have no parents and are not multivariate. This model has "
             "none: use one round."
         )
-    if recipe.graph.simulator is None and {"calibration", "predictive"} & set(checks):
+    if problem.graph.simulator is None and {"calibration", "predictive"} & set(checks):
         raise Error("The calibration and predictive checks need the model's simulator.")

@@ -1,21 +1,21 @@
 """Automatic updates. A block is drawn jointly, by the chain rule, however correlated it is."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
-from lfgibbs_ray.arrays import Arrays, Json, Rng
+from lfgibbs_ray.arrays import Arrays, Rng
 from lfgibbs_ray.auto.column import ColumnLearner
 from lfgibbs_ray.auto.expressions import Column
 from lfgibbs_ray.auto.notation import from_json
 from lfgibbs_ray.auto.plan import free_columns
 from lfgibbs_ray.model.graph import Graph
-from lfgibbs_ray.model.plate import Plate
 from lfgibbs_ray.model.schema import Schema
-from lfgibbs_ray.sampling.context import Context
-from lfgibbs_ray.sampling.guards import keep_possible
+from lfgibbs_ray.notes import Description, Plan
+from lfgibbs_ray.updates.context import Context
+from lfgibbs_ray.updates.guards import keep_possible
+from lfgibbs_ray.updates.protocols import Update
 
 
-class BlockUpdate:
+class BlockUpdate(Update):
     """Each column is conditioned on the earlier ones, and on nothing in `integrated`."""
 
     def __init__(
@@ -24,7 +24,7 @@ class BlockUpdate:
         schema: Schema,
         columns: Sequence[Column],
         integrated: Sequence[Column],
-        plan: Json,
+        plan: Plan,
     ) -> None:
         self.graph, self.targets = graph, tuple(dict.fromkeys(name for name, _ in columns))
         self.plate = graph.priors[self.targets[0]].plate
@@ -32,21 +32,25 @@ class BlockUpdate:
         involved = {*self.targets, *self.stale}
         near = involved | set(graph.blanket(involved))
         nearby = [c for name in graph.priors if name in near for c in free_columns(graph, schema, name)]
-        self.learners = []
+        self.name, self._learners = ", ".join(self.targets), list[ColumnLearner]()
         for position, column in enumerate(columns):
             hidden = {*columns[position:], *integrated}
             known = [name for name in near if all(name != other for other, _ in hidden)]
-            self.learners.append(
+            self._learners.append(
                 ColumnLearner(graph, schema, column, [c for c in nearby if c not in hidden], known, plan)
             )
 
-    def __call__(self, rng: Rng, values: Arrays, context: Context) -> Arrays:
+    @property
+    def learners(self) -> list[ColumnLearner]:
+        return self._learners
+
+    def step(self, rng: Rng, values: Arrays, context: Context) -> Arrays:
         drawn: Arrays = {}
         for learner in self.learners:
             drawn[learner.prior.name] = learner.draw(rng, values | drawn, context)
         return keep_possible(self.graph, values, drawn, self.stale)
 
-    def describe(self) -> Json:
+    def describe(self) -> Description:
         columns = []
         for position, learner in enumerate(self.learners):
             remark = (
@@ -55,49 +59,43 @@ class BlockUpdate:
                 else ""
             )
             columns.append(
-                [
+                (
                     learner.name,
                     remark + (f"; {', '.join(sorted(self.stale))} integrated out" if self.stale else ""),
-                ]
+                )
             )
-        return {"parameters": ", ".join(self.targets), "by": "automatic regression", "columns": columns}
+        return Description(self.name, "automatic regression", columns=columns)
 
 
-@dataclass(frozen=True)
-class CollapsedUpdate:
+class CollapsedUpdate(Update):
     """Parameters outside a plate with its members integrated out, and then the members given them.
 
     Nothing may come between the two, since the members are stale until they are drawn.
     """
 
-    blocks: Sequence[BlockUpdate]
+    def __init__(self, blocks: Sequence[BlockUpdate]) -> None:
+        self.blocks, self.plate = blocks, blocks[-1].plate
+        self.targets = tuple(name for block in blocks for name in block.targets)
+        self.name = ", ".join(self.targets)
 
     @property
     def learners(self) -> list[ColumnLearner]:
         return [learner for block in self.blocks for learner in block.learners]
 
-    @property
-    def targets(self) -> tuple[str, ...]:
-        return tuple(name for block in self.blocks for name in block.targets)
-
-    @property
-    def plate(self) -> Plate | None:
-        return self.blocks[-1].plate
-
-    def __call__(self, rng: Rng, values: Arrays, context: Context) -> Arrays:
+    def step(self, rng: Rng, values: Arrays, context: Context) -> Arrays:
         drawn: Arrays = {}
         for block in self.blocks:
-            drawn |= block(rng, values | drawn, context)
+            drawn |= block.step(rng, values | drawn, context)
         return drawn
 
-    def describe(self) -> Json:
-        columns = [column for block in self.blocks for column in block.describe()["columns"]]
-        return {"parameters": ", ".join(self.targets), "by": "automatic regression", "columns": columns}
+    def describe(self) -> Description:
+        columns = [column for block in self.blocks for column in block.describe().columns]
+        return Description(self.name, "automatic regression", columns=columns)
 
 
-def automatic_updates(graph: Graph, schema: Schema, plan: Json) -> list[BlockUpdate] | list[CollapsedUpdate]:
-    outer, members = from_json(plan["outer"]), from_json(plan["members"])
-    integrated = members[0] if plan["collapsed"] else ()
+def automatic_updates(graph: Graph, schema: Schema, plan: Plan) -> Sequence[Update]:
+    outer, members = from_json(plan.outer), from_json(plan.members)
+    integrated = members[0] if plan.collapsed else ()
     blocks = [BlockUpdate(graph, schema, columns, integrated, plan) for columns in outer]
     blocks += [BlockUpdate(graph, schema, columns, (), plan) for columns in members]
-    return [CollapsedUpdate(blocks)] if plan["collapsed"] else blocks
+    return [CollapsedUpdate(blocks)] if plan.collapsed else blocks

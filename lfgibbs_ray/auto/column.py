@@ -6,22 +6,23 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from lfgibbs_ray.arrays import Array, Arrays, Json, Rng, effective_rows
+from lfgibbs_ray.arrays import Array, Arrays, Rng, effective_rows
 from lfgibbs_ray.auto.candidates import Candidates
+from lfgibbs_ray.auto.design import ColumnRows, unseen_simulations
 from lfgibbs_ray.auto.expressions import Column, Evaluator, Expression, column_label, evaluate, linear_sum
 from lfgibbs_ray.auto.notation import from_json, readable, to_json
 from lfgibbs_ray.auto.plan import generation_sample, placing
 from lfgibbs_ray.auto.pooling import learned_pooling
-from lfgibbs_ray.auto.rows import ColumnRows, unseen_simulations
 from lfgibbs_ray.auto.search import Chosen, Design, global_choice, localised, polished, reduced
+from lfgibbs_ray.conditionals.calibration import calibration, close_range
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.schema import Schema
-from lfgibbs_ray.sampling.calibration import calibration, close_range
-from lfgibbs_ray.sampling.context import Context, envelope
-from lfgibbs_ray.sampling.neighbours import coordinates, squared_distances
-from lfgibbs_ray.sampling.protocols import Fitted
-from lfgibbs_ray.sampling.table import Table
+from lfgibbs_ray.notes import Calibration, FitNotes, Plan
+from lfgibbs_ray.simulation.neighbours import coordinates, squared_distances
+from lfgibbs_ray.simulation.table import Table
+from lfgibbs_ray.updates.context import Context, envelope
+from lfgibbs_ray.updates.protocols import Fitted
 
 _MOST_MEMBER_ROWS, _MOST_CELLS = 150_000, 40_000_000
 _POLISH_PER_MEMBER, _MOST_POLISHED = 3000, 3_000_000
@@ -31,8 +32,8 @@ _ASSESSED_SIMULATIONS, _ASSESSED_ROWS, _NEIGHBOURS = 400, 4000, 256
 _MOST_WATCHED = 12
 
 
-def _features(notes: Json, *lists: str) -> list[Expression]:
-    return list(from_json([feature for name in lists for feature in notes[name]], notes.get("shared", ())))
+def _features(notes: FitNotes, *, passed_over: bool = False) -> list[Expression]:
+    return list(from_json(notes.expressions + notes.passed_over * passed_over, notes.shared))
 
 
 class ColumnLearner:
@@ -47,7 +48,7 @@ class ColumnLearner:
         column: Column,
         given: Sequence[Column],
         known: Sequence[str],
-        plan: Json,
+        plan: Plan,
     ) -> None:
         self.graph, self.schema, self.plan = graph, schema, plan
         self.column, self.given = column, given
@@ -67,7 +68,7 @@ class ColumnLearner:
 
     def _still_unknown(self) -> list[Column]:
         """This column and the later ones of its block, where that lies outside the plates."""
-        blocks = [block for block in from_json(self.plan["outer"]) if self.column in block]
+        blocks = [block for block in from_json(self.plan.outer) if self.column in block]
         return [column for block in blocks for column in block[block.index(self.column) :]]
 
     def fit(self, table: Table, observed: Arrays, rng: Rng) -> Fitted:
@@ -78,8 +79,7 @@ class ColumnLearner:
             )
         sample = generation_sample(self.graph, table)
         limits = table.limits(self.prior.name, bool(self.plate))
-        statistics = self.plan.get("statistics", {})  # an older store's plan may have none
-        candidates = Candidates(self.graph, self.schema, sample, statistics, self.given)
+        candidates = Candidates(self.graph, self.schema, sample, self.plan.statistics, self.given)
         offer = candidates.offer(self.column, self.plate)
         expressions = offer.expressions or [("sum", 0.0)]
         learned = learned_pooling(table, candidates, self._still_unknown(), expressions, rng)
@@ -106,7 +106,7 @@ class ColumnLearner:
             return designs[share]
 
         least = max(_FEWEST_LOCAL_SIMULATIONS, _FEWEST_LOCAL_ROWS / self.rows.members)
-        shares = [share for share in _SHARES if share * table.rows >= least and self.plan["location"]]
+        shares = [share for share in _SHARES if share * table.rows >= least and self.plan.location]
         best = localised(best.on_its_features(), shares, design_of, rng)
         # An error that all members share adds up in whatever lies outside the plate.
         wanted = min(
@@ -116,26 +116,26 @@ class ColumnLearner:
             best = polished(best, design_of(best.share, wanted))
         design = designs[best.share]
         stored, shared = to_json([*features, *passed_over[:_MOST_WATCHED]])
-        notes = {
-            "family": best.family_name + (f" of {len(features)} combinations" if fewer else ""),
-            "transform": best.scale,
-            "features": labels,
-            "expressions": stored[: len(features)],
-            "passed_over": stored[len(features) :],
-            "shared": shared,
-            "share": best.share,
-            "localised": best.share < 1,
-            "rows": int((~design.unseen).sum()),
-            "effective_rows": effective_rows(design.weights[~design.unseen]),
-            "columns": len(features),
-            "limits": limits,
-            "envelope": envelope(design.x, design.targets[best.scale][:, :1]),
-        }
+        notes = FitNotes(
+            family=best.family_name + (f" of {len(features)} combinations" if fewer else ""),
+            transform=best.scale,
+            features=labels,
+            expressions=stored[: len(features)],
+            passed_over=stored[len(features) :],
+            shared=shared,
+            share=best.share,
+            localised=best.share < 1,
+            rows=int((~design.unseen).sum()),
+            effective_rows=effective_rows(design.weights[~design.unseen]),
+            columns=len(features),
+            limits=limits,
+            envelope=envelope(design.x, design.targets[best.scale][:, :1]),
+        )
         return Fitted(best.fit, notes)
 
-    def assess(self, fitted: Fitted, table: Table, observed: Arrays, rng: Rng) -> Json:
+    def assess(self, fitted: Fitted, table: Table, observed: Arrays, rng: Rng) -> Calibration:
         notes, order = fitted.notes, self._by_distance(table, observed)
-        order = order[: int(notes["share"] * table.rows)]
+        order = order[: int((notes.share or 1) * table.rows)]
         unseen = order[unseen_simulations(table)[order]]
         rows = np.sort(unseen[: max(_ASSESSED_SIMULATIONS, table.rows // 100)])
         design, pit = self._predicted(fitted, table, rows, _ASSESSED_ROWS, rng)
@@ -146,15 +146,15 @@ class ColumnLearner:
         self, fitted: Fitted, table: Table, rows: Array, most: int, rng: Rng
     ) -> tuple[Design, Array]:
         """The design of these simulations, and where each of its rows falls within its conditional."""
-        notes, kind = fitted.notes, fitted.notes["transform"]
+        notes, kind = fitted.notes, fitted.notes.transform
         # The errors are also searched for any trace of the features that were passed over.
-        watched = _features(notes, "expressions", "passed_over")
-        design = self.rows.design(table, rows, watched, [kind], notes["limits"], most, rng)
+        watched = _features(notes, passed_over=True)
+        design = self.rows.design(table, rows, watched, [kind], notes.limits, most, rng)
         z, _, low, high = np.split(design.targets[kind], 4, axis=1)
-        law = self.family.predict(fitted.arrays, design.x[:, : len(notes["expressions"])])
+        law = self.family.predict(fitted.arrays, design.x[:, : len(notes.expressions)])
         return design, law.pit(z, rng, low, high)
 
-    def _close_range(self, fitted: Fitted, table: Table, observed: Arrays, rng: Rng) -> Json:
+    def _close_range(self, fitted: Fitted, table: Table, observed: Arrays, rng: Rng) -> Calibration:
         """In a sparse corner too few rows are held out, so the fit's own rows count too. They flatter it."""
         if not (place := placing(self.graph, self.plan)):
             return {}
@@ -168,9 +168,9 @@ class ColumnLearner:
         """The parameter's whole array, with this column drawn anew."""
         notes, evaluator = context.notes(self.name), Evaluator(self.graph, values)
         if self._expressions is None:
-            self._expressions = _features(notes, "expressions")
+            self._expressions = _features(notes)
         x = evaluate(evaluator, self._expressions, self.rows.members)
-        scale = self.rows.scale(notes["transform"], evaluator, notes["limits"])
+        scale = self.rows.scale(notes.transform, evaluator, notes.limits)
         low, high = (
             end if end.ndim == 0 else np.broadcast_to(end, x.shape[:2]).reshape(-1, 1)
             for end in scale.bounds()

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Array, Arrays, Json
+from lfgibbs_ray.arrays import Array, Arrays
 from lfgibbs_ray.auto.candidates import Candidates
 from lfgibbs_ray.auto.expressions import Column, Expression, columns_of, linear_sum, per_simulation
 from lfgibbs_ray.auto.notation import from_json
@@ -14,9 +14,10 @@ from lfgibbs_ray.auto.vectors import find_statistics
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.schema import Schema
-from lfgibbs_ray.sampling.guards import check_members_independent
-from lfgibbs_ray.sampling.survey import Placing
-from lfgibbs_ray.sampling.table import Table
+from lfgibbs_ray.notes import Plan
+from lfgibbs_ray.simulation.survey import Placing
+from lfgibbs_ray.simulation.table import Table
+from lfgibbs_ray.updates.guards import check_members_independent
 
 LARGEST_BLOCK = 12
 _MOST_COORDINATES = 16
@@ -57,7 +58,7 @@ def planning_rows(graph: Graph) -> int:
     return max(1000, min(_PLANNING_ROWS, _PLANNING_CELLS // graph.largest_plate))
 
 
-def make_plan(graph: Graph, table: Table, learned: Sequence[str], together: Sequence[Sequence[str]]) -> Json:
+def make_plan(graph: Graph, table: Table, learned: Sequence[str], together: Sequence[Sequence[str]]) -> Plan:
     """`together` lists the blocks that the user asked for."""
     schema, small = table.schema, generation_sample(graph, table)
     sample = table.sample(planning_rows(graph))
@@ -83,27 +84,27 @@ def make_plan(graph: Graph, table: Table, learned: Sequence[str], together: Sequ
     plain = from_summaries.coordinates()
     few = not graph.plates and len(plain) <= _MOST_COORDINATES
     location = plain if few else _predictions(graph, schema, sample, x, expressions)
-    return {
-        "outer": blocks,
-        "members": members,
-        "collapsed": collapsed,
-        "location": location,
-        "locates_all": few or len(location) == len(_outer_columns(graph, schema, graph.priors)),
-        "rescale": few,
-        "statistics": statistics,
-    }
+    return Plan(
+        outer=blocks,
+        members=members,
+        collapsed=collapsed,
+        location=location,
+        locates_all=few or len(location) == len(_outer_columns(graph, schema, graph.priors)),
+        rescale=few,
+        statistics=statistics,
+    )
 
 
-def placing(graph: Graph, plan: Json) -> Placing | None:
+def placing(graph: Graph, plan: Plan) -> Placing | None:
     """How nearness to the observation is measured, unless the summaries predict nothing."""
-    if not (location := list(from_json(plan["location"]))):
+    if not (location := list(from_json(plan.location))):
         return None
-    return Placing(lambda values: per_simulation(graph, values, location), plan["rescale"])
+    return Placing(lambda values: per_simulation(graph, values, location), plan.rescale)
 
 
-def starting_place(graph: Graph, plan: Json | None) -> Placing | None:
+def starting_place(graph: Graph, plan: Plan | None) -> Placing | None:
     """A parameter with no linear prediction, such as one with two modes, needs all the summaries."""
-    return placing(graph, plan) if plan and plan.get("locates_all") else None
+    return placing(graph, plan) if plan and plan.locates_all else None
 
 
 def _outer_columns(graph: Graph, schema: Schema, names: Iterable[str]) -> list[Column]:

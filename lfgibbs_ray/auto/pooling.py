@@ -12,6 +12,7 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, Rng, join_rows
 from lfgibbs_ray.auto.candidates import Candidates
+from lfgibbs_ray.auto.design import unseen_simulations
 from lfgibbs_ray.auto.expressions import (
     Column,
     Evaluator,
@@ -23,14 +24,13 @@ from lfgibbs_ray.auto.expressions import (
     per_simulation,
 )
 from lfgibbs_ray.auto.plan import planning_rows
-from lfgibbs_ray.auto.rows import unseen_simulations
 from lfgibbs_ray.auto.selection import robust_line, select
+from lfgibbs_ray.conditionals.calibration import pick_members
 from lfgibbs_ray.conditionals.perceptron import Rows, new_network, train
 from lfgibbs_ray.conditionals.scaling import robust_scaling, squash
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.plate import Plate
-from lfgibbs_ray.sampling.calibration import pick_members
-from lfgibbs_ray.sampling.table import Table
+from lfgibbs_ray.simulation.table import Table
 
 _SET, _MOST_SETS, _MOST_CELLS, _CHECKED_SETS = 24, 40_000, 20_000_000, 1000
 _WIDTH, _STEPS, _BATCH_ROWS = 32, 8000, 768

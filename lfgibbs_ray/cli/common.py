@@ -48,7 +48,8 @@ figures_option = click.option(
 ray_options = options(
     click.option("--cpus", type=COUNT, help="The most CPUs to use [default: all]."),
     click.option(
-        "--address", help="A Ray cluster's host:port [default: one running here, or else an embedded one]."
+        "--address",
+        help="A Ray cluster's host:port, or 'inline' for no Ray [default: a Ray on this machine].",
     ),
 )
 computing = options(
@@ -117,7 +118,7 @@ def figures_folder(flags: Options, store: str) -> Path:
 
 
 def write_json(path: str | None, results: Any) -> None:
-    from lfgibbs_ray.store.records import jsonable
+    from lfgibbs_ray.store.codec import jsonable
 
     if path:
         Path(path).write_text(

@@ -101,7 +101,7 @@ def summary(store: str, interval: float, whole: bool, as_csv: bool, json_file: s
 )
 def report(store: str, output: str | None) -> None:
     """Write one self-contained HTML page: verdict, summary, traces, calibration and plan."""
-    from lfgibbs_ray.diagnostics.report import render_report
+    from lfgibbs_ray.report.page import render_report
 
     run = lf.open_run(store)
     path = Path(output or ("report.html" if "://" in run.store else Path(run.store, "report.html")))

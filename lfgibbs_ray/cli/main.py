@@ -2,13 +2,13 @@
 
 import click
 
-from lfgibbs_ray import __version__
 from lfgibbs_ray.cli import inspecting, resume, run, studies
 from lfgibbs_ray.cli.common import execute
+from lfgibbs_ray.version import VERSION
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(__version__)
+@click.version_option(VERSION)
 def lfgibbs() -> None:
     """Likelihood-free approximate Gibbs sampling. Results go to stdout, and progress to stderr."""
 

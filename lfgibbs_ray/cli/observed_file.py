@@ -16,8 +16,8 @@ from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.model import Model, graph_of
 from lfgibbs_ray.model.plate import Plate
-from lfgibbs_ray.sampling.simulator import Simulator
-from lfgibbs_ray.sampling.streams import Stage, stream
+from lfgibbs_ray.simulation.simulator import Simulator
+from lfgibbs_ray.simulation.streams import Stage, stream
 from lfgibbs_ray.tables.numbers import parse_numbers
 from lfgibbs_ray.tables.reader import Columns, folded, read_columns
 from lfgibbs_ray.tables.text import file_bytes, readings

@@ -71,7 +71,7 @@ def mixture(**flags: Any) -> None:
 
 def _state_space_data(flags: Options) -> tuple[Any, Options, Any]:
     """The data, how to read it, and the true daily parameters where they are known."""
-    from lfgibbs_ray.studies.state_space.synthetic import synthetic_data
+    from lfgibbs_ray.statespace.synthetic import synthetic_data
 
     if flags["synthetic"] == bool(flags["file"]):
         raise click.UsageError("Give either FILE or --synthetic.")
@@ -116,7 +116,7 @@ def _print_fit(results: Options) -> None:
 @computing
 def state_space(**flags: Any) -> None:
     """Fit a dynamic g-and-k model to many observations a day."""
-    from lfgibbs_ray.studies.state_space.days import read_days
+    from lfgibbs_ray.statespace.days import read_days
 
     data, reading, truth = _state_space_data(flags)
     if flags["describe"]:
@@ -135,7 +135,7 @@ def state_space(**flags: Any) -> None:
         fit = lf.state_space(data, **reading, season=season, **options)
     results = dict(fit.results)
     if truth is not None:
-        from lfgibbs_ray.studies.state_space.synthetic import coverage
+        from lfgibbs_ray.statespace.synthetic import coverage
 
         results["coverage"] = coverage(fit.run, truth)
     for note in results["left_out"]:

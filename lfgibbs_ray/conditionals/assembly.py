@@ -8,20 +8,20 @@ from lfgibbs_ray.conditionals.local import LocalLeastSquares, LocalRefit
 from lfgibbs_ray.conditionals.multivariate import LinearBayes, MultivariateGaussian
 from lfgibbs_ray.conditionals.protocol import Family
 from lfgibbs_ray.conditionals.residuals import WithResiduals
-from lfgibbs_ray.model.updates import Regression
+from lfgibbs_ray.model.kernel import Kernel
 
 
-def assemble(regression: Regression, targets: int, coordinates: int) -> Family:
+def assemble(chosen: Any, residuals: str, local: Kernel | None, targets: int, coordinates: int) -> Family:
     """`coordinates` counts the last columns of x, which only locate a row for a local fit."""
-    family: Any = regression.family or Linear()
-    empirical = regression.residuals == "empirical"
+    family: Any = chosen or Linear()
+    empirical = residuals == "empirical"
     least_squares = type(family) in (Linear, LinearBayes, MultivariateGaussian)
-    if regression.local and least_squares and not getattr(family, "heteroscedastic", False):
+    if local and least_squares and not getattr(family, "heteroscedastic", False):
         interactions, intercept = getattr(family, "interactions", 1), not isinstance(family, LinearBayes)
-        return LocalLeastSquares(regression.local, coordinates, interactions, intercept, empirical)
+        return LocalLeastSquares(local, coordinates, interactions, intercept, empirical)
     multivariate = getattr(family, "multivariate", False)
     if empirical:
         family = WithResiduals(family)
     if targets > 1 and not multivariate:
         family = Chained(family, targets)
-    return LocalRefit(regression.local, coordinates, family) if regression.local else family
+    return LocalRefit(local, coordinates, family) if local else family

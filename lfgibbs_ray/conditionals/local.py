@@ -11,7 +11,7 @@ from lfgibbs_ray.conditionals.multivariate import cholesky_root
 from lfgibbs_ray.conditionals.protocol import Family, Law
 from lfgibbs_ray.conditionals.scaling import robust_scaling, root_mean_square, with_interactions
 from lfgibbs_ray.conditionals.weights import SHAPES, kernel_weights, nearest_count
-from lfgibbs_ray.model.updates import Kernel
+from lfgibbs_ray.model.kernel import Kernel
 
 _FEWEST_ROWS = 20
 

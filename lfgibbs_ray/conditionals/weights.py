@@ -3,7 +3,7 @@
 import numpy as np
 
 from lfgibbs_ray.arrays import Array
-from lfgibbs_ray.model.updates import Kernel
+from lfgibbs_ray.model.kernel import Kernel
 
 SHAPES = ("uniform", "epanechnikov", "gaussian")
 

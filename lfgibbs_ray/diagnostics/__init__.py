@@ -1,1 +1,1 @@
-"""Convergence, calibration, warnings and the report."""
+"""Convergence, calibration and warnings."""

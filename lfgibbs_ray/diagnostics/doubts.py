@@ -11,9 +11,10 @@ import numpy as np
 from scipy import stats
 
 from lfgibbs_ray.arrays import Arrays, Json
+from lfgibbs_ray.conditionals.calibration import LEAST_CLOSE_BIAS
 from lfgibbs_ray.diagnostics.convergence import scalar_labels
 from lfgibbs_ray.errors import listed, quoted
-from lfgibbs_ray.sampling.calibration import LEAST_CLOSE_BIAS
+from lfgibbs_ray.notes import Calibration, FitNotes, ShardNotes, SurveyNotes
 
 MOST_R_HAT, LEAST_ESS = 1.05, 200
 _FALSE_ALARMS = 1e-3
@@ -24,10 +25,8 @@ _LEAST_ACCEPTANCE = 0.01
 _SHARED_TERMS, _MOST_MAGNIFIED = 5, 0.3
 
 
-def outside_observation(surveys: Sequence[Json], ensemble: bool) -> list[str]:
-    reasons = {
-        notes["first"] + i: found for notes in surveys for i, found in enumerate(notes["outside"]) if found
-    }
+def outside_observation(surveys: Sequence[SurveyNotes], ensemble: bool) -> list[str]:
+    reasons = {notes.first + i: found for notes in surveys for i, found in enumerate(notes.outside) if found}
     if not reasons:
         return []
     which = f" (data sets {listed(sorted(reasons))}; the first is shown)" if ensemble else ""
@@ -74,7 +73,7 @@ def poor_convergence(
     return found
 
 
-def miscalibration(notes: Json, fits: int = 1) -> list[str]:
+def miscalibration(notes: Calibration, fits: int = 1) -> list[str]:
     """What is wrong with one fit's held-out predictions. `fits` is how many are being tested."""
     rows, level = notes["rows"], _FALSE_ALARMS / (fits * notes["targets"])
     z, faults = stats.norm.isf(level / 2), []
@@ -101,16 +100,16 @@ def miscalibration(notes: Json, fits: int = 1) -> list[str]:
     return faults
 
 
-def poor_fits(fits: Sequence[Json]) -> list[str]:
+def poor_fits(fits: Sequence[FitNotes]) -> list[str]:
     by_problem: dict[tuple[str, str], list[tuple[str, Any]]] = defaultdict(list)
     for notes in fits:
         for kind, detail in _problems(notes, len(fits)):
-            by_problem[kind, notes["name"]].append((detail, notes["dataset"]))
+            by_problem[kind, notes.name].append((detail, notes.dataset))
     found = []
     for kind, sentence in _SENTENCES.items():
         cases = {name: hits for (own, name), hits in by_problem.items() if own == kind}
         for name, hits in list(cases.items())[:5]:
-            many = sum(notes["name"] == name for notes in fits) > 1
+            many = sum(notes.name == name for notes in fits) > 1
             which = f" (data sets {listed(sorted(dataset for _, dataset in hits), 4)})" if many else ""
             found.append(sentence.format(name=name + which, detail=hits[0][0]))
         if len(cases) > 5:
@@ -140,33 +139,33 @@ _SENTENCES = {
 }
 
 
-def _problems(notes: Json, fits: int) -> list[tuple[str, str]]:
-    problems, held_out = [], notes["calibration"]
+def _problems(notes: FitNotes, fits: int) -> list[tuple[str, str]]:
+    problems, held_out = [], notes.calibration
     if not held_out:
         problems.append(("unchecked", ""))
     elif faults := miscalibration(held_out, fits):
         problems.append(("calibration", ", and ".join(faults)))
     if abs(held_out.get("coupling", 0)) > max(_MOST_COUPLING, 4.5 * held_out.get("coupling_se", 0)):
         problems.append(("coupling", f"{held_out['coupling']:.2f}"))
-    if notes["effective_rows"] < max(_LEAST_ROWS, _LEAST_ROWS_PER_COLUMN * notes["columns"]):
-        problems.append(("rows", f"{notes['effective_rows']:.0f} for {notes['columns']} features"))
-    if notes.get("unusable", 0) > _MOST_UNUSABLE:
-        problems.append(("unusable", f"{notes['unusable']:.0%}"))
+    if notes.effective_rows < max(_LEAST_ROWS, _LEAST_ROWS_PER_COLUMN * notes.columns):
+        problems.append(("rows", f"{notes.effective_rows:.0f} for {notes.columns} features"))
+    if notes.unusable > _MOST_UNUSABLE:
+        problems.append(("unusable", f"{notes.unusable:.0%}"))
     return problems
 
 
-def magnified_errors(fits: Sequence[Json], members: Mapping[str, int], sweeps: float) -> list[str]:
+def magnified_errors(fits: Sequence[FitNotes], members: Mapping[str, int], sweeps: float) -> list[str]:
     """`members` counts those of each fit that a plate shares. `sweeps` is the longest autocorrelation time.
 
     A fit on n rows is off by about √(5/n) sds, for all members alike. At every sweep that pushes the
     parameters outside the plate by √members times as much, and they forget slowly.
     """
     errors = {
-        notes["name"]: np.sqrt(
-            _SHARED_TERMS * members[notes["name"]] / notes["effective_rows"] * max(sweeps - 1, 0) / 2
+        notes.name: np.sqrt(
+            _SHARED_TERMS * members[notes.name] / notes.effective_rows * max(sweeps - 1, 0) / 2
         )
         for notes in fits
-        if notes["name"] in members
+        if notes.name in members
     }
     if not (large := [name for name, error in errors.items() if error > _MOST_MAGNIFIED]):
         return []
@@ -205,12 +204,12 @@ def outside_states(tallies: Arrays) -> list[str]:
     return found
 
 
-def failed_simulations(shards: Sequence[Json]) -> list[str]:
-    failed, rows = sum(notes["failed"] for notes in shards), sum(notes["rows"] for notes in shards)
+def failed_simulations(shards: Sequence[ShardNotes]) -> list[str]:
+    failed, rows = sum(notes.failed for notes in shards), sum(notes.rows for notes in shards)
     if not failed:
         return []
     first = next(
-        (f" The first error, with {n['first_error'].splitlines()[0]}" for n in shards if n["first_error"]), ""
+        (f" The first error, with {n.first_error.splitlines()[0]}" for n in shards if n.first_error), ""
     )
     return [
         f"{failed:,} of {rows:,} simulations ({failed / rows:.1%}) failed or gave NaN or infinity, and were "

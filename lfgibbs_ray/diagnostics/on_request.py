@@ -5,15 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special, stats
 
-from lfgibbs_ray.arrays import Array, Json, Rng
+from lfgibbs_ray.arrays import Array, Rng
 from lfgibbs_ray.errors import listed
+from lfgibbs_ray.notes import Verdict
 
 _FALSE_ALARMS = 1e-3
 _BATCHES = 20
 _ORDER_Z, _ORDER_GAP = 5.0, 0.1
 
 
-def rank_calibration(truths: Array, draws: Array, labels: Sequence[str], rng: Rng) -> Json:
+def rank_calibration(truths: Array, draws: Array, labels: Sequence[str], rng: Rng) -> Verdict:
     """Simulation-based calibration (Talts and others, 2018). `draws` is (draws, data sets, scalars)."""
     below, ties = (draws < truths).sum(axis=0), (draws == truths).sum(axis=0)
     ranks = (below + rng.random(truths.shape) * (ties + 1)) / (len(draws) + 1)
@@ -32,7 +33,7 @@ def rank_calibration(truths: Array, draws: Array, labels: Sequence[str], rng: Rn
         "finding": (
             f"90% intervals covered {coverage:.0%} of the true values in {len(ranks)} simulated data sets."
         ),
-        "histogram": np.histogram(ranks, 10, (0, 1))[0] / ranks.size,
+        "histogram": (np.histogram(ranks, 10, (0, 1))[0] / ranks.size).tolist(),
         "warnings": [warning] if failing else [],
     }
 
@@ -44,7 +45,7 @@ def surprises(observed: Array, replicated: Array) -> Array:
     return (observed < low - margin) | (observed > high + margin)
 
 
-def predictive_verdict(surprising: Sequence[str], tried: int) -> Json:
+def predictive_verdict(surprising: Sequence[str], tried: int) -> Verdict:
     warning = (
         f"The posterior predictive check fails for {listed(surprising)}: simulations from the posterior "
         "never come near the observed value. The model, or the fit, does not explain the data."
@@ -55,7 +56,7 @@ def predictive_verdict(surprising: Sequence[str], tried: int) -> Json:
     return {"finding": finding, "warnings": [warning] if surprising else []}
 
 
-def order_effect(forward: Array, backward: Array, labels: Sequence[str]) -> Json:
+def order_effect(forward: Array, backward: Array, labels: Sequence[str]) -> Verdict:
     """Compare the means, variances and correlations of two runs, each (chains, draws, scalars).
 
     Compatible conditionals have one stationary distribution, whatever their order.

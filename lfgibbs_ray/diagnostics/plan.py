@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from lfgibbs_ray.arrays import Json
 from lfgibbs_ray.errors import listed
+from lfgibbs_ray.notes import Description, FitNotes, PlanRow
 
 _SCALES = {
     "identity": "as it is",
@@ -13,35 +13,32 @@ _SCALES = {
 }
 
 
-def _how(notes: Json, step: Json) -> str:
+def _how(notes: FitNotes, step: Description) -> str:
     where = "all simulations"
-    if notes["localised"]:
+    if notes.localised:
         where = (
-            f"the nearest {notes['share']:.0%} of the simulations"
-            if "share" in notes
+            f"the nearest {notes.share:.0%} of the simulations"
+            if notes.share
             else "kernel-weighted simulations"
         )
-    local = ", refitted near every state" if step.get("local") else ""
-    reused = ", reused from an earlier run" if notes.get("reused") else ""
-    return (
-        f"{notes['family']}, {_SCALES[notes['transform']]}, on {where} ({notes['rows']:,} "
-        f"rows){local}{reused}"
-    )
+    local = ", refitted near every state" if step.options.get("local") else ""
+    reused = ", reused from an earlier run" if notes.reused else ""
+    return f"{notes.family}, {_SCALES[notes.transform]}, on {where} ({notes.rows:,} rows){local}{reused}"
 
 
-def describe_plan(steps: Sequence[Json], fits: Sequence[Json]) -> list[Json]:
+def describe_plan(steps: Sequence[Description], fits: Sequence[FitNotes]) -> list[PlanRow]:
     """A row for each update: its `parameters`, `how` it is done, and its `features`."""
-    first = {notes["name"]: notes for notes in reversed(fits)}
-    rows = []
+    first = {notes.name: notes for notes in reversed(fits)}
+    rows: list[PlanRow] = []
     for step in steps:
-        for name, remark in step.get("columns", [[step["parameters"], ""]]):
-            notes = first.get(name) if "regression" in step["by"] else None
-            how = _how(notes, step) + remark if notes else step["by"]
-            rows.append({"parameters": name, "how": how, "features": notes["features"] if notes else []})
+        for name, remark in step.columns or [(step.parameters, "")]:
+            notes = first.get(name) if "regression" in step.by else None
+            how = _how(notes, step) + remark if notes else step.by
+            rows.append({"parameters": name, "how": how, "features": notes.features if notes else []})
     return rows
 
 
-def plan_text(rows: Sequence[Json], most: int = 40) -> str:
+def plan_text(rows: Sequence[PlanRow], most: int = 40) -> str:
     lines = []
     for row in rows[:most]:
         lines.append(f"{row['parameters']}: {row['how']}")

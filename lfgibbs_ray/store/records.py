@@ -12,21 +12,9 @@ from zarr.storage import MemoryStore
 
 from lfgibbs_ray.arrays import Array, Arrays, Json, checksum
 from lfgibbs_ray.store.backend import Backend, Damaged
+from lfgibbs_ray.store.codec import jsonable
 
 _MARK = "zarr.json"
-
-
-def jsonable(value: Any) -> Any:
-    """As it will read back from strict JSON: lists for tuples and arrays, None for what is not finite."""
-    if isinstance(value, Mapping):
-        return {str(key): jsonable(item) for key, item in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
-        return jsonable(value.tolist())
-    if isinstance(value, list | tuple):
-        return [jsonable(item) for item in value]
-    if isinstance(value, float) and not np.isfinite(value):
-        return None
-    return value if isinstance(value, str | int | float | None) else str(value)
 
 
 def json_bytes(value: Any) -> bytes:

@@ -7,7 +7,8 @@ from lfgibbs_ray.arrays import Json
 from lfgibbs_ray.errors import Error, listed
 from lfgibbs_ray.store import lease
 from lfgibbs_ray.store.backend import Address, Backend
-from lfgibbs_ray.store.records import Records, json_bytes, json_checksum, jsonable
+from lfgibbs_ray.store.codec import jsonable
+from lfgibbs_ray.store.records import Records, json_bytes, json_checksum
 
 FORMAT_VERSION = 1
 RECORD_GROUPS = (

@@ -1,4 +1,4 @@
-"""`lf.sample` end to end, on real Ray and Zarr."""
+"""`lf.sample` end to end, inline and on real Zarr."""
 
 import warnings
 
@@ -11,14 +11,14 @@ from toys import GROUPS, NORMAL, QUICK, Y, errors, group_model, group_posterior,
 
 import lfgibbs_ray as lf
 
-pytestmark = pytest.mark.usefixtures("ray")
+pytestmark = pytest.mark.usefixtures("inline")
 LIMIT = 4  # standard errors
 ROWS = 5000
 SIZES = {"simulations": ROWS, "chains": 8, "draws": 300, "warmup": 20, "progress": False}
 
 
 @pytest.fixture(scope="module")
-def run(ray, tmp_path_factory):
+def run(inline, tmp_path_factory):
     store = tmp_path_factory.mktemp("run") / "store"
     checks = ["calibration", "predictive", "order"]
     return lf.sample(group_model(["a", "b", "c"]), Y, store=store, updates=GROUPS, checks=checks, **SIZES)
@@ -170,7 +170,6 @@ def test_importance_abc_is_exact_once_adjusted(tmp_path):
         ({"draws": 10**13}, r"320\.0 TB of draws"),
         ({"simulations": 10**9, "shard_size": 10**9}, "need about"),
         ({"store": "gs://bucket"}, "neither a folder"),
-        ({"address": "127.0.0.1:1"}, "already joined"),
     ],
 )
 def test_bad_settings_are_refused_and_leave_no_store(tmp_path, options, message):

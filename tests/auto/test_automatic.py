@@ -29,8 +29,8 @@ def test_the_hierarchical_model_needs_no_updates():
     bench, exact = Bench(hierarchical_model(20), observed, simulations=ROWS).run(), posterior_of(observed)
     moments = (np.hstack(list(values.values())) for values in (exact.mean, exact.sd))
     assert errors(bench.summary, *moments, ROWS, NETWORK) < LIMIT
-    assert "log(mean(inverse(precision)))" in bench.fits["tau_x"]["features"]
-    assert set(bench.fits) == {"tau_x", "mu_u"} and not bench.plan["collapsed"] and not bench.warnings
+    assert "log(mean(inverse(precision)))" in bench.fits["tau_x"].features
+    assert set(bench.fits) == {"tau_x", "mu_u"} and not bench.plan.collapsed and not bench.warnings
 
 
 def test_strongly_correlated_parameters_mix_as_a_block_but_not_one_at_a_time():
@@ -54,7 +54,7 @@ def test_coefficients_that_are_confounded_with_a_plates_members_still_mix():
     y = 0.5 - 0.7 * dose + np.random.default_rng(1).normal(size=12)
     bench = Bench(model, {"y": y}).run(chains=4, draws=300)
     exact = gaussian_posterior(np.eye(14), np.column_stack([np.ones(12), dose, np.eye(12)]), 0.04, y)
-    assert bench.plan["collapsed"] and bench.summary["ess"].min() > 700
+    assert bench.plan.collapsed and bench.summary["ess"].min() > 700
     assert errors(bench.summary, *exact, ROWS, NETWORK) < LIMIT
 
 
@@ -64,7 +64,7 @@ def test_many_parameters_are_split_into_blocks_along_their_correlations():
         {"theta": stats.norm(np.zeros(14))}, lambda rng, theta: {"x": rng.normal(theta @ pairs.T, 0.1)}
     )
     bench = Bench(model, {"x": np.ones(7)}, simulations=2000).run(chains=40, draws=30, warmup=3)
-    blocks = [{index for _, index in block} for block in bench.plan["outer"]]
+    blocks = [{index for _, index in block} for block in bench.plan.outer]
     assert len(blocks) > 1 and all(any({i, i + 7} <= block for block in blocks) for i in range(7))
     assert errors(bench.summary, *gaussian_posterior(np.eye(14), pairs, 0.01, np.ones(7)), 2000) < LIMIT
 
@@ -227,4 +227,4 @@ def test_well_separated_classes_in_a_large_plate_are_told_apart():
     )
     y = np.r_[np.linspace(-3, 1.5, 100), np.linspace(5.5, 10, 100)]  # odds of a million to one, or more
     bench = Bench(model, {"y": y}, simulations=2000).run(chains=10, draws=10, warmup=0)
-    assert bench.fits["kind"]["rows"] > 300_000 and (bench.draws["kind"] == (y > 3.5)).mean() > 0.999
+    assert bench.fits["kind"].rows > 300_000 and (bench.draws["kind"] == (y > 3.5)).mean() > 0.999

@@ -43,7 +43,7 @@ def test_a_parameter_that_no_moment_reveals_is_learned_from_its_plate():
     grid = np.linspace(1, 2.5, 2000)
     exact = grid_moments(stats.t.logpdf(y, 2, np.sin(grid[:, None] * x), 0.5).sum(axis=1), grid)
     bench = Bench(model, {"y": y}, simulations=10_000).run(warmup=0)
-    assert "learned estimate(pitch)" in bench.fits["pitch"]["features"] and not bench.warnings
+    assert "learned estimate(pitch)" in bench.fits["pitch"].features and not bench.warnings
     # The final fit's coefficients, and those of the member's network, which each simulation informs 60 times.
     terms = 12 + 1300 / 60
     assert errors(bench.summary, *exact, 10_000, terms) < 4

@@ -14,8 +14,8 @@ import lfgibbs_ray as lf
 from lfgibbs_ray.auto.expressions import Evaluator, evaluate, per_simulation
 from lfgibbs_ray.auto.notation import from_json, readable, to_json
 from lfgibbs_ray.auto.vectors import find_statistics
-from lfgibbs_ray.runtime.trial import build_schema
-from lfgibbs_ray.sampling.simulator import call_simulator
+from lfgibbs_ray.pipeline.trial import build_schema
+from lfgibbs_ray.simulation.simulator import call_simulator
 
 LIMIT, ROWS, NETWORK = 4, 5000, 12  # as in test_automatic.py
 PRIORS = {"a": stats.norm(), "b": stats.lognorm(0.5)}

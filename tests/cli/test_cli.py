@@ -13,7 +13,7 @@ from toys import group_model
 import lfgibbs_ray as lf
 from lfgibbs_ray.cli.main import lfgibbs
 from lfgibbs_ray.cli.observed_file import read_observed_file
-from lfgibbs_ray.studies.state_space.synthetic import synthetic_data
+from lfgibbs_ray.statespace.synthetic import synthetic_data
 
 LABELS = ["<script>alert(1)</script>", "=1+1", "a/b 東京 $x^$"]
 MODEL = f"""
@@ -41,7 +41,7 @@ def invoke(*arguments):
 
 
 @pytest.fixture(scope="module")
-def folder(ray, tmp_path_factory):
+def folder(inline, tmp_path_factory):
     folder = tmp_path_factory.mktemp("cli")
     (folder / "awkward.py").write_text(MODEL, encoding="utf-8")
     table = f"My Group;Y;z;v\n{LABELS[1]};-2,5;2;1\n{LABELS[0]};2,5;;1\n{LABELS[2]};0;;1\n;;;1\n;;;1\n"
@@ -102,7 +102,7 @@ def test_resume_repeats_the_command_and_extends_the_run(folder):
     )
 
 
-@pytest.mark.usefixtures("ray")
+@pytest.mark.usefixtures("inline")
 def test_status_works_during_a_run(tmp_path):
     def watching(rng, mu, y):
         if len(y) == 1 and not (tmp_path / "seen").exists():  # a chain, and not the trial
@@ -159,7 +159,7 @@ def test_a_faulty_observed_file_is_named(tmp_path, name, text, message):
         read_observed_file(tmp_path / name, group_model(["a", "b", "c"]), FLAGS)
 
 
-@pytest.mark.usefixtures("ray")
+@pytest.mark.usefixtures("inline")
 def test_state_space_describes_and_fits_a_file(tmp_path):
     synthetic_data(0, 21, 300)[0].to_csv(file := tmp_path / "rows.csv.gz", index=False)
     reading = ["state-space", file, "--date", "date", "--value", "value"]
@@ -217,6 +217,15 @@ updates = [lf.Regression("theta", ["x"])]
 @pytest.mark.usefixtures("ray")
 def test_news_of_a_dead_worker_stays_out_of_the_results(tmp_path):
     (tmp_path / "dying.py").write_text(f"MARK = {str(tmp_path / 'died')!r}\n{DYING}")
-    result = invoke("run", tmp_path / "dying.py", "--store", tmp_path / "store", "--simulations", 4000)
+    result = invoke(
+        "run",
+        tmp_path / "dying.py",
+        "--store",
+        tmp_path / "store",
+        "--simulations",
+        4000,
+        "--address",
+        "auto",
+    )
     assert (tmp_path / "died").exists()
     assert [line.split()[0] for line in result.stdout.splitlines()] == ["mean", "parameter", "theta"]

@@ -10,9 +10,9 @@ from scipy import stats
 from toys import GROUPS, NORMAL, QUICK, Y, group_model, mentions, normal_model
 
 import lfgibbs_ray as lf
+from lfgibbs_ray.conditionals.calibration import calibration, close_range
 from lfgibbs_ray.diagnostics import doubts, on_request
 from lfgibbs_ray.diagnostics.convergence import summarise
-from lfgibbs_ray.sampling.calibration import calibration, close_range
 
 
 @given(st.integers(0, 2**32 - 1), st.integers(2, 5), st.integers(20, 201), st.integers(0, 6))
@@ -74,7 +74,7 @@ def test_a_bias_close_to_one_data_set_of_many(shift, fires):
     assert ["nearest to data set 7" in fault for fault in faults] == [True] * fires
 
 
-@pytest.mark.usefixtures("ray")
+@pytest.mark.usefixtures("inline")
 @pytest.mark.parametrize(("rows", "fires"), [(200_000, False), (500, True)])
 def test_a_large_plate_magnifies_the_errors_of_a_small_fit(tmp_path, rows, fires):
     y = np.random.default_rng(0).normal(0.3, 1.4, 400)
@@ -101,7 +101,7 @@ def test_summaries_that_are_each_in_range_but_never_together(second, outside):
 
 
 def test_observations_from_the_model_are_seldom_called_outside():
-    from lfgibbs_ray.sampling.survey import survey
+    from lfgibbs_ray.simulation.survey import survey
 
     def heavy(rng, theta):
         return {"x": rng.standard_cauchy((len(theta), 3)) + theta[:, None], "n": rng.poisson(np.exp(theta))}

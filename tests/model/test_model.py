@@ -10,7 +10,7 @@ import lfgibbs_ray as lf
 from lfgibbs_ray.model.distributions import Elementwise
 from lfgibbs_ray.model.observed import match_summaries, read_observed
 from lfgibbs_ray.model.schema import Schema, Variable
-from lfgibbs_ray.sampling.scales import Scale
+from lfgibbs_ray.updates.scales import Scale
 
 PLATE = lf.Plate("group", 4, ["theta"], {"size": [1, 2, 3, 4]})
 SCALAR, VECTOR = stats.norm(10, 1), stats.norm([10, 20, 30], 1)

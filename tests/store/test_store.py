@@ -20,7 +20,7 @@ from moto.server import ThreadedMotoServer
 from toys import GROUPS, QUICK, Y, errors, group_model, group_posterior
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.diagnostics.report import render_report
+from lfgibbs_ray.report.page import render_report
 from lfgibbs_ray.store import lease
 from lfgibbs_ray.store.backend import Address, Backend, Damaged
 from lfgibbs_ray.store.checkpoints import Checkpoints
@@ -194,7 +194,7 @@ def test_a_store_of_format_1_opens_whole(version_1):
     assert run.simulations()["y"].shape == (200, 3) and run.fit("level")["coefficients"].shape == (3, 1)
 
 
-@pytest.mark.usefixtures("ray")
+@pytest.mark.usefixtures("inline")
 def test_a_store_of_format_1_resumes(version_1):
     before = lf.open_run(version_1).posterior.compute()
     run = lf.sample(
@@ -207,7 +207,7 @@ def test_a_store_of_format_1_resumes(version_1):
     assert run.posterior.sizes["draw"] == 30 and run.posterior.isel(draw=slice(20)).equals(before)
 
 
-@pytest.mark.usefixtures("ray")
+@pytest.mark.usefixtures("inline")
 @pytest.mark.parametrize("lost", [(), ("fits", "surveys", "checkpoints", "summaries", "results")])
 def test_an_automatic_store_of_format_1_resumes_with_its_own_plan(tmp_path, lost):
     """Its plan has no `statistics`, and its fits' notes have no `close_range`."""

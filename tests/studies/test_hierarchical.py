@@ -9,8 +9,8 @@ import pytest
 from click.testing import CliRunner
 
 import lfgibbs_ray as lf
+from benchmarks.plain_loop import run_replicate
 from lfgibbs_ray.cli.replicates import replicates
-from lfgibbs_ray.studies.benchmarks.plain_loop import run_replicate
 from lfgibbs_ray.studies.hierarchical.exact import exact_posterior
 from lfgibbs_ray.studies.hierarchical.replicates import make_targets
 
@@ -27,7 +27,7 @@ def test_quadrature_matches_the_radon_reference(shared):
     np.testing.assert_allclose(np.hstack(list(exact.sd.values())), reference["sd"], atol=2e-5)
 
 
-@pytest.mark.usefixtures("ray")
+@pytest.mark.usefixtures("inline")
 def test_the_radon_example_meets_its_targets(shared, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["radon.py", str(shared / "data/radon/radon_mn.csv")])
@@ -39,7 +39,7 @@ def test_the_radon_example_meets_its_targets(shared, tmp_path, monkeypatch):
     assert 0.9 <= (summary["sd"].to_numpy() / reference["sd"]).mean() <= 1.1
 
 
-@pytest.mark.usefixtures("ray")
+@pytest.mark.usefixtures("inline")
 def test_the_replicate_study_scores_its_samplers(tmp_path):
     flags = (
         f"--n 6 --sweeps 500 --samplers exact,simple-global,simple-local,abc-pass --store {tmp_path}/study "

@@ -8,7 +8,7 @@ from scipy import stats
 
 import lfgibbs_ray as lf
 from lfgibbs_ray.arrays import Array, Json
-from lfgibbs_ray.studies.figures import panels, save
+from lfgibbs_ray.report.figures import panels, save
 from lfgibbs_ray.studies.hierarchical.exact import ExactPosterior
 from lfgibbs_ray.studies.hierarchical.samplers import SAMPLERS
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 import lfgibbs_ray as lf
 from lfgibbs_ray.arrays import Array, Arrays
-from lfgibbs_ray.studies.figures import panels, save
+from lfgibbs_ray.report.figures import panels, save
 from lfgibbs_ray.studies.mixture.model import MODES, OBSERVED, SD, true_density, true_mean, true_probability
 from lfgibbs_ray.studies.mixture.study import FEATURES, LINEAR, LOGISTIC
 

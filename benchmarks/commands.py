@@ -1,0 +1,78 @@
+"""The commands behind scripts/benchmark.py. Each prints JSON, and works in a store that it then deletes."""
+
+import json
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+import lfgibbs_ray as lf
+from benchmarks import everyday, likelihood, peers, sbi_tasks, speed
+from lfgibbs_ray.cli.common import COUNT, FILE, aside, json_option, ray_options, write_json
+from lfgibbs_ray.store.records import jsonable
+
+
+@click.group()
+def benchmark() -> None:
+    """The measurements in docs/benchmarks.md. Run one at a time, on an idle machine."""
+
+
+def _add(name: str, function: Callable[..., Any], *options: Callable[[Any], Any]) -> None:
+    def command(json_file: str | None, store: str | None, **flags: Any) -> None:
+        if store and Path(store).exists():
+            raise lf.Error(f"{store} exists, and resuming it would time nothing. Name a new folder.")
+        with aside(), tempfile.TemporaryDirectory() as folder:
+            results = function(store=store or f"{folder}/store", **flags)
+        click.echo(json.dumps(jsonable(results), indent=1, ensure_ascii=False))
+        write_json(json_file, results)
+
+    shared = (
+        click.option("--store", help="Keep the store here."),
+        click.option("--seed", default=0),
+        ray_options,
+        json_option,
+    )
+    for option in (*shared, *options):
+        command = option(command)
+    benchmark.command(name, help=function.__doc__)(command)
+
+
+def _count(flag: str, default: int) -> Callable[[Any], Any]:
+    return click.option(flag, type=COUNT, default=default, show_default=True)
+
+
+_add(
+    "replicates",
+    speed.against_plain_loop,
+    _count("--n", 500),
+    _count("--plain", 2),
+    _count("--sweeps", 10_000),
+)
+_add("automatic", speed.automatic_accuracy, _count("--groups", 1000), _count("--n", 30))
+_add(
+    "everyday",
+    likelihood.everyday_accuracy,
+    click.argument("names", nargs=-1, type=click.Choice(list(everyday.CASES))),
+    _count("--n", 4),
+)
+_add("seattle", speed.state_space_samplers, click.argument("file", type=FILE))
+_add("synthetic", speed.synthetic_years, _count("--years", 4))
+_add("table", speed.table_sizes)
+_add(
+    "peers",
+    peers.against_peers,
+    _count("--groups", 100),
+    _count("--n", 30),
+    _count("--abc-n", 2),
+    _count("--simulations", 10_000),
+)
+_add(
+    "tasks",
+    sbi_tasks.run_tasks,
+    click.argument("names", nargs=-1, type=click.Choice(list(sbi_tasks.MODELS))),
+    click.option("--data", required=True, type=click.Path(exists=True, file_okay=False, path_type=Path)),
+    _count("--simulations", 100_000),
+    _count("--rounds", 1),
+)

@@ -1,0 +1,1 @@
+"""Where the stages run: on Ray, or in the calling process."""

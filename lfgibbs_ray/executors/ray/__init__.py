@@ -1,0 +1,1 @@
+"""The executor that runs on Ray. The only package that imports it."""

@@ -1,0 +1,49 @@
+"""What every node must show before any work."""
+
+import time
+from typing import Any
+
+import ray
+from ray.exceptions import RayError, RayTaskError
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+from lfgibbs_ray.errors import Error, listed
+from lfgibbs_ray.executors.ray import actors
+from lfgibbs_ray.pipeline.job import Job
+from lfgibbs_ray.store import lease
+
+_VISIBILITY_SECONDS = 5.0
+
+
+def _sees_store(job: Job) -> bool:
+    assert job.writer is not None
+    deadline = time.monotonic() + _VISIBILITY_SECONDS  # a network file system may lag
+    while not lease.sees_writer(job.store.backend, *job.writer):
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.5)
+    return True
+
+
+def check_nodes(job: Job, shipment: Any) -> list[str]:
+    """Every node must see this writer's own token in the store."""
+    asked = {}
+    for node in (node for node in ray.nodes() if node["Alive"]):
+        here = NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
+        asked[actors.task.options(num_cpus=0, scheduling_strategy=here).remote(shipment, _sees_store)] = node
+    blind, causes = [], ""
+    for reference, node in asked.items():
+        try:
+            sees = ray.get(reference)
+        except RayError as error:
+            # A node that is lost just now says nothing about the store.
+            sees = not (isinstance(error, RayTaskError) and isinstance(error.cause, Error))
+            causes = "" if sees else f" One says: {error.cause}"  # type: ignore[attr-defined]
+        blind += [] if sees else [node["NodeManagerAddress"]]
+    if blind:
+        raise Error(
+            f"The nodes {listed(blind)} do not see the store {job.address}.{causes} Put it on a "
+            "file system that every node mounts at the same path, or on s3:// with credentials on "
+            "every node."
+        )
+    return []

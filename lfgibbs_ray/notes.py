@@ -1,0 +1,155 @@
+"""What the stages of a run tell each other. Each record in the store carries one of these.
+
+They become JSON only in `store/codec.py`. A field added within a format version needs a default, which
+is what an older store reads as.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, NotRequired, TypedDict
+
+from lfgibbs_ray.arrays import Json
+
+
+@dataclass(frozen=True, kw_only=True)
+class Notes:
+    seconds: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class ShardNotes(Notes):
+    rows: int
+    failed: int
+    first_error: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan(Notes):
+    """The automatic sweep. Its lists hold columns and expressions; see `auto/expressions.py`."""
+
+    outer: list[Any]
+    members: list[Any]
+    collapsed: bool
+    location: list[Any]
+    rescale: bool
+    locates_all: bool = False
+    statistics: Json = field(default_factory=dict)
+
+
+class Limits(TypedDict):
+    """For each element, the value beyond which the simulator always failed, if there is one."""
+
+    low: list[float | None]
+    high: list[float | None]
+
+
+@dataclass(frozen=True)
+class Envelope:
+    """The range of each feature, and then of each target, among the rows that a fit has seen."""
+
+    low: list[float]
+    high: list[float]
+
+
+class CloseRange(TypedDict):
+    dataset: int | None
+    simulations: int
+    bias: float
+    rows: float
+    tests: int
+
+
+class Calibration(TypedDict, total=False):
+    """A dict, because `run.info` shows it as it is. It is empty where too few rows were held out."""
+
+    rows: float
+    targets: int
+    distance: float
+    bias: float
+    spread: float
+    histogram: list[float]
+    explained: float
+    terms: int
+    coupling: float
+    coupling_se: float
+    close_range: CloseRange
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitNotes(Notes):
+    family: str
+    transform: str
+    features: list[str]
+    localised: bool
+    rows: int
+    effective_rows: float
+    columns: int
+    envelope: Envelope
+    limits: Any = None  # one column's `Limits`, or those of each target by name
+    unusable: float = 0.0
+    name: str = ""
+    dataset: int | None = None
+    calibration: Calibration = field(default_factory=Calibration)
+    reused: bool = False
+    # Of an automatic fit: its share of the simulations, and its features as expressions.
+    share: float | None = None
+    expressions: list[Any] = field(default_factory=list)
+    passed_over: list[Any] = field(default_factory=list)
+    shared: list[Any] = field(default_factory=list)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SurveyNotes(Notes):
+    """For each data set from the `first` on, the reasons to doubt that the simulations cover it."""
+
+    first: int
+    outside: list[list[str]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class BoxNotes(Notes):
+    box: dict[str, list[Any]]
+
+
+@dataclass(frozen=True)
+class BlockNotes:
+    """How far a block of chains has come. A checkpoint also keeps its generator's state."""
+
+    sweep: int
+    seconds: dict[str, float]
+    tallies: dict[str, list[list[float]]]
+    generator: Json = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Description:
+    """An update, as the manifest records it. `columns` pairs each automatic fit with a remark."""
+
+    parameters: str
+    by: str
+    options: Json = field(default_factory=dict)
+    columns: list[tuple[str, str]] = field(default_factory=list)
+
+
+class PlanRow(TypedDict):
+    parameters: str
+    how: str
+    features: list[str]
+
+
+class Verdict(TypedDict):
+    """Of a check on request, or of the user's own. `run.info` shows it as it is."""
+
+    warnings: list[str]
+    finding: NotRequired[str]
+    histogram: NotRequired[list[float]]
+    size: NotRequired[int | None]
+
+
+@dataclass(frozen=True)
+class Result:
+    warnings: list[str]
+    seconds: dict[str, float] = field(default_factory=dict)
+    acceptance: dict[str, float] = field(default_factory=dict)
+    simulations: dict[str, int] = field(default_factory=dict)
+    calibration: dict[str, Any] = field(default_factory=dict)
+    plan: list[PlanRow] = field(default_factory=list)

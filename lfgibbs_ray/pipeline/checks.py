@@ -1,0 +1,170 @@
+"""The checks that run on request. Two of them are runs of their own, in stores inside this one."""
+
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array, Arrays, flat_rows, row_count, take_rows
+from lfgibbs_ray.diagnostics import on_request
+from lfgibbs_ray.diagnostics.convergence import scalar_labels
+from lfgibbs_ray.errors import Error
+from lfgibbs_ray.model.observed import Observed
+from lfgibbs_ray.notes import Verdict
+from lfgibbs_ray.pipeline.executor import Task
+from lfgibbs_ray.pipeline.job import Job
+from lfgibbs_ray.pipeline.run import Call, run_call
+from lfgibbs_ray.pipeline.stages import Pipeline
+from lfgibbs_ray.simulation.simulator import valid_rows
+from lfgibbs_ray.simulation.streams import Stage, stream
+from lfgibbs_ray.store import keys
+
+_MOST_SCALARS, _MOST_DATASETS_COMPARED = 48, 4
+_RANKED_DRAWS, _RANK_THINNING = 50, 4
+_REPLICATES = 400
+
+
+def _simulate(job: Job, name: str, parameters: Arrays, isolate: bool) -> Arrays:
+    """The rows that succeed, with their summaries."""
+    shapes = job.schema.summary_shapes
+    summaries = job.problem.simulator.run(
+        partial(stream, job.settings.seed, Stage.CHECK, name), parameters, shapes, isolate=isolate
+    ).summaries
+    valid = valid_rows(summaries.values())
+    if valid.sum() < 10:
+        raise Error(f"The {name} check needs simulations, but only {valid.sum()} of {len(valid)} succeeded.")
+    return take_rows(parameters | summaries, valid)
+
+
+def _chosen_scalars(job: Job) -> tuple[dict[str, Array], list[str]]:
+    """A few scalars of every variable, spread evenly."""
+    outputs, coords = job.layout
+    each, chosen, labels = max(1, _MOST_SCALARS // len(outputs)), {}, []
+    for output in outputs[:_MOST_SCALARS]:
+        own = scalar_labels([output], coords)
+        chosen[output["name"]] = np.linspace(0, len(own) - 1, min(each, len(own))).astype(int)
+        labels += [own[i] for i in chosen[output["name"]]]
+    return chosen, labels
+
+
+def _some_draws(job: Job, datasets: range) -> Array:
+    """(chains, draws, data sets, chosen scalars)."""
+    read, span = job.draws(job.last_round).read, range(job.settings.draws)
+    return np.concatenate(
+        [flat_rows(read(name, span, datasets), 3)[..., own] for name, own in _chosen_scalars(job)[0].items()],
+        axis=-1,
+    )
+
+
+def _prior_predictive(job: Job, count: int, *, isolate: bool = False) -> Arrays:
+    return _simulate(
+        job,
+        "calibration",
+        job.graph.draw(stream(job.settings.seed, Stage.CHECK, "truths"), count),
+        isolate,
+    )
+
+
+def _predictive(job: Job, dataset: int, *, isolate: bool = False) -> tuple[list[str], int]:
+    read = job.draws(job.last_round).read
+    span = range(job.settings.draws)
+    own = range(dataset, dataset + 1)
+    picks = np.linspace(0, job.settings.chains * len(span) - 1, _REPLICATES).astype(int)
+    draws = {
+        name: read(name, span, own)[:, :, 0].reshape(-1, *prior.shape)[picks]
+        for name, prior in job.graph.priors.items()
+    }
+    replicated, surprising, tried = _simulate(job, f"predictive {dataset}", draws, isolate), [], 0
+    for name, observed in job.observed(own).items():
+        views: dict[str, Callable[[Array], Any]] = {repr(name): np.asarray}
+        if name in job.graph.plate_of:
+            views |= {
+                f"the mean of {name!r}": partial(np.mean, axis=1),
+                f"the sd of {name!r}": partial(np.std, axis=1),
+            }
+        for label, view in views.items():
+            found = on_request.surprises(view(observed)[0], view(replicated[name]))
+            where = f" of data set {dataset}" if job.grid.ensemble else ""
+            surprising += [
+                f"{label}{index.tolist() if found.ndim else ''}{where}" for index in np.argwhere(found)
+            ]
+            tried += found.size
+    return surprising, tried
+
+
+def _inner_run(
+    pipeline: Pipeline, call: Call, name: str, datasets: Callable[[Job], range], **changes: object
+) -> Array:
+    """Sample again with the problem changed, reusing this run's simulations and fits."""
+    problem = replace(pipeline.problem, **changes)  # type: ignore[arg-type]
+    donor = call.store if pipeline.settings.simulations else None
+    inner = replace(
+        call, problem=problem, store=call.store.inside(f"check-{name}"), table=None, donor=donor, metadata={}
+    )
+    draws: list[Array] = []
+    run_call(
+        inner,
+        nullcontext(pipeline.executor),
+        lambda done: draws.append(_some_draws(done.job, datasets(done.job))),
+    )
+    return draws[0]
+
+
+def _check_calibration(pipeline: Pipeline, call: Call, count: int) -> Verdict:
+    made = pipeline.do("simulating data sets", {0: Task(_prior_predictive, (count,))}, "simulates")[0]
+    observed = Observed({name: made[name] for name in pipeline.job.schema.summaries}, ensemble=True)
+    settings = replace(
+        pipeline.settings,
+        chains=2,
+        draws=_RANKED_DRAWS,
+        thin=_RANK_THINNING * pipeline.settings.thin,
+        block_size=None,
+    )
+    draws = _inner_run(
+        pipeline,
+        call,
+        f"calibration-{count}",
+        lambda _: range(row_count(made)),
+        observed=observed,
+        settings=settings,
+        initial={},
+    )
+    chosen, labels = _chosen_scalars(pipeline.job)
+    truths = np.concatenate([flat_rows(made[name])[:, own] for name, own in chosen.items()], axis=1)
+    return on_request.rank_calibration(
+        truths, draws.reshape(-1, *truths.shape), labels, stream(pipeline.settings.seed, Stage.CHECK, "ties")
+    )
+
+
+def _check_predictive(pipeline: Pipeline, call: Call, count: int) -> Verdict:
+    work = {dataset: Task(_predictive, (dataset,)) for dataset in range(pipeline.job.grid.datasets)}
+    found = [result for _, result in sorted(pipeline.do("predicting", work, "simulates").items())]
+    return on_request.predictive_verdict(
+        [label for labels, _ in found for label in labels], sum(tried for _, tried in found)
+    )
+
+
+def _check_order(pipeline: Pipeline, call: Call, count: int) -> Verdict:
+    datasets = range(min(pipeline.job.grid.datasets, _MOST_DATASETS_COMPARED))
+    backward = _inner_run(
+        pipeline, call, "order", lambda _: datasets, settings=replace(pipeline.settings, reverse=True)
+    )
+    forward, labels = _some_draws(pipeline.job, datasets), _chosen_scalars(pipeline.job)[1]
+    verdicts = [on_request.order_effect(forward[:, :, d], backward[:, :, d], labels) for d in datasets]
+    return max(verdicts, key=lambda verdict: len(verdict["warnings"]))
+
+
+CHECKS = {"calibration": _check_calibration, "predictive": _check_predictive, "order": _check_order}
+
+
+def run_checks(call: Call, names: Sequence[str], calibration_datasets: int, pipeline: Pipeline) -> None:
+    for name in names:
+        key = keys.check(pipeline.settings.draws, name)
+        size = calibration_datasets if name == "calibration" else None
+        if key not in pipeline.ledger or cast(Verdict, pipeline.ledger[key])["size"] != size:
+            verdict = CHECKS[name](pipeline, call, calibration_datasets)
+            pipeline.job.store.records.delete(key)
+            pipeline.job.commit(key, {}, verdict | {"size": size})

@@ -1,0 +1,46 @@
+"""All that the pipeline asks of the place where its work runs. `executors/` has the two that there are."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any, Generic, Literal, Protocol, TypeVar
+
+from lfgibbs_ray.arrays import Arrays
+from lfgibbs_ray.notes import BlockNotes
+from lfgibbs_ray.pipeline.job import Job
+from lfgibbs_ray.pipeline.problem import Problem
+from lfgibbs_ray.pipeline.progress import Meter
+from lfgibbs_ray.pipeline.trial import Trial
+
+K = TypeVar("K", bound=Hashable)
+T = TypeVar("T", covariant=True)
+# A task that "simulates" also takes `isolate`, and one that "fits" runs where fits are served.
+Kind = Literal["plain", "simulates", "fits"]
+
+
+@dataclass(frozen=True)
+class Task(Generic[T]):
+    """`function(job, *arguments)`, which can be repeated with no harm. `size` is its share of a meter."""
+
+    function: Callable[..., T]
+    arguments: tuple[Any, ...] = ()
+    size: int = 1
+
+
+class Executor(Protocol):
+    def memory(self) -> float:
+        """In bytes, of the largest machine that could do the work."""
+
+    def try_problem(self, problem: Problem, table: Arrays | None, meter: Meter) -> Trial: ...
+
+    def check_nodes(self, job: Job) -> list[str]:
+        """Refuse machines that cannot do this job. Returns warnings about those that can."""
+
+    def run_tasks(self, job: Job, tasks: Mapping[K, Task[T]], kind: Kind, meter: Meter) -> dict[K, T]: ...
+
+    def run_chains(
+        self, job: Job, round_index: int, reached: Mapping[int, int], meter: Meter
+    ) -> dict[int, BlockNotes]:
+        """Bring each of these blocks from the sweep that it has `reached` to the round's last."""
+
+    def release(self) -> None:
+        """Let go of whatever is held for the latest job."""

@@ -1,0 +1,137 @@
+"""A problem with its sizes and its store. Every worker gets a copy, and reads the store through it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, TypeVar
+
+from lfgibbs_ray.arrays import Array, Arrays, Json, take_rows
+from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.model.schema import Schema
+from lfgibbs_ray.notes import BoxNotes, Plan
+from lfgibbs_ray.pipeline.problem import Problem
+from lfgibbs_ray.pipeline.settings import Settings
+from lfgibbs_ray.simulation.proposal import Proposal
+from lfgibbs_ray.simulation.table import Table
+from lfgibbs_ray.store import keys
+from lfgibbs_ray.store.backend import Address
+from lfgibbs_ray.store.checkpoints import Checkpoints
+from lfgibbs_ray.store.codec import jsonable, typed
+from lfgibbs_ray.store.draws import Draws, Grid
+from lfgibbs_ray.store.run_store import RunStore
+from lfgibbs_ray.updates.protocols import Learner, Sweep
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Donor:
+    """A finished run whose simulations are taken over, and its fits where they hold."""
+
+    address: Address
+    same_updates: bool
+    same_observed: bool
+
+
+@dataclass(frozen=True)
+class Job:
+    problem: Problem
+    schema: Schema
+    example: Arrays  # a few simulations
+    shard_rows: int
+    grid: Grid
+    address: Address
+    serving: str = "auto"
+    donor: Donor | None = None
+    writer: tuple[int, str] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what has been read and cached."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def settings(self) -> Settings:
+        return self.problem.settings
+
+    @property
+    def graph(self) -> Graph:
+        return self.problem.graph
+
+    @property
+    def last_round(self) -> int:
+        return self.settings.rounds - 1
+
+    @cached_property
+    def store(self) -> RunStore:
+        return RunStore(self.address, self.writer)
+
+    @cached_property
+    def shards(self) -> list[tuple[int, int]]:
+        return self.settings.shards(self.shard_rows)
+
+    @cached_property
+    def layout(self) -> tuple[list[Json], Json]:
+        outputs, coords = self.problem.sweep(self.schema, self.example).layout()
+        return [vars(output) for output in outputs], coords
+
+    @cached_property
+    def _sweeps(self) -> dict[int, Sweep]:
+        return {}
+
+    @cached_property
+    def _tables(self) -> dict[tuple[int, int], Table]:
+        return {}
+
+    def fit_owners(self, per_dataset: bool, datasets: range) -> Sequence[int | None]:
+        """The data sets that have a fit of their own, or `[None]` for one that all share."""
+        return datasets if per_dataset or self.settings.separate_simulations else [None]
+
+    def commit(self, key: str, arrays: Mapping[str, Array], notes: T) -> T:
+        """Returns the notes that count: an earlier attempt's, if one has committed."""
+        self.store.check_writer()
+        return typed(type(notes), self.store.records.write_bundle(key, arrays, jsonable(notes)))
+
+    def read(self, key: str, kind: type[T]) -> tuple[Arrays, T]:
+        arrays, notes = self.store.records.read_bundle(key)
+        return arrays, typed(kind, notes)
+
+    def proposal(self, round_index: int) -> Proposal:
+        boxes = [self.read(keys.box(r), BoxNotes)[1].box for r in range(1, round_index + 1)]
+        return Proposal(self.graph, self.problem.proposal, [{}, *boxes], self.settings.round_sizes())
+
+    def table(self, round_index: int, dataset: int | None = None) -> Table:
+        """Every simulation up to the end of that round, for that data set. Only the latest is cached."""
+        index = (dataset or 0) if self.settings.separate_simulations else 0
+        if (round_index, index) not in self._tables:
+
+            def read(shard: int) -> Array:
+                return self.store.records.read(keys.shard(index, shard))[0]
+
+            shards = sum(own <= round_index for own, _ in self.shards)
+            self.forget_table()
+            self._tables[round_index, index] = Table(read, shards, self.schema, self.proposal(round_index))
+        return self._tables[round_index, index]
+
+    def forget_table(self) -> None:
+        self._tables.clear()
+
+    def observed(self, datasets: range | None = None) -> Arrays:
+        values = self.problem.observed.values
+        return values if datasets is None else take_rows(values, slice(datasets.start, datasets.stop))
+
+    def plan(self, round_index: int) -> Plan | None:
+        return self.read(keys.plan(round_index), Plan)[1] if self.problem.automatic else None
+
+    def sweep(self, round_index: int) -> Sweep:
+        if round_index not in self._sweeps:
+            self._sweeps[round_index] = self.problem.sweep(self.schema, self.example, self.plan(round_index))
+        return self._sweeps[round_index]
+
+    def learner(self, round_index: int, name: str) -> Learner:
+        return next(learner for learner in self.sweep(round_index).learners if learner.name == name)
+
+    def draws(self, round_index: int) -> Draws:
+        return Draws(self.store.backend, keys.draws(round_index, self.settings.rounds), self.grid)
+
+    def checkpoints(self, round_index: int, block: int) -> Checkpoints:
+        return Checkpoints(self.store, self.draws(round_index), round_index, block)

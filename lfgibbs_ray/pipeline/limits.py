@@ -1,0 +1,56 @@
+"""A quick refusal of settings that cannot fit. docs/store.md gives the formulas."""
+
+import math
+import shutil
+from pathlib import Path
+
+from lfgibbs_ray.errors import Error
+from lfgibbs_ray.pipeline.job import Job
+
+_WORKING_COPIES = 4
+_MOST_PIECES = 1_000_000
+
+
+def _size(count: float) -> str:
+    unit, name = (1e12, "TB") if count >= 1e12 else (1e9, "GB") if count >= 1e8 else (1e6, "MB")
+    return f"{count / unit:,.1f} {name}"
+
+
+def check_limits(job: Job, memory: float, *, fresh: bool, stored_draws: int) -> None:
+    settings, grid, graph = job.settings, job.grid, job.graph
+    width = sum(math.prod(output["shape"]) for output in job.layout[0])
+    table_bytes = 8.0 * settings.simulations * job.problem.tables * job.schema.width
+    draw_bytes = 8.0 * grid.chains * grid.datasets * (settings.draws - stored_draws) * width
+    if job.address.local:
+        folder = next(
+            path for path in (Path(job.address.url), *Path(job.address.url).parents) if path.exists()
+        )
+        needed, free = draw_bytes + (table_bytes if fresh else 0), shutil.disk_usage(folder).free
+        if needed > free:
+            raise Error(
+                f"The store would need about {_size(needed)} more ({_size(table_bytes)} of simulations and "
+                f"{_size(draw_bytes)} of draws), but its disk has {_size(free)} free. Ask for fewer "
+                "simulations, chains or draws (`thin` keeps fewer), or use another disk."
+            )
+    # A plate is pooled or thinned before a fit, so it counts as one member.
+    columns = sum(
+        v.size // (graph.plate_of[v.name].size if v.name in graph.plate_of else 1)
+        for v in job.schema.variables
+    )
+    slab = min(grid.chunk_columns, max((math.prod(output["shape"]) for output in job.layout[0]), default=1))
+    needs = {
+        "fitting (fewer simulations)": settings.simulations * (columns + 2),
+        "one shard (a smaller shard_size)": min(job.shard_rows, settings.simulations) * job.schema.width,
+        "starting the chains (fewer chains)": grid.chains * grid.block_datasets * job.schema.width,
+        "summarising (fewer chains or draws)": grid.chains * settings.draws * grid.block_datasets * slab,
+    }
+    what = max(needs, key=needs.__getitem__)
+    if (needed := 8.0 * _WORKING_COPIES * needs[what]) > memory:
+        raise Error(
+            f"One worker would need about {_size(needed)} of memory, but there is {_size(memory)}. The "
+            f"cause, and the remedy: {what}."
+        )
+    if (shards := settings.simulations * job.problem.tables // job.shard_rows) > _MOST_PIECES:
+        raise Error(
+            f"The run would have {shards:,} shards, and the limit is {_MOST_PIECES:,}. Raise shard_size."
+        )

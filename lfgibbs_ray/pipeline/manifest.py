@@ -1,0 +1,143 @@
+"""What a store records of its run, and the comparison that decides whether a call may resume it."""
+
+import importlib.metadata
+import platform
+from typing import Any
+
+from lfgibbs_ray.arrays import Arrays, Json, checksum
+from lfgibbs_ray.errors import Error, listed
+from lfgibbs_ray.pipeline.job import Job
+from lfgibbs_ray.pipeline.trial import same_digest
+from lfgibbs_ray.store.codec import jsonable
+from lfgibbs_ray.updates.regression import describe_kernel
+from lfgibbs_ray.version import VERSION
+
+_LIBRARIES = ("numpy", "scipy", "scikit-learn", "xgboost", "xgboost-cpu", "numba", "ray", "zarr")
+
+
+def library_versions() -> dict[str, str]:
+    versions = {"lfgibbs_ray": VERSION, "python": platform.python_version()}
+    for name in _LIBRARIES:
+        try:
+            versions[name] = importlib.metadata.version(name)
+        except importlib.metadata.PackageNotFoundError:
+            continue
+    return versions
+
+
+def checksums(values: Arrays) -> Json:
+    return {
+        name: [list(value.shape), checksum([value.astype(float) + 0.0])] for name, value in values.items()
+    }
+
+
+def build_manifest(job: Job, fingerprint: Json, origin: Any, metadata: Json) -> Json:
+    """`origin` identifies simulations that were not made by this run."""
+    problem = job.problem
+    described = problem.sweep(job.schema, job.example).describe()
+    updates = [{"parameters": d.parameters, "by": d.by, **d.options} for d in described]
+    if problem.abc:
+        updates = [
+            {
+                "parameters": "all",
+                "by": "importance ABC",
+                "kernel": describe_kernel(problem.abc[0]),
+                "adjust": problem.abc[1],
+            }
+        ]
+    return jsonable(
+        {
+            "settings": vars(problem.settings),
+            "model": {
+                "variables": job.schema.to_json(),
+                "plates": {
+                    name: [sorted(plate.members), plate.labels]
+                    for name, plate in problem.graph.plates.items()
+                },
+                "covariates": checksums(problem.graph.covariates),
+            },
+            "observed": checksums(problem.observed.values),
+            "initial": checksums(problem.initial),
+            "updates": updates,
+            "origin": origin,
+            "fingerprint": fingerprint,
+            "shard_rows": job.shard_rows,
+            "grid": vars(job.grid),
+            "outputs": job.layout[0],
+            "coords": job.layout[1],
+            "versions": library_versions(),
+            "metadata": metadata,
+        }
+    )
+
+
+def _changed(old: Json, new: Json) -> list[str]:
+    return [name for name in {**old, **new} if old.get(name) != new.get(name)]
+
+
+def setting_differences(old: Json, new: Json) -> list[str]:
+    differences = [
+        f"{name} ({old.get(name)} in the store, {new[name]} now)"
+        for name in _changed(old, new)
+        if name != "draws"
+    ]
+    if new["draws"] < old["draws"]:
+        differences.append(f"draws ({old['draws']} in the store, {new['draws']} now; it can only grow)")
+    return differences
+
+
+def model_differences(old: Json, new: Json) -> list[str]:
+    before, after = ({entry["name"]: entry for entry in m["model"]["variables"]} for m in (old, new))
+    differences = [f"the shape or presence of {name!r}" for name in _changed(before, after)]
+    differences += [
+        f"the plate {name!r}" for name in _changed(old["model"]["plates"], new["model"]["plates"])
+    ]
+    differences += [
+        f"the covariate {name!r}" for name in _changed(old["model"]["covariates"], new["model"]["covariates"])
+    ]
+    return differences or (["the order of the priors"] if list(before) != list(after) else [])
+
+
+def code_differences(old: Json, new: Json) -> list[str]:
+    """Only the first: everything after a changed prior is tried on other values, and so differs too."""
+    before, after = old["fingerprint"], new["fingerprint"]
+    return [label for label in {**after, **before} if not same_digest(before.get(label), after.get(label))][
+        :1
+    ]
+
+
+def _update_differences(old: list[Json], new: list[Json]) -> list[str]:
+    if [(u["parameters"], u["by"]) for u in old] != [(u["parameters"], u["by"]) for u in new]:
+        return ["the list of updates"]
+    return [
+        f"{name} of the update of {b['parameters']} ({a.get(name)} in the store, {b.get(name)} now)"
+        for a, b in zip(old, new, strict=True)
+        for name in _changed(a, b)
+    ]
+
+
+def differences(old: Json, new: Json) -> list[str]:
+    found = setting_differences(old["settings"], new["settings"]) + model_differences(old, new)
+    found += [f"the observed {name!r}" for name in _changed(old["observed"], new["observed"])]
+    found += [f"the initial {name!r}" for name in _changed(old["initial"], new["initial"])]
+    found += _update_differences(old["updates"], new["updates"])
+    found += ["the table of simulations"] if old["origin"] != new["origin"] else []
+    found += ["whether observed is a list"] if old["grid"]["ensemble"] != new["grid"]["ensemble"] else []
+    found = found or (
+        ["what is recorded"] if (old["outputs"], old["coords"]) != (new["outputs"], new["coords"]) else []
+    )
+    return found or code_differences(old, new)
+
+
+def refusal(job_address: Any, found: list[str], old: Json) -> Error:
+    now = library_versions()
+    upgraded = [
+        f"{name} {old['versions'][name]}"
+        for name in _changed(old["versions"], now)
+        if name in old["versions"]
+    ]
+    hint = f" It was made with {listed(upgraded)}, which can also change results." if upgraded else ""
+    return Error(
+        f"The store {job_address} holds a different run. What differs: {listed(found)}. It is left as it "
+        f"was. Undo the change to resume it, or use a new store.{hint}"
+    )

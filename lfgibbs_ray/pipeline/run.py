@@ -1,0 +1,181 @@
+"""From a problem to a finished store: try, compare, lock, run and conclude."""
+
+import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Arrays, Json, take_rows
+from lfgibbs_ray.errors import Error, listed
+from lfgibbs_ray.model.observed import match_summaries
+from lfgibbs_ray.model.schema import Schema
+from lfgibbs_ray.pipeline import manifest as manifests
+from lfgibbs_ray.pipeline import tasks
+from lfgibbs_ray.pipeline.conclusion import conclude
+from lfgibbs_ray.pipeline.executor import Executor, Task
+from lfgibbs_ray.pipeline.job import Donor, Job
+from lfgibbs_ray.pipeline.limits import check_limits
+from lfgibbs_ray.pipeline.problem import Problem
+from lfgibbs_ray.pipeline.progress import Progress
+from lfgibbs_ray.pipeline.settings import plan_grid, shard_rows
+from lfgibbs_ray.pipeline.stages import Pipeline
+from lfgibbs_ray.pipeline.trial import SIMULATOR, Trial, same_digest
+from lfgibbs_ray.simulation.simulator import valid_rows
+from lfgibbs_ray.store import keys, lease
+from lfgibbs_ray.store.backend import Address
+from lfgibbs_ray.store.codec import jsonable
+from lfgibbs_ray.store.draws import Grid
+from lfgibbs_ray.store.records import json_checksum
+from lfgibbs_ray.store.run_store import RunStore
+
+
+@dataclass(frozen=True)
+class Call:
+    """One call of `lf.sample`: the problem, which workers get too, and all that only the caller needs."""
+
+    problem: Problem
+    store: Address
+    table: Arrays | None = None
+    donor: Address | None = None
+    serving: str = "auto"
+    progress: bool = True
+    metadata: Json = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()  # doubts about the inputs
+
+
+def run_call(
+    call: Call,
+    connection: AbstractContextManager[Executor],
+    afterwards: Callable[[Pipeline], None] = lambda pipeline: None,
+) -> None:
+    """`connection` is entered only once the cheap refusals are past.
+
+    `afterwards` runs once the result is committed, while the store is still held.
+    """
+    store, began = RunStore(call.store), time.monotonic()
+    if old := store.manifest():
+        if found := manifests.setting_differences(old["settings"], jsonable(call.problem.settings)):
+            raise manifests.refusal(call.store, found, old)
+        lease.refuse_if_held(store.backend, patient=False)
+    with connection as executor:
+        with Progress(call.progress).meter("trying the model", 1) as meter:
+            trial = executor.try_problem(call.problem, _rows_in_hand(call), meter)
+            meter.done = 1
+        job, manifest = _define(call, trial, old)
+        if old:
+            _require_same_run(job, old, manifest)
+            _require_same_shard(Pipeline(job, executor, Progress(False)), old)
+        check_limits(
+            job, executor.memory(), fresh=not old, stored_draws=old["settings"]["draws"] if old else 0
+        )
+        store.claim(manifest)
+        _require_same_run(job, store.existing_manifest(), manifest)
+        with lease.lease(store.backend) as writer:
+            # Another writer may have extended the run while this one waited for the lease.
+            _require_same_run(job, old := store.existing_manifest(), manifest)
+            job = replace(job, writer=writer)
+            job.store.save_manifest(
+                manifest | {"versions": old["versions"], "metadata": call.metadata or old["metadata"]}
+            )
+            try:
+                warnings = [*call.warnings, *trial.warnings, *executor.check_nodes(job)]
+                pipeline = Pipeline(job, executor, Progress(call.progress, job.store.save_status))
+                pipeline.run(
+                    call.table, {"settings": manifest["settings"], "inference_library": "lfgibbs_ray"}
+                )
+                conclude(pipeline, warnings, time.monotonic() - began)
+                afterwards(pipeline)
+            finally:
+                executor.release()
+
+
+def _rows_in_hand(call: Call) -> Arrays | None:
+    """Simulations to try the updates on, where the simulator did not make the table."""
+    table = call.table
+    if call.donor:
+        donor = RunStore(call.donor)
+        manifest = donor.existing_manifest()
+        if (
+            SIMULATOR not in manifest["fingerprint"]
+            and manifest["origin"]
+            or call.problem.graph.simulator is None
+        ):
+            table = Schema.from_json(manifest["model"]["variables"]).unpack(
+                donor.records.read(keys.shard(0, 0))[0]
+            )
+    if table is None:
+        return None
+    valid = valid_rows(value for name, value in table.items() if name not in call.problem.graph.priors)
+    return take_rows(table, np.argsort(~valid, kind="stable")[: call.problem.graph.trial_sizes[1]])
+
+
+def _define(call: Call, trial: Trial, old: Json | None) -> tuple[Job, Json]:
+    problem, schema = call.problem, trial.schema
+    if not problem.custom:
+        problem = replace(problem, observed=match_summaries(problem.observed, schema))
+    outputs, coords = problem.sweep(schema, trial.example).layout()
+    if clashes := [output.name for output in outputs if output.name in coords]:
+        raise Error(f"{listed(clashes)} names both a variable and a dimension of the posterior. Rename one.")
+    width = sum(int(np.prod(output.shape)) for output in outputs)
+    grid = plan_grid(problem.settings, problem.observed.count, problem.observed.ensemble, schema.width, width)
+    job = Job(
+        problem,
+        schema,
+        trial.example,
+        shard_rows(problem.settings, problem.tables, schema.width),
+        grid,
+        call.store,
+        call.serving,
+    )
+    origin = None if call.table is None else json_checksum(manifests.checksums(call.table))
+    if call.donor:
+        job, origin = _with_donor(job, call.donor, trial)
+    manifest = manifests.build_manifest(job, trial.fingerprint, origin, call.metadata)
+    if old and old["grid"]["datasets"] == grid.datasets and old["grid"]["ensemble"] == grid.ensemble:
+        # The recorded sizes rule, so that a later release with other defaults still resumes the store.
+        job = replace(job, shard_rows=old["shard_rows"], grid=Grid(**old["grid"]))
+        manifest |= {"shard_rows": old["shard_rows"], "grid": old["grid"]}
+    return job, manifest
+
+
+def _with_donor(job: Job, address: Address, trial: Trial) -> tuple[Job, int]:
+    theirs = RunStore(address).existing_manifest()
+    ours = manifests.build_manifest(job, trial.fingerprint, None, {})
+
+    def agree(label: str) -> bool:
+        return same_digest(theirs["fingerprint"].get(label), ours["fingerprint"].get(label))
+
+    labels = {**ours["fingerprint"], **theirs["fingerprint"]}
+    of_model = [label for label in labels if label.startswith(("the prior of", "the proposal of"))]
+    if SIMULATOR in ours["fingerprint"] and SIMULATOR in theirs["fingerprint"]:
+        of_model.append(SIMULATOR)
+    if (
+        found := manifests.model_differences(theirs, ours)
+        or [label for label in of_model if not agree(label)][:1]
+    ):
+        raise Error(
+            f"The simulations in {address} cannot be reused. What differs: {listed(found)}. Simulate anew."
+        )
+    same_updates = theirs["updates"] == ours["updates"] and all(
+        agree(label) for label in labels if label != SIMULATOR
+    )
+    donor = Donor(address, same_updates, theirs["observed"] == ours["observed"])
+    origin = json_checksum(
+        [theirs["origin"], theirs["shard_rows"], theirs["settings"]["seed"], theirs["observed"]]
+    )
+    return replace(job, donor=donor, shard_rows=theirs["shard_rows"]), origin
+
+
+def _require_same_run(job: Job, old: Json, new: Json) -> None:
+    if found := manifests.differences(old, new):
+        raise manifests.refusal(job.address, found, old)
+
+
+def _require_same_shard(pipeline: Pipeline, old: Json) -> None:
+    job = pipeline.job
+    if SIMULATOR in old["fingerprint"] and job.settings.simulations and not job.donor:
+        (agrees,) = pipeline.do("replaying", {0: Task(tasks.replay_agrees)}, "simulates").values()
+        if not agrees:
+            raise manifests.refusal(job.address, [SIMULATOR], old)

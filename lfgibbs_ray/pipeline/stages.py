@@ -1,0 +1,168 @@
+"""A run's stages, in order. Each does whatever the store lacks, and none holds bulk data."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Arrays, Json, take_rows
+from lfgibbs_ray.errors import Error
+from lfgibbs_ray.notes import BlockNotes, Notes, ShardNotes
+from lfgibbs_ray.pipeline import tasks
+from lfgibbs_ray.pipeline.executor import Executor, K, Kind, T, Task
+from lfgibbs_ray.pipeline.job import Job
+from lfgibbs_ray.pipeline.progress import Progress
+from lfgibbs_ray.simulation.simulator import valid_rows
+from lfgibbs_ray.store import keys
+from lfgibbs_ray.store.run_store import RECORD_GROUPS
+
+N = TypeVar("N")
+_RECORDS_PER_TASK = 32
+
+
+class Pipeline:
+    def __init__(self, job: Job, executor: Executor, progress: Progress) -> None:
+        self.job, self.executor, self.progress = job, executor, progress
+        self.problem, self.settings = job.problem, job.settings
+        self.ledger: dict[str, object] = {}  # the notes of every intact record
+        self.blocks: dict[int, BlockNotes] = {}  # the last notes of each block of the latest round
+
+    def run(self, table: Arrays | None, attributes: Json) -> None:
+        self._audit()
+        if keys.OBSERVED not in self.ledger:
+            self.job.commit(keys.OBSERVED, self.problem.observed.values, Notes())
+        self._import(table)
+        for round_index in range(self.settings.rounds):
+            self._simulate(round_index)
+            if keys.box(round_index + 1) in self.ledger:
+                continue
+            self._learn(round_index)
+            if self.problem.abc:
+                return
+            self._sample(round_index, attributes)
+            if round_index < self.job.last_round:
+                self._make("narrowing", {keys.box(round_index + 1): Task(tasks.next_box, (round_index,))})
+        self.executor.release()
+        slabs = enumerate(self.job.grid.slabs(self.job.layout[0]))
+        self._make(
+            "summarising",
+            {keys.summary(self.settings.draws, i): Task(tasks.summarise_slab, (i, *s)) for i, s in slabs},
+        )
+
+    def do(self, name: str, work: Mapping[K, Task[T]], kind: Kind = "plain", done: int = 0) -> dict[K, T]:
+        if not work:
+            return {}
+        with self.progress.meter(name, done + sum(task.size for task in work.values()), done) as meter:
+            return self.executor.run_tasks(self.job, work, kind, meter)
+
+    def notes(self, kind: type[N], prefix: str = "") -> list[N]:
+        ordered = sorted(key for key in self.ledger if key.startswith(prefix))
+        return [notes for key in ordered if isinstance(notes := self.ledger[key], kind)]
+
+    def tallies(self) -> Arrays:
+        """For each name, hits and trials by data set."""
+        totals: Arrays = {}
+        for block, notes in sorted(self.blocks.items()):
+            datasets = self.job.grid.blocks[block][0]
+            for name, counts in notes.tallies.items():
+                total = totals.setdefault(name, np.zeros((self.job.grid.datasets, 2)))
+                total[datasets.start : datasets.stop] += counts
+        return totals
+
+    def _label(self, name: str, round_index: int) -> str:
+        return f"{name}, round {round_index + 1}" if self.settings.rounds > 1 else name
+
+    def _make(self, name: str, records: Mapping[str, Task[object]], kind: Kind = "plain") -> None:
+        """Run the task of each record that is missing."""
+        missing = {key: task for key, task in records.items() if key not in self.ledger}
+        done = sum(task.size for key, task in records.items() if key not in missing)
+        self.ledger |= self.do(name, missing, kind, done)
+
+    def _in_batches(self, name: str, function: Any, names: Sequence[str]) -> None:
+        parts = [names[at : at + _RECORDS_PER_TASK] for at in range(0, len(names), _RECORDS_PER_TASK)]
+        for found in self.do(name, {p[0]: Task(function, (p,), len(p)) for p in parts}).values():
+            self.ledger |= found
+
+    def _audit(self) -> None:
+        records = self.job.store.records
+        found = [
+            f"{group}/{name}"
+            for group in RECORD_GROUPS
+            for name in records.names(group)
+            if not name.endswith(".json")
+        ]
+        self._in_batches("verifying", tasks.audit_records, found)
+
+    def _import(self, table: Arrays | None) -> None:
+        """Take over simulations that the user brought, or that another run made."""
+        job = self.job
+        shards = [
+            keys.shard(t, shard) for t in range(self.problem.tables) for shard in range(len(job.shards))
+        ]
+        if table is not None:
+            for shard, key in enumerate(shards):
+                if key not in self.ledger:
+                    rows = take_rows(table, slice(shard * job.shard_rows, (shard + 1) * job.shard_rows))
+                    notes = tasks.shard_notes(valid_rows(rows[name] for name in job.schema.summaries))
+                    self.ledger[key] = tasks.commit_shard(job, key, job.schema.pack(rows), notes)
+        elif job.donor:
+            wanted = shards + [keys.box(index) for index in range(1, self.settings.rounds)]
+            if job.donor.same_updates and self.problem.automatic:
+                wanted.append(keys.plan(job.last_round))
+            missing = [key for key in wanted if key not in self.ledger]
+            self._in_batches("copying simulations", tasks.copy_records, missing)
+
+    def _simulate(self, round_index: int) -> None:
+        own = [(shard, rows) for shard, (index, rows) in enumerate(self.job.shards) if index == round_index]
+        wanted = {
+            keys.shard(table, shard): Task(tasks.simulate_shard, (table, shard), rows)
+            for table in range(self.problem.tables)
+            for shard, rows in own
+        }
+        self._make(self._label("simulating", round_index), wanted, "simulates")
+        for table in range(self.problem.tables if own and round_index == 0 else 0):
+            notes = [n for s, _ in own if isinstance(n := self.ledger[keys.shard(table, s)], ShardNotes)]
+            if (rows := sum(n.rows for n in notes)) == sum(n.failed for n in notes):
+                cause = next(
+                    (f"The first had {n.first_error}" for n in notes if n.first_error),
+                    "Each has a NaN or an infinite summary.",
+                )
+                raise Error(
+                    f"All {rows:,} simulations failed. {cause} Mend the simulator, and use a new store."
+                )
+
+    def _learn(self, round_index: int) -> None:
+        if not self.settings.simulations:
+            return
+        if self.problem.automatic:
+            planning = {keys.plan(round_index): Task(tasks.plan, (round_index,))}
+            self._make(self._label("planning", round_index), planning, "fits")
+        wanted: dict[str, Task[object]] = {}
+        if self.problem.abc:
+            wanted[keys.IMPORTANCE_SAMPLE] = Task(tasks.importance_sample)
+        else:
+            for learner in self.job.sweep(round_index).learners:
+                for owner in self.job.fit_owners(learner.per_dataset, range(self.job.grid.datasets)):
+                    fit = (round_index, learner.name, owner)
+                    wanted[keys.fit(*fit)] = Task(tasks.fit, fit)
+        for group in [] if self.problem.custom else self.job.grid.dataset_groups:
+            wanted[keys.survey(round_index, group.start)] = Task(tasks.survey_group, (round_index, group))
+        self._make(self._label("fitting", round_index), wanted, "fits")
+
+    def _sample(self, round_index: int, attributes: Json) -> None:
+        job, (warmup, draws, thin) = self.job, self.settings.schedule(round_index)
+        job.store.check_writer()
+        job.draws(round_index).prepare(*job.layout, draws, attributes)
+        begun = set(job.store.records.names("checkpoints"))
+        blocks, total = range(len(job.grid.blocks)), warmup + draws * thin
+        audits = {
+            block: Task(tasks.audit_block, (round_index, block))
+            for block in blocks
+            if keys.checkpoints(round_index, block).partition("/")[2] in begun
+        }
+        self.blocks = {block: notes for block, notes in self.do("verifying draws", audits).items() if notes}
+        reached = {block: self.blocks[block].sweep if block in self.blocks else 0 for block in blocks}
+        if unfinished := {block: sweeps for block, sweeps in reached.items() if sweeps < total}:
+            name = self._label("sampling", round_index)
+            with self.progress.meter(name, total * len(blocks), sum(reached.values())) as meter:
+                self.blocks |= self.executor.run_chains(job, round_index, unfinished, meter)

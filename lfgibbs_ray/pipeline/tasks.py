@@ -1,0 +1,204 @@
+"""The pieces of work that an executor runs. Each can be repeated with no harm."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array, Json, flat_rows, join_rows, row_count
+from lfgibbs_ray.auto.plan import make_plan, starting_place
+from lfgibbs_ray.diagnostics.convergence import summarise
+from lfgibbs_ray.notes import (
+    BlockNotes,
+    BoxNotes,
+    FitNotes,
+    Notes,
+    Plan,
+    Result,
+    ShardNotes,
+    SurveyNotes,
+    Verdict,
+)
+from lfgibbs_ray.pipeline.job import Job
+from lfgibbs_ray.pipeline.trial import digest, same_digest
+from lfgibbs_ray.simulation.proposal import box_around, can_be_boxed
+from lfgibbs_ray.simulation.simulator import valid_rows
+from lfgibbs_ray.simulation.streams import Stage, seed_global_state, stream
+from lfgibbs_ray.simulation.survey import survey
+from lfgibbs_ray.store import keys
+from lfgibbs_ray.store.backend import Damaged
+from lfgibbs_ray.store.codec import jsonable, typed
+from lfgibbs_ray.store.run_store import RunStore
+from lfgibbs_ray.updates.importance import weighted_sample
+from lfgibbs_ray.updates.protocols import Fitted
+
+_CHEAP_REPLAY_SECONDS = 3.0
+_NOTES_BY_GROUP: dict[str, type] = {
+    "simulations": ShardNotes,
+    "boxes": BoxNotes,
+    "plans": Plan,
+    "fits": FitNotes,
+    "surveys": SurveyNotes,
+    "results": Result,
+    "checks": Verdict,
+}
+
+
+def _typed_notes(key: str, notes: Json) -> object:
+    return typed(_NOTES_BY_GROUP.get(key.partition("/")[0], Notes), notes)
+
+
+def shard_notes(valid: Array, first_error: str | None = None, seconds: float = 0.0) -> ShardNotes:
+    return ShardNotes(
+        rows=len(valid),
+        failed=int((~valid).sum()),
+        first_error=first_error and first_error[:1500],
+        seconds=seconds,
+    )
+
+
+def commit_shard(job: Job, key: str, matrix: Array, notes: ShardNotes) -> ShardNotes:
+    job.store.check_writer()
+    return typed(ShardNotes, job.store.records.write(key, matrix, jsonable(notes)))
+
+
+def _simulated(job: Job, table: int, shard: int, isolate: bool) -> tuple[Array, ShardNotes]:
+    seed, began = job.settings.seed, time.perf_counter()
+    round_index, rows = job.shards[shard]
+    values = job.proposal(round_index).draw(stream(seed, Stage.PARAMETERS, table, shard), rows, round_index)
+    if not row_count(values):
+        return np.zeros((0, job.schema.width)), shard_notes(np.zeros(0, bool))
+    outcome = job.problem.simulator.run(
+        partial(stream, seed, Stage.SIMULATOR, table, shard),
+        values,
+        job.schema.summary_shapes,
+        isolate=isolate,
+    )
+    notes = shard_notes(
+        valid_rows(outcome.summaries.values()), outcome.first_error, time.perf_counter() - began
+    )
+    return job.schema.pack(values | outcome.summaries), notes
+
+
+def simulate_shard(job: Job, table: int, shard: int, *, isolate: bool = False) -> ShardNotes:
+    return commit_shard(job, keys.shard(table, shard), *_simulated(job, table, shard, isolate))
+
+
+def replay_agrees(job: Job, *, isolate: bool = False) -> bool:
+    """Simulate a stored shard again, where that is cheap. It finds changes that few rows show."""
+    try:
+        stored, notes = job.store.records.read(keys.shard(0, 0))
+    except Damaged:
+        return True
+    if typed(ShardNotes, notes).seconds > _CHEAP_REPLAY_SECONDS:
+        return True
+    return same_digest(digest(stored), digest(_simulated(job, 0, 0, isolate)[0]))
+
+
+def audit_records(job: Job, names: Sequence[str]) -> dict[str, object]:
+    """The notes of the intact ones. The rest are deleted, so that they are made again."""
+    intact = {}
+    for key in names:
+        if (notes := job.store.records.verified_notes(key)) is not None:
+            intact[key] = _typed_notes(key, notes)
+        else:
+            job.store.check_writer()
+            job.store.records.delete(key)
+    return intact
+
+
+def audit_block(job: Job, round_index: int, block: int) -> BlockNotes | None:
+    notes = job.checkpoints(round_index, block).audit([output["name"] for output in job.layout[0]])
+    return typed(BlockNotes, notes) if notes else None
+
+
+def copy_records(job: Job, names: Sequence[str]) -> dict[str, object]:
+    assert job.donor is not None
+    donor, copied = RunStore(job.donor.address), {}
+    for key in names:
+        array, notes = donor.records.read(key)
+        job.store.check_writer()
+        copied[key] = _typed_notes(key, job.store.records.write(key, array, notes | {"seconds": 0.0}))
+    return copied
+
+
+def plan(job: Job, round_index: int) -> Plan:
+    began, updates = time.perf_counter(), job.problem.updates
+    together = [update.targets for update in updates if update.automatic]
+    # The first round alone is a sample of the prior, which is what the plan's regressions assume.
+    notes = make_plan(job.graph, job.table(0), job.problem.automatic, together)
+    return job.commit(keys.plan(round_index), {}, replace(notes, seconds=time.perf_counter() - began))
+
+
+def _donated_fit(job: Job, key: str) -> Fitted | None:
+    donor = job.donor
+    if donor is None or not donor.same_updates:
+        return None
+    try:
+        arrays, notes = RunStore(donor.address).records.read_bundle(key)
+    except Damaged:
+        return None
+    theirs = replace(typed(FitNotes, notes), reused=True)
+    return Fitted(arrays, theirs) if donor.same_observed or not theirs.localised else None
+
+
+def fit(job: Job, round_index: int, name: str, dataset: int | None) -> FitNotes:
+    began, key = time.perf_counter(), keys.fit(round_index, name, dataset)
+    learner, table = job.learner(round_index, name), job.table(round_index, dataset)
+    observed = (
+        {} if job.problem.custom else job.observed(None if dataset is None else range(dataset, dataset + 1))
+    )
+    rng, check_rng = (
+        stream(job.settings.seed, Stage.FIT, round_index, name, dataset or 0, part) for part in (0, 1)
+    )
+    seed_global_state(rng)
+    fitted = _donated_fit(job, key) or learner.fit(table, observed, rng)
+    calibration = learner.assess(fitted, table, observed, check_rng)
+    notes = replace(fitted.notes, name=name, dataset=dataset, calibration=calibration)
+    return job.commit(key, fitted.arrays, replace(notes, seconds=time.perf_counter() - began))
+
+
+def survey_group(job: Job, round_index: int, datasets: range) -> SurveyNotes:
+    began, parts, doubts = time.perf_counter(), [], []
+    groups = [range(d, d + 1) for d in datasets] if job.settings.separate_simulations else [datasets]
+    place = starting_place(job.graph, job.plan(round_index))
+    for group in groups:
+        rng = stream(job.settings.seed, Stage.SURVEY, round_index, group.start)
+        starts, reasons = survey(
+            job.graph,
+            job.table(round_index, group.start),
+            job.observed(group),
+            job.settings.chains,
+            rng,
+            place,
+        )
+        parts.append(starts)
+        doubts += reasons
+    notes = SurveyNotes(first=datasets.start, outside=doubts, seconds=time.perf_counter() - began)
+    return job.commit(keys.survey(round_index, datasets.start), join_rows(parts), notes)
+
+
+def next_box(job: Job, round_index: int) -> BoxNotes:
+    """Where the next round simulates, from this round's draws."""
+    span, everyone, draws = range(job.settings.schedule(round_index)[1]), range(job.grid.datasets), {}
+    for name, prior in job.graph.priors.items():
+        if can_be_boxed(prior):
+            value = job.draws(round_index).read(name, span, everyone)
+            draws[name] = np.swapaxes(value.reshape(-1, *value.shape[2:]), 0, 1)
+    return job.commit(keys.box(round_index + 1), {}, BoxNotes(box=box_around(job.graph, draws)))
+
+
+def summarise_slab(job: Job, slab: int, name: str, datasets: range, part: range | None) -> Notes:
+    began, count = time.perf_counter(), job.settings.draws
+    value = job.draws(job.last_round).read(name, range(count), datasets, part=part)
+    statistics = summarise(flat_rows(value, 3))
+    return job.commit(keys.summary(count, slab), statistics, Notes(seconds=time.perf_counter() - began))
+
+
+def importance_sample(job: Job) -> Notes:
+    assert job.problem.abc is not None
+    rng = stream(job.settings.seed, Stage.FIT)
+    sample, weights = weighted_sample(job.graph, job.table(0), job.observed(), *job.problem.abc, rng)
+    return job.commit(keys.IMPORTANCE_SAMPLE, sample | {"draw": weights}, Notes())

@@ -1,0 +1,194 @@
+"""A trial of the user's code before any work: its shapes, its randomness, and its fingerprint."""
+
+import pickle
+import random
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array, Arrays, Json, Rng, row_count, take_rows
+from lfgibbs_ray.auto.plan import check_learnable
+from lfgibbs_ray.errors import Error, quoted
+from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.model.observed import match_summaries
+from lfgibbs_ray.model.schema import Schema, Variable
+from lfgibbs_ray.pipeline.problem import Problem
+from lfgibbs_ray.simulation.features import summary_map
+from lfgibbs_ray.simulation.isolation import isolated
+from lfgibbs_ray.simulation.proposal import Proposal
+from lfgibbs_ray.simulation.simulator import Shapes, call_simulator, valid_rows
+from lfgibbs_ray.simulation.streams import Stage, seed_global_state, stream
+
+SIMULATOR = "the simulator"
+_OWN_GENERATOR = (
+    "Draw all noise from the `rng` argument, or from a seed taken from it, and not from a generator of "
+    "the simulator's own."
+)
+
+
+@dataclass(frozen=True)
+class Trial:
+    schema: Schema
+    example: Arrays
+    fingerprint: Json
+    warnings: list[str]
+
+
+def _stream(*keys: int | str) -> Rng:
+    """The same for every seed, so that runs with different seeds can be compared."""
+    return stream(0, Stage.TRIAL, *keys)
+
+
+def digest(values: Array) -> list[float]:
+    """A few numbers that any change moves, but rounding hardly does."""
+    values = np.ravel(values).astype(float)
+    usable = np.isfinite(values) & (values != 0)
+    sizes = np.log(np.abs(np.where(usable, values, 1)))
+    features = np.stack([sizes, np.where(usable, np.sign(values), 0), np.isfinite(values)])
+    weights = np.random.default_rng(0).uniform(0.5, 1.5, len(values))
+    return [float(len(values)), *(features @ weights / np.sqrt(max(len(values), 1))).tolist()]
+
+
+def same_digest(a: list[float] | None, b: list[float] | None) -> bool:
+    return a is not None and b is not None and bool(np.allclose(a, b, rtol=1e-12, atol=1e-8))
+
+
+def build_schema(graph: Graph, shapes: Shapes) -> Schema:
+    if odd := [name for name in shapes if not isinstance(name, str) or name in graph.names or name == "rng"]:
+        raise Error(f"The summary {quoted(odd)} needs another name: text that no parameter or covariate has.")
+    for plate in graph.plates.values():
+        for name in plate.members:
+            if name not in shapes and name not in graph.priors:
+                raise Error(
+                    f"The plate {plate.name!r} lists {name!r}, which is none of the parameters "
+                    f"{quoted(graph.priors)} or the summaries {quoted(shapes)}."
+                )
+            if name in shapes and shapes[name][:1] != (plate.size,):
+                raise Error(
+                    f"One simulation of the summary {name!r} has shape {shapes[name]}, but as a member of "
+                    f"{plate.name!r} it was expected to start with ({plate.size},)."
+                )
+    if empty := [name for name, shape in shapes.items() if 0 in shape]:
+        raise Error(f"The summary {quoted(empty)} is empty. Leave it out.")
+    parameters = [Variable(name, prior.shape, prior.integer) for name, prior in graph.priors.items()]
+    return Schema((*parameters, *(Variable(name, shapes[name], summary=True) for name in sorted(shapes))))
+
+
+def _parameters(problem: Problem, rows: int) -> Arrays:
+    proposal = Proposal(problem.graph, problem.proposal)
+    for tried in (rows, 100 * rows):
+        if row_count(values := proposal.draw(_stream("parameters", rows), tried)) >= rows:
+            return take_rows(values, slice(rows))
+    raise Error("The proposal hardly ever draws values that the prior allows. Check its support.")
+
+
+def _equal(a: Arrays, b: Arrays) -> bool:
+    return all(np.allclose(a[name], b[name], rtol=1e-9, atol=0, equal_nan=True) for name in a)
+
+
+def _simulate(
+    load: Callable[[], Problem], problem: Problem, isolate: bool
+) -> tuple[Arrays, Shapes, list[str]]:
+    """Rows of parameters and summaries, the summaries' shapes, and doubts about the simulator."""
+    few, many = problem.graph.trial_sizes
+    shapes = problem.simulator.shapes(
+        partial(_stream, "first"), partial(_parameters, problem), isolate=isolate
+    )
+    parameters = _parameters(problem, many)
+
+    def run(copy: Problem) -> Arrays:
+        return copy.simulator.run(partial(_stream, "second"), parameters, shapes, isolate=isolate).summaries
+
+    summaries, doubts = run(problem), []
+    # A child process would forget whatever state the simulator keeps between calls.
+    forked = isolate or problem.settings.timeout
+    if not problem.reproducible:
+        doubts.append(
+            "The simulator is declared not reproducible, so a resume cannot tell whether it has changed."
+        )
+    elif not _equal(summaries, run(problem)):
+        raise Error(
+            "The simulator gave two results for the same `rng` and parameters, so shards may repeat their "
+            f"noise. {_OWN_GENERATOR} If it cannot be seeded at all, declare lf.Model(..., "
+            "reproducible=False)."
+        )
+    valid = np.flatnonzero(valid_rows(summaries.values()))
+    if len(valid):
+        same = take_rows(parameters, np.repeat(valid[:1], few))
+        check = partial(_check_noise, load, same)
+        (found,) = (
+            isolated(check, 1, problem.settings.timeout and 4 * few * problem.settings.timeout)
+            if forked
+            else [check(0)]
+        )
+        if isinstance(found, str):
+            raise Error(found)
+        doubts += found if isinstance(found, list) else []
+    return parameters | summaries, shapes, doubts
+
+
+def _check_noise(load: Callable[[], Problem], same: Arrays, _: int) -> str | list[str]:
+    """A refusal, or a list of doubts. `same` repeats one set of parameters."""
+
+    def call(graph: Graph) -> tuple[Arrays, bool]:
+        rng = _stream("noise")
+        seed_global_state(rng)
+        before = _random_state(rng)
+        result = call_simulator(graph, rng, same)
+        return {
+            name: np.asarray(result[name], float) for name in list(result.keys())
+        }, before != _random_state(rng)
+
+    problem = load()
+    try:
+        (first, used_rng), second, fresh = call(problem.graph), call(problem.graph)[0], call(load().graph)[0]
+    except Error:
+        return []  # a failure is judged where it happens in earnest
+    noisy = not _equal(take_rows(first, slice(1, None)), take_rows(first, slice(-1)))
+    keeps_state = not _equal(first, second) and (problem.reproducible or _equal(first, fresh))
+    if keeps_state or (noisy and not used_rng and _equal(first, fresh)):
+        return f"The simulator would repeat its noise in every shard. {_OWN_GENERATOR}"
+    if not (noisy or used_rng) and _equal(first, second):
+        return [
+            f"The simulator drew no noise in a trial, so the conditionals may be degenerate. {_OWN_GENERATOR}"
+        ]
+    return []
+
+
+def _random_state(rng: Rng) -> bytes:
+    spawned = getattr(rng.bit_generator.seed_seq, "n_children_spawned", 0)
+    return pickle.dumps((rng.bit_generator.state, spawned, np.random.get_state(), random.getstate()))
+
+
+def run_trial(load: Callable[[], Problem], table: Arrays | None, isolate: bool) -> Trial:
+    """`table` holds a few simulations that the user brought. With it, the simulator is not run."""
+    problem = load()
+    graph, results = problem.graph, {}
+    for role, sources in (("prior", graph.priors), ("proposal", problem.proposal)):
+        values: Arrays = {}
+        for name, source in sources.items():
+            values[name] = source.draw(_stream(name), values, 64)
+            if role == "prior" or source is not graph.priors[name]:
+                density = source.given(values, 64).log_density(values[name])
+                results[f"the {role} of {name!r}"] = np.r_[values[name].ravel(), density.ravel()]
+    if table is None:
+        example, shapes, doubts = _simulate(load, problem, isolate)
+        if problem.reproducible:
+            results[SIMULATOR] = np.concatenate([example[name].ravel() for name in sorted(shapes)])
+    else:
+        example, doubts = table, []
+        shapes = {name: value.shape[1:] for name, value in table.items() if name not in graph.priors}
+    schema = build_schema(graph, shapes)
+    observed = {} if problem.custom else match_summaries(problem.observed, schema).values
+    rows, valid = graph.trial_sizes[1], np.flatnonzero(valid_rows(example[name] for name in shapes))
+    example = take_rows(example, np.resize(valid if len(valid) else [0], rows))
+    if not len(valid):
+        example |= take_rows(observed, np.zeros(rows, int))
+    check_learnable(graph, schema, problem.automatic)
+    seed_global_state(_stream("updates"))
+    results |= problem.sweep(schema, example).trial(_stream("updates"), example)
+    if problem.abc:
+        results["the kernel"] = summary_map(graph, schema.summaries, problem.abc[0].on, "The kernel")(example)
+    return Trial(schema, example, {label: digest(result) for label, result in results.items()}, doubts)

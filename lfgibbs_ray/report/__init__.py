@@ -1,0 +1,1 @@
+"""What a person looks at: the HTML report, and what all figures share."""

@@ -1,1 +1,0 @@
-"""Tasks, actors and the driver. The only package that imports Ray."""

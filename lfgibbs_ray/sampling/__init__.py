@@ -1,1 +1,0 @@
-"""Sweeps and the fits behind them. Knows nothing of Ray or Zarr."""

@@ -1,0 +1,1 @@
+"""Running the user's simulator: proposals, failures, random streams, and the table that results."""

@@ -1,0 +1,39 @@
+"""Distances from the simulations to the observed summaries."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from lfgibbs_ray.arrays import Array, Arrays
+from lfgibbs_ray.conditionals.scaling import robust_scaling
+from lfgibbs_ray.errors import Error
+from lfgibbs_ray.simulation.table import Table
+
+
+def coordinates(
+    table: Table, locate: Callable[[Arrays], Array], observed: Arrays, *, scale: bool = True
+) -> tuple[Array, Array]:
+    """Of every simulation, and of every data set. A simulation that has none is put at infinity."""
+    with np.errstate(all="ignore"):
+        where, at = table.map(lambda values: {"x": locate(values)})["x"], locate(observed)
+    finite = np.asarray(np.isfinite(where).all(axis=1))
+    if not (np.isfinite(at).all() and finite.any()):
+        raise Error("A kernel's coordinates are NaN or infinite at the observed summaries. Check its `on`.")
+    if scale:
+        centre, spread = robust_scaling(where[finite])
+        with np.errstate(invalid="ignore"):
+            where, at = (where - centre) / spread, (at - centre) / spread
+    return np.where(finite[:, None], np.clip(where, -1e100, 1e100), np.inf), np.clip(at, -1e100, 1e100)
+
+
+def squared_distances(
+    table: Table, locate: Callable[[Arrays], Array], observed: Arrays, *, scale: bool = True
+) -> Array:
+    """To the nearest of the data sets."""
+    where, at = coordinates(table, locate, observed, scale=scale)
+    if len(at) == 1:
+        return np.square(where - at).sum(axis=1)
+    distances, finite = np.full(len(where), np.inf), np.isfinite(where[:, 0])
+    distances[finite] = np.square(KDTree(at).query(where[finite])[0])
+    return distances

@@ -1,0 +1,107 @@
+"""Where the observation lies among the simulations: starting points, and whether it is covered."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+from scipy.spatial.distance import cdist
+
+from lfgibbs_ray.arrays import Array, Arrays, Rng, member_cells
+from lfgibbs_ray.conditionals.scaling import robust_scaling, squash
+from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.simulation.features import summary_map
+from lfgibbs_ray.simulation.neighbours import coordinates
+from lfgibbs_ray.simulation.table import Table
+
+_REFERENCE_ROWS, _REFERENCE_POINTS, _NEIGHBOUR = 5000, 300, 3
+_ISOLATION = 1.5  # times as far from its neighbours as the loneliest simulation tried
+
+
+class Placing(NamedTuple):
+    """A simulation's coordinates, and whether they still need scaling."""
+
+    locate: Callable[[Arrays], Array]
+    scale: bool
+
+
+def survey(
+    graph: Graph, table: Table, observed: Arrays, chains: int, rng: Rng, placing: Placing | None = None
+) -> tuple[Arrays, list[list[str]]]:
+    """Starting points for every data set and chain, and each data set's reasons for doubt.
+
+    Chains start from an importance ABC sample, so modes that a sweep cannot cross between get about
+    their right shares of the chains. `placing` measures its distances, in place of all the summaries.
+    """
+    where, at = coordinates(
+        table, summary_map(graph, table.schema.summaries, None, "The summaries"), observed
+    )
+    where, at = squash(where), squash(at)
+    lonely = _isolated(where, at)
+    if placing:
+        where, at = map(squash, coordinates(table, placing.locate, observed, scale=placing.scale))
+    log_weights = table.map(lambda values: {"w": table.proposal.log_weights(values, graph.priors, ())})["w"][
+        :, 0
+    ]
+    count = max(min(max(50, chains), table.rows // 10), 1)
+    chosen = []
+    for point in at:
+        nearest = np.argpartition(np.square(where - point).sum(axis=1), count - 1)[:count]
+        nearest = rng.permutation(np.sort(nearest))
+        # Evenly spaced picks keep the shares closer to the weights than independent ones would.
+        cumulative = np.cumsum(special.softmax(log_weights[nearest]))
+        picks = np.searchsorted(cumulative, (np.arange(chains) + rng.random()) / chains * cumulative[-1])
+        chosen.append(nearest[rng.permutation(picks)])
+    starts = table.take(np.concatenate(chosen))
+    reasons = _outside_ranges(graph, table, observed)
+    for doubts, alone in zip(reasons, lonely, strict=True):
+        if alone and not doubts:
+            doubts.append("no simulation has a like combination of summaries")
+    return {name: starts[name] for name in graph.priors}, reasons
+
+
+def _outside_ranges(graph: Graph, table: Table, observed: Arrays) -> list[list[str]]:
+    reasons: list[list[str]] = [[] for _ in next(iter(observed.values()))]
+    for name in table.schema.summaries:
+
+        def cells(values: Arrays, name: str = name) -> Array:
+            return member_cells(values[name], name in graph.plate_of)
+
+        ends = np.array(
+            [[cells(values).min(axis=(0, 1)), cells(values).max(axis=(0, 1))] for values in table]
+        )
+        low, high = ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
+        first = cells(next(iter(table)))
+        spread = robust_scaling(first.reshape(-1, first.shape[-1]))[1]
+        # Any observation is a little past the extremes now and then. The rest allows for float32.
+        margin = 0.1 * np.where(np.isfinite(spread), spread, 0) + 1e-6 * np.minimum(np.abs(low), np.abs(high))
+        for doubts, value in zip(reasons, cells(observed), strict=True):
+            if len(outside := np.argwhere((value < low - margin) | (value > high + margin))):
+                member, column = outside[0]
+                doubts.append(
+                    f"{name!r} is {value[member, column]:.6g}, but the simulations span "
+                    f"{low[column]:.6g} to {high[column]:.6g}"
+                )
+    return reasons
+
+
+def _isolated(where: Array, at: Array) -> Array:
+    """Each summary can be in range while their combination is not. Normal scores tame the tails."""
+    reference = where[:: len(where) // _REFERENCE_ROWS + 1]
+    rows = len(reference)
+    if rows < _REFERENCE_POINTS:
+        return np.zeros(len(at), bool)
+    points = np.vstack([reference, at])
+    for column, ordered in zip(points.T, np.sort(reference, axis=0).T, strict=True):
+        ranks = np.searchsorted(ordered, column) + np.searchsorted(ordered, column, side="right")
+        column[:] = special.ndtri((ranks / 2 + 0.5) / (rows + 1))
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(points[:rows].T)))
+    points = points @ axes / np.sqrt(np.maximum(variances, 1e-4))
+
+    def reach(queries: Array, rank: int) -> Array:
+        return np.sqrt(np.partition(cdist(queries, points[:rows], "sqeuclidean"), rank, axis=1)[:, rank])
+
+    # The simulations furthest out are the likeliest to be lonely. Each is its own nearest neighbour.
+    extremes = np.argsort(np.square(points[:rows]).sum(axis=1))[-_REFERENCE_POINTS // 3 :]
+    usual = reach(points[np.r_[extremes, : _REFERENCE_POINTS // 3]], _NEIGHBOUR).max()
+    return reach(points[rows:], _NEIGHBOUR - 1) > _ISOLATION * usual + 1e-9

@@ -1,0 +1,74 @@
+"""All states in one draw, given Gaussian observations of λ: a banded Cholesky factorisation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from lfgibbs_ray.arrays import Array, Rng
+from lfgibbs_ray.errors import Error
+from lfgibbs_ray.statespace.dynamics import LEVEL, SEASON, WEEKDAY, G, initial_precision, loadings
+
+_STATES = 36
+_BANDS = _STATES + 2  # G reaches one place below its diagonal
+_SEEN = np.array([9 * parameter + state for parameter in range(4) for state in (LEVEL, WEEKDAY, SEASON)])
+_ROW, _COLUMN = np.tril_indices(len(_SEEN))
+_WHOLE_G = np.kron(np.eye(4), G)
+
+
+def _bands(lower: Array) -> Array:
+    """(72, 36), a block column of the precision, in LAPACK's lower band storage."""
+    column = np.arange(_STATES)[:, None]
+    return np.vstack([lower, np.zeros((2, _STATES))])[column + np.arange(_BANDS), column]
+
+
+@dataclass(frozen=True)
+class Smoothed:
+    """The states' Gaussian posterior, with precision L Lᵀ and mean L⁻ᵀ `whitened`."""
+
+    factor: Array
+    whitened: Array
+    log_evidence: float  # log p(observations | variances), up to a constant
+
+    def _solve(self, right: Array) -> Array:
+        return lapack.dtbtrs(self.factor, right, uplo="L", trans="T")[0].reshape(-1, 4, 9)
+
+    def mean(self) -> Array:
+        """θ₀ to θ_T."""
+        return self._solve(self.whitened)
+
+    def draw(self, rng: Rng) -> Array:
+        return self._solve(self.whitened + rng.standard_normal(self.whitened.shape))
+
+
+class Observations:
+    """`values` (days, 4) with their `precisions` (days, 4, 4), which are zero on unobserved days."""
+
+    def __init__(self, values: Array, precisions: Array, in_season: Array) -> None:
+        self.values, self.precisions, self.in_season = values, precisions, in_season
+        f = np.tile(loadings(in_season), 4)[:, _SEEN]
+        self._entries = f[:, _ROW] * f[:, _COLUMN] * precisions[:, _SEEN[_ROW] // 9, _SEEN[_COLUMN] // 9]
+        self._right = np.zeros((len(values) + 1, _STATES))
+        self._right[1:, _SEEN] = f * np.einsum("tpq,tq->tp", precisions, values)[:, _SEEN // 9]
+
+    def smooth(self, variances: Array) -> Smoothed:
+        days, own = len(self.values), np.diag(1 / variances.ravel())
+        ahead = _WHOLE_G.T @ own @ _WHOLE_G
+        below = -own @ _WHOLE_G
+        first = np.diag(np.tile(initial_precision(self.in_season), 4))
+        bands = np.empty((days + 1, _STATES, _BANDS))
+        bands[0] = _bands(np.vstack([first + ahead, below]))
+        bands[1:-1] = _bands(np.vstack([own + ahead, below]))
+        bands[-1] = _bands(np.vstack([own, 0 * below]))
+        bands[1:, _SEEN[_COLUMN], _SEEN[_ROW] - _SEEN[_COLUMN]] += self._entries
+        factor, failed = lapack.dpbtrf(bands.reshape(-1, _BANDS).T, lower=1, overwrite_ab=1)
+        if failed:
+            raise Error(
+                "The data do not determine every state. Each weekday, and each side of the season, needs "
+                "observed days."
+            )
+        whitened = lapack.dtbtrs(factor, self._right.reshape(-1, 1), uplo="L")[0]
+        evidence = (
+            0.5 * np.square(whitened).sum() - np.log(factor[0]).sum() - 0.5 * days * np.log(variances).sum()
+        )
+        return Smoothed(factor, whitened, float(evidence))

@@ -1,1 +1,0 @@
-"""Comparisons with plain loops, with other tools and with published results."""

@@ -1,0 +1,44 @@
+"""Algorithm 1: importance sampling ABC, with an optional local-linear adjustment."""
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array, Arrays, Rng, flat_rows
+from lfgibbs_ray.conditionals.scaling import least_squares
+from lfgibbs_ray.conditionals.weights import kernel_weights
+from lfgibbs_ray.errors import Error
+from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.model.kernel import Kernel
+from lfgibbs_ray.simulation.features import summary_map
+from lfgibbs_ray.simulation.neighbours import coordinates
+from lfgibbs_ray.simulation.table import Table
+from lfgibbs_ray.updates.scales import Scale
+
+
+def weighted_sample(
+    graph: Graph, table: Table, observed: Arrays, kernel: Kernel, adjust: bool, rng: Rng
+) -> tuple[Arrays, Array]:
+    """Parameters and their weights, K(‖s − s_obs‖) π/b, which sum to 1.
+
+    The adjustment (Beaumont, Zhang and Balding, 2002) works on a log or logit scale, so that it
+    cannot leave the support. It leaves integers and constrained vectors as they are.
+    """
+    locate = summary_map(graph, table.schema.summaries, kernel.on, "The kernel")
+    where, at = coordinates(table, locate, observed, scale=kernel.scale)
+    weights = np.nan_to_num(kernel_weights(kernel, np.square(where - at).sum(axis=1))) * np.isfinite(
+        where[:, 0]
+    )
+    kept = np.flatnonzero(weights > 1e-12)
+    if not len(kept):
+        raise Error("No simulation lies within the kernel's bandwidth. Widen it, or give `nearest` instead.")
+    values = table.take(kept)
+    log_weights = table.proposal.log_weights(values, graph.priors, ())[:, 0]
+    weights = weights[kept] * np.exp(log_weights - log_weights.max())
+    sample, offsets = {name: values[name] for name in graph.declared}, where[kept] - at
+    for name, prior in graph.priors.items():
+        free = not prior.joint or prior.family.startswith("multivariate")
+        if adjust and free and not prior.integer:
+            scale = Scale("support", *prior.support(values, len(kept)), integer=False)
+            z = scale.forward(values[name], rng)[0]
+            z = z - (offsets @ least_squares(offsets, flat_rows(z), weights)[1:]).reshape(z.shape)
+            sample[name] = Scale("support", *prior.support(sample, len(kept)), integer=False).inverse(z)
+    return sample, weights / weights.sum()

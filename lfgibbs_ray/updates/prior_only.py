@@ -1,0 +1,128 @@
+"""The exact update of a parameter that the simulator does not take.
+
+Its full conditional is its prior times its children's. Each element is slice sampled (Neal, 2003)
+as a normal score under its prior. That scale needs no tuning, and suits bounded, heavy-tailed and
+discrete priors alike. A multivariate prior is slice sampled along the difference of two prior draws,
+which respects its constraints.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array, Arrays, Rng, flat_rows, row_count, take_rows
+from lfgibbs_ray.errors import Error
+from lfgibbs_ray.model.distributions import Elementwise, Joint
+from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.model.priors import Prior
+from lfgibbs_ray.notes import Description
+from lfgibbs_ray.updates.context import Context
+from lfgibbs_ray.updates.protocols import Update
+
+_MOST_SHRINKS = 100
+_ELEMENTS_PER_CALL = 60_000  # below this, the fixed costs of a call exceed those of its densities
+_MOST_DIRECTIONS = 8
+_SCORE_WINDOW, _LINE_WINDOW = 8.0, 3.0
+
+# From rows and steps to new values, and any change of log density that the priors in `terms` leave out.
+Point = Callable[[Array, Array], tuple[Array, Any]]
+
+
+def log_densities(priors: list[Prior], values: Arrays, lead: int) -> Array:
+    """Summed over `priors`, and over every axis after the first `lead`."""
+    rows = row_count(values)
+    with np.errstate(invalid="ignore"):
+        total = sum(
+            flat_rows(p.given(values, rows).log_density(values[p.name]), lead).sum(axis=-1) for p in priors
+        )
+    return np.nan_to_num(total, nan=-np.inf, posinf=np.inf, neginf=-np.inf)
+
+
+class PriorOnlyUpdate(Update):
+    def __init__(self, graph: Graph, name: str) -> None:
+        self.name, self.targets, self.prior = name, (name,), graph.priors[name]
+        self.children = graph.children(name)
+        plate = self.prior.plate
+        self.parallel = plate is not None and all(child.plate is plate for child in self.children)
+        self.terms = [*self.children, self.prior] if self.prior.joint else self.children
+        self.needed = {name, *(key for term in self.terms for key in (term.name, *term.parents))}
+        if self.prior.joint and self.prior.integer and self.children:
+            raise Error(f"{name!r} has a {self.prior.family} prior. Give it an lf.Exact update.")
+
+    def step(self, rng: Rng, values: Arrays, context: Context) -> Arrays:
+        rows = row_count(values)
+        if not self.children:
+            return {self.name: self.prior.draw(rng, values, rows)}
+        distribution = self.prior.given(values, rows)
+        state = {name: values[name] for name in self.needed} | {self.name: values[self.name].copy()}
+        whole = (slice(None),) * (1 + self.parallel)
+        if isinstance(distribution, Joint):
+            for member in np.ndindex(distribution.lead[len(whole) :]):
+                for _ in range(min(int(np.prod(distribution.event)), _MOST_DIRECTIONS)):
+                    self._along_a_line(rng, state, (*whole, *member), distribution)
+        else:
+            for element in np.ndindex(distribution.shape[len(whole) :]):
+                self._along_its_score(rng, state, (*whole, *element), distribution)
+        return {self.name: state[self.name]}
+
+    def _along_its_score(self, rng: Rng, state: Arrays, index: Any, distribution: Elementwise) -> None:
+        element = distribution.select(index)
+        scores = element.to_scores(state[self.name][index], rng)
+
+        def point(rows: Array, step: Array) -> tuple[Array, Any]:
+            return element.select(rows).from_scores(scores[rows] + step), -step * (scores[rows] + step / 2)
+
+        self._slice(rng, state, index, point, _SCORE_WINDOW)
+
+    def _along_a_line(self, rng: Rng, state: Arrays, index: Any, distribution: Joint) -> None:
+        current = state[self.name][index].copy()
+        direction = (distribution.sample(rng) - distribution.sample(rng))[index]
+
+        def point(rows: Array, step: Array) -> tuple[Array, Any]:
+            return current[rows] + step.reshape(step.shape + (1,) * len(distribution.event)) * direction[
+                rows
+            ], 0
+
+        self._slice(rng, state, index, point, _LINE_WINDOW)
+
+    def _slice(self, rng: Rng, state: Arrays, index: Any, point: Point, width: float) -> None:
+        """Move `state` in place.
+
+        Where a bracket shrinks to does not depend on the densities, so long as every try fails. So
+        several tries are laid out ahead and evaluated in one call, and the first success is taken.
+        """
+        lead, value = 1 + self.parallel, state[self.name]
+        current = log_densities(self.terms, state, lead)
+        level = np.minimum(current, 1e300) - rng.standard_exponential(current.shape)
+        low = -width * rng.random(current.shape)
+        high, pending = low + width, np.ones(current.shape, bool)
+        size, shrinks = max(array[0].size for array in state.values()), 0
+        while pending.any() and shrinks < _MOST_SHRINKS:
+            rows = np.flatnonzero(flat_rows(pending).any(axis=1))
+            tries = int(np.clip(_ELEMENTS_PER_CALL // (size * len(rows)), 1, 12))
+            steps = rng.random((tries, len(rows), *current.shape[1:]))
+            below, above = low[rows], high[rows]
+            for step in steps:
+                step[...] = below + step * (above - below)
+                below, above = np.where(step < 0, step, below), np.where(step < 0, above, step)
+            low[rows], high[rows], shrinks = below, above, shrinks + tries
+            repeated = np.tile(rows, tries)
+            candidates = take_rows(state, repeated)
+            points, change = point(repeated, steps.reshape(-1, *current.shape[1:]))
+            candidates[self.name][index] = (
+                np.nan_to_num(points, posinf=0, neginf=0) if self.prior.integer else points
+            )
+            with np.errstate(all="ignore"):
+                accepted = (log_densities(self.terms, candidates, lead) + change).reshape(
+                    steps.shape
+                ) > level[rows]
+            cells = np.nonzero(accepted.any(axis=0) & pending[rows])
+            chosen = points.reshape(*steps.shape, *points.shape[lead:])[
+                (accepted.argmax(axis=0)[cells], *cells)
+            ]
+            value[index][(rows[cells[0]], *cells[1:])] = chosen
+            pending[(rows[cells[0]], *cells[1:])] = False
+
+    def describe(self) -> Description:
+        return Description(self.name, "prior densities")

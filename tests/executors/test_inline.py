@@ -1,0 +1,50 @@
+"""Inline runs give Ray's draws, in the caller's own process."""
+
+import os
+import random
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from toys import GROUPS, NORMAL, QUICK, Y, group_model, noisy, normal_model
+
+import lfgibbs_ray as lf
+
+
+@pytest.mark.usefixtures("ray")
+@pytest.mark.parametrize("options", [{"updates": GROUPS, "checks": ["order"]}, {"rounds": 2}])
+def test_inline_gives_the_draws_of_ray(tmp_path, options):
+    here, there, other = (
+        lf.sample(group_model(), Y, store=tmp_path / name, **QUICK, **options, **own)
+        for name, own in {"a": {"address": "inline"}, "b": {}, "c": {"address": "inline", "seed": 1}}.items()
+    )
+    assert here.posterior.equals(there.posterior) and here.warnings == there.warnings
+    assert not here.posterior.equals(other.posterior)
+
+
+def test_the_simulator_runs_in_this_process_and_global_generators_are_put_back(tmp_path):
+    processes = set()
+
+    def simulate(rng, theta):
+        processes.add(os.getpid())
+        return noisy(rng, theta)
+
+    before = np.random.get_state()[1].tolist(), random.getstate()
+    lf.sample(normal_model(simulate), {"x": 1}, store=tmp_path, updates=NORMAL, address="inline", **QUICK)
+    assert processes == {os.getpid()}
+    assert (np.random.get_state()[1].tolist(), random.getstate()) == before
+
+
+def test_inline_never_imports_ray(tmp_path):
+    code = (
+        "import sys; from lfgibbs_ray.cli.main import main\n"
+        "sys.argv[1:] = 'run model.py --address inline --simulations 300 --draws 20 --warmup 0'.split()\n"
+        "main(); assert 'ray' not in sys.modules"
+    )
+    (tmp_path / "model.py").write_text(
+        "from scipy import stats; import lfgibbs_ray as lf\n"
+        "model = lf.Model({'a': stats.norm()}, lambda rng, a: {'x': rng.normal(a)})\n"
+        "observed, updates = {'x': 1}, [lf.Regression('a', ['x'])]"
+    )
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
