@@ -5,17 +5,15 @@ in which coordinates that are also features are stored once. Squared distances a
 their bits order like integers and the bandwidth is found by counting, with no sort. Sums are float64.
 """
 
-import numba
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from lfgibbs_ray.arrays import Array
+from lfgibbs_ray.conditionals.compiling import compiled
 
 _INFINITY_BITS, _ONE_BITS, _DOUBLING = 0x7F800000, 0x3F800000, 1 << 23
 _BYTES_TO_BITS = np.uint64(0x0102040810204080)  # times eight flag bytes, its top byte holds the eight flags
-_jit = numba.njit(
-    cache=True, nogil=True, fastmath={"reassoc", "contract", "nsz", "arcp"}, error_model="numpy"
-)
+_jit = compiled(nogil=True, fastmath={"reassoc", "contract", "nsz", "arcp"}, error_model="numpy")
 
 
 @_jit

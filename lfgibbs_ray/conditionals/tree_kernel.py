@@ -3,10 +3,10 @@
 import json
 from typing import Any
 
-import numba
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays
+from lfgibbs_ray.conditionals.compiling import compiled
 
 
 def flatten_trees(booster: Any, depth: int) -> Arrays:
@@ -39,7 +39,7 @@ def sum_trees(trees: Arrays, x: Array) -> Array:
     return _sum_trees(rows, stacked[0], stacked[1], stacked[2], depth).reshape(*x.shape[:-1], 1)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _sum_trees(x: Array, features: Array, thresholds: Array, leaves: Array, depth: int) -> Array:
     fits, rows, _ = x.shape
     total = np.zeros((fits, rows))
