@@ -1,1 +1,1 @@
-"""The measurements in docs/benchmarks.md. They use public names only, and are not in the wheel."""
+"""The measurements in docs/benchmarks.md. They use only the public names and commands, as a user would."""

@@ -1,8 +1,11 @@
 """The commands behind scripts/benchmark.py. Each prints JSON, and works in a store that it then deletes."""
 
 import json
+import os
+import sys
 import tempfile
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +13,8 @@ import click
 
 import lfgibbs_ray as lf
 from benchmarks import everyday, likelihood, peers, sbi_tasks, speed
-from lfgibbs_ray.cli.common import COUNT, FILE, aside, json_option, ray_options, write_json
-from lfgibbs_ray.store.records import jsonable
+
+_COUNT = click.IntRange(min=1)
 
 
 @click.group()
@@ -23,16 +26,31 @@ def _add(name: str, function: Callable[..., Any], *options: Callable[[Any], Any]
     def command(json_file: str | None, store: str | None, **flags: Any) -> None:
         if store and Path(store).exists():
             raise lf.Error(f"{store} exists, and resuming it would time nothing. Name a new folder.")
-        with aside(), tempfile.TemporaryDirectory() as folder:
+        if json_file and not os.access(Path(json_file).parent, os.W_OK):  # known before hours of work
+            raise click.BadParameter("its folder does not exist or cannot be written to", param_hint="--json")
+        with redirect_stdout(sys.stderr), tempfile.TemporaryDirectory() as folder:
             results = function(store=store or f"{folder}/store", **flags)
-        click.echo(json.dumps(jsonable(results), indent=1, ensure_ascii=False))
-        write_json(json_file, results)
+        # Strict JSON has null for what is not finite.
+        plain = json.loads(
+            json.dumps(results, default=lambda array: array.tolist()), parse_constant=lambda _: None
+        )
+        click.echo(text := json.dumps(plain, indent=1, ensure_ascii=False))
+        if json_file:
+            Path(json_file).write_text(text + "\n", encoding="utf-8")
 
     shared = (
         click.option("--store", help="Keep the store here."),
         click.option("--seed", default=0),
-        ray_options,
-        json_option,
+        click.option("--cpus", type=_COUNT, help="The most CPUs to use [default: all]."),
+        click.option(
+            "--address", help="A Ray cluster's host:port, or 'inline' [default: a Ray on this machine]."
+        ),
+        click.option(
+            "--json",
+            "json_file",
+            type=click.Path(dir_okay=False, writable=True),
+            help="Also write the results to this file.",
+        ),
     )
     for option in (*shared, *options):
         command = option(command)
@@ -40,7 +58,7 @@ def _add(name: str, function: Callable[..., Any], *options: Callable[[Any], Any]
 
 
 def _count(flag: str, default: int) -> Callable[[Any], Any]:
-    return click.option(flag, type=COUNT, default=default, show_default=True)
+    return click.option(flag, type=_COUNT, default=default, show_default=True)
 
 
 _add(
@@ -57,7 +75,11 @@ _add(
     click.argument("names", nargs=-1, type=click.Choice(list(everyday.CASES))),
     _count("--n", 4),
 )
-_add("seattle", speed.state_space_samplers, click.argument("file", type=FILE))
+_add(
+    "seattle",
+    speed.state_space_samplers,
+    click.argument("file", type=click.Path(exists=True, dir_okay=False, resolve_path=True)),
+)
 _add("synthetic", speed.synthetic_years, _count("--years", 4))
 _add("table", speed.table_sizes)
 _add(

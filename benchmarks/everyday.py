@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special, stats
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.arrays import Array, Arrays, Rng
+from benchmarks.aliases import Array, Arrays, Rng
 
 
 @dataclass(frozen=True)

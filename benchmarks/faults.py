@@ -13,9 +13,9 @@ import numpy as np
 import psutil
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.arrays import Json, Rng
-from lfgibbs_ray.studies.hierarchical.model import draw_data, hierarchical_model
-from lfgibbs_ray.studies.hierarchical.samplers import sampler_options
+from benchmarks.aliases import Rng
+from benchmarks.hierarchical import draw_data, hierarchical_model
+from benchmarks.paper import global_updates
 
 _TITLES = {
     "task": "ray::task",
@@ -28,7 +28,6 @@ _LONGEST_RUN_SECONDS = 1800
 
 def sample_into(store: str, draws: int) -> None:
     """Every stage has several pieces of work, and every learned draw goes through an actor."""
-    options: Json = sampler_options("flexible-global", 4000) | {"shard_size": 50, "block_size": 2}
     observed = [draw_data(0, index)[0] for index in range(4)]
     lf.sample(
         hierarchical_model(),
@@ -39,16 +38,22 @@ def sample_into(store: str, draws: int) -> None:
         cpus=2,
         address="local",
         progress=False,
-        **options,
+        updates=global_updates(flexible=True),
+        simulations=4000,
+        separate_simulations=True,
+        serving="actors",
+        shard_size=50,
+        block_size=2,
     )
 
 
 def _start(store: Path, draws: int) -> psutil.Popen:
-    code = f"import sys; from {__name__} import sample_into; sample_into(sys.argv[1], int(sys.argv[2]))"
+    code = (
+        f"import sys; sys.path.insert(0, {str(Path(__file__).parents[1])!r}); "
+        f"from {__name__} import sample_into; sample_into({str(store)!r}, {draws})"
+    )
     with open(store.with_suffix(".log"), "w") as log:
-        return psutil.Popen(
-            [sys.executable, "-c", code, str(store), str(draws)], stdout=log, stderr=subprocess.STDOUT
-        )
+        return psutil.Popen([sys.executable, "-c", code], stdout=log, stderr=subprocess.STDOUT)
 
 
 def _victims(driver: psutil.Popen) -> dict[str, list[psutil.Process]]:

@@ -15,10 +15,16 @@ import numpy as np
 from scipy import stats
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.arrays import Array, Arrays, Json, Rng
-from lfgibbs_ray.errors import Error
-from lfgibbs_ray.studies.hierarchical import replicates
-from lfgibbs_ray.studies.hierarchical.model import hierarchical_model, simulate
+from benchmarks.aliases import Array, Arrays, Json, Rng
+from benchmarks.hierarchical import (
+    SCORED,
+    Targets,
+    hierarchical_model,
+    make_targets,
+    score,
+    score_run,
+    simulate,
+)
 
 Samples = list[tuple[Array, Array]]  # each data set's draws and weights
 _DRAWS, _POPULATION = 4000, 500
@@ -34,9 +40,9 @@ def _vector(summaries: Arrays) -> Array:
     return np.concatenate([summaries["mean"], np.log(summaries["precision"])], axis=-1)
 
 
-def _scores(samples: Samples, targets: replicates.Targets) -> Json:
+def _scores(samples: Samples, targets: Targets) -> Json:
     scores = {}
-    for name in replicates.PARAMETERS:
+    for name in SCORED:
         rows = []
         for draws, weights in samples:
             values = np.exp(draws[:, 2:3]) if name == "tau_x" else draws[:, 3:]
@@ -44,11 +50,11 @@ def _scores(samples: Samples, targets: replicates.Targets) -> Json:
             ends = np.quantile(values, [0.05, 0.95], axis=0, weights=weights, method="inverted_cdf")
             rows.append([mean, np.sqrt(np.average(np.square(values - mean), 0, weights)), *ends])
         estimate = dict(zip(("mean", "sd", "low", "high"), np.swapaxes(rows, 0, 1), strict=True))
-        scores[name] = replicates.score(name, estimate, targets)
+        scores[name] = score(name, estimate, targets)
     return scores
 
 
-def _npe(targets: replicates.Targets, simulations: int, seed: int) -> tuple[Samples, Json]:
+def _npe(targets: Targets, simulations: int, seed: int) -> tuple[Samples, Json]:
     import torch
     from sbi.inference import NPE
 
@@ -70,7 +76,7 @@ def _npe(targets: replicates.Targets, simulations: int, seed: int) -> tuple[Samp
         ], costs
 
 
-def _pyabc(targets: replicates.Targets, simulations: int, seed: int) -> tuple[Samples, Json]:
+def _pyabc(targets: Targets, simulations: int, seed: int) -> tuple[Samples, Json]:
     """ABC-SMC with an adaptive distance. It finishes the generation in which the budget runs out."""
     import pyabc
 
@@ -117,8 +123,8 @@ def against_peers(
         import pyabc  # noqa: F401
         import sbi  # noqa: F401
     except ImportError as error:
-        raise Error(f"This benchmark needs the `peers` extra ({error}).") from error
-    targets, began = replicates.make_targets(n, groups, seed), time.perf_counter()
+        raise lf.Error(f"This benchmark needs the `peers` extra ({error}).") from error
+    targets, began = make_targets(n, groups, seed), time.perf_counter()
     run = lf.sample(
         hierarchical_model(groups),
         targets.observed,
@@ -128,11 +134,10 @@ def against_peers(
         **options,
     )
     results = {
-        "lfgibbs": replicates.score_run(run, targets)
-        | {"datasets": n, "wall_seconds": time.perf_counter() - began}
+        "lfgibbs": score_run(run, targets) | {"datasets": n, "wall_seconds": time.perf_counter() - began}
     }
     for name, method, count in (("npe", _npe, n), ("pyabc", _pyabc, abc_n)):
-        own, began = replicates.make_targets(count, groups, seed), time.perf_counter()
+        own, began = make_targets(count, groups, seed), time.perf_counter()
         with (
             tempfile.TemporaryDirectory() as folder,
             chdir(folder),

@@ -13,10 +13,9 @@ import numpy as np
 import xgboost
 from scipy import special
 
-from lfgibbs_ray.arrays import Array, Arrays, Json, Rng
-from lfgibbs_ray.studies.hierarchical import samplers as paper
-from lfgibbs_ray.studies.hierarchical.model import draw_data, simulate
-from lfgibbs_ray.studies.hierarchical.replicates import WARMUP
+from benchmarks import paper
+from benchmarks.aliases import Array, Arrays, Json, Rng
+from benchmarks.hierarchical import draw_data, simulate
 
 Predict = Callable[[Array], tuple[Array, Any]]
 Update = Callable[[Rng, Arrays], None]
@@ -166,7 +165,7 @@ def run_replicate(seed: int, replicate: int, sweeps: int, simulations: int) -> J
         makers = {"exact": _exact, "abc-pass": _abc_pass}
         update = makers[sampler](observed) if sampler in makers else _learned(sampler, table, observed)
         state = {"mu": np.zeros(()), "tau_mu": np.ones(()), "tau_x": np.ones(()), "mu_u": observed["mean"]}
-        draws = np.empty((WARMUP + sweeps, 1 + len(observed["mean"])))
+        draws = np.empty((paper.WARMUP + sweeps, 1 + len(observed["mean"])))
         for row in draws:
             update(rng, state)
             state["mu"] = paper.draw_mu(rng, state["mu_u"], state["tau_mu"])
@@ -174,7 +173,7 @@ def run_replicate(seed: int, replicate: int, sweeps: int, simulations: int) -> J
             row[0], row[1:] = state["tau_x"], state["mu_u"]
         results[sampler] = {
             "seconds": time.perf_counter() - began,
-            "means": draws[WARMUP:].mean(axis=0).tolist(),
+            "means": draws[paper.WARMUP :].mean(axis=0).tolist(),
         }
         began = time.perf_counter()
     return results

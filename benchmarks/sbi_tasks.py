@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special, stats
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.arrays import Array, Arrays, Json, Rng, flat_rows
+from benchmarks.aliases import Array, Arrays, Json, Rng
 
 # Published C2ST at 100,000 simulations, as means over ten observations: NPE's, and the best method's.
 PUBLISHED = {
@@ -97,9 +97,7 @@ def run_tasks(names: Sequence[str], data: Path, store: str, **options: Any) -> J
             MODELS[name](data / name), observed, store=f"{store}/{name}.zarr", draws=2500, warmup=0, **options
         )
         seconds = time.perf_counter() - began
-        draws = np.hstack(
-            [flat_rows(value.values, 2).reshape(10_000, -1) for value in run.posterior.values()]
-        )
+        draws = np.hstack([value.values.reshape(10_000, -1) for value in run.posterior.values()])
         reference = pd.read_csv(data / name / "reference_posterior_samples.csv.bz2").to_numpy()
         npe, best = PUBLISHED[name]
         results[name] = {

@@ -1,41 +1,25 @@
 """Speed and memory: the replicate study, the state space samplers, and how costs scale."""
 
-import time
-from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import lfgibbs_ray as lf
-from benchmarks.memory import peak_memory
+from benchmarks.aliases import Json
+from benchmarks.hierarchical import draw_data, hierarchical_model, make_targets, score_run
+from benchmarks.measuring import measured, measured_command
+from benchmarks.paper import DEFAULT_SAMPLERS, global_updates
 from benchmarks.plain_loop import run_replicate
-from lfgibbs_ray.arrays import Json
-from lfgibbs_ray.statespace.synthetic import coverage, synthetic_data
-from lfgibbs_ray.studies.hierarchical import replicates
-from lfgibbs_ray.studies.hierarchical.model import draw_data, hierarchical_model
-from lfgibbs_ray.studies.hierarchical.samplers import DEFAULT_SAMPLERS, sampler_options
 
-
-def measured(work: Callable[[], Json]) -> Json:
-    began = time.perf_counter()
-    with peak_memory() as memory:
-        results = work()
-    return results | memory | {"wall_seconds": time.perf_counter() - began}
+_REPLICATES = str(Path(__file__).parents[1] / "scripts/replicates.py")
 
 
 def against_plain_loop(store: str, n: int, plain: int, sweeps: int, seed: int, **options: Any) -> Json:
-    """Ours is timed from before Ray starts until every score is computed."""
-
-    def ours() -> Json:
-        targets = replicates.make_targets(n, 10, seed)
-        with lf.ray_session(cpus=options.get("cpus"), address=options.get("address")):
-            runs = replicates.run_study(
-                DEFAULT_SAMPLERS, targets, store, sweeps=sweeps, simulations=10_000, seed=seed, **options
-            )
-        return {"samplers": {name: replicates.score_run(run, targets) for name, run in runs.items()}}
-
-    results = measured(ours)
+    """Ours is the whole of scripts/replicates.py: starting Python and Ray, the scores and the figure."""
+    sizes: Json = {"n": n, "sweeps": sweeps, "simulations": 10_000, "samplers": ",".join(DEFAULT_SAMPLERS)}
+    results = measured_command(_REPLICATES, store=store, seed=seed, **sizes, **options)
     with threadpool_limits(1):  # more threads only slow calls this small
         loops = [run_replicate(seed, index, sweeps, 10_000) for index in range(plain)]
     each = {name: float(np.mean([loop[name]["seconds"] for loop in loops])) for name in DEFAULT_SAMPLERS}
@@ -47,22 +31,19 @@ def against_plain_loop(store: str, n: int, plain: int, sweeps: int, seed: int, *
 
 def automatic_accuracy(store: str, groups: int, n: int, seed: int, **options: Any) -> Json:
     """`lf.sample` with nothing but its defaults, on `n` data sets of the hierarchical model."""
-    targets = replicates.make_targets(n, groups, seed)
+    targets = make_targets(n, groups, seed)
 
     def work() -> Json:
         run = lf.sample(hierarchical_model(groups), targets.observed, store=store, seed=seed, **options)
-        return replicates.score_run(run, targets) | {"plan": run.plan}
+        return score_run(run, targets) | {"plan": run.plan}
 
     return measured(work)
 
 
-def _per_sweep(fit: Any) -> float:
-    settings = fit.run.info["settings"]
-    return (
-        1000
-        * fit.results["seconds"]["sampling"]
-        / (settings["chains"] * (settings["warmup"] + settings["draws"] * settings["thin"]))
-    )
+def _per_sweep(run: lf.Run) -> float:
+    settings = run.info["settings"]
+    sweeps = settings["chains"] * (settings["warmup"] + settings["draws"] * settings["thin"])
+    return 1000 * run.info["seconds"]["sampling"] / sweeps
 
 
 def state_space_samplers(store: str, file: str, **options: Any) -> Json:
@@ -84,7 +65,7 @@ def state_space_samplers(store: str, file: str, **options: Any) -> Json:
             rate = fit.results["season_effect"]["ess"] / fit.results["seconds"]["sampling"]
             level = fit.run.summary().loc["log_variance[A, level]", "mean"]
             return fit.results | {
-                "ms_per_sweep": _per_sweep(fit),
+                "ms_per_sweep": _per_sweep(fit.run),
                 "ess_per_second": rate,
                 "log_level_variance": level,
             }
@@ -96,27 +77,19 @@ def state_space_samplers(store: str, file: str, **options: Any) -> Json:
 def synthetic_years(store: str, years: int, seed: int, **options: Any) -> Json:
     """Coverage of the true daily parameters, and the cost of a sweep of one year and of ten."""
 
-    def fitted(name: str, data: Any, **sizes: Any) -> Any:
-        return lf.state_space(
-            data,
-            date="date",
-            value="value",
-            store=f"{store}/{name}.zarr",
-            chains=2,
-            seed=seed,
-            **sizes,
-            **options,
-        )
+    def fitted(name: str, **flags: Any) -> Json:
+        own = f"{store}/{name}.zarr"
+        words = ("-m", "lfgibbs_ray", "state-space", "--synthetic")
+        results = measured_command(*words, store=own, chains=2, thin=1, **flags, **options)
+        return results | {"ms_per_sweep": _per_sweep(lf.open_run(own))}
 
-    shares = []
-    for year in range(years):
-        data, truth = synthetic_data(seed + year)
-        fit = fitted(f"year-{year}", data, warmup=150, draws=400, thin=1)
-        shares.append(coverage(fit.run, truth))
-    decade = fitted("decade", synthetic_data(seed, 3650)[0], warmup=20, draws=40, thin=1)
+    fits = [
+        fitted(f"year-{year}", seed=seed + year, days=365, warmup=150, draws=400) for year in range(years)
+    ]
+    decade = fitted("decade", seed=seed, days=3650, warmup=20, draws=40)
     return {
-        "coverage": shares,
-        "ms_per_sweep": {"one year": _per_sweep(fit), "ten years": _per_sweep(decade)},
+        "coverage": [fit["coverage"] for fit in fits],
+        "ms_per_sweep": {"one year": fits[-1]["ms_per_sweep"], "ten years": decade["ms_per_sweep"]},
     }
 
 
@@ -127,8 +100,8 @@ def table_sizes(store: str, seed: int, **options: Any) -> Json:
         for size in (200_000, 2_000_000):
 
             def work(size: int = size) -> Json:
-                own = {
-                    "updates": sampler_options("simple-global", size)["updates"],
+                own: Json = {
+                    "updates": global_updates(flexible=False),
                     "simulations": size,
                     "shard_size": 2000,
                 }

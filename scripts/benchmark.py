@@ -3,10 +3,9 @@
 import sys
 from pathlib import Path
 
-from lfgibbs_ray.cli.common import execute
-
 if __name__ == "__main__":
-    sys.path.insert(0, str(Path(__file__).parents[1]))
+    sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
     from benchmarks.commands import benchmark
+    from benchmarks.shell import execute
 
     execute(benchmark)

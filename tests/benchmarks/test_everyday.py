@@ -6,7 +6,7 @@ from scipy import stats
 from toys import group_model, group_posterior
 
 from benchmarks.everyday import CASES, Case
-from benchmarks.likelihood import draw_case, exact_moments
+from benchmarks.likelihood import arguments, draw_case, exact_moments
 
 
 @pytest.mark.parametrize(("noise", "right"), [(1.0, True), (1.3, False)])
@@ -23,12 +23,10 @@ def test_the_reference_sampler_finds_a_known_posterior(noise, right):
 def test_each_likelihood_is_its_simulators(name):
     """Then its gradient at the truth has mean zero."""
     case, rng = CASES[name](), np.random.default_rng(0)
-    graph, slopes = case.model._graph, []
+    slopes = []
     for _ in range(100):
         truth, y = draw_case(case, rng)
         up, down = ({key: value * factor for key, value in truth.items()} for factor in (1.0001, 0.9999))
-        logs = [
-            case.log_likelihood(y, **graph.arguments(graph.simulator.names, at)).sum() for at in (up, down)
-        ]
+        logs = [case.log_likelihood(y, **arguments(case, at)).sum() for at in (up, down)]
         slopes.append(logs[0] - logs[1])
     assert stats.ttest_1samp(slopes, 0).pvalue > 1e-4

@@ -1,0 +1,25 @@
+"""The benchmarks' own hierarchical model agrees with the study's, beside which the plain loop is timed."""
+
+import numpy as np
+import pytest
+
+from benchmarks import hierarchical, paper
+from lfgibbs_ray.studies.hierarchical import replicates, samplers
+
+
+@pytest.mark.parametrize("groups", [2, 10, 1000])
+def test_two_quadratures_give_the_same_posterior_and_scores(groups):
+    own, theirs = (module.make_targets(3, groups, 0) for module in (hierarchical, replicates))
+    np.testing.assert_equal(own.observed, theirs.observed)
+    for name in hierarchical.SCORED:
+        mean, sd = theirs.mean[name], theirs.sd[name]
+        assert np.abs(np.array([own.mean[name] - mean, own.sd[name] - sd]) / sd).max() < 1e-4
+        estimate = {"mean": mean + sd / 2, "sd": 2 * sd, "low": mean - sd, "high": mean + sd}
+        scores = replicates.score(name, estimate, theirs)
+        assert hierarchical.score(name, estimate, own) == pytest.approx(scores, abs=1e-3)
+
+
+def test_the_plain_loop_has_the_studys_settings():
+    for name in ("DEFAULT_SAMPLERS", "TREES", "FLEXIBLE_ROWS", "TOLERANCES"):
+        assert getattr(paper, name) == getattr(samplers, name)
+    assert paper.WARMUP == replicates.WARMUP
