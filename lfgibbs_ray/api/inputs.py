@@ -1,6 +1,7 @@
 """Simulations and starting values that a user brings."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from lfgibbs_ray.arrays import Array, Arrays, flat_rows, row_count, take_rows
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.distributions import Elementwise
 from lfgibbs_ray.model.graph import Graph
-from lfgibbs_ray.model.observed import as_numbers
+from lfgibbs_ray.model.labels import BATCH, FREE, Axis, Labelled, aligned, axes_of, has_labels, telling
+from lfgibbs_ray.model.observed import Observed
 from lfgibbs_ray.model.priors import Prior
 
 _TESTED_ROWS = 2000
@@ -31,9 +33,36 @@ def _check_support(prior: Prior, values: Arrays, role: str) -> None:
             )
 
 
-def read_table(table: Any, graph: Graph, proposal: Mapping[str, Prior]) -> tuple[Arrays, list[str]]:
+def _columns(table: Any, graph: Graph) -> tuple[Arrays, dict[str, tuple[Axis, ...]]]:
+    """Rows follow the index of the first column that has one."""
+    columns = {name: table[name] for name in list(table.keys())}
+    indexes = [axes_of(value)[0] for value in columns.values() if has_labels(value) and value.ndim == 1]
+    rows = replace(indexes[0], automatic=False) if indexes else FREE
+    read = {
+        name: aligned(f"The table's {name!r}", value, [rows, *graph.axes(name)], graph.known_axes)
+        for name, value in columns.items()
+    }
+    return {name: value.values for name, value in read.items()}, {
+        name: value.axes[1:] for name, value in read.items()
+    }
+
+
+def _like_observed(values: Arrays, axes: Mapping[str, tuple[Axis, ...]], observed: Observed) -> Arrays:
+    """No simulator is tried, so the summaries take the observed order."""
+    ordered = dict(values)
+    for name in observed.axes.keys() & values.keys():
+        if len(axes[name]) == len(observed.axes[name]):
+            wanted = [axis if telling([axis]) else Axis(axis.name) for axis in observed.axes[name]]
+            column = Labelled(values[name], (FREE, *axes[name]))
+            ordered[name] = aligned(f"The table's {name!r}", column, [FREE, *wanted]).values
+    return ordered
+
+
+def read_table(
+    table: Any, graph: Graph, proposal: Mapping[str, Prior], observed: Observed
+) -> tuple[Arrays, list[str]]:
     """The table as arrays, and a warning where it does not look like draws from the prior or proposal."""
-    values = {name: as_numbers(f"The table's {name!r}", table[name]) for name in list(table.keys())}
+    values = _like_observed(*_columns(table, graph), observed)
     if missing := [name for name in graph.priors if name not in values]:
         raise Error(
             f"The table of simulations lacks the parameters {quoted(missing)}. It has {quoted(values)}."
@@ -76,7 +105,9 @@ def read_initial(initial: Any, graph: Graph, chains: int) -> Arrays:
     for name, prior in graph.priors.items():
         if name in initial:
             role, shape = f"The initial {name!r}", (chains, *prior.shape)
-            value = as_numbers(role, initial[name])
+            per_chain = aligned(role, initial[name]).values.ndim > len(prior.shape)
+            wanted = [BATCH] * per_chain + graph.axes(name)
+            value = aligned(role, initial[name], wanted, graph.known_axes).values
             if value.shape not in ((), prior.shape, shape):
                 raise Error(
                     f"{role} has shape {value.shape}. Give {prior.shape}, or {shape} for one per chain."

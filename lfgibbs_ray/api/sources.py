@@ -57,6 +57,6 @@ def with_simulations(call: Call, simulations: Any) -> Call:
             "simulations must be a number, a finished run or its store, or one dict of arrays that all "
             "data sets share."
         )
-    table, warnings = read_table(simulations, problem.graph, problem.proposal)
+    table, warnings = read_table(simulations, problem.graph, problem.proposal, problem.observed)
     settings = replace(settings, simulations=row_count(table))
     return replace(call, table=table, warnings=tuple(warnings), problem=replace(problem, settings=settings))

@@ -9,13 +9,14 @@ import numpy as np
 from scipy import special, stats
 
 from lfgibbs_ray.arrays import Array, Rng
+from lfgibbs_ray.model.random_variables import WHICH, VariableFamily
 
 _TINY = 1e-300
 _ROOT_TWO_PI = np.sqrt(2 * np.pi)
 
 
 def is_univariate(frozen: Any) -> bool:
-    return isinstance(getattr(frozen, "dist", None), stats.rv_continuous | stats.rv_discrete)
+    return isinstance(getattr(frozen, "dist", None), stats.rv_continuous | stats.rv_discrete | VariableFamily)
 
 
 def is_multivariate(frozen: Any) -> bool:
@@ -52,11 +53,27 @@ class Elementwise:
         first = frozens[0]
         args = tuple(stack([frozen.args[i] for frozen in frozens]) for i in range(len(first.args)))
         keywords = {name: stack([frozen.kwds[name] for frozen in frozens]) for name in first.kwds}
+        if isinstance(first.dist, VariableFamily):
+            family = VariableFamily([frozen.dist.variables[0] for frozen in frozens])
+            return cls(family, args, keywords | {WHICH: stack(list(range(len(frozens))))}, shape)
         return cls(first.dist, args, keywords, shape)
 
     @property
     def integer(self) -> bool:
+        if isinstance(self.family, VariableFamily):
+            return self.family.integer
         return isinstance(self.family, stats.rv_discrete)
+
+    @property
+    def gapped(self) -> bool:
+        """Whether values between the ends of the support can be impossible."""
+        listed = hasattr(self.family, "xk") or isinstance(self.family, stats.rv_histogram)
+        return listed or self.family.name == "Mixture"
+
+    def reshaped(self, shape: tuple[int, ...]) -> "Elementwise":
+        """Of a `stacked` distribution."""
+        keywords = {name: value.reshape(shape) for name, value in self.keywords.items()}
+        return Elementwise(self.family, tuple(value.reshape(shape) for value in self.args), keywords, shape)
 
     def select(self, index: Any) -> "Elementwise":
         """The distribution of `value[index]`."""
@@ -68,7 +85,7 @@ class Elementwise:
         shape = np.broadcast_to(False, self.shape)[index].shape
         return Elementwise(self.family, tuple(map(pick, self.args)), keywords, shape)
 
-    def _call(self, method: str, *leading: Any) -> Any:
+    def call(self, method: str, *leading: Any) -> Any:
         with np.errstate(all="ignore"):
             return getattr(self.family, method)(*leading, *self.args, **self.keywords)
 
@@ -82,21 +99,21 @@ class Elementwise:
                 density *= -0.5
                 density -= np.log(self._scale * _ROOT_TWO_PI)
         else:
-            density = self._call("logpmf" if self.integer else "logpdf", value)
+            density = self.call("logpmf" if self.integer else "logpdf", value)
         return np.where(np.isnan(density), -np.inf, density)
 
     @cached_property
     def support(self) -> tuple[Array, Array]:
-        low, high = self._call("support")
+        low, high = self.call("support")
         return np.asarray(low, float), np.asarray(high, float)
 
     def to_scores(self, value: Array, rng: Rng) -> Array:
         """Normal scores, Φ⁻¹(F(value)). An integer gets a random point of its step in F."""
         if self.family.name == "norm":
             return (value - self._location) / self._scale
-        below, above = self._call("cdf", value), self._call("sf", value)
+        below, above = self.call("cdf", value), self.call("sf", value)
         if self.integer:
-            step = self._call("pmf", value) * rng.random(np.shape(below))
+            step = self.call("pmf", value) * rng.random(np.shape(below))
             below, above = below - step, above + step
         tail = special.ndtri(np.maximum(np.minimum(below, above), _TINY))
         return np.where(below < above, tail, -tail)
@@ -107,8 +124,8 @@ class Elementwise:
             return self._location + self._scale * scores
         tail = np.maximum(special.ndtr(-np.abs(scores)), 1e-15 if self.integer else _TINY)
         if np.abs(scores).max(initial=0) < 4 and not self.integer:  # no digits to lose, so one call does
-            return self._call("ppf", special.ndtr(scores))
-        return np.where(scores < 0, self._call("ppf", tail), self._call("isf", tail))
+            return self.call("ppf", special.ndtr(scores))
+        return np.where(scores < 0, self.call("ppf", tail), self.call("isf", tail))
 
     @property
     def _location(self) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 from lfgibbs_ray.arrays import Arrays, Rng, row_count
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.model.labels import aligned, is_plain
 from lfgibbs_ray.model.plate import Plate
 
 
@@ -56,17 +57,23 @@ class OneAtATime:
         self.__signature__ = inspect.signature(function)
 
     def __call__(self, rng: Rng, /, **parameters: Any) -> Arrays:
-        return self.over_rows(rng, {name: np.asarray(value) for name, value in parameters.items()}, {})
+        rows = self.over_rows(rng, {name: np.asarray(value) for name, value in parameters.items()}, {})
+        return {
+            name: aligned(f"The summary {name!r}", value, dtype=None).values for name, value in rows.items()
+        }
 
-    def over_rows(self, rng: Rng, parameters: Arrays, covariates: Arrays) -> Arrays:
+    def over_rows(self, rng: Rng, parameters: Arrays, covariates: Arrays) -> dict[str, Any]:
+        """A summary that has labels or a mask stays a list of rows, which keeps them."""
         rows: list[Mapping[str, Any]] = []
         for row in range(row_count(parameters)):
             result = self.function(
                 rng, **{name: value[row] for name, value in parameters.items()}, **covariates
             )
-            if not isinstance(result, Mapping):
+            if not hasattr(result, "keys"):
                 raise Error(f"The simulator must return a dict of summaries, not {type(result).__name__}.")
-            rows.append(result)
+            if len(set(names := list(result.keys()))) < len(names):
+                raise Error(f"The simulator returned the summaries {quoted(names)}. Name each once.")
+            rows.append(result := {name: result[name] for name in names})
             if set(result) != set(rows[0]):
                 raise Error(f"The simulator's keys vary: {quoted(rows[0])}, then {quoted(result)}.")
             for name, value in result.items():
@@ -75,7 +82,8 @@ class OneAtATime:
                         f"The shape of the summary {name!r} varies: {np.shape(rows[0][name])}, "
                         f"then {np.shape(value)}. It must be the same in every simulation."
                     )
-        return {name: np.stack([row[name] for row in rows]) for name in rows[0]}
+        columns = {name: [row[name] for row in rows] for name in rows[0]}
+        return {name: np.stack(column) if is_plain(column) else column for name, column in columns.items()}
 
 
 def one_at_a_time(simulator: Callable[..., Any]) -> Callable[..., Any]:

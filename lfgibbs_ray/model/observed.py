@@ -1,7 +1,7 @@
 """Observed summaries: one data set, or an ensemble of them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from lfgibbs_ray.arrays import Array, Arrays, row_count
 from lfgibbs_ray.errors import Error, listed, quoted
 from lfgibbs_ray.model.graph import Graph
-from lfgibbs_ray.model.plate import Plate
+from lfgibbs_ray.model.labels import FREE, NUMBERED, Axis, Labelled, aligned, telling, with_rows
 from lfgibbs_ray.model.schema import Schema
 
 
@@ -17,22 +17,11 @@ from lfgibbs_ray.model.schema import Schema
 class Observed:
     values: Arrays  # the data set axis comes first
     ensemble: bool
+    axes: dict[str, tuple[Axis, ...]] = field(default_factory=dict)  # still to match with the simulator's
 
     @property
     def count(self) -> int:
         return row_count(self.values)
-
-
-def as_numbers(role: str, value: Any) -> Array:
-    """Any array-like as float64. Masked entries become NaN."""
-    try:
-        if np.iscomplexobj(value):
-            raise TypeError("give the real and imaginary parts apart")
-        if isinstance(value, np.ma.MaskedArray):
-            return np.ma.filled(value.astype(float), np.nan)
-        return np.array(value, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise Error(f"{role} must be an array of real numbers ({error}).") from error
 
 
 def read_observed(observed: Any, graph: Graph, *, missing_allowed: bool = False) -> Observed:
@@ -41,48 +30,82 @@ def read_observed(observed: Any, graph: Graph, *, missing_allowed: bool = False)
     sets = list(observed) if ensemble else [observed]
     if not sets:
         raise Error("observed is an empty list. Give at least one data set.")
-    read = []
+    reader, read = _Reader(graph, missing_allowed), []
     for index, entries in enumerate(sets):
-        where = f" of data set {index}" if ensemble else ""
-        read.append(_read_one(entries, where, graph, missing_allowed))
+        read.append(reader.read(entries, f" of data set {index}" if ensemble else ""))
         shapes = [{name: value.shape for name, value in values.items()} for values in (read[0], read[-1])]
         if shapes[0] != shapes[1]:
             raise Error(f"Data set {index} has the summaries {shapes[1]}, but the first has {shapes[0]}.")
-    return Observed({name: np.stack([values[name] for values in read]) for name in read[0]}, ensemble)
+    stacked = {name: np.stack([values[name] for values in read]) for name in read[0]}
+    return Observed(stacked, ensemble, {name: reader.unsettled(name) for name in stacked})
 
 
-def _read_one(entries: Any, where: str, graph: Graph, missing_allowed: bool) -> Arrays:
-    if not hasattr(entries, "keys") or not len(entries.keys()):
-        raise Error(
-            "observed must be a dict from summary names to values, or a list of such dicts, "
-            f"but it has a {type(entries).__name__} with no names."
-        )
-    values = {}
-    for name in list(entries.keys()):
-        role = f"The observed {name!r}{where}"
-        value = as_numbers(role, _in_plate_order(role, entries[name], graph.plate_of.get(name)))
+class _Reader:
+    """Where the model has no labels, those of the first value read are the ones that the rest follow."""
+
+    def __init__(self, graph: Graph, missing_allowed: bool) -> None:
+        self.graph, self.missing_allowed = graph, missing_allowed
+        self.known = list(graph.known_axes)
+        self.axes: dict[str, tuple[Axis, ...]] = {}
+        self.plates = {plate: plate.axis for plate in graph.plates.values()}
+        for plate in self.plates:
+            if not plate.covariates and not set(plate.members) & set(graph.priors):
+                self.plates[plate] = replace(plate.axis, numbered=False)  # nothing tells members apart
+
+    def read(self, entries: Any, where: str) -> Arrays:
+        if not hasattr(entries, "keys") or not len(entries.keys()):
+            raise Error(
+                "observed must be a dict from summary names to values, or a list of such dicts, "
+                f"but it has a {type(entries).__name__} with no names."
+            )
+        return {name: self._value(name, entries[name], where) for name in list(entries.keys())}
+
+    def _value(self, name: str, entry: Any, where: str) -> Array:
+        role, plate = f"The observed {name!r}{where}", self.graph.plate_of.get(name)
+        # Row numbers may well differ between data sets.
+        earlier = [
+            FREE if axis.row_numbers and axis.name is None else axis for axis in self.axes.get(name, ())
+        ]
+        wanted = [self.plates[plate], *earlier[1:]] if plate else earlier
+        value, axes = aligned(role, entry, wanted, self.known)
+        if plate and axes and not axes[0].row_numbers and self.plates[plate].numbered:
+            self.plates[plate] = with_rows(self.plates[plate], axes[0])
+        if not telling(self.axes.get(name, ())):
+            self.axes[name] = axes
+        self.known += [axis for axis in telling(axes) if axis not in self.known and not axis.shuffled]
         bad = np.argwhere(~np.isfinite(np.atleast_1d(value)))
-        if len(bad) and not missing_allowed:
+        if len(bad) and not self.missing_allowed:
             at = f" at {listed(bad.tolist())}" if value.ndim else ""
-            raise Error(f"{role} is NaN or infinite{at}. Every observed summary must be a finite number.")
-        values[name] = value
-    return values
-
-
-def _in_plate_order(role: str, value: Any, plate: Plate | None) -> Any:
-    """Follow a pandas object's index where it holds the plate's labels."""
-    if plate is None or not hasattr(value, "iloc"):
+            raise Error(
+                f"{role} is NaN or infinite{at}. Every observed summary must be a finite number, "
+                "and not masked."
+            )
         return value
-    position = {str(label): i for i, label in enumerate(value.index)}
-    labels = [str(label) for label in plate.labels]
-    if plate.labels == tuple(range(plate.size)):
-        return value  # a plate given by its size has no labels to follow
-    if set(position) == set(labels) and len(value) == plate.size:
-        return value.iloc[[position[label] for label in labels]]
-    if list(value.index) != list(range(len(value))):
-        odd = sorted(set(position) ^ set(labels))
-        raise Error(f"{role} has an index that differs from the labels of {plate.name!r} in {quoted(odd)}.")
-    return value
+
+    def unsettled(self, name: str) -> tuple[Axis, ...]:
+        """Its axes, without the labels that the model has already put in order."""
+        in_plate = name in self.graph.plate_of
+        return tuple(
+            Axis(axis.name)
+            if axis in self.graph.known_axes or (in_plate and not at and (axis.shuffled or axis.row_numbers))
+            else axis
+            for at, axis in enumerate(self.axes[name])
+        )
+
+
+def _like_a_simulation(name: str, observed: Observed, schema: Schema) -> Array:
+    """Without its axes of length 1, which may be there or not."""
+    value, shape = observed.values[name], schema[name].shape
+    found = observed.axes.get(name, (FREE,) * (value.ndim - 1))
+    wanted = schema.summary_axes.get(name, (FREE,) * len(shape))
+    own = [axis for axis, length in zip(found, value.shape[1:], strict=True) if length != 1]
+    targets = [
+        axis if telling([axis]) else replace(NUMBERED, name=axis.name)
+        for axis, length in zip(wanted, shape, strict=True)
+        if length != 1
+    ]
+    squeezed = value.reshape(len(value), *(length for length in value.shape[1:] if length != 1))
+    return aligned(f"The observed {name!r}", Labelled(squeezed, (FREE, *own)), [FREE, *targets]).values
 
 
 def match_summaries(observed: Observed, schema: Schema) -> Observed:
@@ -98,10 +121,11 @@ def match_summaries(observed: Observed, schema: Schema) -> Observed:
     matched = {}
     for name in schema.summaries:
         given, wanted = values[name].shape[1:], schema[name].shape
-        if [n for n in given if n != 1] != [n for n in wanted if n != 1]:
+        value = _like_a_simulation(name, observed, schema)
+        if list(value.shape[1:]) != [n for n in wanted if n != 1]:
             raise Error(
                 f"The observed {name!r} has shape {given}, but one simulation of it has shape {wanted}. "
                 "For several data sets, pass a list of dicts."
             )
-        matched[name] = values[name].reshape(observed.count, *wanted)
+        matched[name] = value.reshape(observed.count, *wanted)
     return Observed(matched, observed.ensemble)

@@ -9,6 +9,8 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Arrays
 from lfgibbs_ray.errors import Error, quoted, whole_number
+from lfgibbs_ray.model.label_types import label_type
+from lfgibbs_ray.model.labels import Axis, Labelled, aligned, axes_of, has_labels, with_rows
 
 _RESERVED = ("chain", "draw", "dataset", "rng", "zarr.json")
 _LARGEST_PLATE = 1_000_000
@@ -28,17 +30,23 @@ def check_name(kind: str, name: Any) -> None:
         )
 
 
-def read_covariates(covariates: Mapping[str, Any]) -> Arrays:
+def named_covariates(covariates: Any) -> dict[str, Any]:
     if not isinstance(covariates, Mapping):
         raise Error("covariates must be a dict from names to arrays.")
-    arrays = {}
-    for name, value in covariates.items():
-        array = np.array(value)
-        if array.dtype.kind not in "biuf" or not np.isfinite(array).all():
-            raise Error(f"The covariate {name!r} must hold finite numbers. Encode text as numbers first.")
-        array.flags.writeable = False
-        arrays[name] = array
-    return arrays
+    return dict(covariates)
+
+
+def read_covariate(
+    name: str, value: Any, wanted: Sequence[Axis] = (), known: Sequence[Axis] = ()
+) -> Labelled:
+    read = aligned(f"The covariate {name!r}", value, wanted, known, dtype=None)
+    if read.values.dtype.kind not in "biuf" or not np.isfinite(read.values).all():
+        raise Error(
+            f"The covariate {name!r} must hold finite numbers, with none missing or masked. Encode text as "
+            "numbers first."
+        )
+    read.values.flags.writeable = False
+    return read
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -47,7 +55,8 @@ class Plate:
 
     `size` is a count or a list of labels. `members` names the parameters and summaries that have
     one value per member, and each of `covariates` has one entry per member. Given the parameters
-    outside the plate, members must be independent of each other.
+    outside the plate, members must be independent of each other. Values that carry labels are matched
+    by them.
     """
 
     name: str
@@ -55,6 +64,9 @@ class Plate:
     labels: tuple[Any, ...]
     members: tuple[str, ...]
     covariates: Arrays = field(repr=False)
+    axis: Axis = field(repr=False)  # what labelled values are matched with
+    label_type: str | None = field(repr=False)
+    covariate_axes: dict[str, tuple[Axis, ...]] = field(repr=False)
 
     def __init__(
         self,
@@ -64,8 +76,17 @@ class Plate:
         covariates: Mapping[str, Any] | None = None,
     ) -> None:
         check_name("plate", name)
-        labels = _labels(name, size)
-        arrays = read_covariates({} if covariates is None else covariates)
+        axis = _axis(name, size)
+        labels = _labels(name, size if axis.labels is None else axis.labels)
+        given = named_covariates({} if covariates is None else covariates)
+        for value in filter(has_labels, given.values()):
+            own = sorted(axes_of(value), key=lambda own: own.name != name)[:1]
+            if own and len(own[0].labels or ()) == len(labels):
+                axis = with_rows(axis, own[0])
+        read = {
+            key: read_covariate(key, value, [_axis_for(value, size, axis)]) for key, value in given.items()
+        }
+        arrays = {key: value.values for key, value in read.items()}
         for key, array in arrays.items():
             if array.shape[:1] != (len(labels),):
                 raise Error(
@@ -74,6 +95,32 @@ class Plate:
                 )
         names = (members,) if isinstance(members, str) else tuple(members)
         vars(self).update(name=name, size=len(labels), labels=labels, members=names, covariates=arrays)
+        vars(self).update(
+            axis=axis,
+            label_type=None if axis.labels is None else label_type(axis.labels),
+            covariate_axes={
+                key: axes_of(given[key])[:1] + value.axes[1:] if has_labels(given[key]) else value.axes
+                for key, value in read.items()
+            },
+        )
+
+
+def _axis(name: str, size: Any) -> Axis:
+    if isinstance(size, str) or not isinstance(size, Iterable):
+        return Axis(name, numbered=True)
+    if hasattr(type(size), "get_axis_num"):  # a DataArray yields DataArrays
+        size = size.to_numpy()  # type: ignore[attr-defined]
+    return Axis(name, tuple(size), axes_of(size)[0].labels if _is_series(size) else None)
+
+
+def _is_series(value: Any) -> bool:
+    return hasattr(type(value), "iloc") and value.ndim == 1
+
+
+def _axis_for(covariate: Any, size: Any, axis: Axis) -> Axis:
+    """A column of the table that the labels came from is in their order, whatever its index holds."""
+    beside = _is_series(size) and hasattr(type(covariate), "iloc") and covariate.index.equals(size.index)
+    return Axis(axis.name, rows=axis.rows) if beside and covariate.index.name is None else axis
 
 
 def _labels(name: str, size: Any) -> tuple[Any, ...]:

@@ -12,7 +12,9 @@ from lfgibbs_ray.errors import Error
 from lfgibbs_ray.model.distributions import Elementwise, Joint, family_name, is_multivariate, is_univariate
 from lfgibbs_ray.model.freezing import deferred_freezing
 from lfgibbs_ray.model.functions import UserFunction
+from lfgibbs_ray.model.labels import FREE, NUMBERED, Axis, aligned, is_plain, telling
 from lfgibbs_ray.model.plate import Plate
+from lfgibbs_ray.model.random_variables import Frozen, VariableFamily, as_frozen
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,8 @@ class Prior:
     """A parameter's prior, or a proposal in its place.
 
     `calling` says how the function takes its parents: "batch" as they come, "padded" with axes
-    added so that scalars broadcast against vectors, or "rows" one row at a time.
+    added so that scalars broadcast against vectors, "rows" one row at a time, or "cells" one member of
+    one row at a time.
     """
 
     name: str
@@ -34,6 +37,8 @@ class Prior:
     joint: bool = False
     integer: bool = False
     fixed_support: tuple[Array, Array] | None = None
+    gapped: bool = False
+    known_axes: tuple[Axis, ...] = ()  # the labels that its arguments follow, and those that they bring
 
     def given(self, values: Mapping[str, Array], rows: int) -> Elementwise | Joint:
         """The distribution of `rows` values, given each row's parents."""
@@ -42,6 +47,9 @@ class Prior:
             split = 2 if self.plate else 1
             frozens = self._each_cell(values, rows) if self.parents or self._varies_by_member else None
             return Joint(frozens or [self.source], shape[:split], shape[split:])
+        if self.calling == "cells":
+            cells = self._each_cell(values, rows)
+            return Elementwise.stacked(cells, (len(cells), *shape[2:])).reshaped(shape)
         if not self.parents:
             return Elementwise.of(self.source, shape)
         with deferred_freezing(self.family):
@@ -68,6 +76,35 @@ class Prior:
     def _in_plate(self, name: str) -> bool:
         return self.plate is not None and (name in self.plate.members or name in self.plate.covariates)
 
+    def _read(self, value: Any) -> Any:
+        return self.in_order(_frozen(self.name, value))[0]
+
+    def in_order(self, frozen: Any) -> tuple[Any, tuple[Axis, ...]]:
+        """A frozen distribution whose arguments are in the order of their labels, and the axes now known."""
+        known = list(self.known_axes)
+        if not is_univariate(frozen) or is_plain([*frozen.args, *frozen.kwds.values()]):
+            return frozen, self.known_axes
+
+        def read(argument: Any) -> Any:
+            if is_plain(argument):
+                return argument
+            wanted = [NUMBERED] * np.ndim(argument)
+            if self.plate and self.plate.size in np.shape(argument):
+                batched = self.parents and self.calling not in ("rows", "cells") and len(wanted) > 1
+                wanted = [FREE, self.plate.axis] if batched else [self.plate.axis]
+            array, axes = aligned(
+                f"An argument of the prior of {self.name!r}", argument, wanted, known, dtype=None
+            )
+            known.extend(axis for axis in telling(axes) if axis not in known)
+            return array
+
+        args, keywords = tuple(map(read, frozen.args)), {key: read(v) for key, v in frozen.kwds.items()}
+        return Frozen(frozen.dist, args, keywords), tuple(known)
+
+    def _fixed(self, value: Any) -> "Prior":
+        frozen, known = self.in_order(_frozen(self.name, value))
+        return replace(self, source=frozen, known_axes=known)
+
     def _whole_batch(self, values: Mapping[str, Array]) -> Any:
         parents = {name: values[name] for name in self.parents}
         if self.plate and self.calling != "unbroadcast":
@@ -75,13 +112,13 @@ class Prior:
         if self.calling == "padded":
             depth = max(3 if self.plate else 2, *(value.ndim for value in parents.values()))
             parents = {n: v.reshape(v.shape + (1,) * (depth - v.ndim)) for n, v in parents.items()}
-        return _frozen(self.name, self.source({**parents, **self.covariates}))
+        return self._read(self.source({**parents, **self.covariates}))
 
     def _row_arguments(self, values: Mapping[str, Array], rows: int) -> list[Arrays]:
         return [{**{n: values[n][row] for n in self.parents}, **self.covariates} for row in range(rows)]
 
     def _each_row(self, values: Mapping[str, Array], rows: int) -> list[Any]:
-        frozens = [_frozen(self.name, self.source(given)) for given in self._row_arguments(values, rows)]
+        frozens = [self._read(self.source(given)) for given in self._row_arguments(values, rows)]
         if len({(family_name(frozen), len(getattr(frozen, "args", ()))) for frozen in frozens}) > 1:
             raise Error(f"The prior of {self.name!r} must return one family of distribution for all parents.")
         return frozens
@@ -91,21 +128,22 @@ class Prior:
         if self.plate is None or not self._varies_by_member:
             return self._each_row(values, rows)
         return [
-            _frozen(self.name, self.source({n: v[u] if self._in_plate(n) else v for n, v in given.items()}))
+            self._read(self.source({n: v[u] if self._in_plate(n) else v for n, v in given.items()}))
             for given in self._row_arguments(values, rows)
             for u in range(self.plate.size)
         ]
 
 
 def _frozen(name: str, value: Any) -> Any:
+    value = as_frozen(value)
     if isinstance(value, stats.rv_histogram) or (
         isinstance(value, stats.rv_discrete) and hasattr(value, "xk")
     ):
         value = value()  # these two are complete without arguments
     if not (is_univariate(value) or is_multivariate(value)):
         raise Error(
-            f"The prior of {name!r} must be a frozen scipy.stats distribution such as stats.norm(0, 1), "
-            f"or a function that returns one, not {value!r}."
+            f"The prior of {name!r} must be a frozen scipy.stats distribution such as stats.norm(0, 1) "
+            f"or stats.Normal(), or a function that returns one, not {value!r}."
         )
     if hasattr(getattr(value, "dist", None), "xk") and np.mod(value.dist.xk, 1).any():
         raise Error(f"The discrete prior of {name!r} must take whole numbers. Use an index into its values.")
@@ -119,7 +157,7 @@ def inspect_prior(prior: Prior, values: Arrays, sizes: tuple[int, int]) -> Prior
     be taken for a vector's.
     """
     if not isinstance(prior.source, UserFunction):
-        return _describe(replace(prior, source=_frozen(prior.name, prior.source)), values, sizes[1])
+        return _describe(prior._fixed(prior.source), values, sizes[1])
     attempts: list[Callable[[], Prior]]
     if prior.parents:
         ways = ("batch", "unbroadcast", "padded") if prior.plate else ("batch", "padded")
@@ -129,6 +167,7 @@ def inspect_prior(prior: Prior, values: Arrays, sizes: tuple[int, int]) -> Prior
         attempts = [lambda: _without_parents(prior, values, sizes[1])]
     if prior._varies_by_member:
         attempts.append(lambda: _describe(replace(prior, calling="rows", joint=True), values, sizes[1]))
+        attempts.append(lambda: _by_member(replace(prior, calling="cells"), values, sizes[1]))
     failures = []
     for attempt in attempts:
         try:
@@ -144,10 +183,18 @@ def inspect_prior(prior: Prior, values: Arrays, sizes: tuple[int, int]) -> Prior
 
 
 def _without_parents(prior: Prior, values: Arrays, rows: int) -> Prior:
-    frozen = _frozen(prior.name, prior.source(prior.covariates))
-    if is_multivariate(frozen) and prior._varies_by_member:
+    fixed = prior._fixed(prior.source(prior.covariates))
+    if is_multivariate(fixed.source) and prior._varies_by_member:
         raise ValueError("a multivariate prior is built member by member")
-    return _describe(replace(prior, source=frozen), values, rows)
+    return _describe(fixed, values, rows)
+
+
+def _by_member(prior: Prior, values: Arrays, rows: int) -> Prior:
+    """A stats.Mixture takes no arrays, so each member needs its own."""
+    frozen = prior._each_cell(values, 1)[0]
+    if prior.plate is None or family_name(frozen) != "Mixture":
+        raise ValueError("only a mixture is built member by member")
+    return _with_support(replace(prior, shape=(prior.plate.size,), family="Mixture"), values, rows)
 
 
 def _batched(prior: Prior, values: Arrays, sizes: tuple[int, int]) -> Prior:
@@ -160,6 +207,10 @@ def _batched(prior: Prior, values: Arrays, sizes: tuple[int, int]) -> Prior:
     head = many.select(slice(sizes[0]))
     for a, b in zip((*few.args, *few.keywords.values()), (*head.args, *head.keywords.values()), strict=True):
         if not np.allclose(a, b, rtol=1e-9, atol=0, equal_nan=True):
+            raise ValueError("the result mixes rows")
+    if isinstance(few.family, VariableFamily):  # a transform's constants are not among its arguments
+        medians = [part.call("ppf", np.full(few.shape, 0.5)) for part in (few, head)]
+        if not np.allclose(medians[0], medians[1], equal_nan=True):
             raise ValueError("the result mixes rows")
     if prior.plate and few.shape[1:2] not in ((1,), (prior.plate.size,)):
         raise ValueError("the result has no plate axis")
@@ -190,9 +241,11 @@ def _describe(prior: Prior, values: Arrays, rows: int) -> Prior:
 def _with_support(prior: Prior, values: Arrays, rows: int) -> Prior:
     distribution = prior.given(values, rows)
     low, high = (np.broadcast_to(bound, (rows, *prior.shape)) for bound in distribution.support)
-    if np.isnan(low).all():
+    if (invalid := np.isnan(low).all(axis=0)).any():
+        where = "" if invalid.all() else f" for the element {np.argwhere(invalid)[0].tolist()}"
         raise Error(
-            f"The prior of {prior.name!r} has invalid arguments, such as a scale that is not positive."
+            f"The prior of {prior.name!r} has invalid arguments{where}, such as a scale that is not "
+            "positive. A value that is fixed belongs in the simulator or in a covariate."
         )
     valid = ~np.isnan(low).reshape(rows, -1).any(axis=1)
     low, high = low[valid], high[valid]
@@ -200,4 +253,5 @@ def _with_support(prior: Prior, values: Arrays, rows: int) -> Prior:
     chance = any(values[name].dtype.kind == "i" for name in prior.parents) and np.isfinite([low, high]).any()
     fixed = valid.any() and (low == low[0]).all() and (high == high[0]).all() and not chance
     support = (low[0].copy(), high[0].copy()) if fixed else None
-    return replace(prior, integer=distribution.integer, fixed_support=support)
+    gapped = isinstance(distribution, Elementwise) and distribution.gapped
+    return replace(prior, integer=distribution.integer, fixed_support=support, gapped=gapped)

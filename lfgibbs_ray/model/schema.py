@@ -1,12 +1,23 @@
 """The shapes of a simulation's parameters and summaries, and their packing into one matrix."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, flat_rows
+from lfgibbs_ray.model.labels import Axis
+
+
+class Shapes(dict[str, tuple[int, ...]]):
+    """The shape of one simulation of each summary, and the labels that the simulator gives its axes."""
+
+    def __init__(
+        self, shapes: Mapping[str, tuple[int, ...]], axes: Mapping[str, tuple[Axis, ...]] | None = None
+    ) -> None:
+        super().__init__(shapes)
+        self.axes = dict(axes or {})
 
 
 @dataclass(frozen=True)
@@ -24,6 +35,7 @@ class Variable:
 @dataclass(frozen=True)
 class Schema:
     variables: tuple[Variable, ...]
+    summary_axes: Mapping[str, tuple[Axis, ...]] = field(default_factory=dict, compare=False)  # not stored
 
     def __getitem__(self, name: str) -> Variable:
         return next(variable for variable in self.variables if variable.name == name)
@@ -33,8 +45,8 @@ class Schema:
         return [variable.name for variable in self.variables if variable.summary]
 
     @property
-    def summary_shapes(self) -> dict[str, tuple[int, ...]]:
-        return {variable.name: variable.shape for variable in self.variables if variable.summary}
+    def summary_shapes(self) -> Shapes:
+        return Shapes({v.name: v.shape for v in self.variables if v.summary}, self.summary_axes)
 
     @property
     def width(self) -> int:

@@ -13,12 +13,12 @@ from lfgibbs_ray.auto.plan import check_learnable
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.observed import match_summaries
-from lfgibbs_ray.model.schema import Schema, Variable
+from lfgibbs_ray.model.schema import Schema, Shapes, Variable
 from lfgibbs_ray.pipeline.problem import Problem
 from lfgibbs_ray.simulation.features import summary_map
 from lfgibbs_ray.simulation.isolation import isolated
 from lfgibbs_ray.simulation.proposal import Proposal
-from lfgibbs_ray.simulation.simulator import Shapes, call_simulator, valid_rows
+from lfgibbs_ray.simulation.simulator import call_simulator, checked_summaries, valid_rows
 from lfgibbs_ray.simulation.streams import Stage, seed_global_state, stream
 
 SIMULATOR = "the simulator"
@@ -73,7 +73,8 @@ def build_schema(graph: Graph, shapes: Shapes) -> Schema:
     if empty := [name for name, shape in shapes.items() if 0 in shape]:
         raise Error(f"The summary {quoted(empty)} is empty. Leave it out.")
     parameters = [Variable(name, prior.shape, prior.integer) for name, prior in graph.priors.items()]
-    return Schema((*parameters, *(Variable(name, shapes[name], summary=True) for name in sorted(shapes))))
+    summaries = [Variable(name, shapes[name], summary=True) for name in sorted(shapes)]
+    return Schema((*parameters, *summaries), shapes.axes)
 
 
 def _parameters(problem: Problem, rows: int) -> Arrays:
@@ -137,9 +138,7 @@ def _check_noise(load: Callable[[], Problem], same: Arrays, _: int) -> str | lis
         seed_global_state(rng)
         before = _random_state(rng)
         result = call_simulator(graph, rng, same)
-        return {
-            name: np.asarray(result[name], float) for name in list(result.keys())
-        }, before != _random_state(rng)
+        return checked_summaries(graph, result, row_count(same), None)[0], before != _random_state(rng)
 
     problem = load()
     try:
@@ -179,7 +178,8 @@ def run_trial(load: Callable[[], Problem], table: Arrays | None, isolate: bool) 
             results[SIMULATOR] = np.concatenate([example[name].ravel() for name in sorted(shapes)])
     else:
         example, doubts = table, []
-        shapes = {name: value.shape[1:] for name, value in table.items() if name not in graph.priors}
+        shapes = Shapes({name: value.shape[1:] for name, value in table.items() if name not in graph.priors})
+    doubts += [] if problem.custom else graph.doubts()
     schema = build_schema(graph, shapes)
     observed = {} if problem.custom else match_summaries(problem.observed, schema).values
     rows, valid = graph.trial_sizes[1], np.flatnonzero(valid_rows(example[name] for name in shapes))

@@ -9,7 +9,7 @@ from lfgibbs_ray.arrays import Array, Arrays, flat_rows, row_count
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.functions import UserFunction, match_arguments
 from lfgibbs_ray.model.graph import Graph
-from lfgibbs_ray.model.observed import as_numbers
+from lfgibbs_ray.model.labels import BATCH, aligned
 from lfgibbs_ray.model.plate import Plate
 
 
@@ -51,9 +51,14 @@ class FeatureMap:
         pooled = [value.mean(axis=1), value.std(axis=1)] if plate else [value]
         return [flat_rows(item)[:, None] if self.plate else flat_rows(item) for item in pooled]
 
+    def _read(self, index: int, item: Any) -> Array:
+        wanted = [BATCH, self.plate.axis] if self.plate else [BATCH]
+        wanted = wanted[-1:] if getattr(item, "ndim", 0) == 1 else wanted  # as it will broadcast
+        return aligned(f"Item {index} of {self.role}", item, wanted, self.graph.known_axes).values
+
     def _columns(self, index: int, item: Any, lead: tuple[int, ...]) -> Array:
         plain = type(item) is np.ndarray and item.dtype == float
-        value = item if plain else as_numbers(f"Item {index} of {self.role}", item)
+        value = item if plain else self._read(index, item)
         shaped = flat_rows(value, len(lead)) if value.ndim > len(lead) else value[..., None]
         if shaped.shape[:-1] == lead:
             return shaped

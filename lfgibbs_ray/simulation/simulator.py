@@ -1,6 +1,6 @@
 """Running the user's simulator: checked output, and failures that name their parameters."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,12 +10,12 @@ import numpy as np
 from lfgibbs_ray.arrays import Array, Arrays, Rng, flat_rows, row_count, take_rows
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.model.labels import BATCH, Axis, aligned, require_same_labels
 from lfgibbs_ray.model.model import OneAtATime
-from lfgibbs_ray.model.observed import as_numbers
+from lfgibbs_ray.model.schema import Shapes
 from lfgibbs_ray.simulation.isolation import attempt, isolated
 from lfgibbs_ray.simulation.streams import seed_global_state
 
-Shapes = Mapping[str, tuple[int, ...]]
 _ROWS_BEFORE_GIVING_UP = 300
 
 
@@ -35,10 +35,18 @@ def call_simulator(graph: Graph, rng: Rng, parameters: Arrays) -> Any:
     return simulator({**given, **covariates}, rng)
 
 
-def checked_summaries(result: Any, rows: int, shapes: Shapes | None) -> Arrays:
+def checked_summaries(graph: Graph, result: Any, rows: int, shapes: Shapes | None) -> tuple[Arrays, Shapes]:
+    """The summaries as arrays, and the shapes that all later results must have."""
     if not hasattr(result, "keys") or not len(result.keys()):
         raise Error(f"The simulator must return a dict of named summaries, not {type(result).__name__}.")
-    summaries = {name: as_numbers(f"The summary {name!r}", result[name]) for name in list(result.keys())}
+    read = {}
+    for name in list(result.keys()):
+        role, earlier = f"The summary {name!r}", shapes.axes.get(name, ()) if shapes else ()
+        wanted = graph.axes(name) if name in graph.plate_of else []
+        wanted += [Axis(axis.name) for axis in earlier[len(wanted) :]]
+        read[name] = aligned(role, result[name], [BATCH, *wanted], graph.known_axes)
+        require_same_labels(role, earlier, read[name].axes[1:])
+    summaries = {name: value.values for name, value in read.items()}
     if shapes is not None and set(summaries) != set(shapes):
         raise Error(
             f"The simulator's keys vary: expected {quoted(shapes)}, but it returned {quoted(summaries)}."
@@ -51,12 +59,16 @@ def checked_summaries(result: Any, rows: int, shapes: Shapes | None) -> Arrays:
                 "was expected, batch axis first. If the simulator handles one draw, wrap it in "
                 "lf.one_at_a_time."
             )
-    return summaries
+    return summaries, shapes or Shapes(
+        {name: value.shape[1:] for name, value in summaries.items()},
+        {name: value.axes[1:] for name, value in read.items()},
+    )
 
 
 @dataclass(frozen=True)
 class Outcome:
     summaries: Arrays  # NaN in the rows that failed
+    shapes: Shapes | None  # None where none were given and every row failed
     first_error: str | None = None
 
 
@@ -83,14 +95,14 @@ class Simulator:
         (result,) = isolated(whole, 1, None) if isolate else [attempt(whole, 0)]
         if isinstance(result, Error):
             raise self._culprit(result, streams, parameters, isolate)
-        return Outcome(checked_summaries(result, row_count(parameters), shapes))
+        return Outcome(*checked_summaries(self.graph, result, row_count(parameters), shapes))
 
     def shapes(self, streams: Callable[..., Rng], draw: Callable[[int], Arrays], *, isolate: bool) -> Shapes:
         """Of one simulation's summaries, from a few rows of `draw`, or from more where those all fail."""
         for rows in (self.graph.trial_sizes[0], _ROWS_BEFORE_GIVING_UP):
             outcome = self.run(streams, draw(rows), None, isolate=isolate)
-            if outcome.summaries:
-                return {name: value.shape[1:] for name, value in outcome.summaries.items()}
+            if outcome.shapes:
+                return outcome.shapes
         raise Error(f"All of {rows} trial simulations failed. The first had {outcome.first_error}")
 
     def _call(self, rng: Rng, parameters: Arrays) -> Any:
@@ -117,15 +129,15 @@ class Simulator:
                     raise self._failure(result, parameters, row)
                 first_error = first_error or f"{self._shown(parameters, row)}: {result}"
                 continue
-            done[row] = checked_summaries(result, 1, shapes)
-            shapes = {name: value.shape[1:] for name, value in done[row].items()}
+            done[row], shapes = checked_summaries(self.graph, result, 1, shapes)
         summaries = {
-            name: np.full((row_count(parameters), *shape), np.nan) for name, shape in (shapes or {}).items()
+            name: np.full((row_count(parameters), *shape), np.nan)
+            for name, shape in dict(shapes or {}).items()
         }
         for row, values in done.items():
             for name, value in values.items():
                 summaries[name][row] = value[0]
-        return Outcome(summaries, first_error)
+        return Outcome(summaries, shapes, first_error)
 
     def _culprit(self, error: Error, streams: Callable[..., Rng], parameters: Arrays, isolate: bool) -> Error:
         for row, result in enumerate(self._each_row(streams, parameters, isolate)):

@@ -14,6 +14,7 @@ from lfgibbs_ray.model.freezing import deferred_freezing
 from lfgibbs_ray.model.functions import match_arguments
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.kernel import Features
+from lfgibbs_ray.model.random_variables import as_frozen
 from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.notes import Description
 from lfgibbs_ray.simulation.features import FeatureMap
@@ -82,6 +83,7 @@ class AbcPassUpdate(Update):
             return Elementwise(stats.norm, (current, np.asarray(self.update.proposal)), {}, current.shape)
         with deferred_freezing(self._family):
             frozen = self.proposal(self.graph.arguments(self.proposal.names, values, self.plate))
+        frozen = self.prior.in_order(as_frozen(frozen))[0]
         if not is_univariate(frozen):
             raise Error(f"{self.proposal.role} must return a frozen univariate scipy.stats distribution.")
         self._family = frozen.dist.name
@@ -113,7 +115,7 @@ class AbcPassUpdate(Update):
         widen = (..., *(None,) * (old.ndim - lead))
         # A value that is already rejected may lie outside the support, so the simulator never sees it.
         result = call_simulator(self.graph, rng, values | {self.name: np.where(accepted[widen], new, old)})
-        simulated = checked_summaries(result, row_count(values), self.shapes)
+        simulated, _ = checked_summaries(self.graph, result, row_count(values), self.shapes)
         with np.errstate(all="ignore"):
             gap = self.statistics(simulated) - self.statistics(values)
             accepted &= np.square(gap).sum(axis=-1) <= self.update.tolerance**2

@@ -10,7 +10,7 @@ from lfgibbs_ray.arrays import Array, Arrays, Rng, row_count
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.functions import match_arguments
 from lfgibbs_ray.model.graph import Graph
-from lfgibbs_ray.model.observed import as_numbers
+from lfgibbs_ray.model.labels import BATCH, aligned
 from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.notes import Description
 from lfgibbs_ray.updates.context import Context
@@ -49,6 +49,8 @@ class ExactUpdate(Update):
 
     def _drawn(self, rng: Rng, values: Arrays) -> Arrays:
         result = self.function(self.graph.arguments(self.function.names, values, self.plate), rng)
+        if hasattr(result, "columns") and set(result.columns) == set(self.targets):
+            result = dict(result.items())
         if not isinstance(result, Mapping) and len(self.targets) == 1:
             result = {self.targets[0]: result}
         if not isinstance(result, Mapping) or set(result) != set(self.targets):
@@ -56,7 +58,8 @@ class ExactUpdate(Update):
         return {name: self._shaped(name, result[name], row_count(values)) for name in self.targets}
 
     def _shaped(self, name: str, result: Any, rows: int) -> Array:
-        value = as_numbers(f"{self.function.role}'s result", result)
+        wanted = [BATCH, *self.graph.axes(name)]
+        value = aligned(f"{self.function.role}'s result", result, wanted, self.graph.known_axes).values
         expected = (rows, *self.graph.priors[name].shape)
         if value.shape != expected:
             raise Error(

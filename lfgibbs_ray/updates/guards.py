@@ -41,7 +41,7 @@ def keep_possible(graph: Graph, values: Arrays, drawn: Arrays, stale: Collection
     moving = {
         c.name for name in drawn for c in graph.children(name) if not c.fixed_support and c.name not in stale
     }
-    gapped = {name for name in drawn if hasattr(getattr(graph.priors[name].source, "dist", None), "xk")}
+    gapped = {name for name in drawn if graph.priors[name].gapped}
     if not moving | gapped:
         return drawn
     rows, plate = row_count(values), shared_plate(graph, drawn)

@@ -1,0 +1,40 @@
+"""A store keeps labels as integers or text. Their type is recorded beside them, and restored on reading."""
+
+import datetime
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+
+def label_type(labels: Sequence[Any]) -> str | None:
+    """None for labels that are kept as they are, or stay text."""
+
+    def every(kind: Any) -> bool:
+        return all(isinstance(label, kind) for label in labels)
+
+    if every(datetime.timedelta | np.timedelta64):
+        return "duration"
+    if every(datetime.date | np.datetime64):
+        zoned = {getattr(label, "tzinfo", None) is not None for label in labels}
+        return None if len(zoned) > 1 else "zoned date" if zoned.pop() else "date"
+    if every(np.bool_):
+        return "boolean"
+    if every(np.float32):
+        return "float32"
+    return "float" if every(float | np.floating | Integral) and not every(Integral) else None
+
+
+def restored(texts: Sequence[Any], kind: str | None) -> Any:
+    import pandas
+
+    if kind in ("date", "zoned date"):
+        return pandas.to_datetime(list(texts), format="ISO8601", utc=kind == "zoned date")
+    if kind == "duration":
+        return pandas.to_timedelta(list(texts))
+    if kind == "boolean":
+        return np.array(texts) == "True"
+    if kind in ("float", "float32"):
+        return np.array(texts, kind)
+    return np.array(texts, object if isinstance(texts[0], str) else None)

@@ -1,0 +1,278 @@
+"""Reading a value that may carry labels or a mask. Labels are matched or refused, never dropped.
+
+Every array that a user hands over goes through `aligned`.
+"""
+
+import datetime
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array
+from lfgibbs_ray.errors import Error, quoted
+
+Labels: TypeAlias = tuple[Any, ...]
+_BY_POSITION = "To go by position, pass its .to_numpy()."
+
+
+@dataclass(frozen=True)
+class Axis:
+    """What is known of the entries along one axis: those that a value has, or those that it should have."""
+
+    name: Any = None
+    labels: Labels | None = None
+    rows: Labels | None = None  # the index of the table that the entries came from, which matches too
+    numbered: bool = False  # entry i goes by the number i, so labels 0, 1, 2 out of order have two readings
+    automatic: bool = False  # the labels are pandas' default index
+
+    @property
+    def reference(self) -> Labels | None:
+        return self.rows if self.labels is None else self.labels
+
+    @property
+    def counts(self) -> bool:
+        """Whether the labels are 0, 1, 2 in order."""
+        return self.labels is not None and self.labels == tuple(range(len(self.labels)))
+
+    @property
+    def shuffled(self) -> bool:
+        return (
+            self.labels is not None and not self.counts and set(self.labels) == set(range(len(self.labels)))
+        )
+
+    @property
+    def row_numbers(self) -> bool:
+        """Whether the labels look like a default index, or like what filtering leaves of one."""
+        labels = self.labels or ()
+        whole = self.name is None and all(isinstance(label, Integral) for label in labels)
+        return whole and labels == tuple(sorted(labels))
+
+
+FREE, NUMBERED = Axis(), Axis(numbered=True)
+BATCH = Axis("chain", numbered=True)  # of simulations or of chains
+
+
+class Labelled(NamedTuple):
+    values: Array
+    axes: tuple[Axis, ...]
+
+
+def has_labels(value: Any) -> bool:
+    """A Series, a DataFrame or a DataArray, told without importing their libraries."""
+    return hasattr(type(value), "iloc") or hasattr(type(value), "get_axis_num")
+
+
+def is_plain(value: Any) -> bool:
+    """Whether NumPy can read it and lose nothing."""
+    if isinstance(value, Labelled | np.ma.MaskedArray) or has_labels(value):
+        return False
+    return not isinstance(value, list | tuple) or all(map(is_plain, value))
+
+
+def axes_of(value: Any) -> tuple[Axis, ...]:
+    if isinstance(value, Labelled):
+        return value.axes
+    if not has_labels(value):
+        return (FREE,) * np.ndim(value)
+    if hasattr(type(value), "iloc"):
+        return tuple(Axis(index.name, tuple(index), automatic=_is_default(index)) for index in value.axes)
+    return tuple(Axis(dim, tuple(value.indexes[dim]) if dim in value.indexes else None) for dim in value.dims)
+
+
+def _is_default(index: Any) -> bool:
+    return index.name is None and (getattr(index, "start", None), getattr(index, "step", None)) == (0, 1)
+
+
+def aligned(
+    role: str, value: Any, wanted: Sequence[Axis] = (), known: Sequence[Axis] = (), *, dtype: Any = float
+) -> Labelled:
+    """`value` as a new array whose leading axes are those `wanted`, with NaN where it is masked.
+
+    An axis of which no labels are wanted follows any `known` axis that has the same ones. What has no
+    labels goes by position. Shapes are left to the caller. With `dtype=None` integers stay integers.
+    """
+    if is_plain(value):
+        array = _numbers(role, value, dtype)
+        return Labelled(array, (FREE,) * array.ndim)
+    if isinstance(value, list | tuple) and not isinstance(value, Labelled):
+        return _stacked(role, [aligned(role, item, wanted[1:], known, dtype=dtype) for item in value])
+    array, found = (
+        _numbers(role, value.values if isinstance(value, Labelled) else value, dtype),
+        axes_of(value),
+    )
+    wanted = (*wanted, *(FREE,) * array.ndim)[: array.ndim]
+    places = _places(found, wanted)
+    array, axes = array.transpose(places), []
+    for position, (own, target) in enumerate(zip((found[i] for i in places), wanted, strict=True)):
+        if target.reference is None and target != BATCH:
+            target = _namesake(role, own, known) or target
+        if (order := _order(role, own, target)) is not None:
+            array = array.take(order, axis=position)
+        axes.append(own if target.reference is None else target)
+    return Labelled(np.asarray(array, order="C"), tuple(axes))
+
+
+def telling(axes: Sequence[Axis]) -> list[Axis]:
+    """Those whose labels later values should follow."""
+    return [axis for axis in axes if axis.labels is not None and not (axis.counts and axis.name is None)]
+
+
+def require_same_labels(role: str, first: Sequence[Axis], later: Sequence[Axis]) -> None:
+    """For repeats of one value, where no plate says which order is right."""
+    for a, b in zip(first, later, strict=False):
+        if a.labels != b.labels and not (a.row_numbers and b.row_numbers) and a.labels and b.labels:
+            raise Error(
+                f"{role} has labels that vary: {quoted(a.labels)}, then {quoted(b.labels)}. Give them "
+                f"one order with .reindex(labels). {_BY_POSITION}"
+            )
+
+
+def _numbers(role: str, value: Any, dtype: Any) -> Array:
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("give the real and imaginary parts apart")
+        if np.ma.is_masked(value):
+            return np.ma.filled(value.astype(float), np.nan)
+        if hasattr(type(value), "iloc") and np.any(value.isna().to_numpy()):
+            return value.astype("Float64").to_numpy(float, na_value=np.nan)
+        return np.array(value, dtype=dtype)
+    except (TypeError, ValueError) as error:
+        raise Error(f"{role} must be an array of real numbers ({error}).") from error
+
+
+def _stacked(role: str, items: list[Labelled]) -> Labelled:
+    first = next((item for item in items if any(axis.labels for axis in item.axes)), items[0])
+    parts = []
+    for item in items:
+        places = _places(item.axes, first.axes) if len(item.axes) == len(first.axes) else None
+        require_same_labels(role, first.axes, [item.axes[i] for i in places or ()])
+        parts.append(item.values.transpose(places))
+    return Labelled(_numbers(role, parts, None), (FREE, *first.axes))
+
+
+def _key(label: Any) -> str:
+    """The same for 1 and 1.0, and for every way to write a date."""
+    if isinstance(label, tuple):
+        return str(tuple(map(_key, label)))
+    if isinstance(label, datetime.date | np.datetime64 | datetime.timedelta | np.timedelta64):
+        import pandas
+
+        if isinstance(label, datetime.timedelta | np.timedelta64):
+            return str(pandas.Timedelta(label))
+        moment = pandas.Timestamp(label)
+        return str(moment.tz_convert("UTC") if moment.tz else moment).removesuffix(" 00:00:00")
+    if isinstance(label, Real) and not isinstance(label, Integral):
+        return str(float(label)).removesuffix(".0")
+    return str(label)
+
+
+def _positions(found: Labels | None, wanted: Labels | None) -> list[int] | None:
+    """Where each wanted label is found, if the two hold the same labels."""
+    if found is None or wanted is None or len(found) != len(wanted):
+        return None
+    keys: tuple[Callable[[Any], str], ...] = (str, _key)
+    for key in keys:
+        have, want = list(map(key, found)), list(map(key, wanted))
+        if have == want:
+            return list(range(len(have)))
+        position = {label: i for i, label in enumerate(have)}
+        if len(position) == len(have) and position.keys() == set(want):
+            return [position[label] for label in want]
+    return None
+
+
+def _places(found: Sequence[Axis], wanted: Sequence[Axis]) -> list[int]:
+    """For each wanted axis, the found one: by name, then by labels, and the rest in their order."""
+
+    def same_name(own: Axis, target: Axis) -> bool:
+        return own.name is not None and own.name == target.name
+
+    def same_labels(own: Axis, target: Axis) -> bool:
+        return not own.automatic and _positions(own.labels, target.reference) is not None
+
+    places: dict[int, int] = {}
+    for same in (same_name, same_labels) if len(found) > 1 else ():
+        for at, target in enumerate(wanted):
+            fitting = [i for i, own in enumerate(found) if i not in places.values() and same(own, target)]
+            if fitting and at not in places:
+                places[at] = at if at in fitting else fitting[0]
+    rest = (i for i in range(len(found)) if i not in places.values())
+    return [places[at] if at in places else next(rest) for at in range(len(found))]
+
+
+def _namesake(role: str, own: Axis, known: Sequence[Axis]) -> Axis | None:
+    """The known axis that has the same labels."""
+    if own.labels is None:
+        return None
+    like = [axis for axis in known if _positions(own.labels, axis.labels) is not None]
+    if named := [axis for axis in like if axis.name == own.name]:
+        return named[0]
+    if all(isinstance(label, Real) for label in own.labels):  # unrelated things are numbered alike
+        by_chance = own.counts or own.shuffled
+        like = [axis for axis in like if not by_chance and None in (axis.name, own.name)]
+    if len({tuple(map(_key, axis.labels or ())) for axis in like}) > 1:
+        raise Error(
+            f"{role} has the labels of each of {quoted(axis.name for axis in like)}, whose orders differ. "
+            f"Give its axis the name of the one that is meant. {_BY_POSITION}"
+        )
+    return like[0] if like else None
+
+
+def _order(role: str, own: Axis, target: Axis) -> list[int] | None:
+    """The entries to take, or None to go by position."""
+    if own.labels is None:
+        return None
+    for labels in (target.labels, target.rows):
+        if (order := _positions(own.labels, labels)) is not None:
+            if order == sorted(order):
+                return None
+            if own.automatic or (own.name is None and own.labels == target.rows):
+                raise Error(
+                    f"{role} has the index {quoted(own.labels, 5)}, which may be row numbers, or the "
+                    f"labels {quoted(labels or (), 5)} in another order. To go by label, pass its "
+                    f".loc[labels].to_numpy(). {_BY_POSITION}"
+                )
+            return order
+    if target.reference is None:
+        if target.numbered:
+            refuse_shuffled(role, own)
+        return None
+    if own.counts or (target.labels is None and _lagged(own, target.reference)):
+        return None
+    have, want = set(map(_key, own.labels)), set(map(_key, target.reference))
+    fault = f"in {quoted(sorted(have ^ want))}" if have != want else "in that some repeat"
+    owner = "it is matched with" if target.name is None else f"of {target.name!r}"
+    raise Error(
+        f"{role} has an index that differs from the labels {owner} {fault}. Give it the same labels. "
+        f"{_BY_POSITION}"
+    )
+
+
+def refuse_shuffled(role: str, axis: Axis) -> None:
+    if axis.shuffled:
+        raise Error(
+            f"{role} has the labels {quoted(axis.labels or (), 5)}, on an axis whose entries are numbered in "
+            f"order. To go by label, sort it by them, as .sort_index() does. {_BY_POSITION}"
+        )
+
+
+def _lagged(own: Axis, rows: Labels) -> bool:
+    """Two overlapping stretches of one series, such as y[1:] and y[2:], are meant to pair by position."""
+    labels = own.labels or ()
+    if not labels or not (own.row_numbers or isinstance(labels[0], datetime.date)):
+        return False
+    return any(
+        b[0] in a and a[a.index(b[0]) :] == b[: len(a) - a.index(b[0])]
+        for a, b in ((labels, rows), (rows, labels))
+    )
+
+
+def with_rows(target: Axis, own: Axis) -> Axis:
+    """`target`, which from now on also matches the index of the table that `own` belongs to."""
+    if target.rows is not None or own.labels is None or own.counts:
+        return target
+    unrelated = own.row_numbers and not set(own.labels) & set(target.labels or ())
+    return replace(target, rows=own.labels) if target.labels is None or unrelated else target
