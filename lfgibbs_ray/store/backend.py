@@ -1,20 +1,27 @@
-"""Keys and bytes, in a folder or on object storage, through Zarr's own back ends."""
+"""Keys and bytes, in a folder or on object storage. Every read, write and delete passes through here."""
 
 import errno
 import json
 import os
-from collections.abc import AsyncIterator, Iterator
+from collections import defaultdict
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass, field
+from pathlib import PurePath
+from typing import TYPE_CHECKING, Any
 
-from zarr.abc.store import Store
-from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import sync
-from zarr.storage import FsspecStore, LocalStore
 
 from lfgibbs_ray.errors import Error
+from lfgibbs_ray.store.documents import MARK, group_document, parsed
+from lfgibbs_ray.store.folder import UNFINISHED, Folder
+from lfgibbs_ray.store.text import printable
+
+if TYPE_CHECKING:
+    from lfgibbs_ray.store.bucket import Bucket
+
+PATIENCE_SECONDS = 600.0  # with an outage of S3
+_reached: defaultdict[str | None, set[str]] = defaultdict(set)  # the stores that have answered, by endpoint
 
 
 class Damaged(Error):
@@ -23,7 +30,7 @@ class Damaged(Error):
     @classmethod
     def at(cls, address: "Address", key: str) -> "Damaged":
         return cls(
-            f"{key} in the store {address} is missing or damaged. Run the same call again, or "
+            f"{printable(key)} in the store {address} is missing or damaged. Run the same call again, or "
             "`lfgibbs resume`, to recompute it."
         )
 
@@ -34,6 +41,7 @@ class Address:
 
     url: str
     endpoint: str | None = None
+    outer: str | None = field(default=None, compare=False)  # the user's store, if this one lies inside it
 
     @classmethod
     def of(cls, store: Any) -> "Address":
@@ -53,112 +61,112 @@ class Address:
         return not self.url.startswith("s3://")
 
     def inside(self, name: str) -> "Address":
-        return Address(f"{self.url}/{name}", self.endpoint)
+        return Address(f"{self.url}/{name}", self.endpoint, self.root)
+
+    @property
+    def root(self) -> str:
+        return self.outer or self.url
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A worker that starts during an outage must know that the address is good."""
+        return _received, (self.url, self.endpoint, self.outer, self.root in _reached[self.endpoint])
 
     def __str__(self) -> str:
         return self.url
 
 
-async def _collect(keys: AsyncIterator[str]) -> list[str]:
-    return [key async for key in keys]
+def _received(url: str, endpoint: str | None, outer: str | None, reached: bool) -> Address:
+    address = Address(url, endpoint, outer)
+    if reached:
+        _reached[endpoint].add(address.root)
+    return address
 
 
 class Backend:
-    def __init__(self, address: Address) -> None:
+    def __init__(self, address: Address, patience: float | None = None) -> None:
         self.address = address
-        self.store: Store
+        self._medium: Folder | Bucket
         if address.local:
-            self.store = LocalStore(address.url)
-            self.store._is_open = True  # opening would create the folder, which reading must not do
+            self._medium = Folder(address.root)
             return
-        # Without the cache, a listing shows what other writers have done since.
-        options = {
-            "use_listings_cache": False,
-            **({"endpoint_url": address.endpoint} if address.endpoint else {}),
-        }
         try:
-            self.store = FsspecStore.from_url(address.url, storage_options=options)
+            from lfgibbs_ray.store import bucket
         except ImportError as error:
             raise Error("An s3:// store needs s3fs. Install this package with its `s3` extra.") from error
+        patience = PATIENCE_SECONDS if patience is None else patience
+        self._medium = bucket.Bucket(address.root, address.endpoint, patience, _reached[address.endpoint])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Backend, (self.address,)
+
+    def _from_root(self, key: str) -> str:
+        """Keys are built from stored text, which must not lead out of the store."""
+        names = key.split("/") if key else []
+        if any(name in ("", "..") or "\0" in name or PurePath(name).name != name for name in names):
+            raise Error(f"The store {self.address} names {key!r}, which is not inside it. Use a new store.")
+        return f"{self.address.url.removeprefix(self.address.root)}/{key}".strip("/")
 
     @contextmanager
-    def explained(self) -> Iterator[None]:
+    def _explained(self) -> Iterator[None]:
         """Turn failures that trying again cannot cure into errors with a remedy."""
         try:
             yield
-        except Exception as error:
-            code = getattr(error, "errno", None)
-            if code in (errno.ENOSPC, errno.EDQUOT):
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
                 raise Error(
                     f"The disk that holds {self.address} is full. Nothing committed is lost: free some "
                     "space, then run the same call again."
                 ) from error
-            refused = isinstance(error, PermissionError | NotADirectoryError) or code == errno.EROFS
-            unreachable = type(error).__name__ in ("NoCredentialsError", "EndpointConnectionError")
-            if refused or unreachable or "bucket does not exist" in str(error):
+            misplaced = isinstance(error, NotADirectoryError | IsADirectoryError | FileExistsError)
+            refused = isinstance(error, PermissionError) or error.errno in (errno.EROFS, errno.ENAMETOOLONG)
+            if misplaced or refused or "bucket does not exist" in str(error):
                 raise Error(
                     f"The store {self.address} cannot be used: {error}. Check its address and your access."
                 ) from error
             raise
 
+    async def fetch(self, key: str) -> bytes | None:
+        with self._explained():
+            return await self._medium.get(self._from_root(key))
+
+    async def send(self, key: str, data: bytes, *, durable: bool = False) -> None:
+        with self._explained():
+            await self._medium.put(self._from_root(key), data, durable=durable)
+
     def get(self, key: str) -> bytes | None:
-        with self.explained():
-            buffer = sync(self.store.get(key, default_buffer_prototype()))
-        return None if buffer is None else buffer.to_bytes()
+        return sync(self.fetch(key))
 
     def put(self, key: str, data: bytes) -> None:
         """Atomic: a reader sees the old value or the new one."""
-        with self.explained():
-            sync(self.store.set(key, default_buffer_prototype().buffer.from_bytes(data)))
+        sync(self.send(key, data))
+
+    def put_durably(self, key: str, data: bytes) -> None:
+        """Also force it onto the disk."""
+        sync(self.send(key, data, durable=True))
 
     def put_new(self, key: str, data: bytes) -> bool:
         """Write only if the key is free. Of several callers with different data, one gets True."""
-        with self.explained():
-            if isinstance(self.store, FsspecStore):
-                # Zarr's own method looks and then writes. This is one conditional request.
-                try:
-                    sync(self.store.fs._pipe_file(f"{self.store.path}/{key}", data, mode="create"))
-                except FileExistsError:
-                    return False
-                except OSError:
-                    if self.get(key) is None:
-                        raise
-            else:
-                sync(self.store.set_if_not_exists(key, default_buffer_prototype().buffer.from_bytes(data)))
+        with self._explained():
+            sync(self._medium.create(self._from_root(key), data))
         return self.get(key) == data
 
     def get_json(self, key: str) -> Any:
         """None where the key is missing or holds no JSON."""
-        try:
-            return json.loads(self.get(key) or b"")
-        except ValueError:
-            return None
+        return parsed(self.get(key))
 
     def put_json(self, key: str, value: Any) -> None:
         self.put(key, json.dumps(value).encode())
 
-    def flush(self, key: str) -> None:
-        """Force a key onto the disk, which Zarr never does."""
-        if self.address.local:
-            with self.explained(), open(Path(self.address.url, key), "rb") as file:
-                os.fsync(file.fileno())
-
-    def children(self, prefix: str) -> list[str]:
-        with self.explained():
-            names = sync(_collect(self.store.list_dir(prefix)))
-        return sorted(name for name in names if name and not name.endswith(".partial"))
+    def children(self, prefix: str, *, links: bool = False, unfinished: bool = False) -> list[str]:
+        with self._explained():
+            names = sync(self._medium.children(self._from_root(prefix), links=links))
+        return sorted({name for name in names if name and (unfinished or not UNFINISHED.fullmatch(name))})
 
     def delete(self, key: str) -> None:
-        with self.explained():
-            sync(self.store.delete(key))
-
-    def delete_tree(self, prefix: str) -> None:
-        with self.explained():
-            try:
-                sync(self.store.delete_dir(prefix))
-            except FileNotFoundError:
-                return
+        """One key, and never what lies under it."""
+        with self._explained():
+            sync(self._medium.delete(self._from_root(key)))
 
     def ensure_group(self, path: str) -> None:
-        if self.get_json(f"{path}/zarr.json") is None:
-            self.put_json(f"{path}/zarr.json", {"zarr_format": 3, "node_type": "group", "attributes": {}})
+        if self.get_json(f"{path}/{MARK}") is None:
+            self.put_json(f"{path}/{MARK}", group_document({}))

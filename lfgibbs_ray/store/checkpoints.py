@@ -21,7 +21,7 @@ class Checkpoints:
         self._passing: int | None = None
 
     def _sweeps(self) -> list[int]:
-        return sorted(int(name) for name in self.store.records.names(self.group) if name.isdigit())
+        return sorted(int(name) for name in self.store.records.names(self.group))
 
     def latest(self) -> tuple[Arrays, Json] | None:
         for sweep in reversed(self._sweeps()):

@@ -5,14 +5,17 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import google_crc32c
 import numpy as np
 import zarr
 from zarr.codecs import Crc32cCodec
-from zarr.storage import WrapperStore
 
 from lfgibbs_ray.arrays import Array, Arrays, Json
-from lfgibbs_ray.store.backend import Address, Backend, Damaged
+from lfgibbs_ray.store.array_names import choose_folders, existing_folder, substitute
+from lfgibbs_ray.store.backend import Backend, Damaged
+from lfgibbs_ray.store.documents import MARK, USERS_NAME, array_document
+from lfgibbs_ray.store.view import GroupView
+
+_MALFORMED = (ValueError, KeyError, TypeError, IndexError, OverflowError, FileNotFoundError)
 
 
 @dataclass(frozen=True)
@@ -61,29 +64,11 @@ def _slice(span: range) -> slice:
     return slice(span.start, span.stop)
 
 
-class _Verified(WrapperStore):  # type: ignore[type-arg]
-    """Zarr would read a missing chunk as the fill value."""
-
-    address: Address
-
-    def _with_store(self, store: Any) -> "_Verified":
-        other = type(self)(store)
-        other.address = self.address
-        return other
-
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        buffer = await self._store.get(key, prototype, byte_range)
-        if key.rpartition("/")[2].startswith("c."):
-            data = b"" if buffer is None else buffer.to_bytes()
-            if len(data) < 4 or google_crc32c.value(data[:-4]) != int.from_bytes(data[-4:], "little"):
-                raise Damaged.at(self.address, key)
-        return buffer
-
-
 class Draws:
     def __init__(self, backend: Backend, path: str, grid: Grid) -> None:
         self.backend, self.path, self.grid = backend, path, grid
         self._writable: dict[str, Any] = {}
+        self._present: set[str] = set()
 
     def prepare(
         self, outputs: Sequence[Json], coords: Mapping[str, Sequence[Any]], draws: int, attributes: Json
@@ -93,6 +78,9 @@ class Draws:
         group = zarr.create_group(zarr.storage.MemoryStore(parts), attributes=attributes)
         leading = {"chain": (grid.chains, grid.block_chains), "draw": (draws, grid.chunk_draws)}
         leading |= {"dataset": (grid.datasets, grid.block_datasets)} if grid.ensemble else {}
+        names = [*leading, *coords, *(output["name"] for output in outputs)]
+        folders = choose_folders(names, set(self.backend.children(self.path)))
+        renamed = {name: {USERS_NAME: name} for name in names if folders[name] != name}
         common: Json = {
             "compressors": Crc32cCodec(),
             "chunk_key_encoding": {"name": "default", "separator": "."},
@@ -102,12 +90,18 @@ class Draws:
             values = np.array(labels, dtype=np.dtypes.StringDType() if text else None)
             config: Any = {"write_empty_chunks": True}
             group.create_array(
-                dim, data=values, chunks=values.shape, dimension_names=[dim], config=config, **common
-            )  # type: ignore[arg-type]
+                folders[dim],
+                data=values,
+                chunks=values.shape,
+                dimension_names=[folders[dim]],
+                attributes=renamed.get(dim),
+                config=config,
+                **common,
+            )
         for output in outputs:
             shape = tuple(output["shape"])
             group.create_array(
-                output["name"],
+                folders[output["name"]],
                 shape=(*(size for size, _ in leading.values()), *shape),
                 chunks=(
                     *(chunk for _, chunk in leading.values()),
@@ -115,56 +109,73 @@ class Draws:
                 ),
                 dtype="int64" if output["integer"] else "float64",
                 fill_value=np.iinfo(np.int64).min if output["integer"] else np.nan,
-                dimension_names=[*leading, *output["dims"]],
+                dimension_names=[folders[dim] for dim in (*leading, *output["dims"])],
+                attributes=renamed.get(output["name"]),
                 **common,
             )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Zarr 3 has no specification for it yet, but xarray looks for it
             zarr.consolidate_metadata(group.store)
-        for key in sorted(parts, key=lambda key: key == "zarr.json"):
+        for key in sorted(parts, key=lambda key: key == MARK):
             if self.backend.get(f"{self.path}/{key}") != (data := parts[key].to_bytes()):
                 self.backend.put(f"{self.path}/{key}", data)
 
     def _selection(self, chains: slice, draws: slice, datasets: range) -> tuple[slice, ...]:
         return (chains, draws, _slice(datasets)) if self.grid.ensemble else (chains, draws)
 
+    def _document(self, folder: str) -> Json | None:
+        return array_document(self.backend.get(f"{self.path}/{folder}/{MARK}"), of_draws=True)
+
+    def _open(self, name: str, *, read_only: bool) -> Any:
+        if existing_folder(name, self._present) is None:
+            self._present = set(self.backend.children(self.path))
+        folder = existing_folder(name, self._present)
+        if folder is None or (document := self._document(folder)) is None:
+            raise self._missing(name)
+        view = GroupView(self.backend, self.path, {folder: document}, {}, read_only=read_only)
+        return zarr.open_array(view, path=folder, mode="r" if read_only else "r+", zarr_format=3)
+
+    def _missing(self, name: str) -> Damaged:
+        return Damaged.at(self.backend.address, f"{self.path}/{name}")
+
     def write(self, block: int, start: int, values: Arrays) -> None:
         """`values` are (chains, draws, data sets, ...), and `start` is the first draw of a chunk."""
         datasets, chains = self.grid.blocks[block]
-        with self.backend.explained():
-            for name, value in values.items():
-                if name not in self._writable:
-                    array = zarr.open_array(
-                        self.backend.store, path=f"{self.path}/{name}", mode="r+", zarr_format=3
-                    )
-                    self._writable[name] = array.with_config({"write_empty_chunks": True})
-                selection = self._selection(_slice(chains), slice(start, start + value.shape[1]), datasets)
-                self._writable[name][selection] = value if self.grid.ensemble else value[:, :, 0]
-
-    def _verified_store(self) -> _Verified:
-        store = _Verified(self.backend.store.with_read_only(True))
-        store.address = self.backend.address
-        return store
+        for name, value in values.items():
+            if name not in self._writable:
+                array = self._open(name, read_only=False)
+                self._writable[name] = array.with_config({"write_empty_chunks": True})
+            selection = self._selection(_slice(chains), slice(start, start + value.shape[1]), datasets)
+            self._writable[name][selection] = value if self.grid.ensemble else value[:, :, 0]
 
     def read(
         self, name: str, draws: range, datasets: range, chains: range | None = None, part: range | None = None
     ) -> Array:
         """(chains, draws, data sets, ...)."""
-        with self.backend.explained():
-            array = zarr.open_array(
-                self._verified_store(), path=f"{self.path}/{name}", mode="r", zarr_format=3
-            )
-            selection = self._selection(_slice(chains or range(self.grid.chains)), _slice(draws), datasets)
+        selection = self._selection(_slice(chains or range(self.grid.chains)), _slice(draws), datasets)
+        try:
+            array = self._open(name, read_only=True)
             value = np.asarray(array[(*selection, _slice(part)) if part else selection])
+        except _MALFORMED as error:
+            raise self._missing(name) from error
         return value if self.grid.ensemble else value[:, :, None]
 
     def dataset(self) -> Any:
-        """Lazy, and an error on reading a chunk that is missing or corrupt."""
+        """Lazy, and an error on reading a chunk that is missing or corrupt.
+
+        It has the user's names. An array that is not of a kind that we write is left out.
+        """
         import xarray
 
+        group = self.backend.get_json(f"{self.path}/{MARK}")
+        found = {folder: self._document(folder) for folder in self.backend.children(self.path)}
+        arrays = {folder: document for folder, document in found.items() if document}
+        names = {
+            folder: str(document["attributes"].pop(USERS_NAME, "")) for folder, document in arrays.items()
+        }
         try:
-            return xarray.open_zarr(
-                self._verified_store(), group=self.path, chunks=None, consolidated=False, zarr_format=3
-            )
-        except (ValueError, KeyError, FileNotFoundError) as error:
+            view = GroupView(self.backend, self.path, arrays, dict(group["attributes"]), read_only=True)
+            dataset = xarray.open_zarr(view, chunks=None, consolidated=False, zarr_format=3)
+            return dataset.rename({folder: n for folder, n in names.items() if substitute(n) == folder})
+        except _MALFORMED as error:
             raise Damaged.at(self.backend.address, self.path) from error

@@ -1,9 +1,33 @@
 """The name of every record. docs/store.md describes them."""
 
 import hashlib
+import re
 
 OBSERVED = "inputs/observed"
 IMPORTANCE_SAMPLE = "summaries/importance"
+
+# A resume verifies and repairs the names that match, and takes any other for the user's.
+_N = "(0|[1-9][0-9]*)"
+RECORDS = {
+    "inputs": "observed",
+    "simulations": f"{_N}-{_N}",
+    "boxes": _N,
+    "plans": _N,
+    "fits": f"{_N}-[0-9a-f]{{12}}-(all|{_N})",
+    "surveys": f"{_N}-{_N}",
+    "summaries": f"{_N}-{_N}|importance",
+    "results": _N,
+    "checks": f"{_N}-(calibration|predictive|order|own)",
+}
+_NAMES = RECORDS | {"checkpoints": f"{_N}-{_N}", "checkpoints/": _N, "writers": rf"{_N}\.json"}
+CHUNK = re.compile(r"c(\.[0-9]+)*")
+RECORD_FILE = re.compile(r"c(\.0)*|(zarr|c(\.0)*)\.[0-9a-f]{32}\.partial")  # besides its mark
+
+
+def is_named(group: str, name: str) -> bool:
+    """Whether the format has this name in this group."""
+    top, slash, _ = group.partition("/")
+    return top + slash in _NAMES and re.fullmatch(_NAMES[top + slash], name) is not None
 
 
 def shard(table: int, index: int) -> str:

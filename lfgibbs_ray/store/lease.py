@@ -18,11 +18,16 @@ import psutil
 
 from lfgibbs_ray.arrays import Json
 from lfgibbs_ray.errors import Error
+from lfgibbs_ray.store import keys
 from lfgibbs_ray.store.backend import Backend
+from lfgibbs_ray.store.folder import Folder
 from lfgibbs_ray.store.records import json_bytes
+from lfgibbs_ray.store.text import printable
 
 _GROUP = "writers"
 _BEAT_SECONDS, _SILENT_SECONDS = 2.0, 20.0
+_HOLDER: Json = {"host": str, "machine": str, "pid": int, "started": int | float, "beat": int | float}
+_ended: set[str] = set()  # the tokens of this process's past leases, in case a release never arrived
 
 
 def _machine() -> str:
@@ -41,7 +46,7 @@ def _started(pid: int) -> float | None:
         return (
             None if process.status() == psutil.STATUS_ZOMBIE else process.create_time() - psutil.boot_time()
         )
-    except psutil.NoSuchProcess:
+    except (psutil.NoSuchProcess, ValueError, OverflowError):
         return None
 
 
@@ -50,7 +55,15 @@ def _key(number: int) -> str:
 
 
 def _numbers(backend: Backend) -> list[int]:
-    return [int(stem) for name in backend.children(_GROUP) if (stem := name.removesuffix(".json")).isdigit()]
+    return [int(name.partition(".")[0]) for name in backend.children(_GROUP) if keys.is_named(_GROUP, name)]
+
+
+def _holder(backend: Backend, key: str) -> Json | None:
+    """None once it is released."""
+    holder = backend.get_json(key)
+    if not isinstance(holder, dict) or holder.get("released", True) or str(holder.get("token")) in _ended:
+        return None
+    return holder if all(isinstance(holder.get(name), kind) for name, kind in _HOLDER.items()) else None
 
 
 def current_number(backend: Backend) -> int:
@@ -64,8 +77,7 @@ def live_writer(backend: Backend, *, patient: bool) -> Json | None:
     Otherwise the time of its last beat decides.
     """
     key = _key(current_number(backend))
-    holder = backend.get_json(key)
-    if not isinstance(holder, dict) or holder.get("released", True):
+    if (holder := _holder(backend, key)) is None:
         return None
     if holder["machine"] == _machine():
         started = _started(holder["pid"])
@@ -75,13 +87,13 @@ def live_writer(backend: Backend, *, patient: bool) -> Json | None:
     deadline = time.monotonic() + _SILENT_SECONDS
     while time.monotonic() < deadline:
         time.sleep(0.5)
-        if (now := backend.get_json(key)) != holder:
-            return None if now and now["released"] else holder
+        if (now := _holder(backend, key)) != holder:
+            return now
     return None
 
 
 def _refusal(backend: Backend, holder: Json | None) -> Error:
-    who = f" (process {holder['pid']} on {holder['host']})" if holder else ""
+    who = f" (process {holder['pid']} on {printable(holder['host'])})" if holder else ""
     return Error(
         f"Another writer{who} is using the store {backend.address}. Wait for it, stop it, or use "
         "another store."
@@ -109,11 +121,13 @@ def lease(backend: Backend) -> Iterator[tuple[int, str]]:
     if not backend.put_new(_key(number), json_bytes(holder)) or current_number(backend) != number:
         raise _refusal(backend, None)
     stop = threading.Event()
+    hasty = Backend(backend.address, patience=0)  # an outage must not hold up Ctrl-C
+    releasing = hasty
 
     def beat() -> None:
         while not stop.wait(_BEAT_SECONDS):
             with suppress(Exception):  # a full disk or a lost connection is reported by the work itself
-                backend.put_json(_key(number), holder | {"beat": time.time()})
+                hasty.put_json(_key(number), holder | {"beat": time.time()})
 
     thread = threading.Thread(target=beat, daemon=True)
     thread.start()
@@ -123,16 +137,20 @@ def lease(backend: Backend) -> Iterator[tuple[int, str]]:
             if earlier < number:
                 backend.delete(_key(earlier))
         yield number, str(holder["token"])
+        releasing = backend
     finally:
         stop.set()
         thread.join()
+        _ended.add(str(holder["token"]))
         try:
-            backend.put_json(_key(number), {"released": True})
+            releasing.put_json(_key(number), {"released": True})
         except Exception:
             with suppress(Exception):
                 if backend.address.local:  # emptying a file needs no free space, and reads as released
-                    os.truncate(Path(backend.address.url, _key(number)), 0)
+                    os.truncate(Folder(backend.address.url).path(_key(number)), 0)
 
 
 def sees_writer(backend: Backend, number: int, token: str) -> bool:
-    return (backend.get_json(_key(number)) or {}).get("token") == token
+    """Asked of each node at the start, where one without access should be named soon."""
+    holder = _holder(Backend(backend.address, patience=_SILENT_SECONDS), _key(number))
+    return (holder or {}).get("token") == token

@@ -1,20 +1,25 @@
 """Records: Zarr arrays of one chunk, whose metadata is written last and is the commit mark."""
 
 import json
+import math
+import re
 import zlib
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import zarr
-from zarr.core.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
 from lfgibbs_ray.arrays import Array, Arrays, Json, checksum
+from lfgibbs_ray.store import keys
 from lfgibbs_ray.store.backend import Backend, Damaged
 from lfgibbs_ray.store.codec import jsonable
+from lfgibbs_ray.store.documents import MARK, array_document, is_shape
+from lfgibbs_ray.store.text import printable
 
-_MARK = "zarr.json"
+_PLAIN_TYPE = re.compile(r"[<>|][biufcSUVMm][0-9]+(\[\w+\])?")  # bytes that refer to nothing
+_FOR_PEOPLE = ("results/", "checks/")
 
 
 def json_bytes(value: Any) -> bytes:
@@ -29,13 +34,24 @@ def _checksum(array: Array, notes: Json) -> int:
     return checksum([array]) ^ json_checksum([notes, array.shape, array.dtype.str])
 
 
+def _unpacked(data: Array, index: Any) -> Arrays:
+    """Views of a bundle's arrays."""
+    arrays, offset = {}, 0
+    for name, dtype, shape in index:
+        if not (_PLAIN_TYPE.fullmatch(dtype) and is_shape(shape)):
+            raise ValueError("not a plain array")
+        arrays[name] = np.frombuffer(data.data, dtype, math.prod(shape), offset).reshape(shape)
+        offset += arrays[name].nbytes
+    return arrays
+
+
 class Records:
     def __init__(self, backend: Backend) -> None:
         self.backend = backend
 
     def names(self, group: str) -> list[str]:
         """Of the records begun in a group. One that was never finished has no notes."""
-        return [name for name in self.backend.children(group) if name != _MARK]
+        return [name for name in self.backend.children(group) if keys.is_named(group, name)]
 
     def write(self, key: str, array: Array, notes: Json) -> Json:
         """Commit, unless another attempt at the same work already has. Returns the notes that count."""
@@ -52,36 +68,32 @@ class Records:
             attributes={"notes": notes, "checksum": _checksum(array, notes)},
             config={"write_empty_chunks": True},
         )
-        for name in sorted(parts, key=lambda name: name == _MARK):
+        for name in sorted(parts, key=lambda name: name == MARK):
             self.backend.put(f"{key}/{name}", parts[name].to_bytes())
         return notes
 
     def notes(self, key: str) -> Json | None:
         """Unverified, and None where nothing is committed."""
         try:
-            return self.backend.get_json(f"{key}/{_MARK}")["attributes"]["notes"]
+            return self.backend.get_json(f"{key}/{MARK}")["attributes"]["notes"]
         except (TypeError, KeyError):
             return None
 
     def read(self, key: str) -> tuple[Array, Json]:
-        # Fetching first keeps a failing connection apart from failing data.
-        mark = self.backend.get(f"{key}/{_MARK}")
-        try:
-            chunk = ".".join(["c", *"0" * len(json.loads(mark or b"")["shape"])])
-        except (ValueError, KeyError, TypeError) as error:
-            raise Damaged.at(self.backend.address, key) from error
-        fetched = {_MARK: mark, chunk: self.backend.get(f"{key}/{chunk}")}
-        buffer = default_buffer_prototype().buffer
-        try:
-            parts = {name: buffer.from_bytes(data) for name, data in fetched.items() if data is not None}
-            stored = zarr.open_array(MemoryStore(parts), mode="r", zarr_format=3)
-            array, notes = np.asarray(stored[...]), stored.attrs["notes"]
-            intact = stored.attrs["checksum"] == _checksum(array, notes)  # type: ignore[arg-type]
-        except Exception as error:
-            raise Damaged.at(self.backend.address, key) from error
-        if not intact:
+        """The chunk is taken as plain bytes, so no codec runs."""
+        document = array_document(self.backend.get(f"{key}/{MARK}"), of_draws=False)
+        if document is None:
             raise Damaged.at(self.backend.address, key)
-        return array, notes  # type: ignore[return-value]
+        chunk = self.backend.get(".".join([f"{key}/c", *"0" * len(document["shape"])]))
+        try:
+            array = np.frombuffer(chunk or b"", document["data_type"]).reshape(document["shape"]).copy()
+            notes = document["attributes"]["notes"]
+            if document["attributes"]["checksum"] != _checksum(array, notes):
+                raise ValueError("the checksum differs")
+            _unpacked(array, notes.get("arrays", []))
+        except (ValueError, TypeError, KeyError, AttributeError, OverflowError) as error:
+            raise Damaged.at(self.backend.address, key) from error
+        return array, printable(notes) if key.startswith(_FOR_PEOPLE) else notes
 
     def write_bundle(self, key: str, arrays: Mapping[str, Array], notes: Json) -> Json:
         """Several arrays as one record of bytes, so that they commit together."""
@@ -93,11 +105,9 @@ class Records:
 
     def read_bundle(self, key: str) -> tuple[Arrays, Json]:
         data, notes = self.read(key)
-        arrays, offset = {}, 0
-        for name, dtype, shape in notes["arrays"]:
-            arrays[name] = np.frombuffer(data.data, dtype, int(np.prod(shape)), offset).reshape(shape).copy()
-            offset += arrays[name].nbytes
-        return arrays, notes
+        if "arrays" not in notes:
+            raise Damaged.at(self.backend.address, key)
+        return {name: array.copy() for name, array in _unpacked(data, notes["arrays"]).items()}, notes
 
     def verified_notes(self, key: str) -> Json | None:
         try:
@@ -106,5 +116,9 @@ class Records:
             return None
 
     def delete(self, key: str) -> None:
-        self.backend.delete(f"{key}/{_MARK}")
-        self.backend.delete_tree(key)
+        """The mark first. Whatever else someone has put in the record's folder stays."""
+        files = filter(keys.RECORD_FILE.fullmatch, self.backend.children(key, unfinished=True))
+        for name in (MARK, *files):
+            self.backend.delete(f"{key}/{name}")
+        if self.backend.address.local and self.backend.get(key) is None:  # a folder, and no one's file
+            self.backend.delete(key)

@@ -1,35 +1,58 @@
 """One run's store: its manifest, and the right to write to it."""
 
+import logging
 import os
+from pathlib import Path
 from typing import Any
 
 from lfgibbs_ray.arrays import Json
 from lfgibbs_ray.errors import Error, listed
-from lfgibbs_ray.store import lease
+from lfgibbs_ray.store import keys, lease
 from lfgibbs_ray.store.backend import Address, Backend
 from lfgibbs_ray.store.codec import jsonable
+from lfgibbs_ray.store.documents import group_document, is_shape
 from lfgibbs_ray.store.records import Records, json_bytes, json_checksum
+from lfgibbs_ray.store.text import printable
 
 FORMAT_VERSION = 1
-RECORD_GROUPS = (
-    "inputs",
-    "simulations",
-    "boxes",
-    "plans",
-    "fits",
-    "surveys",
-    "summaries",
-    "results",
-    "checks",
-)
+RECORD_GROUPS = tuple(keys.RECORDS)
 _ROOT, _COPY, _STATUS = "zarr.json", "inputs/manifest.json", "writers/status.json"
 _OURS = "lfgibbs_ray"
+_LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")  # file browsers leave them in empty folders
 
 
 def _document(manifest: Json) -> bytes:
     manifest = jsonable(manifest)
     own = {"format": FORMAT_VERSION, "manifest": manifest, "checksum": json_checksum(manifest)}
-    return json_bytes({"zarr_format": 3, "node_type": "group", "attributes": {_OURS: own}})
+    return json_bytes(group_document({_OURS: own}))
+
+
+def _well_formed(manifest: Any) -> bool:
+    """Anyone can compute a checksum, so the parts that keys and sizes come from are checked too."""
+    try:
+        sizes = [size for name, size in manifest["grid"].items() if name != "ensemble"]
+        counts = [manifest["settings"][name] for name in ("simulations", "rounds", "chains", "draws")]
+        return (
+            all(isinstance(manifest[part], dict) for part in ("model", "coords", "versions", "metadata"))
+            and is_shape([*sizes, manifest["shard_rows"]], 1)
+            and is_shape(counts)
+            and all(isinstance(out["name"], str) and is_shape(out["shape"]) for out in manifest["outputs"])
+        )
+    except (TypeError, KeyError, AttributeError):
+        return False
+
+
+def _warn_if_temporary(address: Address) -> None:
+    """Ray unpacks a job's working folder into its own session's, and deletes it some time after."""
+    if address.local and not address.outer:
+        parts = Path(address.url).resolve().parts
+        if ("runtime_resources", "working_dir_files") in zip(parts, parts[1:], strict=False):
+            logging.getLogger("lfgibbs_ray").warning(
+                "Warning: The store %s is in this Ray job's temporary working folder. Ray deletes that "
+                "after the job, and other nodes cannot see it. To keep the run, give an s3:// URL or an "
+                "absolute path on a shared disk as `store` or --store.",
+                address,
+            )
 
 
 class RunStore:
@@ -52,19 +75,21 @@ class RunStore:
         for own in found:
             if own.get("format") != FORMAT_VERSION:
                 raise Error(
-                    f"The store {self.address} has format version {own.get('format')}, but this release "
+                    f"The store {self.address} has format version {own.get('format')!r}, but this release "
                     f"reads version {FORMAT_VERSION}. Upgrade lfgibbs_ray to open it."
                 )
-            if own.get("checksum") == json_checksum(own.get("manifest")):
+            if own.get("checksum") == json_checksum(own.get("manifest")) and _well_formed(
+                own.get("manifest")
+            ):
                 return own["manifest"]
         if found:
             raise Error(
                 f"Both copies of the manifest of {self.address} are damaged. Start again in a new store."
             )
-        if contents := self.backend.children(""):
+        if contents := [name for name in self.backend.children("", links=True) if name not in _LITTER]:
             raise Error(
-                f"{self.address} holds {listed(contents, 3)} and is not an lfgibbs_ray store, so it is left "
-                "alone. Choose a new or empty folder."
+                f"{self.address} holds {listed(printable(contents), 3)} and is not an lfgibbs_ray store, so "
+                "it is left alone. Choose a new or empty folder."
             )
         return None
 
@@ -75,6 +100,7 @@ class RunStore:
 
     def claim(self, manifest: Json) -> None:
         """Make an empty place our store, unless another writer just has."""
+        _warn_if_temporary(self.address)
         self.backend.put_new(_ROOT, _document(manifest))
 
     def save_manifest(self, manifest: Json) -> None:
@@ -84,9 +110,7 @@ class RunStore:
             self.backend.ensure_group(group)
         document = _document(manifest)
         for key in (_ROOT, _COPY):
-            if self.backend.get(key) != document:
-                self.backend.put(key, document)
-            self.backend.flush(key)
+            self.backend.put_durably(key, document)
 
     def check_writer(self) -> None:
         """Call before every commit."""
@@ -99,7 +123,9 @@ class RunStore:
             )
 
     def status(self) -> Json:
-        return self.backend.get_json(_STATUS) or {}
+        status = self.backend.get_json(_STATUS)
+        whole = isinstance(status, dict) and is_shape([status.get("done"), status.get("total")])
+        return printable(status) if whole and "stage" in status else {}
 
     def save_status(self, status: Json) -> None:
-        self.backend.put_json(_STATUS, status)
+        Backend(self.address, patience=0).put_json(_STATUS, status)  # the next one will do as well

@@ -5,7 +5,6 @@ import shutil
 import subprocess
 import sys
 import time
-import urllib.request
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -16,7 +15,6 @@ import zarr
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
-from moto.server import ThreadedMotoServer
 from toys import GROUPS, QUICK, Y, errors, group_model, group_posterior
 
 import lfgibbs_ray as lf
@@ -29,21 +27,6 @@ from lfgibbs_ray.store.records import Records
 from lfgibbs_ray.store.run_store import RunStore
 
 TESTS = Path(__file__).parents[1]
-
-
-@pytest.fixture(scope="module")
-def bucket():
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-    urllib.request.urlopen(urllib.request.Request(f"{endpoint}/bucket", method="PUT"))
-    with pytest.MonkeyPatch.context() as patch:
-        for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
-            patch.setenv(name, "testing")
-        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-        patch.setenv("AWS_ENDPOINT_URL", endpoint)
-        yield "s3://bucket"
-    server.stop()
 
 
 @pytest.fixture(params=["folder", "s3"])
@@ -91,14 +74,14 @@ def test_no_damage_to_a_record_is_read_as_other_data(tmp_path_factory, name, pos
 
 def test_a_record_is_a_zarr_array_that_counts_once_its_mark_is_written(backend):
     records = Records(backend)
-    backend.put("g/a/c.0", b"left by a writer that died")
-    assert records.names("g") == ["a"] and records.notes("g/a") is None
-    records.write("g/a", np.zeros(3), {"by": "first"})
-    assert records.write("g/a", np.ones(3), {"by": "second"}) == {"by": "first"}
-    assert zarr.open_array(backend.store, path="g/a", mode="r")[:].tolist() == [0, 0, 0]
-    backend.delete("g/a/c.0")
+    backend.put("plans/0/c.0", b"left by a writer that died")
+    assert records.names("plans") == ["0"] and records.notes("plans/0") is None
+    records.write("plans/0", np.zeros(3), {"by": "first"})
+    assert records.write("plans/0", np.ones(3), {"by": "second"}) == {"by": "first"}
+    assert zarr.open_array(f"{backend.address}/plans/0", mode="r")[:].tolist() == [0, 0, 0]
+    backend.delete("plans/0/c.0")
     with pytest.raises(Damaged):
-        records.read("g/a")
+        records.read("plans/0")
 
 
 def test_of_many_claims_on_one_key_one_wins(backend):
@@ -116,7 +99,7 @@ def test_a_writer_elsewhere_blocks_only_while_its_heart_beats(backend, monkeypat
         with pytest.raises(lf.Error, match="Another writer"), lease.lease(backend):
             pass
     backend.put_json(
-        f"writers/{number}.json", holder | {"beat": time.time() + 999}
+        f"writers/{number}.json", holder | {"beat": time.time() + 999, "token": "its own"}
     )  # as if it had died, its clock fast
     with lease.lease(backend) as (successor, _):
         assert successor == number + 1
