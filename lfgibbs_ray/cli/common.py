@@ -11,14 +11,33 @@ from typing import Any
 
 import click
 
+from lfgibbs_ray.cli import history
 from lfgibbs_ray.errors import Error
+from lfgibbs_ray.store.folder import is_link, refuse_link
+from lfgibbs_ray.store.text import printable
+
+
+class _Destination(click.Path):
+    """A path to write to. It may pass through the user's links, but through none that came in a store."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        path = Path(value).absolute()
+        for link in filter(is_link, (path, *path.parents)):
+            folder = link.parent.resolve()
+            marks = ("zarr.json", "inputs/manifest.json")
+            if any(os.path.exists(above / mark) for above in (folder, *folder.parents) for mark in marks):
+                refuse_link(link)
+        return super().convert(value, param, ctx)
+
 
 Options = dict[str, Any]
 COUNT = click.IntRange(min=1)
 FILE = click.Path(exists=True, dir_okay=False, resolve_path=True)
-OUTPUT = click.Path(dir_okay=False, writable=True, resolve_path=True)
+OUTPUT = _Destination(dir_okay=False, writable=True, resolve_path=True)
+NOT_STORED = ("store", "cpus", "address", "json_file")
+SEVERAL_STORES = ("mixture", "replicates")
 # They change where and how a command runs, or how far, but not which run it is.
-_NOT_THE_RUN = ("store", "cpus", "address", "json_file", "figures", "serving", "samplers", "draws", "checks")
+_NOT_THE_RUN = (*NOT_STORED, "figures", "serving", "samplers", "draws", "checks")
 
 
 def options(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -42,7 +61,7 @@ json_option = click.option(
 )
 figures_option = click.option(
     "--figures",
-    type=click.Path(file_okay=False, resolve_path=True),
+    type=_Destination(file_okay=False, resolve_path=True),
     help="Folder for the figures [default: STORE/figures].",
 )
 ray_options = options(
@@ -77,7 +96,12 @@ file_options = options(
 
 
 def say(text: object) -> None:
-    click.echo(text, err=True)
+    click.echo(printable(str(text)), err=True)
+
+
+def show(text: object, *, nl: bool = True) -> None:
+    """A result, which may hold text from a store or a table."""
+    click.echo(printable(str(text)), nl=nl)
 
 
 def aside() -> AbstractContextManager[Any]:
@@ -100,10 +124,13 @@ def run_options(command: str, flags: Options) -> Options:
         store = f"{os.environ.get('LFGIBBS_RUNS', 'runs').rstrip('/')}/{command}-{digest}"
     store = store if "://" in store else os.path.abspath(os.path.expanduser(store))
     say(f"Store: {store}")
-    repeatable = {
-        name: value for name, value in flags.items() if name not in ("store", "cpus", "address", "json_file")
-    }
+    if "://" not in store:  # before the work, so that hours of it do not end in this error
+        inner = list(Path(store).glob("*.zarr")) if command in SEVERAL_STORES else []
+        for path in inner + ([Path(store, "figures")] if flags.get("figures", "") is None else []):
+            refuse_link(path)
+    repeatable = {name: value for name, value in flags.items() if name not in NOT_STORED}
     metadata = {"command": command, "flags": repeatable, "folder": os.getcwd()}
+    history.remember(metadata, store)
     return {
         "store": store,
         "seed": flags["seed"],

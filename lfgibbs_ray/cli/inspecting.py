@@ -1,12 +1,15 @@
 """The commands that only read a store."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.cli.common import OUTPUT, Options, json_option, say, write_json
+from lfgibbs_ray.cli import history
+from lfgibbs_ray.cli.common import OUTPUT, Options, json_option, say, show, write_json
+from lfgibbs_ray.report.digits import summary_cells
+from lfgibbs_ray.store.folder import write_file
 
 if TYPE_CHECKING:
     import pandas
@@ -20,8 +23,15 @@ def stores_in(location: str) -> list[str]:
 
     address = Address.of(location)
     names = Backend(address).children("")
-    inner = [] if "zarr.json" in names else [f"{address}/{name}" for name in names if name.endswith(".zarr")]
-    return inner or [address.url]
+    inner = [f"{address}/{name}" for name in names if name.endswith(".zarr") and not name.startswith("._")]
+    return inner if inner and "zarr.json" not in names else [address.url]
+
+
+def describe_code(metadata: Options, store: str) -> str | None:
+    """The model file that a resume would run."""
+    if (file := history.model_file(metadata)) is None:
+        return None
+    return repr(file) + (" (inside the store)" if history.lies_in(file, store) else "")
 
 
 def summary_json(run: "lf.Run", table: "pandas.DataFrame") -> Options:
@@ -34,12 +44,10 @@ def summary_json(run: "lf.Run", table: "pandas.DataFrame") -> Options:
 
 
 def print_summary(table: "pandas.DataFrame", *, whole: bool = False) -> None:
-    formats: Any = {"r_hat": "{:.3f}".format, "ess": "{:.0f}".format}
-    click.echo(
-        table.head(len(table) if whole else _ROWS_SHOWN).to_string(
-            float_format="{:.4g}".format, formatters=formats
-        )
-    )
+    import pandas
+
+    shown = table.head(len(table) if whole else _ROWS_SHOWN)
+    show(pandas.DataFrame(map(summary_cells, shown.to_dict("records")), shown.index).to_string())
     if not whole and len(table) > _ROWS_SHOWN:
         say(f"{len(table) - _ROWS_SHOWN:,} more rows: see `lfgibbs summary STORE --all`.")
 
@@ -53,17 +61,17 @@ def status(store: str, json_file: str | None) -> None:
     for run in map(lf.open_run, stores_in(store)):
         info = run.info
         state = "running" if info["running"] else "finished" if run.finished else "stopped"
-        click.echo(
-            f"{run.store}: {state}" + (" (resume it with `lfgibbs resume`)" if state == "stopped" else "")
-        )
+        show(f"{run.store}: {state}" + (" (resume it with `lfgibbs resume`)" if state == "stopped" else ""))
         if state != "finished" and (progress := info["progress"]):
-            click.echo(f"  {progress['stage']}: {progress['done']:,} of {progress['total']:,}")
-        click.echo(
+            show(f"  {progress['stage']}: {progress['done']:,} of {progress['total']:,}")
+        show(
             f"  {info['draws']:,} of {info['settings']['draws']:,} draws in each of "
             f"{info['settings']['chains']} chains"
         )
+        if code := describe_code(info["metadata"], run.store):
+            show(f"  Model file, which `lfgibbs resume` runs: {code}")
         for warning in run.warnings if run.finished else ():
-            click.echo(f"  Warning: {warning}")
+            show(f"  Warning: {warning}")
         results.append({"store": run.store, "state": state, "warnings": run.warnings, **info})
     write_json(json_file, results[0] if len(results) == 1 else results)
 
@@ -83,7 +91,7 @@ def summary(store: str, interval: float, whole: bool, as_csv: bool, json_file: s
     run = lf.open_run(store)
     table = run.summary(interval)
     if as_csv:
-        click.echo(csv_text(table), nl=False)
+        show(csv_text(table), nl=False)
     else:
         print_summary(table, whole=whole)
     for warning in run.warnings:
@@ -105,5 +113,9 @@ def report(store: str, output: str | None) -> None:
 
     run = lf.open_run(store)
     path = Path(output or ("report.html" if "://" in run.store else Path(run.store, "report.html")))
-    path.write_text(render_report(run), encoding="utf-8")
-    click.echo(path)
+    page = render_report(run).encode(errors="backslashreplace")
+    if output:
+        path.write_bytes(page)
+    else:
+        write_file(path, page)
+    show(path)

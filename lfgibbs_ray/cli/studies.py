@@ -17,9 +17,11 @@ from lfgibbs_ray.cli.common import (
     given,
     run_options,
     say,
+    show,
     sizes,
     write_json,
 )
+from lfgibbs_ray.report.digits import location_format
 
 
 @click.command()
@@ -37,11 +39,15 @@ def demo(**flags: Any) -> None:
     with aside():
         run = lf.sample(hierarchical_model(), observed, **own, **run_options("demo", flags))
     exact = posterior_of(observed)
-    table = run.summary()[["mean", "sd", "r_hat", "ess"]].round({"ess": 0})
+    summary = run.summary()
+    table = summary[["mean", "sd", "r_hat", "ess"]].round({"ess": 0})
     table.insert(1, "exact mean", np.hstack(list(exact.mean.values())))
     table.insert(3, "exact sd", np.hstack(list(exact.sd.values())))
     error = float(np.sqrt(np.square((table["mean"] - table["exact mean"]) / table["exact sd"]).mean()))
-    click.echo(table.to_string(float_format="{:.3f}".format, formatters={"ess": "{:.0f}".format}))
+    formats = [location_format(row) for row in summary.to_dict("records")]
+    means = {name: list(map(format, table[name], formats)) for name in ("mean", "exact mean")}
+    others = {"r_hat": "{:.3f}".format, "ess": "{:.0f}".format}
+    show(table.assign(**means).to_string(float_format="{:.4g}".format, formatters=others))
     click.echo(f"The means are off by {error:.3f} exact posterior sds (root mean square).")
     write_json(
         flags["json_file"],
@@ -88,9 +94,10 @@ def _print_fit(results: Options) -> None:
         f"{results['observations']:,} values on {results['observed_days']:,} of {results['days']:,} days"
     )
     if effect := results["season_effect"]:
+        digits = location_format(effect)
         click.echo(
-            f"Season effect on the location: {effect['mean']:.4g} ± {effect['sd']:.2g} (95 %: "
-            f"{effect['low']:.4g} to {effect['high']:.4g})"
+            f"Season effect on the location: {effect['mean']:{digits}} ± {effect['sd']:.2g} (95 %: "
+            f"{effect['low']:{digits}} to {effect['high']:{digits}})"
         )
     if results["thursday_to_friday"] is not None:
         click.echo(f"Thursday to Friday: {results['thursday_to_friday']:+.2%}")
@@ -117,13 +124,14 @@ def _print_fit(results: Options) -> None:
 def state_space(**flags: Any) -> None:
     """Fit a dynamic g-and-k model to many observations a day."""
     from lfgibbs_ray.statespace.days import read_days
+    from lfgibbs_ray.tables.writer import csv_text
 
     data, reading, truth = _state_space_data(flags)
     if flags["describe"]:
         days = read_days(data, **reading)
         for line in (*days.notes, *(f"Warning: {warning}" for warning in days.warnings)):
             say(line)
-        click.echo(days.table().to_csv(float_format="%.9g", lineterminator="\n"), nl=False)
+        show(csv_text(days.table(), ".9g"), nl=False)
         counts = {"days": len(days.dates), "observations": days.counts.sum(), "left_out": days.notes}
         write_json(flags["json_file"], counts | {"warnings": days.warnings})
         return

@@ -1,9 +1,12 @@
 """What the studies' figures share. They never touch pyplot's global state."""
 
+import io
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
+
+from lfgibbs_ray.store.folder import write_file
 
 
 def panels(rows: int, columns: int, width: float = 4.4, height: float = 3.3) -> tuple[Figure, Any]:
@@ -15,6 +18,6 @@ def panels(rows: int, columns: int, width: float = 4.4, height: float = 3.3) -> 
 
 
 def save(figure: Figure, folder: Path, name: str) -> Path:
-    folder.mkdir(parents=True, exist_ok=True)
-    figure.savefig(folder / name, dpi=110)
+    figure.savefig(image := io.BytesIO(), format=Path(name).suffix[1:], dpi=110)
+    write_file(folder / name, image.getvalue())
     return folder / name

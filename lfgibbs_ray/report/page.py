@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from lfgibbs_ray.api.run import Run
 from lfgibbs_ray.arrays import Array, Json
 from lfgibbs_ray.diagnostics.doubts import LEAST_ESS, MOST_R_HAT, miscalibration
+from lfgibbs_ray.report.digits import summary_cells
 
 _TABLE_ROWS, _PLOTTED, _CALIBRATIONS, _PLAN_ROWS = 100, 12, 24, 60
 _TRACED_CHAINS, _TRACED_DRAWS = 8, 1000
@@ -119,6 +120,7 @@ def render_report(run: Run) -> str:
             name=run.store.rpartition("/")[2],
             warnings=run.warnings,
             info=info,
+            cells=summary_cells,
             total=len(table),
             overview=overview.head(_TABLE_ROWS).reset_index().to_dict("records"),
             rows=_chosen(table, _TABLE_ROWS if len(table) <= _TABLE_ROWS else 25).to_dict("records"),

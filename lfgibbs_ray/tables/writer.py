@@ -1,11 +1,19 @@
-"""CSV that a spreadsheet cannot take for formulas."""
+"""CSV that a spreadsheet cannot take for formulas, whichever delimiter it assumes."""
 
 import pandas as pd
 
 
-def _as_text(cell: object) -> object:
-    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+def _cell(value: object, float_format: str) -> str:
+    if isinstance(value, str):
+        guard = "'" if value.lstrip().startswith(("=", "+", "-", "@")) else ""
+        return '"' + guard + value.replace('"', '""') + '"'
+    if isinstance(value, float):
+        return "" if value != value else format(value, float_format)
+    return str(value)
 
 
-def csv_text(table: pd.DataFrame) -> str:
-    return table.reset_index().map(_as_text).to_csv(index=False, lineterminator="\n")
+def csv_text(table: pd.DataFrame, float_format: str = "") -> str:
+    """Text is always quoted and numbers never. Pandas would quote a number that it has formatted."""
+    table = table.reset_index()
+    rows = (table.columns, *table.itertuples(index=False, name=None))
+    return "".join(",".join(_cell(value, float_format) for value in row) + "\n" for row in rows)

@@ -164,7 +164,7 @@ def test_state_space_describes_and_fits_a_file(tmp_path):
     synthetic_data(0, 21, 300)[0].to_csv(file := tmp_path / "rows.csv.gz", index=False)
     reading = ["state-space", file, "--date", "date", "--value", "value"]
     lines = invoke(*reading, "--describe").stdout.splitlines()
-    assert lines[0] == "date,n,A,B,g,k" and len(lines) == 22
+    assert lines[0] == '"date","n","A","B","g","k"' and len(lines) == 22
     invoke(
         *reading,
         "--simulations",
