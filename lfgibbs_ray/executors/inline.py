@@ -9,6 +9,7 @@ import psutil
 from threadpoolctl import threadpool_limits
 
 from lfgibbs_ray.arrays import Arrays
+from lfgibbs_ray.executors.machines import note_machine, unlike_machines
 from lfgibbs_ray.notes import BlockNotes
 from lfgibbs_ray.pipeline.chains import REPORT_SECONDS, Block
 from lfgibbs_ray.pipeline.executor import Executor, K, Kind, T, Task
@@ -40,7 +41,8 @@ class InlineExecutor(Executor):
             return run_trial(lambda: problem, table, isolate=False)
 
     def check_nodes(self, job: Job) -> list[str]:
-        return []
+        note_machine(job)
+        return unlike_machines(job)
 
     def run_tasks(self, job: Job, tasks: Mapping[K, Task[T]], kind: Kind, meter: Meter) -> dict[K, T]:
         results = {}

@@ -1,6 +1,7 @@
 """Calls in a child process, so that one that hangs or crashes costs only itself."""
 
 import multiprocessing
+import os
 import signal
 from collections.abc import Callable, Iterator
 from multiprocessing.connection import Connection
@@ -42,7 +43,15 @@ def _end(pid: int) -> None:
 
 
 def isolated(call: Callable[[int], Any], count: int, timeout: float | None) -> Iterator[Any]:
-    """Yield `call(i)` for each i in order, or the `Error` that took its place."""
+    """Yield `call(i)` for each i in order, or the `Error` that took its place.
+
+    Where there is no `fork`, as on Windows, the calls run in this process.
+    """
+    if not hasattr(os, "fork") or "fork" not in multiprocessing.get_all_start_methods():
+        if timeout:
+            raise Error("A time limit needs `fork`, which this system lacks. Drop `timeout`, or use WSL.")
+        yield from (attempt(call, index) for index in range(count))
+        return
     context, done = multiprocessing.get_context("fork"), 0
     while done < count:
         receiver, sender = context.Pipe(duplex=False)

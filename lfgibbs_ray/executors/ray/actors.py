@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from lfgibbs_ray.arrays import Array, Arrays
 from lfgibbs_ray.conditionals.conditional import Conditional, Request
+from lfgibbs_ray.executors.machines import note_machine
 from lfgibbs_ray.executors.ray.shipping import Shipment
 from lfgibbs_ray.notes import BlockNotes, FitNotes
 from lfgibbs_ray.pipeline.chains import REPORT_SECONDS, Block
@@ -42,11 +43,13 @@ def _use_one_thread() -> None:
 
 def _job(shipment: Shipment) -> Job:
     """Ray reuses a worker for many tasks, so the job is unpacked once."""
-    if shipment.digest not in _latest:
+    if shipment.identity not in _latest:
         _latest.clear()
-        _latest[shipment.digest] = shipment.unpack()
+        job = shipment.unpack()
         _use_one_thread()
-    return _latest[shipment.digest]
+        note_machine(job)
+        _latest[shipment.identity] = job
+    return _latest[shipment.identity]
 
 
 @_remote(max_retries=0)
@@ -56,6 +59,7 @@ def task(shipment: Shipment, function: Callable[..., Any], *arguments: Any, **op
 
 @_remote(max_retries=0)
 def trial_task(shipment: Shipment, table: Arrays | None, *, isolate: bool) -> Trial:
+    _latest.clear()  # unpacking replaces the folder and the environment of that job
     _use_one_thread()
     return run_trial(shipment.unpack, table, isolate)
 

@@ -2,15 +2,18 @@
 
 import logging
 import os
-import socket
+import secrets
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
 import ray
 
 from lfgibbs_ray.errors import Error
+from lfgibbs_ray.executors.ray.addresses import CLIENT_PORT, Endpoint
+from lfgibbs_ray.executors.ray.environment import Environment, remember_names
 
 _EMBEDDED_ENVIRONMENT = {
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -21,6 +24,8 @@ _EMBEDDED_ENVIRONMENT = {
 }
 _OBJECT_STORE_BYTES = 400_000_000  # bulk data goes through the store, not through Ray
 _QUIET: dict[str, Any] = {"log_to_driver": False, "logging_level": logging.ERROR}
+_UV_HOOK = "RAY_ENABLE_UV_RUN_RUNTIME_ENV"
+_log = logging.getLogger("lfgibbs_ray")
 
 
 class Embedded:
@@ -33,21 +38,70 @@ class Embedded:
     spare_actors: dict[str, list[Any]] | None = None
 
 
-def _listening(address: str) -> bool:
-    host, _, port = address.rpartition(":")
-    try:
-        socket.create_connection((host.strip("[]"), int(port)), timeout=5).close()
-    except (OSError, ValueError):
-        return False
-    return True
-
-
 def _started_by_user() -> str | None:
     """The cluster that `ray start` or `ray up` left running on this machine, if any."""
     from ray._private.services import find_bootstrap_address
 
     address = find_bootstrap_address(None)
-    return address if address and _listening(address) else None
+    return address if address and Endpoint.of(address).listening() else None
+
+
+def _allowed_cpus() -> int:
+    """Ray counts the machine's or the container's, whatever `taskset` or Slurm allow this process."""
+    from ray._private.utils import get_num_cpus
+
+    limits = [int(get_num_cpus(override_docker_cpu_warning=True))]
+    if hasattr(os, "sched_getaffinity"):
+        limits.append(len(os.sched_getaffinity(0)))
+    if (allocated := os.environ.get("SLURM_CPUS_ON_NODE", "")).isdecimal():  # not every site binds jobs
+        limits.append(int(allocated))
+    return max(1, min(limits))
+
+
+def _has_place_for_token() -> bool:
+    if os.environ.get("RAY_AUTH_TOKEN") or os.environ.get("RAY_AUTH_TOKEN_PATH"):
+        return True
+    try:
+        file = Path.home() / ".ray" / "auth_token"
+        nearest = next(path for path in (file, *file.parents) if path.exists())
+    except (OSError, RuntimeError):
+        return False
+    return os.access(file, os.R_OK) if nearest == file else nearest.is_dir() and os.access(nearest, os.W_OK)
+
+
+def _use_passing_token(stack: ExitStack) -> None:
+    """Authentication stays on, with a token that is in no file and ends with this Ray."""
+    from ray._private.authentication.authentication_token_setup import AuthenticationTokenLoader
+
+    forget = AuthenticationTokenLoader.instance().reset_cache
+    forget()
+    stack.callback(forget)
+    os.environ["RAY_AUTH_TOKEN"] = secrets.token_hex(32)
+    stack.callback(os.environ.pop, "RAY_AUTH_TOKEN", None)
+
+
+def _init(address: str, **options: Any) -> None:
+    """Under `uv run`, Ray would upload the working folder, stores and all. Models travel without that."""
+    from ray._private import ray_constants
+
+    asked_for = address != "local" and _UV_HOOK in os.environ and getattr(ray_constants, _UV_HOOK, False)
+    with patch.object(ray_constants, _UV_HOOK, asked_for, create=True):
+        ray.init(address, **options, **_QUIET)
+
+
+def _log_notices(stack: ExitStack) -> None:
+    """Ray prints a notice of each dead worker whatever `log_to_driver` says, though the run goes on."""
+    from ray._private import worker
+
+    show = getattr(worker, "print_to_stdstream", print)
+
+    def log(data: dict[str, Any], *arguments: Any, **options: Any) -> None:
+        if data.get("pid") == "raylet":
+            _log.info("Ray says: %s", "\n".join(data["lines"]))
+        else:
+            show(data, *arguments, **options)
+
+    stack.enter_context(patch.object(worker, "print_to_stdstream", log, create=True))
 
 
 def _start_embedded(stack: ExitStack, cpus: int | None) -> None:
@@ -63,42 +117,58 @@ def _start_embedded(stack: ExitStack, cpus: int | None) -> None:
         if not hasattr(node.Node, "start_api_server"):
             raise Error(f"Ray {ray.__version__} cannot be kept to loopback. Call ray.init() yourself first.")
         starting.enter_context(patch.object(node.Node, "start_api_server", lambda *args, **options: None))
-        ray.init(
-            "local", num_cpus=cpus, include_dashboard=False, object_store_memory=_OBJECT_STORE_BYTES, **_QUIET
-        )
+        cpus = cpus or _allowed_cpus()
+        _init("local", num_cpus=cpus, include_dashboard=False, object_store_memory=_OBJECT_STORE_BYTES)
 
 
 def _connect(address: str) -> None:
-    if address != "auto" and not _listening(address):
+    if address != "auto" and not Endpoint.of(address).listening():
         raise Error(
-            f"No Ray cluster answers at {address!r}. Give the head's host:port, or no address to run here."
+            f"No Ray cluster answers at {address!r}. Give the head's host:port, ray://host:{CLIENT_PORT} for "
+            "Ray Client, or no address to run here."
         )
+    if address.startswith("ray://") and not address.rpartition(":")[2].isdecimal():
+        address = f"{address.rstrip('/')}:{CLIENT_PORT}"
     try:
-        ray.init(address, **_QUIET)
+        _init(address)
     except (ConnectionError, RuntimeError, ray.exceptions.RayError) as error:
         raise Error(f"Cannot join the Ray cluster at {address!r}: {error}") from error
+
+
+def _require_joined(address: str) -> None:
+    joined = [ray.get_runtime_context().gcs_address]
+    if (client := ray.util.client.ray).is_connected():
+        joined.insert(0, f"ray://{client.get_context().client_worker._conn_str}")
+    if not any(Endpoint.of(address).same_as(Endpoint.of(known)) for known in joined):
+        raise Error(
+            f"This process has already joined the Ray at {joined[0]}. Drop `address`, or call ray.shutdown()."
+        )
+
+
+def callers_environment() -> Environment:
+    """As much of it as the joined Ray's workers may have."""
+    node = ray._private.worker._global_node
+    private = node is not None and node.is_head() and len(ray.nodes()) == 1
+    set_for_workers = ray.get_runtime_context().runtime_env.get("env_vars") or {}
+    return Environment.of_caller(private=private, set_for_workers=set_for_workers)
 
 
 @contextmanager
 def connected(cpus: int | None, address: str | None) -> Iterator[None]:
     """See `ray_session` for the order of preference."""
-    if ray.is_initialized():
-        joined = ray.get_runtime_context().gcs_address
-        if (
-            address not in (None, "auto", "local")
-            and str(address).rpartition(":")[2] != joined.rpartition(":")[2]
-        ):
-            raise Error(
-                f"This process has already joined the Ray at {joined}. Drop `address`, or call "
-                "ray.shutdown()."
-            )
-        yield
-        return
-    address = address or os.environ.get("RAY_ADDRESS") or _started_by_user()
+    remember_names()
     with ExitStack() as stack:
-        stack.callback(ray.shutdown)
-        if address in (None, "local"):
-            _start_embedded(stack, cpus)
+        _log_notices(stack)
+        if ray.is_initialized():
+            if address not in (None, "auto", "local"):
+                _require_joined(str(address))
         else:
-            _connect(str(address))
+            address = address or os.environ.get("RAY_ADDRESS") or _started_by_user() or "local"
+            if address == "local" and not _has_place_for_token():
+                _use_passing_token(stack)
+            stack.callback(ray.shutdown)
+            if address == "local":
+                _start_embedded(stack, cpus)
+            else:
+                _connect(str(address))
         yield

@@ -8,9 +8,10 @@ import psutil
 import ray
 
 from lfgibbs_ray.arrays import Arrays
+from lfgibbs_ray.executors.machines import note_machine, unlike_machines
 from lfgibbs_ray.executors.ray import actors
-from lfgibbs_ray.executors.ray.connection import Embedded
-from lfgibbs_ray.executors.ray.nodes import check_nodes
+from lfgibbs_ray.executors.ray.connection import Embedded, callers_environment
+from lfgibbs_ray.executors.ray.nodes import require_store_on_every_node
 from lfgibbs_ray.executors.ray.scheduler import ActorPool, Capacity, Failures, TaskSlots, run_all
 from lfgibbs_ray.executors.ray.shipping import pack
 from lfgibbs_ray.notes import BlockNotes
@@ -24,13 +25,16 @@ from lfgibbs_ray.pipeline.trial import Trial
 class RayExecutor(Executor):
     def __init__(self, cpus: int | None) -> None:
         self.capacity, self.spare = Capacity(cpus), Embedded.spare_actors or {}
+        self.environment = callers_environment()
+        self._checked: Job | None = None
         self._held: tuple[Job, Any, ActorPool] | None = None
 
     def _hold(self, job: Job) -> tuple[Any, ActorPool]:
         """The job as workers receive it, and its conditional actors."""
         if self._held is None or self._held[0] is not job:
             self.release()
-            shipment, create = ray.put(pack(job)), actors.ConditionalActor.remote  # type: ignore[attr-defined]
+            shipment = ray.put(pack(job, self.environment))
+            create = actors.ConditionalActor.remote  # type: ignore[attr-defined]
             pool = ActorPool(create, shipment, self.capacity.present, self.spare.get("conditional"))
             self._held = job, shipment, pool
         return self._held[1:]
@@ -45,7 +49,7 @@ class RayExecutor(Executor):
 
     def try_problem(self, problem: Problem, table: Arrays | None, meter: Meter) -> Trial:
         found: list[Trial] = []
-        shipment, failures = pack(problem), Failures("The trial of the simulator")
+        shipment, failures = pack(problem, self.environment), Failures("The trial of the simulator")
 
         def submit(_: Any, item: int) -> Any:
             return actors.trial_task.remote(shipment, table, isolate=failures.losses[item] > 0)
@@ -58,7 +62,11 @@ class RayExecutor(Executor):
         return found[0]
 
     def check_nodes(self, job: Job) -> list[str]:
-        return check_nodes(job, self._hold(job)[0])
+        if self._checked is not job:  # asked again, it only adds the nodes that have worked since
+            require_store_on_every_node(job, self._hold(job)[0])
+            note_machine(job, computes=False)
+            self._checked = job
+        return unlike_machines(job)
 
     def run_tasks(self, job: Job, tasks: Mapping[K, Task[T]], kind: Kind, meter: Meter) -> dict[K, T]:
         (shipment, conditionals), failures = self._hold(job), Failures(meter.name.capitalize())

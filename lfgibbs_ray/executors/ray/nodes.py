@@ -8,6 +8,7 @@ from ray.exceptions import RayError, RayTaskError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from lfgibbs_ray.errors import Error, listed
+from lfgibbs_ray.executors.machines import note_machine
 from lfgibbs_ray.executors.ray import actors
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.store import lease
@@ -22,10 +23,11 @@ def _sees_store(job: Job) -> bool:
         if time.monotonic() > deadline:
             return False
         time.sleep(0.5)
+    note_machine(job)
     return True
 
 
-def check_nodes(job: Job, shipment: Any) -> list[str]:
+def require_store_on_every_node(job: Job, shipment: Any) -> None:
     """Every node must see this writer's own token in the store."""
     asked = {}
     for node in (node for node in ray.nodes() if node["Alive"]):
@@ -46,4 +48,3 @@ def check_nodes(job: Job, shipment: Any) -> list[str]:
             "file system that every node mounts at the same path, or on s3:// with credentials on "
             "every node."
         )
-    return []

@@ -12,6 +12,7 @@ import random
 import sys
 import sysconfig
 import tempfile
+import uuid
 from dataclasses import dataclass
 from pathlib import Path
 from types import FunctionType, ModuleType
@@ -21,6 +22,8 @@ import cloudpickle
 import numpy as np
 
 from lfgibbs_ray.errors import Error
+from lfgibbs_ray.executors.ray.child_processes import share_with_children
+from lfgibbs_ray.executors.ray.environment import Environment
 
 _MOST_SOURCE_BYTES = 20_000_000
 _INSTALLED = tuple(
@@ -47,6 +50,7 @@ class _Pickler(cloudpickle.Pickler):
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file)
         self.functions: list[FunctionType] = []
+        self.by_value: list[Any] = []  # functions and classes
         self.latest: Any = None
 
     def reducer_override(self, value: Any) -> Any:
@@ -56,7 +60,10 @@ class _Pickler(cloudpickle.Pickler):
         for find in (_numpy_global_state, _python_global_state):
             if value is find():
                 return find, ()
-        return super().reducer_override(value)
+        reduced = super().reducer_override(value)
+        if reduced is not NotImplemented and isinstance(value, FunctionType | type):
+            self.by_value += [] if value.__module__ == "builtins" else [value]
+        return reduced
 
 
 def _is_local(module: ModuleType | None, name: str | None) -> bool:
@@ -105,20 +112,24 @@ class Shipment:
     payload: bytes
     sources: dict[str, dict[str, bytes]]
     folder: str
-    digest: str
+    environment: Environment
+    identity: str
 
     def unpack(self) -> Any:
         """A fresh copy each time."""
+        self.environment.adopt()
         if os.path.isdir(self.folder):
             os.chdir(self.folder)  # so that a simulator's relative paths mean what they do in the driver
         for root, files in self.sources.items():
             _put_in_place(root, files)
         try:
-            return cloudpickle.loads(self.payload)
+            value, definitions = cloudpickle.loads(self.payload)
         except ImportError as error:
             raise Error(
                 f"A worker cannot load the model: {error}. Install that package on every node."
             ) from error
+        share_with_children(self.identity, definitions, self.unpack)
+        return value
 
 
 def _put_in_place(root: str, files: dict[str, bytes]) -> None:
@@ -164,7 +175,7 @@ def _unpicklable(pickler: _Pickler, error: Exception) -> Error:
     )
 
 
-def pack(value: Any) -> Shipment:
+def pack(value: Any, environment: Environment) -> Shipment:
     local = [m for name, m in list(sys.modules.items()) if name != "__main__" and m and _is_local(m, name)]
     already = cloudpickle.list_registry_pickle_by_value()
     local = [m for m in local if sys.modules.get(m.__name__) is m and m.__name__ not in already]
@@ -175,7 +186,7 @@ def pack(value: Any) -> Shipment:
         try:
             for module in by_value:
                 cloudpickle.register_pickle_by_value(module)
-            pickler.dump(value)
+            pickler.dump((value, pickler.by_value))  # the list fills while the value is pickled
         except Exception as error:
             failure = _unpicklable(pickler, error)
             continue
@@ -183,7 +194,6 @@ def pack(value: Any) -> Shipment:
             for module in by_value:
                 cloudpickle.unregister_pickle_by_value(module)
         sources = {str(root): _sources(root) for root in sorted({_import_root(f) for f in pickler.functions})}
-        payload = file.getvalue()
-        return Shipment(payload, sources, os.getcwd(), hashlib.sha256(payload).hexdigest())
+        return Shipment(file.getvalue(), sources, os.getcwd(), environment, uuid.uuid4().hex)
     assert failure is not None
     raise failure
