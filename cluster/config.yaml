@@ -18,13 +18,15 @@ upscaling_speed: 10
 
 file_mounts:
   ~/lfgibbs_ray: .
+  # This machine's versions. `make install` writes them, and so does: python cluster/pin_versions.py
+  ~/lfgibbs_versions.txt: cluster/pins/versions.txt
 rsync_exclude: [.git, .venv, runs, "*.zarr", __pycache__, ".*_cache"]
 rsync_filter: [.gitignore]
 
 setup_commands:
   - test -x ~/lfgibbs_venv/bin/pip || python3 -m venv ~/lfgibbs_venv
   # The package source. Add whatever your own models import.
-  - ~/lfgibbs_venv/bin/pip install --quiet --editable "$HOME/lfgibbs_ray[s3]"
+  - ~/lfgibbs_venv/bin/pip install --quiet -c ~/lfgibbs_versions.txt --editable "$HOME/lfgibbs_ray[s3]"
   # Ray's own commands over SSH find `ray` and `python` through this file.
   - grep -qs lfgibbs_venv ~/.bashrc || echo 'export PATH="$HOME/lfgibbs_venv/bin:$PATH"' >> ~/.bashrc
 

@@ -4,6 +4,8 @@ They hang on a bridge in the caller's network namespace, which must have no rout
 """
 
 import os
+import shlex
+import shutil
 import subprocess
 import sys
 import time
@@ -13,6 +15,16 @@ from pathlib import Path
 import psutil
 
 SUBNET = "10.77.0"
+_PACKAGES = {
+    "/usr/sbin/sshd": "openssh-server",
+    "ssh": "openssh-client",
+    "ssh-keygen": "openssh-client",
+    "rsync": "rsync",
+    "ip": "iproute2",
+    "unshare": "util-linux",
+}
+# These choose the kernels that do the arithmetic, and SSH does not pass them on.
+_ARITHMETIC = ("OPENBLAS_", "MKL_", "BLIS_", "NPY_", "NUMBA_CPU_", "NUMBA_ENABLE_AVX", "GLIBC_TUNABLES")
 
 # `ray stop` kills by name, which is safe only in a process namespace of its own.
 _BOOT = """
@@ -34,14 +46,22 @@ def sh(*command, **options):
     return subprocess.run([str(part) for part in command], check=True, **options)
 
 
+def lacking():
+    packages = sorted({package for program, package in _PACKAGES.items() if not shutil.which(program)})
+    return packages + (["root"] if os.geteuid() else [])
+
+
+def login_script():
+    settings = [f"{name}={value}" for name, value in os.environ.items() if name.startswith(_ARITHMETIC)]
+    return f'export PATH="$HOME/bin:$PATH" AWS_EC2_METADATA_DISABLED=true {shlex.join(settings)}\n'
+
+
 class Host:
     def __init__(self, folder, number, sshd_config):
         self.address, self.home = f"{SUBNET}.{number}", folder / f"home-{number}"
         (self.home / "bin").mkdir(parents=True)
         (self.home / "bin" / "python3").symlink_to(os.path.realpath(sys.executable))
-        (self.home / ".bash_profile").write_text(
-            'export PATH="$HOME/bin:$PATH" AWS_EC2_METADATA_DISABLED=true\n'
-        )
+        (self.home / ".bash_profile").write_text(login_script())
         (self.home / ".bashrc").touch()
         namespaces = ["--net", "--mount", "--uts", "--ipc", "--pid", "--fork", "--kill-child", "--mount-proc"]
         arguments = [self.home, f"host-{number}", self.address, sshd_config]
@@ -49,11 +69,19 @@ class Host:
             self.process = psutil.Popen(
                 ["unshare", *namespaces, "bash", "-c", _BOOT, "boot", *map(str, arguments)], stderr=log
             )
-        while not self.process.children():
-            time.sleep(0.05)
+        self._wait_until(self.process.children)
         self.link = f"veth{number}"
         sh("ip", "link", "add", self.link, "type", "veth", "peer", "name", "eth0", "netns", self.process.pid)
         sh("ip", "link", "set", self.link, "master", "cluster0", "up")
+        self._wait_until(lambda: "Server listening" in (self.home / "sshd.log").read_text())
+
+    def _wait_until(self, condition):
+        deadline = time.monotonic() + 30
+        while not condition():
+            if self.process.poll() is not None or time.monotonic() > deadline:
+                self.power_off()
+                raise AssertionError(f"{self.address} did not boot: {(self.home / 'sshd.log').read_text()}")
+            time.sleep(0.05)
 
     def titles(self):
         found = []
@@ -74,6 +102,7 @@ class Host:
 @contextmanager
 def hosts(folder: Path, count: int):
     """Yields the hosts, and the key that logs in to them as root."""
+    assert not lacking(), f"The cluster test needs {', '.join(lacking())}."
     links = sh("ip", "-o", "link", capture_output=True, text=True).stdout.splitlines()
     assert all(" lo:" in line or "NONE" in line for line in links), "run this through scripts/without-network"
     for name in ("login", "host"):

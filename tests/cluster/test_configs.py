@@ -1,7 +1,13 @@
+import json
+import re
+import runpy
+import subprocess
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
 import yaml
+from cluster.hosts import hosts, login_script
 from ray.autoscaler._private.util import prepare_config, validate_config
 
 FOLDER = Path(__file__).parents[2] / "cluster"
@@ -15,3 +21,41 @@ def test_config_passes_rays_validation_and_stays_closed(name):
     assert "--dashboard-host=127.0.0.1" in config["head_start_ray_commands"][-1]
     with pytest.raises(Exception, match="token"):
         validate_config(config | {"auth_mode": "open"})
+
+
+@pytest.mark.parametrize("name", ["config.yaml", "aws.yaml"])
+def test_nodes_install_the_versions_of_this_machine(name):
+    config, script = yaml.safe_load((FOLDER / name).read_text()), runpy.run_path(FOLDER / "pin_versions.py")
+    (mounted,) = [at for at, own in config["file_mounts"].items() if FOLDER.parent / own == script["FILE"]]
+    (install,) = [command for command in config["setup_commands"] if "pip install" in command]
+    assert f"-c {mounted} " in install
+    pins = script["pins"]().splitlines()
+    assert {f"{package}=={version(package)}" for package in ("ray", "numpy", "zarr")} <= set(pins)
+    assert all(re.fullmatch(r"[\w.-]+==[\w.!]+", pin) for pin in pins)
+
+
+def test_on_aws_only_the_head_starts_instances_and_ray_opens_no_port():
+    types = yaml.safe_load((FOLDER / "aws.yaml").read_text())["available_node_types"]
+    head, worker = (types[name]["node_config"] for name in ("head", "spot"))
+    assert head["SecurityGroupIds"] and head["SecurityGroupIds"] == worker["SecurityGroupIds"]
+    assert head["IamInstanceProfile"] != worker["IamInstanceProfile"]
+    of_head, of_worker = (
+        set(
+            re.findall(r"'(\w+:[A-Z]\w+)'", str(json.loads((FOLDER / f"aws-{role}-policy.json").read_text())))
+        )
+        for role in ("head", "worker")
+    )
+    assert {"ssm:GetParameters", "ec2:RunInstances", "iam:PassRole"} | of_worker <= of_head
+    assert {action.partition(":")[0] for action in of_worker} == {"s3"}
+
+
+def test_the_cluster_test_says_at_once_what_it_lacks(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(AssertionError, match="needs .*rsync"), hosts(tmp_path, 1):
+        pass
+
+
+def test_its_hosts_get_the_callers_arithmetic_settings_unchanged(monkeypatch):
+    monkeypatch.setenv("OPENBLAS_ANY_SETTING", odd := "a b'$c")
+    script = login_script() + 'printf %s "$OPENBLAS_ANY_SETTING"'
+    assert subprocess.check_output(["/bin/sh", "-c", script], env={}, text=True) == odd

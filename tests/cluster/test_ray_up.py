@@ -50,6 +50,7 @@ def test_replicates_survive_a_lost_worker_on_a_real_cluster():
         hosts(folder := Path(name), 3) as (machines, key),
     ):
         head, _, doomed = machines
+        subprocess.run([sys.executable, ROOT / "cluster/pin_versions.py"], check=True)
         (file := folder / "config.yaml").write_text(yaml.safe_dump(adapted_config(machines, key)))
         own = {
             name: value for name, value in os.environ.items() if not name.startswith(("RAY_", "PYTHONPATH"))
@@ -81,6 +82,8 @@ def test_replicates_survive_a_lost_worker_on_a_real_cluster():
             300,
             "the workers join",
         )
+        pins = (ROOT / "cluster/pins/versions.txt").read_text()
+        assert all((machine.home / "lfgibbs_versions.txt").read_text() == pins for machine in machines)
         with pytest.raises(ConnectionRefusedError):
             socket.create_connection((head.address, 8265), timeout=5)
         stranger = ray("exec", file, "RAY_AUTH_TOKEN=wrong ray status --address localhost:6379")
@@ -111,3 +114,4 @@ def test_replicates_survive_a_lost_worker_on_a_real_cluster():
             lf.open_run(folder / store / "flexible-global.zarr") for store in ("cluster", "alone")
         )
         assert disturbed.finished and disturbed.posterior.equals(calm.posterior)
+        assert disturbed.warnings == calm.warnings
