@@ -3,10 +3,15 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # Goes in front of whatever starts Ray, such as scripts/without-network.
 WRAP ?=
+OLDEST ?= $(VENV)/oldest
+OLDEST_PYTHON ?= python3.11
+# Arguments for pytest, such as a folder of tests.
+TESTS ?=
 
-.PHONY: install demo test lint test-cluster faults
+.PHONY: install demo test lint test-cluster install-oldest test-oldest faults
 
 install: $(VENV)/.installed
+	$(BIN)/python cluster/pin_versions.py
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -22,7 +27,7 @@ demo: $(VENV)/.runnable
 	$(WRAP) $(BIN)/lfgibbs demo
 
 test: install
-	$(WRAP) $(BIN)/python -m pytest -q
+	$(WRAP) $(BIN)/python -m pytest -q $(TESTS)
 
 lint: install
 	$(BIN)/ruff check .
@@ -33,6 +38,17 @@ lint: install
 # Needs root, sshd, ssh, rsync and ip. Its hosts are network namespaces with no route out.
 test-cluster: install
 	scripts/without-network $(BIN)/python -m pytest -q -m cluster
+
+# Every direct dependency at its lower bound. The tools of the tests are as new as those allow.
+install-oldest:
+	$(OLDEST_PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/python -m pip install --quiet uv
+	$(OLDEST)/bin/uv pip compile --quiet --python $(OLDEST) --resolution lowest-direct --no-deps \
+		--extra s3 pyproject.toml > $(OLDEST)/bounds.txt
+	$(OLDEST)/bin/uv pip install --quiet --python $(OLDEST) -c $(OLDEST)/bounds.txt --editable ".[test]"
+
+test-oldest: install-oldest
+	$(WRAP) $(OLDEST)/bin/python -m pytest -q $(TESTS)
 
 faults: install
 	$(WRAP) $(BIN)/python scripts/faults.py --kills 50

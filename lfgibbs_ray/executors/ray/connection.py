@@ -5,7 +5,6 @@ import os
 import secrets
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
@@ -58,26 +57,18 @@ def _allowed_cpus() -> int:
     return max(1, min(limits))
 
 
-def _has_place_for_token() -> bool:
-    if os.environ.get("RAY_AUTH_TOKEN") or os.environ.get("RAY_AUTH_TOKEN_PATH"):
-        return True
+def _ensure_token(stack: ExitStack) -> None:
+    """Where `~/.ray` cannot be written, authentication stays on with a token that ends with this Ray."""
+    from ray._private.authentication import authentication_token_setup as setup
+
     try:
-        file = Path.home() / ".ray" / "auth_token"
-        nearest = next(path for path in (file, *file.parents) if path.exists())
-    except (OSError, RuntimeError):
-        return False
-    return os.access(file, os.R_OK) if nearest == file else nearest.is_dir() and os.access(nearest, os.W_OK)
-
-
-def _use_passing_token(stack: ExitStack) -> None:
-    """Authentication stays on, with a token that is in no file and ends with this Ray."""
-    from ray._private.authentication.authentication_token_setup import AuthenticationTokenLoader
-
-    forget = AuthenticationTokenLoader.instance().reset_cache
-    forget()
-    stack.callback(forget)
-    os.environ["RAY_AUTH_TOKEN"] = secrets.token_hex(32)
-    stack.callback(os.environ.pop, "RAY_AUTH_TOKEN", None)
+        setup.ensure_token_if_auth_enabled()
+    except (RuntimeError, OSError):
+        forget = setup.AuthenticationTokenLoader.instance().reset_cache
+        forget()
+        stack.callback(forget)
+        os.environ["RAY_AUTH_TOKEN"] = secrets.token_hex(32)
+        stack.callback(os.environ.pop, "RAY_AUTH_TOKEN", None)
 
 
 def _init(address: str, **options: Any) -> None:
@@ -164,8 +155,8 @@ def connected(cpus: int | None, address: str | None) -> Iterator[None]:
                 _require_joined(str(address))
         else:
             address = address or os.environ.get("RAY_ADDRESS") or _started_by_user() or "local"
-            if address == "local" and not _has_place_for_token():
-                _use_passing_token(stack)
+            if address == "local":
+                _ensure_token(stack)
             stack.callback(ray.shutdown)
             if address == "local":
                 _start_embedded(stack, cpus)
