@@ -43,6 +43,24 @@ class Limits(TypedDict):
 
 
 @dataclass(frozen=True)
+class Border:
+    """The simulator always failed where a weighted sum passed `limit`; see `simulation/failures.py`."""
+
+    plate: str | None  # where it holds for each member
+    names: list[str]
+    form: str
+    centre: list[float]
+    weights: list[float] = field(default_factory=list)
+    limit: float = 0.0
+
+
+@dataclass(frozen=True)
+class FailureRegion:
+    borders: list[Border] = field(default_factory=list)
+    unexplained: float = 0.0  # the share of all simulations that lie among failures, and beyond no border
+
+
+@dataclass(frozen=True)
 class Envelope:
     """The range of each feature, and then of each target, among the rows that a fit has seen."""
 
@@ -85,6 +103,7 @@ class FitNotes(Notes):
     columns: int
     envelope: Envelope
     limits: Any = None  # one column's `Limits`, or those of each target by name
+    failures: FailureRegion = field(default_factory=FailureRegion)
     unusable: float = 0.0
     name: str = ""
     dataset: int | None = None

@@ -6,6 +6,7 @@ from typing import Any
 
 import xarray
 
+from lfgibbs_ray.api.datasets import presentable
 from lfgibbs_ray.api.run import Run, announce
 from lfgibbs_ray.api.sources import common_settings, with_simulations
 from lfgibbs_ray.errors import Error
@@ -20,6 +21,17 @@ from lfgibbs_ray.simulation.proposal import read_proposal
 from lfgibbs_ray.store import keys
 from lfgibbs_ray.store.backend import Address
 from lfgibbs_ray.store.run_store import RunStore
+
+
+class WeightedSample(xarray.Dataset):
+    """Its `warnings` are a list, which netCDF-3 cannot hold, so a file gets them as lines of one text."""
+
+    __slots__ = ()
+
+    def to_netcdf(self, *args: Any, **options: Any) -> Any:  # type: ignore[override]
+        warnings = self.attrs.get("warnings")
+        dataset = self.assign_attrs(warnings="\n".join(warnings)) if isinstance(warnings, list) else self
+        return xarray.Dataset.to_netcdf(dataset, *args, **options)
 
 
 def importance_abc(
@@ -65,11 +77,11 @@ def importance_abc(
     stored, warnings = RunStore(call.store), Run(store).warnings
     manifest, sample = stored.existing_manifest(), stored.records.read_bundle(keys.IMPORTANCE_SAMPLE)[0]
     announce(warnings)
-    return xarray.Dataset(
+    dataset = (WeightedSample if warnings else xarray.Dataset)(
         {
             output["name"]: (("draw", *output["dims"]), sample[output["name"]])
             for output in manifest["outputs"]
         },
         coords={**manifest["coords"], "importance_weight": ("draw", sample["draw"])},
-        attrs={"warnings": warnings},
     )
+    return presentable(dataset, manifest).assign_attrs(warnings=warnings)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lfgibbs_ray.api.datasets import presentable
 from lfgibbs_ray.arrays import Arrays, Json, flat_rows
 from lfgibbs_ray.diagnostics.convergence import STORED_INTERVALS, scalar_labels, summarise
 from lfgibbs_ray.diagnostics.plan import plan_text
@@ -94,7 +95,7 @@ class Run:
             if name not in dataset.variables
         ]:
             raise Damaged.at(self._store.address, f"posterior/{missing[0]}")
-        return dataset[names].isel(draw=slice(self._committed))
+        return presentable(dataset[names].isel(draw=slice(self._committed)), self._manifest)
 
     @cached_property
     def _checks(self) -> Json:

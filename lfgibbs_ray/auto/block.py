@@ -11,7 +11,7 @@ from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.notes import Description, Plan
 from lfgibbs_ray.updates.context import Context
-from lfgibbs_ray.updates.guards import keep_possible
+from lfgibbs_ray.updates.guards import draw_where_it_simulates, failing, keep_possible, overlay
 from lfgibbs_ray.updates.protocols import Update
 
 
@@ -45,9 +45,13 @@ class BlockUpdate(Update):
         return self._learners
 
     def step(self, rng: Rng, values: Arrays, context: Context) -> Arrays:
-        drawn: Arrays = {}
-        for learner in self.learners:
-            drawn[learner.prior.name] = learner.draw(rng, values | drawn, context)
+        def draw() -> Arrays:
+            drawn: Arrays = {}
+            for learner in self.learners:
+                drawn[learner.prior.name] = learner.draw(rng, values | drawn, context)
+            return drawn
+
+        drawn = draw_where_it_simulates(self.graph, values, draw, context, self.learners[0].name, self.stale)
         return keep_possible(self.graph, values, drawn, self.stale)
 
     def describe(self) -> Description:
@@ -86,7 +90,13 @@ class CollapsedUpdate(Update):
         drawn: Arrays = {}
         for block in self.blocks:
             drawn |= block.step(rng, values | drawn, context)
-        return drawn
+        # A member that kept its stale value may not suit the new values outside the plate.
+        graph, borders = self.blocks[0].graph, context.notes(self.learners[0].name).failures.borders
+        if not borders:
+            return drawn
+        return overlay(
+            failing(graph, values | drawn, borders) & ~failing(graph, values, borders), values, drawn
+        )
 
     def describe(self) -> Description:
         columns = [column for block in self.blocks for column in block.describe().columns]

@@ -19,6 +19,7 @@ from lfgibbs_ray.errors import Error
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.notes import Calibration, FitNotes, Plan
+from lfgibbs_ray.simulation.failures import failure_region
 from lfgibbs_ray.simulation.neighbours import coordinates, squared_distances
 from lfgibbs_ray.simulation.table import Table
 from lfgibbs_ray.updates.context import Context, envelope
@@ -129,6 +130,7 @@ class ColumnLearner:
             effective_rows=effective_rows(design.weights[~design.unseen]),
             columns=len(features),
             limits=limits,
+            failures=failure_region(self.graph, table),
             envelope=envelope(design.x, design.targets[best.scale][:, :1]),
         )
         return Fitted(best.fit, notes)

@@ -22,7 +22,11 @@ _MOST_DISTANCE, _MOST_BIAS, _MOST_SPREAD, _MOST_EXPLAINED, _MOST_COUPLING = 0.06
 _MOST_OUTSIDE, _MOST_UNUSABLE = 0.05, 0.01
 _LEAST_ROWS, _LEAST_ROWS_PER_COLUMN = 200, 20
 _LEAST_ACCEPTANCE = 0.01
+_MOST_UNEXPLAINED, _MOST_FAILING = 0.03, 0.2
 _SHARED_TERMS, _MOST_MAGNIFIED = 5, 0.3
+_STATE_THE_CONSTRAINT = (
+    "Write the constraint into the priors, as in high=lambda low: stats.uniform(low, 1 - low)."
+)
 
 
 def outside_observation(surveys: Sequence[SurveyNotes], ensemble: bool) -> list[str]:
@@ -114,6 +118,11 @@ def poor_fits(fits: Sequence[FitNotes]) -> list[str]:
             found.append(sentence.format(name=name + which, detail=hits[0][0]))
         if len(cases) > 5:
             found[-1] += f" The same holds for {listed(list(cases)[5:])}."
+    if (share := max((notes.failures.unexplained for notes in fits), default=0)) > _MOST_UNEXPLAINED:
+        found.append(
+            f"At least {share:.0%} of the simulations lie in a region where the simulator seems always to "
+            f"fail, and whose border could not be learned. Some draws may lie in it. {_STATE_THE_CONSTRAINT}"
+        )
     return found
 
 
@@ -189,7 +198,18 @@ def outside_states(tallies: Arrays) -> list[str]:
         for n, s in shares.items()
         if n.startswith("accepted/") and s.min() < _LEAST_ACCEPTANCE
     ]
+    failing = [
+        n.removeprefix("failing/")
+        for n, s in shares.items()
+        if n.startswith("failing/") and s.max() > _MOST_FAILING
+    ]
     found = []
+    if failing:
+        found.append(
+            f"Over {_MOST_FAILING:.0%} of the draws for {listed(failing)} fell where the simulator always "
+            "fails, and were drawn again. The posterior lies against that border, where the conditional fits "
+            f"poorly. {_STATE_THE_CONSTRAINT}"
+        )
     if outside:
         found.append(
             f"The chains visited states outside what was simulated, so the conditional of {listed(outside)} "

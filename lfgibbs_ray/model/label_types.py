@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+OBJECT_TYPES = ("day", "zoned date")  # for which NumPy has no type that selects by them
+
 
 def label_type(labels: Sequence[Any]) -> str | None:
     """None for labels that are kept as they are, or stay text."""
@@ -16,6 +18,8 @@ def label_type(labels: Sequence[Any]) -> str | None:
 
     if every(datetime.timedelta | np.timedelta64):
         return "duration"
+    if all(type(label) is datetime.date for label in labels):
+        return "day"
     if every(datetime.date | np.datetime64):
         zoned = {getattr(label, "tzinfo", None) is not None for label in labels}
         return None if len(zoned) > 1 else "zoned date" if zoned.pop() else "date"
@@ -29,8 +33,11 @@ def label_type(labels: Sequence[Any]) -> str | None:
 def restored(texts: Sequence[Any], kind: str | None) -> Any:
     import pandas
 
-    if kind in ("date", "zoned date"):
-        return pandas.to_datetime(list(texts), format="ISO8601", utc=kind == "zoned date")
+    if kind == "date":
+        return pandas.to_datetime(list(texts), format="ISO8601")
+    if kind in OBJECT_TYPES:
+        read = datetime.date.fromisoformat if kind == "day" else pandas.Timestamp
+        return pandas.Index(list(map(read, texts)), dtype=object)
     if kind == "duration":
         return pandas.to_timedelta(list(texts))
     if kind == "boolean":

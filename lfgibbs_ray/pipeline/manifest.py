@@ -65,6 +65,7 @@ def build_manifest(job: Job, fingerprint: Json, origin: Any, metadata: Json) -> 
             "grid": vars(job.grid),
             "outputs": job.layout[0],
             "coords": job.layout[1],
+            "label_types": {n: p.label_type for n, p in problem.graph.plates.items() if p.label_type},
             "versions": library_versions(),
             "metadata": metadata,
         }

@@ -1,7 +1,5 @@
 """A trial of the user's code before any work: its shapes, its randomness, and its fingerprint."""
 
-import pickle
-import random
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -17,15 +15,12 @@ from lfgibbs_ray.model.schema import Schema, Shapes, Variable
 from lfgibbs_ray.pipeline.problem import Problem
 from lfgibbs_ray.simulation.features import summary_map
 from lfgibbs_ray.simulation.isolation import isolated
+from lfgibbs_ray.simulation.noise import CALLS_IN_ALL, OWN_GENERATOR, Findings, check_noise, equal
 from lfgibbs_ray.simulation.proposal import Proposal
-from lfgibbs_ray.simulation.simulator import call_simulator, checked_summaries, valid_rows
+from lfgibbs_ray.simulation.simulator import valid_rows
 from lfgibbs_ray.simulation.streams import Stage, seed_global_state, stream
 
 SIMULATOR = "the simulator"
-_OWN_GENERATOR = (
-    "Draw all noise from the `rng` argument, or from a seed taken from it, and not from a generator of "
-    "the simulator's own."
-)
 
 
 @dataclass(frozen=True)
@@ -85,10 +80,6 @@ def _parameters(problem: Problem, rows: int) -> Arrays:
     raise Error("The proposal hardly ever draws values that the prior allows. Check its support.")
 
 
-def _equal(a: Arrays, b: Arrays) -> bool:
-    return all(np.allclose(a[name], b[name], rtol=1e-9, atol=0, equal_nan=True) for name in a)
-
-
 def _simulate(
     load: Callable[[], Problem], problem: Problem, isolate: bool
 ) -> tuple[Arrays, Shapes, list[str]]:
@@ -109,56 +100,26 @@ def _simulate(
         doubts.append(
             "The simulator is declared not reproducible, so a resume cannot tell whether it has changed."
         )
-    elif not _equal(summaries, run(problem)):
+    elif not equal(summaries, run(problem)):
         raise Error(
             "The simulator gave two results for the same `rng` and parameters, so shards may repeat their "
-            f"noise. {_OWN_GENERATOR} If it cannot be seeded at all, declare lf.Model(..., "
+            f"noise. {OWN_GENERATOR} If it cannot be seeded at all, declare lf.Model(..., "
             "reproducible=False)."
         )
     valid = np.flatnonzero(valid_rows(summaries.values()))
     if len(valid):
-        same = take_rows(parameters, np.repeat(valid[:1], few))
-        check = partial(_check_noise, load, same)
-        (found,) = (
-            isolated(check, 1, problem.settings.timeout and 4 * few * problem.settings.timeout)
-            if forked
-            else [check(0)]
-        )
-        if isinstance(found, str):
-            raise Error(found)
-        doubts += found if isinstance(found, list) else []
+        working = take_rows(parameters, np.resize(valid, few))
+        timeout = problem.settings.timeout and CALLS_IN_ALL * few * problem.settings.timeout
+
+        def check(_: int) -> Findings:
+            return check_noise(lambda: load().graph, working, problem.reproducible)
+
+        (found,) = isolated(check, 1, timeout) if forked else [check(0)]
+        if isinstance(found, Findings):
+            if found.refusal:
+                raise Error(found.refusal)
+            doubts += found.doubts
     return parameters | summaries, shapes, doubts
-
-
-def _check_noise(load: Callable[[], Problem], same: Arrays, _: int) -> str | list[str]:
-    """A refusal, or a list of doubts. `same` repeats one set of parameters."""
-
-    def call(graph: Graph) -> tuple[Arrays, bool]:
-        rng = _stream("noise")
-        seed_global_state(rng)
-        before = _random_state(rng)
-        result = call_simulator(graph, rng, same)
-        return checked_summaries(graph, result, row_count(same), None)[0], before != _random_state(rng)
-
-    problem = load()
-    try:
-        (first, used_rng), second, fresh = call(problem.graph), call(problem.graph)[0], call(load().graph)[0]
-    except Error:
-        return []  # a failure is judged where it happens in earnest
-    noisy = not _equal(take_rows(first, slice(1, None)), take_rows(first, slice(-1)))
-    keeps_state = not _equal(first, second) and (problem.reproducible or _equal(first, fresh))
-    if keeps_state or (noisy and not used_rng and _equal(first, fresh)):
-        return f"The simulator would repeat its noise in every shard. {_OWN_GENERATOR}"
-    if not (noisy or used_rng) and _equal(first, second):
-        return [
-            f"The simulator drew no noise in a trial, so the conditionals may be degenerate. {_OWN_GENERATOR}"
-        ]
-    return []
-
-
-def _random_state(rng: Rng) -> bytes:
-    spawned = getattr(rng.bit_generator.seed_seq, "n_children_spawned", 0)
-    return pickle.dumps((rng.bit_generator.state, spawned, np.random.get_state(), random.getstate()))
 
 
 def run_trial(load: Callable[[], Problem], table: Arrays | None, isolate: bool) -> Trial:

@@ -71,6 +71,17 @@ class Table:
         """Up to `most` rows, spread evenly."""
         return self.take(np.linspace(0, self.rows - 1, min(most, self.rows)).astype(int))
 
+    @property
+    def failures(self) -> int:
+        return int(self._counts[:, 1].sum())
+
+    def failed_sample(self, most: int) -> Arrays:
+        """Up to about `most` of the failed rows, spread evenly."""
+        every = slice(None, None, -(-self.failures // most))
+        return join_rows(
+            [take_rows(self._shard(int(i))[1], every) for i in np.flatnonzero(self._counts[:, 1])]
+        )
+
     def limits(self, name: str, in_plate: bool) -> Limits | None:
         """Bounds on each element of `name`, beyond which the simulator always failed."""
 

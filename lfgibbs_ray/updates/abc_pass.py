@@ -119,6 +119,10 @@ class AbcPassUpdate(Update):
         with np.errstate(all="ignore"):
             gap = self.statistics(simulated) - self.statistics(values)
             accepted &= np.square(gap).sum(axis=-1) <= self.update.tolerance**2
+        for name, value in simulated.items():  # a failure counts even in a summary that is not compared
+            own = self.plate is not None and self.graph.plate_of.get(name) is self.plate
+            finite = np.asarray(np.isfinite(flat_rows(value, 1 + own)).all(axis=-1))
+            accepted &= finite[:, None] if self.plate and not own else finite
         context.tally(f"accepted/{self.name}", accepted)
         return {self.name: np.where(accepted[widen], new, old)}
 

@@ -1,13 +1,18 @@
-"""Checks that keep an update valid: its plate, and the support of every parameter."""
+"""Checks that keep an update valid: its plate, every parameter's support, and the simulator's domain."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Arrays, flat_rows, row_count
+from lfgibbs_ray.arrays import Array, Arrays, flat_rows, row_count
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.plate import Plate
+from lfgibbs_ray.notes import Border
+from lfgibbs_ray.simulation.failures import crossed
+from lfgibbs_ray.updates.context import Context
+
+_TRIES = 8
 
 
 def shared_plate(graph: Graph, targets: Collection[str]) -> Plate | None:
@@ -55,7 +60,56 @@ def keep_possible(graph: Graph, values: Arrays, drawn: Arrays, stale: Collection
             for state in (values, values | drawn)
         )
         impossible |= after & ~before
+    return overlay(impossible, values, drawn)
+
+
+def overlay(cells: Array, chosen: Arrays, others: Arrays) -> Arrays:
+    """`others`, with the values of `chosen` in those rows or members."""
     return {
-        name: np.where(impossible.reshape(impossible.shape + (1,) * (new.ndim - lead)), values[name], new)
-        for name, new in drawn.items()
+        name: np.where(cells.reshape(cells.shape + (1,) * (other.ndim - cells.ndim)), chosen[name], other)
+        for name, other in others.items()
     }
+
+
+def failing(graph: Graph, values: Arrays, borders: Sequence[Border], plate: Plate | None = None) -> Array:
+    """The rows, or members of `plate`, that lie where the simulator always fails."""
+    rows = row_count(values)
+    cells = np.zeros((rows, plate.size if plate else 1), bool)
+    for border in borders:
+        beyond = crossed(graph, values, border)
+        cells |= beyond if plate and border.plate == plate.name else beyond.any(axis=1, keepdims=True)
+    return cells if plate else cells[:, 0]
+
+
+def draw_where_it_simulates(
+    graph: Graph,
+    values: Arrays,
+    draw: Callable[[], Arrays],
+    context: Context,
+    learner: str,
+    stale: Collection[str] = (),
+) -> Arrays:
+    """Draw again wherever the simulator would fail, and in the end keep the old value.
+
+    That truncates the conditional as `keep_possible` does. A chain that starts in such a place is free to
+    move. Borders that involve `stale` parameters, which are about to be drawn anew, do not count.
+    """
+    drawn = draw()
+    borders = [
+        border
+        for border in context.notes(learner).failures.borders
+        if drawn.keys() & border.names and not set(stale) & set(border.names)
+    ]
+    if not borders:
+        return drawn
+    plate = shared_plate(graph, drawn)
+    # A border that ties members together can only be kept by drawing them all again.
+    plate = plate if plate and all(border.plate == plate.name for border in borders) else None
+    beyond = failing(graph, values | drawn, borders, plate)
+    context.tally(f"failing/{learner}", beyond)
+    for _ in range(_TRIES):
+        if not beyond.any():
+            return drawn
+        drawn = overlay(beyond, draw(), drawn)
+        beyond = failing(graph, values | drawn, borders, plate)
+    return overlay(beyond & ~failing(graph, values, borders, plate), values, drawn)

@@ -8,9 +8,11 @@ from lfgibbs_ray.conditionals.weights import kernel_weights
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.kernel import Kernel
+from lfgibbs_ray.simulation.failures import failure_region
 from lfgibbs_ray.simulation.features import summary_map
 from lfgibbs_ray.simulation.neighbours import coordinates
 from lfgibbs_ray.simulation.table import Table
+from lfgibbs_ray.updates.guards import failing, overlay
 from lfgibbs_ray.updates.scales import Scale
 
 
@@ -41,4 +43,6 @@ def weighted_sample(
             z = scale.forward(values[name], rng)[0]
             z = z - (offsets @ least_squares(offsets, flat_rows(z), weights)[1:]).reshape(z.shape)
             sample[name] = Scale("support", *prior.support(sample, len(kept)), integer=False).inverse(z)
+    if adjust:  # a value that it would move to where the simulator always fails stays as it was
+        sample = overlay(failing(graph, sample, failure_region(graph, table).borders), values, sample)
     return sample, weights / weights.sum()

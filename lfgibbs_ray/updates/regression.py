@@ -33,11 +33,17 @@ from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.kernel import Features, Kernel
 from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.notes import Calibration, Description, FitNotes, Limits
+from lfgibbs_ray.simulation.failures import failure_region
 from lfgibbs_ray.simulation.features import FeatureMap, summary_map
 from lfgibbs_ray.simulation.neighbours import squared_distances
 from lfgibbs_ray.simulation.table import Table
 from lfgibbs_ray.updates.context import Context, envelope
-from lfgibbs_ray.updates.guards import check_members_independent, keep_possible, shared_plate
+from lfgibbs_ray.updates.guards import (
+    check_members_independent,
+    draw_where_it_simulates,
+    keep_possible,
+    shared_plate,
+)
 from lfgibbs_ray.updates.protocols import Declaration, Fitted, Learner, Names, Update, target_names
 from lfgibbs_ray.updates.scales import Scale, narrowed
 
@@ -266,6 +272,7 @@ class RegressionUpdate(Update):
             effective_rows=effective_rows(w) * (local / len(x) if local else 1),
             columns=x.shape[1],
             limits=limits,
+            failures=failure_region(self.graph, table),
             envelope=envelope(x, z),
         )
         arrays = self.family.fit(x, z, w, rng)
@@ -347,7 +354,10 @@ class RegressionUpdate(Update):
         return parts
 
     def step(self, rng: Rng, values: Arrays, context: Context) -> Arrays:
-        return keep_possible(self.graph, values, self.draw(rng, values, context))
+        draw = partial(self.draw, rng, values, context)
+        return keep_possible(
+            self.graph, values, draw_where_it_simulates(self.graph, values, draw, context, self.name)
+        )
 
     def trial(self, rng: Rng, values: Arrays) -> Array:
         with np.errstate(all="ignore"):

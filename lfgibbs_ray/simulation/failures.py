@@ -1,0 +1,164 @@
+"""Where the simulator always fails, as learned from the failed rows: a constraint expressed by NaN.
+
+A regression on the other rows has tails that reach into that region, so the updates must stay out of it.
+"""
+
+import weakref
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.stats import rankdata
+
+from lfgibbs_ray.arrays import Array, Arrays, flat_rows, join_rows, member_cells, row_count, take_rows
+from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.notes import Border, FailureRegion
+from lfgibbs_ray.simulation.borders import fit_borders
+from lfgibbs_ray.simulation.table import Table
+
+_MOST_ROWS, _FEWEST_ROWS = 3000, 20  # of successes, and as many of failures
+_MOST_CELLS, _FEWEST_FITTED = 20_000, 300
+_MOST_TERMS, _SMALL_PLATE = 70, 10
+_NEIGHBOURS, _PROBES = 50, 500
+_learned: "weakref.WeakKeyDictionary[Table, FailureRegion]" = weakref.WeakKeyDictionary()
+
+
+def _columns(graph: Graph, values: Arrays, names: Sequence[str], plate: str | None) -> Array:
+    """(rows, members of `plate` or 1, elements)."""
+    lead = (row_count(values), graph.plates[plate].size if plate else 1)
+    parts = [
+        member_cells(
+            graph.covariates[name][None] if name in graph.covariates else values[name],
+            plate is not None and name in graph.plate_of,
+        )
+        for name in names
+    ]
+    return np.concatenate([np.broadcast_to(part, (*lead, part.shape[2])) for part in parts], 2, dtype=float)
+
+
+def terms(graph: Graph, values: Arrays, border: Border) -> Array:
+    """(rows, members or 1, terms), of which a border is a weighted sum."""
+    x = _columns(graph, values, border.names, border.plate)
+    if border.form == "log":
+        return np.log(np.maximum(np.abs(x), 1e-300))
+    if border.form == "quadratic":
+        x = np.clip(x - border.centre, -1e100, 1e100)
+        first, second = np.triu_indices(x.shape[2])
+        return np.concatenate([x, x[..., first] * x[..., second]], axis=2)
+    return x
+
+
+def crossed(graph: Graph, values: Arrays, border: Border) -> Array:
+    """(rows, members or 1)."""
+    return terms(graph, values, border) @ np.array(border.weights) > border.limit
+
+
+def failure_region(graph: Graph, table: Table) -> FailureRegion:
+    """All fits on one table share it."""
+    if table not in _learned:
+        enough = min(table.failures, table.rows) >= _FEWEST_ROWS
+        _learned[table] = _learn(graph, table) if enough else FailureRegion()
+    return _learned[table]
+
+
+@dataclass(frozen=True)
+class _Sample:
+    values: Arrays
+    failed: Array
+
+    def without(self, rows: Array) -> "_Sample":
+        return _Sample(take_rows(self.values, ~rows), self.failed[~rows])
+
+
+def _learn(graph: Graph, table: Table) -> FailureRegion:
+    most = max(_FEWEST_ROWS, min(_MOST_ROWS, 1_000_000 // table.schema.width))
+    parts = [table.sample(most), table.failed_sample(most)]
+    whole = _Sample(join_rows(parts), np.repeat([False, True], list(map(row_count, parts))))
+    sample = whole.without(_beyond_limits(graph, table, whole.values))
+    forms, borders = _forms(graph, parts[0]), list[Border]()
+    while forms and sample.failed.sum() >= _FEWEST_ROWS:
+        fits = [_fit(graph, sample, form) for form in forms]
+        best = int(np.argmax([gain for _, _, gain in fits]))
+        found, explained, _ = fits[best]
+        if not found:
+            break
+        borders += [_at_the_last_success(graph, table, border) for border in found]
+        sample = sample.without(explained)
+        del forms[best]
+    share = table.failures / (table.failures + table.rows) / whole.failed.sum()
+    return FailureRegion(borders, float(share * _still_clustered(graph, sample)))
+
+
+def _beyond_limits(graph: Graph, table: Table, values: Arrays) -> Array:
+    """Bounds on single elements already narrow the support; see `updates/scales.py`."""
+    outside = np.zeros(row_count(values), bool)
+    for name in graph.simulated:
+        if limits := table.limits(name, name in graph.plate_of):
+            cells = member_cells(values[name], name in graph.plate_of)
+            low, high = np.array(limits["low"], float), np.array(limits["high"], float)
+            outside |= ((cells < low) | (cells > high)).any(axis=(1, 2))
+    return outside
+
+
+def _whole_names(graph: Graph) -> list[str]:
+    """A small plate also counts as a vector, whose members may have to be in order."""
+    return [n for n in graph.simulated if n not in graph.plate_of or graph.plate_of[n].size <= _SMALL_PLATE]
+
+
+def _forms(graph: Graph, values: Arrays) -> list[Border]:
+    outer = [name for name in graph.simulated if name not in graph.plate_of]
+    views: list[tuple[str | None, list[str]]] = [(None, _whole_names(graph))]
+    for plate in graph.plates.values():
+        if own := [name for name in plate.members if name in graph.simulated]:
+            views.insert(0, (plate.name, [*outer, *own, *plate.covariates]))
+    forms = []
+    for name, names in views:
+        if names:
+            x = _columns(graph, take_rows(values, slice(100)), names, name)
+            width, centre = x.shape[2], np.median(x, axis=(0, 1)).tolist()
+            sizes = {"linear": width, "log": width, "quadratic": width * (width + 3) // 2}
+            forms += [Border(name, names, form, centre) for form, n in sizes.items() if n <= _MOST_TERMS]
+    return forms
+
+
+def _fit(graph: Graph, sample: _Sample, form: Border) -> tuple[list[Border], Array, float]:
+    """Borders of one form, the simulations that they explain, and how far they beat chance."""
+    rng, rows = np.random.default_rng(0), len(sample.failed)
+    size = graph.plates[form.plate].size if form.plate else 1
+    chosen = np.sort(rng.permutation(rows)[: max(_MOST_CELLS // size, _FEWEST_FITTED)])
+    values = take_rows(sample.values, chosen)
+    if sample.failed[chosen].all() or size * len(chosen) > 20 * _MOST_CELLS:
+        return [], np.zeros(rows, bool), 0.0
+    suspects = _suspects(graph, values, form.plate)
+    x, simulation = terms(graph, values, form)[suspects], chosen[np.nonzero(suspects)[0]]
+    weights, gain = fit_borders(x, sample.failed[simulation], simulation, rng)
+    borders = [replace(form, weights=own.tolist()) for own in weights]
+    explained = np.zeros(rows, bool)
+    for own in weights:
+        scores = (terms(graph, sample.values, form) @ own).max(axis=1)
+        explained |= scores > scores[~sample.failed].max()
+    return borders, explained, gain * rows / len(chosen)
+
+
+def _suspects(graph: Graph, values: Arrays, plate: str | None) -> Array:
+    """(rows, members or 1): the members whose own summaries are missing, or else all of a row's."""
+    missing = np.zeros((row_count(values), graph.plates[plate].size if plate else 1), bool)
+    for name in graph.plates[plate].members if plate else ():
+        missing |= ~np.isfinite(flat_rows(values[name], 2)).all(axis=2)
+    return missing | ~missing.any(axis=1, keepdims=True)
+
+
+def _at_the_last_success(graph: Graph, table: Table, border: Border) -> Border:
+    weights = np.array(border.weights)
+    return replace(border, limit=max(float((terms(graph, part, border) @ weights).max()) for part in table))
+
+
+def _still_clustered(graph: Graph, sample: _Sample) -> float:
+    """How many of the failures have only failures around them, more than their share would give."""
+    if not (names := _whole_names(graph)) or sample.failed.sum() <= _NEIGHBOURS:
+        return 0.0
+    ranks = rankdata(flat_rows(_columns(graph, sample.values, names, None)), axis=0)
+    probes = ranks[sample.failed][:: sample.failed.sum() // _PROBES + 1]
+    pure = sample.failed[KDTree(ranks).query(probes, _NEIGHBOURS)[1]].all(axis=1).mean()
+    return max(pure - sample.failed.mean() ** _NEIGHBOURS, 0) * sample.failed.sum()
