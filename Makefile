@@ -7,6 +7,7 @@ OLDEST ?= $(VENV)/oldest
 OLDEST_PYTHON ?= python3.11
 # Arguments for pytest, such as a folder of tests.
 TESTS ?=
+PARALLEL ?= --numprocesses 2 --dist loadfile
 
 .PHONY: install demo test lint test-cluster install-oldest test-oldest faults
 
@@ -27,7 +28,7 @@ demo: $(VENV)/.runnable
 	$(WRAP) $(BIN)/lfgibbs demo
 
 test: install
-	$(WRAP) $(BIN)/python -m pytest -q $(TESTS)
+	$(WRAP) $(BIN)/python -m pytest -q $(PARALLEL) $(TESTS)
 
 lint: install
 	$(BIN)/ruff check .
@@ -45,10 +46,10 @@ install-oldest:
 	$(OLDEST)/bin/python -m pip install --quiet uv
 	$(OLDEST)/bin/uv pip compile --quiet --python $(OLDEST) --resolution lowest-direct --no-deps \
 		--extra s3 pyproject.toml > $(OLDEST)/bounds.txt
-	$(OLDEST)/bin/uv pip install --quiet --python $(OLDEST) -c $(OLDEST)/bounds.txt --editable ".[test]"
+	$(OLDEST)/bin/uv pip install --quiet --compile-bytecode --python $(OLDEST) -c $(OLDEST)/bounds.txt --editable ".[test]"
 
 test-oldest: install-oldest
-	$(WRAP) $(OLDEST)/bin/python -m pytest -q $(TESTS)
+	$(WRAP) $(OLDEST)/bin/python -m pytest -q $(PARALLEL) $(TESTS)
 
 faults: install
 	$(WRAP) $(BIN)/python scripts/faults.py --kills 50

@@ -12,7 +12,7 @@ from typing import Any
 import click
 
 import lfgibbs_ray as lf
-from benchmarks import everyday, likelihood, peers, sbi_tasks, speed
+from benchmarks import everyday, likelihood, one_subject, peers, rows, sbi_tasks, speed
 
 _COUNT = click.IntRange(min=1)
 
@@ -98,3 +98,20 @@ _add(
     _count("--simulations", 100_000),
     _count("--rounds", 1),
 )
+_DATA = click.option("--data", required=True, type=click.Path(exists=True, file_okay=False, path_type=Path))
+_RESULTS = click.option(
+    "--results",
+    type=click.Path(file_okay=False, resolve_path=True, path_type=Path),
+    default="runs/benchmarks",
+    show_default=True,
+    help="Each finished case is kept here, and skipped next time.",
+)
+_add(
+    "rows",
+    rows.row_tables,
+    click.argument("names", nargs=-1, type=click.Choice(list(rows.MODELS))),
+    _DATA,
+    _RESULTS,
+    _count("--seeds", 3),
+)
+_add("one-subject", one_subject.one_subject, _RESULTS, _count("--seeds", 3))

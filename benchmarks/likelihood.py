@@ -45,7 +45,7 @@ def draw_case(case: Case, rng: Rng) -> tuple[Arrays, Array]:
         prior = _prior(case, name, truths)
         shape = (plates[name].size,) if name in plates else np.broadcast_shapes(*map(np.shape, prior.args))
         truths[name] = prior.rvs((2, *shape), rng)  # SciPy would drop a batch axis of one from the data
-    assert model.simulator
+    assert callable(model.simulator)
     y = model.simulator(rng, **arguments(case, truths))["y"][0]
     return {name: value[:1] for name, value in truths.items()}, y
 

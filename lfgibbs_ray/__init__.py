@@ -13,12 +13,14 @@ from lfgibbs_ray.version import VERSION
 if TYPE_CHECKING:
     from lfgibbs_ray import families
     from lfgibbs_ray.api.importance import importance_abc
+    from lfgibbs_ray.api.predict import predict, simulate
     from lfgibbs_ray.api.run import Run, open_run
     from lfgibbs_ray.api.sample import sample
     from lfgibbs_ray.executors.session import ray_session
     from lfgibbs_ray.model.kernel import Kernel
     from lfgibbs_ray.model.model import Model, one_at_a_time
     from lfgibbs_ray.model.plate import Plate
+    from lfgibbs_ray.model.rows import Rows
     from lfgibbs_ray.statespace.analysis import state_space
     from lfgibbs_ray.updates.abc_pass import AbcPass
     from lfgibbs_ray.updates.custom import CustomSweep
@@ -36,21 +38,26 @@ __all__ = [
     "Model",
     "Plate",
     "Regression",
+    "Rows",
     "Run",
     "families",
     "importance_abc",
     "one_at_a_time",
     "open_run",
+    "predict",
     "ray_session",
     "sample",
+    "simulate",
     "state_space",
 ]
 
 _HOMES = {
     "api.importance": ("importance_abc",),
+    "api.predict": ("predict", "simulate"),
     "api.run": ("Run", "open_run"),
     "api.sample": ("sample",),
     "model.model": ("Model", "one_at_a_time"),
+    "model.rows": ("Rows",),
     "model.plate": ("Plate",),
     "model.kernel": ("Kernel",),
     "updates.abc_pass": ("AbcPass",),

@@ -1,5 +1,6 @@
 """Array types and small helpers that every layer uses."""
 
+import math
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
@@ -27,7 +28,7 @@ def join_rows(parts: Sequence[Mapping[str, Array]]) -> Arrays:
 
 def flat_rows(value: Array, lead: int = 1) -> Array:
     """Every axis after the first `lead` merged into one. Also right with no rows."""
-    return value.reshape(*value.shape[:lead], int(np.prod(value.shape[lead:])))
+    return value.reshape(*value.shape[:lead], math.prod(value.shape[lead:]))
 
 
 def member_cells(value: Array, in_plate: bool) -> Array:

@@ -126,7 +126,22 @@ class SurveyNotes(Notes):
 
 @dataclass(frozen=True, kw_only=True)
 class BoxNotes(Notes):
+    """Where a round simulates. It follows the round `after`, and any between the two are skipped."""
+
     box: dict[str, list[Any]]
+    after: int | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReviewNotes(Notes):
+    """Of one data set under a row density: its `strange` rows, of which some are `named`, the parents that
+    go `outside` the simulations, and each parameter's estimated error."""
+
+    dataset: int
+    strange: int
+    named: list[str]
+    outside: list[str]
+    errors: dict[str, float]
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from lfgibbs_ray.arrays import flat_rows
 from lfgibbs_ray.auto.plan import make_plan, starting_place
-from lfgibbs_ray.conditionals.conditional import Conditional, stack_fits
+from lfgibbs_ray.conditionals.conditional import Conditional
 from lfgibbs_ray.diagnostics import doubts
 from lfgibbs_ray.diagnostics.convergence import summarise
 from lfgibbs_ray.model.observed import match_summaries, read_observed
@@ -39,7 +39,7 @@ class Bench:
         values = source.draw(self.rng, simulations)
         values |= problem.simulator.run(partial(stream, 0, Stage.SIMULATOR), values, None).summaries
         shards = np.array_split(trial.schema.pack(values), 3)
-        self.table = Table(shards.__getitem__, 3, trial.schema, source)
+        self.table = Table(shards.__getitem__, list(map(len, shards)), trial.schema, source)
         self.plan = make_plan(graph, self.table, problem.automatic, []) if problem.automatic else None
         self.sweep = problem.sweep(trial.schema, trial.example, self.plan)
         self.fits, self.conditionals = {}, {}
@@ -47,9 +47,7 @@ class Bench:
             fitted = learner.fit(self.table, self.observed, self.rng)
             calibration = learner.assess(fitted, self.table, self.observed, self.rng)
             self.fits[learner.name] = replace(fitted.notes, name=learner.name, calibration=calibration)
-            self.conditionals[learner.name] = Conditional(
-                learner.family, stack_fits(learner.family, [fitted.arrays])
-            )
+            self.conditionals[learner.name] = Conditional.of(learner.family, [fitted.arrays])
 
     def notes(self, learner):
         return [self.fits[learner]]

@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,7 @@ from threadpoolctl import threadpool_limits
 import lfgibbs_ray as lf
 
 threadpool_limits(1)  # as in a worker; spinning threads would starve Ray's
+os.environ["RAY_worker_niceness"] = "0"  # noqa: SIM112  (or the other test process would starve them)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 
@@ -36,3 +38,10 @@ def shared():
     if not (folder / "data").is_dir():
         pytest.skip("the real data sets are not in ../shared")
     return folder
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _own_settings_folder(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CONFIG_HOME", str(tmp_path_factory.mktemp("settings")))
+        yield

@@ -3,8 +3,13 @@
 import json
 from typing import TYPE_CHECKING
 
-from lfgibbs_ray.arrays import Json
+import numpy as np
+
+from lfgibbs_ray.arrays import Arrays, Json
+from lfgibbs_ray.errors import Error
+from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.label_types import OBJECT_TYPES, restored
+from lfgibbs_ray.model.labels import label_key
 
 if TYPE_CHECKING:
     import xarray
@@ -28,3 +33,27 @@ def presentable(dataset: "xarray.Dataset", manifest: Json) -> "xarray.Dataset":
         name: value if isinstance(value, str) else json.dumps(value) for name, value in dataset.attrs.items()
     }
     return dataset
+
+
+def posterior_values(graph: Graph, posterior: "xarray.Dataset") -> tuple[Arrays, Arrays]:
+    """Each parameter with a row for each draw, and which of its members the posterior lacks."""
+    given, unknown = {}, {}
+    for name, prior in graph.priors.items():
+        if name not in posterior:
+            raise Error(f"The run has no parameter {name!r}. Pass the model that it sampled.")
+        value, plate = posterior[name].values, prior.plate
+        value = value.reshape(-1, *value.shape[2 + ("dataset" in posterior.dims) :])
+        if plate and plate.name in posterior[name].dims:
+            places = {label_key(label): at for at, label in enumerate(posterior[plate.name].values)}
+            at = np.array(
+                [places.get(label_key(label), -1) for label in restored(plate.labels, plate.label_type)]
+            )
+            if plate.previous and (at[: len(places)] != np.arange(len(places))[: len(at)]).any():
+                raise Error(
+                    f"The series {plate.name!r} must begin with the run's own members, in their order."
+                )
+            value, unknown[name] = value[:, at], at < 0
+        if value.shape[1:] != prior.shape:
+            raise Error(f"{name!r} has shape {value.shape[1:]} in the run, but {prior.shape} in the model.")
+        given[name] = value
+    return given, unknown

@@ -58,6 +58,8 @@ def importance_abc(
     coordinate `importance_weight`, and the attribute `warnings`.
     """
     graph, kernel = graph_of(model), kernel or Kernel("epanechnikov", nearest=0.01)
+    if graph.table:
+        raise Error("importance_abc needs a simulator of the whole data set. Use lf.sample for lf.Rows.")
     data = read_observed(observed, graph)
     if data.ensemble or not isinstance(kernel, Kernel):
         raise Error("importance_abc takes one dict of observed summaries, and an lf.Kernel as its kernel.")

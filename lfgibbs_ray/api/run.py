@@ -1,6 +1,7 @@
 """A run, read from its store."""
 
 import logging
+import math
 import os
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -8,11 +9,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lfgibbs_ray.api.datasets import presentable
-from lfgibbs_ray.arrays import Arrays, Json, flat_rows
+from lfgibbs_ray.api.datasets import posterior_values, presentable
+from lfgibbs_ray.arrays import Array, Arrays, Json, flat_rows
 from lfgibbs_ray.diagnostics.convergence import STORED_INTERVALS, scalar_labels, summarise
 from lfgibbs_ray.diagnostics.plan import plan_text
 from lfgibbs_ray.errors import Error, quoted, whole_number
+from lfgibbs_ray.model.columns import from_numbers
+from lfgibbs_ray.model.model import Model, graph_of
 from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.notes import Result
 from lfgibbs_ray.pipeline.settings import Settings
@@ -23,6 +26,7 @@ from lfgibbs_ray.store.codec import typed
 from lfgibbs_ray.store.draws import Draws, Grid
 from lfgibbs_ray.store.run_store import RunStore
 from lfgibbs_ray.store.summaries import join_slabs, read_summaries
+from lfgibbs_ray.updates.rows.learner import WHOLE
 
 if TYPE_CHECKING:
     import pandas
@@ -46,6 +50,8 @@ class Run:
         self._draws = Draws(self._store.backend, "posterior", self._grid)
         result = self._record(keys.result(self._settings["draws"]))
         self._result = None if result is None else typed(Result, result)
+        self._model: Model | None = None  # a store holds no code, so only `lf.sample` can say
+        self._predicted: xarray.Dataset | None = None
 
     def _record(self, key: str) -> Json | None:
         return (
@@ -157,7 +163,11 @@ class Run:
             announce(new)
 
     def summary(self, interval: float = 0.9) -> "pandas.DataFrame":
-        """Mean, sd, the central `interval` from `low` to `high`, rank-normalised R-hat and bulk ESS."""
+        """Mean, sd, the central `interval` from `low` to `high`, rank-normalised R-hat and bulk ESS.
+
+        `approx_error` is how far the mean may lie from the exact posterior's, in posterior sds. It is NaN
+        where that was not estimated.
+        """
         import pandas
 
         if not 0 < interval < 1:
@@ -185,13 +195,41 @@ class Run:
             "ess": "ess",
         }
         table = pandas.DataFrame({name: statistics[key].ravel() for name, key in columns.items()}, index)
+        table["approx_error"] = self._errors()
         return table if grid.ensemble else table.droplevel("dataset")
 
-    def to_arviz(self) -> "xarray.DataTree":
-        """The posterior in memory, in the form that ArviZ 1 takes."""
+    def _errors(self) -> Array | float:
+        if not (self.finished and "rows" in self._manifest):
+            return math.nan
+        reviews = (keys.review(self._committed, dataset) for dataset in range(self._grid.datasets))
+        found = [self._store.records.read_bundle(key)[0] for key in reviews]
+        return np.concatenate([own[output["name"]] for own in found for output in self._manifest["outputs"]])
+
+    def to_arviz(self, *, log_likelihood: bool | Model = False) -> "xarray.DataTree":
+        """The posterior and the observed data in memory, in the form that ArviZ 1 takes.
+
+        It also holds the latest `lf.predict` of this object's own data. For an `lf.Rows` run,
+        `log_likelihood` adds each row's learned log density, which `loo` and `compare` need. Pass True, or
+        the run's model if it came from `lf.open_run`.
+        """
         import xarray
 
-        return xarray.DataTree.from_dict({"posterior": self.posterior.compute()})
+        from lfgibbs_ray.api.arviz import observed_data, row_log_likelihood
+
+        posterior, observed = self.posterior.compute(), self._store.records.read_bundle(keys.OBSERVED)[0]
+        groups = {"posterior": posterior, "observed_data": observed_data(observed, self._manifest)}
+        if self._predicted is not None:
+            groups["posterior_predictive"] = self._predicted
+        if log_likelihood:
+            if "rows" not in self._manifest:
+                raise Error("Only an lf.Rows run learns a likelihood.")
+            if (model := self._model if log_likelihood is True else log_likelihood) is None:
+                raise Error("A store holds no code. Pass the run's model: log_likelihood=model.")
+            values = posterior_values(graph := graph_of(model), posterior)[0]
+            groups["log_likelihood"] = row_log_likelihood(
+                graph, values, posterior, observed, self.fit(WHOLE), self._manifest
+            )
+        return xarray.DataTree.from_dict(groups)
 
     def _dataset(self, dataset: int) -> int:
         if whole_number("dataset", dataset, 0) >= self._grid.datasets:
@@ -199,15 +237,23 @@ class Run:
         return int(dataset)
 
     def simulations(self, most: int | None = None, dataset: int = 0) -> Arrays:
-        """Parameters and summaries, batch axis first: the first `most`, or all. Failed rows hold NaN."""
+        """Parameters and summaries, batch axis first: the first `most`, or all. Failed rows hold NaN.
+
+        With `lf.Rows` they are single rows: their parents and their outputs.
+        """
         settings, parts, rows = Settings(**self._settings), [], 0
         schema = Schema.from_json(self._manifest["model"]["variables"])
         table = self._dataset(dataset) if settings.separate_simulations else 0
-        for shard in range(len(settings.shards(self._manifest["shard_rows"]))):
+        ran = [str(index) for index in (0, *self._store.records.names("boxes"))]
+        for shard, (round_index, _) in enumerate(settings.shards(self._manifest["shard_rows"])):
+            if settings.pilot_rows is not None and str(round_index) not in ran:
+                continue
             parts.append(self._store.records.read(keys.shard(table, shard))[0])
             if most is not None and (rows := rows + len(parts[-1])) >= most:
                 break
-        return schema.unpack(np.concatenate(parts or [np.zeros((0, schema.width))])[:most])
+        values = schema.unpack(np.concatenate(parts or [np.zeros((0, schema.width))])[:most])
+        labels = self._manifest.get("rows", {}).get("labels", {})
+        return values | {name: from_numbers(values[name], "U", own) for name, own in labels.items()}
 
     def fit(self, name: str, dataset: int = 0) -> Arrays:
         """The arrays of a regression, by its name in the plan, for its family's `predict`."""

@@ -11,6 +11,7 @@ from lfgibbs_ray.api.run import Run, announce
 from lfgibbs_ray.api.sources import common_settings, with_simulations
 from lfgibbs_ray.errors import Error, one_of, whole_number
 from lfgibbs_ray.executors.session import executor_at
+from lfgibbs_ray.model.coordinates import MOVABLE_JOINT_FAMILIES
 from lfgibbs_ray.model.model import Model, graph_of
 from lfgibbs_ray.model.observed import read_observed
 from lfgibbs_ray.pipeline.checks import CHECKS, run_checks
@@ -20,6 +21,7 @@ from lfgibbs_ray.pipeline.settings import Settings
 from lfgibbs_ray.simulation.proposal import can_be_boxed, read_proposal
 from lfgibbs_ray.store.backend import Address
 from lfgibbs_ray.updates.custom import CustomSweep
+from lfgibbs_ray.updates.exact import Exact
 from lfgibbs_ray.updates.protocols import Declaration
 from lfgibbs_ray.updates.sweep import check_updates
 
@@ -29,14 +31,14 @@ def sample(
     observed: Any,
     *,
     store: str | os.PathLike[str] = "lfgibbs.zarr",
-    simulations: int | Mapping[str, Any] | Run | str | os.PathLike[str] = 10_000,
+    simulations: int | Mapping[str, Any] | Run | str | os.PathLike[str] | None = None,
     chains: int = 4,
     draws: int = 1000,
     warmup: int = 300,
     thin: int = 1,
     seed: int = 0,
     updates: Sequence[Declaration] | CustomSweep | None = None,
-    rounds: int = 1,
+    rounds: int | None = None,
     proposal: Mapping[str, Any] | None = None,
     initial: Mapping[str, Any] | None = None,
     separate_simulations: bool = False,
@@ -55,14 +57,17 @@ def sample(
     """Sample the posterior of `model` given the `observed` summaries, or resume doing so.
 
     Args:
-        observed: A dict of summaries, or a list of them for an ensemble of data sets.
+        observed: A dict of summaries, or a list of them for an ensemble of data sets. With `lf.Rows`, its
+            table or a dict of the outputs.
         store: A folder or an `s3://` URL. The same call on the same store resumes it.
-        simulations: How many to run, over all rounds. Or a dict of arrays that holds parameters and
-            summaries, batch axis first. Or a finished run, whose simulations are then reused, and its
+        simulations: How many to run, over all rounds: by default 10,000. With `lf.Rows`, the most rows to
+            simulate: by default 1 million or more. Or a dict of arrays that holds parameters and summaries,
+            batch axis first. Or a finished run, whose simulations are then reused, and its
             fits where they hold.
         draws: Kept per chain, after `warmup` sweeps and one in every `thin`. A larger total extends a run.
         updates: The sweep, in order. Whatever it leaves out is chosen automatically.
-        rounds: Each round after the first simulates only where the posterior was found to be.
+        rounds: Each round after the first simulates only where the posterior was found to be. By default
+            one, and with `lf.Rows` as many as it takes to settle, up to 8.
         proposal: Distributions, written like priors, to simulate from in their place.
         initial: Starting values, for all chains or for each. The rest start from an ABC sample.
         separate_simulations: Give each data set of an ensemble its own simulations and fits.
@@ -82,7 +87,7 @@ def sample(
         one_of("Each of checks", check, CHECKS)
     settings = Settings(
         simulations=0,
-        rounds=whole_number("rounds", rounds),
+        rounds=1 if rounds is None else whole_number("rounds", rounds),
         chains=whole_number("chains", chains),
         draws=whole_number("draws", draws),
         warmup=whole_number("warmup", warmup, 0),
@@ -103,11 +108,12 @@ def sample(
     )
     _check_combination(problem, checks)
     call = Call(problem, Address.of(store), serving=serving, progress=progress, metadata=dict(metadata or {}))
-    call = with_simulations(call, simulations)
+    call = with_simulations(call, simulations, rounds and settings.rounds)
     count = whole_number("calibration_datasets", calibration_datasets, 20)
     run_call(call, executor_at(cpus, address), partial(run_checks, call, checks, count))
     run = Run(store)
-    if progress and problem.automatic:
+    run._model = model
+    if progress and (problem.automatic or graph.table):
         print(run.plan, file=sys.stderr)
     announce(run.warnings)
     return run
@@ -115,6 +121,9 @@ def sample(
 
 def _check_combination(problem: Problem, checks: Sequence[str]) -> None:
     settings = problem.settings
+    if problem.graph.table:
+        _check_rows(problem, checks)
+        return
     if problem.custom and (checks or problem.initial or settings.rounds > 1 or settings.separate_simulations):
         raise Error("A custom sweep takes no checks, initial, rounds or separate_simulations.")
     if settings.separate_simulations and (
@@ -135,3 +144,26 @@ def _check_combination(problem: Problem, checks: Sequence[str]) -> None:
         )
     if problem.graph.simulator is None and {"calibration", "predictive"} & set(checks):
         raise Error("The calibration and predictive checks need the model's simulator.")
+
+
+def _check_rows(problem: Problem, checks: Sequence[str]) -> None:
+    if problem.custom or not all(type(update) is Exact for update in problem.updates):
+        raise Error(
+            "With lf.Rows, updates can only be lf.Exact. The learned row density moves all other parameters."
+        )
+    if problem.proposal or problem.settings.separate_simulations or "calibration" in checks:
+        raise Error(
+            "lf.Rows chooses its own proposals, so it takes no proposal, separate_simulations or "
+            "calibration check."
+        )
+    exact = {name for update in problem.updates for name in update.targets}
+    if exact == set(problem.graph.priors):
+        raise Error(
+            "Every parameter has an exact update, so there is nothing to learn. Leave one to lf.Rows."
+        )
+    for prior in problem.graph.priors.values():
+        if prior.joint and prior.family not in MOVABLE_JOINT_FAMILIES and prior.name not in exact:
+            raise Error(
+                f"{prior.name!r} has a {prior.family} prior, whose constraints no move here keeps. Derive "
+                "it from unconstrained parameters, or give it an lf.Exact update."
+            )

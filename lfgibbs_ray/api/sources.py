@@ -7,11 +7,14 @@ from typing import Any
 
 from lfgibbs_ray.api.inputs import read_table
 from lfgibbs_ray.api.run import Run
-from lfgibbs_ray.arrays import row_count
+from lfgibbs_ray.arrays import Json, row_count
 from lfgibbs_ray.errors import Error, one_of, positive_number, whole_number
 from lfgibbs_ray.pipeline.run import Call
+from lfgibbs_ray.pipeline.settings import default_rows, with_row_budget
 from lfgibbs_ray.store.backend import Address
 from lfgibbs_ray.store.run_store import RunStore
+
+_DEFAULT_SIMULATIONS, _FEWEST_ROWS = 10_000, 300
 
 
 def common_settings(seed: Any, on_error: Any, timeout: Any, shard_size: Any) -> dict[str, Any]:
@@ -24,9 +27,12 @@ def common_settings(seed: Any, on_error: Any, timeout: Any, shard_size: Any) -> 
     }
 
 
-def with_simulations(call: Call, simulations: Any) -> Call:
+def with_simulations(call: Call, simulations: Any, rounds: int | None = None) -> Call:
     """Fill in the source of the simulations: a count, a table, or a finished run."""
     problem, settings = call.problem, call.problem.settings
+    if problem.graph.table:
+        return _for_rows(call, simulations, rounds)
+    simulations = _DEFAULT_SIMULATIONS if simulations is None else simulations
     if isinstance(simulations, Number):
         needed = problem.needs_simulations
         if problem.graph.simulator is None:
@@ -38,12 +44,7 @@ def with_simulations(call: Call, simulations: Any) -> Call:
     if settings.rounds > 1:
         raise Error("rounds needs new simulations. Give `simulations` as a number.")
     if isinstance(simulations, Run | str | os.PathLike):
-        donor = Address.of(simulations.store if isinstance(simulations, Run) else simulations)
-        theirs = RunStore(donor).existing_manifest()
-        if donor == call.store or not Run(donor.url).finished or not theirs["settings"]["simulations"]:
-            raise Error(
-                f"To lend its simulations, {donor} must be another store, with a finished run that has some."
-            )
+        donor, theirs = _donor(call, simulations)
         tables = theirs["grid"]["datasets"] if theirs["settings"]["separate_simulations"] else 1
         if tables != problem.tables:
             raise Error(
@@ -60,3 +61,33 @@ def with_simulations(call: Call, simulations: Any) -> Call:
     table, warnings = read_table(simulations, problem.graph, problem.proposal, problem.observed)
     settings = replace(settings, simulations=row_count(table))
     return replace(call, table=table, warnings=tuple(warnings), problem=replace(problem, settings=settings))
+
+
+def _donor(call: Call, run: Run | str | os.PathLike[str]) -> tuple[Address, Json]:
+    donor = Address.of(run.store if isinstance(run, Run) else run)
+    theirs = RunStore(donor).existing_manifest()
+    has_some = theirs["settings"]["simulations"] or "rows" in theirs
+    if donor == call.store or not Run(donor.url).finished or not has_some:
+        raise Error(
+            f"To lend its simulations, {donor} must be another store, with a finished run that has some."
+        )
+    if ("rows" in theirs) != bool(call.problem.graph.table):
+        raise Error(f"The run in {donor} cannot be reused: only one of the two simulators is an lf.Rows.")
+    return donor, theirs
+
+
+def _for_rows(call: Call, simulations: Any, rounds: int | None) -> Call:
+    problem, table = call.problem, call.problem.graph.table
+    assert table is not None
+    if isinstance(simulations, Run | str | os.PathLike):
+        if problem.settings.rounds > 1:
+            raise Error("rounds needs new simulations. Give `simulations` as a number.")
+        settings = replace(problem.settings, pilot_rows=0)
+        return replace(call, donor=_donor(call, simulations)[0], problem=replace(problem, settings=settings))
+    if not isinstance(simulations, Number | None):
+        raise Error(
+            "With lf.Rows, simulations is a number of rows, or a finished run whose density is reused."
+        )
+    count = default_rows(table.size) if simulations is None else simulations
+    count = whole_number("simulations", count, max(_FEWEST_ROWS, 100 * (rounds or 1)))
+    return replace(call, problem=replace(problem, settings=with_row_budget(problem.settings, count, rounds)))

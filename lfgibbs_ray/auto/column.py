@@ -15,6 +15,7 @@ from lfgibbs_ray.auto.plan import generation_sample, placing
 from lfgibbs_ray.auto.pooling import learned_pooling
 from lfgibbs_ray.auto.search import Chosen, Design, global_choice, localised, polished, reduced
 from lfgibbs_ray.conditionals.calibration import calibration, close_range
+from lfgibbs_ray.conditionals.conditional import Conditional
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.schema import Schema
@@ -71,6 +72,9 @@ class ColumnLearner:
         """This column and the later ones of its block, where that lies outside the plates."""
         blocks = [block for block in from_json(self.plan.outer) if self.column in block]
         return [column for block in blocks for column in block[block.index(self.column) :]]
+
+    def server(self, fits: list[Arrays]) -> Conditional:
+        return Conditional.of(self.family, fits)
 
     def fit(self, table: Table, observed: Arrays, rng: Rng) -> Fitted:
         if table.rows < _FEWEST_SIMULATIONS:

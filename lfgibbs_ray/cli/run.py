@@ -13,6 +13,7 @@ import lfgibbs_ray as lf
 from lfgibbs_ray.cli.common import (
     COUNT,
     FILE,
+    Options,
     aside,
     computing,
     file_options,
@@ -51,9 +52,24 @@ def _load(path: Path) -> ModuleType:
         raise
     except Exception as error:
         raise Error(f"{path} failed to run.\n\n{traceback.format_exc()}") from error
-    if not isinstance(getattr(module, "model", None), lf.Model):
-        raise Error(f"{path} must define `model`, an lf.Model.")
+    if not (isinstance(model := getattr(module, "model", None), lf.Model) or callable(model)):
+        raise Error(f"{path} must define `model`: an lf.Model, or a function that makes one from a table.")
     return module
+
+
+def _model_and_data(module: ModuleType, file: Path | None, flags: Options) -> tuple[Any, Any]:
+    from lfgibbs_ray.cli.observed_file import read_observed_file
+    from lfgibbs_ray.cli.row_file import model_on_file
+
+    model = module.model
+    rows = callable(model) or isinstance(model.simulator, lf.Rows)
+    if file is None:
+        if callable(model):
+            raise Error("`model` is a function of a table, so name the table's file too.")
+        return model, vars(module).get("observed", model.simulator.table if rows else None)
+    if callable(model) or (rows and not {".json", ".npz"} & set(map(str.lower, file.suffixes))):
+        return model_on_file(model, file, flags)
+    return model, read_observed_file(file, model, flags)
 
 
 @click.command()
@@ -74,26 +90,26 @@ def _load(path: Path) -> ModuleType:
     "--on-error", type=click.Choice(["raise", "skip"]), help="Stop at a failed simulation, or count it."
 )
 @click.option("--timeout", type=float, help="Seconds allowed for one simulation.")
+@click.option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="Where dates are ambiguous.")
 @file_options
 @computing
 def run(**flags: Any) -> None:
     """Sample the `model` that MODEL_FILE defines, with its `updates`, `proposal` and `initial` if it has any.
 
     OBSERVED_FILE is JSON, .npz, or a table with a column for each summary. Without it, the model
-    file's own `observed` is used.
+    file's own `observed` is used. For lf.Rows it is the table of rows: it replaces the model's, or is
+    passed to `model` if that is a function.
     """
-    from lfgibbs_ray.cli.observed_file import read_observed_file
-
     with aside():
         module, file = _load(Path(flags["model_file"])), flags["observed_file"] or flags["observed"]
-        observed = (
-            read_observed_file(Path(file), module.model, flags) if file else vars(module).get("observed")
-        )
+        model, observed = _model_and_data(module, file and Path(file), flags)
     if observed is None:
         raise Error("Give a file of observed summaries, or define `observed` in the model file.")
+    if flags["date_order"] is None:
+        del flags["date_order"]  # so that default stores keep the names that they had without this flag
     options = given(vars(module), "updates", "proposal", "initial") | given(flags, *_PASSED_ON)
     with aside():
-        result = lf.sample(module.model, observed, **options, **run_options("run", flags))
+        result = lf.sample(model, observed, **options, **run_options("run", flags))
     table = result.summary()
     print_summary(table)
     write_json(flags["json_file"], summary_json(result, table))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -20,6 +20,19 @@ class Request:
     high: Array
     seed: int | None
 
+    @property
+    def nbytes(self) -> int:
+        return self.x.nbytes
+
+
+class Server(Protocol):
+    """Fits that answer requests of their own kind."""
+
+    @property
+    def fits(self) -> list[Arrays]: ...
+
+    def answer(self, request: Any) -> tuple[Array, ...]: ...
+
 
 def _stacked(arrays: Sequence[Array]) -> Array:
     stack = np.zeros((len(arrays), *np.max([array.shape for array in arrays], axis=0)), arrays[0].dtype)
@@ -28,7 +41,7 @@ def _stacked(arrays: Sequence[Array]) -> Array:
     return stack
 
 
-def stack_fits(family: Predictor, fits: list[Arrays]) -> list[Arrays]:
+def _stack_fits(family: Predictor, fits: list[Arrays]) -> list[Arrays]:
     """One entry that holds every fit where the family allows it, or else one entry each."""
     if not getattr(family, "stackable", False):
         return fits
@@ -38,7 +51,11 @@ def stack_fits(family: Predictor, fits: list[Arrays]) -> list[Arrays]:
 @dataclass(frozen=True)
 class Conditional:
     family: Predictor
-    fits: list[Arrays]  # from `stack_fits`
+    fits: list[Arrays]
+
+    @classmethod
+    def of(cls, family: Predictor, fits: list[Arrays]) -> "Conditional":
+        return cls(family, _stack_fits(family, fits))
 
     def answer(self, request: Request) -> tuple[Array, ...]:
         """`(draws,)`, or `(means, covariances)`. It depends on nothing but the request and the fits."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays
 from lfgibbs_ray.conditionals.compiling import compiled
+from lfgibbs_ray.errors import Error
 
 
 def flatten_trees(booster: Any, depth: int) -> Arrays:
@@ -36,7 +37,12 @@ def sum_trees(trees: Arrays, x: Array) -> Array:
     ]
     rows = np.ascontiguousarray(np.clip(x, -3e38, 3e38), np.float32).reshape(-1, *x.shape[-2:])
     depth = stacked[0].shape[-1].bit_length() - 1
-    return _sum_trees(rows, stacked[0], stacked[1], stacked[2], depth).reshape(*x.shape[:-1], 1)
+    features, thresholds, leaves = stacked
+    shaped = features.shape == thresholds.shape == leaves.shape == (len(rows), features.shape[1], 2**depth)
+    # The kernel checks no bounds, and a fit may come from someone else's store.
+    if not shaped or features.dtype.kind != "u" or features.max(initial=0) >= rows.shape[-1]:
+        raise Error("A stored fit's trees do not suit its features. Use a new store.")
+    return _sum_trees(rows, features, thresholds, leaves, depth).reshape(*x.shape[:-1], 1)
 
 
 @compiled(nogil=True)

@@ -4,7 +4,7 @@ A misfit must be both large enough to matter and too large for chance.
 """
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -42,8 +42,13 @@ def outside_observation(surveys: Sequence[SurveyNotes], ensemble: bool) -> list[
 
 
 def poor_convergence(
-    summary: Arrays, outputs: Sequence[Json], coords: Mapping[str, Any], ensemble: bool
+    summary: Arrays,
+    outputs: Sequence[Json],
+    coords: Mapping[str, Any],
+    ensemble: bool,
+    derived: Collection[str] = (),
 ) -> list[str]:
+    """A `derived` value may well be constant."""
     labels, found = scalar_labels(outputs, coords), []
 
     def worst(values: Any, bad: Any) -> str:
@@ -68,7 +73,10 @@ def poor_convergence(
         )
     if np.isnan(ess).all():
         found.append("There are too few draws to judge convergence by R-hat or ESS. Ask for more draws.")
-    elif frozen.any():
+    elif (
+        frozen := frozen
+        & [o["name"] not in derived for o in outputs for _ in range(int(np.prod(o["shape"])))]
+    ).any():
         stuck = [labels[scalar] for scalar in np.flatnonzero(frozen.any(axis=0))]
         found.append(
             f"{listed(stuck)} never moved, so R-hat cannot judge convergence. That is right only if the data "
@@ -235,6 +243,18 @@ def failed_simulations(shards: Sequence[ShardNotes]) -> list[str]:
         f"{failed:,} of {rows:,} simulations ({failed / rows:.1%}) failed or gave NaN or infinity, and were "
         f"dropped. The posterior takes a failure as an outcome that the real data did not have.{first}"
     ]
+
+
+def failed_rows(shards: Sequence[ShardNotes]) -> list[str]:
+    failed, rows = sum(notes.failed for notes in shards), sum(notes.rows for notes in shards)
+    first = next(
+        (f" The first error, with {n.first_error.splitlines()[0]}" for n in shards if n.first_error), ""
+    )
+    sentence = (
+        f"{failed:,} of {rows:,} simulated rows failed, or gave only NaN or infinity. The chance of that is "
+        f"learned too, as an outcome that the observed rows did not have.{first}"
+    )
+    return [sentence] if failed else []
 
 
 def narrow_proposal(names: Sequence[str]) -> list[str]:

@@ -14,6 +14,9 @@ _SCALES = {
 
 
 def _how(notes: FitNotes, step: Description) -> str:
+    reused = ", reused from an earlier run" if notes.reused else ""
+    if notes.transform == "rows":
+        return f"{notes.family} ({notes.rows:,} simulated rows){reused}"
     where = "all simulations"
     if notes.localised:
         where = (
@@ -22,7 +25,6 @@ def _how(notes: FitNotes, step: Description) -> str:
             else "kernel-weighted simulations"
         )
     local = ", refitted near every state" if step.options.get("local") else ""
-    reused = ", reused from an earlier run" if notes.reused else ""
     return f"{notes.family}, {_SCALES[notes.transform]}, on {where} ({notes.rows:,} rows){local}{reused}"
 
 
@@ -32,9 +34,10 @@ def describe_plan(steps: Sequence[Description], fits: Sequence[FitNotes]) -> lis
     rows: list[PlanRow] = []
     for step in steps:
         for name, remark in step.columns or [(step.parameters, "")]:
-            notes = first.get(name) if "regression" in step.by else None
+            notes = first.get(name) if step.columns or "regression" in step.by else None
             how = _how(notes, step) + remark if notes else step.by
-            rows.append({"parameters": name, "how": how, "features": notes.features if notes else []})
+            subject = step.parameters if notes and notes.transform == "rows" else name
+            rows.append({"parameters": subject, "how": how, "features": notes.features if notes else []})
     return rows
 
 

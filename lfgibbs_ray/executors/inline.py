@@ -44,7 +44,7 @@ class InlineExecutor(Executor):
         note_machine(job)
         return unlike_machines(job)
 
-    def run_tasks(self, job: Job, tasks: Mapping[K, Task[T]], kind: Kind, meter: Meter) -> dict[K, T]:
+    def run_tasks(self, job: object, tasks: Mapping[K, Task[T]], kind: Kind, meter: Meter) -> dict[K, T]:
         results = {}
         with _like_a_worker():
             for key, task in tasks.items():

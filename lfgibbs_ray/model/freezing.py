@@ -36,3 +36,21 @@ def deferred_freezing(family: str) -> Iterator[None]:
         yield
     finally:
         del dist.freeze
+
+
+class NormalArguments:
+    """What `stats.multivariate_normal` was called with."""
+
+    def __init__(self, mean: Any = None, cov: Any = 1, *others: Any, **options: Any) -> None:
+        self.mean, self.cov = mean, cov
+
+
+@contextmanager
+def deferred_normals() -> Iterator[None]:
+    """Within the block, `stats.multivariate_normal(...)` factorises nothing, and only keeps its arguments."""
+    family: Any = type(stats.multivariate_normal)
+    freeze, family.__call__ = family.__call__, staticmethod(NormalArguments)
+    try:
+        yield
+    finally:
+        family.__call__ = freeze

@@ -27,9 +27,17 @@ class UserFunction:
 
 
 def match_arguments(
-    function: Any, role: str, known: Collection[str], *, takes_rng: bool = False
+    function: Any,
+    role: str,
+    known: Collection[str],
+    *,
+    takes_rng: bool = False,
+    everything: Collection[str] | None = None,
 ) -> UserFunction:
-    """Find which of the `known` names `function` asks for. With `**kwargs` it gets them all."""
+    """Find which of the `known` names `function` asks for. With `**kwargs` it gets them all.
+
+    If `everything` is given, `**kwargs` stands for those names instead.
+    """
     if not callable(function):
         raise Error(f"{role} must be a function, not {function!r}.")
     try:
@@ -45,7 +53,8 @@ def match_arguments(
             raise Error(f"{role} must take a random generator, `rng`, as its first argument.")
         arguments = arguments[1:]
     if any(argument.kind is argument.VAR_KEYWORD for argument in arguments):
-        names = tuple(known)
+        asked = [argument.name for argument in arguments if argument.name in known]
+        names = tuple(known if everything is None else dict.fromkeys([*asked, *everything]))
     else:
         names = tuple(argument.name for argument in arguments if argument.name in known)
     named = [a for a in arguments if a.kind not in (a.VAR_KEYWORD, a.VAR_POSITIONAL)]

@@ -1,20 +1,26 @@
 """The model's graph: parameters in order, their plates, and which of them the simulator takes."""
 
-import graphlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import groupby
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from lfgibbs_ray.arrays import Array, Arrays, Rng
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.functions import UserFunction, match_arguments
 from lfgibbs_ray.model.labels import FREE, NUMBERED, Axis, Labelled, refuse_shuffled, telling
+from lfgibbs_ray.model.linked import draw_series
+from lfgibbs_ray.model.linking import PriorReader, member_links
+from lfgibbs_ray.model.locality import check_local
+from lfgibbs_ray.model.nesting import outer_plates
 from lfgibbs_ray.model.plate import Plate, check_name, named_covariates, read_covariate
-from lfgibbs_ray.model.priors import Prior, inspect_prior
-from lfgibbs_ray.model.soundness import check_prior
+from lfgibbs_ray.model.priors import Prior
+from lfgibbs_ray.model.row_table import RowTable
+from lfgibbs_ray.model.rows import Rows
+from lfgibbs_ray.model.scope import Scope
 
 _PRIOR_TRIAL_SIZES = (29, 31, 37, 41, 43, 47, 53, 59, 61, 67)
 _SIMULATOR_TRIAL_SIZES = (5, 7, 11, 13, 17, 19, 23, *_PRIOR_TRIAL_SIZES)
@@ -27,6 +33,7 @@ class Graph:
         simulator: Any,
         plates: Sequence[Plate],
         covariates: Mapping[str, Any],
+        derived: Mapping[str, Any],
     ) -> None:
         if not isinstance(priors, Mapping) or not priors:
             raise Error(
@@ -44,18 +51,110 @@ class Graph:
         self._read_covariates()
         if clashes := [name for name in (*self.covariates, *self.plates) if name in priors]:
             raise Error(f"{quoted(clashes)} names both a parameter and a covariate or plate. Rename one.")
+        if not isinstance(derived, Mapping):
+            raise Error("derived must be a dict from names to functions.")
+        if clashes := [name for name in derived if name in (*priors, *self.covariates, *self.plates)]:
+            raise Error(f"The derived value {quoted(clashes)} has a name that is in use already. Rename one.")
+        self.outer, self.table = outer_plates(self.plates), None
+        if isinstance(simulator, Rows):
+            self.table = RowTable(
+                simulator, self.plates, self.outer, self.declared, [*self.covariates, *derived]
+            )
+        self.scope = Scope(self.declared, self.covariates, self.plates, self.outer, self.table)
         self.priors = self.read_priors(priors)
         brought = [axis for prior in self.priors.values() for axis in prior.known_axes]
         self.known_axes = list(dict.fromkeys([*self.known_axes, *brought]))
         self.simulator: UserFunction | None = None
-        if simulator is not None:
-            self.simulator = match_arguments(simulator, "The simulator", self.names, takes_rng=True)
-        taken = self.simulator.names if self.simulator else self.declared
+        trial = self._trial_values() if derived or self.table else {}
+        self.scope.add_derived(derived, trial, self.trial_sizes)
+        if self.table:
+            self._read_rows(simulator.function, self.table, trial)
+        elif simulator is not None:
+            self.simulator = match_arguments(
+                simulator, "The simulator", [*self.names, *derived], takes_rng=True
+            )
+        taken = self.scope.roots(self.simulator.names if self.simulator else self.declared)
         self.simulated = tuple(name for name in self.priors if name in taken)
         if not self.simulated:
             raise Error(
                 f"The simulator takes none of the parameters {quoted(priors)}, so data cannot inform them."
             )
+
+    def _trial_values(self) -> Arrays:
+        with np.errstate(all="ignore"):
+            values = self.draw(np.random.default_rng(0), rows := self.trial_sizes[1])
+        outputs = self.table.own_outputs(1.0) if self.table else {}
+        return values | {name: np.broadcast_to(y, (rows, *y.shape)) for name, y in outputs.items()}
+
+    def _read_rows(self, function: Any, table: RowTable, trial: Arrays) -> None:
+        scope, role = self.scope, "The simulator"
+        everything = scope.derived or self.declared
+        self.simulator = match_arguments(
+            function, role, list(scope.level_of), takes_rng=True, everything=everything
+        )
+        table.use(self.parents, role)
+        scope.require_within_rows(self.parents, role)
+        for plate in self.plates.values():
+            if odd := [name for name in plate.members if name not in (*self.priors, *scope.derived)]:
+                raise Error(
+                    f"The plate {plate.name!r} lists {quoted(odd)}, which is no parameter. With lf.Rows, "
+                    "outputs and columns belong to the table."
+                )
+        example = scope.row_values(self.parents, trial)
+        self.parent_shapes = {name: value.shape[2:] for name, value in example.items()}
+        self.parent_kinds = {name: value.dtype.kind for name, value in example.items()}
+
+        def in_plates(names: Iterable[str]) -> dict[str, str]:
+            return {
+                name: scope.level_of[name] for name in self.priors if name in names and name in self.plate_of
+            }
+
+        def of_rows(name: str, values: Arrays) -> Array:
+            value = scope.row_values([name], values)[name]
+            return np.broadcast_to(value, (len(value), table.size, *value.shape[2:]))
+
+        def of_members(prior: Prior, values: Arrays) -> Array:
+            return prior.given(values, len(own := trial[prior.name])).log_density(own)
+
+        for name in (name for name in self.parents if name in scope.derived):
+            check_local(
+                f"The derived value {name!r}",
+                partial(of_rows, name),
+                trial,
+                in_plates(scope.roots([name])),
+                scope.row_links([name]),
+            )
+        for name, prior in self.priors.items():
+            check_local(
+                f"The prior of {name!r}",
+                partial(of_members, prior),
+                trial,
+                in_plates(prior.parents),
+                member_links(prior, scope),
+            )
+
+    @property
+    def parents(self) -> tuple[str, ...]:
+        """Of a row: what the simulator takes."""
+        return self.simulator.names if self.simulator else ()
+
+    @property
+    def labels(self) -> dict[str, list[str]]:
+        """Of the outputs, and of a row's parents, that hold text."""
+        assert self.table is not None
+        table, found = self.table, dict(self.table.labels)
+        for name in (name for name, kind in self.parent_kinds.items() if kind == "U"):
+            source = table.lags[name].source if name in table.lags else name
+            found[name] = (
+                table.labels[source] if source in table.outputs else np.unique(table.column(source)).tolist()
+            )
+        return found
+
+    def simulator_arguments(self, parameters: Arrays) -> Arrays:
+        """Those that have a batch axis."""
+        names = [name for name in (*self.priors, *self.scope.derived) if name in self.parents]
+        values, rows = self.scope.with_derived(parameters, names), len(parameters[self.simulated[0]])
+        return {name: np.broadcast_to(values[name], (rows, *values[name].shape[1:])) for name in names}
 
     def _add_plate(self, plate: Plate) -> None:
         if not isinstance(plate, Plate):
@@ -95,7 +194,12 @@ class Graph:
         return leading + [replace(NUMBERED, name=f"{name}_dim_{axis}") for axis in range(own)]
 
     def doubts(self) -> list[str]:
-        unused = [name for name in self.declared if name not in self.simulated and not self.children(name)]
+        unused = [
+            name
+            for name in self.declared
+            if name not in (*self.simulated, *self.scope.roots(self.scope.derived))
+            and not self.children(name)
+        ]
         warning = (
             f"Neither the simulator nor another prior takes {quoted(unused)}, so the data inform it through "
             "its parents at most. Check the spelling of the simulator's arguments."
@@ -112,33 +216,13 @@ class Graph:
 
     def read_priors(self, sources: Mapping[str, Any]) -> dict[str, Prior]:
         """Priors for every parameter, parents before children."""
-        drafts = {name: self._draft(name, source) for name, source in sources.items()}
-        try:
-            order = list(graphlib.TopologicalSorter({n: d.parents for n, d in drafts.items()}).static_order())
-        except graphlib.CycleError as error:
-            raise Error(f"The priors form a cycle: {' -> '.join(error.args[1])}. Break it.") from None
-        rng, priors, values = np.random.default_rng(0), {}, {}  # type: ignore[var-annotated]
-        for name in order:
-            sizes = self._trial_sizes(priors.values(), _PRIOR_TRIAL_SIZES)
-            parents = {parent: values[parent][: sizes[1]] for parent in drafts[name].parents}
-            priors[name] = inspect_prior(drafts[name], parents, sizes)
-            values[name] = priors[name].draw(rng, values, _PRIOR_TRIAL_SIZES[-1])
-            check_prior(name, priors[name].given(values, _PRIOR_TRIAL_SIZES[-1]), bool(parents))
-        return priors
-
-    def _draft(self, name: str, source: Any) -> Prior:
-        plate, known = self.plate_of.get(name), tuple(self.known_axes)
-        family = isinstance(source, stats.rv_continuous | stats.rv_discrete) or hasattr(source, "iccdf")
-        if family or not callable(source):
-            return Prior(name, source, (), {}, plate, known_axes=known)
-        function = match_arguments(source, f"The prior of {name!r}", self.names)
-        parents = tuple(key for key in function.names if key not in self.covariates)
-        covariates = {key: self.covariates[key] for key in function.names if key in self.covariates}
-        return Prior(name, function, parents, covariates, plate, known_axes=known)
+        sizes = partial(self._trial_sizes, choices=_PRIOR_TRIAL_SIZES)
+        return PriorReader(self.scope, self.plate_of, self.known_axes, sizes).read(sources)
 
     def _trial_sizes(self, priors: Iterable[Prior], choices: Sequence[int]) -> tuple[int, int]:
         shapes = [prior.shape for prior in priors] + [value.shape for value in self.covariates.values()]
         used = {length for shape in shapes for length in shape} | {p.size for p in self.plates.values()}
+        used |= {self.table.size} if self.table else set()
         free = [size for size in choices if size not in used]
         return free[0], free[1]
 
@@ -161,10 +245,30 @@ class Graph:
                 near.update(self.simulated)
         return [name for name in self.priors if name in near - targets]
 
-    def draw(self, rng: Rng, rows: int) -> Arrays:
-        values: Arrays = {}
-        for name, prior in self.priors.items():
-            values[name] = prior.draw(rng, values, rows)
+    def draw(
+        self,
+        rng: Rng,
+        rows: int,
+        given: Mapping[str, Array] | None = None,
+        unknown: Mapping[str, Array] | None = None,
+    ) -> Arrays:
+        """From the priors, but for what is `given`. `unknown` marks given members to draw all the same."""
+        values, given, unknown = dict[str, Array](), given or {}, unknown or {}
+        for plate, together in groupby(self.priors.values(), lambda prior: prior.plate):
+            priors = list(together)
+            if plate and plate.previous:
+                wanted = {
+                    p.name: unknown.get(p.name, np.full(plate.size, p.name not in given)) for p in priors
+                }
+                for prior in priors:
+                    empty = np.zeros((rows, *prior.shape), np.int64 if prior.integer else float)
+                    values[prior.name] = given.get(prior.name, empty).copy()
+                draw_series(rng, priors, values, rows, wanted)
+                continue
+            for name, prior in ((prior.name, prior) for prior in priors):
+                values[name] = given[name].copy() if name in given else prior.draw(rng, values, rows)
+                if name in unknown and unknown[name].any():
+                    values[name][:, unknown[name]] = prior.draw(rng, values, rows)[:, unknown[name]]
         return values
 
     def arguments(
@@ -173,10 +277,15 @@ class Graph:
         """Read-only arguments. For a member of `plate`, values outside any plate get its axis."""
         arguments = {}
         for name in names:
-            if name in self.covariates:
+            if plate and self.scope.level_of.get(name) in self.outer[plate.name]:
+                value = self.scope.lined_up(name, plate.name, values)
+            elif name in self.covariates:
                 value = self.covariates[name].view()
+            elif self.table and name in self.table.column_names:
+                value = self.table.column(name).view()
             else:
-                value = values[name][:, None] if plate and name not in self.plate_of else values[name].view()
+                inside = name in self.plate_of or (self.table and name in self.table.outputs)
+                value = values[name][:, None] if plate and not inside else values[name].view()
             value.flags.writeable = False
             arguments[name] = value
         return arguments

@@ -153,10 +153,10 @@ def _stacked(role: str, items: list[Labelled]) -> Labelled:
     return Labelled(_numbers(role, parts, None), (FREE, *first.axes))
 
 
-def _key(label: Any) -> str:
+def label_key(label: Any) -> str:
     """The same for 1 and 1.0, and for every way to write a date."""
     if isinstance(label, tuple):
-        return str(tuple(map(_key, label)))
+        return str(tuple(map(label_key, label)))
     if isinstance(label, datetime.date | np.datetime64 | datetime.timedelta | np.timedelta64):
         import pandas
 
@@ -173,7 +173,7 @@ def _positions(found: Labels | None, wanted: Labels | None) -> list[int] | None:
     """Where each wanted label is found, if the two hold the same labels."""
     if found is None or wanted is None or len(found) != len(wanted):
         return None
-    keys: tuple[Callable[[Any], str], ...] = (str, _key)
+    keys: tuple[Callable[[Any], str], ...] = (str, label_key)
     for key in keys:
         have, want = list(map(key, found)), list(map(key, wanted))
         if have == want:
@@ -213,7 +213,7 @@ def _namesake(role: str, own: Axis, known: Sequence[Axis]) -> Axis | None:
     if all(isinstance(label, Real) for label in own.labels):  # unrelated things are numbered alike
         by_chance = own.counts or own.shuffled
         like = [axis for axis in like if not by_chance and None in (axis.name, own.name)]
-    if len({tuple(map(_key, axis.labels or ())) for axis in like}) > 1:
+    if len({tuple(map(label_key, axis.labels or ())) for axis in like}) > 1:
         raise Error(
             f"{role} has the labels of each of {quoted(axis.name for axis in like)}, whose orders differ. "
             f"Give its axis the name of the one that is meant. {_BY_POSITION}"
@@ -242,7 +242,7 @@ def _order(role: str, own: Axis, target: Axis) -> list[int] | None:
         return None
     if own.counts or (target.labels is None and _lagged(own, target.reference)):
         return None
-    have, want = set(map(_key, own.labels)), set(map(_key, target.reference))
+    have, want = set(map(label_key, own.labels)), set(map(label_key, target.reference))
     fault = f"in {quoted(sorted(have ^ want))}" if have != want else "in that some repeat"
     owner = "it is matched with" if target.name is None else f"of {target.name!r}"
     raise Error(

@@ -13,6 +13,7 @@ from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.labels import aligned, is_plain
 from lfgibbs_ray.model.plate import Plate
+from lfgibbs_ray.model.rows import Rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,23 +23,28 @@ class Model:
     A prior is a frozen `scipy.stats` distribution, or a function of other parameters and
     covariates that returns one. The simulator takes `rng`, then parameters (batch axis first) and
     covariates by name, and returns a dict of summaries, batch axis first. It can be None where
-    `lf.sample` is given a table of simulations.
+    `lf.sample` is given a table of simulations. For a table of raw data, the simulator is an `lf.Rows`.
+
+    `derived` values are functions of parameters, covariates, columns and each other, which the simulator
+    can take. Their arguments arrive as (n, rows), (n, 1) or (rows,). Those that are not per row are kept in
+    the posterior.
 
     `reproducible=False` admits a simulator whose noise cannot be seeded. Its runs cannot be
     repeated draw for draw, and a resume cannot tell whether it has changed.
     """
 
     priors: Mapping[str, Any]
-    simulator: Callable[..., Any] | None
+    simulator: Callable[..., Any] | Rows | None
     plates: Sequence[Plate] = ()
     _: KW_ONLY
     covariates: Mapping[str, Any] = field(default_factory=dict)
+    derived: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
     reproducible: bool = True
     _graph: Graph = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         plates = (self.plates,) if isinstance(self.plates, Plate) else tuple(self.plates)
-        graph = Graph(self.priors, self.simulator, plates, self.covariates)
+        graph = Graph(self.priors, self.simulator, plates, self.covariates, self.derived)
         vars(self).update(priors=dict(self.priors), plates=plates, _graph=graph)
 
 

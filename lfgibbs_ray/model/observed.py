@@ -30,6 +30,14 @@ def read_observed(observed: Any, graph: Graph, *, missing_allowed: bool = False)
     sets = list(observed) if ensemble else [observed]
     if not sets:
         raise Error("observed is an empty list. Give at least one data set.")
+    if graph.table:
+        tables = [
+            graph.table.read_outputs(own, f" of data set {at}" if ensemble else "")
+            for at, own in enumerate(sets)
+        ]
+        return Observed(
+            {name: np.stack([own[name] for own in tables]) for name in graph.table.outputs}, ensemble
+        )
     reader, read = _Reader(graph, missing_allowed), []
     for index, entries in enumerate(sets):
         read.append(reader.read(entries, f" of data set {index}" if ensemble else ""))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Arrays
+from lfgibbs_ray.arrays import Array, Arrays
 from lfgibbs_ray.errors import Error, quoted, whole_number
 from lfgibbs_ray.model.label_types import label_type
 from lfgibbs_ray.model.labels import Axis, Labelled, aligned, axes_of, has_labels, with_rows
@@ -57,6 +57,12 @@ class Plate:
     one value per member, and each of `covariates` has one entry per member. Given the parameters
     outside the plate, members must be independent of each other. Values that carry labels are matched
     by them.
+
+    `within` gives, for each other plate that this one is nested in, every member's member of it.
+
+    `previous` makes the members a series, in an `lf.Rows` model. It gives names, which priors can take, to
+    the value that a parameter, a covariate or another such name had one member earlier. `first` has the
+    priors of the members that lack those.
     """
 
     name: str
@@ -67,6 +73,9 @@ class Plate:
     axis: Axis = field(repr=False)  # what labelled values are matched with
     label_type: str | None = field(repr=False)
     covariate_axes: dict[str, tuple[Axis, ...]] = field(repr=False)
+    within: Arrays = field(repr=False)
+    previous: dict[str, str] = field(repr=False)
+    first: dict[str, Any] = field(repr=False)
 
     def __init__(
         self,
@@ -74,12 +83,18 @@ class Plate:
         size: int | Iterable[Any],
         members: Sequence[str],
         covariates: Mapping[str, Any] | None = None,
+        *,
+        within: Mapping[str, Any] | None = None,
+        previous: Mapping[str, str] | None = None,
+        first: Mapping[str, Any] | None = None,
     ) -> None:
         check_name("plate", name)
         axis = _axis(name, size)
         labels = _labels(name, size if axis.labels is None else axis.labels)
         given = named_covariates({} if covariates is None else covariates)
-        for value in filter(has_labels, given.values()):
+        if not all(isinstance(option, Mapping | None) for option in (within, previous, first)):
+            raise Error(f"within, previous and first of the plate {name!r} must each be a dict.")
+        for value in filter(has_labels, [*given.values(), *(within or {}).values()]):
             own = sorted(axes_of(value), key=lambda own: own.name != name)[:1]
             if own and len(own[0].labels or ()) == len(labels):
                 axis = with_rows(axis, own[0])
@@ -97,12 +112,36 @@ class Plate:
         vars(self).update(name=name, size=len(labels), labels=labels, members=names, covariates=arrays)
         vars(self).update(
             axis=axis,
+            within={
+                key: _outer_labels(key, value, size, axis, labels) for key, value in (within or {}).items()
+            },
+            previous=dict(previous or {}),
+            first=dict(first or {}),
             label_type=None if axis.labels is None else label_type(axis.labels),
             covariate_axes={
                 key: axes_of(given[key])[:1] + value.axes[1:] if has_labels(given[key]) else value.axes
                 for key, value in read.items()
             },
         )
+
+
+def _outer_labels(outer: str, value: Any, size: Any, axis: Axis, labels: tuple[Any, ...]) -> Array:
+    import pandas
+
+    from lfgibbs_ray.model.columns import plain_column
+
+    role = f"within[{outer!r}] of the plate {axis.name!r}"
+    value = pandas.Series(value) if isinstance(value, Mapping) else value
+    if np.ndim(value) != 1 or len(value) != len(labels):
+        raise Error(
+            f"{role} has shape {np.shape(value)}. Give one label for each of its {len(labels)} members."
+        )
+    places = Labelled(np.arange(len(labels)), axes_of(value))
+    order = aligned(role, places, [_axis_for(value, size, axis)], dtype=None).values
+    found, missing = (part[order] for part in plain_column(value))
+    if missing.any():
+        raise Error(f"{role} is missing for the member {labels[missing.argmax()]!r}. Give every member one.")
+    return found
 
 
 def _axis(name: str, size: Any) -> Axis:
@@ -132,7 +171,9 @@ def _labels(name: str, size: Any) -> tuple[Any, ...]:
             )
         return tuple(range(int(size)))
     given = list(size)
-    integers = all(isinstance(label, int | np.integer) for label in given)
+    integers = all(
+        isinstance(label.item() if isinstance(label, np.integer) else label, int) for label in given
+    )
     labels = tuple(int(label) if integers else str(label) for label in given)
     if not labels:
         raise Error(f"The plate {name!r} has no labels. It needs at least one member.")

@@ -2,17 +2,19 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
-from lfgibbs_ray.arrays import Array, Arrays, Rng, take_rows
+from lfgibbs_ray.arrays import Array, Arrays, Rng, flat_rows, take_rows
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.model.distributions import Elementwise, Joint, family_name, is_multivariate, is_univariate
-from lfgibbs_ray.model.freezing import deferred_freezing
+from lfgibbs_ray.model.freezing import deferred_freezing, deferred_normals
 from lfgibbs_ray.model.functions import UserFunction
 from lfgibbs_ray.model.labels import FREE, NUMBERED, Axis, aligned, is_plain, telling
+from lfgibbs_ray.model.multivariate import Normals
 from lfgibbs_ray.model.plate import Plate
 from lfgibbs_ray.model.random_variables import Frozen, VariableFamily, as_frozen
 
@@ -39,10 +41,14 @@ class Prior:
     fixed_support: tuple[Array, Array] | None = None
     gapped: bool = False
     known_axes: tuple[Axis, ...] = ()  # the labels that its arguments follow, and those that they bring
+    lined_up: tuple[str, ...] = ()  # arguments from other members or plates, which arrive as a member's own
+    batched_normals: bool = False  # faster, but with other draws than stored whole-data runs have
 
-    def given(self, values: Mapping[str, Array], rows: int) -> Elementwise | Joint:
+    def given(self, values: Mapping[str, Array], rows: int) -> Elementwise | Joint | Normals:
         """The distribution of `rows` values, given each row's parents."""
         shape = (rows, *self.shape)
+        if self.batched_normals and (self.parents or self._varies_by_member):
+            return self._normals(values, rows)
         if self.joint:
             split = 2 if self.plate else 1
             frozens = self._each_cell(values, rows) if self.parents or self._varies_by_member else None
@@ -61,8 +67,11 @@ class Prior:
         return self.fixed_support or self.given(values, rows).support
 
     def draw(self, rng: Rng, values: Mapping[str, Array], rows: int) -> Array:
+        return self.sampled(partial(self.given, values, rows), rng)
+
+    def sampled(self, distribution: Callable[[], Any], rng: Rng) -> Array:
         try:
-            draws = self.given(values, rows).sample(rng)
+            draws = distribution().sample(rng)
         except (ValueError, TypeError) as error:
             raise Error(
                 f"The prior of {self.name!r} cannot be sampled: {error} Check its arguments."
@@ -71,10 +80,11 @@ class Prior:
 
     @property
     def _varies_by_member(self) -> bool:
-        return self.plate is not None and any(map(self._in_plate, (*self.parents, *self.covariates)))
+        return self.plate is not None and any(map(self.in_plate, (*self.parents, *self.covariates)))
 
-    def _in_plate(self, name: str) -> bool:
-        return self.plate is not None and (name in self.plate.members or name in self.plate.covariates)
+    def in_plate(self, name: str) -> bool:
+        own = self.plate is not None and (name in self.plate.members or name in self.plate.covariates)
+        return own or name in self.lined_up
 
     def _read(self, value: Any) -> Any:
         return self.in_order(_frozen(self.name, value))[0]
@@ -108,7 +118,7 @@ class Prior:
     def _whole_batch(self, values: Mapping[str, Array]) -> Any:
         parents = {name: values[name] for name in self.parents}
         if self.plate and self.calling != "unbroadcast":
-            parents = {n: v if self._in_plate(n) else v[:, None] for n, v in parents.items()}
+            parents = {n: v if self.in_plate(n) else v[:, None] for n, v in parents.items()}
         if self.calling == "padded":
             depth = max(3 if self.plate else 2, *(value.ndim for value in parents.values()))
             parents = {n: v.reshape(v.shape + (1,) * (depth - v.ndim)) for n, v in parents.items()}
@@ -128,10 +138,28 @@ class Prior:
         if self.plate is None or not self._varies_by_member:
             return self._each_row(values, rows)
         return [
-            self._read(self.source({n: v[u] if self._in_plate(n) else v for n, v in given.items()}))
+            self._read(self.source({n: v[u] if self.in_plate(n) else v for n, v in given.items()}))
             for given in self._row_arguments(values, rows)
-            for u in range(self.plate.size)
+            for u in range(self.shape[0] if self.shape else self.plate.size)
         ]
+
+    def _normals(self, values: Mapping[str, Array], rows: int) -> Normals:
+        """The function is called once for each run of rows that have the same parents."""
+        new = np.arange(rows) == 0
+        for name in self.parents:
+            new[1:] |= flat_rows(values[name][1:] != values[name][:-1]).any(axis=1)
+        calls = self._row_arguments({name: values[name][new] for name in self.parents}, int(new.sum()))
+        members = self.shape[0] if self._varies_by_member else 1
+        if self._varies_by_member:
+            calls = [
+                {name: value[member] if self.in_plate(name) else value for name, value in call.items()}
+                for call in calls
+                for member in range(members)
+            ]
+        with deferred_normals():
+            made = [self.source(call) for call in calls]
+        which = (np.cumsum(new) - 1)[:, None] * members + np.arange(members)
+        return Normals.of([(own.mean, own.cov) for own in made], which, (rows, *self.shape))
 
 
 def _frozen(name: str, value: Any) -> Any:

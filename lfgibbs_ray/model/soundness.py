@@ -9,6 +9,7 @@ from scipy import stats
 from lfgibbs_ray.arrays import Array, flat_rows
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.model.distributions import Elementwise, Joint
+from lfgibbs_ray.model.multivariate import Normals
 
 _DRAWS, _ELEMENTS = 400, 200
 _KOLMOGOROV_BOUND = 3.3  # a sound prior exceeds it once in 10⁹
@@ -16,7 +17,7 @@ _KOLMOGOROV_BOUND = 3.3  # a sound prior exceeds it once in 10⁹
 _MOST_LOST, _MOST_LOST_BY_A_CHILD = 0.04, 0.25
 
 
-def check_prior(name: str, distribution: Elementwise | Joint, has_parents: bool) -> None:
+def check_prior(name: str, distribution: Elementwise | Joint | Normals, has_parents: bool) -> None:
     """`distribution` is that of a few rows, whose parents come from their own priors."""
     role = f"The prior of {name!r}"
     try:
@@ -27,9 +28,9 @@ def check_prior(name: str, distribution: Elementwise | Joint, has_parents: bool)
         ) from error
 
 
-def _check(role: str, distribution: Elementwise | Joint, has_parents: bool) -> None:
+def _check(role: str, distribution: Elementwise | Joint | Normals, has_parents: bool) -> None:
     rng = np.random.default_rng(0)
-    if isinstance(distribution, Joint):
+    if not isinstance(distribution, Elementwise):
         if not distribution.integer:
             _check_draws(role, flat_rows(distribution.sample(rng)), *distribution.support, has_parents)
         return

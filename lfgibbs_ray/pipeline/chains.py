@@ -9,7 +9,6 @@ from lfgibbs_ray.arrays import Arrays, prefixed, take_rows, under
 from lfgibbs_ray.notes import BlockNotes
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.simulation.streams import Stage, seed_global_state, stream
-from lfgibbs_ray.store import keys
 from lfgibbs_ray.store.codec import jsonable, typed
 from lfgibbs_ray.updates.context import Context, Source
 
@@ -31,6 +30,7 @@ class Block:
             for name, value in job.observed(self.datasets).items()
         }
         self.context = Context(source, len(self.datasets))
+        self.context.warmup = self.warmup
         self.checkpoints = job.checkpoints(round_index, index)
         self.rng = stream(job.settings.seed, Stage.CHAINS, round_index, index)
         shape = (len(self.chains), job.grid.chunk_draws, len(self.datasets))
@@ -57,10 +57,13 @@ class Block:
         own = (np.arange(len(self.datasets))[:, None] * chains + np.array(self.chains)).ravel()
 
         def starts() -> Arrays:
-            if not job.settings.simulations:
+            key = job.starts_key(self.round_index, self.datasets)
+            if key is None:
                 return job.graph.draw(self.rng, len(own))
-            key = keys.survey(self.round_index, self.datasets.start)
-            return take_rows(job.store.records.read_bundle(key)[0], own)
+            arrays = job.store.records.read_bundle(key)[0]
+            if job.graph.table:
+                return take_rows(under("starts", arrays), own + self.datasets.start * chains)
+            return take_rows(arrays, own)
 
         seed_global_state(self.rng)
         given = take_rows(job.problem.initial, own % chains)
@@ -68,6 +71,7 @@ class Block:
 
     def _restore(self, arrays: Arrays, notes: BlockNotes) -> None:
         self.state, self.context.tallies = under("state", arrays), under("tally", arrays)
+        self.context.memory = under("memory", arrays)
         self.done, self.seconds = notes.sweep, notes.seconds
         self.chunk_start = self._kept - self._kept % self.job.grid.chunk_draws
         for name, waiting in under("waiting", arrays).items():
@@ -88,6 +92,7 @@ class Block:
         arrays = (
             prefixed("state", self.state)
             | prefixed("tally", self.context.tallies)
+            | prefixed("memory", self.context.memory)
             | prefixed("waiting", {} if full else filled)
         )
         generator = dict(self.rng.bit_generator.state)
@@ -101,6 +106,7 @@ class Block:
         self.seconds["checkpoints"] += time.perf_counter() - began
 
     def _one_sweep(self) -> None:
+        self.context.sweeps = self.done
         past_warmup = self.done + 1 - self.warmup
         self.context.counting = past_warmup > 0 and past_warmup % _COUNT_EVERY == 1
         seed_global_state(self.rng)

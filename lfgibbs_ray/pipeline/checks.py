@@ -1,10 +1,10 @@
 """The checks that run on request. Two of them are runs of their own, in stores inside this one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import TypeAlias, cast
 
 import numpy as np
 
@@ -12,19 +12,24 @@ from lfgibbs_ray.arrays import Array, Arrays, flat_rows, row_count, take_rows
 from lfgibbs_ray.diagnostics import on_request
 from lfgibbs_ray.diagnostics.convergence import scalar_labels
 from lfgibbs_ray.errors import Error
+from lfgibbs_ray.model.columns import label_numbers
 from lfgibbs_ray.model.observed import Observed
 from lfgibbs_ray.notes import Verdict
 from lfgibbs_ray.pipeline.executor import Task
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.run import Call, run_call
 from lfgibbs_ray.pipeline.stages import Pipeline
+from lfgibbs_ray.simulation.forwards import simulate_table
 from lfgibbs_ray.simulation.simulator import valid_rows
-from lfgibbs_ray.simulation.streams import Stage, stream
+from lfgibbs_ray.simulation.streams import Stage, seed_global_state, stream
 from lfgibbs_ray.store import keys
 
 _MOST_SCALARS, _MOST_DATASETS_COMPARED = 48, 4
 _RANKED_DRAWS, _RANK_THINNING = 50, 4
 _REPLICATES = 400
+
+# Each statistic's label, its observed value, and its value in every replicate.
+Statistics: TypeAlias = Iterator[tuple[str, Array, Array]]
 
 
 def _simulate(job: Job, name: str, parameters: Arrays, isolate: bool) -> Arrays:
@@ -60,12 +65,37 @@ def _some_draws(job: Job, datasets: range) -> Array:
 
 
 def _prior_predictive(job: Job, count: int, *, isolate: bool = False) -> Arrays:
-    return _simulate(
-        job,
-        "calibration",
-        job.graph.draw(stream(job.settings.seed, Stage.CHECK, "truths"), count),
-        isolate,
-    )
+    truths = job.graph.draw(stream(job.settings.seed, Stage.CHECK, "truths"), count)
+    made, scope = _simulate(job, "calibration", truths, isolate), job.graph.scope
+    return scope.with_derived(made, [own.name for own in scope.recorded])
+
+
+def _summary_statistics(job: Job, dataset: int, draws: Arrays, isolate: bool) -> Statistics:
+    replicated = _simulate(job, f"predictive {dataset}", draws, isolate)
+    for name, observed in job.observed(range(dataset, dataset + 1)).items():
+        yield repr(name), observed[0], replicated[name]
+        if name in job.graph.plate_of:
+            yield from _moments(name, observed, replicated[name])
+
+
+def _row_statistics(job: Job, dataset: int, draws: Arrays, isolate: bool) -> Statistics:
+    """Single rows are judged on every run."""
+    assert job.graph.table is not None
+    given = {name: y[0] for name, y in job.observed(range(dataset, dataset + 1)).items()}
+    seed_global_state(rng := stream(job.settings.seed, Stage.CHECK, f"predictive {dataset}"))
+    for name, rows in simulate_table(job.graph, draws, given, rng, anew=True).items():
+        seen = ~np.isnan(given[name])
+        if labels := job.graph.table.labels.get(name):
+            for label, number in zip(labels, label_numbers(labels), strict=True):
+                shares = (given[name][seen] == number).mean(), (rows[:, seen] == label).mean(axis=1)
+                yield f"the share of {label!r} in {name!r}", *shares
+        elif seen.any():
+            yield from _moments(name, given[name][None, seen], rows[:, seen].astype(float))
+
+
+def _moments(name: str, observed: Array, replicated: Array) -> Statistics:
+    yield f"the mean of {name!r}", observed.mean(axis=1)[0], np.nanmean(replicated, axis=1)
+    yield f"the sd of {name!r}", observed.std(axis=1)[0], np.nanstd(replicated, axis=1)
 
 
 def _predictive(job: Job, dataset: int, *, isolate: bool = False) -> tuple[list[str], int]:
@@ -77,21 +107,14 @@ def _predictive(job: Job, dataset: int, *, isolate: bool = False) -> tuple[list[
         name: read(name, span, own)[:, :, 0].reshape(-1, *prior.shape)[picks]
         for name, prior in job.graph.priors.items()
     }
-    replicated, surprising, tried = _simulate(job, f"predictive {dataset}", draws, isolate), [], 0
-    for name, observed in job.observed(own).items():
-        views: dict[str, Callable[[Array], Any]] = {repr(name): np.asarray}
-        if name in job.graph.plate_of:
-            views |= {
-                f"the mean of {name!r}": partial(np.mean, axis=1),
-                f"the sd of {name!r}": partial(np.std, axis=1),
-            }
-        for label, view in views.items():
-            found = on_request.surprises(view(observed)[0], view(replicated[name]))
-            where = f" of data set {dataset}" if job.grid.ensemble else ""
-            surprising += [
-                f"{label}{index.tolist() if found.ndim else ''}{where}" for index in np.argwhere(found)
-            ]
-            tried += found.size
+    statistics, surprising, tried = _row_statistics if job.graph.table else _summary_statistics, [], 0
+    where = f" of data set {dataset}" if job.grid.ensemble else ""
+    for label, observed, replicated in statistics(job, dataset, draws, isolate):
+        found = on_request.surprises(observed, replicated)
+        surprising += [
+            f"{label}{index.tolist() if found.ndim else ''}{where}" for index in np.argwhere(found)
+        ]
+        tried += found.size
     return surprising, tried
 
 

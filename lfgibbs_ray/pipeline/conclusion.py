@@ -47,12 +47,15 @@ def conclude(pipeline: Pipeline, warnings: list[str], wall_seconds: float) -> No
     else:
         outputs, coords = job.layout
         summary = read_summaries(job.store, job.grid, outputs, pipeline.settings.draws)
-        found += doubts.poor_convergence(summary, outputs, coords, ensemble)
-        found += [] if pipeline.problem.custom else _magnified_errors(pipeline, fits, summary["ess"])
+        found += doubts.poor_convergence(summary, outputs, coords, ensemble, job.graph.scope.derived)
+        found += (
+            []
+            if pipeline.problem.custom or job.graph.table
+            else _magnified_errors(pipeline, fits, summary["ess"])
+        )
         steps = job.sweep(last).describe()
         plan = describe_plan(steps, fits)
-    found += doubts.poor_fits(fits) + doubts.outside_states(tallies) + doubts.failed_simulations(shards)
-    found += doubts.narrow_proposal(job.proposal(0).narrower_than_prior()) + warnings
+    found += pipeline.doubts() + warnings
     seconds = {
         "simulating": sum(notes.seconds for notes in shards),
         "fitting": sum(

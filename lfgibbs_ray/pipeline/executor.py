@@ -35,7 +35,8 @@ class Executor(Protocol):
     def check_nodes(self, job: Job) -> list[str]:
         """Refuse machines that cannot do this job. Returns warnings about those that can."""
 
-    def run_tasks(self, job: Job, tasks: Mapping[K, Task[T]], kind: Kind, meter: Meter) -> dict[K, T]: ...
+    def run_tasks(self, job: object, tasks: Mapping[K, Task[T]], kind: Kind, meter: Meter) -> dict[K, T]:
+        """`job` is whatever the tasks take first. Workers get it once, however many tasks there are."""
 
     def run_chains(
         self, job: Job, round_index: int, reached: Mapping[int, int], meter: Meter

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 from lfgibbs_ray.arrays import Array, Arrays, Json, take_rows
+from lfgibbs_ray.model.coordinates import Levels
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.notes import BoxNotes, Plan
@@ -75,6 +76,10 @@ class Job:
         return [vars(output) for output in outputs], coords
 
     @cached_property
+    def levels(self) -> Levels:
+        return Levels(self.graph, self.graph.priors)
+
+    @cached_property
     def _sweeps(self) -> dict[int, Sweep]:
         return {}
 
@@ -95,7 +100,22 @@ class Job:
         arrays, notes = self.store.records.read_bundle(key)
         return arrays, typed(kind, notes)
 
+    def rounds_until(self, round_index: int) -> list[int]:
+        """Those that ran, up to this one."""
+        if not round_index:
+            return [0]
+        after = typed(BoxNotes, self.store.records.notes(keys.box(round_index)) or {"box": {}}).after
+        return [*self.rounds_until(round_index - 1 if after is None else after), round_index]
+
+    def starts_key(self, round_index: int, datasets: range) -> str | None:
+        """The record that holds the chains' starting points, unless they come from the prior."""
+        if self.graph.table:
+            return keys.box(round_index) if round_index else None
+        return keys.survey(round_index, datasets.start) if self.settings.simulations else None
+
     def proposal(self, round_index: int) -> Proposal:
+        if self.graph.table:  # its rows need no weights
+            return Proposal(self.graph)
         boxes = [self.read(keys.box(r), BoxNotes)[1].box for r in range(1, round_index + 1)]
         return Proposal(self.graph, self.problem.proposal, [{}, *boxes], self.settings.round_sizes())
 
@@ -103,13 +123,17 @@ class Job:
         """Every simulation up to the end of that round, for that data set. Only the latest is cached."""
         index = (dataset or 0) if self.settings.separate_simulations else 0
         if (round_index, index) not in self._tables:
+            rounds = self.rounds_until(round_index)
+            shards = [(shard, *own) for shard, own in enumerate(self.shards) if own[0] in rounds]
 
-            def read(shard: int) -> Array:
-                return self.store.records.read(keys.shard(index, shard))[0]
+            def read(position: int) -> Array:
+                return self.store.records.read(keys.shard(index, shards[position][0]))[0]
 
-            shards = sum(own <= round_index for own, _ in self.shards)
+            sizes, latest = [size for *_, size in shards], sum(own < round_index for _, own, _ in shards)
             self.forget_table()
-            self._tables[round_index, index] = Table(read, shards, self.schema, self.proposal(round_index))
+            self._tables[round_index, index] = Table(
+                read, sizes, self.schema, self.proposal(round_index), latest
+            )
         return self._tables[round_index, index]
 
     def forget_table(self) -> None:
@@ -124,7 +148,9 @@ class Job:
 
     def sweep(self, round_index: int) -> Sweep:
         if round_index not in self._sweeps:
-            self._sweeps[round_index] = self.problem.sweep(self.schema, self.example, self.plan(round_index))
+            self._sweeps[round_index] = self.problem.sweep(
+                self.schema, self.example, self.plan(round_index), round_index
+            )
         return self._sweeps[round_index]
 
     def learner(self, round_index: int, name: str) -> Learner:

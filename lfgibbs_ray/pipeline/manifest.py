@@ -6,8 +6,10 @@ from typing import Any
 
 from lfgibbs_ray.arrays import Arrays, Json, checksum
 from lfgibbs_ray.errors import Error, listed
+from lfgibbs_ray.model.columns import as_numbers
+from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.pipeline.job import Job
-from lfgibbs_ray.pipeline.trial import same_digest
+from lfgibbs_ray.pipeline.trial import Trial, same_digest
 from lfgibbs_ray.store.codec import jsonable
 from lfgibbs_ray.updates.regression import describe_kernel
 from lfgibbs_ray.version import VERSION
@@ -31,7 +33,7 @@ def checksums(values: Arrays) -> Json:
     }
 
 
-def build_manifest(job: Job, fingerprint: Json, origin: Any, metadata: Json) -> Json:
+def build_manifest(job: Job, trial: Trial, origin: Any, metadata: Json) -> Json:
     """`origin` identifies simulations that were not made by this run."""
     problem = job.problem
     described = problem.sweep(job.schema, job.example).describe()
@@ -60,7 +62,8 @@ def build_manifest(job: Job, fingerprint: Json, origin: Any, metadata: Json) -> 
             "initial": checksums(problem.initial),
             "updates": updates,
             "origin": origin,
-            "fingerprint": fingerprint,
+            "fingerprint": trial.fingerprint,
+            **({"rows": _rows(job.graph, trial)} if job.graph.table else {}),
             "shard_rows": job.shard_rows,
             "grid": vars(job.grid),
             "outputs": job.layout[0],
@@ -70,6 +73,21 @@ def build_manifest(job: Job, fingerprint: Json, origin: Any, metadata: Json) -> 
             "metadata": metadata,
         }
     )
+
+
+def column_checksums(graph: Graph) -> Json:
+    assert graph.table is not None
+    columns = {name: as_numbers(column) for name, column in graph.table.columns.items()}
+    return checksums(columns | {f"series of {name}": at for name, at in graph.table.before.items()})
+
+
+def _rows(graph: Graph, trial: Trial) -> Json:
+    return {
+        "columns": column_checksums(graph),
+        "labels": graph.labels,
+        "kinds": graph.parent_kinds,
+        "tried": {name: as_numbers(value) for name, value in trial.parents.items()},
+    }
 
 
 def _changed(old: Json, new: Json) -> list[str]:
@@ -120,6 +138,8 @@ def _update_differences(old: list[Json], new: list[Json]) -> list[str]:
 def differences(old: Json, new: Json) -> list[str]:
     found = setting_differences(old["settings"], new["settings"]) + model_differences(old, new)
     found += [f"the observed {name!r}" for name in _changed(old["observed"], new["observed"])]
+    columns = (manifest.get("rows", {}).get("columns", {}) for manifest in (old, new))
+    found += [f"the column {name!r}" for name in _changed(*columns)]
     found += [f"the initial {name!r}" for name in _changed(old["initial"], new["initial"])]
     found += _update_differences(old["updates"], new["updates"])
     found += ["the table of simulations"] if old["origin"] != new["origin"] else []

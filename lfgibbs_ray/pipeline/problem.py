@@ -12,9 +12,11 @@ from lfgibbs_ray.model.priors import Prior
 from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.notes import Plan
 from lfgibbs_ray.pipeline.settings import Settings
+from lfgibbs_ray.simulation.rows import OneRow
 from lfgibbs_ray.simulation.simulator import Simulator
 from lfgibbs_ray.updates.custom import CustomSweep, UserSweep
 from lfgibbs_ray.updates.protocols import Declaration, Sweep
+from lfgibbs_ray.updates.rows.update import RowSweep
 from lfgibbs_ray.updates.sweep import GibbsSweep, left_to_learn
 
 
@@ -32,17 +34,21 @@ class Problem:
 
     @property
     def simulator(self) -> Simulator:
-        return Simulator(self.graph, self.settings.on_error == "skip", self.settings.timeout)
+        return Simulator(
+            OneRow(self.graph) if self.graph.table else self.graph,
+            self.settings.on_error == "skip",
+            self.settings.timeout,
+        )
 
     @property
     def automatic(self) -> list[str]:
-        return [] if self.custom or self.abc else left_to_learn(self.graph, self.updates)
+        return [] if self.custom or self.abc or self.graph.table else left_to_learn(self.graph, self.updates)
 
     @property
     def needs_simulations(self) -> bool:
         if self.custom:
             return bool(self.custom.regressions)
-        return bool(self.abc or self.automatic) or any(
+        return bool(self.abc or self.automatic or self.graph.table) or any(
             u.needs_simulations(self.initial) for u in self.updates
         )
 
@@ -50,9 +56,20 @@ class Problem:
     def tables(self) -> int:
         return self.observed.count if self.settings.separate_simulations else 1
 
-    def sweep(self, schema: Schema, example: Arrays, plan: Plan | None = None) -> Sweep:
+    def sweep(self, schema: Schema, example: Arrays, plan: Plan | None = None, round_index: int = 0) -> Sweep:
         """Without a `plan` it lacks the automatic updates, which is enough to describe and try it."""
         if self.custom:
             return UserSweep(self.graph, schema, self.custom, example)
+        if self.graph.table:
+            first, final = round_index == 0, round_index == self.settings.rounds - 1
+            return RowSweep(
+                self.graph,
+                schema,
+                self.updates,
+                example,
+                first=first,
+                final=final,
+                reverse=self.settings.reverse,
+            )
         automatic = automatic_updates(self.graph, schema, plan) if plan else []
         return GibbsSweep(self.graph, schema, self.updates, example, automatic, self.settings.reverse)

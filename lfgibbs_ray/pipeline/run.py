@@ -9,6 +9,8 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Arrays, Json, take_rows
 from lfgibbs_ray.errors import Error, listed
+from lfgibbs_ray.model.columns import from_numbers
+from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.observed import match_summaries
 from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.pipeline import manifest as manifests
@@ -19,6 +21,7 @@ from lfgibbs_ray.pipeline.job import Donor, Job
 from lfgibbs_ray.pipeline.limits import check_limits
 from lfgibbs_ray.pipeline.problem import Problem
 from lfgibbs_ray.pipeline.progress import Progress
+from lfgibbs_ray.pipeline.row_stages import RowPipeline
 from lfgibbs_ray.pipeline.settings import plan_grid, shard_rows
 from lfgibbs_ray.pipeline.stages import Pipeline
 from lfgibbs_ray.pipeline.trial import SIMULATOR, Trial, same_digest
@@ -64,9 +67,10 @@ def run_call(
             trial = executor.try_problem(call.problem, _rows_in_hand(call), meter)
             meter.done = 1
         job, manifest = _define(call, trial, old)
+        stages = RowPipeline if job.graph.table else Pipeline
         if old:
             _require_same_run(job, old, manifest)
-            _require_same_shard(Pipeline(job, executor, Progress(False)), old)
+            _require_same_shard(stages(job, executor, Progress(False)), old)
         check_limits(
             job, executor.memory(), fresh=not old, stored_draws=old["settings"]["draws"] if old else 0
         )
@@ -80,11 +84,13 @@ def run_call(
                 manifest | {"versions": old["versions"], "metadata": call.metadata or old["metadata"]}
             )
             try:
-                warnings = [*call.warnings, *trial.warnings, *executor.check_nodes(job)]
-                pipeline = Pipeline(job, executor, Progress(call.progress, job.store.save_status))
+                executor.check_nodes(job)
+                pipeline = stages(job, executor, Progress(call.progress, job.store.save_status))
                 pipeline.run(
                     call.table, {"settings": manifest["settings"], "inference_library": "lfgibbs_ray"}
                 )
+                # Again, for the nodes that have joined since.
+                warnings = [*call.warnings, *trial.warnings, *executor.check_nodes(job)]
                 conclude(pipeline, warnings, time.monotonic() - began)
                 afterwards(pipeline)
             finally:
@@ -93,7 +99,9 @@ def run_call(
 
 def _rows_in_hand(call: Call) -> Arrays | None:
     """Simulations to try the updates on, where the simulator did not make the table."""
-    table = call.table
+    table, graph = call.table, call.problem.graph
+    if call.donor and graph.table:
+        return _donors_parents(graph, call.donor)
     if call.donor:
         donor = RunStore(call.donor)
         manifest = donor.existing_manifest()
@@ -111,15 +119,37 @@ def _rows_in_hand(call: Call) -> Arrays | None:
     return take_rows(table, np.argsort(~valid, kind="stable")[: call.problem.graph.trial_sizes[1]])
 
 
+def _donors_parents(graph: Graph, donor: Address) -> Arrays:
+    """The rows that its simulator was tried on, so that ours can be compared with it."""
+    theirs = RunStore(donor).existing_manifest()["rows"]
+    if list(theirs["tried"]) != list(graph.parents) or any(
+        np.shape(theirs["tried"][n])[1:] != s or (n in theirs["labels"]) != (n in graph.labels)
+        for n, s in graph.parent_shapes.items()
+    ):
+        raise Error(
+            f"The density in {donor} cannot be reused: its simulator takes {listed(theirs['tried'])}, in "
+            "other names, order or kinds than this one. Simulate anew."
+        )
+    return {
+        name: from_numbers(
+            np.array(numbers, float),
+            graph.parent_kinds[name] if theirs["kinds"][name] != "f" else "f",
+            theirs["labels"].get(name, ()),
+        )
+        for name, numbers in theirs["tried"].items()
+    }
+
+
 def _define(call: Call, trial: Trial, old: Json | None) -> tuple[Job, Json]:
     problem, schema = call.problem, trial.schema
-    if not problem.custom:
+    if not (problem.custom or problem.graph.table):
         problem = replace(problem, observed=match_summaries(problem.observed, schema))
     outputs, coords = problem.sweep(schema, trial.example).layout()
     if clashes := [output.name for output in outputs if output.name in coords]:
         raise Error(f"{listed(clashes)} names both a variable and a dimension of the posterior. Rename one.")
     width = sum(int(np.prod(output.shape)) for output in outputs)
-    grid = plan_grid(problem.settings, problem.observed.count, problem.observed.ensemble, schema.width, width)
+    state = problem.graph.table.size // 4 if problem.graph.table else schema.width
+    grid = plan_grid(problem.settings, problem.observed.count, problem.observed.ensemble, state, width)
     job = Job(
         problem,
         schema,
@@ -132,7 +162,7 @@ def _define(call: Call, trial: Trial, old: Json | None) -> tuple[Job, Json]:
     origin = None if call.table is None else json_checksum(manifests.checksums(call.table))
     if call.donor:
         job, origin = _with_donor(job, call.donor, trial)
-    manifest = manifests.build_manifest(job, trial.fingerprint, origin, call.metadata)
+    manifest = manifests.build_manifest(job, trial, origin, call.metadata)
     if old and old["grid"]["datasets"] == grid.datasets and old["grid"]["ensemble"] == grid.ensemble:
         # The recorded sizes rule, so that a later release with other defaults still resumes the store.
         job = replace(job, shard_rows=old["shard_rows"], grid=Grid(**old["grid"]))
@@ -142,11 +172,21 @@ def _define(call: Call, trial: Trial, old: Json | None) -> tuple[Job, Json]:
 
 def _with_donor(job: Job, address: Address, trial: Trial) -> tuple[Job, int]:
     theirs = RunStore(address).existing_manifest()
-    ours = manifests.build_manifest(job, trial.fingerprint, None, {})
+    ours = manifests.build_manifest(job, trial, None, {})
 
     def agree(label: str) -> bool:
         return same_digest(theirs["fingerprint"].get(label), ours["fingerprint"].get(label))
 
+    if job.graph.table:
+        if theirs["model"]["variables"] != ours["model"]["variables"] or (
+            SIMULATOR in ours["fingerprint"] and not agree(SIMULATOR)
+        ):
+            raise Error(
+                f"The density in {address} cannot be reused. What differs: the simulator. Simulate anew."
+            )
+        return replace(job, donor=Donor(address, True, False)), json_checksum(
+            [theirs[k] for k in ("origin", "observed", "fingerprint")] + [theirs["settings"] | {"draws": 0}]
+        )
     labels = {**ours["fingerprint"], **theirs["fingerprint"]}
     of_model = [label for label in labels if label.startswith(("the prior of", "the proposal of"))]
     if SIMULATOR in ours["fingerprint"] and SIMULATOR in theirs["fingerprint"]:
@@ -176,6 +216,8 @@ def _require_same_run(job: Job, old: Json, new: Json) -> None:
 def _require_same_shard(pipeline: Pipeline, old: Json) -> None:
     job = pipeline.job
     if SIMULATOR in old["fingerprint"] and job.settings.simulations and not job.donor:
-        (agrees,) = pipeline.do("replaying", {0: Task(tasks.replay_agrees)}, "simulates").values()
+        (agrees,) = pipeline.do(
+            "replaying", {0: Task(tasks.replay_agrees, (pipeline.simulate,))}, "simulates"
+        ).values()
         if not agrees:
             raise manifests.refusal(job.address, [SIMULATOR], old)

@@ -1,10 +1,10 @@
 """Fits, read from the store and ready to answer a block's requests."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from lfgibbs_ray.arrays import Array
-from lfgibbs_ray.conditionals.conditional import Conditional, Request, stack_fits
+from lfgibbs_ray.conditionals.conditional import Server
 from lfgibbs_ray.notes import FitNotes
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.store import keys
@@ -26,11 +26,11 @@ def fit_keys(job: Job, round_index: int, block: int) -> dict[str, FitKey]:
     }
 
 
-def load_fits(job: Job, key: FitKey) -> tuple[Conditional, list[FitNotes]]:
+def load_fits(job: Job, key: FitKey) -> tuple[Server, list[FitNotes]]:
     job.forget_table()
-    family = job.learner(key.round_index, key.learner).family
+    learner = job.learner(key.round_index, key.learner)
     read = [job.read(keys.fit(key.round_index, key.learner, owner), FitNotes) for owner in key.owners]
-    return Conditional(family, stack_fits(family, [arrays for arrays, _ in read])), [n for _, n in read]
+    return learner.server([arrays for arrays, _ in read]), [n for _, n in read]
 
 
 class LocalSource:
@@ -42,5 +42,5 @@ class LocalSource:
     def notes(self, learner: str) -> Sequence[FitNotes]:
         return self._loaded[learner][1]
 
-    def answer(self, learner: str, request: Request) -> tuple[Array, ...]:
+    def answer(self, learner: str, request: Any) -> tuple[Array, ...]:
         return self._loaded[learner][0].answer(request)

@@ -1,6 +1,6 @@
 """The settings that shape the draws, and the sizes of shards, blocks and chunks that follow from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,8 @@ _SHARDS_WANTED, _FEWEST_SHARD_ROWS, _MOST_SHARD_ROWS = 40, 25, 25_000
 _CHUNK_VALUES = 2_000_000
 _BLOCK_VALUES, _MOST_BLOCK_DATASETS = 60_000, 128
 _SLAB_COLUMNS = 2048
-_PILOT_SWEEPS = 250
+_PILOT_SWEEPS, _ROW_PILOT_WARMUP, _ROW_PILOT_DRAWS = 250, 20, 30
+_MOST_ROUNDS, _ROW_SHARDS_WANTED = 8, 100
 
 
 @dataclass(frozen=True)
@@ -28,8 +29,12 @@ class Settings:
     shard_size: int | None = None
     block_size: int | None = None
     reverse: bool = False
+    pilot_rows: int | None = None  # with lf.Rows: the size of each round but the last
 
     def round_sizes(self) -> list[int]:
+        if self.pilot_rows is not None:
+            pilots = [self.pilot_rows] * (self.rounds - 1)
+            return [*pilots, self.simulations - sum(pilots)]
         each, extra = divmod(self.simulations, self.rounds)
         return [each + (index < extra) for index in range(self.rounds)]
 
@@ -45,12 +50,36 @@ class Settings:
         """Warmup, draws and thinning. A round before the last only has to find the posterior."""
         if round_index == self.rounds - 1:
             return self.warmup, self.draws, self.thin
+        if self.pilot_rows is not None:
+            return _ROW_PILOT_WARMUP, _ROW_PILOT_DRAWS, 1
         return min(self.warmup, _PILOT_SWEEPS), _PILOT_SWEEPS, 1
+
+
+def default_rows(observed: int) -> int:
+    """An error that all observed rows share grows as the root of their number over that of the simulated."""
+    return max(1_000_000, min(1000 * observed, 3_000_000 + 100 * observed))
+
+
+def with_row_budget(settings: Settings, simulations: int, rounds: int | None) -> Settings:
+    """Rounds that only have to find the posterior get a small part of it, and at most half together."""
+    pilot = max(3 * simulations // 100, min(simulations // 5, 8000))
+    rounds = rounds or min(1 + 2 * simulations // (5 * pilot), _MOST_ROUNDS)
+    return replace(
+        settings,
+        simulations=simulations,
+        rounds=rounds,
+        pilot_rows=min(pilot, simulations // (2 * max(rounds - 1, 1))),
+    )
 
 
 def shard_rows(settings: Settings, tables: int, width: int) -> int:
     if settings.shard_size:
         return settings.shard_size
+    if settings.pilot_rows is not None:
+        return max(
+            1,
+            min(max(settings.simulations // _ROW_SHARDS_WANTED, _FEWEST_SHARD_ROWS), _CHUNK_VALUES // width),
+        )
     rows = np.clip(-(-settings.simulations * tables // _SHARDS_WANTED), _FEWEST_SHARD_ROWS, _MOST_SHARD_ROWS)
     return max(1, min(int(rows), _CHUNK_VALUES // width))
 

@@ -6,8 +6,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from lfgibbs_ray.arrays import Arrays, Json, take_rows
+from lfgibbs_ray.diagnostics import doubts
 from lfgibbs_ray.errors import Error
-from lfgibbs_ray.notes import BlockNotes, Notes, ShardNotes
+from lfgibbs_ray.notes import BlockNotes, BoxNotes, FitNotes, Notes, ShardNotes
 from lfgibbs_ray.pipeline import tasks
 from lfgibbs_ray.pipeline.executor import Executor, K, Kind, T, Task
 from lfgibbs_ray.pipeline.job import Job
@@ -21,6 +22,8 @@ _RECORDS_PER_TASK = 32
 
 
 class Pipeline:
+    simulate = staticmethod(tasks.simulated)
+
     def __init__(self, job: Job, executor: Executor, progress: Progress) -> None:
         self.job, self.executor, self.progress = job, executor, progress
         self.problem, self.settings = job.problem, job.settings
@@ -32,16 +35,17 @@ class Pipeline:
         if keys.OBSERVED not in self.ledger:
             self.job.commit(keys.OBSERVED, self.problem.observed.values, Notes())
         self._import(table)
-        for round_index in range(self.settings.rounds):
+        round_index: int | None = 0
+        while round_index is not None:
             self._simulate(round_index)
-            if keys.box(round_index + 1) in self.ledger:
-                continue
-            self._learn(round_index)
-            if self.problem.abc:
-                return
-            self._sample(round_index, attributes)
-            if round_index < self.job.last_round:
-                self._make("narrowing", {keys.box(round_index + 1): Task(tasks.next_box, (round_index,))})
+            if self._following(round_index) is None:
+                self._learn(round_index)
+                if self.problem.abc:
+                    return
+                self._sample(round_index, attributes)
+                if round_index < self.job.last_round:
+                    self._narrow(round_index)
+            round_index = self._following(round_index)
         self.executor.release()
         slabs = enumerate(self.job.grid.slabs(self.job.layout[0]))
         self._make(
@@ -69,7 +73,31 @@ class Pipeline:
                 total[datasets.start : datasets.stop] += counts
         return totals
 
+    def doubts(self) -> list[str]:
+        """About the simulations and the fits."""
+        job, last = self.job, self.job.last_round
+        found = doubts.poor_fits(self.notes(FitNotes, f"fits/{last}-")) + doubts.outside_states(
+            self.tallies()
+        )
+        found += doubts.failed_simulations(self.notes(ShardNotes))
+        return found + doubts.narrow_proposal(job.proposal(0).narrower_than_prior())
+
+    def _following(self, round_index: int) -> int | None:
+        """The round that comes next, once this one has decided that."""
+        for later in range(round_index + 1, self.settings.rounds):
+            notes = self.ledger.get(keys.box(later))
+            if isinstance(notes, BoxNotes) and round_index == (
+                later - 1 if notes.after is None else notes.after
+            ):
+                return later
+        return None
+
+    def _narrow(self, round_index: int) -> None:
+        self._make("narrowing", {keys.box(round_index + 1): Task(tasks.next_box, (round_index,))})
+
     def _label(self, name: str, round_index: int) -> str:
+        if self.problem.graph.table and 0 < round_index == self.job.last_round:
+            return f"{name}, last round"  # its number would count those that were skipped
         return f"{name}, round {round_index + 1}" if self.settings.rounds > 1 else name
 
     def _make(self, name: str, records: Mapping[str, Task[object]], kind: Kind = "plain") -> None:
@@ -115,7 +143,7 @@ class Pipeline:
     def _simulate(self, round_index: int) -> None:
         own = [(shard, rows) for shard, (index, rows) in enumerate(self.job.shards) if index == round_index]
         wanted = {
-            keys.shard(table, shard): Task(tasks.simulate_shard, (table, shard), rows)
+            keys.shard(table, shard): Task(tasks.simulate_shard, (self.simulate, table, shard), rows)
             for table in range(self.problem.tables)
             for shard, rows in own
         }

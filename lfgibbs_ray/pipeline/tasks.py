@@ -1,7 +1,7 @@
 """The pieces of work that an executor runs. Each can be repeated with no harm."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -17,6 +17,7 @@ from lfgibbs_ray.notes import (
     Notes,
     Plan,
     Result,
+    ReviewNotes,
     ShardNotes,
     SurveyNotes,
     Verdict,
@@ -41,6 +42,7 @@ _NOTES_BY_GROUP: dict[str, type] = {
     "plans": Plan,
     "fits": FitNotes,
     "surveys": SurveyNotes,
+    "reviews": ReviewNotes,
     "results": Result,
     "checks": Verdict,
 }
@@ -64,7 +66,7 @@ def commit_shard(job: Job, key: str, matrix: Array, notes: ShardNotes) -> ShardN
     return typed(ShardNotes, job.store.records.write(key, matrix, jsonable(notes)))
 
 
-def _simulated(job: Job, table: int, shard: int, isolate: bool) -> tuple[Array, ShardNotes]:
+def simulated(job: Job, table: int, shard: int, isolate: bool) -> tuple[Array, ShardNotes]:
     seed, began = job.settings.seed, time.perf_counter()
     round_index, rows = job.shards[shard]
     values = job.proposal(round_index).draw(stream(seed, Stage.PARAMETERS, table, shard), rows, round_index)
@@ -82,11 +84,20 @@ def _simulated(job: Job, table: int, shard: int, isolate: bool) -> tuple[Array, 
     return job.schema.pack(values | outcome.summaries), notes
 
 
-def simulate_shard(job: Job, table: int, shard: int, *, isolate: bool = False) -> ShardNotes:
-    return commit_shard(job, keys.shard(table, shard), *_simulated(job, table, shard, isolate))
+def simulate_shard(
+    job: Job,
+    simulate: Callable[..., tuple[Array, ShardNotes]],
+    table: int,
+    shard: int,
+    *,
+    isolate: bool = False,
+) -> ShardNotes:
+    return commit_shard(job, keys.shard(table, shard), *simulate(job, table, shard, isolate))
 
 
-def replay_agrees(job: Job, *, isolate: bool = False) -> bool:
+def replay_agrees(
+    job: Job, simulate: Callable[..., tuple[Array, ShardNotes]], *, isolate: bool = False
+) -> bool:
     """Simulate a stored shard again, where that is cheap. It finds changes that few rows show."""
     try:
         stored, notes = job.store.records.read(keys.shard(0, 0))
@@ -94,7 +105,7 @@ def replay_agrees(job: Job, *, isolate: bool = False) -> bool:
         return True
     if typed(ShardNotes, notes).seconds > _CHEAP_REPLAY_SECONDS:
         return True
-    return same_digest(digest(stored), digest(_simulated(job, 0, 0, isolate)[0]))
+    return same_digest(digest(stored), digest(simulate(job, 0, 0, isolate)[0]))
 
 
 def audit_records(job: Job, names: Sequence[str]) -> dict[str, object]:

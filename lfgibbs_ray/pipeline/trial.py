@@ -1,7 +1,7 @@
 """A trial of the user's code before any work: its shapes, its randomness, and its fingerprint."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -17,10 +17,12 @@ from lfgibbs_ray.simulation.features import summary_map
 from lfgibbs_ray.simulation.isolation import isolated
 from lfgibbs_ray.simulation.noise import CALLS_IN_ALL, OWN_GENERATOR, Findings, check_noise, equal
 from lfgibbs_ray.simulation.proposal import Proposal
+from lfgibbs_ray.simulation.rows import draw_parents, from_prior
 from lfgibbs_ray.simulation.simulator import valid_rows
 from lfgibbs_ray.simulation.streams import Stage, seed_global_state, stream
 
 SIMULATOR = "the simulator"
+_ROWS_DRAWN, _ROWS_TRIED = 400, 9
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Trial:
     example: Arrays
     fingerprint: Json
     warnings: list[str]
+    parents: Arrays = field(default_factory=dict)  # with lf.Rows, those that the simulator was tried on
 
 
 def _stream(*keys: int | str) -> Rng:
@@ -84,11 +87,17 @@ def _simulate(
     load: Callable[[], Problem], problem: Problem, isolate: bool
 ) -> tuple[Arrays, Shapes, list[str]]:
     """Rows of parameters and summaries, the summaries' shapes, and doubts about the simulator."""
-    few, many = problem.graph.trial_sizes
+    many = problem.graph.trial_sizes[1]
     shapes = problem.simulator.shapes(
         partial(_stream, "first"), partial(_parameters, problem), isolate=isolate
     )
-    parameters = _parameters(problem, many)
+    return _checked(load, problem, _parameters(problem, many), shapes, isolate)
+
+
+def _checked(
+    load: Callable[[], Problem], problem: Problem, parameters: Arrays, shapes: Shapes, isolate: bool
+) -> tuple[Arrays, Shapes, list[str]]:
+    few = problem.graph.trial_sizes[0]
 
     def run(copy: Problem) -> Arrays:
         return copy.simulator.run(partial(_stream, "second"), parameters, shapes, isolate=isolate).summaries
@@ -112,7 +121,7 @@ def _simulate(
         timeout = problem.settings.timeout and CALLS_IN_ALL * few * problem.settings.timeout
 
         def check(_: int) -> Findings:
-            return check_noise(lambda: load().graph, working, problem.reproducible)
+            return check_noise(lambda: load().simulator.graph, working, problem.reproducible)
 
         (found,) = isolated(check, 1, timeout) if forked else [check(0)]
         if isinstance(found, Findings):
@@ -122,9 +131,51 @@ def _simulate(
     return parameters | summaries, shapes, doubts
 
 
+def _row_trial(load: Callable[[], Problem], problem: Problem, parents: Arrays | None, isolate: bool) -> Trial:
+    """`parents` are those of another run's trial, where its density is to be reused."""
+    graph, observed, rng = problem.graph, problem.observed.values, _stream("parents")
+    table, rows = graph.table, graph.trial_sizes[1]
+    assert table is not None
+    with np.errstate(all="ignore"):
+        example = graph.draw(_stream("parameters"), rows)
+        densities = {
+            name: prior.given(example, rows).log_density(example[name])
+            for name, prior in graph.priors.items()
+        }
+    results = {
+        f"the prior of {name!r}": np.r_[example[name].ravel(), densities[name].ravel()] for name in densities
+    }
+    example |= take_rows(observed, np.zeros(rows, int))
+    derived = graph.scope.with_derived(example, graph.scope.derived)
+    results |= {f"the derived value {name!r}": derived[name] for name in graph.scope.derived}
+    if parents is None:
+        parents = draw_parents(
+            graph, observed, partial(from_prior, graph, problem.observed.count, rng), rng, _ROWS_DRAWN
+        )
+        if not row_count(parents):
+            raise Error(
+                f"Some of {quoted(graph.parents)} is NaN or infinite in every row tried. Check the derived "
+                "values."
+            )
+        parents = take_rows(parents, np.linspace(0, row_count(parents) - 1, _ROWS_TRIED).astype(int))
+    tried, shapes, doubts = _checked(
+        load, problem, parents, Shapes(dict.fromkeys(table.outputs, ())), isolate
+    )
+    if problem.reproducible:
+        results[SIMULATOR] = np.concatenate([tried[name] for name in table.outputs])
+    variables = [Variable(name, shape) for name, shape in graph.parent_shapes.items()]
+    schema = Schema((*variables, *(Variable(name, (), summary=True) for name in shapes)))
+    seed_global_state(_stream("updates"))
+    results |= problem.sweep(schema, example).trial(_stream("updates"), example)
+    digests = {label: digest(result) for label, result in results.items()}
+    return Trial(schema, example, digests, doubts + graph.doubts(), parents)
+
+
 def run_trial(load: Callable[[], Problem], table: Arrays | None, isolate: bool) -> Trial:
     """`table` holds a few simulations that the user brought. With it, the simulator is not run."""
     problem = load()
+    if problem.graph.table:
+        return _row_trial(load, problem, table, isolate)
     graph, results = problem.graph, {}
     for role, sources in (("prior", graph.priors), ("proposal", problem.proposal)):
         values: Arrays = {}
@@ -142,6 +193,8 @@ def run_trial(load: Callable[[], Problem], table: Arrays | None, isolate: bool) 
         shapes = Shapes({name: value.shape[1:] for name, value in table.items() if name not in graph.priors})
     doubts += [] if problem.custom else graph.doubts()
     schema = build_schema(graph, shapes)
+    derived = graph.scope.with_derived(example, graph.scope.derived)
+    results |= {f"the derived value {name!r}": derived[name] for name in graph.scope.derived}
     observed = {} if problem.custom else match_summaries(problem.observed, schema).values
     rows, valid = graph.trial_sizes[1], np.flatnonzero(valid_rows(example[name] for name in shapes))
     example = take_rows(example, np.resize(valid if len(valid) else [0], rows))

@@ -20,4 +20,6 @@ def location_format(row: Mapping[str, float]) -> str:
 def summary_cells(row: Mapping[str, float]) -> dict[str, str]:
     """A row of `Run.summary`, as text."""
     formats = dict.fromkeys(_LOCATIONS, location_format(row)) | {"sd": ".4g", "r_hat": ".3f", "ess": ".0f"}
-    return {name: format(row[name], formats[name]) for name in ("mean", "sd", "low", "high", "r_hat", "ess")}
+    cells = {name: format(row[name], formats[name]) for name in ("mean", "sd", "low", "high", "r_hat", "ess")}
+    error = row.get("approx_error", math.nan)
+    return cells | ({"approx_error": f"{error:.2f}"} if math.isfinite(error) else {})

@@ -28,7 +28,7 @@ def call_simulator(graph: Graph, rng: Rng, parameters: Arrays) -> Any:
     simulator = graph.simulator
     if simulator is None:
         raise Error("The model has no simulator. Give it one, or pass a table as `simulations`.")
-    given = {name: parameters[name].copy() for name in graph.simulated}
+    given = {name: value.copy() for name, value in graph.simulator_arguments(parameters).items()}
     covariates = {name: graph.covariates[name].copy() for name in simulator.names if name in graph.covariates}
     if isinstance(simulator.function, OneAtATime):
         return replace(simulator, function=simulator.function.over_rows)({}, rng, given, covariates)

@@ -20,6 +20,7 @@ class Stage(enum.IntEnum):
     SURVEY = 5
     CHAINS = 6
     CHECK = 7
+    PREDICTION = 8
 
 
 def stream(seed: int, stage: Stage, *keys: int | str) -> Rng:

@@ -1,6 +1,6 @@
 """The simulations, streamed a shard at a time, without the rows that failed."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -18,8 +18,17 @@ _FAILURES_FOR_A_LIMIT = 20
 
 
 class Table:
-    def __init__(self, read: Callable[[int], Array], shards: int, schema: Schema, proposal: Proposal) -> None:
-        self._read, self._shards, self.schema, self.proposal = read, shards, schema, proposal
+    def __init__(
+        self,
+        read: Callable[[int], Array],
+        sizes: Sequence[int],
+        schema: Schema,
+        proposal: Proposal,
+        latest: int = 0,
+    ) -> None:
+        """`sizes` are the shards' most rows, and `latest` is the first shard of the latest round."""
+        self.matrix, self.sizes, self.latest, self._shards = read, sizes, latest, len(sizes)
+        self.schema, self.proposal = schema, proposal
         self._cache: dict[int, tuple[Arrays, Arrays]] = {}
         self._cached_bytes = 0
 
@@ -27,7 +36,7 @@ class Table:
         """The valid rows, and the failed ones."""
         if index in self._cache:
             return self._cache[index]
-        matrix = self._read(index)
+        matrix = self.matrix(index)
         values = self.schema.unpack(matrix)
         valid = valid_rows(values[name] for name in self.schema.summaries)
         parts = (values if valid.all() else take_rows(values, valid)), take_rows(values, ~valid)

@@ -16,6 +16,7 @@ RECORDS = {
     "fits": f"{_N}-[0-9a-f]{{12}}-(all|{_N})",
     "surveys": f"{_N}-{_N}",
     "summaries": f"{_N}-{_N}|importance",
+    "reviews": f"{_N}-{_N}",
     "results": _N,
     "checks": f"{_N}-(calibration|predictive|order|own)",
 }
@@ -62,6 +63,10 @@ def draws(round_index: int, rounds: int) -> str:
 
 def summary(draws: int, slab: int) -> str:
     return f"summaries/{draws}-{slab}"
+
+
+def review(draws: int, dataset: int) -> str:
+    return f"reviews/{draws}-{dataset}"
 
 
 def result(draws: int) -> str:

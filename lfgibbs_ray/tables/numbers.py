@@ -45,6 +45,10 @@ def _value(text: str, mark: str) -> float:
     return float(re.sub(f"[{'.' if mark == ',' else ','} ']", "", text).replace(",", "."))
 
 
+def looks_numeric(cell: object) -> bool:
+    return any(not np.isnan(_value(_bare(str(cell)), mark)) for mark in _GRAMMARS)
+
+
 def is_missing(cell: object) -> bool:
     return cell.strip().casefold() in _MISSING if isinstance(cell, str) else bool(pd.isna(cell))
 

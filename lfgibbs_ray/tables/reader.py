@@ -4,10 +4,11 @@ import csv
 import io
 import itertools
 import os
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +38,7 @@ class Columns:
     unit: str = "row"
     delimiter: str | None = None
     skipped: Counter[str] = field(default_factory=Counter)
+    spellings: dict[str, str] = field(default_factory=dict)  # of the names, as the header has them
 
     def place(self, position: int) -> str:
         return f"{self.unit} {self.cells.index[position]} of {self.source}"
@@ -92,6 +94,41 @@ def _headers(text: str) -> Iterator[tuple[str, int, list[str]]]:
         for delimiter in sorted(splits, key=lambda delimiter: -len(splits[delimiter])):
             # With one column there is no delimiter, and a comma belongs to its number.
             yield delimiter if len(splits[delimiter]) > 1 else "\t", number, splits[delimiter]
+
+
+def _widest_header(text: str) -> Iterator[tuple[str, int, list[str]]]:
+    """The first line that fills about as many cells as most do, under the best delimiter for that."""
+    splits = [
+        split for split in _headers(text) if "".join(split[2]).strip() and not split[2][0].startswith("#")
+    ]
+    shapes = Counter((delimiter, len(cells)) for delimiter, _, cells in splits if len(cells) > 1)
+    first_lines = {(d, len(cells)): line for d, line, cells in reversed(splits)}
+    lines = len({line for _, line, _ in splits})
+    # A decimal comma also splits every line but the header.
+    usual = sorted(
+        (shape for shape in shapes if shapes[shape] > lines / 2), key=lambda s: (first_lines[s], -s[1])
+    )
+    for delimiter, line, cells in splits:
+        names = [cell for cell in cells if cell.strip()]
+        fits = (
+            (delimiter, len(cells)) == usual[0] and len(names) > len(cells) / 2 - 0.5
+            if usual
+            else len(cells) == 1
+        )
+        if fits and (len(names) > 1 or len(cells) < 3):
+            if all(re.fullmatch(r"[-+\d.,\s]+", name) for name in names):
+                return
+            yield delimiter, line, cells
+            return
+
+
+def _every(header: list[str]) -> list[str]:
+    return [name for name in header if name]
+
+
+def _spelt(columns: Columns, header: Sequence[Any]) -> Columns:
+    spellings = {folded(name): str(name).replace("\u200b", "").strip() for name in header}
+    return replace(columns, spellings={name: spellings[name] for name in columns.cells})
 
 
 def _body(
@@ -155,9 +192,12 @@ def _swallowed_rows(record: list[str], delimiter: str, width: int) -> bool:
 
 
 def read_columns(
-    file: str | os.PathLike[str], pick: Picker, wanted: str, encoding: str | None = None
+    file: str | os.PathLike[str], pick: Picker | None, wanted: str, encoding: str | None = None
 ) -> Columns:
-    """CSV, TSV or Parquet, plain or compressed. `wanted` says in words what `pick` looks for."""
+    """CSV, TSV or Parquet, plain or compressed. `wanted` says in words what `pick` looks for.
+
+    With no `pick`, it reads every named column under the first line that is as wide as the table.
+    """
     path = Path(file).expanduser()
     data = file_bytes(path)
     if data.startswith(b"PAR1"):
@@ -165,14 +205,16 @@ def read_columns(
             frame = pd.read_parquet(io.BytesIO(data))
         except (OSError, ValueError) as error:
             raise Error(f"{path} is not a whole Parquet file ({error}). Copy or write it again.") from error
-        return from_frame(frame, pick, wanted, str(path))
+        return _spelt(
+            from_frame(frame, pick or _every, wanted, str(path)), [*frame.index.names, *frame.columns]
+        )
     if not data.strip():
         raise Error(f"{path} is empty.")
     likeliest: list[str] = []
     for text in readings(data, path, encoding):
-        for delimiter, line, cells in _headers(text):
+        for delimiter, line, cells in _headers(text) if pick else _widest_header(text):
             header = [folded(cell) for cell in cells]
-            if (names := pick(header)) is not None:
-                return _body(text, delimiter, line, header, names, str(path))
+            if (names := (pick or _every)(header)) is not None:
+                return _spelt(_body(text, delimiter, line, header, names, str(path)), cells)
             likeliest = cells if len(cells) > len(likeliest) and line < 10 else likeliest
     raise _not_found(str(path), wanted, [cell[:40] for cell in likeliest])

@@ -1,7 +1,7 @@
 """What the updates of one block of chains share: learned draws, and counts for the diagnostics."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -17,7 +17,7 @@ class Source(Protocol):
     def notes(self, learner: str) -> Sequence[FitNotes]:
         """One for each fit that the block uses."""
 
-    def answer(self, learner: str, request: Request) -> tuple[Array, ...]: ...
+    def answer(self, learner: str, request: Any) -> tuple[Array, ...]: ...
 
 
 def envelope(x: Array, z: Array) -> Envelope:
@@ -30,6 +30,9 @@ class Context:
     def __init__(self, source: Source, datasets: int) -> None:
         self.source, self.datasets = source, datasets
         self.counting = False
+        self.sweeps = self.warmup = 0  # how many are done, and how many may tune the updates
+        self.memory: Arrays = {}  # what updates keep between sweeps, which goes into checkpoints
+        self.derived: dict[str, Any] = {}  # what they can rebuild from that
         self.tallies: Arrays = {}  # for each data set: hits and trials
         self._envelopes: dict[str, Array] = {}
 

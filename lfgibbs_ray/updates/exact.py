@@ -43,9 +43,12 @@ class ExactUpdate(Update):
         plates = {graph.plate_of.get(name) for name in self.targets}
         self.plate = plates.pop() if len(plates) == 1 else None
         known = [*graph.names, *schema.summaries]
+        columns = graph.table.column_names if graph.table else []
         self.function = match_arguments(
-            update.draw, f"The exact update of {self.name}", known, takes_rng=True
+            update.draw, f"The exact update of {self.name}", known + columns, takes_rng=True, everything=known
         )
+        if graph.table:
+            graph.table.use(self.function.names, self.function.role)
 
     def _drawn(self, rng: Rng, values: Arrays) -> Arrays:
         result = self.function(self.graph.arguments(self.function.names, values, self.plate), rng)

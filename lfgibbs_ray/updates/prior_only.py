@@ -15,6 +15,7 @@ from lfgibbs_ray.arrays import Array, Arrays, Rng, flat_rows, row_count, take_ro
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.model.distributions import Elementwise, Joint
 from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.model.multivariate import Normals
 from lfgibbs_ray.model.priors import Prior
 from lfgibbs_ray.notes import Description
 from lfgibbs_ray.updates.context import Context
@@ -57,6 +58,7 @@ class PriorOnlyUpdate(Update):
         distribution = self.prior.given(values, rows)
         state = {name: values[name] for name in self.needed} | {self.name: values[self.name].copy()}
         whole = (slice(None),) * (1 + self.parallel)
+        assert not isinstance(distribution, Normals)  # only the priors of an lf.Rows model are
         if isinstance(distribution, Joint):
             for member in np.ndindex(distribution.lead[len(whole) :]):
                 for _ in range(min(int(np.prod(distribution.event)), _MOST_DIRECTIONS)):

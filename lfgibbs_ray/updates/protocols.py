@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
 from lfgibbs_ray.arrays import Array, Arrays, Rng
-from lfgibbs_ray.conditionals.protocol import Predictor
+from lfgibbs_ray.conditionals.conditional import Server
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.plate import Plate
@@ -30,8 +30,7 @@ class Learner(Protocol):
     per_dataset: bool
     plate: Plate | None
 
-    @property
-    def family(self) -> Predictor: ...
+    def server(self, fits: list[Arrays]) -> Server: ...
 
     def fit(self, table: Table, observed: Arrays, rng: Rng) -> Fitted: ...
 

@@ -23,6 +23,7 @@ from lfgibbs_ray.arrays import (
 from lfgibbs_ray.conditionals.assembly import assemble
 from lfgibbs_ray.conditionals.boosted import balanced
 from lfgibbs_ray.conditionals.calibration import calibration, held_out, pick_members
+from lfgibbs_ray.conditionals.conditional import Conditional
 from lfgibbs_ray.conditionals.laws import unbounded
 from lfgibbs_ray.conditionals.linear import Linear
 from lfgibbs_ray.conditionals.multivariate import MultivariateGaussian
@@ -241,6 +242,9 @@ class RegressionUpdate(Update):
             distances = squared_distances(table, self.locate, observed, scale=kernel.scale)
             self._latest = key, (distances, kernel_weights(kernel, distances) * np.isfinite(distances))
         return self._latest[1]
+
+    def server(self, fits: list[Arrays]) -> Conditional:
+        return Conditional.of(self.family, fits)
 
     def fit(self, table: Table, observed: Arrays, rng: Rng) -> Fitted:
         weights = self._nearness(table, observed)[1] if self.per_dataset else np.ones(table.rows)

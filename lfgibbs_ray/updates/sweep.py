@@ -38,7 +38,7 @@ def left_to_learn(graph: Graph, updates: Sequence[Declaration]) -> list[str]:
     return [name for name in graph.priors if name in asked or (name in graph.simulated and name not in named)]
 
 
-def _in_c_order(values: Arrays) -> Arrays:
+def in_c_order(values: Arrays) -> Arrays:
     """Sums depend on memory order in their last bits, and a checkpoint restores C order."""
     return {name: np.ascontiguousarray(value) for name, value in values.items()}
 
@@ -56,7 +56,10 @@ class GibbsSweep:
         self.graph, self.automatic = graph, automatic
         self.spelled = [update.build(graph, schema, example) for update in updates if not update.automatic]
         self.learned = left_to_learn(graph, updates)
-        covered = {*self.learned, *(name for update in self.spelled for name in update.targets)}
+        covered = {
+            *self.learned,
+            *(name for update in (*self.spelled, *automatic) for name in update.targets),
+        }
         self.prior_only = [PriorOnlyUpdate(graph, name) for name in graph.priors if name not in covered]
         self.updates = [*self.spelled, *automatic, *self.prior_only][:: -1 if reverse else 1]
         self.learners = [learner for update in (*self.spelled, *automatic) for learner in update.learners]
@@ -69,29 +72,37 @@ class GibbsSweep:
         for turn in range(_SETTLING_TURNS):
             for update in self.updates:
                 if not given.keys() & update.targets:
-                    values |= _in_c_order(update.settle(rng, values, context, turn))
+                    values |= in_c_order(update.settle(rng, values, context, turn))
         return {name: values[name] for name in state}
 
     def step(self, rng: Rng, state: Arrays, observed: Arrays, context: Context) -> Arrays:
         values = state | observed
         for update in self.updates:
-            values |= _in_c_order(update.step(rng, values, context))
+            values |= in_c_order(update.step(rng, values, context))
         return {name: values[name] for name in state}
 
     def record(self, state: Arrays) -> Arrays:
-        return state
+        names = [own.name for own in self.graph.scope.recorded]
+        values = self.graph.scope.with_derived(state, names)
+        return state | {name: values[name] for name in names}
 
     def layout(self) -> tuple[list[Output], dict[str, list[Any]]]:
-        outputs, coords = [], {}
-        for prior in (self.graph.priors[name] for name in self.graph.declared):
+        graph, outputs, coords = self.graph, [], {}
+        variables = [
+            (p.name, p.plate, p.shape, p.integer) for p in map(graph.priors.__getitem__, graph.declared)
+        ]
+        for own in graph.scope.recorded:
+            plate = graph.plates.get(own.level)
+            variables.append((own.name, plate, (plate.size, *own.shape) if plate else own.shape, False))
+        for name, plate, shape, integer in variables:
             dims = []
-            if prior.plate:
-                dims.append(prior.plate.name)
-                coords[prior.plate.name] = list(prior.plate.labels)
-            for axis, length in enumerate(prior.shape[len(dims) :]):
-                dims.append(f"{prior.name}_dim_{axis}")
+            if plate:
+                dims.append(plate.name)
+                coords[plate.name] = list(plate.labels)
+            for axis, length in enumerate(shape[len(dims) :]):
+                dims.append(f"{name}_dim_{axis}")
                 coords[dims[-1]] = list(range(length))
-            outputs.append(Output(prior.name, tuple(dims), prior.shape, prior.integer))
+            outputs.append(Output(name, tuple(dims), shape, integer))
         return outputs, coords
 
     def trial(self, rng: Rng, values: Arrays) -> Arrays:

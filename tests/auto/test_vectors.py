@@ -14,6 +14,7 @@ import lfgibbs_ray as lf
 from lfgibbs_ray.auto.expressions import Evaluator, evaluate, per_simulation
 from lfgibbs_ray.auto.notation import from_json, readable, to_json
 from lfgibbs_ray.auto.vectors import find_statistics
+from lfgibbs_ray.model.schema import Shapes
 from lfgibbs_ray.pipeline.trial import build_schema
 from lfgibbs_ray.simulation.simulator import call_simulator
 
@@ -27,7 +28,7 @@ def found_for(simulate, plates=(), seed=0, priors=PRIORS):
     values = graph.draw(rng, 2000)
     values |= call_simulator(graph, rng, values)
     schema = build_schema(
-        graph, {name: value.shape[1:] for name, value in values.items() if name not in priors}
+        graph, Shapes({name: value.shape[1:] for name, value in values.items() if name not in priors})
     )
     found = json.loads(json.dumps(find_statistics(graph, schema, values)))["y"]
     assert all(readable(graph, schema, feature) for feature in from_json(found["full"] + found["raw"]))

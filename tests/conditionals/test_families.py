@@ -12,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 import lfgibbs_ray as lf
 from lfgibbs_ray import families
 from lfgibbs_ray.conditionals.assembly import assemble
-from lfgibbs_ray.conditionals.conditional import Conditional, Request, stack_fits
+from lfgibbs_ray.conditionals.conditional import Conditional, Request
 from lfgibbs_ray.conditionals.neural import polished_fit
 from lfgibbs_ray.conditionals.perceptron import Rows
 
@@ -42,6 +42,10 @@ class Truth:
             step = law.pmf(y[:, j]) * rng.random(len(x)) if hasattr(law.dist, "pmf") else 0
             pits.append(law.cdf(y[:, j]) - step)
         return np.column_stack(pits)
+
+
+def family_of(regression, targets, coordinates):
+    return assemble(regression.family, regression.residuals, regression.local, targets, coordinates)
 
 
 def truth(*columns):
@@ -112,12 +116,12 @@ def misfit(known, options, *, decoys=False, weighted=True):
     if decoys:  # rows from another conditional, which the weights all but remove
         x, y = np.vstack([x, x[::2]]), np.vstack([y, y[::-2]])
         weights = np.concatenate([rng.uniform(0.5, 1.5, ROWS), np.full(ROWS // 2, 1e-6)])
-    family = assemble(lf.Regression("y", **options), y.shape[1], 0)
+    family = family_of(lf.Regression("y", **options), y.shape[1], 0)
     fit = family.fit(x, y, weights if weighted else weights**0, rng)
     distances = []
     for signs in ((1, 1), (1, -1), (-1, 1)):
         queries = rng.uniform(0, 1, (QUERIES, 2)) * signs
-        (draws,) = Conditional(family, stack_fits(family, [fit])).answer(Request(queries, *FREE, seed=1))
+        (draws,) = Conditional.of(family, [fit]).answer(Request(queries, *FREE, seed=1))
         own = family.predict(fit, queries).pit(known.draw(rng, queries), rng, *FREE)
         distances += [
             stats.kstest(u, "uniform").statistic for u in (*known.pit(rng, queries, draws).T, *own.T)
@@ -155,17 +159,15 @@ def test_the_harness_fails_a_fit_that_ignores_its_weights():
 def test_stacked_fits_answer_as_they_do_alone(case):
     known, options = CASES[case]
     rng = np.random.default_rng(0)
-    family = assemble(lf.Regression("y", **options), len(known.columns), 0)
+    family = family_of(lf.Regression("y", **options), len(known.columns), 0)
     fits = []
     for shift, rows in enumerate((900, 3000)):
         x = rng.uniform(-1, 1, (rows, 2))
         fits.append(family.fit(x, known.draw(rng, x) + 50 * shift, np.ones(rows), rng))
     queries = rng.uniform(-1, 1, (2, 7, 2))
-    (together,) = Conditional(family, stack_fits(family, fits)).answer(
-        Request(queries.reshape(14, 2), *FREE, 3)
-    )
+    (together,) = Conditional.of(family, fits).answer(Request(queries.reshape(14, 2), *FREE, 3))
     for slot in (0, 1):
-        twice = Conditional(family, stack_fits(family, [fits[slot]] * 2))
+        twice = Conditional.of(family, [fits[slot]] * 2)
         (alone,) = twice.answer(Request(queries.reshape(14, 2), *FREE, 3))
         np.testing.assert_allclose(together.reshape(2, -1)[slot], alone.reshape(2, -1)[slot], rtol=1e-6)
 
@@ -177,7 +179,7 @@ def test_bounds_truncate_with_no_pile_up(case):
     known, options = CASES[case]
     rng = np.random.default_rng(0)
     x = rng.uniform(-1, 1, (5000, 2))
-    family = assemble(lf.Regression("y", **options), 1, 0)
+    family = family_of(lf.Regression("y", **options), 1, 0)
     fit = family.fit(x, known.draw(rng, x), np.ones(len(x)), rng)
     law = family.predict(fit, np.full((QUERIES * 2, 2), 0.2))
     free = law.draw(rng, *FREE)[:, 0]
@@ -194,7 +196,7 @@ def test_a_local_fit_of_any_family_follows_a_curve():
     rng = np.random.default_rng(0)
     x = rng.uniform(-1, 1, (20_000, 1))
     y = rng.gamma(20, np.exp(2 * x**2) / 20)
-    family = assemble(lf.Regression("y", family=families.Gamma(), local=lf.Kernel(nearest=1000)), 1, 0)
+    family = family_of(lf.Regression("y", family=families.Gamma(), local=lf.Kernel(nearest=1000)), 1, 0)
     queries = rng.uniform(-1, 1, (200, 1))
     draws = family.predict(family.fit(x, y, np.ones(len(x)), rng), queries).draw(rng, *FREE)
     assert stats.kstest((draws / np.exp(2 * queries**2))[:, 0], stats.gamma(20, scale=0.05).cdf).pvalue > 1e-4

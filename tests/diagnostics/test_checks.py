@@ -37,7 +37,7 @@ def test_r_hat_and_ess_are_arvizs(seed, chains, draws, decimals):
 )
 def test_convergence(change, expected):
     summary = summarise(change(np.random.default_rng(0).normal(size=(4, 500)))[..., None, None])
-    found = doubts.poor_convergence(summary, [{"name": "a", "dims": []}], {}, False)
+    found = doubts.poor_convergence(summary, [{"name": "a", "dims": [], "shape": []}], {}, False)
     assert any(expected in warning for warning in found) if expected else not found
 
 

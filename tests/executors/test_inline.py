@@ -7,6 +7,7 @@ import sys
 
 import numpy as np
 import pytest
+from scipy import stats
 from toys import GROUPS, NORMAL, QUICK, Y, group_model, noisy, normal_model
 
 import lfgibbs_ray as lf
@@ -21,6 +22,23 @@ def test_inline_gives_the_draws_of_ray(tmp_path, options):
     )
     assert here.posterior.equals(there.posterior) and here.warnings == there.warnings
     assert not here.posterior.equals(other.posterior)
+
+
+@pytest.mark.usefixtures("ray")
+def test_a_row_density_gives_the_same_draws_inline_copied_and_served(tmp_path):
+    table = {"site": [0, 1, 1, 2] * 3, "y": np.linspace(-1, 2, 12)}
+    model = lf.Model(
+        {"top": stats.norm(), "level": lambda top: stats.norm(top)},
+        lf.Rows(lambda rng, level: {"y": rng.normal(level)}, table, ["y"]),
+        [lf.Plate("site", 3, ["level"])],
+    )
+    sizes = {"simulations": 5000, "rounds": 2, "chains": 2, "draws": 20, "warmup": 20, "progress": False}
+    places = {"a": {"address": "inline"}, "b": {"serving": "copies"}, "c": {"serving": "actors"}}
+    here, copied, served = (
+        lf.sample(model, table, store=tmp_path / n, **sizes, **own) for n, own in places.items()
+    )
+    assert here.posterior.equals(copied.posterior) and here.posterior.equals(served.posterior)
+    assert served.info["seconds"]["serving"] > 0 and here.posterior["top"].std() > 0.1
 
 
 def test_the_simulator_runs_in_this_process_and_global_generators_are_put_back(tmp_path):

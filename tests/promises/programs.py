@@ -99,7 +99,9 @@ def command_line(draws):
     Path("released_model.py").write_text(_MODEL_FILE)
     Path("observed.json").write_text('{"x": 1.0}')
     begin = f"run released_model.py observed.json --store {STORE} --simulations 50 --chains 2 --warmup 5"
-    line = f"lfgibbs {f'resume {STORE}' if Path(STORE).exists() else begin} --draws {draws}"
+    # Nothing in a release's store proves who made it, so later code asks before running its model file.
+    trust = "--trust" if "--trust" in (Path(lf.__file__).parent / "cli/resume.py").read_text() else ""
+    line = f"lfgibbs {f'resume {STORE} {trust}' if Path(STORE).exists() else begin} --draws {draws}"
     with mock.patch.object(sys, "argv", line.split()), mock.patch.object(sys, "path", list(sys.path)):
         runpy.run_module("lfgibbs_ray", run_name="__main__")
 

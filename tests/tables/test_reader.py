@@ -49,7 +49,7 @@ def with_dates(first, second):
             CLEAN.encode(encoding)
             for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "cp1251")
         ),
-        gzip.compress(CLEAN.encode()),
+        gzip.compress(CLEAN.encode(), mtime=0),
         zipped(**{"a.csv": CLEAN, "__MACOSX/._a.csv": "x", "README.txt": "x"}),
         pd.DataFrame({"Date": pd.to_datetime(DATES), "prix€": VALUES}).set_index("Date").to_parquet(),
         pd.DataFrame({"date": DATES.tolist(), "prix€": ["$1,250.50", "$85.00"]}).to_parquet(),
@@ -88,7 +88,7 @@ def test_a_saved_table_reads_as_the_clean_one(tmp_path, content):
         ("day,cost\n1,2\n", "no header with both columns.*'day', 'cost'"),
         ("date,prix€,DATE\n", "more than one column named 'date'"),
         ("", "is empty"),
-        (gzip.compress(CLEAN.encode())[:-9], "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cut short"),
         (zipped(**{"a.csv": CLEAN, "b.csv": CLEAN}), "must hold one table"),
         (zipped(**{"[Content_Types].xml": ""}), "Save the sheet as CSV"),
     ],
@@ -127,4 +127,4 @@ def test_money_reads_back_in_every_convention(cents, marks, pattern):
 
 def test_csv_keeps_a_formula_as_text():
     table = pd.DataFrame({"mean": [-1.5, 2.0]}, pd.Index(["=1+1", "a, b"], name="parameter"))
-    assert csv_text(table) == 'parameter,mean\n\'=1+1,-1.5\n"a, b",2.0\n'
+    assert csv_text(table) == '"parameter","mean"\n"\'=1+1",-1.5\n"a, b",2.0\n'

@@ -11,7 +11,7 @@ import ray
 from threadpoolctl import threadpool_limits
 
 from lfgibbs_ray.arrays import Array, Arrays
-from lfgibbs_ray.conditionals.conditional import Conditional, Request
+from lfgibbs_ray.conditionals.conditional import Server
 from lfgibbs_ray.executors.machines import note_machine
 from lfgibbs_ray.executors.ray.shipping import Shipment
 from lfgibbs_ray.notes import BlockNotes, FitNotes
@@ -19,6 +19,7 @@ from lfgibbs_ray.pipeline.chains import REPORT_SECONDS, Block
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.serving import FitKey, fit_keys, load_fits
 from lfgibbs_ray.pipeline.trial import Trial, run_trial
+from lfgibbs_ray.store import keys
 
 _REQUESTS_BEFORE_CHOOSING = 8
 _MUCH_CHEAPER = 0.5  # a draw's cost, as a share of the round trip around it
@@ -47,7 +48,8 @@ def _job(shipment: Shipment) -> Job:
         _latest.clear()
         job = shipment.unpack()
         _use_one_thread()
-        note_machine(job)
+        if isinstance(job, Job):  # a prediction has no store
+            note_machine(job)
         _latest[shipment.identity] = job
     return _latest[shipment.identity]
 
@@ -72,7 +74,7 @@ class ConditionalActor:
 
     def join(self, shipment: Shipment) -> None:
         self.job = _job(shipment)
-        self.loaded: dict[FitKey, tuple[Conditional, list[FitNotes]]] = {}
+        self.loaded: dict[FitKey, tuple[Server, list[FitNotes]]] = {}
 
     def ping(self) -> None:
         """Fails where the actor has died."""
@@ -80,7 +82,7 @@ class ConditionalActor:
     def work(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return function(self.job, *arguments)
 
-    def _load(self, key: FitKey) -> tuple[Conditional, list[FitNotes]]:
+    def _load(self, key: FitKey) -> tuple[Server, list[FitNotes]]:
         if key not in self.loaded:
             self.loaded[key] = load_fits(self.job, key)
         return self.loaded[key]
@@ -90,7 +92,8 @@ class ConditionalActor:
         return notes, sum(array.nbytes for fit in conditional.fits for array in fit.values())
 
     def copy(self, key: FitKey) -> list[Arrays]:
-        return self._load(key)[0].fits
+        """As they are stored."""
+        return [self.job.store.records.read_bundle(keys.fit(*key[:2], owner))[0] for owner in key.owners]
 
     def answer(self, message: bytes) -> bytes:
         """Bytes each way: Ray's own serialisation of small arrays takes longer than the round trip."""
@@ -110,7 +113,7 @@ class _Served:
         self.job, self.round_index, self.server = job, round_index, server
         self.keys = fit_keys(job, round_index, block)
         self.described: dict[str, tuple[list[FitNotes], int]] = {}
-        self.copies: dict[str, Conditional] = {}
+        self.copies: dict[str, Server] = {}
         self.costs: dict[str, list[tuple[float, float]]] = {name: [] for name in self.keys}
         self.serving = self.round_trips = 0.0
 
@@ -122,22 +125,24 @@ class _Served:
             self.described[learner] = self._call("describe", self.keys[learner])
         return self.described[learner][0]
 
-    def _worth_copying(self, learner: str) -> bool:
+    def _worth_copying(self, learner: str, request: Any) -> bool:
         if self.job.serving != "auto":
             return self.job.serving == "copies"
+        self.notes(learner)
+        if self.described[learner][1] < request.nbytes:  # the fit is the smaller message
+            return True
         if len(self.costs[learner]) != _REQUESTS_BEFORE_CHOOSING:
             return False
-        self.notes(learner)
         work, trip = np.median(self.costs[learner], axis=0)
         return bool(work < _MUCH_CHEAPER * trip and self.described[learner][1] < _LARGEST_COPY_BYTES)
 
-    def answer(self, learner: str, request: Request) -> tuple[Array, ...]:
-        if learner not in self.copies and self._worth_copying(learner):
+    def answer(self, learner: str, request: Any) -> tuple[Array, ...]:
+        if learner not in self.copies and self._worth_copying(learner, request):
             fits = [
                 {name: np.array(array) for name, array in fit.items()}
                 for fit in self._call("copy", self.keys[learner])
             ]
-            self.copies[learner] = Conditional(self.job.learner(self.round_index, learner).family, fits)
+            self.copies[learner] = self.job.learner(self.round_index, learner).server(fits)
         if learner in self.copies:
             return self.copies[learner].answer(request)
         began = time.perf_counter()

@@ -27,9 +27,9 @@ class RayExecutor(Executor):
         self.capacity, self.spare = Capacity(cpus), Embedded.spare_actors or {}
         self.environment = callers_environment()
         self._checked: Job | None = None
-        self._held: tuple[Job, Any, ActorPool] | None = None
+        self._held: tuple[object, Any, ActorPool] | None = None
 
-    def _hold(self, job: Job) -> tuple[Any, ActorPool]:
+    def _hold(self, job: object) -> tuple[Any, ActorPool]:
         """The job as workers receive it, and its conditional actors."""
         if self._held is None or self._held[0] is not job:
             self.release()
@@ -68,7 +68,7 @@ class RayExecutor(Executor):
             self._checked = job
         return unlike_machines(job)
 
-    def run_tasks(self, job: Job, tasks: Mapping[K, Task[T]], kind: Kind, meter: Meter) -> dict[K, T]:
+    def run_tasks(self, job: object, tasks: Mapping[K, Task[T]], kind: Kind, meter: Meter) -> dict[K, T]:
         (shipment, conditionals), failures = self._hold(job), Failures(meter.name.capitalize())
         results: dict[K, T] = {}
 

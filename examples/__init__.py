@@ -1,0 +1,1 @@
+"""Each example is one script: a question, a model and its answer."""

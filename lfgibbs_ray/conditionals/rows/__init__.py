@@ -1,0 +1,1 @@
+"""The learned density of one row's outputs given its parents."""

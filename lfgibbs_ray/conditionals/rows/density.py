@@ -1,0 +1,86 @@
+"""A row's density: a factor for each output, by the chain rule. A missing output has no factor."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array, Arrays, prefixed, under
+from lfgibbs_ray.conditionals.rows.factor import Factor
+
+
+def with_earlier(parents: Sequence[Array], earlier: Sequence[Array], fills: Array) -> list[Array]:
+    """Each earlier output is one more parent, and so is whether it is missing."""
+    columns = list(parents)
+    for y, fill in zip(earlier, fills, strict=False):
+        columns += [np.where(np.isnan(y), fill, y), np.isnan(y).astype(float)]
+    return columns
+
+
+@dataclass(frozen=True)
+class RowDensity:
+    order: Array  # of the outputs
+    fills: Array  # for each in that order, the value that stands in where it is missing
+    factors: list[Factor]
+
+    @classmethod
+    def of(cls, arrays: Arrays) -> "RowDensity":
+        factors = [Factor.of(under(str(index), arrays)) for index in range(len(arrays["order"]))]
+        return cls(arrays["order"], arrays["fills"], factors)
+
+    def arrays(self) -> Arrays:
+        own = {"order": self.order, "fills": self.fills}
+        return own | {
+            k: v for i, f in enumerate(self.factors) for k, v in prefixed(str(i), f.arrays()).items()
+        }
+
+    def each_output(
+        self, parents: Sequence[Array], outputs: Sequence[Array], *, standard: bool = False
+    ) -> list[Array]:
+        """Log densities, in the outputs' own order. All arguments broadcast to one shape."""
+        ordered, found = [outputs[index] for index in self.order], {}
+        with np.errstate(all="ignore"):
+            for place, (factor, y) in enumerate(zip(self.factors, ordered, strict=True)):
+                density = factor.log_density(
+                    with_earlier(parents, ordered[:place], self.fills), y, standard=standard
+                )
+                found[self.order[place]] = (
+                    np.where(missing, 0, density) if (missing := np.isnan(y)).any() else density
+                )
+        return [found[index] for index in range(len(outputs))]
+
+    def log_density(self, parents: Sequence[Array], outputs: Sequence[Array]) -> Array:
+        first, *others = self.each_output(parents, outputs)
+        return sum(others, first)
+
+    def normalised(self, parents: Sequence[Array], outputs: Sequence[Array]) -> Array:
+        """With the terms in the outputs alone, which a sampler does not need but comparing models does."""
+        total, ordered = self.log_density(parents, outputs), [outputs[index] for index in self.order]
+        for place, (factor, y) in enumerate(zip(self.factors, ordered, strict=True)):
+            total = total + factor.log_slope(with_earlier(parents, ordered[:place], self.fills), y)
+        return total
+
+
+@dataclass(frozen=True)
+class RowRequest:
+    """Asks for the log density of each row. Its arrays broadcast to (states, rows)."""
+
+    parents: list[Array]
+    outputs: list[Array]
+
+    @property
+    def nbytes(self) -> int:
+        """Of it and its answer."""
+        arrays = [*self.parents, *self.outputs]
+        return sum(array.nbytes for array in arrays) + 8 * int(
+            np.prod(np.max([a.shape for a in arrays], axis=0))
+        )
+
+
+class RowServer:
+    def __init__(self, fits: list[Arrays]) -> None:
+        self.fits, self._density = fits, RowDensity.of(fits[0])
+
+    def answer(self, request: Any) -> tuple[Array, ...]:
+        return (self._density.log_density(request.parents, request.outputs),)

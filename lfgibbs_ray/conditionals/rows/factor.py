@@ -1,0 +1,180 @@
+"""The density of one output, given a row's parents and its earlier outputs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array, Arrays, prefixed, under
+from lfgibbs_ray.conditionals.compiling import compiled
+from lfgibbs_ray.conditionals.rows.baseline import Baseline, transformed
+from lfgibbs_ray.conditionals.rows.elementary import OPTIONS, F, asinh, exp
+from lfgibbs_ray.conditionals.rows.head import FURTHEST, OPEN, Head
+from lfgibbs_ray.conditionals.rows.inputs import Inputs
+from lfgibbs_ray.conditionals.rows.network import Buffers, Layers, log_densities
+from lfgibbs_ray.conditionals.rows.outcome import Outcome
+from lfgibbs_ray.errors import Error
+
+RULED_OUT = -40.0  # the log density of a value that no simulation allows, whatever the parameters
+_FAINT = -20.0
+_KNEE = 6.0
+_ROWS_AT_ONCE = 16_384
+
+
+@compiled(nogil=True, **OPTIONS)
+def _encode(raw: Array, table: Array, intercepts: Array, remainder: int) -> tuple[Array, Array]:
+    """From features, class and transformed ends to a network's data, and the log slope of a point's scaling.
+
+    `table` has, for each feature, its centre, spread, range, and slopes in the baseline's two lines. Inputs
+    are held within the range of training, where a network means something, and have long tails drawn in.
+    """
+    count, size = len(table), raw.shape[1]
+    data, location, log_scale = np.empty(raw.shape, F), np.empty(size), np.empty(size)
+    for i in range(size):
+        location[i], log_scale[i], data[count, i] = intercepts[0], intercepts[1], raw[count, i]
+    for k in range(count):
+        centre, spread, low, high = table[k, 0], table[k, 1], table[k, 2], table[k, 3]
+        to_location, to_scale = table[k, 4], table[k, 5]
+        for i in range(size):
+            z = (raw[k, i] - centre) / spread
+            location[i] += to_location * z
+            log_scale[i] += to_scale * z
+            data[k, i] = min(max(z, low), high)
+        if max(-low, high) > _KNEE:
+            for i in range(size):
+                within = min(max(data[k, i], F(-_KNEE)), F(_KNEE))
+                data[k, i] = within + F(2) * asinh((data[k, i] - within) * F(0.5))
+    for i in range(size):
+        log_scale[i] = min(max(log_scale[i], intercepts[2]), intercepts[3])
+    typical = (intercepts[2] + intercepts[3]) / 2
+    unit = np.exp(-typical)
+    for k in range(count + 1, count + 3):
+        for i in range(size):
+            z = (raw[k, i] - location[i]) * unit * exp(F(typical - log_scale[i]))
+            data[k, i] = (
+                min(max(z, -FURTHEST), FURTHEST)
+                if abs(raw[k, i]) < np.inf
+                else OPEN
+                if raw[k, i] > 0
+                else -OPEN
+            )
+    for i in range(size):
+        log_scale[i] = (
+            -log_scale[i] if raw[count, i] == remainder and raw[count + 1, i] == raw[count + 2, i] else 0.0
+        )
+    return data, log_scale
+
+
+@compiled(nogil=True, error_model="numpy")
+def _finish(density: Array, log_slope: Array, weight: float, out: Array) -> None:
+    for i in range(len(out)):
+        own = density[i]
+        if not own > _FAINT:
+            own = _FAINT - 2 * np.log1p((_FAINT - own if own > -1e30 else 1e30) / 2)
+        out[i] = own + weight * log_slope[i]
+
+
+@dataclass(frozen=True)
+class Factor:
+    inputs: Inputs
+    outcome: Outcome
+    baseline: Baseline
+    components: int
+    layers: Layers
+
+    @classmethod
+    def of(cls, arrays: Arrays) -> "Factor":
+        inputs, layers = Inputs.of(under("inputs", arrays)), under("layers", arrays)
+        if layers["0"].shape[1] != len(inputs.kinds) + 1:
+            raise Error("A stored row density is damaged. Use a new store.")
+        outcome, baseline = Outcome.of(under("outcome", arrays)), Baseline.of(under("baseline", arrays))
+        return cls(
+            inputs, outcome, baseline, int(arrays["components"]), (layers["0"], layers["1"], layers["2"])
+        )
+
+    def arrays(self) -> Arrays:
+        parts = {"inputs": vars(self.inputs), "outcome": vars(self.outcome), "baseline": vars(self.baseline)}
+        parts["layers"] = {str(index): layer for index, layer in enumerate(self.layers)}
+        named = {key: value for name, part in parts.items() for key, value in prefixed(name, part).items()}
+        return named | {"components": np.array(self.components)}
+
+    @cached_property
+    def head(self) -> Head:
+        return Head(self.outcome.classes, self.components)
+
+    @cached_property
+    def _buffers(self) -> Buffers:
+        return Buffers.of(self.layers, self.head)
+
+    @cached_property
+    def _encoding(self) -> tuple[Array, Array, int]:
+        inputs, location, log_scale = self.inputs, self.baseline.location, self.baseline.log_scale
+        table = np.column_stack(
+            [inputs.centres, inputs.spreads, inputs.low, inputs.high, location[1:], log_scale[1:]]
+        )
+        low, high = self.baseline.scale_range
+        return (
+            table,
+            np.array([location[0], log_scale[0], low, high]),
+            self.outcome.classes - 1 if self.outcome.numeric else -1,
+        )
+
+    def _columns(self, parents: Sequence[Array], y: Array) -> tuple[list[Array], Array]:
+        """What `_encode` takes, each in its own shape, and which rows are impossible."""
+        classes, low, high, impossible = self.outcome.read(y, parents)
+        ends = [np.zeros((1,) * y.ndim)]
+        if self.outcome.numeric:
+            ends = []
+            for end in (low,) if low is high else (low, high):
+                t = np.where(np.isinf(end), end, transformed(self.baseline.transform, end)[0])
+                if (lost := ~np.isfinite(t) & ~np.isinf(end)).any():
+                    t, impossible = (
+                        np.where(lost, 0, t),
+                        impossible | (lost & (classes == self.outcome.classes - 1)),
+                    )
+                ends.append(t)
+        return [*self.inputs.features(parents), classes, ends[0], ends[-1]], impossible
+
+    def training_data(self, parents: Sequence[Array], y: Array) -> Array:
+        """(inputs and targets, rows), without the rows that are impossible."""
+        columns, impossible = self._columns(parents, y)
+        return _encode(_matrix(columns, y.shape), *self._encoding)[0][:, ~impossible]
+
+    def log_density(self, parents: Sequence[Array], y: Array, *, standard: bool = False) -> Array:
+        """(states, rows), up to a term in `y` alone; for `standard` see `head.evaluate`.
+
+        Where it is faint it falls ever more slowly. Nothing was simulated there, so the network cannot know,
+        and one such row must not outweigh the rest.
+        """
+        columns, impossible = self._columns(parents, y)
+        density = np.empty([max(array.shape[axis] for array in (y, *parents)) for axis in (0, 1)])
+        states, rows = density.shape
+        each = max(_ROWS_AT_ONCE // rows, 1)
+        for state in range(0, states, each):
+            for row in range(0, rows, _ROWS_AT_ONCE):
+                at = slice(state, state + each), slice(row, row + _ROWS_AT_ONCE)
+                own = columns if density.size <= _ROWS_AT_ONCE else [_part(column, at) for column in columns]
+                data, log_slope = _encode(_matrix(own, density[at].shape), *self._encoding)
+                found = log_densities(self.layers, self.head, data, self._buffers, standard)
+                _finish(found, log_slope, float(not standard), density[at].reshape(-1))
+        return np.where(impossible, RULED_OUT, density) if impossible.any() else density
+
+    def log_slope(self, parents: Sequence[Array], y: Array) -> Array:
+        """The term in `y` alone that `log_density` leaves out."""
+        if not self.outcome.numeric:
+            return np.zeros(y.shape)
+        classes, low, high, _ = self.outcome.read(y, parents)
+        slope = np.nan_to_num(transformed(self.baseline.transform, y)[1], posinf=0, neginf=0)
+        return np.where((classes == self.outcome.classes - 1) & (low == high), slope, 0)
+
+
+def _part(column: Array, at: tuple[slice, slice]) -> Array:
+    return column[at[0] if len(column) > 1 else slice(None), at[1] if column.shape[1] > 1 else slice(None)]
+
+
+def _matrix(columns: Sequence[Array], shape: tuple[int, ...]) -> Array:
+    matrix = np.empty((len(columns), *shape))
+    for row, column in zip(matrix, columns, strict=True):
+        row[...] = column
+    return matrix.reshape(len(columns), -1)

@@ -1,0 +1,127 @@
+"""Fitting a row's density to simulated rows, with as large a network as the evidence calls for."""
+
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array, Rng
+from lfgibbs_ray.conditionals.rows.baseline import Baseline, find_baseline
+from lfgibbs_ray.conditionals.rows.density import RowDensity, with_earlier
+from lfgibbs_ray.conditionals.rows.factor import Factor
+from lfgibbs_ray.conditionals.rows.head import Head
+from lfgibbs_ray.conditionals.rows.inputs import find_inputs
+from lfgibbs_ray.conditionals.rows.network import TILE, new_layers
+from lfgibbs_ray.conditionals.rows.outcome import find_outcome
+from lfgibbs_ray.conditionals.rows.training import TILES_PER_STEP, held_out_scores, train
+
+# The hidden layers' width, and the components of a numeric remainder.
+_SIZES = ((16, 1), (32, 6), (48, 20))
+_MOST_HELD_OUT = 30_000
+_TRIAL_STEPS, _ROUGH_STEPS, _MOST_STEPS, _EPOCHS = 700, 400, 20_000, 8
+_RATE = 4e-3
+_LEAST_GAIN = 3e-4  # in log density per row
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """`pieces()` yields matrices of parents and then outputs, and `sample` is some of their rows."""
+
+    pieces: Callable[[], Iterable[Array]]
+    sample: Array
+    rows: int
+    outputs: int
+    text: Collection[int]  # the columns that hold labels
+    known: Collection[int] = ()  # the parents that no parameter changes
+
+
+def fit_density(simulated: Simulated, missing: Array, rng: Rng, *, rough: bool) -> RowDensity:
+    """`missing` is the share of each output that is unobserved. A `rough` fit only has to guide a round."""
+    first, sample = simulated.sample.shape[1] - simulated.outputs, simulated.sample
+    # Choices come before times: a classifier is easier to learn with no further parent.
+    order = np.argsort([len(np.unique(y)) > 16 for y in sample.T[first:]], kind="stable")
+    fills = np.array([np.nan_to_num(np.sort(y)[(~np.isnan(y)).sum() // 2]) for y in sample.T[first + order]])
+    hidden = np.where(missing > 0, np.clip(missing, 0.2, 0.8), 0)[order]
+
+    def columns(matrix: Array, place: int) -> tuple[list[Array], Array]:
+        """Earlier outputs are hidden at random, so that the factor also knows the density without them."""
+        earlier = matrix[:, first + order[:place]]
+        hide = rng.random(earlier.shape) < hidden[:place]
+        usable = (hide | ~np.isnan(earlier)).all(axis=1)
+        matrix, earlier = matrix[usable], np.where(hide, np.nan, earlier)[usable]
+        return with_earlier(list(matrix.T[:first]), list(earlier.T), fills), matrix[:, first + order[place]]
+
+    factors = []
+    for place, output in enumerate(order):
+        text = {column for column in simulated.text if column < first}
+        text |= {first + 2 * at for at in range(place) if first + order[at] in simulated.text}
+        factor = _untrained(
+            *columns(sample, place), text, simulated.known, first + output in simulated.text, rng
+        )
+        parts = (factor.training_data(*columns(piece, place)) for piece in simulated.pieces())
+        with np.errstate(all="ignore"):
+            factors.append(_trained(factor, _tiles(parts, simulated.rows, rng), rng, rough))
+    return RowDensity(order, fills, factors)
+
+
+def _untrained(
+    parents: list[Array], y: Array, text: Collection[int], known: Collection[int], labels: bool, rng: Rng
+) -> Factor:
+    inputs, outcome = find_inputs(parents, text, known), find_outcome(y, parents, text=labels)
+    baseline = Baseline(np.zeros(3), flat := np.zeros(1 + len(inputs.kinds)), flat, np.zeros(2))
+    if outcome.numeric:
+        classes, *ends, _ = outcome.read(y, parents)
+        rows = classes == outcome.classes - 1
+        features = [feature[rows] for feature in inputs.standardised(parents)]
+        baseline = find_baseline(inputs, features, y[rows], ends[0][rows], ends[1][rows], rng)
+    return Factor(inputs, outcome, baseline, 0, new_layers(0, 1, np.zeros(0), rng))
+
+
+def _tiles(parts: Iterable[Array], most: int, rng: Rng) -> Array:
+    """The rows in random order, as (tiles, columns, rows). It is all done in place, to hold one copy."""
+    matrix, filled = np.zeros((0, 0), np.float32), 0
+    for part in parts:
+        matrix = matrix if filled else np.empty((most, len(part)), np.float32)
+        matrix[filled : filled + part.shape[1]] = part.T
+        filled += part.shape[1]
+    rng.shuffle(matrix[:filled].view(f"V{4 * matrix.shape[1]}")[:, 0])
+    size = int(np.clip(filled // 60, 1, TILE))
+    tiles = matrix[: filled - filled % size].reshape(-1, matrix.shape[1], size)
+    for start in range(0, len(tiles), 1000):
+        some = tiles[start : start + 1000]
+        some[...] = some.reshape(len(some), size, -1).swapaxes(1, 2).copy()
+    return tiles
+
+
+def _trained(factor: Factor, tiles: Array, rng: Rng, rough: bool) -> Factor:
+    cut = int(np.clip(len(tiles) // 8, 1, _MOST_HELD_OUT // tiles.shape[2]))
+    held_out, tiles = np.hstack(list(tiles[:cut])), tiles[cut:] if len(tiles) > 1 else tiles
+    epoch = -(-len(tiles) // TILES_PER_STEP)
+
+    def begun(width: int, components: int) -> Factor:
+        head = Head(factor.outcome.classes, components * int(factor.outcome.numeric))
+        layers = new_layers(len(held_out) - 3, width, head.initial_bias(held_out[-3]), rng)
+        return replace(factor, components=head.components, layers=layers)
+
+    def improved(own: Factor, steps: int) -> Factor:
+        return replace(own, layers=train(own.layers, own.head, tiles, held_out, rng, steps=steps, rate=_RATE))
+
+    def gains(new: Factor, old: Factor) -> bool:
+        gain = np.subtract(*(held_out_scores(own.layers, own.head, held_out) for own in (new, old)))
+        return bool(gain.mean() > max(_LEAST_GAIN, 2 * gain.std() / np.sqrt(len(gain))))
+
+    if not Head(factor.outcome.classes, int(factor.outcome.numeric)).outputs:
+        return begun(*_SIZES[0])  # the simulator always gives one value
+    steps = min(_ROUGH_STEPS if rough else _TRIAL_STEPS, 4 * _EPOCHS * epoch)
+    best = improved(begun(*_SIZES[0]), steps)
+    for size in _SIZES[1 : 2 if rough else None]:
+        if not gains(larger := improved(begun(*size), steps), best):
+            break
+        best = larger
+    if rough:
+        return best
+    # Where only the width helped, spare components would add noise and cost.
+    if best.components > 1 and not gains(best, plain := improved(begun(len(best.layers[0]), 1), steps)):
+        best = plain
+    epochs = _EPOCHS // 2 if len(best.layers[0]) == _SIZES[0][0] else _EPOCHS
+    return improved(best, min(max(epochs * epoch, steps), _MOST_STEPS))

@@ -1,0 +1,99 @@
+"""A row's parents as a network's inputs: standardised, and also as logs where they span a wide range.
+
+Parameters so often multiply columns that those products are inputs too.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, fields
+from itertools import product
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array, Arrays
+from lfgibbs_ray.conditionals.scaling import robust_scaling
+
+RAW, LOG, LOGIT, LEVEL, PRODUCT = range(5)
+_HUGE, _MOST_PRODUCTS = 1e100, 48
+
+
+def _feature(kind: int, column: Array, level: float) -> Array:
+    if kind == LEVEL:
+        return (column == level).astype(float)
+    if kind == RAW:
+        return column
+    logs = np.log(np.maximum(column, 1e-300))
+    return logs if kind == LOG else logs - np.log(np.maximum(1 - column, 1e-16))
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Each array has an entry for each feature. `low` and `high` are its standardised range in training.
+
+    A product is of two earlier features, standardised, whose places stand in `parents` and `levels`.
+    """
+
+    parents: Array
+    kinds: Array
+    levels: Array
+    centres: Array
+    spreads: Array
+    low: Array
+    high: Array
+
+    @classmethod
+    def of(cls, arrays: Arrays) -> "Inputs":
+        return cls(*(arrays[field.name] for field in fields(cls)))
+
+    def features(self, parents: Sequence[Array]) -> list[Array]:
+        """Each keeps its parent's shape, so that one that all rows share is computed once."""
+        entries = zip(self.parents.tolist(), self.kinds.tolist(), self.levels.tolist(), strict=True)
+        found: list[Array] = []
+        for parent, kind, level in entries:
+            if kind == PRODUCT:
+                one, other = (
+                    (found[at] - self.centres[at]) / self.spreads[at] for at in (parent, int(level))
+                )
+                found.append(one * other)
+            else:
+                found.append(_feature(kind, parents[parent], level))
+        return found
+
+    def standardised(self, parents: Sequence[Array]) -> list[Array]:
+        return [
+            (f - c) / s for f, c, s in zip(self.features(parents), self.centres, self.spreads, strict=True)
+        ]
+
+
+def find_inputs(parents: Sequence[Array], text: Collection[int], known: Collection[int]) -> Inputs:
+    """`text` are the parents that hold labels, and `known` those that no parameter changes."""
+    entries: list[tuple[float, ...]] = []
+    plain: dict[bool, dict[int, Array]] = {True: {}, False: {}}
+
+    def add(parent: int, kind: int, level: float, values: Array) -> None:
+        (centre,), (spread,) = robust_scaling(values[:, None])
+        if not np.isfinite(spread):
+            return
+        if kind == PRODUCT:  # its tails are long by nature
+            spread = max(spread, np.quantile(np.abs(values - centre), 0.99) / 4)
+        elif kind in (RAW, LEVEL):
+            plain[parent in known][len(entries)] = (values - centre) / spread
+        low, high = np.clip((np.array([values.min(), values.max()]) - centre) / spread, -1e15, 1e15)
+        margin = 0.05 * min(high - low, 10)
+        entries.append((parent, kind, level, centre, spread, low - margin, high + margin))
+
+    for index, column in enumerate(parents):
+        column = np.clip(column, -_HUGE, _HUGE)
+        if index in text:
+            choices = [(LEVEL, level) for level in np.unique(column)]
+        else:
+            low, high = np.quantile(column, [0.01, 0.99])
+            positive = column.min() >= 0 and low > 0 and high > 3 * low
+            unit = column.min() >= 0 and column.max() <= 1 and low > 0 and 0 < 3 * (1 - high) < 1 - low
+            choices = [(RAW, 0.0), *[(LOG, 0.0)] * int(positive), *[(LOGIT, 0.0)] * int(unit)]
+        for kind, level in choices:
+            add(index, kind, level, _feature(kind, column, level))
+    if len(plain[True]) * len(plain[False]) <= _MOST_PRODUCTS:
+        for (first, one), (second, other) in product(plain[False].items(), plain[True].items()):
+            add(first, PRODUCT, second, one * other)
+    table = np.array(entries, float).reshape(-1, 7).T
+    return Inputs(table[0].astype(int), table[1].astype(int), *table[2:])

@@ -1,0 +1,145 @@
+"""What kind of value an output is, as its simulations show it.
+
+Every kind is the same three things, any of which may be absent: classes, for values that recur or that
+repeat a parent; bounds at which values pile up, and which are read as censoring; and a numeric remainder,
+which may be rounded. A count is a rounded remainder with a bound at its least value.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array, Arrays
+
+_MOST_CLASSES, _MOST_ATOMS = 16, 24
+_LEAST_SHARE, _FEWEST = 1e-3, 4
+_NONE = np.zeros(0)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    atoms: Array  # ascending, and NaN last where the simulator sometimes gives none
+    numeric: Array  # whether there is a remainder
+    bounds: Array  # the lower and the upper one, infinite where there is none
+    bounding: Array  # for each of those, the parent that takes its place, or −1
+    echoes: Array  # parents that the value sometimes equals
+    grid: Array  # the values that rounding leaves: with `step`, one of them
+    step: Array
+
+    @classmethod
+    def of(cls, arrays: Arrays) -> "Outcome":
+        return cls(*(arrays[field.name] for field in fields(cls)))
+
+    @property
+    def classes(self) -> int:
+        return len(self.atoms) + len(self.echoes) + int(self.numeric)
+
+    def words(self) -> str:
+        atoms = int(np.isfinite(self.atoms).sum()) + len(self.echoes)
+        if not self.numeric:
+            return f"one of {atoms} values"
+        whole = self.step >= 1 and self.step == np.rint(self.step)
+        kind = "whole numbers" if whole else "rounded numbers" if len(self.grid) else "real numbers"
+        piled = np.isfinite(self.bounds) | (self.bounding >= 0)
+        atoms += 0 if len(self.grid) else int(piled.sum())
+        return kind + (f" with {atoms} point mass{'es' * (atoms > 1)}" if atoms else "")
+
+    def read(self, y: Array, parents: Sequence[Array]) -> tuple[Array, Array, Array, Array]:
+        """Each value's class, the ends of its interval, and whether the simulations rule it out."""
+        classes = np.full(y.shape, self.classes - 1)
+        known = np.zeros(y.shape, bool)
+        if len(self.atoms):
+            at = np.minimum(np.searchsorted(self.atoms, y - _slack(y)), len(self.atoms) - 1)
+            known = (np.abs(self.atoms[at] - y) <= _slack(y)) | (np.isnan(y) & np.isnan(self.atoms[at]))
+            classes = np.where(known, at, classes)
+        for number, parent in enumerate(self.echoes):
+            same = _equal(y, parents[parent]) & ~known
+            classes, known = np.where(same, len(self.atoms) + number, classes), known | same
+        if not self.numeric:
+            return classes, y, y, ~known
+        low, high, impossible = self._rounded(y)
+        for side, sign in enumerate((-1, 1)):
+            if self.bounding[side] >= 0 or np.isfinite(self.bounds[side]):
+                bound = parents[self.bounding[side]] if self.bounding[side] >= 0 else self.bounds[side]
+                piled = _equal(y, bound)
+                impossible = (impossible | (sign * (y - bound) > 0)) & ~piled
+                low, high = (
+                    (low, np.where(piled, np.inf, high)) if side else (np.where(piled, -np.inf, low), high)
+                )
+        return classes, low, high, (impossible | np.isnan(y)) & ~known
+
+    def _rounded(self, y: Array) -> tuple[Array, Array, Array]:
+        if self.step:
+            off = np.abs((steps := (y - self.grid[0]) / self.step) - np.rint(steps)) > 1e-3
+            return y - self.step / 2, y + self.step / 2, off & (self.step >= 1)
+        if len(self.grid):
+            middles = (self.grid[1:] + self.grid[:-1]) / 2
+            edges = np.r_[2 * self.grid[0] - middles[0], middles, 2 * self.grid[-1] - middles[-1]]
+            at = np.searchsorted(middles, y)
+            return edges[at], edges[at + 1], (y < edges[0]) | (y > edges[-1])
+        return y, y, np.zeros(y.shape, bool)
+
+
+def _slack(y: Array) -> Array:
+    """Enough for a value that has been through a file or a sum."""
+    return 1e-11 * np.abs(y)
+
+
+def _equal(y: Array, other: Array) -> Array:
+    return np.abs(y - other) <= _slack(y)
+
+
+def _lattice_step(values: Array) -> float:
+    """Of ascending distinct values, or 0 where they lie on no even lattice."""
+    gaps = np.diff(values)
+    if not len(gaps := gaps[gaps > 1e-9 * np.abs(values[1:])]):
+        return 0.0
+    if (values == np.rint(values)).all():
+        return float(np.gcd.reduce(np.minimum(gaps, 2.0**50).astype(np.int64)))
+    step = float(np.median(gaps[gaps < 1.5 * gaps.min()]))
+    multiples = gaps[gaps < 1000 * step] / step
+    return (
+        step
+        if len(multiples) > len(gaps) / 2 and np.allclose(multiples, np.rint(multiples), 0, 1e-3)
+        else 0.0
+    )
+
+
+def find_outcome(y: Array, parents: Sequence[Array], *, text: bool) -> Outcome:
+    """`parents` are columns as long as `y`, which is NaN where the simulator gave no value."""
+    given, often = ~np.isnan(y), max(_FEWEST, _LEAST_SHARE * len(y))
+    nothing = _NONE if given.all() else np.array([np.nan])
+    y, parents = y[given], [parent[given] for parent in parents]
+    bounds, bounding = np.array([-np.inf, np.inf]), np.array([-1, -1])
+    values = np.unique(y)
+    if text or len(values) <= min(_MOST_CLASSES, max(2, np.sqrt(len(y)) / 4)):
+        return Outcome(np.r_[values, nothing], np.array(False), bounds, bounding, _NONE, _NONE, np.array(0.0))
+    rest, echoes = np.ones(len(y), bool), []
+    for index, parent in enumerate(parents):
+        if often <= (same := _equal(y, parent)).sum() < len(y) - often:
+            sides = [(y[~same] > parent[~same]).all(), (y[~same] < parent[~same]).all()]
+            if any(sides) or len(values) > len(y) / 20:  # rounded values also meet a parent by chance
+                rest &= ~same
+                bounding[sides] = index
+                echoes += [] if any(sides) else [index]
+    values, counts = np.unique(y[rest], return_counts=True)
+    inner = values[1:-1] if len(values) > 4 else values  # a deadline need not lie on the lattice
+    step = _lattice_step(inner)
+    rounded = bool(step) or (counts > 1).mean() > 0.7
+    if step and counts.max() < often and len(values) > 500:
+        step, rounded = 0.0, False  # so fine that it makes no difference
+    neighbours = np.maximum(np.r_[0, counts[:-1]], np.r_[counts[1:], 0])
+    heaps = (counts >= often) & (counts > 2 * neighbours + 4 * np.sqrt(neighbours))
+    for side, end in enumerate((0, -1)):
+        gaps = np.abs(y[rest] - values[end])
+        touching = len(gaps := gaps[gaps > 0]) and (gaps < 0.02 * np.median(gaps)).mean() > 0.004
+        adjoining = rounded and (not step or gaps.min(initial=np.inf) < 1.5 * step)
+        piled = counts[end] >= often or (rounded and side == 0 and values[0] == 0)
+        if bounding[side] < 0 and piled and (adjoining or touching):
+            bounds[side], heaps[end] = values[end], False
+    atoms = np.sort(values[heaps][np.argsort(-counts[heaps])[:_MOST_ATOMS]])
+    grid = inner[:1] if step else values if rounded and len(values) > 1 else _NONE
+    return Outcome(
+        np.r_[atoms, nothing], np.array(True), bounds, bounding, np.array(echoes, int), grid, np.array(step)
+    )

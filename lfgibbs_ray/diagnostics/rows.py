@@ -1,0 +1,154 @@
+"""Judging a learned row density where it matters: on the observed rows, at draws from the posterior."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array, Arrays, flat_rows, take_rows
+from lfgibbs_ray.conditionals.rows.density import RowDensity
+from lfgibbs_ray.errors import listed
+from lfgibbs_ray.model.derived import GLOBAL
+from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.notes import ReviewNotes
+from lfgibbs_ray.updates.rows.learner import RowLikelihood
+
+_CELLS_AT_ONCE, _NAMED_ROWS = 200_000, 8
+# Densities, in units of the output's own spread: below the first a row is doubted if the fits disagree on it.
+_RARE, _NEVER, _DISAGREEMENT = 3e-5, 2e-7, 1.0
+_MOST_OUTSIDE, MOST_ERROR, _WANTED_ERROR = 0.01, 0.2, 0.1
+
+
+def _shifts(draws: Array, gaps: Array) -> Array:
+    """The square of how far each mean moves, in sds, if the log density changes by `gaps`, less its noise."""
+    products = (draws - draws.mean(axis=0)) / (draws.std(axis=0) + 1e-300) * (gaps - gaps.mean(axis=0))
+    return np.square(products.mean(axis=0)) - products.var(axis=0) / len(draws)
+
+
+def _errors(graph: Graph, draws: Arrays, gaps: Arrays, floor: float) -> Arrays:
+    """`gaps` hold, for each level, the fits' difference in each member's log density, at each draw.
+
+    `floor` is the squared error of the best possible fit to so many simulations.
+    """
+    scope, squares = graph.scope, {}
+    recorded = [own.name for own in scope.recorded]
+    values = scope.with_derived(draws, recorded)
+    for name in (*graph.priors, *recorded):
+        level = scope.level_of[name] if scope.level_of[name] in gaps else GLOBAL
+        cells = flat_rows(values[name], 2) if level != GLOBAL else flat_rows(values[name])[:, None]
+        squares[name] = _shifts(cells.astype(float), gaps[level][..., None]).ravel()
+    outer = [squares[name] for name in graph.priors if name not in graph.plate_of]
+    shared, errors = max(float(np.concatenate(outer).mean()), 0) if outer else 0.0, {}
+    for name, own in squares.items():
+        # One scalar's estimate is itself noisy, so it is blended with its variable's.
+        pooled, least = (
+            (max(own.mean(), 0), min(floor, shared)) if name in graph.plate_of else (shared, floor)
+        )
+        errors[name] = np.sqrt((np.maximum(own, 0) + pooled) / 2 + least)
+    return errors
+
+
+def review(
+    graph: Graph,
+    likelihood: RowLikelihood,
+    whole: RowDensity,
+    half: RowDensity,
+    draws: Arrays,
+    simulated: int,
+    dataset: int,
+) -> tuple[Arrays, ReviewNotes]:
+    """Each parameter's estimated error in posterior sds, and the notes. `draws` are of one data set.
+
+    A fit on half the simulations differs from the one on all by as much as that one errs by chance.
+    """
+    table, count, scored = graph.table, len(next(iter(draws.values()))), likelihood.scored[0]
+    assert table is not None
+    members = {GLOBAL: np.zeros(table.size, int), **table.members}
+    gaps = {level: np.zeros((count, graph.scope.sizes[level])) for level in members}
+    density, disagreement = np.zeros((len(table.outputs), table.size)), np.zeros(table.size)
+    outside = np.zeros((len(likelihood.low), table.size))
+    for start in range(0, count, step := max(_CELLS_AT_ONCE // table.size, 1)):
+        own = take_rows(draws, part := slice(start, min(start + step, count)))
+        request, shape = (
+            likelihood.request(own, np.zeros(part.stop - start, int)),
+            (part.stop - start, table.size),
+        )
+        gap = np.broadcast_to(
+            np.subtract(*(fit.log_density(request.parents, request.outputs) for fit in (half, whole))), shape
+        )
+        disagreement += np.abs(gap).sum(axis=0) / count
+        for level, index in members.items():
+            gaps[level][part] = [np.bincount(index, row, gaps[level].shape[1]) for row in gap]
+        density += [
+            np.broadcast_to(np.exp(own), shape).sum(axis=0) / count
+            for own in whole.each_output(request.parents, request.outputs, standard=True)
+        ]
+        for parent, excess in likelihood.excess(request.parents).items():
+            outside[parent] += np.broadcast_to(excess > 0.02, shape).sum(axis=0) / count * scored
+    errors = _errors(graph, draws, gaps, scored.sum() / simulated)
+    lowest = density.min(axis=0)
+    strange = np.flatnonzero(
+        scored & ((lowest < _NEVER) | ((lowest < _RARE) & (disagreement > _DISAGREEMENT)))
+    )
+    strange = strange[np.argsort(lowest[strange], kind="stable")]
+    columns = [name for name in graph.parents for _ in range(int(np.prod(graph.parent_shapes[name])))]
+    by_variable = {name: float(np.sqrt(np.mean(np.square(errors[name])))) for name in graph.priors}
+    return errors, ReviewNotes(
+        dataset=dataset,
+        strange=len(strange),
+        named=[
+            f"{table.outputs[density[:, row].argmin()]!r} in {table.place(row)}"
+            for row in strange[:_NAMED_ROWS]
+        ],
+        outside=sorted(
+            {
+                name
+                for name, own in zip(columns, outside, strict=True)
+                if own.sum() > _MOST_OUTSIDE * scored.sum()
+            }
+        ),
+        errors=by_variable,
+    )
+
+
+def row_doubts(
+    reviews: Sequence[ReviewNotes], simulations: int, *, ensemble: bool, reused: bool
+) -> list[str]:
+    def where(notes: ReviewNotes, among: Sequence[ReviewNotes]) -> str:
+        return (
+            f" of data set {notes.dataset} (affected: {listed(own.dataset for own in among)})"
+            if ensemble
+            else ""
+        )
+
+    found, anew = [], "Simulate anew for these data, without `simulations=run`."
+    if doubted := [notes for notes in reviews if notes.outside]:
+        remedy = anew if reused else "Check the data's units and the priors, or allow more `rounds`."
+        found.append(
+            f"THE SIMULATIONS DO NOT COVER THE POSTERIOR{where(doubted[0], doubted)}: it takes "
+            f"{listed(doubted[0].outside)} beyond every simulated row, where the learned density is a "
+            f"guess. Do not trust it. {remedy}"
+        )
+    if doubted := [notes for notes in reviews if notes.strange]:
+        first = doubted[0]
+        more = f" and {first.strange - len(first.named):,} more" if first.strange > len(first.named) else ""
+        found.append(
+            f"The simulator practically never produces {first.strange:,} of the observed "
+            f"rows{where(first, doubted)}: {', '.join(first.named)}{more}. Their density cannot be learned, "
+            "so their pull is limited, yet they may still distort the posterior. Correct them, leave their "
+            "outputs missing, or let the simulator produce outliers."
+        )
+    if doubted := [notes for notes in reviews if max(notes.errors.values()) > MOST_ERROR]:
+        worst = max(doubted, key=lambda notes: max(notes.errors.values()))
+        error = max(worst.errors.values())
+        wanted = float(f"{simulations * min((error / _WANTED_ERROR) ** 2, 1000):.1g}")
+        found.append(
+            "The learned row density is not precise enough: the means of "
+            f"{listed(n for n, e in worst.errors.items() if e > MOST_ERROR)}{where(worst, doubted)} may be "
+            f"off by about {error:.1f} posterior sds. "
+            + (
+                anew
+                if reused
+                else f"Simulate about {wanted:,.0f} rows, or move known arithmetic into `derived`."
+            )
+        )
+    return found

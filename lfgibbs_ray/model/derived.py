@@ -1,0 +1,83 @@
+"""Derived values: functions of parameters, columns and each other."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array
+from lfgibbs_ray.errors import Error
+from lfgibbs_ray.model.functions import UserFunction
+from lfgibbs_ray.model.labels import aligned
+
+GLOBAL, ROWS = "", "/rows"  # the levels besides the plates, which cannot have these names
+
+
+@dataclass(frozen=True)
+class Derived:
+    """Its arguments are lined up with `called_at`. Its values are (batch, [members or rows], *shape)."""
+
+    name: str
+    function: UserFunction
+    called_at: str
+    parameters: frozenset[str]  # on which it depends, at any remove
+    batched: bool
+    level: str = GLOBAL
+    shape: tuple[int, ...] = ()
+
+    def _result(self, arguments: Mapping[str, Array]) -> Array:
+        with np.errstate(all="ignore"):
+            result = self.function(arguments)
+        value = (
+            result if type(result) is np.ndarray else aligned(self.function.role, result, dtype=None).values
+        )
+        if value.dtype.kind not in "biuf":
+            raise Error(f"{self.function.role} must return numbers, not {value.dtype}.")
+        return value if self.batched else value[None]
+
+    def __call__(self, arguments: Mapping[str, Array], size: int) -> Array:
+        """`size` is that of its level."""
+        value = self._result(arguments)
+        try:
+            return value.reshape(len(value), *(() if self.level == GLOBAL else (size,)), *self.shape)
+        except ValueError:
+            raise Error(f"{self.function.role} returned the shape {value.shape}, unlike its trial.") from None
+
+    def inspected(
+        self,
+        few: Mapping[str, Array],
+        many: Mapping[str, Array],
+        batch: tuple[int, int],
+        sizes: Mapping[str, int],
+    ) -> "Derived":
+        """With its level and shape, from the arguments of two batches, of which one begins the other."""
+        head, whole = self._result(few), self._result(many)
+        role = self.function.role
+        if self.parameters and (
+            (head.shape[:1], whole.shape[:1]) != ((batch[0],), (batch[1],))
+            or head.shape[1:] != whole.shape[1:]
+        ):
+            raise Error(
+                f"{role} returned the shape {whole.shape} for a batch of {batch[1]}. Its arguments have the "
+                "batch axis first, as (n, rows), (n, 1) or (rows,), and so must its result."
+            )
+        if not np.allclose(
+            head,
+            whole[: len(head)],
+            rtol=1e-3,
+            atol=1e-6 * np.median(np.abs(np.nan_to_num(head.astype(float)))),
+            equal_nan=True,
+        ):
+            raise Error(
+                f"{role} mixes the draws of a batch, or is random. Give sums and means an axis, such as "
+                "x.mean(axis=1, keepdims=True), and draw noise only in the simulator."
+            )
+        shape = whole.shape[1:]
+        for level in dict.fromkeys((self.called_at, ROWS)):
+            if (
+                level != GLOBAL
+                and shape[:1] == (sizes.get(level),)
+                and (level == self.called_at or shape[0] > 1)
+            ):
+                return replace(self, level=level, shape=shape[1:])
+        return replace(self, shape=shape[1:] if shape[:1] == (1,) else shape)

@@ -1,0 +1,40 @@
+"""`previous`: names for earlier values."""
+
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array
+from lfgibbs_ray.errors import Error, quoted
+
+
+class Lag(NamedTuple):
+    source: str
+    steps: int
+
+
+def read_lags(
+    previous: Mapping[str, str], sources: Collection[str], taken: Collection[str]
+) -> dict[str, Lag]:
+    if clashes := [name for name in previous if name in taken or not isinstance(name, str)]:
+        raise Error(f"previous needs new names, but {quoted(clashes)} is in use already.")
+    lags = {}
+    for name in previous:
+        source, steps = name, 0
+        while isinstance(source, str) and source in previous and steps <= len(previous):
+            source, steps = previous[source], steps + 1
+        if not isinstance(source, str) or source not in sources:
+            raise Error(
+                f"previous leads from {name!r} to {source!r}, but it must end at one of {quoted(sources)}."
+            )
+        lags[name] = Lag(source, steps)
+    return lags
+
+
+def earlier(groups: Array, steps: int) -> Array:
+    """For each entry, the one that many `steps` before it in its group, or −1."""
+    order, found = np.argsort(groups, kind="stable"), np.full(len(groups), -1)
+    same = groups[order[steps:]] == groups[order[:-steps]]
+    found[order[steps:][same]] = order[:-steps][same]
+    return found

@@ -1,0 +1,59 @@
+"""Multivariate normal priors for a whole batch. SciPy's take one mean and one covariance at a time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array, Rng
+
+
+def _roots(covariances: Array) -> Array:
+    """Cholesky factors, with NaN for a matrix that has none."""
+    try:
+        return np.linalg.cholesky(covariances)
+    except np.linalg.LinAlgError:
+        if len(covariances) == 1:
+            return np.full(covariances.shape, np.nan)
+        return np.concatenate([_roots(half) for half in np.array_split(covariances, 2)])
+
+
+def _matrix(covariance: Any, size: int) -> Array:
+    """SciPy takes a number, a diagonal, a matrix or a `stats.Covariance`."""
+    matrix = np.asarray(getattr(covariance, "covariance", covariance), float)
+    return matrix if matrix.ndim == 2 else matrix * np.eye(size)
+
+
+@dataclass(frozen=True)
+class Normals:
+    """`means` is (rows, members or 1, size), and `roots` has one more axis."""
+
+    means: Array
+    roots: Array
+    shape: tuple[int, ...]
+    integer = False
+    support = (np.array(-np.inf), np.array(np.inf))
+
+    @classmethod
+    def of(cls, arguments: Sequence[tuple[Any, Any]], which: Array, shape: tuple[int, ...]) -> "Normals":
+        """`which` says, for (rows, members or 1), whose mean and covariance a cell has."""
+        size = shape[-1]
+        means = np.empty((len(arguments), size))
+        for own, (mean, _) in zip(means, arguments, strict=True):
+            own[:] = 0 if mean is None else mean
+        roots = _roots(np.array([_matrix(covariance, size) for _, covariance in arguments]))
+        return cls(means[which], roots[which], shape)
+
+    def sample(self, rng: Rng) -> Array:
+        noise = rng.standard_normal(self.shape).reshape(len(self.means), -1, self.shape[-1], 1)
+        return (self.means + (self.roots @ noise)[..., 0]).reshape(self.shape)
+
+    def log_density(self, value: Array) -> Array:
+        gaps = value.reshape(len(value), -1, self.shape[-1]) - self.means
+        total = np.full(gaps.shape[:2], -0.5 * self.shape[-1] * np.log(2 * np.pi))
+        for i in range(self.shape[-1]):  # forward substitution
+            z = gaps[..., i] / self.roots[..., i, i]
+            total -= 0.5 * z * z + np.log(self.roots[..., i, i])
+            gaps[..., i + 1 :] -= self.roots[..., i + 1 :, i] * z[..., None]
+        return np.where(np.isnan(total), -np.inf, total).reshape(self.shape[:-1])

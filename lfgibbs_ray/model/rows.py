@@ -1,0 +1,46 @@
+"""`lf.Rows`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+from lfgibbs_ray.errors import Error, quoted
+from lfgibbs_ray.model.columns import Frame
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """A simulator of one row of a table. Rows must be independent given what `function` takes.
+
+    Args:
+        function: Takes `rng`, then parameters, derived values and columns by name, as flat arrays with one
+            element for each row to simulate. It returns a dict of the outputs. It may be asked for any
+            rows, at any values.
+        table: A pandas or Polars frame, or a dict of columns. A column named after a plate gives each row's
+            member. Columns that nothing takes are ignored.
+        outputs: The columns that `function` simulates. Where one is missing, it is unobserved.
+        previous: Names for the value that an output, a column, a parameter or another such name had one
+            row earlier. Rows that lack it are taken as given.
+        series: The column within whose groups rows count, in the table's order.
+    """
+
+    function: Callable[..., Any]
+    table: Any = field(repr=False)
+    outputs: Sequence[str]
+    _: KW_ONLY
+    previous: Mapping[str, str] = field(default_factory=dict)
+    series: str | None = None
+    _frame: Frame = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        outputs = (self.outputs,) if isinstance(self.outputs, str) else tuple(self.outputs)
+        if (
+            not outputs
+            or not all(isinstance(name, str) for name in outputs)
+            or len(set(outputs)) < len(outputs)
+        ):
+            raise Error(f"outputs must name each simulated column once, but it has {quoted(outputs)}.")
+        frame = Frame("The table", self.table)
+        if self.series is not None and self.series not in frame:
+            raise Error(f"series names {self.series!r}, but the table's columns are {quoted(frame)}.")
+        vars(self).update(outputs=outputs, previous=dict(self.previous or {}), _frame=frame)

@@ -1,0 +1,158 @@
+"""The pieces of work that only an `lf.Rows` run has."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array, Arrays, Rng, prefixed, row_count, take_rows, under
+from lfgibbs_ray.conditionals.rows.density import RowDensity
+from lfgibbs_ray.diagnostics.rows import review
+from lfgibbs_ray.errors import Error, quoted
+from lfgibbs_ray.model.coordinates import Levels
+from lfgibbs_ray.notes import BoxNotes, FitNotes, ReviewNotes, ShardNotes
+from lfgibbs_ray.pipeline.job import Job
+from lfgibbs_ray.pipeline.serving import LocalSource
+from lfgibbs_ray.pipeline.tasks import shard_notes
+from lfgibbs_ray.simulation.rows import draw_parents, from_prior, numeric_rows
+from lfgibbs_ray.simulation.streams import Stage, stream
+from lfgibbs_ray.simulation.widening import Widening
+from lfgibbs_ray.store import keys
+from lfgibbs_ray.store.codec import typed
+from lfgibbs_ray.store.run_store import RunStore
+from lfgibbs_ray.updates.rows.exploring import HOPELESS
+from lfgibbs_ray.updates.rows.learner import HALF, WHOLE, RowLikelihood
+from lfgibbs_ray.updates.rows.terms import Target
+
+_REVIEWED_CELLS, _FEWEST_REVIEWED, _MOST_REVIEWED = 4_000_000, 200, 1000
+_MOST_SHIFT, _LEAST_WIDTH = 3.0, 0.5  # of a settled posterior, in sds of the round before
+
+
+def _proposal(job: Job, round_index: int, rng: Rng) -> Callable[[int], tuple[Arrays, Array]]:
+    if not round_index:
+        return partial(from_prior, job.graph, job.grid.datasets, rng)
+    assert job.graph.table is not None
+    arrays = job.read(keys.box(round_index), BoxNotes)[0]
+    # At the root of the number of rows, one row can tell a proposal from the posterior.
+    widest = max(np.sqrt(job.graph.table.size) / (2 if round_index == job.last_round else 1), 5)
+    return partial(Widening(job.graph, job.levels, under("draws", arrays), arrays["datasets"], widest), rng)
+
+
+def simulated_rows(job: Job, table: int, shard: int, isolate: bool) -> tuple[Array, ShardNotes]:
+    seed, began, (round_index, rows) = job.settings.seed, time.perf_counter(), job.shards[shard]
+    rng = stream(seed, Stage.PARAMETERS, table, shard)
+    parents = draw_parents(job.graph, job.observed(), _proposal(job, round_index, rng), rng, rows)
+    if not row_count(parents):
+        return np.zeros((0, job.schema.width)), shard_notes(np.zeros(0, bool))
+    streams = partial(stream, seed, Stage.SIMULATOR, table, shard)
+    outcome = job.problem.simulator.run(streams, parents, job.schema.summary_shapes, isolate=isolate)
+    gave = np.any([np.isfinite(value) for value in outcome.summaries.values()], axis=0)
+    notes = shard_notes(gave, outcome.first_error, time.perf_counter() - began)
+    return job.schema.pack(numeric_rows(parents, outcome.summaries)), notes
+
+
+def _likelihood(job: Job, round_index: int, dataset: int, source: LocalSource) -> RowLikelihood:
+    return RowLikelihood(job.graph, job.observed(range(dataset, dataset + 1)), source)
+
+
+def _draws(job: Job, round_index: int, dataset: int, picks: Array) -> Arrays:
+    """Each parameter as (chains, picks, ...)."""
+    span, own = range(job.settings.schedule(round_index)[1]), range(dataset, dataset + 1)
+    read = partial(job.draws(round_index).read, draws=span, datasets=own)
+    return {
+        name: np.concatenate(
+            [read(name, chains=range(c, c + 1))[:, picks, 0] for c in range(job.grid.chains)]
+        )
+        for name in job.graph.priors
+    }
+
+
+def _settled(levels: Levels, before: Arrays, after: Arrays) -> bool:
+    """Whether what the rows depend on has neither moved nor narrowed much. Both are (chains, draws, ...)."""
+    shifts, widths = [np.zeros(1)], [np.ones(1)]
+    for level in levels.values():
+        old, new = (
+            level.coordinates({n: v.reshape(-1, *v.shape[2:]) for n, v in d.items()}) for d in (before, after)
+        )
+        seen = np.isin(np.arange(level.size) % max(level.width, 1), level.elements(levels.graph.simulated))
+        if seen.any():
+            sd, level_of_doubt = old.std(axis=0)[seen] + 1e-300, 0.05 if level.members > 1 else 0
+            shifts.append(
+                np.quantile(np.abs(new.mean(axis=0) - old.mean(axis=0))[seen] / sd, [1 - level_of_doubt])
+            )
+            widths.append(np.quantile(new.std(axis=0)[seen] / sd, [level_of_doubt]))
+    return bool(np.max(shifts) < _MOST_SHIFT and np.min(widths) > _LEAST_WIDTH)
+
+
+def next_round(job: Job, round_index: int) -> tuple[str, BoxNotes]:
+    """Where the next round simulates and starts. It is the last one, once the posterior has settled."""
+    source, count = LocalSource(job, round_index, 0), job.settings.schedule(round_index)[1]
+    earlier = job.read(keys.box(round_index), BoxNotes)[0] if round_index else {}
+    kept, starts, datasets, settled = [], [], [], bool(round_index)
+    for dataset in range(job.grid.datasets):
+        draws = _draws(job, round_index, dataset, np.arange(count))
+        target = Target(job.graph, job.levels, _likelihood(job, round_index, dataset, source))
+        some = {name: value[:, ::3] for name, value in draws.items()}
+        with np.errstate(all="ignore"):
+            heights = np.array(
+                [
+                    target.total(own := take_rows(some, c), np.zeros(row_count(own), int), own)
+                    for c in range(job.grid.chains)
+                ]
+            )
+        # A chain that is stuck in a far lower mode follows a better one. Modes of like height stay apart.
+        means = heights.mean(axis=1)
+        good = np.flatnonzero(~(means < means.max() - HOPELESS - 3 * heights[means.argmax()].std()))
+        kept.append(take_rows(draws, good))
+        datasets += [dataset] * len(good)
+        starts.append({name: value[np.resize(good, job.grid.chains), -1] for name, value in draws.items()})
+        settled = settled and _settled(
+            job.levels, take_rows(under("draws", earlier), earlier["datasets"] == dataset), kept[-1]
+        )
+    key = keys.box(job.last_round if settled else round_index + 1)
+    arrays = {"datasets": np.array(datasets)}
+    for name, parts in (("draws", kept), ("starts", starts)):
+        arrays |= prefixed(name, {key: np.concatenate([part[key] for part in parts]) for key in parts[0]})
+    return key, job.commit(key, arrays, BoxNotes(box={}, after=round_index))
+
+
+def borrow_fit(job: Job, name: str) -> FitNotes:
+    assert job.donor is not None and job.graph.table is not None
+    donor = RunStore(job.donor.address)
+    arrays, notes = donor.records.read_bundle(
+        keys.fit(donor.existing_manifest()["settings"]["rounds"] - 1, name, None)
+    )
+    covered, seen = job.graph.table.scored(job.observed())
+    if gaps := [
+        job.graph.table.outputs[at]
+        for at in arrays["order"][:-1]
+        if np.isnan(covered[at][seen]).any() and not arrays["missing"][at]
+    ]:
+        raise Error(
+            f"The density in {job.donor.address} was learned for rows in which {quoted(gaps)} is never "
+            "missing, but here it is. Simulate anew, in a new store."
+        )
+    return job.commit(
+        keys.fit(0, name, None), arrays, replace(typed(FitNotes, notes), reused=True, seconds=0.0)
+    )
+
+
+def review_dataset(job: Job, dataset: int) -> ReviewNotes:
+    assert job.graph.table is not None
+    began, last, draws = time.perf_counter(), job.last_round, job.settings.draws
+    count = int(np.clip(_REVIEWED_CELLS // job.graph.table.size, _FEWEST_REVIEWED, _MOST_REVIEWED))
+    picks = np.linspace(0, draws - 1, min(-(-count // job.grid.chains), draws)).astype(int)
+    values = {
+        name: value.reshape(-1, *value.shape[2:]) for name, value in _draws(job, last, dataset, picks).items()
+    }
+    (whole, notes), (half, _) = (job.read(keys.fit(last, name, None), FitNotes) for name in (WHOLE, HALF))
+    likelihood = _likelihood(job, last, dataset, LocalSource(job, last, 0))
+    with np.errstate(all="ignore"):
+        errors, found = review(
+            job.graph, likelihood, RowDensity.of(whole), RowDensity.of(half), values, notes.rows, dataset
+        )
+    return job.commit(
+        keys.review(draws, dataset), errors, replace(found, seconds=time.perf_counter() - began)
+    )

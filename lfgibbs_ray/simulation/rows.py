@@ -1,0 +1,120 @@
+"""Simulating single rows: which rows, at which parameters, and the user's function as a plain simulator."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array, Arrays, Rng, flat_rows, join_rows, row_count, take_rows
+from lfgibbs_ray.errors import Error, quoted
+from lfgibbs_ray.model.columns import as_numbers, label_numbers, plain_column
+from lfgibbs_ray.model.functions import UserFunction
+from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.model.labels import label_key
+from lfgibbs_ray.model.model import OneAtATime
+from lfgibbs_ray.model.schema import Shapes
+
+# Derived values are computed for the whole table, so a draw of the parameters serves several rows.
+_CELLS_PER_ROW, _ROWS_PER_DRAW, _FEWEST_DRAWS, _CELLS_AT_ONCE = 32, 16, 100, 2_000_000
+
+
+@dataclass(frozen=True)
+class _AsNumbers:
+    """The user's function, with only the declared outputs, and labels as numbers."""
+
+    function: UserFunction
+    outputs: tuple[str, ...]
+    labels: Mapping[str, list[str]]
+
+    def __call__(self, rng: Rng, /, **parents: Array) -> dict[str, Any]:
+        result = row_outputs(self.function, self.outputs, rng, parents)
+        return {name: self._numbers(name, value) for name, value in result.items()}
+
+    def _numbers(self, name: str, value: Any) -> Any:
+        if np.ndim(value) != 1 or (name not in self.labels and np.asarray(value).dtype.kind not in "OUT"):
+            return value
+        values, missing = plain_column(value)
+        if values.dtype.kind != "U" and name not in self.labels:
+            return values
+        if name not in self.labels:
+            raise Error(
+                f"The simulator gives {name!r} as text, such as {str(values[0])!r}, but the table holds "
+                "numbers."
+            )
+        distinct, at = np.unique(values, return_inverse=True)
+        return np.where(missing, np.nan, label_numbers(list(map(label_key, distinct)))[at])
+
+
+def row_outputs(
+    function: UserFunction, outputs: tuple[str, ...], rng: Rng, parents: Arrays
+) -> dict[str, Any]:
+    if isinstance(function.function, OneAtATime):
+        result = replace(function, function=function.function.over_rows)({}, rng, parents, {})
+    else:
+        result = function(parents, rng)
+    if not hasattr(result, "keys") or any(name not in list(result.keys()) for name in outputs):
+        found = quoted(result.keys()) if hasattr(result, "keys") else type(result).__name__
+        raise Error(f"The simulator must return a dict with the outputs {quoted(outputs)}, not {found}.")
+    return {name: result[name] for name in outputs}
+
+
+class OneRow(Graph):
+    """The model of a single row, whose parameters are its parents. It is all that a simulator needs."""
+
+    def __init__(self, graph: Graph) -> None:
+        assert graph.simulator and graph.table
+        self.simulator = replace(
+            graph.simulator, function=_AsNumbers(graph.simulator, graph.table.outputs, graph.table.labels)
+        )
+        self.simulated, self.covariates, self.plate_of, self.known_axes = graph.simulator.names, {}, {}, []
+        self.shapes = Shapes(dict.fromkeys(graph.table.outputs, ()))
+
+    def simulator_arguments(self, parameters: Arrays) -> Arrays:
+        return {name: parameters[name] for name in self.simulated}
+
+
+def draw_parents(
+    graph: Graph, observed: Arrays, draw: Callable[[int], tuple[Arrays, Array]], rng: Rng, rows: int
+) -> Arrays:
+    """The parents of up to `rows` rows, picked at random from the table. Only finite ones are kept.
+
+    `draw(count)` gives parameters, and the data set that each is for.
+    """
+    table, names = graph.table, graph.parents
+    assert table is not None
+    cells = table.size + sum(int(np.prod(prior.shape)) for prior in graph.priors.values())
+    each = max(
+        min(_ROWS_PER_DRAW if graph.scope.derived else 1, rows // _FEWEST_DRAWS), cells // _CELLS_PER_ROW, 1
+    )
+    each = min(each, max(rows // 8, 1))
+    draws, usable, parts = -(-rows // each), table.has_past(observed), []
+    # Each data set's usable rows come first.
+    order, counts = np.argsort(~usable, axis=1, kind="stable"), usable.sum(axis=1)
+    for start in range(0, draws, step := max(_CELLS_AT_ONCE // cells, 8)):
+        values, datasets = draw(count := min(step, draws - start))
+        lagged = {
+            lag.source: observed[lag.source][datasets]
+            for lag in table.used_lags.values()
+            if lag.source in observed
+        }
+        which = np.repeat(np.arange(count), each)
+        at = order[datasets[which], rng.integers(counts[datasets[which]])]
+        found = graph.scope.row_values(names, values | lagged)
+        parts.append({n: v[which * (len(v) > 1), at * (v.shape[1] > 1)] for n, v in found.items()})
+    parents = take_rows(join_rows(parts), slice(rows))
+    finite = [
+        np.isfinite(flat_rows(value)).all(axis=1) for value in parents.values() if value.dtype.kind == "f"
+    ]
+    return take_rows(parents, np.all([np.ones(row_count(parents), bool), *finite], axis=0))
+
+
+def from_prior(graph: Graph, datasets: int, rng: Rng, count: int) -> tuple[Arrays, Array]:
+    with np.errstate(all="ignore"):
+        return graph.draw(rng, count), rng.integers(datasets, size=count)
+
+
+def numeric_rows(parents: Arrays, outputs: Arrays) -> Arrays:
+    """As they are stored. An output that is not finite is one that the simulator did not give."""
+    numbers = {name: as_numbers(value) for name, value in parents.items()}
+    return numbers | {name: np.where(np.isfinite(value), value, np.nan) for name, value in outputs.items()}

@@ -1,0 +1,166 @@
+"""From anywhere to the bulk of the posterior, by Newton steps. It also finds the steps' sizes.
+
+The joint mode of a hierarchical model lies at the tip of its funnel. So the outer parameters climb with the
+members carried along at typical distances from their means, which is nearly the marginal posterior.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array, Arrays, Rng
+from lfgibbs_ray.model.derived import GLOBAL
+from lfgibbs_ray.updates.rows.gaussian import Gaussian, Stencils
+from lfgibbs_ray.updates.rows.stencil import at_each, differences, stencil_points
+
+_MOST_TURNS, _MOST_PAIRED = 40, 24
+_LENGTHS = np.array([0, 1, 0.5, 0.2, 0.06, 0.015, 0.002, 2.5])
+_SETTLED = 0.3  # the gain in log density that is not worth another turn
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """Of the outer coordinates, in units of the steps."""
+
+    gradient: Array
+    precision: Array  # made positive definite
+
+    def covariance(self, steps: Array) -> Array:
+        return steps @ np.linalg.inv(self.precision) @ steps.swapaxes(1, 2)
+
+
+def _carried_terms(gaussian: Gaussian, scores: Arrays, offsets: Array) -> Array:
+    """For `offsets` (chains, tries, coordinates): the log density of each row, and then of all the rest."""
+    target, who = gaussian.target, np.repeat(gaussian.chains, offsets.shape[1])
+    outer = gaussian.placed(GLOBAL, offsets.reshape(len(who), -1), who).reshape(offsets.shape)
+    _, moved, log_jacobian = gaussian.carry(gaussian.values, outer, scores)
+    rest = log_jacobian + target.total(gaussian.values, who, moved, target.priors)
+    return np.column_stack([target.rows(gaussian.values, who, moved), rest])
+
+
+def outer_curvature(gaussian: Gaussian, scores: Arrays) -> Curvature:
+    size, chains, rows = gaussian.levels[GLOBAL].size, len(gaussian.chains), gaussian.target.rows.size
+    paired = size <= _MOST_PAIRED
+    pairs = np.array(np.triu_indices(size if paired else 0, 1))
+
+    def evaluate(points: Array) -> Array:
+        terms = _carried_terms(gaussian, scores, np.broadcast_to(points, (chains, *points.shape)))
+        return terms.sum(axis=1, keepdims=True) if paired else terms
+
+    cells = rows + 8 * gaussian.stencils.size
+    slopes, bends = differences(at_each(stencil_points(size, pairs), chains, cells, evaluate), size, pairs)
+    precision, bends = np.zeros((chains, size, size)), bends.sum(axis=2).T
+    if paired:
+        precision[:, pairs[0], pairs[1]] = precision[:, pairs[1], pairs[0]] = bends[:, size:]
+    else:  # pairs would be too many, and the products of the rows' slopes have the same mean
+        each = slopes[..., :-1].swapaxes(0, 1)
+        products = each @ each.swapaxes(1, 2)
+        ratio = np.sqrt(np.minimum(np.abs(bends) / (np.square(each).sum(axis=2) + 1e-300), 1))
+        precision = products * ratio[:, :, None] * ratio[:, None]
+    precision[:, range(size), range(size)] = bends[:, :size]
+    sizes, axes = np.linalg.eigh(precision)
+    # No direction is taken to be much wider than the prior.
+    relative = gaussian.steps[GLOBAL] @ axes / gaussian.levels.prior_spread[GLOBAL][1][:, None]
+    sizes = np.maximum(np.abs(sizes), np.square(relative).sum(axis=1) / 4 + 1e-12)
+    return Curvature(slopes.sum(axis=2).T, (axes * sizes[:, None]) @ axes.swapaxes(1, 2))
+
+
+def better_steps(gaussian: Gaussian, curvature: Curvature | None) -> tuple[Arrays, float]:
+    """Steps of about one conditional sd, and the log of the largest change that the typical one needed."""
+    steps, changes = dict(gaussian.steps), [0.0]
+    for level in gaussian.levels.plates:
+        ratio = np.clip(1 / np.sqrt(np.abs(gaussian.bands[level.name][..., 0]) + 1e-300), 0.05, 5)
+        steps[level.name] = np.minimum(steps[level.name] * ratio, gaussian.levels.prior_spread[level.name][1])
+        changes.append(
+            np.median(np.abs(np.log(steps[level.name] / gaussian.steps[level.name])), axis=1).max()
+        )
+    if curvature is not None:
+        precision, direct = curvature.precision, gaussian.stencils.direct
+        together = np.eye(precision.shape[1], dtype=bool)
+        together[np.ix_(direct, direct)] = True
+        sizes, axes = np.linalg.eigh(precision * together)
+        ratio = np.clip(1 / np.sqrt(np.abs(sizes) + 1e-300), 0.05, 5)
+        steps[GLOBAL] = steps[GLOBAL] @ ((axes * ratio[:, None]) @ axes.swapaxes(1, 2) * together)
+        changes.append(np.abs(np.log(ratio)).max())
+    return steps, max(changes)
+
+
+def _best_length(densities: Array) -> tuple[Array, float]:
+    """Of (chains, lengths): each chain's best, and the largest gain."""
+    densities = np.where(np.isfinite(densities), densities, -1e300)
+    return _LENGTHS[densities.argmax(axis=1)], float((densities.max(axis=1) - densities[:, 0]).max())
+
+
+def _members_step(gaussian: Gaussian) -> tuple[Arrays, float]:
+    def at(lengths: Array) -> tuple[Array, Arrays]:
+        who = np.repeat(gaussian.chains, lengths.shape[1])
+        moved: Arrays = {}
+        for level in gaussian.levels.plates:
+            most = 3 * gaussian.levels.prior_spread[level.name][1] / gaussian.steps[level.name]
+            offsets = np.clip(gaussian.newton[:, gaussian.spans[level.name]], -most, most)[who]
+            moved |= level.values(gaussian.placed(level.name, lengths.reshape(-1, 1) * offsets, who))
+        return who, moved
+
+    densities = gaussian.target.total(gaussian.values, *at(np.tile(_LENGTHS, (len(gaussian.chains), 1))))
+    lengths, gain = _best_length(densities.reshape(len(gaussian.chains), -1))
+    return gaussian.values | at(lengths[:, None])[1], gain
+
+
+def _outer_step(gaussian: Gaussian, scores: Arrays, curvature: Curvature) -> tuple[Arrays, float]:
+    chains, target = gaussian.chains, gaussian.target
+    newton = np.linalg.solve(curvature.precision, curvature.gradient[..., None])
+    reach = np.abs((gaussian.steps[GLOBAL] @ newton)[..., 0] / gaussian.levels.prior_spread[GLOBAL][1]).max(
+        axis=1
+    )
+    newton = newton[..., 0] / np.maximum(reach / 2, 1)[:, None]
+    densities = _carried_terms(gaussian, scores, _LENGTHS[:, None] * newton[:, None]).sum(axis=1)
+    lengths, gain = _best_length(densities.reshape(len(chains), -1))
+    outer = gaussian.placed(GLOBAL, lengths[:, None] * newton, chains)
+    means = gaussian.carry(gaussian.values, outer[:, None], {name: 0 * own for name, own in scores.items()})[
+        1
+    ]
+    alone = gaussian.levels[GLOBAL].values(outer)
+    followed = target.total(gaussian.values, chains, means) > target.total(gaussian.values, chains, alone)
+    return chosen(followed, gaussian.values | means, gaussian.values | alone), gain
+
+
+def chosen(first: Array, one: Arrays, other: Arrays) -> Arrays:
+    """For each chain, the values of `one` where `first`, and otherwise those of the `other`."""
+    return {name: np.where(first.reshape(-1, *[1] * (v.ndim - 1)), v, other[name]) for name, v in one.items()}
+
+
+def typical_scores(gaussian: Gaussian, rng: Rng) -> Arrays:
+    return {
+        level.name: rng.standard_normal((len(gaussian.chains), level.size))
+        for level in gaussian.levels.plates
+    }
+
+
+def climb(
+    stencils: Stencils, values: Arrays, rng: Rng, others: Callable[[Arrays], Arrays]
+) -> tuple[Arrays, Arrays]:
+    """A centre, and its steps. `others` updates the parameters that have no coordinates."""
+    levels, chains = stencils.target.levels, len(next(iter(values.values())))
+    steps = {
+        name: np.tile(0.05 * np.minimum(sd, 20), (chains, 1)) for name, (_, sd) in levels.prior_spread.items()
+    }
+    steps[GLOBAL] = steps[GLOBAL][:, None] * np.eye(levels[GLOBAL].size)
+    scores: Arrays = {}
+    for _ in range(_MOST_TURNS):
+        gaussian, gain, curvature = Gaussian(stencils, others(values), steps), 0.0, None
+        values, scores = gaussian.values, scores or typical_scores(gaussian, rng)
+        if levels.plates:
+            values, gain = _members_step(gaussian)
+        # While the members are far off, what they say of the outer parameters would mislead.
+        if levels[GLOBAL].size and gain < 10 + 2 * stencils.size:
+            curvature = outer_curvature(gaussian, scores)
+            moved, outer_gain = _outer_step(gaussian, scores, curvature)
+            values, gain = (
+                moved if outer_gain > _SETTLED else values,
+                max(gain / (1 + stencils.size / 100), outer_gain),
+            )
+        steps, change = better_steps(gaussian, curvature)
+        if gain < _SETTLED and change < 0.7:
+            break
+    return values, steps

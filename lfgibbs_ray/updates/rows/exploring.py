@@ -1,0 +1,52 @@
+"""Where chains first start: the best of several climbs, each from the best of many prior draws."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Arrays, Rng, row_count, take_rows
+from lfgibbs_ray.model.derived import GLOBAL
+from lfgibbs_ray.updates.rows.climbing import chosen, climb
+from lfgibbs_ray.updates.rows.gaussian import Stencils
+from lfgibbs_ray.updates.rows.stencil import CELLS_AT_ONCE
+from lfgibbs_ray.updates.rows.terms import Target
+
+_SCOUTED_CELLS, _MOST_SCOUTS = 1_000_000, 400
+_CLIMBED_CELLS, _MOST_CLIMBS, _MOST_CLIMBS_WITH_PLATES = 300_000, 16, 2
+HOPELESS = 10.0  # a mode this far below the best, in log density, is given up
+
+
+def _scout(
+    target: Target, rng: Rng, values: Arrays, given: Collection[str], count: int, cells: int
+) -> Arrays:
+    chains = row_count(values)
+    each, best = int(np.clip(CELLS_AT_ONCE // (cells * chains), 1, count)), np.full(chains, -np.inf)
+    who = np.repeat(np.arange(chains), each)
+    for attempt in range(10 * -(-count // each)):
+        if attempt * each >= count and np.isfinite(best).all():
+            break
+        drawn = target.graph.draw(rng, len(who), {name: values[name][who] for name in given})
+        densities = target.total(values, who, drawn).reshape(chains, each)
+        winners = take_rows(drawn, np.arange(chains) * each + densities.argmax(axis=1))
+        values, best = (
+            chosen(densities.max(axis=1) > best, winners, values),
+            np.fmax(best, densities.max(axis=1)),
+        )
+    return values
+
+
+def explore(target: Target, rng: Rng, chains: int, given: Arrays) -> Arrays:
+    """Modes of like height get chains by chance, so that R-hat can show them."""
+    levels = target.levels
+    cells = target.rows.size + sum(level.size for level in levels.values())
+    most = _MOST_CLIMBS_WITH_PLATES if levels.plates else _MOST_CLIMBS
+    climbs = 1 if given else int(np.clip(_CLIMBED_CELLS // (cells * (levels[GLOBAL].size + 1) ** 2), 1, most))
+    several = Target(target.graph, levels, lambda values, who: target.rows.density(values, who // climbs))
+    scouts = max(min(_SCOUTED_CELLS // cells, _MOST_SCOUTS) // climbs, 8)
+    values = _scout(several, rng, target.graph.draw(rng, chains * climbs, given), given, scouts, cells)
+    if climbs == 1:
+        return values
+    values = climb(Stencils(several), values, rng, lambda same: same)[0]
+    heights = several.total(values, np.arange(chains * climbs), {}).reshape(chains, climbs)
+    hopeful = heights >= heights.max(axis=1, keepdims=True) - HOPELESS
+    return take_rows(values, np.arange(chains) * climbs + hopeful.argmax(axis=1))

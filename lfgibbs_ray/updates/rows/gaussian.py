@@ -1,0 +1,298 @@
+"""A Gaussian approximation to the plates' members, given everything else. It only shapes proposals.
+
+The rows are costly, so their part is a quadratic that is expanded once about a centre. The priors are
+cheap, so they are expanded anew at every use, and the approximation narrows as a funnel does.
+Coordinates here are offsets from the centre, in units of the steps.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from lfgibbs_ray.arrays import Array, Arrays, flat_rows
+from lfgibbs_ray.model.coordinates import Level
+from lfgibbs_ray.model.derived import GLOBAL
+from lfgibbs_ray.updates.rows import bands
+from lfgibbs_ray.updates.rows.stencil import Stencil, band_width, slots_of
+from lfgibbs_ray.updates.rows.terms import Target, Term
+
+_MOST_ITERATIONS = 200
+
+
+class Stencils:
+    """Those of a target, which do not depend on where it is expanded."""
+
+    def __init__(self, target: Target) -> None:
+        self.target, levels = target, target.levels
+        self.direct = levels[GLOBAL].elements(target.rows.parameters)
+        ends = np.cumsum([0, *(level.size for level in levels.values())]).tolist()
+        self.spans = {name: slice(*ends[at : at + 2]) for at, name in enumerate(levels)}
+        self.size = ends[-1]
+        in_plates = [name for level in levels.plates for name in level.priors]
+        self.whole = {term: self._stencil(term, list(levels.values())) for term in target.touching(in_plates)}
+        self.live = {
+            level.name: [self._stencil(t, [level]) for t in target.touching(level.priors) if t.parameter]
+            for level in levels.plates
+        }
+        self.bare_rows = (
+            self._stencil(target.rows, levels.plates, paired=False) if target.rows in self.whole else None
+        )
+
+    def _stencil(self, term: Term, levels: Sequence[Level], *, paired: bool = True) -> Stencil:
+        slots = []
+        for level in levels:
+            elements = level.elements(term.parameters)
+            if level.name == GLOBAL and set(elements) & set(self.direct):
+                elements = sorted({*elements, *self.direct})  # their steps are mixtures of them all
+            slots += slots_of(self.target, term, level, elements) if elements else []
+        return Stencil(self.target, term, slots, paired=paired)
+
+
+@dataclass(frozen=True)
+class _Quadratic:
+    """Of some terms, for each chain: the gradient, and minus the Hessian."""
+
+    gradient: Array
+    precision: list[sparse.csr_array]
+
+
+@dataclass(frozen=True)
+class _Frozen:
+    """The part of a plate's conditional that is not expanded anew, and the stencils of the rest."""
+
+    gradient: Array
+    band: Array
+    others: list[sparse.csr_array]  # the precision between this plate and every other coordinate
+    live: list[Stencil]
+
+
+class Gaussian:
+    """`values` are the centre's. `steps` are a basis outside the plates, and one length each inside."""
+
+    def __init__(self, stencils: Stencils, values: Arrays, steps: Arrays) -> None:
+        self.stencils, self.values, self.steps = stencils, values, steps
+        self.target, self.levels, self.spans = stencils.target, stencils.target.levels, stencils.spans
+        self.centre = {name: level.coordinates(values) for name, level in self.levels.items()}
+        self.chains = np.arange(len(steps[GLOBAL]))
+        self._unstep = np.linalg.inv(steps[GLOBAL])
+        self.floor = {
+            level.name: np.square(steps[level.name] / (3 * self.levels.prior_spread[level.name][1]))
+            for level in self.levels.plates
+        }
+        if not self.levels.plates:
+            return
+        self._terms = {term: self._expanded(stencil) for term, stencil in stencils.whole.items()}
+        self._given_rest = {
+            level.name: self._frozen(level, stencils.live[level.name]) for level in self.levels.plates
+        }
+        self._carried = {
+            level.name: self._frozen(
+                level, [s for s in stencils.live[level.name] if self._owns(level, s.term)]
+            )
+            for level in self.levels.plates
+        }
+        self._solve_jointly()
+        # How the frozen gradient changes along the outer coordinates, with the other plates following.
+        self._pull = {
+            name: np.stack(
+                [others @ follow for others, follow in zip(frozen.others, self.follow, strict=True)]
+            )
+            for name, frozen in self._carried.items()
+        }
+        self._growth = self._rows_growth()
+
+    def _owns(self, level: Level, term: Term) -> bool:
+        plate = self.target.graph.plate_of.get(term.parameter or "")
+        return plate is not None and plate.name == level.name
+
+    def _expanded(self, stencil: Stencil) -> _Quadratic:
+        slopes, bends = stencil(self.values, self.chains, {}, self.centre, self.steps)
+        index, first, second = stencil.indices({name: span.start for name, span in self.spans.items()})
+        bends[: len(index)] /= 2  # the transpose is added below
+        valid, size = (first >= 0) & (second >= 0), self.stencils.size
+        halves = [
+            sparse.csr_array((bends[:, c][valid], (first[valid], second[valid])), (size, size))
+            for c in self.chains
+        ]
+        gradient = [np.bincount(index[index >= 0], slopes[:, c][index >= 0], size) for c in self.chains]
+        return _Quadratic(np.array(gradient), [half + half.T for half in halves])
+
+    def _sum(self, terms: Sequence[Term]) -> _Quadratic:
+        size, parts = self.stencils.size, [self._terms[term] for term in terms]
+        return _Quadratic(
+            sum((part.gradient for part in parts), np.zeros((len(self.chains), size))),
+            [sum((part.precision[c] for part in parts), sparse.csr_array((size, size))) for c in self.chains],
+        )
+
+    def _band(self, level: Level, quadratic: _Quadratic) -> Array:
+        span = self.spans[level.name]
+        band = np.zeros((len(self.chains), level.size, band_width(self.target, level)))
+        for own, precision in zip(band, quadratic.precision, strict=True):
+            block = precision[span, span]
+            for k in range(min(band.shape[2], level.size)):
+                own[: level.size - k, k] = block.diagonal(-k)
+        return band
+
+    def _frozen(self, level: Level, live: list[Stencil]) -> _Frozen:
+        terms = [term for term in self.target.touching(level.priors) if all(s.term is not term for s in live)]
+        quadratic, span = self._sum(terms), self.spans[level.name]
+        elsewhere = np.ones(self.stencils.size)
+        elsewhere[span] = 0
+        others = [
+            sparse.csr_array(precision[span] @ sparse.diags_array(elsewhere))
+            for precision in quadratic.precision
+        ]
+        return _Frozen(quadratic.gradient[:, span], self._band(level, quadratic), others, live)
+
+    def _solve_jointly(self) -> None:
+        """For all plates together: a Newton step, how members follow the outer coordinates, and `drifts`.
+
+        Crossed or nested plates can drift against each other, which updating each in turn hardly does.
+        """
+        whole, outer, plates = self._sum(list(self._terms)), self.levels[GLOBAL].size, self.levels.plates
+        self.bands = {level.name: self._band(level, whole) for level in plates}
+        factors = {name: bands.cholesky(band, self.floor[name]) for name, band in self.bands.items()}
+        shifted = [(level, at) for level in plates for at in range(level.width)] if len(plates) > 1 else []
+        found = []
+        for chain, precision in enumerate(whole.precision):
+            shifts = np.zeros((len(shifted), self.stencils.size))
+            for shift, (level, at) in zip(shifts, shifted, strict=True):
+                shift[self.spans[level.name]][at :: level.width] = self.steps[level.name][
+                    chain, at :: level.width
+                ]
+            right = np.vstack([whole.gradient[chain], -precision[:outer].toarray(), shifts])
+            solved = self._conjugate_gradients(
+                precision, right, {n: f[chain : chain + 1] for n, f in factors.items()}
+            )
+            solved[1 : 1 + outer, :outer] = np.eye(outer)
+            directions = solved[1 + outer :] / (
+                np.linalg.norm(solved[1 + outer :], axis=1, keepdims=True) + 1e-300
+            )
+            sizes, axes = np.linalg.eigh(directions @ (precision @ directions.T))
+            directions = directions.T @ axes / np.sqrt(np.maximum(np.abs(sizes), 1e-9))
+            # The drift's coordinates: a left inverse of the directions, which ignores the outer coordinates.
+            gauge = np.linalg.pinv(directions.T @ (precision @ directions)) @ (precision @ directions).T
+            found.append((solved[0], solved[1 : 1 + outer].T, directions, gauge))
+        self.newton, self.follow, self.drifts, self.gauges = map(np.array, zip(*found, strict=True))
+
+    def _conjugate_gradients(self, precision: sparse.csr_array, right: Array, factors: Arrays) -> Array:
+        """For each row of `right`, over the plates' coordinates. It stops where the curvature is negative."""
+
+        def eased(residual: Array) -> Array:
+            result = np.zeros_like(residual)
+            for name, factor in factors.items():
+                result[:, self.spans[name]] = bands.solve(factor, residual[:, self.spans[name]])
+            return result
+
+        first = direction = eased(residual := right.copy())
+        solution, size = np.zeros_like(right), np.vecdot(residual, direction)
+        enough, active = 1e-8 * size, size > 0
+        for _ in range(_MOST_ITERATIONS):
+            turned = (precision @ direction.T).T
+            active &= ((bend := np.vecdot(direction, turned)) > 0) & (size > enough)
+            if not active.any():
+                break
+            length = np.where(active, size / bend, 0)[:, None]
+            solution += length * direction
+            better = eased(residual := residual - length * turned)
+            size, before = np.vecdot(residual, better), size
+            direction = better + np.where(active, size / before, 0)[:, None] * direction
+        return np.nan_to_num(
+            np.where(solution.any(axis=1, keepdims=True), solution, first), posinf=0, neginf=0
+        )
+
+    def _rows_growth(self) -> Array:
+        """How the log of the rows' precision grows with each outer coordinate, such as a noise scale."""
+        growth, stencil = np.zeros((len(self.chains), self.levels[GLOBAL].size)), self.stencils.bare_rows
+        for at in self.stencils.direct if stencil else ():
+            assert stencil is not None
+            traces = []
+            for sign in (1, -1):
+                centre = {
+                    name: self.placed(name, sign * self.follow[:, span, at], self.chains)
+                    for name, span in self.spans.items()
+                }
+                moved = self.levels[GLOBAL].values(centre[GLOBAL])
+                traces.append(
+                    stencil(self.values, self.chains, moved, centre, self.steps)[1].sum(axis=(0, 2))
+                )
+            growth[:, at] = np.clip(np.nan_to_num(np.log(traces[0] / traces[1]) / 2), -1, 1)
+        return growth
+
+    def offsets(self, name: str, u: Array, who: Array) -> Array:
+        gaps = u - self.centre[name][who]
+        return (
+            (self._unstep[who] @ gaps[..., None])[..., 0] if name == GLOBAL else gaps / self.steps[name][who]
+        )
+
+    def placed(self, name: str, offsets: Array, who: Array) -> Array:
+        steps = self.steps[name][who]
+        return self.centre[name][who] + (
+            (steps @ offsets[..., None])[..., 0] if name == GLOBAL else steps * offsets
+        )
+
+    def all_offsets(self, u: Arrays) -> Array:
+        return np.hstack([self.offsets(name, u[name], self.chains) for name in self.levels])
+
+    def _completed(
+        self,
+        level: Level,
+        frozen: _Frozen,
+        gradient: Array,
+        outer: Array,
+        values: Arrays,
+        who: Array,
+        moved: Arrays,
+    ) -> tuple[Array, Array]:
+        scale = np.exp(np.clip(np.vecdot(self._growth[who], outer), -8, 8))[:, None]
+        gradient, band = scale * gradient, scale[..., None] * frozen.band[who]
+        centre, steps = ({level.name: own[level.name][who]} for own in (self.centre, self.steps))
+        for stencil in frozen.live:
+            slopes, bends = stencil.banded(*stencil(values, who, moved, centre, steps))
+            gradient += slopes
+            band += bends
+        return band, gradient
+
+    def given_rest(self, level: Level, values: Arrays, offsets: Array) -> tuple[Array, Array]:
+        """The band of a plate's precision, and its gradient at the centre."""
+        frozen = self._given_rest[level.name]
+        gradient = frozen.gradient - np.array(
+            [others @ own for others, own in zip(frozen.others, offsets, strict=True)]
+        )
+        return self._completed(
+            level, frozen, gradient, offsets[:, self.spans[GLOBAL]], values, self.chains, {}
+        )
+
+    def given_outer(
+        self, level: Level, values: Arrays, who: Array, moved: Arrays, outer: Array
+    ) -> tuple[Array, Array]:
+        """Its Cholesky factor and its mean, given the `outer` offsets and the plates around it."""
+        frozen, pull = self._carried[level.name], self._pull[level.name]
+        pulled = outer.reshape(len(pull), -1, outer.shape[1]) @ pull.swapaxes(1, 2)
+        gradient = flat_rows(frozen.gradient[:, None] - pulled, 2).reshape(len(who), -1)
+        band, gradient = self._completed(level, frozen, gradient, outer, values, who, moved)
+        factor = bands.cholesky(band, self.floor[level.name][who])
+        return factor, bands.solve(factor, gradient)
+
+    def carry(
+        self, values: Arrays, outer: Array, scores: Arrays, current: Arrays | None = None
+    ) -> tuple[Arrays, Arrays, Array]:
+        """Coordinates, values and the log Jacobian for `outer` (chains, tries, coordinates).
+
+        Members keep their `scores`, their standardised place in this approximation. With `current`
+        coordinates, those scores are first found from them, at each chain's first try.
+        """
+        tries = outer.shape[1]
+        who, u = np.repeat(self.chains, tries), {GLOBAL: outer.reshape(len(outer) * tries, -1)}
+        moved, log_jacobian = self.levels[GLOBAL].values(u[GLOBAL]), np.zeros(len(who))
+        for level in self.levels.plates:
+            factor, mean = self.given_outer(level, values, who, moved, self.offsets(GLOBAL, u[GLOBAL], who))
+            if current is not None:
+                gaps = self.offsets(level.name, current[level.name], self.chains) - mean[::tries]
+                scores[level.name] = bands.whiten(np.ascontiguousarray(factor[::tries]), gaps)
+            u[level.name] = self.placed(level.name, mean + bands.colour(factor, scores[level.name][who]), who)
+            moved |= level.values(u[level.name])
+            log_jacobian -= np.log(factor[..., 0]).sum(axis=1)
+        return u, moved, log_jacobian

@@ -1,0 +1,152 @@
+"""Slopes and curvatures by finite differences, so that the user's functions need no gradients.
+
+A factor depends on one member of each plate, or on a few neighbours. So one displacement, a *slot*, moves
+the same element of all members at once, and the cost does not grow with their number. All results are in
+units of the steps, which are about one conditional sd.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from lfgibbs_ray.arrays import Array, Arrays
+from lfgibbs_ray.model.coordinates import Level
+from lfgibbs_ray.model.derived import GLOBAL
+from lfgibbs_ray.updates.rows.terms import Target, Term
+
+CELLS_AT_ONCE = 300_000
+
+
+def stencil_points(slots: int, pairs: Array) -> Array:
+    """(points, slots): the centre, then every slot and every pair of slots up, then all of those down."""
+    eye = np.eye(slots)
+    up = np.vstack([eye, eye[pairs[0]] + eye[pairs[1]]])
+    return np.vstack([np.zeros((1, slots)), up, -up])
+
+
+def differences(at_points: Array, slots: int, pairs: Array) -> tuple[Array, Array]:
+    """From (points, ...) to the slopes, and minus the curvatures of each slot and then of each pair.
+
+    What cannot be told, because a point is outside the support, is 0.
+    """
+    up, down = at_points[1 : len(at_points) // 2 + 1], at_points[len(at_points) // 2 + 1 :]
+    bends = 2 * at_points[0] - up - down
+    if pairs.size:
+        bends[slots:] = (bends[slots:] - bends[pairs[0]] - bends[pairs[1]]) / 2
+    slopes = (up[:slots] - down[:slots]) / 2
+    return np.where(np.abs(slopes) < 1e100, slopes, 0), np.where(np.abs(bends) < 1e100, bends, 0)
+
+
+def at_each(points: Array, batch: int, cells: int, evaluate: Callable[[Array], Array]) -> Array:
+    """(points, batch, ...), a few points at a time. `evaluate` returns the rows of one state together."""
+    step, parts = max(1, CELLS_AT_ONCE // (batch * cells)), []
+    for start in range(0, len(points), step):
+        found = evaluate(points[start : start + step])
+        parts.append(found.reshape(batch, -1, *found.shape[1:]).swapaxes(0, 1))
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+@dataclass(frozen=True)
+class Slot:
+    level: Level
+    mask: Array  # over the level's coordinates
+    index: Array  # for each factor, the coordinate that moves it, or −1
+
+
+def slots_of(target: Target, term: Term, level: Level, elements: Sequence[int]) -> list[Slot]:
+    links = term.links.get(level.name, [np.zeros(term.size, int)])
+    colours = target.reach[level.name] + 1 if len(links) > 1 else 1
+    member, element = np.divmod(np.arange(level.size), level.width)
+    slots = []
+    for shade in range(colours):
+        own = np.max([np.where((link >= 0) & (link % colours == shade), link, -1) for link in links], axis=0)
+        slots += [
+            Slot(
+                level,
+                (element == at) & (member % colours == shade),
+                np.where(own < 0, -1, own * level.width + at),
+            )
+            for at in elements
+        ]
+    return slots
+
+
+class Stencil:
+    """Of one term in some slots. Two slots outside the plates are never paired."""
+
+    def __init__(self, target: Target, term: Term, slots: Sequence[Slot], *, paired: bool = True) -> None:
+        self.target, self.term, self.slots = target, term, slots
+        pairs = np.array(np.triu_indices(len(slots), 1))
+        inside = np.array([slot.level.name != GLOBAL for slot in slots])
+        self.pairs = pairs[:, inside[pairs].any(axis=0) & paired]
+        self.points = stencil_points(len(slots), self.pairs)
+        self._masks = {
+            name: np.array(
+                [slot.mask if slot.level is level else np.zeros(level.size) for slot in slots], float
+            )
+            for name, level in target.levels.items()
+            if any(slot.level is level for slot in slots)
+        }
+
+    def __call__(
+        self,
+        values: Arrays,
+        who: Array,
+        moved: Arrays,
+        centre: Mapping[str, Array],
+        steps: Mapping[str, Array],
+    ) -> tuple[Array, Array]:
+        """Each (slots or pairs, batch, factors). `centre` and `steps` have a row for each entry of `who`."""
+        levels, names = self.target.levels, self.term.parameters
+
+        def evaluate(points: Array) -> Array:
+            own = {name: np.repeat(moved[name], len(points), axis=0) for name in names if name in moved}
+            for name, masks in self._masks.items():
+                shifts = points @ masks
+                shifts = (
+                    shifts @ steps[name].swapaxes(1, 2) if name == GLOBAL else shifts * steps[name][:, None]
+                )
+                own |= levels[name].values(
+                    (centre[name][:, None] + shifts).reshape(-1, levels[name].size), names
+                )
+            return self.term(values, np.repeat(who, len(points)), own)
+
+        return differences(
+            at_each(self.points, len(who), self.term.size, evaluate), len(self.slots), self.pairs
+        )
+
+    def indices(self, starts: Mapping[str, int]) -> tuple[Array, Array, Array]:
+        """The coordinate of each slope, and the two of each curvature, where levels begin at `starts`."""
+        index = np.array([np.where(s.index < 0, -1, s.index + starts[s.level.name]) for s in self.slots])
+        return index, np.vstack([index, index[self.pairs[0]]]), np.vstack([index, index[self.pairs[1]]])
+
+    @cached_property
+    def _into_band(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        level = self.slots[0].level
+        width = band_width(self.target, level)
+        index, first, second = (part.ravel() for part in self.indices({level.name: 0}))
+        low = np.minimum(first, second)
+
+        def gather(places: Array, valid: Array, count: int) -> sparse.csr_array:
+            return sparse.csr_array(
+                (np.ones(valid.sum()), (places[valid], np.flatnonzero(valid))), (count, len(valid))
+            )
+
+        return gather(index, index >= 0, level.size), gather(
+            low * width + np.abs(first - second), low >= 0, level.size * width
+        )
+
+    def banded(self, slopes: Array, bends: Array) -> tuple[Array, Array]:
+        """The gradient and the band of the precision, where all slots are of one plate."""
+        gradient, band = (
+            (matrix @ part.swapaxes(1, 2).reshape(-1, part.shape[1])).T
+            for matrix, part in zip(self._into_band, (slopes, bends), strict=True)
+        )
+        return gradient, band.reshape(*gradient.shape, -1)
+
+
+def band_width(target: Target, level: Level) -> int:
+    return (target.reach[level.name] + 1) * level.width

@@ -1,0 +1,141 @@
+"""The one Metropolis kernel behind every continuous move, for many independent units at once.
+
+In standardised coordinates the reference is a Student's t. At a stride of 1 the tries are independent
+draws from it. At a smaller stride they are preconditioned Crank-Nicolson steps about a common centre
+(Tjelmeland, 2004; Glatt-Holtz and others, 2024). Either way a state's weight is target over reference, and
+one try is picked by its weight and accepted by the forced-move rule (Liu, 1996).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array, Rng
+from lfgibbs_ray.conditionals.compiling import compiled
+
+
+@dataclass(frozen=True)
+class Units:
+    """Runs of coordinates that are accepted together. Only those that are `free` move."""
+
+    starts: Array
+    free: Array
+
+    @cached_property
+    def sizes(self) -> Array:
+        return self.sums(self.free.astype(float))
+
+    @cached_property
+    def tails(self) -> Array:
+        """Degrees of freedom. With few, a large unit's tries would seldom have the right radius."""
+        return 5 + 1.5 * self.sizes * (1 + self.sizes / 8)
+
+    @cached_property
+    def lengths(self) -> Array:
+        return np.diff(self.starts, append=len(self.free))
+
+    def sums(self, x: Array) -> Array:
+        return x if len(self.starts) == x.shape[-1] else np.add.reduceat(x, self.starts, axis=-1)
+
+    def spread(self, each: Array) -> Array:
+        return each if len(self.starts) == len(self.free) else np.repeat(each, self.lengths, axis=-1)
+
+
+@lru_cache
+def one_unit(size: int) -> Units:
+    return Units(np.zeros(1, int), np.ones(size, bool))
+
+
+def propose(rng: Rng, z: Array, units: Units, log_stride: Array, count: int) -> tuple[Array, Array]:
+    """`z` and then its tries, as (chains, 1 + count, coordinates), and each unit's log reference density."""
+    chains, sizes, tails = len(z), units.sizes, units.tails
+    scales = tails / 2 / rng.standard_gamma(tails / 2, (chains, count, len(sizes)))
+    own = (
+        rng.standard_gamma((tails + sizes) / 2, (chains, len(sizes)))
+        if log_stride.min() < 0
+        else scales[:, 0].copy()
+    )
+    noise = rng.standard_normal((chains, count + 1, z.shape[1]))
+    return _tries(
+        np.ascontiguousarray(z),
+        units.starts,
+        units.free,
+        sizes,
+        tails,
+        log_stride + 0 * own,
+        scales,
+        own,
+        noise,
+    )
+
+
+@compiled(error_model="numpy")
+def _tries(
+    z: Array,
+    starts: Array,
+    free: Array,
+    sizes: Array,
+    tails: Array,
+    log_stride: Array,
+    scales: Array,
+    own: Array,
+    noise: Array,
+) -> tuple[Array, Array]:
+    """The t is a Gaussian of random scale. Local tries share one scale, drawn given the present state."""
+    states, log_reference = np.empty(noise.shape), np.empty((len(z), noise.shape[1], len(starts)))
+    for chain in range(len(z)):
+        for unit in range(len(starts)):
+            stop = starts[unit + 1] if unit + 1 < len(starts) else z.shape[1]
+            stride, local, shared = (
+                np.exp(min(log_stride[chain, unit], 0.0)),
+                log_stride[chain, unit] < 0,
+                1.0,
+            )
+            kept = np.sqrt(1 - stride * stride)
+            for state in range(noise.shape[1]):
+                squares, sd = (
+                    0.0,
+                    stride * np.sqrt(shared if local else scales[chain, max(state - 1, 0), unit]),
+                )
+                for i in range(starts[unit], stop):
+                    tried = (
+                        kept * (kept * z[chain, i] + sd * noise[chain, 0, i]) + sd * noise[chain, state, i]
+                    )
+                    states[chain, state, i] = tried if state and free[i] else z[chain, i]
+                    squares += states[chain, state, i] ** 2
+                if not state:
+                    shared = (tails[unit] + squares) / 2 / own[chain, unit]
+                log_reference[chain, state, unit] = (
+                    -(tails[unit] + sizes[unit]) / 2 * np.log1p(squares / tails[unit])
+                )
+    return states, log_reference
+
+
+def select(rng: Rng, log_weights: Array) -> Array:
+    """From (chains, 1 + tries, units) to each unit's new state, 0 being the present one."""
+    return _select(np.ascontiguousarray(log_weights), rng.random((2, len(log_weights), log_weights.shape[2])))
+
+
+@compiled(error_model="numpy")
+def _select(log_weights: Array, uniforms: Array) -> Array:
+    picked, weights = np.zeros(uniforms.shape[1:], np.int64), np.empty(log_weights.shape[1])
+    for chain in range(len(picked)):
+        for unit in range(log_weights.shape[2]):
+            top, total = -np.inf, 0.0
+            for state in range(len(weights)):
+                own = log_weights[chain, state, unit]
+                weights[state] = own if np.isfinite(own) else -np.inf
+                top = max(top, weights[state])
+            for state in range(len(weights)):
+                weights[state] = np.exp(weights[state] - top) if top > -np.inf else 0.0
+                total += weights[state] if state else 0.0
+            left, state = uniforms[0, chain, unit] * total, 1
+            while state < len(weights) - 1 and left >= weights[state]:
+                left, state = left - weights[state], state + 1
+            if (
+                weights[state] > 0
+                and uniforms[1, chain, unit] * (total - weights[state] + weights[0]) < total
+            ):
+                picked[chain, unit] = state
+    return picked

@@ -1,0 +1,218 @@
+"""The moves under a likelihood that is known, so that only Monte Carlo error is left."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+from toys import errors, gaussian_posterior, grid_moments
+
+import lfgibbs_ray as lf
+from lfgibbs_ray.arrays import flat_rows
+from lfgibbs_ray.diagnostics.convergence import summarise
+from lfgibbs_ray.model.coordinates import Levels
+from lfgibbs_ray.updates.rows import moves
+from lfgibbs_ray.updates.rows.exploring import explore
+from lfgibbs_ray.updates.rows.sampler import Sampler
+from lfgibbs_ray.updates.rows.terms import Target
+
+LIMIT, CHAINS, DRAWS = 4.5, 8, 150  # standard errors, for the worst of dozens
+
+
+def normal(rng, mean):
+    return {"y": rng.normal(mean)}
+
+
+def unit_normal(y):
+    return lambda mean: np.nan_to_num(-0.5 * (y - mean) ** 2)
+
+
+def chains(model, log_likelihood, draws=DRAWS, warmup=70):
+    """A summary of every parameter, in the order of the priors."""
+    graph, rng, kept = model._graph, np.random.default_rng(0), []
+
+    def rows(values, who):
+        density = log_likelihood(**graph.scope.row_values(graph.parents, values))
+        return np.broadcast_to(density, (len(who), graph.table.size))
+
+    sampler = Sampler(Target(graph, Levels(graph, graph.priors), rows), list(graph.priors), {})
+    with np.errstate(all="ignore"):
+        state = sampler.start(rng, explore(sampler.target, rng, CHAINS, {}), lambda values: values)
+        for sweep in range(warmup + draws):
+            kept.append(state := sampler.sweep(rng, state, sweep, warmup))
+    matrix = np.stack(
+        [np.hstack([flat_rows(s[name]) for name in graph.declared]) for s in kept[warmup:]], axis=1
+    )
+    return pd.DataFrame({name: value[0] for name, value in summarise(matrix[:, :, None]).items()})
+
+
+def assert_exact(summary, mean, sd, share=0.25):
+    assert errors(summary, np.asarray(mean), np.asarray(sd), np.inf) < LIMIT
+    assert summary["ess"].min() > share * CHAINS * DRAWS
+
+
+def test_crossed_nested_unequal_and_empty_groups_mix_and_are_exact():
+    rng = np.random.default_rng(1)
+    school, room, item = np.array([0, 0, 1, 1, 1, 2]), rng.integers(5, size=90), rng.integers(4, size=90)
+    table = {"room": room, "item": item, "x": rng.normal(2000, 1, 90), "y": rng.normal(3, 2, 90)}
+    model = lf.Model(
+        {
+            "a": stats.norm(0, 1000),
+            "b": stats.norm(0, 1),
+            "top": stats.norm(0, 2),
+            "inner": lambda top: stats.norm(top, 0.5),
+            "ease": stats.norm(0, 3),
+        },
+        lf.Rows(normal, table, ["y"]),
+        [
+            lf.Plate("school", 3, ["top"]),
+            lf.Plate("room", 6, ["inner"], within={"school": school}),
+            lf.Plate("item", 4, ["ease"]),
+        ],
+        derived={"mean": lambda a, b, x, inner, ease: a + b * x + inner + ease},
+    )
+    loads = np.diag([1000, 1, *[2] * 3, *[0.5] * 6, *[3] * 4]).astype(float)
+    loads[5 + np.arange(6), 2 + school] = 2
+    design = np.column_stack([np.ones(90), table["x"], np.zeros((90, 3)), np.eye(6)[room], np.eye(4)[item]])
+    assert_exact(
+        chains(model, unit_normal(table["y"])), *gaussian_posterior(loads @ loads.T, design, 1, table["y"])
+    )
+
+
+SCHOOLS = {
+    "school": range(8),
+    "y": np.array([28.0, 8, -3, 7, -1, 1, 18, 12]),
+    "se": np.array([15.0, 10, 16, 11, 9, 11, 10, 18]),
+}
+
+
+def funnel():
+    model = lf.Model(
+        {
+            "mu": stats.norm(0, 5),
+            "log_tau": stats.norm(0, 2),
+            "theta": lambda mu, log_tau: stats.norm(mu, np.exp(log_tau)),
+        },
+        lf.Rows(lambda rng, theta, se: {"y": rng.normal(theta, se)}, SCHOOLS, ["y"]),
+        [lf.Plate("school", 8, ["theta"])],
+    )
+    mu, log_tau = np.meshgrid(np.linspace(-20, 25, 300), np.linspace(-10, 6, 300))
+    marginal = stats.norm.logpdf(
+        SCHOOLS["y"], mu[..., None], np.hypot(np.exp(log_tau)[..., None], SCHOOLS["se"])
+    )
+    exact = grid_moments(marginal.sum(axis=-1) - mu**2 / 50 - log_tau**2 / 8, mu, log_tau)
+    return chains(model, lambda theta, se: -0.5 * ((SCHOOLS["y"] - theta) / se) ** 2), exact
+
+
+def test_a_funnel_mixes_down_to_its_tip():
+    summary, exact = funnel()
+    assert_exact(summary[:2], *exact)
+
+
+def test_the_comparison_fails_tries_that_ignore_their_reference(monkeypatch):
+    propose = moves.propose
+    monkeypatch.setattr(moves, "propose", lambda *a: (lambda states, logs: (states, 0 * logs))(*propose(*a)))
+    summary, exact = funnel()
+    assert errors(summary[:2], *exact, np.inf) > LIMIT
+
+
+def test_correlated_effects_and_their_covariance_are_exact():
+    """The effects are all but seen, so the covariance's posterior is the conjugate one."""
+    effects = np.random.default_rng(2).multivariate_normal([0, 0], [[1, 0.8], [0.8, 1]], 12)
+    table = {"g": np.repeat(range(12), 2), "k": np.tile([0, 1], 12), "y": effects.ravel()}
+    model = lf.Model(
+        {
+            "cov": stats.invwishart(4, np.eye(2)),
+            "pair": lambda cov: stats.multivariate_normal(np.zeros(2), cov),
+        },
+        lf.Rows(normal, table, ["y"]),
+        [lf.Plate("g", 12, ["pair"])],
+        derived={"mean": lambda pair, k: np.where(k, pair[..., 1], pair[..., 0])},
+    )
+    exact = stats.invwishart(16, np.eye(2) + effects.T @ effects)
+    summary = chains(model, lambda mean: -0.5e6 * (table["y"] - mean) ** 2, draws=100)[:4]
+    assert (
+        np.abs((summary["mean"] - exact.mean().ravel()) / np.sqrt(exact.var().ravel() / summary["ess"])).max()
+        < LIMIT
+    )
+    assert summary["ess"].min() > 200
+
+
+def test_a_simplex_and_a_moving_support_are_exact():
+    y = np.repeat([0, 1, 2], [7, 2, 0])
+    model = lf.Model(
+        {"p": stats.dirichlet([1, 2, 3]), "top": stats.uniform(), "under": lambda top: stats.uniform(0, top)},
+        lf.Rows(lambda rng, p: {}, {"y": y}, ["y"]),
+    )
+    exact = stats.dirichlet([8, 4, 3])
+    moments = np.r_[exact.mean(), 0.5, 0.25], np.sqrt(np.r_[exact.var(), 1 / 12, 1 / 9 - 1 / 16])
+    assert_exact(chains(model, lambda p: np.log(p[:, 0, y])), *moments)
+
+
+def test_integers_are_exact_where_listed_and_where_unbounded():
+    y, group = np.array([31, 28, 35, 4, 6, 3]), np.repeat([0, 1], 3)
+    model = lf.Model(
+        {"k": stats.randint(1, 5), "size": stats.nbinom(2, 0.03)},
+        lf.Rows(lambda rng, k, size: {}, {"g": group, "y": y}, ["y"]),
+        [lf.Plate("g", 2, ["size"])],
+    )
+    grid = np.meshgrid(np.arange(1, 5), np.arange(300), np.arange(80), indexing="ij")
+    logs = sum(
+        stats.binom.logpmf(own, grid[1 + g], (grid[0] + 9) / 20) for own, g in zip(y, group, strict=True)
+    )
+    exact = grid_moments(logs + sum(stats.nbinom.logpmf(size, 2, 0.03) for size in grid[1:]), *grid)
+    assert_exact(chains(model, lambda k, size: stats.binom.logpmf(y, size, (k + 9) / 20)), *exact, share=0.1)
+
+
+def test_a_hidden_trend_with_a_gap_and_its_step_size_are_exact():
+    rng, length = np.random.default_rng(3), 60
+    seen = np.r_[0:20, 35:length]
+    y = (rng.normal(0, 0.3, length).cumsum() + rng.normal(size=length))[seen]
+    model = lf.Model(
+        {"log_step": stats.norm(-1, 1), "mean": lambda last, log_step: stats.norm(last, np.exp(log_step))},
+        lf.Rows(normal, {"t": seen, "y": y}, ["y"]),
+        [lf.Plate("t", length, ["mean"], previous={"last": "mean"}, first={"mean": stats.norm(0, 5)})],
+    )
+    logs, parts = [], []
+    for log_step in (grid := np.linspace(-6, 2, 120)):
+        prior = 25 + np.exp(2 * log_step) * np.minimum.outer(range(length), range(length))
+        marginal = stats.multivariate_normal(cov=prior[np.ix_(seen, seen)] + np.eye(len(seen))).logpdf(y)
+        mean, sd = gaussian_posterior(prior, np.eye(length)[seen], 1, y)
+        logs.append(marginal - (log_step + 1) ** 2 / 2)
+        parts.append([np.r_[log_step, mean], np.r_[log_step, mean] ** 2 + np.r_[0, sd] ** 2])
+    mean, square = np.average(parts, axis=0, weights=special.softmax(logs))
+    assert len(grid) and np.isfinite(mean).all()
+    assert_exact(chains(model, unit_normal(y)), mean, np.sqrt(square - mean**2))
+
+
+def test_hidden_states_with_two_lags_are_exact_in_short_runs(monkeypatch):
+    monkeypatch.setattr("lfgibbs_ray.updates.rows.tuning.Tuning.run_length", lambda self, plate: 5)
+    y = np.random.default_rng(4).normal(size=20)
+    previous, first = {"last": "mean", "before": "last"}, {"mean": stats.norm()}
+    model = lf.Model(
+        {"mean": lambda last, before: stats.norm(0.6 * last - 0.5 * before, 1)},
+        lf.Rows(normal, {"t": range(20), "y": y}, ["y"]),
+        [lf.Plate("t", 20, ["mean"], previous=previous, first=first)],
+    )
+    whitening = np.eye(20) + (np.arange(20) > 1)[:, None] * (0.5 * np.eye(20, k=-2) - 0.6 * np.eye(20, k=-1))
+    exact = gaussian_posterior(np.linalg.inv(whitening.T @ whitening), np.eye(20), 1, y)
+    assert_exact(chains(model, unit_normal(y)), *exact)
+
+
+@pytest.mark.parametrize("lag", ["last", "before"])
+def test_hidden_integers_are_exact(lag):
+    y = np.array([0.9, 0.2, 1.4, -0.5, 0.1, 0.6, 1.1, -0.2])
+    prior = {
+        "last": lambda last: stats.bernoulli(0.1 + 0.7 * last),
+        "before": lambda before: stats.bernoulli(0.1 + 0.7 * before),
+    }
+    plate = lf.Plate(
+        "t", 8, ["mean"], previous={"last": "mean", "before": "last"}, first={"mean": stats.bernoulli(0.5)}
+    )
+    model = lf.Model({"mean": prior[lag]}, lf.Rows(normal, {"t": range(8), "y": y}, ["y"]), [plate])
+    paths, steps = np.array(list(itertools.product([0, 1], repeat=8))), 1 + (lag == "before")
+    logs = stats.bernoulli.logpmf(paths[:, steps:], 0.1 + 0.7 * paths[:, :-steps]).sum(axis=1) - 0.5 * (
+        (y - paths) ** 2
+    ).sum(axis=1)
+    assert_exact(chains(model, unit_normal(y)), *grid_moments(logs, *paths.T), share=0.1)
