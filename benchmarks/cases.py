@@ -43,6 +43,6 @@ def accuracy(summary: pd.DataFrame, reference: pd.DataFrame) -> Json:
         "error": np.sqrt(squares.mean()),
         "members_error": np.sqrt(squares[members].mean()),
         "others_error": np.sqrt(squares[~members].mean()),
-        "estimated_error": np.sqrt(np.square(own["approx_error"]).mean()),
+        "estimated_error": np.sqrt(np.square(own["approx_error"]).mean(skipna=False)),
         "sd_ratios": [ratios.min(), ratios.max()],
     }

@@ -12,7 +12,7 @@ from typing import Any
 import click
 
 import lfgibbs_ray as lf
-from benchmarks import everyday, likelihood, one_subject, peers, rows, sbi_tasks, speed
+from benchmarks import everyday, likelihood, one_subject, peers, rows, sbi_tasks, speed, trust
 
 _COUNT = click.IntRange(min=1)
 
@@ -115,3 +115,12 @@ _add(
     _count("--seeds", 3),
 )
 _add("one-subject", one_subject.one_subject, _RESULTS, _count("--seeds", 3))
+_add(
+    "trust",
+    trust.trust_suite,
+    click.argument("names", nargs=-1, type=click.Choice(list(trust.PAIRS))),
+    click.option("--simulations", type=_COUNT, help="In place of each pair's own budget."),
+    _DATA,
+    _RESULTS,
+    _count("--seeds", 3),
+)

@@ -20,7 +20,7 @@ class Case:
     log_likelihood: Callable[..., Array]
 
 
-def _elementwise(priors: dict[str, Any], data: Callable[..., Any], *plates: lf.Plate) -> Case:
+def elementwise(priors: dict[str, Any], data: Callable[..., Any], *plates: lf.Plate) -> Case:
     """From `data`, which takes the parameters that the simulator takes and returns y's distribution."""
 
     def simulate(rng: Rng, **parameters: Array) -> Arrays:
@@ -41,29 +41,29 @@ def _with_rng(function: Callable[..., Any]) -> Any:
     return signature.replace(parameters=[rng, *signature.parameters.values()])
 
 
-def _repeated(value: Array, count: int) -> Array:
+def repeated(value: Array, count: int) -> Array:
     return np.repeat(value[..., None], count, axis=-1)
 
 
 def _sample() -> Case:
     priors = {"centre": stats.norm(0, 3), "scale": stats.lognorm(0.7)}
-    return _elementwise(priors, lambda centre, scale: stats.norm(_repeated(centre, 30), scale[:, None]))
+    return elementwise(priors, lambda centre, scale: stats.norm(repeated(centre, 30), scale[:, None]))
 
 
 def _skewed_sample() -> Case:
     priors = {"shape": stats.uniform(0.5, 6), "scale": stats.lognorm(0.7)}
-    return _elementwise(priors, lambda shape, scale: stats.gamma(_repeated(shape, 40), scale=scale[:, None]))
+    return elementwise(priors, lambda shape, scale: stats.gamma(repeated(shape, 40), scale=scale[:, None]))
 
 
 def _heavy_tailed_sample() -> Case:
     priors = {"centre": stats.norm(0, 3), "scale": stats.lognorm(0.7)}
-    return _elementwise(priors, lambda centre, scale: stats.t(2, _repeated(centre, 25), scale[:, None]))
+    return elementwise(priors, lambda centre, scale: stats.t(2, repeated(centre, 25), scale[:, None]))
 
 
 def _regression() -> Case:
     design = np.column_stack([np.ones(40), np.random.default_rng(0).normal(size=(40, 2))])
     priors = {"slopes": stats.norm(np.zeros(3), 2), "scale": stats.lognorm(0.7)}
-    return _elementwise(priors, lambda slopes, scale: stats.norm(slopes @ design.T, scale[:, None]))
+    return elementwise(priors, lambda slopes, scale: stats.norm(slopes @ design.T, scale[:, None]))
 
 
 def _growth_curve() -> Case:
@@ -78,7 +78,7 @@ def _growth_curve() -> Case:
         "capacity": stats.lognorm(0.5, scale=50),
         "noise": stats.lognorm(0.5, scale=0.15),
     }
-    return _elementwise(priors, data)
+    return elementwise(priors, data)
 
 
 def _autoregression() -> Case:
@@ -105,9 +105,9 @@ def _levels(**others: Any) -> dict[str, Any]:
 
 
 def _grouped_samples() -> Case:
-    return _elementwise(
+    return elementwise(
         _levels(scale=stats.lognorm(0.5)),
-        lambda level, scale: stats.norm(_repeated(level, 8), scale[:, None, None]),
+        lambda level, scale: stats.norm(repeated(level, 8), scale[:, None, None]),
         lf.Plate("group", 30, ["level", "y"]),
     )
 
@@ -120,11 +120,11 @@ def _varying_slopes() -> Case:
         trend=stats.norm(0, 1), slope=lambda trend: stats.norm(trend, 0.5), scale=stats.lognorm(0.5)
     )
     x = np.random.default_rng(0).normal(size=(20, 8))
-    return _elementwise(priors, data, lf.Plate("group", 20, ["level", "slope", "y"], {"x": x}))
+    return elementwise(priors, data, lf.Plate("group", 20, ["level", "slope", "y"], {"x": x}))
 
 
 def _dose_response() -> Case:
-    return _elementwise(
+    return elementwise(
         _levels(potency=stats.lognorm(0.7)),
         lambda level, potency, dose: stats.binom(30, special.expit(level - potency[:, None] * dose)),
         lf.Plate("tray", 20, ["level", "y"], {"dose": np.tile([0, 0.5, 1, 2], 5)}),
@@ -141,12 +141,12 @@ def _overdispersed_counts() -> Case:
         "effect": stats.norm(0, 0.7),
         "clumping": stats.lognorm(0.7, scale=3),
     }
-    return _elementwise(priors, data, lf.Plate("plot", 100, ["y"], {"x": np.linspace(-1, 2, 100)}))
+    return elementwise(priors, data, lf.Plate("plot", 100, ["y"], {"x": np.linspace(-1, 2, 100)}))
 
 
 def _outliers() -> Case:
     priors = {"base": stats.norm(0, 2), "effect": stats.norm(0, 1), "scale": stats.lognorm(0.5)}
-    return _elementwise(
+    return elementwise(
         priors,
         lambda base, effect, scale, x: stats.t(3, base[:, None] + effect[:, None] * x, scale[:, None]),
         lf.Plate("unit", 60, ["y"], {"x": np.linspace(-1, 2, 60)}),
@@ -159,7 +159,7 @@ def _failure_rates() -> Case:
         "scale": stats.lognorm(0.7, scale=0.5),
         "rate": lambda shape, scale: stats.gamma(shape, scale=scale),
     }
-    return _elementwise(
+    return elementwise(
         priors,
         lambda rate, hours: stats.poisson(rate * hours),
         lf.Plate("pump", 25, ["rate", "y"], {"hours": np.geomspace(1, 60, 25)}),

@@ -28,7 +28,7 @@ MODELS: dict[str, Any] = {
 }
 
 
-def _table(case: str, data: Path) -> pd.DataFrame:
+def read_table(case: str, data: Path) -> pd.DataFrame:
     table = pd.read_csv(next((data / "data/real").glob(f"{case.partition('-')[0]}.csv*")))
     return pd.concat([table] * 10, ignore_index=True) if case.endswith("tenfold") else table
 
@@ -36,7 +36,7 @@ def _table(case: str, data: Path) -> pd.DataFrame:
 def reference(case: str, data: Path, results: Path) -> pd.DataFrame:
     exact = {"insteval": exact_rows.insteval_posterior, "wells-tenfold": exact_rows.wells_posterior}
     if case in exact:
-        found = once(results / f"{case}-reference.json", lambda: exact[case](_table(case, data)))
+        found = once(results / f"{case}-reference.json", lambda: exact[case](read_table(case, data)))
         return pd.DataFrame(found).set_index("parameter")
     table = pd.read_csv(data / "reference/real" / f"{case.partition('-')[0]}.csv", index_col=0)
     # The example numbers the stimuli, in alphabetical order.
@@ -53,7 +53,7 @@ def row_tables(
     """`lf.Rows` with its defaults. `data` holds data/real/NAME.csv and reference/real/NAME.csv."""
 
     def one(case: str, seed: int) -> Json:
-        table, exact = _table(case, data), reference(case, data, results)
+        table, exact = read_table(case, data), reference(case, data, results)
         run, costs = timed_run(
             MODELS[case](table), table, store=f"{store}/{case}-{seed}", seed=seed, **options
         )

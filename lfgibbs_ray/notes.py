@@ -109,6 +109,7 @@ class FitNotes(Notes):
     dataset: int | None = None
     calibration: Calibration = field(default_factory=Calibration)
     reused: bool = False
+    first: list[float] = field(default_factory=list)  # of a series' density: what stands in before its start
     # Of an automatic fit: its share of the simulations, and its features as expressions.
     share: float | None = None
     expressions: list[Any] = field(default_factory=list)
@@ -130,18 +131,56 @@ class BoxNotes(Notes):
 
     box: dict[str, list[Any]]
     after: int | None = None
+    # Of adaptive rounds: the most simulations worth making, each table's axes that are known to be dependent,
+    # whether chains stayed in separate modes, and whether the region had stopped moving.
+    most: int | None = None
+    dependent: list[list[int]] | None = None
+    modes: bool = False
+    settled: bool = False
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Summaries of one shape, read as a table; see `updates/elements/layout.py`."""
+
+    outputs: list[str]
+    split: int | None = None  # the axis whose entries are outputs of one row
+    along: int | None = None  # the axis along which rows remember `lags` earlier ones
+    lags: int = 0
+    placed: bool = False  # whether each element has a curve of its own
+
+
+@dataclass(frozen=True, kw_only=True)
+class RouteNotes(Notes):
+    """The tables that a whole data set is read as, or none."""
+
+    layouts: list[Layout]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScoreNotes(Notes):
+    """What is beyond chance; see `updates/elements/score_test.py`."""
+
+    simulations: int
+    bias: float = 0.0
+    spread: float = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class ReviewNotes(Notes):
-    """Of one data set under a row density: its `strange` rows, of which some are `named`, the parents that
-    go `outside` the simulations, and each parameter's estimated error."""
+    """Each parameter's estimated error, from the `dataset` on. Under a row density also the `strange` rows,
+    of which some are `named`, and the parents that go `outside` the simulations."""
 
     dataset: int
     strange: int
     named: list[str]
     outside: list[str]
     errors: dict[str, float]
+    # Of a whole data set: how many simulations lie within 3 posterior sds, the share of the draws at the edge
+    # of the last round's region, and the parameters that lie far out in their priors.
+    near: float | None = None
+    edge: float = 0.0
+    conflict: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -187,3 +226,5 @@ class Result:
     simulations: dict[str, int] = field(default_factory=dict)
     calibration: dict[str, Any] = field(default_factory=dict)
     plan: list[PlanRow] = field(default_factory=list)
+    unchecked: str = "the release that made this run did not estimate errors"  # why, where there are none
+    magnified: dict[str, float] = field(default_factory=dict)  # what a large plate adds to these errors

@@ -18,6 +18,7 @@ from lfgibbs_ray.model.columns import from_numbers
 from lfgibbs_ray.model.model import Model, graph_of
 from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.notes import Result
+from lfgibbs_ray.pipeline.rounds import Rounds
 from lfgibbs_ray.pipeline.settings import Settings
 from lfgibbs_ray.store import keys, lease
 from lfgibbs_ray.store.backend import Address, Damaged
@@ -52,6 +53,10 @@ class Run:
         self._result = None if result is None else typed(Result, result)
         self._model: Model | None = None  # a store holds no code, so only `lf.sample` can say
         self._predicted: xarray.Dataset | None = None
+
+    @property
+    def _rounds(self) -> Rounds:
+        return Rounds(self._store.records, Settings(**self._settings), self._manifest["shard_rows"])
 
     def _record(self, key: str) -> Json | None:
         return (
@@ -127,6 +132,21 @@ class Run:
         ]
 
     @property
+    def verdict(self) -> str:
+        """One of `checked:` and the estimated error, `doubtful:` and why, or `not checked:` and why."""
+        if self._result is None:
+            return "not checked: the run is unfinished."
+        if self.warnings:
+            return f"doubtful: {' '.join(self.warnings)}"
+        if self._result.unchecked:
+            return f"not checked: {self._result.unchecked}."
+        errors = self.summary()["approx_error"]
+        return (
+            f"checked: the means are off by about {np.sqrt(np.square(errors).mean()):.2f} posterior sds, and "
+            f"the worst by about {errors.max():.2f}."
+        )
+
+    @property
     def plan(self) -> str:
         """How each parameter was updated."""
         return plan_text(self.info["plan"])
@@ -140,6 +160,7 @@ class Run:
             **{
                 name: result[name] for name in ("plan", "seconds", "acceptance", "simulations", "calibration")
             },
+            "rounds": [self._rounds.rows(index) for index in self._rounds.begun()],
             "datasets": self._grid.datasets,
             "draws": self._committed,
             "checks": {
@@ -195,15 +216,24 @@ class Run:
             "ess": "ess",
         }
         table = pandas.DataFrame({name: statistics[key].ravel() for name, key in columns.items()}, index)
-        table["approx_error"] = self._errors()
+        table["approx_error"] = np.hypot(self._errors(), 1 / np.sqrt(table["ess"].fillna(np.inf)))
         return table if grid.ensemble else table.droplevel("dataset")
 
     def _errors(self) -> Array | float:
-        if not (self.finished and "rows" in self._manifest):
+        if self._result is None or self._result.unchecked:
             return math.nan
-        reviews = (keys.review(self._committed, dataset) for dataset in range(self._grid.datasets))
-        found = [self._store.records.read_bundle(key)[0] for key in reviews]
-        return np.concatenate([own[output["name"]] for own in found for output in self._manifest["outputs"]])
+        parts: list[Array] = []
+        while (done := sum(map(len, parts))) < self._grid.datasets:
+            found = self._store.records.read_bundle(keys.review(self._committed, done))[0]
+            errors = [
+                np.hypot(
+                    found[name].reshape(-1, math.prod(output["shape"])), self._result.magnified.get(name, 0)
+                )
+                for output in self._manifest["outputs"]
+                if (name := output["name"])
+            ]
+            parts.append(np.hstack(errors))
+        return np.concatenate(parts).ravel()
 
     def to_arviz(self, *, log_likelihood: bool | Model = False) -> "xarray.DataTree":
         """The posterior and the observed data in memory, in the form that ArviZ 1 takes.
@@ -244,10 +274,8 @@ class Run:
         settings, parts, rows = Settings(**self._settings), [], 0
         schema = Schema.from_json(self._manifest["model"]["variables"])
         table = self._dataset(dataset) if settings.separate_simulations else 0
-        ran = [str(index) for index in (0, *self._store.records.names("boxes"))]
-        for shard, (round_index, _) in enumerate(settings.shards(self._manifest["shard_rows"])):
-            if settings.pilot_rows is not None and str(round_index) not in ran:
-                continue
+        rounds = self._rounds
+        for shard in (shard for index in rounds.begun() for shard in rounds.shards(index)):
             parts.append(self._store.records.read(keys.shard(table, shard))[0])
             if most is not None and (rows := rows + len(parts[-1])) >= most:
                 break

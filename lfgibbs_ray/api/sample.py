@@ -60,14 +60,15 @@ def sample(
         observed: A dict of summaries, or a list of them for an ensemble of data sets. With `lf.Rows`, its
             table or a dict of the outputs.
         store: A folder or an `s3://` URL. The same call on the same store resumes it.
-        simulations: How many to run, over all rounds: by default 10,000. With `lf.Rows`, the most rows to
-            simulate: by default 1 million or more. Or a dict of arrays that holds parameters and summaries,
-            batch axis first. Or a finished run, whose simulations are then reused, and its
-            fits where they hold.
+        simulations: The most to run, over all rounds: by default 10,000. With `lf.Rows`, the most rows to
+            simulate: by default 1 million or more. A larger number on a finished store goes on with more
+            rounds. Or a dict of arrays that holds parameters and summaries, batch axis first. Or a finished
+            run, whose simulations are then reused, and its fits where they hold.
         draws: Kept per chain, after `warmup` sweeps and one in every `thin`. A larger total extends a run.
         updates: The sweep, in order. Whatever it leaves out is chosen automatically.
-        rounds: Each round after the first simulates only where the posterior was found to be. By default
-            one, and with `lf.Rows` as many as it takes to settle, up to 8.
+        rounds: Each round after the first simulates only where the posterior was found to be. By default as
+            many as it takes to settle, up to 8. An ensemble, a `proposal` or a spelled-out regression
+            gets one.
         proposal: Distributions, written like priors, to simulate from in their place.
         initial: Starting values, for all chains or for each. The rest start from an ABC sample.
         separate_simulations: Give each data set of an ensemble its own simulations and fits.
@@ -116,6 +117,8 @@ def sample(
     if progress and (problem.automatic or graph.table):
         print(run.plan, file=sys.stderr)
     announce(run.warnings)
+    if progress and not run.warnings:
+        print(f"Verdict: {run.verdict}", file=sys.stderr)
     return run
 
 
@@ -137,7 +140,11 @@ def _check_combination(problem: Problem, checks: Sequence[str]) -> None:
         raise Error(
             "rounds chooses proposals for learned conditionals. It needs a regression, and no `proposal`."
         )
-    if settings.rounds > 1 and not any(map(can_be_boxed, problem.graph.priors.values())):
+    if (
+        settings.rounds > 1
+        and not problem.can_adapt
+        and not any(map(can_be_boxed, problem.graph.priors.values()))
+    ):
         raise Error(
             "rounds narrows continuous priors that have no parents and are not multivariate. This model has "
             "none: use one round."

@@ -9,12 +9,14 @@ from lfgibbs_ray.api.inputs import read_table
 from lfgibbs_ray.api.run import Run
 from lfgibbs_ray.arrays import Json, row_count
 from lfgibbs_ray.errors import Error, one_of, positive_number, whole_number
+from lfgibbs_ray.pipeline.growth import as_stored
 from lfgibbs_ray.pipeline.run import Call
-from lfgibbs_ray.pipeline.settings import default_rows, with_row_budget
+from lfgibbs_ray.pipeline.settings import adaptive_sizes, default_rows, with_row_budget
 from lfgibbs_ray.store.backend import Address
 from lfgibbs_ray.store.run_store import RunStore
 
 _DEFAULT_SIMULATIONS, _FEWEST_ROWS = 10_000, 300
+_LENT = ("simulations", "rounds", "sizes", "plain_start", "on_error", "timeout")
 
 
 def common_settings(seed: Any, on_error: Any, timeout: Any, shard_size: Any) -> dict[str, Any]:
@@ -38,9 +40,12 @@ def with_simulations(call: Call, simulations: Any, rounds: int | None = None) ->
         if problem.graph.simulator is None:
             raise Error("The model has no simulator. Give it one, or pass a table as `simulations`.")
         count = whole_number("simulations", simulations, 20 * settings.rounds if needed else 0)
-        return replace(
-            call, problem=replace(problem, settings=replace(settings, simulations=count if needed else 0))
-        )
+        settings = replace(settings, simulations=count if needed else 0)
+        if problem.can_adapt:
+            if len(sizes := adaptive_sizes(count, rounds)) > 1:
+                settings = replace(settings, rounds=len(sizes), sizes=sizes)
+            settings = as_stored(settings, RunStore(call.store), rounds)
+        return replace(call, problem=replace(problem, settings=settings))
     if settings.rounds > 1:
         raise Error("rounds needs new simulations. Give `simulations` as a number.")
     if isinstance(simulations, Run | str | os.PathLike):
@@ -51,7 +56,7 @@ def with_simulations(call: Call, simulations: Any, rounds: int | None = None) ->
                 f"{donor} has {tables} tables of simulations, but {problem.tables} are needed. Check "
                 "separate_simulations."
             )
-        taken = {name: theirs["settings"][name] for name in ("simulations", "rounds", "on_error", "timeout")}
+        taken = {name: theirs["settings"].get(name) for name in _LENT}
         return replace(call, donor=donor, problem=replace(problem, settings=replace(settings, **taken)))
     if not hasattr(simulations, "keys") or settings.separate_simulations:
         raise Error(
@@ -90,4 +95,5 @@ def _for_rows(call: Call, simulations: Any, rounds: int | None) -> Call:
         )
     count = default_rows(table.size) if simulations is None else simulations
     count = whole_number("simulations", count, max(_FEWEST_ROWS, 100 * (rounds or 1)))
-    return replace(call, problem=replace(problem, settings=with_row_budget(problem.settings, count, rounds)))
+    settings = as_stored(with_row_budget(problem.settings, count, rounds), RunStore(call.store), rounds)
+    return replace(call, problem=replace(problem, settings=settings))

@@ -1,19 +1,20 @@
 """The automatic conditional of one column: one element of a parameter, for all of its members."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 from scipy.spatial import KDTree
 
-from lfgibbs_ray.arrays import Array, Arrays, Rng, effective_rows
+from lfgibbs_ray.arrays import Array, Arrays, Rng, effective_rows, prefixed, under
 from lfgibbs_ray.auto.candidates import Candidates
 from lfgibbs_ray.auto.design import ColumnRows, unseen_simulations
 from lfgibbs_ray.auto.expressions import Column, Evaluator, Expression, column_label, evaluate, linear_sum
 from lfgibbs_ray.auto.notation import from_json, readable, to_json
 from lfgibbs_ray.auto.plan import generation_sample, placing
 from lfgibbs_ray.auto.pooling import learned_pooling
-from lfgibbs_ray.auto.search import Chosen, Design, global_choice, localised, polished, reduced
+from lfgibbs_ray.auto.search import Chosen, Design, global_choice, localised, on_half, polished, reduced
 from lfgibbs_ray.conditionals.calibration import calibration, close_range
 from lfgibbs_ray.conditionals.conditional import Conditional
 from lfgibbs_ray.errors import Error
@@ -24,7 +25,7 @@ from lfgibbs_ray.simulation.failures import failure_region
 from lfgibbs_ray.simulation.neighbours import coordinates, squared_distances
 from lfgibbs_ray.simulation.table import Table
 from lfgibbs_ray.updates.context import Context, envelope
-from lfgibbs_ray.updates.protocols import Fitted
+from lfgibbs_ray.updates.protocols import Fitted, Learner
 
 _MOST_MEMBER_ROWS, _MOST_CELLS = 150_000, 40_000_000
 _POLISH_PER_MEMBER, _MOST_POLISHED = 3000, 3_000_000
@@ -38,7 +39,7 @@ def _features(notes: FitNotes, *, passed_over: bool = False) -> list[Expression]
     return list(from_json(notes.expressions + notes.passed_over * passed_over, notes.shared))
 
 
-class ColumnLearner:
+class ColumnLearner(Learner):
     """`given` are the columns that it is conditioned on, and `known` the parameters given whole."""
 
     per_dataset = False
@@ -74,7 +75,15 @@ class ColumnLearner:
         return [column for block in blocks for column in block[block.index(self.column) :]]
 
     def server(self, fits: list[Arrays]) -> Conditional:
-        return Conditional.of(self.family, fits)
+        own = [{name: array for name, array in fit.items() if not name.startswith("half/")} for fit in fits]
+        return Conditional.of(self.family, own)
+
+    def scalars(self) -> dict[str, slice]:
+        return {
+            self.prior.name: slice(
+                self.column[1], None, self.schema[self.prior.name].size // self.rows.members
+            )
+        }
 
     def fit(self, table: Table, observed: Arrays, rng: Rng) -> Fitted:
         if table.rows < _FEWEST_SIMULATIONS:
@@ -137,7 +146,21 @@ class ColumnLearner:
             failures=failure_region(self.graph, table),
             envelope=envelope(design.x, design.targets[best.scale][:, :1]),
         )
-        return Fitted(best.fit, notes)
+        return Fitted(best.fit | prefixed("half", on_half(best, designs[1.0], design, rng)), notes)
+
+    def disagreement(self, read: Callable[[], tuple[Arrays, FitNotes]], values: Arrays) -> Array | None:
+        arrays, notes = read()
+        if not (half := under("half", arrays)):
+            return None
+        evaluator = Evaluator(self.graph, values)
+        x = evaluate(evaluator, _features(notes), self.rows.members)
+        scale = self.rows.scale(notes.transform, evaluator, notes.limits)
+        z = scale.forward(values[self.prior.name][self.rows.index], np.random.default_rng(0))[0]
+        z, low, high = (np.broadcast_to(own, x.shape[:2]).reshape(-1, 1) for own in (z, *scale.bounds()))
+        laws = (self.family.predict(fit, x.reshape(len(z), -1)) for fit in (half, arrays))
+        with np.errstate(all="ignore"):
+            pits = np.nan_to_num([law.pit(z, np.random.default_rng(0), low, high) for law in laws], nan=0.5)
+        return np.subtract(*special.ndtri(np.clip(pits, 1e-4, 1 - 1e-4))).reshape(x.shape[:2])
 
     def assess(self, fitted: Fitted, table: Table, observed: Arrays, rng: Rng) -> Calibration:
         notes, order = fitted.notes, self._by_distance(table, observed)

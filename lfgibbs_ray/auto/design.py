@@ -106,7 +106,7 @@ class ColumnRows:
         parts = table.map(partial(self._rows, table, expressions, kinds, limits, each, rng), rows)
         parts = {name: part.reshape(-1, *part.shape[2:]) for name, part in parts.items()}
         weights = np.exp(parts["log_weights"] - parts["log_weights"].max())
-        if len(table.proposal.boxes) > 1:
+        if table.proposal.pools_rounds:
             weights = balanced(parts["x"], weights, rng)
         unseen = np.repeat(unseen_simulations(table)[rows], each)
         return Design(parts["x"], {kind: parts[kind] for kind in kinds}, np.maximum(weights, 1e-300), unseen)

@@ -18,7 +18,7 @@ _MOST_SELECTED = 100
 _FEW_FEATURES, _LEAST_DIRECTION = 24, 0.004
 _FEATURE_CHARGE, _LEARNED_CHARGE, _LEAST_SHAPE, _CLEAR_LEAD = 5e-4, 0.01, 2e-3, 0.3  # in log score per row
 _POLISH_NOISE = 1e-4
-_TRIAL_STEPS = 700
+_TRIAL_STEPS, _MOST_HALVED = 700, 50_000
 _WORST_SCORE = 20.0  # so that no single row decides
 
 
@@ -279,3 +279,23 @@ def localised(
         if misses == 2:
             break
     return best
+
+
+def on_half(best: Choice, everything: Design, near: Design, rng: Rng) -> Arrays:
+    """The same choice, fitted anew on half the simulations. Nothing where the rows are very many."""
+    if len(everything.x) > _MOST_HALVED and best.family != _LINEAR:
+        return {}
+
+    def half(design: Design) -> Design:
+        # Runs of rows, since a simulation's members stand together.
+        kept = design.unseen | (np.arange(len(design.x)) * 40 // len(design.x) % 2 == 0)
+        targets = {best.scale: design.targets[best.scale][kept]}
+        return Design(design.x[kept], targets, design.weights[kept], design.unseen[kept])
+
+    if best.family == _LINEAR:
+        return _begun(half(near), best.scale, best.features, _LINEAR, rng).fit
+    design = half(everything)
+    choice = _trained(
+        _begun(design, best.scale, best.features, best.family, rng), design, _steps(design, best), rng
+    )
+    return (_trained(choice, half(near), 1500, rng, rate=2e-3) if best.share < 1 else choice).fit

@@ -137,7 +137,7 @@ def poor_fits(fits: Sequence[FitNotes]) -> list[str]:
 _SENTENCES = {
     "calibration": (
         "The conditional of {name} is miscalibrated on simulations near the observation: {detail}. "
-        "Try more simulations, rounds=2, or a spelled-out update with another family, features or kernel."
+        "Try more simulations or rounds, or a spelled-out update with another family, features or kernel."
     ),
     "coupling": (
         "The plate's members are not independent given the features of {name}: their errors have correlation "
@@ -171,19 +171,22 @@ def _problems(notes: FitNotes, fits: int) -> list[tuple[str, str]]:
     return problems
 
 
-def magnified_errors(fits: Sequence[FitNotes], members: Mapping[str, int], sweeps: float) -> list[str]:
+def magnified_errors(fits: Sequence[FitNotes], members: Mapping[str, int], sweeps: float) -> dict[str, float]:
     """`members` counts those of each fit that a plate shares. `sweeps` is the longest autocorrelation time.
 
     A fit on n rows is off by about √(5/n) sds, for all members alike. At every sweep that pushes the
     parameters outside the plate by √members times as much, and they forget slowly.
     """
-    errors = {
-        notes.name: np.sqrt(
-            _SHARED_TERMS * members[notes.name] / notes.effective_rows * max(sweeps - 1, 0) / 2
+    return {
+        notes.name: float(
+            np.sqrt(_SHARED_TERMS * members[notes.name] / notes.effective_rows * max(sweeps - 1, 0) / 2)
         )
         for notes in fits
         if notes.name in members
     }
+
+
+def large_plates(errors: Mapping[str, float]) -> list[str]:
     if not (large := [name for name, error in errors.items() if error > _MOST_MAGNIFIED]):
         return []
     return [
@@ -221,8 +224,8 @@ def outside_states(tallies: Arrays) -> list[str]:
     if outside:
         found.append(
             f"The chains visited states outside what was simulated, so the conditional of {listed(outside)} "
-            f"extrapolated, in up to {max(outside.values()):.0%} of updates. Use rounds=2, a proposal, or "
-            "more simulations."
+            f"extrapolated, in up to {max(outside.values()):.0%} of updates. Use more rounds or "
+            "simulations, or a proposal."
         )
     if stuck:
         found.append(

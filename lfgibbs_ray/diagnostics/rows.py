@@ -4,18 +4,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Array, Arrays, flat_rows, take_rows
-from lfgibbs_ray.conditionals.rows.density import RowDensity
+from lfgibbs_ray.arrays import Array, Arrays, flat_rows, row_count, take_rows
+from lfgibbs_ray.conditionals.rows.density import RowServer
+from lfgibbs_ray.diagnostics.accuracy import MOST_ERROR, simulations_needed
 from lfgibbs_ray.errors import listed
 from lfgibbs_ray.model.derived import GLOBAL
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.notes import ReviewNotes
-from lfgibbs_ray.updates.rows.learner import RowLikelihood
+from lfgibbs_ray.updates.rows.likelihood import RowLikelihood
 
 _CELLS_AT_ONCE, _NAMED_ROWS = 200_000, 8
 # Densities, in units of the output's own spread: below the first a row is doubted if the fits disagree on it.
 _RARE, _NEVER, _DISAGREEMENT = 3e-5, 2e-7, 1.0
-_MOST_OUTSIDE, MOST_ERROR, _WANTED_ERROR = 0.01, 0.2, 0.1
+_MOST_OUTSIDE = 0.01
 
 
 def _shifts(draws: Array, gaps: Array) -> Array:
@@ -47,71 +48,74 @@ def _errors(graph: Graph, draws: Arrays, gaps: Arrays, floor: float) -> Arrays:
     return errors
 
 
-def review(
-    graph: Graph,
-    likelihood: RowLikelihood,
-    whole: RowDensity,
-    half: RowDensity,
-    draws: Arrays,
-    simulated: int,
-    dataset: int,
-) -> tuple[Arrays, ReviewNotes]:
-    """Each parameter's estimated error in posterior sds, and the notes. `draws` are of one data set.
-
-    A fit on half the simulations differs from the one on all by as much as that one errs by chance.
-    """
-    table, count, scored = graph.table, len(next(iter(draws.values()))), likelihood.scored[0]
-    assert table is not None
-    members = {GLOBAL: np.zeros(table.size, int), **table.members}
-    gaps = {level: np.zeros((count, graph.scope.sizes[level])) for level in members}
-    density, disagreement = np.zeros((len(table.outputs), table.size)), np.zeros(table.size)
-    outside = np.zeros((len(likelihood.low), table.size))
-    for start in range(0, count, step := max(_CELLS_AT_ONCE // table.size, 1)):
-        own = take_rows(draws, part := slice(start, min(start + step, count)))
-        request, shape = (
-            likelihood.request(own, np.zeros(part.stop - start, int)),
-            (part.stop - start, table.size),
-        )
+def _compare(
+    likelihood: RowLikelihood, whole: RowServer, half: RowServer, draws: Arrays, gaps: Arrays
+) -> tuple[list[tuple[float, int, int]], set[str]]:
+    """Adds to `gaps`. Returns each strange row's density, output and place, and the parents that stray."""
+    count, scored = row_count(draws), likelihood.scored[0]
+    size, members = len(scored), {GLOBAL: np.zeros(len(scored), int), **likelihood.members}
+    density, disagreement, outside = np.zeros((1, size)), np.zeros(size), np.zeros(len(likelihood.low))
+    for start in range(0, count, step := max(_CELLS_AT_ONCE // size, 1)):
+        part = slice(start, min(start + step, count))
+        request = likelihood.request(take_rows(draws, part), np.zeros(part.stop - start, int))
+        shape = (part.stop - start, size)
         gap = np.broadcast_to(
             np.subtract(*(fit.log_density(request.parents, request.outputs) for fit in (half, whole))), shape
         )
         disagreement += np.abs(gap).sum(axis=0) / count
         for level, index in members.items():
-            gaps[level][part] = [np.bincount(index, row, gaps[level].shape[1]) for row in gap]
-        density += [
+            gaps[level][part] += [np.bincount(index, row, gaps[level].shape[1]) for row in gap]
+        density = density + [
             np.broadcast_to(np.exp(own), shape).sum(axis=0) / count
             for own in whole.each_output(request.parents, request.outputs, standard=True)
         ]
         for parent, excess in likelihood.excess(request.parents).items():
-            outside[parent] += np.broadcast_to(excess > 0.02, shape).sum(axis=0) / count * scored
-    errors = _errors(graph, draws, gaps, scored.sum() / simulated)
+            outside[parent] += np.broadcast_to(excess > 0.02, shape).sum(axis=0) @ scored / count
     lowest = density.min(axis=0)
     strange = np.flatnonzero(
         scored & ((lowest < _NEVER) | ((lowest < _RARE) & (disagreement > _DISAGREEMENT)))
     )
-    strange = strange[np.argsort(lowest[strange], kind="stable")]
-    columns = [name for name in graph.parents for _ in range(int(np.prod(graph.parent_shapes[name])))]
+    astray = np.array(likelihood.parent_names)[outside > _MOST_OUTSIDE * scored.sum()]
+    return [(lowest[row], int(density[:, row].argmin()), int(row)) for row in strange], set(astray.tolist())
+
+
+def review(
+    graph: Graph,
+    tables: Sequence[tuple[RowLikelihood, RowServer, RowServer]],
+    draws: Arrays,
+    floor: float,
+    dataset: int,
+) -> tuple[Arrays, ReviewNotes]:
+    """Each parameter's estimated error in posterior sds, and the notes. `draws` are of one data set.
+
+    Each table has a fit on all the simulations and one on half, which differ by as much as the first errs by
+    chance.
+    """
+    levels = {GLOBAL, *(level for likelihood, *_ in tables for level in likelihood.members)}
+    gaps = {level: np.zeros((row_count(draws), graph.scope.sizes[level])) for level in levels}
+    strange, named, outside = 0, [], set[str]()
+    for likelihood, whole, half in tables:
+        rows, astray = _compare(likelihood, whole, half, draws, gaps)
+        strange, outside = strange + len(rows), outside | astray
+        named += [likelihood.place(output, row) for _, output, row in sorted(rows)[:_NAMED_ROWS]]
+    errors = _errors(graph, draws, gaps, floor)
     by_variable = {name: float(np.sqrt(np.mean(np.square(errors[name])))) for name in graph.priors}
     return errors, ReviewNotes(
         dataset=dataset,
-        strange=len(strange),
-        named=[
-            f"{table.outputs[density[:, row].argmin()]!r} in {table.place(row)}"
-            for row in strange[:_NAMED_ROWS]
-        ],
-        outside=sorted(
-            {
-                name
-                for name, own in zip(columns, outside, strict=True)
-                if own.sum() > _MOST_OUTSIDE * scored.sum()
-            }
-        ),
+        strange=strange,
+        named=named[:_NAMED_ROWS],
+        outside=sorted(outside),
         errors=by_variable,
     )
 
 
 def row_doubts(
-    reviews: Sequence[ReviewNotes], simulations: int, *, ensemble: bool, reused: bool
+    reviews: Sequence[ReviewNotes],
+    simulations: int,
+    *,
+    ensemble: bool,
+    reused: bool = False,
+    whole_data: bool = False,
 ) -> list[str]:
     def where(notes: ReviewNotes, among: Sequence[ReviewNotes]) -> str:
         return (
@@ -122,7 +126,7 @@ def row_doubts(
 
     found, anew = [], "Simulate anew for these data, without `simulations=run`."
     if doubted := [notes for notes in reviews if notes.outside]:
-        remedy = anew if reused else "Check the data's units and the priors, or allow more `rounds`."
+        remedy = anew if reused else "Check the data's units and the priors, or ask for more `simulations`."
         found.append(
             f"THE SIMULATIONS DO NOT COVER THE POSTERIOR{where(doubted[0], doubted)}: it takes "
             f"{listed(doubted[0].outside)} beyond every simulated row, where the learned density is a "
@@ -133,22 +137,22 @@ def row_doubts(
         more = f" and {first.strange - len(first.named):,} more" if first.strange > len(first.named) else ""
         found.append(
             f"The simulator practically never produces {first.strange:,} of the observed "
-            f"rows{where(first, doubted)}: {', '.join(first.named)}{more}. Their density cannot be learned, "
-            "so their pull is limited, yet they may still distort the posterior. Correct them, leave their "
-            "outputs missing, or let the simulator produce outliers."
+            f"{'values' if whole_data else 'rows'}{where(first, doubted)}: "
+            f"{', '.join(first.named)}{more}. Their density cannot be learned, "
+            "so their pull is limited, yet they may still distort the posterior. Correct them, "
+            + ("" if whole_data else "leave their outputs missing, ")
+            + "or let the simulator produce outliers."
         )
     if doubted := [notes for notes in reviews if max(notes.errors.values()) > MOST_ERROR]:
         worst = max(doubted, key=lambda notes: max(notes.errors.values()))
         error = max(worst.errors.values())
-        wanted = float(f"{simulations * min((error / _WANTED_ERROR) ** 2, 1000):.1g}")
+        wanted = simulations_needed(simulations, error)
+        remedy = f"Simulate about {wanted} rows, or move known arithmetic into `derived`."
+        if whole_data:
+            remedy = f"Ask for about {wanted} simulations, or write the model with lf.Rows."
         found.append(
             "The learned row density is not precise enough: the means of "
             f"{listed(n for n, e in worst.errors.items() if e > MOST_ERROR)}{where(worst, doubted)} may be "
-            f"off by about {error:.1f} posterior sds. "
-            + (
-                anew
-                if reused
-                else f"Simulate about {wanted:,.0f} rows, or move known arithmetic into `derived`."
-            )
+            f"off by about {error:.1f} posterior sds. " + (anew if reused else remedy)
         )
     return found

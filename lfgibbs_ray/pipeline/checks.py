@@ -20,6 +20,7 @@ from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.run import Call, run_call
 from lfgibbs_ray.pipeline.stages import Pipeline
 from lfgibbs_ray.simulation.forwards import simulate_table
+from lfgibbs_ray.simulation.region import draw_within
 from lfgibbs_ray.simulation.simulator import valid_rows
 from lfgibbs_ray.simulation.streams import Stage, seed_global_state, stream
 from lfgibbs_ray.store import keys
@@ -65,7 +66,8 @@ def _some_draws(job: Job, datasets: range) -> Array:
 
 
 def _prior_predictive(job: Job, count: int, *, isolate: bool = False) -> Arrays:
-    truths = job.graph.draw(stream(job.settings.seed, Stage.CHECK, "truths"), count)
+    region = job.rounds.region(job.last_round) if job.focused else None
+    truths = draw_within(job.graph, region, stream(job.settings.seed, Stage.CHECK, "truths"), count)
     made, scope = _simulate(job, "calibration", truths, isolate), job.graph.scope
     return scope.with_derived(made, [own.name for own in scope.recorded])
 
@@ -124,8 +126,18 @@ def _inner_run(
     """Sample again with the problem changed, reusing this run's simulations and fits."""
     problem = replace(pipeline.problem, **changes)  # type: ignore[arg-type]
     donor = call.store if pipeline.settings.simulations else None
+    # A budget that has grown makes another run of it.
+    store = call.store.inside(
+        f"check-{name}" + f"-{pipeline.settings.simulations}" * bool(pipeline.settings.sizes)
+    )
     inner = replace(
-        call, problem=problem, store=call.store.inside(f"check-{name}"), table=None, donor=donor, metadata={}
+        call,
+        problem=problem,
+        store=store,
+        table=None,
+        donor=donor,
+        metadata={},
+        within_region=pipeline.job.focused,
     )
     draws: list[Array] = []
     run_call(

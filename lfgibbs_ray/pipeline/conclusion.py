@@ -5,15 +5,21 @@ import math
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, effective_rows
-from lfgibbs_ray.diagnostics import doubts
+from lfgibbs_ray.auto.dependence import elements_per_run
+from lfgibbs_ray.diagnostics import accuracy, doubts
 from lfgibbs_ray.diagnostics.plan import describe_plan
 from lfgibbs_ray.notes import FitNotes, Notes, Result, ShardNotes, SurveyNotes
+from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.stages import Pipeline
 from lfgibbs_ray.store import keys
 from lfgibbs_ray.store.summaries import read_summaries
+from lfgibbs_ray.updates.abc_pass import AbcPass
 
 
-def _magnified_errors(pipeline: Pipeline, fits: list[FitNotes], ess: Array) -> list[str]:
+def _magnified_errors(
+    pipeline: Pipeline, fits: list[FitNotes], ess: Array
+) -> tuple[list[str], dict[str, float]]:
+    """The warnings, and the error that each affected parameter gains."""
     settings, outputs = pipeline.settings, pipeline.job.layout[0]
     graph = pipeline.problem.graph
     affected = graph.blanket(name for name in graph.priors if name in graph.plate_of)
@@ -22,12 +28,23 @@ def _magnified_errors(pipeline: Pipeline, fits: list[FitNotes], ess: Array) -> l
         [math.prod(output["shape"]) for output in outputs],
     )
     if not np.isfinite(ess[:, outer]).any():
-        return []
+        return [], {}
     # Each scalar's typical data set: the worst of many would be the noisiest estimate.
     times = np.median(np.nan_to_num(settings.chains * settings.draws / ess[:, outer]), axis=0)
     learners = pipeline.job.sweep(pipeline.job.last_round).learners
     members = {learner.name: learner.plate.size for learner in learners if learner.plate}
-    return doubts.magnified_errors(fits, members, 1 + (times.max() - 1) * settings.thin)
+    errors = doubts.magnified_errors(fits, members, 1 + (times.max() - 1) * settings.thin)
+    return doubts.large_plates(errors), dict.fromkeys(affected, max(errors.values(), default=0.0))
+
+
+def _unchecked(job: Job) -> str:
+    """Why the run's error is not estimated, if it is not."""
+    problem = job.problem
+    if problem.custom or problem.abc or any(isinstance(update, AbcPass) for update in problem.updates):
+        return "errors are not estimated for ABC, or for a custom sweep"
+    if problem.automatic and not job.by_rows:
+        return accuracy.may_lose_information(elements_per_run(job.graph, job.schema))
+    return ""
 
 
 def conclude(pipeline: Pipeline, warnings: list[str], wall_seconds: float) -> None:
@@ -35,11 +52,11 @@ def conclude(pipeline: Pipeline, warnings: list[str], wall_seconds: float) -> No
     key = keys.result(pipeline.settings.draws)
     if key in pipeline.ledger:
         return
-    shards, fits = pipeline.notes(ShardNotes), pipeline.notes(FitNotes, f"fits/{last}-")
+    shards, fits = pipeline.notes(ShardNotes), pipeline.fits()
     surveys = pipeline.notes(SurveyNotes, f"surveys/{last}-")
     tallies, ensemble = pipeline.tallies(), job.grid.ensemble
     found = doubts.outside_observation(surveys, ensemble)
-    plan = []
+    plan, magnified = [], dict[str, float]()
     if pipeline.problem.abc:
         found += doubts.few_weighted_rows(
             effective_rows(job.store.records.read_bundle(keys.IMPORTANCE_SAMPLE)[0]["draw"])
@@ -48,11 +65,9 @@ def conclude(pipeline: Pipeline, warnings: list[str], wall_seconds: float) -> No
         outputs, coords = job.layout
         summary = read_summaries(job.store, job.grid, outputs, pipeline.settings.draws)
         found += doubts.poor_convergence(summary, outputs, coords, ensemble, job.graph.scope.derived)
-        found += (
-            []
-            if pipeline.problem.custom or job.graph.table
-            else _magnified_errors(pipeline, fits, summary["ess"])
-        )
+        if not (pipeline.problem.custom or job.by_rows):
+            large, magnified = _magnified_errors(pipeline, fits, summary["ess"])
+            found += large
         steps = job.sweep(last).describe()
         plan = describe_plan(steps, fits)
     found += pipeline.doubts() + warnings
@@ -60,7 +75,7 @@ def conclude(pipeline: Pipeline, warnings: list[str], wall_seconds: float) -> No
         "simulating": sum(notes.seconds for notes in shards),
         "fitting": sum(
             notes.seconds
-            for prefix in ("plans/", "fits/", "surveys/")
+            for prefix in ("boxes/", "plans/", "routes/", "fits/", "scores/", "surveys/")
             for notes in pipeline.notes(Notes, prefix)
         ),
         **{
@@ -80,6 +95,8 @@ def conclude(pipeline: Pipeline, warnings: list[str], wall_seconds: float) -> No
     first_fits = {notes.name: notes for notes in reversed(fits)}
     result = Result(
         plan=plan,
+        unchecked=_unchecked(job),
+        magnified=magnified,
         warnings=found,
         seconds=seconds,
         acceptance={name: hits / trials for name, (hits, trials) in accepted.items()},

@@ -6,13 +6,16 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 from lfgibbs_ray.arrays import Array, Arrays, Json, take_rows
+from lfgibbs_ray.auto.dependence import tables_of
 from lfgibbs_ray.model.coordinates import Levels
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.schema import Schema
-from lfgibbs_ray.notes import BoxNotes, Plan
+from lfgibbs_ray.notes import BoxNotes, Plan, RouteNotes
 from lfgibbs_ray.pipeline.problem import Problem
+from lfgibbs_ray.pipeline.rounds import Rounds
 from lfgibbs_ray.pipeline.settings import Settings
 from lfgibbs_ray.simulation.proposal import Proposal
+from lfgibbs_ray.simulation.region import scores_of
 from lfgibbs_ray.simulation.table import Table
 from lfgibbs_ray.store import keys
 from lfgibbs_ray.store.backend import Address
@@ -20,7 +23,11 @@ from lfgibbs_ray.store.checkpoints import Checkpoints
 from lfgibbs_ray.store.codec import jsonable, typed
 from lfgibbs_ray.store.draws import Draws, Grid
 from lfgibbs_ray.store.run_store import RunStore
+from lfgibbs_ray.updates.elements.densities import element_densities
+from lfgibbs_ray.updates.elements.layout import Elements
+from lfgibbs_ray.updates.exact import Exact
 from lfgibbs_ray.updates.protocols import Learner, Sweep
+from lfgibbs_ray.updates.rows.update import RowSweep
 
 T = TypeVar("T")
 
@@ -32,6 +39,7 @@ class Donor:
     address: Address
     same_updates: bool
     same_observed: bool
+    focused: bool = False  # whether its simulations were aimed at these data, or at all data alike
 
 
 @dataclass(frozen=True)
@@ -100,12 +108,36 @@ class Job:
         arrays, notes = self.store.records.read_bundle(key)
         return arrays, typed(kind, notes)
 
-    def rounds_until(self, round_index: int) -> list[int]:
-        """Those that ran, up to this one."""
-        if not round_index:
-            return [0]
-        after = typed(BoxNotes, self.store.records.notes(keys.box(round_index)) or {"box": {}}).after
-        return [*self.rounds_until(round_index - 1 if after is None else after), round_index]
+    def notes(self, key: str, kind: type[T]) -> T:
+        return typed(kind, self.store.records.notes(key) or self.store.records.read(key)[1])
+
+    @cached_property
+    def rounds(self) -> Rounds:
+        return Rounds(self.store.records, self.settings, self.shard_rows)
+
+    @property
+    def focused(self) -> bool:
+        return self.donor is None or self.donor.focused
+
+    @cached_property
+    def row_tables(self) -> list[list[str]]:
+        """The summaries of each table that a whole data set might be read as."""
+        exact = all(type(update) is Exact for update in self.problem.updates)
+        return (
+            tables_of(self.graph, self.schema)
+            if self.settings.adaptive and exact and self.problem.automatic
+            else []
+        )
+
+    def elements(self) -> list[Elements]:
+        layouts = self.read(keys.route(self.last_round), RouteNotes)[1].layouts if self.row_tables else []
+        return [Elements(self.graph, self.schema, layout, self.example) for layout in layouts]
+
+    @property
+    def by_rows(self) -> bool:
+        """Whether the chains move under row densities. Ask only once the last round is fitted."""
+        planned = self.store.records.notes(keys.plan(self.last_round)) is not None
+        return bool(self.graph.table or (self.row_tables and not planned))
 
     def starts_key(self, round_index: int, datasets: range) -> str | None:
         """The record that holds the chains' starting points, unless they come from the prior."""
@@ -116,6 +148,11 @@ class Job:
     def proposal(self, round_index: int) -> Proposal:
         if self.graph.table:  # its rows need no weights
             return Proposal(self.graph)
+        if self.settings.adaptive:  # nor does one region, where it holds the posterior
+            rounds = [] if self.focused else self.rounds.until(round_index)
+            return Proposal(
+                self.graph, regions=[(self.rounds.region(r), self.rounds.rows(r)) for r in rounds]
+            )
         boxes = [self.read(keys.box(r), BoxNotes)[1].box for r in range(1, round_index + 1)]
         return Proposal(self.graph, self.problem.proposal, [{}, *boxes], self.settings.round_sizes())
 
@@ -123,13 +160,27 @@ class Job:
         """Every simulation up to the end of that round, for that data set. Only the latest is cached."""
         index = (dataset or 0) if self.settings.separate_simulations else 0
         if (round_index, index) not in self._tables:
-            rounds = self.rounds_until(round_index)
-            shards = [(shard, *own) for shard, own in enumerate(self.shards) if own[0] in rounds]
+            region = self.rounds.region(round_index) if self.focused else None
+            # An earlier round's simulations within the region are a sample of it, if that round covered it.
+            rounds = [
+                own
+                for own in self.rounds.until(round_index)
+                if not self.focused
+                or (wider := self.rounds.region(own)) is None
+                or (region and wider.covers(region))
+            ]
+            shards = [(shard, own) for own in rounds for shard in self.rounds.shards(own)]
 
             def read(position: int) -> Array:
-                return self.store.records.read(keys.shard(index, shards[position][0]))[0]
+                matrix = self.store.records.read(keys.shard(index, shards[position][0]))[0]
+                if region is None or shards[position][1] == round_index:
+                    return matrix
+                return matrix[region.holds(scores_of(self.graph, self.schema.unpack(matrix)))]
 
-            sizes, latest = [size for *_, size in shards], sum(own < round_index for _, own, _ in shards)
+            sizes, latest = (
+                [self.shards[s][1] for s, _ in shards],
+                sum(own < round_index for _, own in shards),
+            )
             self.forget_table()
             self._tables[round_index, index] = Table(
                 read, sizes, self.schema, self.proposal(round_index), latest
@@ -147,6 +198,12 @@ class Job:
         return self.read(keys.plan(round_index), Plan)[1] if self.problem.automatic else None
 
     def sweep(self, round_index: int) -> Sweep:
+        if round_index not in self._sweeps and self.row_tables and self.by_rows:
+            region, problem = self.rounds.region(round_index), self.problem
+            densities = element_densities(self.graph, self.elements(), region, walled=self.grid.datasets > 1)
+            self._sweeps[round_index] = RowSweep(
+                self.graph, self.schema, problem.updates, self.example, densities, self.settings.reverse
+            )
         if round_index not in self._sweeps:
             self._sweeps[round_index] = self.problem.sweep(
                 self.schema, self.example, self.plan(round_index), round_index

@@ -8,12 +8,15 @@ from lfgibbs_ray.arrays import Arrays, Json, checksum
 from lfgibbs_ray.errors import Error, listed
 from lfgibbs_ray.model.columns import as_numbers
 from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.pipeline.growth import grows
 from lfgibbs_ray.pipeline.job import Job
+from lfgibbs_ray.pipeline.settings import Settings
 from lfgibbs_ray.pipeline.trial import Trial, same_digest
 from lfgibbs_ray.store.codec import jsonable
 from lfgibbs_ray.updates.regression import describe_kernel
 from lfgibbs_ray.version import VERSION
 
+_BUDGET = ("simulations", "rounds", "sizes", "plain_start", "pilot_rows")
 _LIBRARIES = ("numpy", "scipy", "scikit-learn", "xgboost", "xgboost-cpu", "numba", "ray", "zarr")
 
 
@@ -95,11 +98,11 @@ def _changed(old: Json, new: Json) -> list[str]:
 
 
 def setting_differences(old: Json, new: Json) -> list[str]:
-    differences = [
-        f"{name} ({old.get(name)} in the store, {new[name]} now)"
-        for name in _changed(old, new)
-        if name != "draws"
-    ]
+    free = ["draws", *(_BUDGET if grows(Settings(**old), Settings(**new)) else ())]
+    changed = [name for name in _changed(old, new) if name not in free]
+    if {"simulations", "rounds"} & set(changed):  # the rest follow from these two
+        changed = [name for name in changed if name not in _BUDGET[2:]]
+    differences = [f"{name} ({old.get(name)} in the store, {new[name]} now)" for name in changed]
     if new["draws"] < old["draws"]:
         differences.append(f"draws ({old['draws']} in the store, {new['draws']} now; it can only grow)")
     return differences

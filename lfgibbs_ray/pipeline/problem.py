@@ -16,7 +16,7 @@ from lfgibbs_ray.simulation.rows import OneRow
 from lfgibbs_ray.simulation.simulator import Simulator
 from lfgibbs_ray.updates.custom import CustomSweep, UserSweep
 from lfgibbs_ray.updates.protocols import Declaration, Sweep
-from lfgibbs_ray.updates.rows.update import RowSweep
+from lfgibbs_ray.updates.rows.update import Densities, RowSweep
 from lfgibbs_ray.updates.sweep import GibbsSweep, left_to_learn
 
 
@@ -53,6 +53,13 @@ class Problem:
         )
 
     @property
+    def can_adapt(self) -> bool:
+        """Whether rounds can go to the posterior by themselves. What a user spells out gets the prior."""
+        others = any(u.needs_simulations(self.graph.priors) and not u.automatic for u in self.updates)
+        fixed = self.proposal or self.observed.count > 1 or self.settings.separate_simulations
+        return bool(self.automatic) and not (others or fixed)
+
+    @property
     def tables(self) -> int:
         return self.observed.count if self.settings.separate_simulations else 1
 
@@ -62,14 +69,7 @@ class Problem:
             return UserSweep(self.graph, schema, self.custom, example)
         if self.graph.table:
             first, final = round_index == 0, round_index == self.settings.rounds - 1
-            return RowSweep(
-                self.graph,
-                schema,
-                self.updates,
-                example,
-                first=first,
-                final=final,
-                reverse=self.settings.reverse,
-            )
+            densities = Densities.of_table(self.graph, schema, first=first, final=final)
+            return RowSweep(self.graph, schema, self.updates, example, densities, self.settings.reverse)
         automatic = automatic_updates(self.graph, schema, plan) if plan else []
         return GibbsSweep(self.graph, schema, self.updates, example, automatic, self.settings.reverse)

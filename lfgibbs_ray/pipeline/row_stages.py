@@ -1,6 +1,6 @@
 """Where the stages of an `lf.Rows` run differ from those of a whole-data one."""
 
-from lfgibbs_ray.arrays import Arrays, Json
+from lfgibbs_ray.arrays import Arrays
 from lfgibbs_ray.diagnostics import doubts
 from lfgibbs_ray.diagnostics.rows import row_doubts
 from lfgibbs_ray.notes import ReviewNotes, ShardNotes
@@ -12,14 +12,6 @@ from lfgibbs_ray.store import keys
 
 class RowPipeline(Pipeline):
     simulate = staticmethod(row_tasks.simulated_rows)
-
-    def run(self, table: Arrays | None, attributes: Json) -> None:
-        super().run(table, attributes)
-        datasets = range(self.job.grid.datasets)
-        self._make(
-            "checking",
-            {keys.review(self.settings.draws, d): Task(row_tasks.review_dataset, (d,)) for d in datasets},
-        )
 
     def _import(self, table: Arrays | None) -> None:
         """A donor lends its fits. Its simulations are not copied."""

@@ -8,25 +8,24 @@ from functools import partial
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, Rng, prefixed, row_count, take_rows, under
-from lfgibbs_ray.conditionals.rows.density import RowDensity
-from lfgibbs_ray.diagnostics.rows import review
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.coordinates import Levels
-from lfgibbs_ray.notes import BoxNotes, FitNotes, ReviewNotes, ShardNotes
+from lfgibbs_ray.notes import BoxNotes, FitNotes, ShardNotes
 from lfgibbs_ray.pipeline.job import Job
+from lfgibbs_ray.pipeline.reviews import some_draws
 from lfgibbs_ray.pipeline.serving import LocalSource
 from lfgibbs_ray.pipeline.tasks import shard_notes
+from lfgibbs_ray.simulation.region import outer_quantiles
 from lfgibbs_ray.simulation.rows import draw_parents, from_prior, numeric_rows
 from lfgibbs_ray.simulation.streams import Stage, stream
 from lfgibbs_ray.simulation.widening import Widening
 from lfgibbs_ray.store import keys
 from lfgibbs_ray.store.codec import typed
 from lfgibbs_ray.store.run_store import RunStore
-from lfgibbs_ray.updates.rows.exploring import HOPELESS
-from lfgibbs_ray.updates.rows.learner import HALF, WHOLE, RowLikelihood
-from lfgibbs_ray.updates.rows.terms import Target
+from lfgibbs_ray.updates.rows.exploring import hopeful_chains
+from lfgibbs_ray.updates.rows.learner import TableLikelihood
+from lfgibbs_ray.updates.rows.terms import Target, rows_term
 
-_REVIEWED_CELLS, _FEWEST_REVIEWED, _MOST_REVIEWED = 4_000_000, 200, 1000
 _MOST_SHIFT, _LEAST_WIDTH = 3.0, 0.5  # of a settled posterior, in sds of the round before
 
 
@@ -53,22 +52,6 @@ def simulated_rows(job: Job, table: int, shard: int, isolate: bool) -> tuple[Arr
     return job.schema.pack(numeric_rows(parents, outcome.summaries)), notes
 
 
-def _likelihood(job: Job, round_index: int, dataset: int, source: LocalSource) -> RowLikelihood:
-    return RowLikelihood(job.graph, job.observed(range(dataset, dataset + 1)), source)
-
-
-def _draws(job: Job, round_index: int, dataset: int, picks: Array) -> Arrays:
-    """Each parameter as (chains, picks, ...)."""
-    span, own = range(job.settings.schedule(round_index)[1]), range(dataset, dataset + 1)
-    read = partial(job.draws(round_index).read, draws=span, datasets=own)
-    return {
-        name: np.concatenate(
-            [read(name, chains=range(c, c + 1))[:, picks, 0] for c in range(job.grid.chains)]
-        )
-        for name in job.graph.priors
-    }
-
-
 def _settled(levels: Levels, before: Arrays, after: Arrays) -> bool:
     """Whether what the rows depend on has neither moved nor narrowed much. Both are (chains, draws, ...)."""
     shifts, widths = [np.zeros(1)], [np.ones(1)]
@@ -92,19 +75,11 @@ def next_round(job: Job, round_index: int) -> tuple[str, BoxNotes]:
     earlier = job.read(keys.box(round_index), BoxNotes)[0] if round_index else {}
     kept, starts, datasets, settled = [], [], [], bool(round_index)
     for dataset in range(job.grid.datasets):
-        draws = _draws(job, round_index, dataset, np.arange(count))
-        target = Target(job.graph, job.levels, _likelihood(job, round_index, dataset, source))
-        some = {name: value[:, ::3] for name, value in draws.items()}
-        with np.errstate(all="ignore"):
-            heights = np.array(
-                [
-                    target.total(own := take_rows(some, c), np.zeros(row_count(own), int), own)
-                    for c in range(job.grid.chains)
-                ]
-            )
+        own = range(dataset, dataset + 1)
+        draws = take_rows(some_draws(job, round_index, own, np.arange(count)), np.s_[:, :, 0])
+        rows = rows_term(job.graph, [TableLikelihood(job.graph, job.observed(own), source)])
         # A chain that is stuck in a far lower mode follows a better one. Modes of like height stay apart.
-        means = heights.mean(axis=1)
-        good = np.flatnonzero(~(means < means.max() - HOPELESS - 3 * heights[means.argmax()].std()))
+        good = hopeful_chains(Target(job.graph, job.levels, rows), draws)
         kept.append(take_rows(draws, good))
         datasets += [dataset] * len(good)
         starts.append({name: value[np.resize(good, job.grid.chains), -1] for name, value in draws.items()})
@@ -112,10 +87,13 @@ def next_round(job: Job, round_index: int) -> tuple[str, BoxNotes]:
             job.levels, take_rows(under("draws", earlier), earlier["datasets"] == dataset), kept[-1]
         )
     key = keys.box(job.last_round if settled else round_index + 1)
-    arrays = {"datasets": np.array(datasets)}
+    arrays = {
+        "datasets": np.array(datasets),
+        "quantiles": outer_quantiles(job.graph, {n: v.reshape(-1, *v.shape[2:]) for n, v in kept[0].items()}),
+    }
     for name, parts in (("draws", kept), ("starts", starts)):
         arrays |= prefixed(name, {key: np.concatenate([part[key] for part in parts]) for key in parts[0]})
-    return key, job.commit(key, arrays, BoxNotes(box={}, after=round_index))
+    return key, job.commit(key, arrays, BoxNotes(box={}, after=round_index, settled=settled))
 
 
 def borrow_fit(job: Job, name: str) -> FitNotes:
@@ -136,23 +114,4 @@ def borrow_fit(job: Job, name: str) -> FitNotes:
         )
     return job.commit(
         keys.fit(0, name, None), arrays, replace(typed(FitNotes, notes), reused=True, seconds=0.0)
-    )
-
-
-def review_dataset(job: Job, dataset: int) -> ReviewNotes:
-    assert job.graph.table is not None
-    began, last, draws = time.perf_counter(), job.last_round, job.settings.draws
-    count = int(np.clip(_REVIEWED_CELLS // job.graph.table.size, _FEWEST_REVIEWED, _MOST_REVIEWED))
-    picks = np.linspace(0, draws - 1, min(-(-count // job.grid.chains), draws)).astype(int)
-    values = {
-        name: value.reshape(-1, *value.shape[2:]) for name, value in _draws(job, last, dataset, picks).items()
-    }
-    (whole, notes), (half, _) = (job.read(keys.fit(last, name, None), FitNotes) for name in (WHOLE, HALF))
-    likelihood = _likelihood(job, last, dataset, LocalSource(job, last, 0))
-    with np.errstate(all="ignore"):
-        errors, found = review(
-            job.graph, likelihood, RowDensity.of(whole), RowDensity.of(half), values, notes.rows, dataset
-        )
-    return job.commit(
-        keys.review(draws, dataset), errors, replace(found, seconds=time.perf_counter() - began)
     )

@@ -15,14 +15,17 @@ from lfgibbs_ray.model.observed import match_summaries
 from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.pipeline import manifest as manifests
 from lfgibbs_ray.pipeline import tasks
+from lfgibbs_ray.pipeline.adaptive_stages import AdaptivePipeline
 from lfgibbs_ray.pipeline.conclusion import conclude
 from lfgibbs_ray.pipeline.executor import Executor, Task
+from lfgibbs_ray.pipeline.growth import forget_draws, grows
 from lfgibbs_ray.pipeline.job import Donor, Job
 from lfgibbs_ray.pipeline.limits import check_limits
 from lfgibbs_ray.pipeline.problem import Problem
 from lfgibbs_ray.pipeline.progress import Progress
+from lfgibbs_ray.pipeline.rounds import Rounds
 from lfgibbs_ray.pipeline.row_stages import RowPipeline
-from lfgibbs_ray.pipeline.settings import plan_grid, shard_rows
+from lfgibbs_ray.pipeline.settings import Settings, plan_grid, shard_rows
 from lfgibbs_ray.pipeline.stages import Pipeline
 from lfgibbs_ray.pipeline.trial import SIMULATOR, Trial, same_digest
 from lfgibbs_ray.simulation.simulator import valid_rows
@@ -46,6 +49,7 @@ class Call:
     progress: bool = True
     metadata: Json = field(default_factory=dict)
     warnings: tuple[str, ...] = ()  # doubts about the inputs
+    within_region: bool = False  # whether the data were drawn from the donor's last region
 
 
 def run_call(
@@ -67,7 +71,7 @@ def run_call(
             trial = executor.try_problem(call.problem, _rows_in_hand(call), meter)
             meter.done = 1
         job, manifest = _define(call, trial, old)
-        stages = RowPipeline if job.graph.table else Pipeline
+        stages = RowPipeline if job.graph.table else AdaptivePipeline if job.settings.adaptive else Pipeline
         if old:
             _require_same_run(job, old, manifest)
             _require_same_shard(stages(job, executor, Progress(False)), old)
@@ -80,6 +84,8 @@ def run_call(
             # Another writer may have extended the run while this one waited for the lease.
             _require_same_run(job, old := store.existing_manifest(), manifest)
             job = replace(job, writer=writer)
+            if grows(stored := Settings(**old["settings"]), job.settings):
+                forget_draws(job.store, stored)
             job.store.save_manifest(
                 manifest | {"versions": old["versions"], "metadata": call.metadata or old["metadata"]}
             )
@@ -161,7 +167,7 @@ def _define(call: Call, trial: Trial, old: Json | None) -> tuple[Job, Json]:
     )
     origin = None if call.table is None else json_checksum(manifests.checksums(call.table))
     if call.donor:
-        job, origin = _with_donor(job, call.donor, trial)
+        job, origin = _with_donor(job, call.donor, trial, call.within_region)
     manifest = manifests.build_manifest(job, trial, origin, call.metadata)
     if old and old["grid"]["datasets"] == grid.datasets and old["grid"]["ensemble"] == grid.ensemble:
         # The recorded sizes rule, so that a later release with other defaults still resumes the store.
@@ -170,7 +176,7 @@ def _define(call: Call, trial: Trial, old: Json | None) -> tuple[Job, Json]:
     return job, manifest
 
 
-def _with_donor(job: Job, address: Address, trial: Trial) -> tuple[Job, int]:
+def _with_donor(job: Job, address: Address, trial: Trial, within_region: bool) -> tuple[Job, int]:
     theirs = RunStore(address).existing_manifest()
     ours = manifests.build_manifest(job, trial, None, {})
 
@@ -184,7 +190,7 @@ def _with_donor(job: Job, address: Address, trial: Trial) -> tuple[Job, int]:
             raise Error(
                 f"The density in {address} cannot be reused. What differs: the simulator. Simulate anew."
             )
-        return replace(job, donor=Donor(address, True, False)), json_checksum(
+        return replace(job, donor=Donor(address, True, False, True)), json_checksum(
             [theirs[k] for k in ("origin", "observed", "fingerprint")] + [theirs["settings"] | {"draws": 0}]
         )
     labels = {**ours["fingerprint"], **theirs["fingerprint"]}
@@ -201,7 +207,10 @@ def _with_donor(job: Job, address: Address, trial: Trial) -> tuple[Job, int]:
     same_updates = theirs["updates"] == ours["updates"] and all(
         agree(label) for label in labels if label != SIMULATOR
     )
-    donor = Donor(address, same_updates, theirs["observed"] == ours["observed"])
+    same_observed = theirs["observed"] == ours["observed"]
+    rounds = Rounds(RunStore(address).records, job.settings, theirs["shard_rows"])
+    focused = same_observed or within_region or rounds.region(job.last_round) is None
+    donor = Donor(address, same_updates, same_observed, focused)
     origin = json_checksum(
         [theirs["origin"], theirs["shard_rows"], theirs["settings"]["seed"], theirs["observed"]]
     )

@@ -12,6 +12,7 @@ _BLOCK_VALUES, _MOST_BLOCK_DATASETS = 60_000, 128
 _SLAB_COLUMNS = 2048
 _PILOT_SWEEPS, _ROW_PILOT_WARMUP, _ROW_PILOT_DRAWS = 250, 20, 30
 _MOST_ROUNDS, _ROW_SHARDS_WANTED = 8, 100
+_FEWEST_PILOT_SIMULATIONS = 500
 
 
 @dataclass(frozen=True)
@@ -30,8 +31,18 @@ class Settings:
     block_size: int | None = None
     reverse: bool = False
     pilot_rows: int | None = None  # with lf.Rows: the size of each round but the last
+    sizes: list[int] | None = (
+        None  # of each round, where they adapt to a whole data set or a budget has grown
+    )
+    plain_start: bool | None = None  # whether the first of those was once a run's only round
+
+    @property
+    def adaptive(self) -> bool:
+        return self.sizes is not None and self.pilot_rows is None
 
     def round_sizes(self) -> list[int]:
+        if self.sizes is not None:
+            return list(self.sizes)
         if self.pilot_rows is not None:
             pilots = [self.pilot_rows] * (self.rounds - 1)
             return [*pilots, self.simulations - sum(pilots)]
@@ -70,6 +81,13 @@ def with_row_budget(settings: Settings, simulations: int, rounds: int | None) ->
         rounds=rounds,
         pilot_rows=min(pilot, simulations // (2 * max(rounds - 1, 1))),
     )
+
+
+def adaptive_sizes(simulations: int, rounds: int | None) -> list[int]:
+    """Rounds that only have to find the posterior get at most half together."""
+    pilots = rounds - 1 if rounds else min(simulations // (2 * _FEWEST_PILOT_SIMULATIONS), _MOST_ROUNDS - 1)
+    each = simulations // (2 * max(pilots, 2))
+    return [each] * pilots + [simulations - each * pilots]
 
 
 def shard_rows(settings: Settings, tables: int, width: int) -> int:

@@ -6,16 +6,18 @@ from typing import Any, TypeVar
 import numpy as np
 
 from lfgibbs_ray.arrays import Arrays, Json, take_rows
-from lfgibbs_ray.diagnostics import doubts
+from lfgibbs_ray.auto.dependence import elements_per_run
+from lfgibbs_ray.diagnostics import accuracy, doubts
 from lfgibbs_ray.errors import Error
-from lfgibbs_ray.notes import BlockNotes, BoxNotes, FitNotes, Notes, ShardNotes
-from lfgibbs_ray.pipeline import tasks
+from lfgibbs_ray.notes import BlockNotes, BoxNotes, FitNotes, Notes, Result, ReviewNotes, ShardNotes
+from lfgibbs_ray.pipeline import reviews, tasks
 from lfgibbs_ray.pipeline.executor import Executor, K, Kind, T, Task
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.progress import Progress
+from lfgibbs_ray.pipeline.rounds import Rounds
 from lfgibbs_ray.simulation.simulator import valid_rows
 from lfgibbs_ray.store import keys
-from lfgibbs_ray.store.run_store import RECORD_GROUPS
+from lfgibbs_ray.store.run_store import RECORD_GROUPS, RunStore
 
 N = TypeVar("N")
 _RECORDS_PER_TASK = 32
@@ -39,12 +41,9 @@ class Pipeline:
         while round_index is not None:
             self._simulate(round_index)
             if self._following(round_index) is None:
-                self._learn(round_index)
+                self._round(round_index, attributes)
                 if self.problem.abc:
                     return
-                self._sample(round_index, attributes)
-                if round_index < self.job.last_round:
-                    self._narrow(round_index)
             round_index = self._following(round_index)
         self.executor.release()
         slabs = enumerate(self.job.grid.slabs(self.job.layout[0]))
@@ -52,6 +51,28 @@ class Pipeline:
             "summarising",
             {keys.summary(self.settings.draws, i): Task(tasks.summarise_slab, (i, *s)) for i, s in slabs},
         )
+        result = self.ledger.get(keys.result(self.settings.draws))
+        if not (isinstance(result, Result) and result.unchecked == Result([]).unchecked):
+            self._review()
+
+    def _round(self, round_index: int, attributes: Json) -> None:
+        self._learn(round_index)
+        if not self.problem.abc:
+            self._sample(round_index, attributes)
+            if round_index < self.job.last_round:
+                self._narrow(round_index)
+
+    def _review(self) -> None:
+        grid, draws = self.job.grid, self.settings.draws
+        work: dict[str, Task[object]] = {}
+        if self.job.by_rows:
+            work = {keys.review(draws, d): Task(reviews.review_rows, (d,)) for d in range(grid.datasets)}
+        elif not self.problem.custom:
+            work = {
+                keys.review(draws, g.start): Task(reviews.review_regressions, (g,))
+                for g in grid.dataset_groups
+            }
+        self._make("checking", work)
 
     def do(self, name: str, work: Mapping[K, Task[T]], kind: Kind = "plain", done: int = 0) -> dict[K, T]:
         if not work:
@@ -73,12 +94,20 @@ class Pipeline:
                 total[datasets.start : datasets.stop] += counts
         return totals
 
+    def fits(self) -> list[FitNotes]:
+        """Those that the last round's sweep uses."""
+        last = self.job.last_round
+        names = set() if self.problem.abc else {learner.name for learner in self.job.sweep(last).learners}
+        return [notes for notes in self.notes(FitNotes, f"fits/{last}-") if notes.name in names]
+
     def doubts(self) -> list[str]:
         """About the simulations and the fits."""
-        job, last = self.job, self.job.last_round
-        found = doubts.poor_fits(self.notes(FitNotes, f"fits/{last}-")) + doubts.outside_states(
-            self.tallies()
-        )
+        job, rounds = self.job, self.settings.adaptive and not self.job.donor
+        found = doubts.poor_fits(self.fits()) + doubts.outside_states(self.tallies())
+        if self.problem.automatic:
+            notes = self.notes(ReviewNotes, f"reviews/{self.settings.draws}-")
+            found += accuracy.imprecise(notes, self.settings.simulations, rounds=rounds)
+            found += accuracy.lost_information(notes, elements_per_run(job.graph, job.schema), rounds=rounds)
         found += doubts.failed_simulations(self.notes(ShardNotes))
         return found + doubts.narrow_proposal(job.proposal(0).narrower_than_prior())
 
@@ -96,7 +125,7 @@ class Pipeline:
         self._make("narrowing", {keys.box(round_index + 1): Task(tasks.next_box, (round_index,))})
 
     def _label(self, name: str, round_index: int) -> str:
-        if self.problem.graph.table and 0 < round_index == self.job.last_round:
+        if (self.problem.graph.table or self.settings.adaptive) and 0 < round_index == self.job.last_round:
             return f"{name}, last round"  # its number would count those that were skipped
         return f"{name}, round {round_index + 1}" if self.settings.rounds > 1 else name
 
@@ -134,21 +163,28 @@ class Pipeline:
                     notes = tasks.shard_notes(valid_rows(rows[name] for name in job.schema.summaries))
                     self.ledger[key] = tasks.commit_shard(job, key, job.schema.pack(rows), notes)
         elif job.donor:
-            wanted = shards + [keys.box(index) for index in range(1, self.settings.rounds)]
-            if job.donor.same_updates and self.problem.automatic:
-                wanted.append(keys.plan(job.last_round))
+            donor = RunStore(job.donor.address).records
+            rounds = Rounds(donor, self.settings, job.shard_rows)
+            if self.settings.adaptive:
+                shards = [keys.shard(0, shard) for own in rounds.begun() for shard in rounds.shards(own)]
+            wanted = shards + [keys.box(index) for index in rounds.begun()[1:]]
+            if job.donor.same_updates and self.problem.automatic and job.focused:
+                chosen = (keys.plan(job.last_round), keys.route(job.last_round))
+                wanted += [key for key in chosen if donor.notes(key) is not None]
             missing = [key for key in wanted if key not in self.ledger]
             self._in_batches("copying simulations", tasks.copy_records, missing)
 
     def _simulate(self, round_index: int) -> None:
-        own = [(shard, rows) for shard, (index, rows) in enumerate(self.job.shards) if index == round_index]
+        own = [(shard, self.job.shards[shard][1]) for shard in self.job.rounds.shards(round_index)]
         wanted = {
             keys.shard(table, shard): Task(tasks.simulate_shard, (self.simulate, table, shard), rows)
             for table in range(self.problem.tables)
             for shard, rows in own
         }
         self._make(self._label("simulating", round_index), wanted, "simulates")
-        for table in range(self.problem.tables if own and round_index == 0 else 0):
+        for table in range(
+            self.problem.tables if own and round_index == self.job.last_round * self.settings.adaptive else 0
+        ):
             notes = [n for s, _ in own if isinstance(n := self.ledger[keys.shard(table, s)], ShardNotes)]
             if (rows := sum(n.rows for n in notes)) == sum(n.failed for n in notes):
                 cause = next(

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Array, Json, flat_rows, join_rows, row_count
+from lfgibbs_ray.arrays import Array, Arrays, Json, flat_rows, join_rows, row_count
 from lfgibbs_ray.auto.plan import make_plan, starting_place
 from lfgibbs_ray.diagnostics.convergence import summarise
 from lfgibbs_ray.notes import (
@@ -18,6 +18,8 @@ from lfgibbs_ray.notes import (
     Plan,
     Result,
     ReviewNotes,
+    RouteNotes,
+    ScoreNotes,
     ShardNotes,
     SurveyNotes,
     Verdict,
@@ -33,13 +35,15 @@ from lfgibbs_ray.store.backend import Damaged
 from lfgibbs_ray.store.codec import jsonable, typed
 from lfgibbs_ray.store.run_store import RunStore
 from lfgibbs_ray.updates.importance import weighted_sample
-from lfgibbs_ray.updates.protocols import Fitted
+from lfgibbs_ray.updates.protocols import Fitted, Learner
 
 _CHEAP_REPLAY_SECONDS = 3.0
 _NOTES_BY_GROUP: dict[str, type] = {
     "simulations": ShardNotes,
     "boxes": BoxNotes,
     "plans": Plan,
+    "routes": RouteNotes,
+    "scores": ScoreNotes,
     "fits": FitNotes,
     "surveys": SurveyNotes,
     "reviews": ReviewNotes,
@@ -67,9 +71,12 @@ def commit_shard(job: Job, key: str, matrix: Array, notes: ShardNotes) -> ShardN
 
 
 def simulated(job: Job, table: int, shard: int, isolate: bool) -> tuple[Array, ShardNotes]:
+    (round_index, rows), rng = job.shards[shard], stream(job.settings.seed, Stage.PARAMETERS, table, shard)
+    return simulated_at(job, table, shard, job.proposal(round_index).draw(rng, rows, round_index), isolate)
+
+
+def simulated_at(job: Job, table: int, shard: int, values: Arrays, isolate: bool) -> tuple[Array, ShardNotes]:
     seed, began = job.settings.seed, time.perf_counter()
-    round_index, rows = job.shards[shard]
-    values = job.proposal(round_index).draw(stream(seed, Stage.PARAMETERS, table, shard), rows, round_index)
     if not row_count(values):
         return np.zeros((0, job.schema.width)), shard_notes(np.zeros(0, bool))
     outcome = job.problem.simulator.run(
@@ -138,14 +145,15 @@ def copy_records(job: Job, names: Sequence[str]) -> dict[str, object]:
 def plan(job: Job, round_index: int) -> Plan:
     began, updates = time.perf_counter(), job.problem.updates
     together = [update.targets for update in updates if update.automatic]
-    # The first round alone is a sample of the prior, which is what the plan's regressions assume.
-    notes = make_plan(job.graph, job.table(0), job.problem.automatic, together)
+    # The plan's regressions take no weights: they need a sample of the prior, whole or within one region.
+    table = job.table(round_index if job.settings.adaptive and job.focused else 0)
+    notes = make_plan(job.graph, table, job.problem.automatic, together)
     return job.commit(keys.plan(round_index), {}, replace(notes, seconds=time.perf_counter() - began))
 
 
 def _donated_fit(job: Job, key: str) -> Fitted | None:
     donor = job.donor
-    if donor is None or not donor.same_updates:
+    if donor is None or not (donor.same_updates and donor.focused):
         return None
     try:
         arrays, notes = RunStore(donor.address).records.read_bundle(key)
@@ -156,8 +164,12 @@ def _donated_fit(job: Job, key: str) -> Fitted | None:
 
 
 def fit(job: Job, round_index: int, name: str, dataset: int | None) -> FitNotes:
-    began, key = time.perf_counter(), keys.fit(round_index, name, dataset)
-    learner, table = job.learner(round_index, name), job.table(round_index, dataset)
+    return fit_with(job, round_index, job.learner(round_index, name), dataset)
+
+
+def fit_with(job: Job, round_index: int, learner: Learner, dataset: int | None) -> FitNotes:
+    began, name, table = time.perf_counter(), learner.name, job.table(round_index, dataset)
+    key = keys.fit(round_index, name, dataset)
     observed = (
         {} if job.problem.custom else job.observed(None if dataset is None else range(dataset, dataset + 1))
     )
@@ -211,5 +223,6 @@ def summarise_slab(job: Job, slab: int, name: str, datasets: range, part: range 
 def importance_sample(job: Job) -> Notes:
     assert job.problem.abc is not None
     rng = stream(job.settings.seed, Stage.FIT)
-    sample, weights = weighted_sample(job.graph, job.table(0), job.observed(), *job.problem.abc, rng)
+    table = job.table(job.last_round if job.settings.adaptive else 0)
+    sample, weights = weighted_sample(job.graph, table, job.observed(), *job.problem.abc, rng)
     return job.commit(keys.IMPORTANCE_SAMPLE, sample | {"draw": weights}, Notes())

@@ -14,6 +14,7 @@ from lfgibbs_ray.model.distributions import Elementwise
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.plate import Plate
 from lfgibbs_ray.model.priors import Prior
+from lfgibbs_ray.simulation.region import Region, scores_of
 
 # For each parameter that a round confines: the low and high ends, as normal scores under its prior.
 Box: TypeAlias = Mapping[str, Sequence[Any]]
@@ -66,6 +67,11 @@ class Proposal:
     sources: dict[str, Prior] = field(default_factory=dict)
     boxes: Sequence[Box] = ({},)
     round_sizes: Sequence[int] = (1,)
+    regions: Sequence[tuple[Region | None, int]] = ()  # of adaptive rounds that are pooled, with their sizes
+
+    @property
+    def pools_rounds(self) -> bool:
+        return len(self.boxes) > 1 or bool(self.regions)
 
     @property
     def replaced(self) -> list[str]:
@@ -115,6 +121,14 @@ class Proposal:
             free = {name for name in everything if not self._cancels(name, targets, given)}
             # The numerator is the mixture's density as if the free parameters lay inside every box.
             total = total + (self._log_mixture(values, free) - self._log_mixture(values, set()))[:, None]
+        if self.regions:
+            scores = scores_of(self.graph, values)
+            terms = [
+                np.log(size)
+                + (np.where(own.holds(scores), -own.log_mass, -np.inf) if own else np.zeros(rows))
+                for own, size in self.regions
+            ]
+            total = total - special.logsumexp(terms, axis=0)[:, None]
         return total
 
     def _cancels(self, name: str, targets: Collection[str], given: Collection[str]) -> bool:

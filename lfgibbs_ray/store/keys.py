@@ -13,6 +13,8 @@ RECORDS = {
     "simulations": f"{_N}-{_N}",
     "boxes": _N,
     "plans": _N,
+    "routes": _N,
+    "scores": _N,
     "fits": f"{_N}-[0-9a-f]{{12}}-(all|{_N})",
     "surveys": f"{_N}-{_N}",
     "summaries": f"{_N}-{_N}|importance",
@@ -41,6 +43,14 @@ def box(round_index: int) -> str:
 
 def plan(round_index: int) -> str:
     return f"plans/{round_index}"
+
+
+def route(round_index: int) -> str:
+    return f"routes/{round_index}"
+
+
+def score_test(round_index: int) -> str:
+    return f"scores/{round_index}"
 
 
 def fit(round_index: int, learner: str, dataset: int | None) -> str:

@@ -10,6 +10,8 @@ from lfgibbs_ray.conditionals.conditional import Request
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.notes import Envelope, FitNotes
 
+_FURTHEST = 0.5  # beyond the targets of a fit, as a share of their range
+
 
 class Source(Protocol):
     """Where a block of chains gets its learned draws: an actor, or a copy of its fits."""
@@ -48,7 +50,10 @@ class Context:
     def draw(self, learner: str, rng: Rng, x: Array, low: Array, high: Array) -> Array:
         (z,) = self._ask(learner, Request(x, low, high, int(rng.integers(2**63))))
         self._count_outside(learner, x, z)
-        return z
+        # Far beyond all that a fit has seen it knows nothing, and one wild draw would ruin a mean.
+        low, high = self._envelope(learner)[..., -z.shape[1] :]
+        room = _FURTHEST * (high - low)
+        return np.clip(z.reshape(len(low), -1, z.shape[1]), low - room, high + room).reshape(z.shape)
 
     def moments(self, learner: str, x: Array) -> tuple[Array, ...]:
         return self._ask(learner, Request(x, np.array(-np.inf), np.array(np.inf), None))
@@ -68,14 +73,18 @@ class Context:
             )
         return answers
 
-    def _count_outside(self, learner: str, x: Array, z: Array) -> None:
-        if not self.counting:
-            return
+    def _envelope(self, learner: str) -> Array:
+        """(2, fits, 1, features and targets)."""
         if learner not in self._envelopes:
             seen = [notes.envelope for notes in self.source.notes(learner)]
             ends = np.array([[own.low for own in seen], [own.high for own in seen]])
             slack = 1e-6 * np.abs(ends).min(axis=0)  # an observed constant may have been float32
             self._envelopes[learner] = np.stack([ends[0] - slack, ends[1] + slack])[:, :, None]
-        low, high = self._envelopes[learner]
+        return self._envelopes[learner]
+
+    def _count_outside(self, learner: str, x: Array, z: Array) -> None:
+        if not self.counting:
+            return
+        low, high = self._envelope(learner)
         visited = np.hstack([x, z]).reshape(len(low), -1, low.shape[-1])
         self.tally(f"outside/{learner}", ((visited < low) | (visited > high)).any(axis=-1))

@@ -37,6 +37,14 @@ class Learner(Protocol):
     def assess(self, fitted: Fitted, table: Table, observed: Arrays, rng: Rng) -> Calibration:
         """On held-out simulations near the observation."""
 
+    def scalars(self) -> dict[str, slice]:
+        """Those of each parameter, flattened, that it draws."""
+        return {}
+
+    def disagreement(self, read: Callable[[], tuple[Arrays, FitNotes]], values: Arrays) -> Array | None:
+        """(rows, members): by how many sds a fit on half the simulations would move these draws."""
+        return None
+
 
 class Update(Protocol):
     """A move of `targets` that leaves their full conditional invariant. Subclass it for the defaults.

@@ -121,7 +121,7 @@ class Regression(Declaration):
         return RegressionUpdate(graph, schema, self, example)
 
 
-class RegressionUpdate(Update):
+class RegressionUpdate(Update, Learner):
     """It is its own learner."""
 
     def __init__(
@@ -246,6 +246,9 @@ class RegressionUpdate(Update):
     def server(self, fits: list[Arrays]) -> Conditional:
         return Conditional.of(self.family, fits)
 
+    def scalars(self) -> dict[str, slice]:
+        return dict.fromkeys(self.targets, slice(None))
+
     def fit(self, table: Table, observed: Arrays, rng: Rng) -> Fitted:
         weights = self._nearness(table, observed)[1] if self.per_dataset else np.ones(table.rows)
         chosen = np.flatnonzero((weights > 1e-12) & ~held_out(table.rows, _HELD_OUT_SHARE, _MOST_HELD_OUT))
@@ -263,7 +266,7 @@ class RegressionUpdate(Update):
         tame = (np.abs(x - centre) / spread < _WILD).all(axis=1)
         if tame.mean() > 0.9:
             x, z, w, low, high = (part[tame] for part in (x, z, w, low, high))
-        if len(table.proposal.boxes) > 1:
+        if table.proposal.pools_rounds:
             w = balanced(x, w, rng)
         local = self.update.local and nearest_count(self.update.local, len(x))
         notes = FitNotes(

@@ -39,7 +39,7 @@ def learned(graph, rows=3000):
         tuple(Variable(n, v.shape[1:], summary=n in summaries) for n, v in (values | summaries).items())
     )
     return failure_region(
-        graph, Table([schema.pack(values | summaries)].__getitem__, 1, schema, Proposal(graph))
+        graph, Table([schema.pack(values | summaries)].__getitem__, [rows], schema, Proposal(graph))
     )
 
 

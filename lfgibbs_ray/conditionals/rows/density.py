@@ -80,7 +80,8 @@ class RowRequest:
 
 class RowServer:
     def __init__(self, fits: list[Arrays]) -> None:
-        self.fits, self._density = fits, RowDensity.of(fits[0])
+        self.fits, density = fits, RowDensity.of(fits[0])
+        self.log_density, self.each_output = density.log_density, density.each_output
 
     def answer(self, request: Any) -> tuple[Array, ...]:
-        return (self._density.log_density(request.parents, request.outputs),)
+        return (self.log_density(request.parents, request.outputs),)

@@ -33,6 +33,7 @@ class Simulated:
     outputs: int
     text: Collection[int]  # the columns that hold labels
     known: Collection[int] = ()  # the parents that no parameter changes
+    aside: Collection[int] = ()  # those that multiply no other
 
 
 def fit_density(simulated: Simulated, missing: Array, rng: Rng, *, rough: bool) -> RowDensity:
@@ -55,9 +56,7 @@ def fit_density(simulated: Simulated, missing: Array, rng: Rng, *, rough: bool) 
     for place, output in enumerate(order):
         text = {column for column in simulated.text if column < first}
         text |= {first + 2 * at for at in range(place) if first + order[at] in simulated.text}
-        factor = _untrained(
-            *columns(sample, place), text, simulated.known, first + output in simulated.text, rng
-        )
+        factor = _untrained(*columns(sample, place), text, simulated, first + output in simulated.text, rng)
         parts = (factor.training_data(*columns(piece, place)) for piece in simulated.pieces())
         with np.errstate(all="ignore"):
             factors.append(_trained(factor, _tiles(parts, simulated.rows, rng), rng, rough))
@@ -65,9 +64,12 @@ def fit_density(simulated: Simulated, missing: Array, rng: Rng, *, rough: bool) 
 
 
 def _untrained(
-    parents: list[Array], y: Array, text: Collection[int], known: Collection[int], labels: bool, rng: Rng
+    parents: list[Array], y: Array, text: Collection[int], simulated: Simulated, labels: bool, rng: Rng
 ) -> Factor:
-    inputs, outcome = find_inputs(parents, text, known), find_outcome(y, parents, text=labels)
+    inputs, outcome = (
+        find_inputs(parents, text, simulated.known, simulated.aside),
+        find_outcome(y, parents, text=labels),
+    )
     baseline = Baseline(np.zeros(3), flat := np.zeros(1 + len(inputs.kinds)), flat, np.zeros(2))
     if outcome.numeric:
         classes, *ends, _ = outcome.read(y, parents)
@@ -82,6 +84,7 @@ def _tiles(parts: Iterable[Array], most: int, rng: Rng) -> Array:
     matrix, filled = np.zeros((0, 0), np.float32), 0
     for part in parts:
         matrix = matrix if filled else np.empty((most, len(part)), np.float32)
+        part = part[:, : most - filled]
         matrix[filled : filled + part.shape[1]] = part.T
         filled += part.shape[1]
     rng.shuffle(matrix[:filled].view(f"V{4 * matrix.shape[1]}")[:, 0])

@@ -13,7 +13,7 @@ from lfgibbs_ray.arrays import Array, Arrays
 from lfgibbs_ray.conditionals.scaling import robust_scaling
 
 RAW, LOG, LOGIT, LEVEL, PRODUCT = range(5)
-_HUGE, _MOST_PRODUCTS = 1e100, 48
+_HUGE, _MOST_PRODUCTS = 1e100, 64
 
 
 def _feature(kind: int, column: Array, level: float) -> Array:
@@ -64,8 +64,13 @@ class Inputs:
         ]
 
 
-def find_inputs(parents: Sequence[Array], text: Collection[int], known: Collection[int]) -> Inputs:
-    """`text` are the parents that hold labels, and `known` those that no parameter changes."""
+def find_inputs(
+    parents: Sequence[Array], text: Collection[int], known: Collection[int], aside: Collection[int] = ()
+) -> Inputs:
+    """`text` are the parents that hold labels, and `known` those that no parameter changes.
+
+    Those set `aside` are in no product.
+    """
     entries: list[tuple[float, ...]] = []
     plain: dict[bool, dict[int, Array]] = {True: {}, False: {}}
 
@@ -75,7 +80,7 @@ def find_inputs(parents: Sequence[Array], text: Collection[int], known: Collecti
             return
         if kind == PRODUCT:  # its tails are long by nature
             spread = max(spread, np.quantile(np.abs(values - centre), 0.99) / 4)
-        elif kind in (RAW, LEVEL):
+        elif kind in (RAW, LEVEL) and parent not in aside:
             plain[parent in known][len(entries)] = (values - centre) / spread
         low, high = np.clip((np.array([values.min(), values.max()]) - centre) / spread, -1e15, 1e15)
         margin = 0.05 * min(high - low, 10)

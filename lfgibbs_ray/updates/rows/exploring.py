@@ -1,10 +1,12 @@
 """Where chains first start: the best of several climbs, each from the best of many prior draws."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Arrays, Rng, row_count, take_rows
+from lfgibbs_ray.arrays import Array, Arrays, Rng, row_count, take_rows
 from lfgibbs_ray.model.derived import GLOBAL
 from lfgibbs_ray.updates.rows.climbing import chosen, climb
 from lfgibbs_ray.updates.rows.gaussian import Stencils
@@ -13,11 +15,14 @@ from lfgibbs_ray.updates.rows.terms import Target
 
 _SCOUTED_CELLS, _MOST_SCOUTS = 1_000_000, 400
 _CLIMBED_CELLS, _MOST_CLIMBS, _MOST_CLIMBS_WITH_PLATES = 300_000, 16, 2
-HOPELESS = 10.0  # a mode this far below the best, in log density, is given up
+_HOPELESS = 10.0  # a mode this far below the best, in log density, is given up
+
+# From a count, and the values that are given, to draws of all parameters.
+Draw: TypeAlias = Callable[[Rng, int, Arrays], Arrays]
 
 
 def _scout(
-    target: Target, rng: Rng, values: Arrays, given: Collection[str], count: int, cells: int
+    target: Target, draw: Draw, rng: Rng, values: Arrays, given: Collection[str], count: int, cells: int
 ) -> Arrays:
     chains = row_count(values)
     each, best = int(np.clip(CELLS_AT_ONCE // (cells * chains), 1, count)), np.full(chains, -np.inf)
@@ -25,7 +30,7 @@ def _scout(
     for attempt in range(10 * -(-count // each)):
         if attempt * each >= count and np.isfinite(best).all():
             break
-        drawn = target.graph.draw(rng, len(who), {name: values[name][who] for name in given})
+        drawn = draw(rng, len(who), {name: values[name][who] for name in given})
         densities = target.total(values, who, drawn).reshape(chains, each)
         winners = take_rows(drawn, np.arange(chains) * each + densities.argmax(axis=1))
         values, best = (
@@ -35,18 +40,28 @@ def _scout(
     return values
 
 
-def explore(target: Target, rng: Rng, chains: int, given: Arrays) -> Arrays:
+def explore(target: Target, draw: Draw, rng: Rng, chains: int, given: Arrays) -> Arrays:
     """Modes of like height get chains by chance, so that R-hat can show them."""
     levels = target.levels
     cells = target.rows.size + sum(level.size for level in levels.values())
     most = _MOST_CLIMBS_WITH_PLATES if levels.plates else _MOST_CLIMBS
     climbs = 1 if given else int(np.clip(_CLIMBED_CELLS // (cells * (levels[GLOBAL].size + 1) ** 2), 1, most))
-    several = Target(target.graph, levels, lambda values, who: target.rows.density(values, who // climbs))
+    rows = replace(target.rows, density=lambda values, who: target.rows.density(values, who // climbs))
+    several = Target(target.graph, levels, rows, target.limits)
     scouts = max(min(_SCOUTED_CELLS // cells, _MOST_SCOUTS) // climbs, 8)
-    values = _scout(several, rng, target.graph.draw(rng, chains * climbs, given), given, scouts, cells)
+    values = _scout(several, draw, rng, draw(rng, chains * climbs, given), given, scouts, cells)
     if climbs == 1:
         return values
     values = climb(Stencils(several), values, rng, lambda same: same)[0]
     heights = several.total(values, np.arange(chains * climbs), {}).reshape(chains, climbs)
-    hopeful = heights >= heights.max(axis=1, keepdims=True) - HOPELESS
+    hopeful = heights >= heights.max(axis=1, keepdims=True) - _HOPELESS
     return take_rows(values, np.arange(chains) * climbs + hopeful.argmax(axis=1))
+
+
+def hopeful_chains(target: Target, draws: Arrays) -> Array:
+    """Of (chains, draws, ...) for one data set: all but those that are stuck in a far lower mode."""
+    chains = [take_rows(draws, (chain, slice(None, None, 3))) for chain in range(row_count(draws))]
+    with np.errstate(all="ignore"):
+        heights = np.array([target.total(own, np.zeros(row_count(own), int), own) for own in chains])
+    means = heights.mean(axis=1)
+    return np.flatnonzero(~(means < means.max() - _HOPELESS - 3 * heights[means.argmax()].std()))

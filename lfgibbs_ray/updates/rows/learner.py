@@ -1,6 +1,6 @@
 """Learning the row density from the simulations, and asking it about the observed rows."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -14,14 +14,14 @@ from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.notes import Calibration, Envelope, FitNotes
 from lfgibbs_ray.simulation.table import Table
 from lfgibbs_ray.updates.context import Source
-from lfgibbs_ray.updates.protocols import Fitted
+from lfgibbs_ray.updates.protocols import Fitted, Learner
+from lfgibbs_ray.updates.rows.likelihood import RowLikelihood
 
 WHOLE, HALF = "the rows", "the rows, on half the simulations"
 _SAMPLED_ROWS, _FEWEST_ROWS = 200_000, 40
-_PULL = 64.0
 
 
-class RowLearner:
+class RowLearner(Learner):
     """The fit on `HALF` is never sampled from. How far it disagrees shows the error of the `WHOLE`."""
 
     per_dataset = False
@@ -96,20 +96,20 @@ class RowLearner:
         return {}  # it is judged at the posterior, once that is known
 
 
-class RowLikelihood:
-    """The log density of each observed row. `observed` has a row for each chain."""
-
-    def __init__(self, graph: Graph, observed: Arrays, source: Source, learner: str = WHOLE) -> None:
+class TableLikelihood(RowLikelihood):
+    def __init__(self, graph: Graph, observed: Arrays, source: Source) -> None:
+        super().__init__(source, WHOLE)
         assert graph.table is not None
-        self.graph, self.source, self.learner = graph, source, learner
-        shared = all(
-            np.array_equal(y, np.broadcast_to(y[:1], y.shape), equal_nan=True) for y in observed.values()
-        )
-        self.observed = {name: y[:1] if shared else y for name, y in observed.items()}
+        self.graph, self.table, self.observed = graph, graph.table, self.distinct(observed)
         self.outputs, self.scored = graph.table.scored(self.observed)
         self.lagged = {lag.source for lag in graph.table.used_lags.values()} & set(observed)
-        envelope = source.notes(learner)[0].envelope
-        self.low, self.high = np.array(envelope.low), np.array(envelope.high)
+        self.members, self.links = graph.table.members, graph.scope.row_links(graph.parents)
+        self.parent_names = [
+            name for name in graph.parents for _ in range(int(np.prod(graph.parent_shapes[name])))
+        ]
+
+    def place(self, output: int, row: int) -> str:
+        return f"{self.table.outputs[output]!r} in {self.table.place(row)}"
 
     def request(self, values: Arrays, who: Array) -> RowRequest:
         own = who if len(self.scored) > 1 else slice(None)
@@ -117,23 +117,3 @@ class RowLikelihood:
         return RowRequest(
             self.graph.scope.row_numbers(self.graph.parents, values | lagged), [y[own] for y in self.outputs]
         )
-
-    def excess(self, parents: Sequence[Array]) -> dict[int, Array]:
-        """For the parents that leave the range of the simulations: by how much, as a share of that range."""
-        found = {}
-        for at, (parent, low, high) in enumerate(zip(parents, self.low, self.high, strict=True)):
-            if not (parent.min() >= low and parent.max() <= high):
-                found[at] = np.maximum(np.maximum(low - parent, parent - high), 0) / (
-                    high - low + 1e-9 * abs(high) + 1e-300
-                )
-        return found
-
-    def __call__(self, values: Arrays, who: Array) -> Array:
-        request = self.request(values, who)
-        (density,) = self.source.answer(self.learner, request)
-        density = np.broadcast_to(density, (len(who), self.scored.shape[1]))
-        if excess := self.excess(request.parents):
-            # A network is flat out there, so a gentle pull leads back. It rules out infinite parents.
-            pull = _PULL / density.shape[1] * sum(np.log1p(np.square(own)) for own in excess.values())
-            density = density - np.where(self.scored[who if len(self.scored) > 1 else slice(None)], pull, 0)
-        return density

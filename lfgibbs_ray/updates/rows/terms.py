@@ -1,7 +1,7 @@
 """The log posterior as a sum of terms: each parameter's prior, and the rows."""
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeAlias
 
@@ -15,6 +15,7 @@ from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.linking import member_links
 from lfgibbs_ray.model.priors import Prior
 from lfgibbs_ray.model.quick import QuickDensity
+from lfgibbs_ray.updates.rows.likelihood import RowLikelihood
 
 # From parameters, and the chain that each of their rows belongs to, to (batch, factors).
 Density: TypeAlias = Callable[[Arrays, Array], Array]
@@ -57,7 +58,7 @@ def _prior_term(graph: Graph, prior: Prior, levels: Levels) -> Term:
     level = levels.get(prior.plate.name if prior.plate else GLOBAL)
     unconstrained = level.maps.get(prior.name) if level else None
 
-    log_density = QuickDensity(prior)
+    log_density = QuickDensity(replace(prior, batched_normals=prior.family == "multivariate_normal"))
 
     def density(values: Arrays, who: Array) -> Array:
         value = values[prior.name]
@@ -70,16 +71,28 @@ def _prior_term(graph: Graph, prior: Prior, levels: Levels) -> Term:
     )
 
 
+def rows_term(graph: Graph, parts: Sequence[RowLikelihood]) -> Term:
+    """The rows of all tables, one after another."""
+    plates = {graph.plate_of[name].name for name in graph.simulated if name in graph.plate_of}
+    links = {
+        plate: [np.concatenate(own) for own in zip(*(part.links[plate] for part in parts), strict=True)]
+        for plate in parts[0].links
+        if plate in plates
+    }
+
+    def together(values: Arrays, who: Array) -> Array:
+        return np.hstack([part(values, who) for part in parts])
+
+    size = sum(part.scored.shape[1] for part in parts)
+    return Term(None, size, frozenset(graph.simulated), links, together if len(parts) > 1 else parts[0])
+
+
 class Target:
     """The terms of a model, and which of them each level has a part in."""
 
-    def __init__(self, graph: Graph, levels: Levels, rows: Density) -> None:
-        assert graph.table is not None
-        self.graph, self.levels = graph, levels
-        self.priors = [_prior_term(graph, prior, levels) for prior in graph.priors.values()]
-        self.rows = Term(
-            None, graph.table.size, frozenset(graph.simulated), graph.scope.row_links(graph.parents), rows
-        )
+    def __init__(self, graph: Graph, levels: Levels, rows: Term, limits: Sequence[Term] = ()) -> None:
+        self.graph, self.levels, self.rows, self.limits = graph, levels, rows, limits
+        self.priors = [*(_prior_term(graph, prior, levels) for prior in graph.priors.values()), *limits]
         self.terms = [*self.priors, self.rows]
 
     def touching(self, names: Iterable[str]) -> list[Term]:

@@ -1,0 +1,157 @@
+"""Roughly where the posterior lies, from one round's simulations, so that the next can go there."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array, Arrays, Rng, row_count, take_rows
+from lfgibbs_ray.auto.candidates import Candidates
+from lfgibbs_ray.auto.expressions import per_simulation
+from lfgibbs_ray.auto.plan import generation_sample, planning_rows
+from lfgibbs_ray.auto.selection import distinct, select_for_mean_and_spread
+from lfgibbs_ray.auto.vectors import find_statistics
+from lfgibbs_ray.conditionals.neural import Neural
+from lfgibbs_ray.conditionals.scaling import least_squares, linear_predictor
+from lfgibbs_ray.model.coordinates import Levels
+from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.notes import FitNotes, Layout
+from lfgibbs_ray.simulation.region import Region, scores_of
+from lfgibbs_ray.simulation.table import Table
+from lfgibbs_ray.updates.elements.densities import element_densities
+from lfgibbs_ray.updates.elements.layout import Elements
+from lfgibbs_ray.updates.elements.learner import ElementDensity, ElementLearner
+from lfgibbs_ray.updates.elements.score_test import held_out_simulations, score_test
+from lfgibbs_ray.updates.rows.exploring import explore, hopeful_chains
+from lfgibbs_ray.updates.rows.sampler import Sampler
+from lfgibbs_ray.updates.rows.terms import Target, rows_term
+
+_MEMORIES = (1, 3, 6)
+_LEAST_GAIN, _COMPARED_CELLS = 2e-3, 60_000  # the gain is in log density per row
+_CHAINS, _WARMUP, _DRAWS, _APART = 8, 15, 40, 6.0
+_FEW_FEATURES, _MOST_NETWORKS, _FEWEST_NEIGHBOURS = 12, 24, 150
+_MARGIN, _ROW_MARGIN = 6.0, 5.0  # posterior sds
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """Rough posterior draws as normal scores, and how many of their sds a region should reach."""
+
+    scores: Array
+    margin: float
+    modes: bool = False  # whether chains stayed apart
+
+
+@dataclass(frozen=True)
+class _RoughFit:
+    density: ElementDensity
+    notes: FitNotes
+    scores: Array  # of held-out rows
+
+    def beats(self, other: "_RoughFit") -> bool:
+        gain = np.clip(np.nan_to_num(self.scores - other.scores), -5, 5).mean(axis=1)
+        return bool(gain.mean() > max(_LEAST_GAIN, gain.std() / np.sqrt(len(gain))))
+
+
+class _RoughSource:
+    def __init__(self, fits: Sequence[_RoughFit]) -> None:
+        self._fits = {ElementLearner(fit.density.elements).name: fit for fit in fits}
+
+    def notes(self, learner: str) -> Sequence[FitNotes]:
+        return [self._fits[learner].notes]
+
+    def answer(self, learner: str, request: Any) -> tuple[Array, ...]:
+        return self._fits[learner].density.answer(request)
+
+
+def _best_fit(
+    graph: Graph, table: Table, observed: Arrays, layout: Layout, core: Region | None, rng: Rng
+) -> _RoughFit:
+    """With as much memory, and as much regard to each element's place, as held-out rows call for."""
+    unseen = held_out_simulations(graph, table, core, _COMPARED_CELLS)
+
+    def fitted(own: Layout) -> _RoughFit:
+        learner = ElementLearner(Elements(graph, table.schema, own, take_rows(unseen, slice(2))), rough=True)
+        fit = learner.fit(table, observed, rng)
+        density = learner.server([fit.arrays])
+        return _RoughFit(density, fit.notes, density.of_simulations(unseen))
+
+    memories = (0,) if layout.along is None else _MEMORIES
+    best = fitted(replace(layout, lags=memories[0]))
+    for lags in memories[1:]:
+        best = other if (other := fitted(replace(layout, lags=lags))).beats(best) else best
+    elements = best.density.elements
+    if elements.inputs and elements.size > elements.groups:
+        best = other if (other := fitted(replace(elements.layout, placed=True))).beats(best) else best
+    return best
+
+
+def best_layouts(
+    graph: Graph, table: Table, observed: Arrays, layouts: Sequence[Layout], core: Region | None, rng: Rng
+) -> list[Layout]:
+    with np.errstate(all="ignore"):
+        return [_best_fit(graph, table, observed, own, core, rng).density.elements.layout for own in layouts]
+
+
+def by_rows(
+    graph: Graph, table: Table, observed: Arrays, layouts: Sequence[Layout], region: Region | None, rng: Rng
+) -> Sighting:
+    """Short chains under rough densities of the elements."""
+    fits = [_best_fit(graph, table, observed, layout, None, rng) for layout in layouts]
+    densities = element_densities(graph, [fit.density.elements for fit in fits], region)
+    rows, levels = (
+        rows_term(graph, densities.likelihoods(observed, _RoughSource(fits))),
+        Levels(graph, graph.priors),
+    )
+    target, chains = Target(graph, levels, rows), _CHAINS // (1 + bool(levels.plates))
+    assert densities.draw is not None
+    sampler, kept = Sampler(target, graph.priors, {}), []
+    state = sampler.start(rng, explore(target, densities.draw, rng, chains, {}), lambda same: same)
+    for sweep in range(_WARMUP + _DRAWS * _CHAINS // chains):
+        kept.append(state := sampler.sweep(rng, state, sweep, _WARMUP))
+    draws = {name: np.stack([own[name] for own in kept[_WARMUP:]], axis=1) for name in graph.priors}
+    scores = np.array([scores_of(graph, take_rows(draws, chain)) for chain in hopeful_chains(target, draws)])
+    within = np.sqrt(scores.var(axis=1).mean(axis=0))
+    pooled = np.concatenate(list(scores))
+    unseen = held_out_simulations(graph, table, Region.core(pooled, 1), 2 * _COMPARED_CELLS)
+    test = score_test(graph, [fit.density for fit in fits], unseen)
+    # A density learns its slopes best where single rows can tell the parameters apart.
+    unknowns = sum(table.schema[name].size for name in graph.simulated)
+    margin = max(_ROW_MARGIN * max(test.spread, 1), np.sqrt(rows.size / unknowns) / 1.5)
+    modes = bool((np.ptp(scores.mean(axis=1), axis=0) > _APART * within).any())
+    return Sighting(pooled, margin, modes)
+
+
+def by_regression(graph: Graph, table: Table, observed: Arrays, rng: Rng) -> Sighting:
+    """The simulations whose estimates are nearest to the data's, adjusted (Blum and François, 2010).
+
+    It errs on the wide side, and keeps every mode.
+    """
+    sample = table.sample(planning_rows(graph))
+    statistics, scores = find_statistics(graph, table.schema, sample), scores_of(graph, sample)
+    features = Candidates(
+        graph, table.schema, generation_sample(graph, table), statistics, []
+    ).of_a_simulation()
+    if not features:
+        return Sighting(scores, _MARGIN)
+    x, at = (per_simulation(graph, values, features) for values in (sample, observed))
+    count, useful = row_count(sample), distinct(x)
+    family, laws = Neural(width=24, steps=500 * (scores.shape[1] <= _MOST_NETWORKS)), []
+    for y in scores.T:
+        chosen = useful
+        if len(useful) > _FEW_FEATURES:
+            chosen = select_for_mean_and_spread(x, y, np.ones(count), count // 30)
+        fit = family.fit(x[:, chosen or [0]], y[:, None], np.ones(count), rng)
+        laws.append(family.predict(fit, np.vstack([x, at])[:, chosen or [0]]))
+    estimates = np.clip(np.hstack([law.mean for law in laws]), -50, 50)
+    sds = np.hstack([law.sd for law in laws])
+    gaps = (estimates[:-1] - estimates[-1]) / scores.std(axis=0)
+    near = np.argsort(np.square(gaps).sum(axis=1), kind="stable")
+    near = near[: max(_FEWEST_NEIGHBOURS, 12 * scores.shape[1], count // 10)]
+    line = least_squares(gaps[near], scores[near], np.ones(len(near)))
+    residuals = scores[near] - linear_predictor(line, gaps[near])
+    # A line goes little beyond the simulations: the next round can go further.
+    low, high = scores.min(axis=0), scores.max(axis=0)
+    centre = np.clip(line[0], low - 0.2 * (high - low), high + 0.2 * (high - low))
+    return Sighting(centre + residuals * np.clip(sds[-1] / sds[near], 0.5, 2), _MARGIN)

@@ -1,0 +1,100 @@
+"""Each element of a summary as its own polynomial in the parameters.
+
+As a parent of the element's density it stands for arithmetic that the simulator hides: a design matrix, the
+solution of an equation. Terms that the elements do not need are shrunk away together (James and Stein).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from itertools import combinations_with_replacement
+from math import comb
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array, Arrays
+
+_SAMPLES_PER_TERM, _HUGE = 8, 1e30
+
+
+@dataclass(frozen=True)
+class Curves:
+    logged: Array  # which inputs
+    centre: Array
+    spread: Array
+    reach: Array  # the range of each standardised input, beyond which only the linear terms go on
+    terms: Array  # (terms, 3): places among a 1 and the inputs
+    weights: Array  # (outputs, terms, elements)
+    noise: Array  # (outputs, elements): the log of each one's typical residual
+
+    @classmethod
+    def of(cls, arrays: Arrays) -> "Curves":
+        return cls(*(arrays[field.name] for field in fields(cls)))
+
+    def basis(self, x: Array) -> Array:
+        z = (_natural(x, self.logged) - self.centre) / self.spread
+        held = np.concatenate([np.ones((*z.shape[:-1], 1)), np.clip(z, *self.reach)], axis=-1)
+        basis = held[..., self.terms[:, 0]] * held[..., self.terms[:, 1]] * held[..., self.terms[:, 2]]
+        basis[..., 1 : 1 + z.shape[-1]] = z
+        return basis
+
+    def __call__(self, x: Array) -> list[Array]:
+        """From inputs (states, groups, inputs) to each output's (states, groups × elements)."""
+        basis = self.basis(x).reshape(-1, len(self.terms))
+        return [(basis @ weights).reshape(len(x), -1) for weights in self.weights]
+
+
+def _natural(x: Array, logged: Array) -> Array:
+    return np.where(logged, np.log(np.maximum(x, 1e-300)), x) if logged.any() else x
+
+
+def _terms(inputs: int, most: int) -> Array:
+    degree = max((d for d in (2, 3) if comb(inputs + d, d) <= most), default=1)
+    products = (t for d in range(degree + 1) for t in combinations_with_replacement(range(1, inputs + 1), d))
+    return np.array([(*term, 0, 0, 0)[:3] for term in products])
+
+
+def _fit(basis: Array, y: Array) -> tuple[Array, Array, Array, float]:
+    """The weights, each sample's value as the others predict it, the log noise, and a log score."""
+    sizes = np.ones((len(y), 1))  # some simulations are noisier than others
+    for _ in range(3):
+        scaled = basis / sizes
+        root = np.linalg.cholesky(scaled.T @ scaled + 1e-9 * np.diag(np.square(scaled).sum(axis=0) + 1e-9))
+        turn = np.linalg.inv(root).T
+        even = scaled @ turn
+        coefficients = even.T @ (y / sizes)
+        residuals = y / sizes - even @ coefficients
+        noise = np.sqrt(np.square(residuals).sum(axis=0) / max(len(y) - basis.shape[1], 1)) + 1e-150
+        used, squares = sizes, np.square(residuals * sizes / noise).mean(axis=1, keepdims=True)
+        sizes = np.sqrt((y.shape[1] * squares + 8 * np.median(squares)) / (y.shape[1] + 8)) + 1e-150
+    signal = np.square(coefficients / noise).mean(axis=1)
+    kept = np.where(signal > 1 + 2 * np.sqrt(2 / y.shape[1]), 1 - 1 / (signal + 1e-300), 0)
+    kept[0] = 1
+    weights, own = turn @ (kept[:, None] * coefficients), np.minimum(np.square(even) @ kept, 0.9)[:, None]
+    score = -float(np.log(noise).mean() + np.log(used).mean())
+    return weights, (basis @ weights - own * y) / (1 - own), np.log(noise * np.median(used)), score
+
+
+def fit_curves(x: Array, outputs: Sequence[Array], most_terms: int) -> tuple[Curves, list[Array]]:
+    """`x` is (samples, inputs), and each output (samples, elements).
+
+    Also each output as the other samples predict it: a density must not be trained on a curve that has seen
+    the very value.
+    """
+    low, high = np.quantile(x, [0.01, 0.99], axis=0)
+    logged = (x.min(axis=0) > 0) & (high > 10 * low)
+    natural = _natural(x, logged)
+    centre, spread = natural.mean(axis=0), np.where(natural.std(axis=0) > 0, natural.std(axis=0), 1)
+    reach = (np.array([natural.min(axis=0), natural.max(axis=0)]) - centre) / spread
+    terms = _terms(x.shape[1], min(most_terms, len(x) // _SAMPLES_PER_TERM))
+    basis = Curves(logged, centre, spread, reach, terms, np.zeros(0), np.zeros(0)).basis(x)
+    fits = []
+    for y in (np.clip(y, -_HUGE, _HUGE) for y in outputs):
+        best = _fit(basis, y)
+        if y.min() >= 0 and y.max() > 2 * np.median(y) > 0:
+            counts = y.min() == 0 or bool((y[0] == np.rint(y[0])).all())
+            logs = np.log(y + counts * np.quantile(y[y > 0], 0.05))
+            other = _fit(basis, logs)
+            best = other if other[3] - logs.mean() > best[3] else best
+        fits.append(best)
+    weights, noise = np.array([fit[0] for fit in fits]), np.array([fit[2] for fit in fits])
+    return Curves(logged, centre, spread, reach, terms, weights, noise), [fit[1] for fit in fits]

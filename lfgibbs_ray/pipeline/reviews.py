@@ -1,0 +1,110 @@
+"""The last stage: how far each mean may lie from the exact posterior's, judged at the observed data."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array, Arrays, row_count, take_rows
+from lfgibbs_ray.auto.dependence import elements_per_run
+from lfgibbs_ray.diagnostics import accuracy, rows
+from lfgibbs_ray.notes import FitNotes, ReviewNotes, ScoreNotes
+from lfgibbs_ray.pipeline.job import Job
+from lfgibbs_ray.pipeline.serving import LocalSource
+from lfgibbs_ray.simulation.region import Region, confined, scores_of
+from lfgibbs_ray.store import keys
+from lfgibbs_ray.updates.rows.update import RowSweep
+
+_REVIEWED_CELLS, _FEWEST_REVIEWED, _MOST_REVIEWED = 4_000_000, 200, 1000
+_FEWEST_COMPARED, _COMPARED_CELLS = 20, 400_000
+
+
+def some_draws(job: Job, round_index: int, datasets: range, picks: Array) -> Arrays:
+    """Each parameter as (chains, picks, data sets, ...)."""
+    span, read = range(job.settings.schedule(round_index)[1]), job.draws(round_index).read
+    return {
+        name: np.concatenate(
+            [read(name, span, datasets, range(c, c + 1))[:, picks] for c in range(job.grid.chains)]
+        )
+        for name in job.graph.priors
+    }
+
+
+def _pooled_draws(job: Job, datasets: range, count: int) -> Arrays:
+    """In order of data set."""
+    draws = job.settings.draws
+    picks = np.linspace(0, draws - 1, min(-(-count // job.grid.chains), draws)).astype(int)
+    return {
+        name: np.moveaxis(value, 2, 0).reshape(-1, *value.shape[3:])
+        for name, value in some_draws(job, job.last_round, datasets, picks).items()
+    }
+
+
+def _placed(job: Job, notes: ReviewNotes, draws: Arrays, datasets: int) -> ReviewNotes:
+    """With where the posterior lies among the simulations."""
+    if job.graph.table or job.problem.proposal or not confined(job.graph) or row_count(draws) < 20 * datasets:
+        return notes
+    scores, region = scores_of(job.graph, draws), job.rounds.region(job.last_round) if job.focused else None
+    if job.settings.rounds == 1 or job.settings.adaptive:
+        masses = [Region.core(own, 3).log_mass for own in np.split(scores, datasets)]
+        count = job.rounds.rows(job.last_round) if region else job.settings.simulations
+        notes = replace(notes, near=float(count * np.exp(min(masses) - (region.log_mass if region else 0))))
+    names = [prior.name for prior in confined(job.graph) for _ in range(int(np.prod(prior.shape)))]
+    edge = 1 - region.holds(scores, 0.5 * (scores @ region.axes).std(axis=0)).mean() if region else 0
+    return replace(notes, edge=float(edge), conflict=accuracy.in_conflict(names, scores))
+
+
+def review_rows(job: Job, dataset: int) -> ReviewNotes:
+    began, last, sweep = time.perf_counter(), job.last_round, job.sweep(job.last_round)
+    assert isinstance(sweep, RowSweep)
+    densities, own = sweep.rows.densities, range(dataset, dataset + 1)
+    parts = densities.likelihoods(job.observed(own), LocalSource(job, last, 0))
+    size = sum(part.scored.shape[1] for part in parts)
+    draws = _pooled_draws(job, own, int(np.clip(_REVIEWED_CELLS // size, _FEWEST_REVIEWED, _MOST_REVIEWED)))
+    read = {l.name: job.read(keys.fit(last, l.name, None), FitNotes) for l in sweep.learners}  # noqa: E741
+    whole, half = (
+        [learner.server([read[learner.name][0]]) for learner in learners]
+        for learners in (densities.whole, densities.halves)
+    )
+    floor = max(part.scored.sum() / read[part.learner][1].rows for part in parts)
+    floor += 0 if job.graph.table else job.read(keys.score_test(last), ScoreNotes)[1].bias ** 2
+    with np.errstate(all="ignore"):
+        errors, notes = rows.review(
+            job.graph, list(zip(parts, whole, half, strict=True)), draws, floor, dataset
+        )  # type: ignore[arg-type]
+        notes = _placed(job, notes, draws, 1)
+    key = keys.review(job.settings.draws, dataset)
+    return job.commit(key, errors, replace(notes, seconds=time.perf_counter() - began))
+
+
+def review_regressions(job: Job, datasets: range) -> ReviewNotes:
+    """Each parameter's errors are (data sets, scalars)."""
+    began, last, graph = time.perf_counter(), job.last_round, job.graph
+    notes = ReviewNotes(dataset=datasets.start, strange=0, named=[], outside=[], errors={})
+    squares = {name: np.zeros((len(datasets), int(np.prod(p.shape)))) for name, p in graph.priors.items()}
+    learned = {name: np.zeros(own.shape[1], bool) for name, own in squares.items()}
+    values: Arrays = {}
+    if job.problem.automatic:
+        count = np.clip(
+            _COMPARED_CELLS // (job.schema.width * len(datasets)), _FEWEST_COMPARED, _FEWEST_REVIEWED
+        )
+        draws = _pooled_draws(job, datasets, int(count))
+        which = np.repeat(np.arange(len(datasets)), row_count(draws) // len(datasets))
+        values = draws | take_rows(job.observed(datasets), which)
+        if job.settings.adaptive or elements_per_run(graph, job.schema):
+            notes = _placed(job, notes, _pooled_draws(job, datasets, 2 * _FEWEST_REVIEWED), len(datasets))
+    for learner in job.sweep(last).learners:
+        fits = [
+            keys.fit(last, learner.name, owner) for owner in job.fit_owners(learner.per_dataset, datasets)
+        ]
+        own = np.array([[accuracy.held_out_error(job.notes(key, FitNotes))] for key in fits]) ** 2
+        shifts = learner.disagreement(lambda key=fits[0]: job.read(key, FitNotes), values)  # type: ignore[misc]
+        for name, cells in learner.scalars().items():
+            squares[name][:, cells], learned[name][cells] = (
+                own + accuracy.squared_shift(shifts, len(datasets)),
+                True,
+            )
+    errors = accuracy.shared_out(graph, squares, learned)
+    by_variable = {name: float(np.sqrt(np.square(errors[name]).mean(axis=1)).max()) for name in graph.priors}
+    notes = replace(notes, errors=by_variable, seconds=time.perf_counter() - began)
+    return job.commit(keys.review(job.settings.draws, datasets.start), errors, notes)

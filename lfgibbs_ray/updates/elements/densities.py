@@ -1,0 +1,40 @@
+"""The densities of a whole data set's tables, as the sweep under row densities takes them."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array, Arrays
+from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.simulation.region import Region, confined, draw_within, scores_of
+from lfgibbs_ray.updates.context import Source
+from lfgibbs_ray.updates.elements.layout import Elements
+from lfgibbs_ray.updates.elements.learner import ElementLearner, ElementLikelihood
+from lfgibbs_ray.updates.rows.terms import Term
+from lfgibbs_ray.updates.rows.update import Densities
+
+
+def _wall(graph: Graph, region: Region) -> Term:
+    def density(values: Arrays, who: Array) -> Array:
+        return np.where(region.holds(scores_of(graph, values)), 0, -np.inf)[:, None]
+
+    names = frozenset(name for prior in confined(graph) for name in (prior.name, *prior.parents))
+    return Term(None, 1, names, {}, density)
+
+
+def element_densities(
+    graph: Graph, tables: Sequence[Elements], region: Region | None, *, walled: bool = False
+) -> Densities:
+    """`walled` cuts the prior to the region, for data sets that were drawn from the prior so cut."""
+
+    def likelihoods(observed: Arrays, source: Source) -> list[ElementLikelihood]:
+        return [ElementLikelihood(elements, observed, source) for elements in tables]
+
+    return Densities(
+        [ElementLearner(elements) for elements in tables],
+        [ElementLearner(elements, half=True) for elements in tables],
+        likelihoods,
+        partial(draw_within, graph, region),
+        [_wall(graph, region)] if walled and region else [],
+    )
