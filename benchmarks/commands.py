@@ -12,7 +12,7 @@ from typing import Any
 import click
 
 import lfgibbs_ray as lf
-from benchmarks import everyday, likelihood, one_subject, peers, rows, sbi_tasks, speed, trust
+from benchmarks import everyday, likelihood, one_subject, peers, rows, sbi_tasks, series, speed, trust
 
 _COUNT = click.IntRange(min=1)
 
@@ -123,4 +123,11 @@ _add(
     _DATA,
     _RESULTS,
     _count("--seeds", 3),
+)
+_add(
+    "series",
+    series.series_accuracy,
+    click.argument("names", nargs=-1, type=click.Choice(list(series.CASES))),
+    _RESULTS,
+    _count("--seeds", 1),
 )

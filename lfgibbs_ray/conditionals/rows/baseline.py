@@ -11,16 +11,21 @@ from lfgibbs_ray.arrays import Array, Arrays
 from lfgibbs_ray.conditionals.rows.inputs import LEVEL, PRODUCT, RAW, Inputs
 from lfgibbs_ray.conditionals.scaling import least_squares, linear_predictor, robust_scaling
 
-IDENTITY, LOG, LOGIT, ASINH, ROOT = range(5)
+IDENTITY, LOG, LOGIT, ASINH, ROOT, BEYOND = range(6)
 _FITTED_ROWS, _CHARGE = 12_000, 1e-3
 
 
-def transformed(transform: Array, y: Array) -> tuple[Array, Array]:
-    """The value on the scale (kind, a, b), and the log of its slope. NaN outside the scale's domain."""
+def transformed(transform: Array, y: Array, parents: Sequence[Array]) -> tuple[Array, Array]:
+    """The value on the scale (kind, a, b), and the log of its slope. NaN outside the scale's domain.
+
+    `BEYOND` is the log of the distance from the parent a, on the side b.
+    """
     kind, a, b = transform
     with np.errstate(all="ignore"):
         if kind == LOG:
             return (logs := np.log(y)), -logs
+        if kind == BEYOND:
+            return b * (logs := np.log(b * (y - parents[int(a)]))), -logs
         if kind == LOGIT:
             below, above = np.log(y - a), np.log(b - y)
             return below - above, np.log(b - a) - below - above
@@ -59,6 +64,15 @@ def _transforms(y: Array, low: float, high: float) -> Iterator[tuple[float, floa
             yield ASINH, small, 0
 
 
+def _edges(low: Array, high: Array, parents: Sequence[Array]) -> Iterator[tuple[float, float, float]]:
+    """Parents that values come close to and never pass. On such a scale an edge that moves is no edge."""
+    for index, parent in enumerate(parents):
+        for side, ends in ((1, low), (-1, high)):
+            gaps = side * (np.where(np.isinf(ends), high if side > 0 else low, ends) - parent)
+            if 0 < gaps.min() < 0.2 * np.median(gaps) and parent.std() > 0.1 * np.median(gaps):
+                yield BEYOND, index, side
+
+
 def _fit_lines(
     x: Array, t: Array, sides: Array, noise: Array, used: Array
 ) -> tuple[Array, Array, Array, Array]:
@@ -88,14 +102,14 @@ def _fit_lines(
         gaps = np.abs(t - predicted)
         floor = 0.1 * np.median(gaps / np.exp(log_scale)) * np.exp(log_scale) + 1e-9 * spread
         scale, log_scale = line(np.log(gaps + floor), steady)
-        ends = np.quantile(log_scale, [0.001, 0.999]) + np.array([-1, 1])
+        ends = np.clip(np.quantile(log_scale, [0.001, 0.999]) + [-1, 1], *np.log(spread) + np.array([-60, 60]))
         z = (t - predicted) / np.exp(log_scale := np.clip(log_scale, *ends))
         unit = np.log(max(np.sqrt(np.mean(np.square(np.clip(z, -8, 8)))), 1e-3))
         scale[0], log_scale, ends, z = scale[0] + unit, log_scale + unit, ends + unit, z / np.exp(unit)
         sd, sign = np.exp(log_scale[censored]), sides[censored]
         beyond = special.log_ndtr(np.clip(sign * (predicted - seen)[censored] / sd, -8, 8))
         t = seen.copy()
-        t[censored] = predicted[censored] - sign * sd * special.ndtri_exp(beyond + np.log(noise[censored]))
+        t[censored] = predicted[censored] - sign * sd * np.minimum(special.ndtri_exp(beyond + np.log(noise[censored])), 8)
     # A Student's t, so that a few wild rows do not choose the transform.
     scores = -log_scale - 15.5 * np.log1p(np.square(np.clip(z, -1e50, 1e50)) / 30) - 0.927
     scores[censored] = beyond
@@ -103,13 +117,14 @@ def _fit_lines(
 
 
 def find_baseline(
-    inputs: Inputs, features: Sequence[Array], y: Array, low: Array, high: Array, rng: np.random.Generator
+    inputs: Inputs, parents: Sequence[Array], y: Array, low: Array, high: Array, rng: np.random.Generator
 ) -> Baseline:
     """The transform, and the features of its lines, under which the values are likeliest."""
     ends = np.r_[low, high][np.isfinite(np.r_[low, high])]
-    transforms = list(_transforms(y, ends.min(), ends.max()))
+    transforms = [*_transforms(y, ends.min(), ends.max()), *_edges(low, high, parents)]
     rows = slice(None, None, len(y) // _FITTED_ROWS + 1)
-    x = np.clip(np.column_stack([np.zeros((len(y[rows]), 0)), *(f[rows] for f in features)]), -1e50, 1e50)
+    parents = [parent[rows] for parent in parents]
+    x = np.clip(np.column_stack([np.zeros((len(y[rows]), 0)), *inputs.standardised(parents)]), -1e50, 1e50)
     # A rounded value is spread over its interval, or the transform that squeezes a pile would win.
     half = np.nan_to_num(np.fmin(y - low, high - y)[rows], posinf=0)
     y = np.clip(y[rows] + half * rng.uniform(-1, 1, len(half)), ends.min(), ends.max())
@@ -121,7 +136,7 @@ def find_baseline(
     choices = dict.fromkeys(map(tuple, (plain, last & ~products, ~products, plain | products)))
     best: tuple[float, Baseline] | None = None
     for transform in map(np.array, transforms):
-        t, slope = transformed(transform, y)
+        t, slope = transformed(transform, y, parents)
         for used in (np.array(choice, bool) for choice in choices):
             *lines, scores = _fit_lines(x, t, sides, noise, used)
             score = np.mean(scores + slope * (sides == 0)) - used.sum() * (_CHARGE + 4 / len(y))

@@ -8,7 +8,7 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, prefixed, under
 from lfgibbs_ray.conditionals.compiling import compiled
-from lfgibbs_ray.conditionals.rows.baseline import Baseline, transformed
+from lfgibbs_ray.conditionals.rows.baseline import BEYOND, Baseline, transformed
 from lfgibbs_ray.conditionals.rows.elementary import OPTIONS, F, asinh, exp
 from lfgibbs_ray.conditionals.rows.head import FURTHEST, OPEN, Head
 from lfgibbs_ray.conditionals.rows.inputs import Inputs
@@ -127,7 +127,7 @@ class Factor:
         if self.outcome.numeric:
             ends = []
             for end in (low,) if low is high else (low, high):
-                t = np.where(np.isinf(end), end, transformed(self.baseline.transform, end)[0])
+                t = np.where(np.isinf(end), end, transformed(self.baseline.transform, end, parents)[0])
                 if (lost := ~np.isfinite(t) & ~np.isinf(end)).any():
                     t, impossible = (
                         np.where(lost, 0, t),
@@ -158,14 +158,19 @@ class Factor:
                 data, log_slope = _encode(_matrix(own, density[at].shape), *self._encoding)
                 found = log_densities(self.layers, self.head, data, self._buffers, standard)
                 _finish(found, log_slope, float(not standard), density[at].reshape(-1))
+        if self.baseline.transform[0] == BEYOND and not standard:
+            density += self._slope(parents, y)
         return np.where(impossible, RULED_OUT, density) if impossible.any() else density
 
     def log_slope(self, parents: Sequence[Array], y: Array) -> Array:
         """The term in `y` alone that `log_density` leaves out."""
-        if not self.outcome.numeric:
+        if not self.outcome.numeric or self.baseline.transform[0] == BEYOND:
             return np.zeros(y.shape)
+        return self._slope(parents, y)
+
+    def _slope(self, parents: Sequence[Array], y: Array) -> Array:
         classes, low, high, _ = self.outcome.read(y, parents)
-        slope = np.nan_to_num(transformed(self.baseline.transform, y)[1], posinf=0, neginf=0)
+        slope = np.nan_to_num(transformed(self.baseline.transform, y, parents)[1], posinf=0, neginf=0)
         return np.where((classes == self.outcome.classes - 1) & (low == high), slope, 0)
 
 

@@ -74,8 +74,9 @@ def _untrained(
     if outcome.numeric:
         classes, *ends, _ = outcome.read(y, parents)
         rows = classes == outcome.classes - 1
-        features = [feature[rows] for feature in inputs.standardised(parents)]
-        baseline = find_baseline(inputs, features, y[rows], ends[0][rows], ends[1][rows], rng)
+        baseline = find_baseline(
+            inputs, [parent[rows] for parent in parents], y[rows], ends[0][rows], ends[1][rows], rng
+        )
     return Factor(inputs, outcome, baseline, 0, new_layers(0, 1, np.zeros(0), rng))
 
 

@@ -78,13 +78,18 @@ class Sampler:
             return
         old, centre = self.gaussian, dict(values)
         for name, level in self.levels.items():
-            # A short window's mean is noisier than the old centre is wrong.
-            trust = (effective / (effective + level.size / 2 + 1e-300))[:, None] if name == GLOBAL else 1
+            trust = self._trust(gaps[name], effective) if name == GLOBAL and level.size else 1
             centre |= level.values(old.centre[name] + trust * gaps[name])
         possible = np.isfinite(self.target.total(centre, old.chains, {}))
         self._recentre(
             rng, chosen(possible, centre, values), better_steps(old, None)[0], (covariance, effective)
         )
+
+    def _trust(self, gap: Array, effective: Array) -> Array:
+        """A short window's mean is noisier than the old centre is wrong, unless it lies far from that."""
+        size, precision = gap.shape[1], self.tuning.memory["outer/precision"]
+        distance = np.vecdot(gap, (precision @ gap[..., None])[..., 0])
+        return np.maximum(effective / (effective + size / 2), 1 - 2 * size / (distance + 1e-300))[:, None]
 
     def _move_integers(self, rng: Rng, values: Arrays) -> Arrays:
         for move in self.integers:

@@ -28,8 +28,9 @@ class Units:
 
     @cached_property
     def tails(self) -> Array:
-        """Degrees of freedom. With few, a large unit's tries would seldom have the right radius."""
-        return 5 + 1.5 * self.sizes * (1 + self.sizes / 8)
+        """Degrees of freedom. With many, a chain would stick in a long tail. With few, a large unit's tries
+        would seldom have the right radius."""
+        return 0.7 + self.sizes * (1 + self.sizes / 5)
 
     @cached_property
     def lengths(self) -> Array:
