@@ -12,7 +12,18 @@ from typing import Any
 import click
 
 import lfgibbs_ray as lf
-from benchmarks import everyday, likelihood, one_subject, peers, rows, sbi_tasks, series, speed, trust
+from benchmarks import (
+    everyday,
+    likelihood,
+    model_comparison,
+    one_subject,
+    peers,
+    rows,
+    sbi_tasks,
+    series,
+    speed,
+    trust,
+)
 
 _COUNT = click.IntRange(min=1)
 
@@ -114,6 +125,7 @@ _add(
     _RESULTS,
     _count("--seeds", 3),
 )
+_add("comparison", model_comparison.model_comparison, _DATA)
 _add("one-subject", one_subject.one_subject, _RESULTS, _count("--seeds", 3))
 _add(
     "trust",

@@ -8,7 +8,9 @@ cavanagh_theta_nn.csv. Evidence walks at random until it meets one of two bounda
 """
 
 import sys
+from typing import Any
 
+import matplotlib.pyplot as plt
 import numba
 import numpy as np
 import pandas as pd
@@ -67,7 +69,21 @@ def model(table: pd.DataFrame) -> lf.Model:
     )
 
 
+def plot(trials: pd.DataFrame, predicted: Any) -> None:
+    """Times of the lower response are drawn as negative."""
+    figure, panels = plt.subplots(1, trials["stim"].nunique(), figsize=(9, 2.8), sharey=True, squeeze=False)
+    seen, made = (own["rt"] * (2 * own["response"] - 1) for own in (trials, predicted))
+    for panel, (stimulus, rows) in zip(panels[0], trials.groupby("stim").indices.items(), strict=True):
+        bins = np.linspace(-4, 4, 41)
+        panel.hist(made.values[..., rows].ravel(), bins, density=True, alpha=0.5, label="predicted")
+        panel.hist(seen.iloc[rows], bins, density=True, histtype="step", color="black", label="data")
+        panel.set(title=stimulus, xlabel="seconds")
+    panel.legend()
+    figure.savefig("decisions.png", bbox_inches="tight")
+
+
 if __name__ == "__main__":
     trials = pd.read_csv(sys.argv[1])
-    run = lf.sample(model(trials), trials, store="decisions.zarr")
+    run = lf.sample(diffusion := model(trials), trials, store="decisions.zarr")
     print(run.summary().head(8))
+    plot(trials, lf.predict(diffusion, run, draws=5))

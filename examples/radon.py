@@ -1,7 +1,14 @@
-"""Radon in 85 Minnesota counties (Gelman and Hill, 2006): python examples/radon.py radon_mn.csv"""
+"""Which of Minnesota's counties have high radon, when most have only a few homes measured?
+
+    python examples/radon.py radon_mn.csv
+
+The data of Gelman and Hill (2006), with the columns county_idx and log_radon. Each county gives two
+summaries, and the updates are spelled out, as in the paper.
+"""
 
 import sys
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -47,3 +54,9 @@ updates = [  # mu and tau_mu need none: they are updated from the prior densitie
 if __name__ == "__main__":
     run = lf.sample(model, observed, updates=updates, store="radon.zarr", simulations=10_000, seed=1)
     print(run.summary())
+    level = run.summary().filter(like="level", axis=0)
+    plt.errorbar(homes, level["mean"], level["sd"], fmt="o", ms=3, lw=0.5, label="posterior mean and sd")
+    plt.plot(homes, observed["mean"], "x", color="black", ms=4, label="mean of its homes")
+    plt.gca().set(xscale="log", xlabel="homes measured in the county", ylabel="log radon")
+    plt.legend()
+    plt.savefig("radon.png")

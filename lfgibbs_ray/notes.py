@@ -183,6 +183,11 @@ class ReviewNotes(Notes):
     conflict: list[str] = field(default_factory=list)
 
 
+@dataclass(frozen=True, kw_only=True)
+class PreviewNotes(Notes):
+    simulations: int
+
+
 @dataclass(frozen=True)
 class BlockNotes:
     """How far a block of chains has come. A checkpoint also keeps its generator's state."""

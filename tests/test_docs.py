@@ -1,6 +1,7 @@
 """The examples in the README and the docs run, and the package keeps its promises of layout."""
 
 import re
+import shutil
 from pathlib import Path
 
 import pytest
@@ -24,6 +25,7 @@ def blocks(page, language):
 )
 def test_a_pages_python_runs_and_draws_no_warning(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    shutil.copy(ROOT / "docs/pumps.csv", tmp_path)
     names = {"__name__": "__main__"}
     exec("\n".join(blocks(page, "python")), names)
     runs = [value for value in names.values() if isinstance(value, lf.Run)]

@@ -7,6 +7,7 @@ from typing import Any
 import xarray
 
 from lfgibbs_ray.api.datasets import presentable
+from lfgibbs_ray.api.default_store import Connection, in_store
 from lfgibbs_ray.api.run import Run, announce
 from lfgibbs_ray.api.sources import common_settings, with_simulations
 from lfgibbs_ray.errors import Error
@@ -38,7 +39,7 @@ def importance_abc(
     model: Model,
     observed: Any,
     *,
-    store: str | os.PathLike[str] = "lfgibbs-abc.zarr",
+    store: str | os.PathLike[str] | None = None,
     simulations: int | Mapping[str, Any] | Run | str | os.PathLike[str] = 100_000,
     kernel: Kernel | None = None,
     adjust: bool = False,
@@ -74,9 +75,13 @@ def importance_abc(
         model.reproducible,
         abc=(kernel, bool(adjust)),
     )
-    call = Call(problem, Address.of(store), progress=progress)
-    run_call(with_simulations(call, simulations), executor_at(cpus, address))
-    stored, warnings = RunStore(call.store), Run(store).warnings
+
+    def attempt(place: str | os.PathLike[str], connection: Connection) -> None:
+        call = Call(problem, Address.of(place), progress=progress, named=store is not None)
+        run_call(with_simulations(call, simulations), connection)
+
+    used = in_store(store, "lfgibbs-abc", executor_at(cpus, address), attempt)
+    stored, warnings = RunStore(Address.of(used)), Run(used).warnings
     manifest, sample = stored.existing_manifest(), stored.records.read_bundle(keys.IMPORTANCE_SAMPLE)[0]
     announce(warnings)
     dataset = (WeightedSample if warnings else xarray.Dataset)(

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lfgibbs_ray.api.datasets import posterior_values, presentable
+from lfgibbs_ray.api.notebook import run_html
 from lfgibbs_ray.arrays import Array, Arrays, Json, flat_rows
 from lfgibbs_ray.diagnostics.convergence import STORED_INTERVALS, scalar_labels, summarise
 from lfgibbs_ray.diagnostics.plan import plan_text
@@ -69,6 +70,9 @@ class Run:
             f"<lfgibbs_ray.Run {self.store}: {self._grid.chains} chains of {self._committed:,} "
             f"draws, {state}>"
         )
+
+    def _repr_html_(self) -> str:
+        return run_html(repr(self), self.verdict, self.summary() if self._committed else None)
 
     @property
     def store(self) -> str:

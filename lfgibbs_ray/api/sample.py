@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
+from lfgibbs_ray.api.default_store import Connection, in_store
 from lfgibbs_ray.api.inputs import read_initial
 from lfgibbs_ray.api.run import Run, announce
 from lfgibbs_ray.api.sources import common_settings, with_simulations
@@ -30,7 +31,7 @@ def sample(
     model: Model,
     observed: Any,
     *,
-    store: str | os.PathLike[str] = "lfgibbs.zarr",
+    store: str | os.PathLike[str] | None = None,
     simulations: int | Mapping[str, Any] | Run | str | os.PathLike[str] | None = None,
     chains: int = 4,
     draws: int = 1000,
@@ -59,7 +60,8 @@ def sample(
     Args:
         observed: A dict of summaries, or a list of them for an ensemble of data sets. With `lf.Rows`, its
             table or a dict of the outputs.
-        store: A folder or an `s3://` URL. The same call on the same store resumes it.
+        store: A folder or an `s3://` URL. The same call on the same store resumes it. By default it is
+            `lfgibbs.zarr`, or `lfgibbs-2.zarr` and so on where that holds another run.
         simulations: The most to run, over all rounds: by default 10,000. With `lf.Rows`, the most rows to
             simulate: by default 1 million or more. A larger number on a finished store goes on with more
             rounds. Or a dict of arrays that holds parameters and summaries, batch axis first. Or a finished
@@ -108,11 +110,21 @@ def sample(
         custom,
     )
     _check_combination(problem, checks)
-    call = Call(problem, Address.of(store), serving=serving, progress=progress, metadata=dict(metadata or {}))
-    call = with_simulations(call, simulations, rounds and settings.rounds)
     count = whole_number("calibration_datasets", calibration_datasets, 20)
-    run_call(call, executor_at(cpus, address), partial(run_checks, call, checks, count))
-    run = Run(store)
+
+    def attempt(place: str | os.PathLike[str], connection: Connection) -> None:
+        call = Call(
+            problem,
+            Address.of(place),
+            serving=serving,
+            progress=progress,
+            metadata=dict(metadata or {}),
+            named=store is not None,
+        )
+        call = with_simulations(call, simulations, rounds and settings.rounds)
+        run_call(call, connection, partial(run_checks, call, checks, count))
+
+    run = Run(in_store(store, "lfgibbs", executor_at(cpus, address), attempt))
     run._model = model
     if progress and (problem.automatic or graph.table):
         print(run.plan, file=sys.stderr)

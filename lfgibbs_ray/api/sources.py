@@ -10,6 +10,7 @@ from lfgibbs_ray.api.run import Run
 from lfgibbs_ray.arrays import Json, row_count
 from lfgibbs_ray.errors import Error, one_of, positive_number, whole_number
 from lfgibbs_ray.pipeline.growth import as_stored
+from lfgibbs_ray.pipeline.manifest import DifferentRun
 from lfgibbs_ray.pipeline.run import Call
 from lfgibbs_ray.pipeline.settings import adaptive_sizes, default_rows, with_row_budget
 from lfgibbs_ray.store.backend import Address
@@ -73,9 +74,10 @@ def _donor(call: Call, run: Run | str | os.PathLike[str]) -> tuple[Address, Json
     theirs = RunStore(donor).existing_manifest()
     has_some = theirs["settings"]["simulations"] or "rows" in theirs
     if donor == call.store or not Run(donor.url).finished or not has_some:
-        raise Error(
+        problem = (
             f"To lend its simulations, {donor} must be another store, with a finished run that has some."
         )
+        raise DifferentRun(problem, donor.url) if donor == call.store else Error(problem)
     if ("rows" in theirs) != bool(call.problem.graph.table):
         raise Error(f"The run in {donor} cannot be reused: only one of the two simulators is an lf.Rows.")
     return donor, theirs

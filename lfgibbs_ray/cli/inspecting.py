@@ -38,6 +38,7 @@ def summary_json(run: "lf.Run", table: "pandas.DataFrame") -> Options:
     return {
         "store": run.store,
         "warnings": run.warnings,
+        "verdict": run.verdict,
         "summary": table.reset_index().to_dict("records"),
         **run.info,
     }
@@ -85,7 +86,7 @@ def status(store: str, json_file: str | None) -> None:
 @click.option("--csv", "as_csv", is_flag=True, help="Print every row as CSV.")
 @json_option
 def summary(store: str, interval: float, whole: bool, as_csv: bool, json_file: str | None) -> None:
-    """Print each parameter's mean, sd, interval, R-hat and ESS."""
+    """Print each parameter's mean, sd, interval, R-hat, ESS and estimated error."""
     from lfgibbs_ray.tables.writer import csv_text
 
     run = lf.open_run(store)
@@ -96,6 +97,8 @@ def summary(store: str, interval: float, whole: bool, as_csv: bool, json_file: s
         print_summary(table, whole=whole)
     for warning in run.warnings:
         say(f"Warning: {warning}")
+    if not run.warnings:
+        say(f"Verdict: {run.verdict}")
     write_json(json_file, summary_json(run, table))
 
 
@@ -108,7 +111,7 @@ def summary(store: str, interval: float, whole: bool, as_csv: bool, json_file: s
     help="The page to write [default: report.html in the store, or here for s3://].",
 )
 def report(store: str, output: str | None) -> None:
-    """Write one self-contained HTML page: verdict, summary, traces, calibration and plan."""
+    """Write one self-contained HTML page: the verdict, pictures, a summary and the checks."""
     from lfgibbs_ray.report.page import render_report
 
     run = lf.open_run(store)

@@ -77,7 +77,7 @@ def _model_and_data(module: ModuleType, file: Path | None, flags: Options) -> tu
 @click.argument("observed_file", type=FILE, required=False)
 @click.option("--observed", type=FILE, help="The same as the second argument.")
 @sizes
-@click.option("--rounds", type=COUNT, help="Spend later simulations near the posterior.")
+@click.option("--rounds", type=COUNT, help="The most rounds of simulations [default: as needed, up to 8].")
 @click.option(
     "--check",
     "checks",

@@ -10,10 +10,12 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Arrays, Rng, row_count
 from lfgibbs_ray.errors import Error, quoted
+from lfgibbs_ray.model.drawing import structure_html
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.labels import aligned, is_plain
 from lfgibbs_ray.model.plate import Plate
 from lfgibbs_ray.model.rows import Rows
+from lfgibbs_ray.model.structure import structure_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,12 @@ class Model:
         plates = (self.plates,) if isinstance(self.plates, Plate) else tuple(self.plates)
         graph = Graph(self.priors, self.simulator, plates, self.covariates, self.derived)
         vars(self).update(priors=dict(self.priors), plates=plates, _graph=graph)
+
+    def _repr_html_(self) -> str:
+        """For a notebook. The simulator is not run, so only summaries that a plate lists have their names."""
+        graph = self._graph
+        listed = [name for name in graph.plate_of if name not in (*graph.names, *graph.scope.derived)]
+        return structure_html(structure_of(graph, listed or ["(data)"]))
 
 
 def graph_of(model: Any) -> Graph:

@@ -14,7 +14,7 @@ from lfgibbs_ray.diagnostics.convergence import scalar_labels
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.model.columns import label_numbers
 from lfgibbs_ray.model.observed import Observed
-from lfgibbs_ray.notes import Verdict
+from lfgibbs_ray.notes import PreviewNotes, Verdict
 from lfgibbs_ray.pipeline.executor import Task
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.run import Call, run_call
@@ -177,6 +177,11 @@ def _check_calibration(pipeline: Pipeline, call: Call, count: int) -> Verdict:
 def _check_predictive(pipeline: Pipeline, call: Call, count: int) -> Verdict:
     work = {dataset: Task(_predictive, (dataset,)) for dataset in range(pipeline.job.grid.datasets)}
     found = [result for _, result in sorted(pipeline.do("predicting", work, "simulates").items())]
+    key = keys.preview(pipeline.settings.draws)
+    if not any(notes.simulations for notes in pipeline.notes(PreviewNotes, key)):
+        pipeline.job.store.records.delete(key)
+        pipeline.ledger.pop(key, None)
+        pipeline.preview(np.inf)
     return on_request.predictive_verdict(
         [label for labels, _ in found for label in labels], sum(tried for _, tried in found)
     )

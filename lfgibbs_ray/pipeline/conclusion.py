@@ -8,7 +8,7 @@ from lfgibbs_ray.arrays import Array, effective_rows
 from lfgibbs_ray.auto.dependence import elements_per_run
 from lfgibbs_ray.diagnostics import accuracy, doubts
 from lfgibbs_ray.diagnostics.plan import describe_plan
-from lfgibbs_ray.notes import FitNotes, Notes, Result, ShardNotes, SurveyNotes
+from lfgibbs_ray.notes import FitNotes, Notes, PreviewNotes, Result, ShardNotes, SurveyNotes
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.stages import Pipeline
 from lfgibbs_ray.store import keys
@@ -93,6 +93,7 @@ def conclude(pipeline: Pipeline, warnings: list[str], wall_seconds: float) -> No
         if name.startswith("accepted/")
     }
     first_fits = {notes.name: notes for notes in reversed(fits)}
+    previewed = sum(n.simulations for n in pipeline.notes(PreviewNotes, keys.preview(job.settings.draws)))
     result = Result(
         plan=plan,
         unchecked=_unchecked(job),
@@ -100,7 +101,7 @@ def conclude(pipeline: Pipeline, warnings: list[str], wall_seconds: float) -> No
         warnings=found,
         seconds=seconds,
         acceptance={name: hits / trials for name, (hits, trials) in accepted.items()},
-        simulations={"run": sum(n.rows for n in shards), "failed": sum(n.failed for n in shards)},
+        simulations={"run": sum(n.rows for n in shards) + previewed, "failed": sum(n.failed for n in shards)},
         calibration={name: notes.calibration for name, notes in sorted(first_fits.items())},
     )
     job.commit(key, {}, result)

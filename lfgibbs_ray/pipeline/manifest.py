@@ -8,6 +8,7 @@ from lfgibbs_ray.arrays import Arrays, Json, checksum
 from lfgibbs_ray.errors import Error, listed
 from lfgibbs_ray.model.columns import as_numbers
 from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.model.structure import structure_of
 from lfgibbs_ray.pipeline.growth import grows
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.settings import Settings
@@ -18,6 +19,14 @@ from lfgibbs_ray.version import VERSION
 
 _BUDGET = ("simulations", "rounds", "sizes", "plain_start", "pilot_rows")
 _LIBRARIES = ("numpy", "scipy", "scikit-learn", "xgboost", "xgboost-cpu", "numba", "ray", "zarr")
+
+
+class DifferentRun(Error):
+    """The store at `url` is no place for this call."""
+
+    def __init__(self, message: str, url: str = "") -> None:
+        super().__init__(message)
+        self.url = url
 
 
 def library_versions() -> dict[str, str]:
@@ -61,6 +70,7 @@ def build_manifest(job: Job, trial: Trial, origin: Any, metadata: Json) -> Json:
                 },
                 "covariates": checksums(problem.graph.covariates),
             },
+            "structure": structure_of(problem.graph, list(job.schema.summaries)),
             "observed": checksums(problem.observed.values),
             "initial": checksums(problem.initial),
             "updates": updates,
@@ -161,7 +171,8 @@ def refusal(job_address: Any, found: list[str], old: Json) -> Error:
         if name in old["versions"]
     ]
     hint = f" It was made with {listed(upgraded)}, which can also change results." if upgraded else ""
-    return Error(
+    return DifferentRun(
         f"The store {job_address} holds a different run. What differs: {listed(found)}. It is left as it "
-        f"was. Undo the change to resume it, or use a new store.{hint}"
+        f"was. Undo the change to resume it, or use a new store.{hint}",
+        str(job_address),
     )

@@ -30,7 +30,7 @@ def some_draws(job: Job, round_index: int, datasets: range, picks: Array) -> Arr
     }
 
 
-def _pooled_draws(job: Job, datasets: range, count: int) -> Arrays:
+def pooled_draws(job: Job, datasets: range, count: int) -> Arrays:
     """In order of data set."""
     draws = job.settings.draws
     picks = np.linspace(0, draws - 1, min(-(-count // job.grid.chains), draws)).astype(int)
@@ -60,7 +60,7 @@ def review_rows(job: Job, dataset: int) -> ReviewNotes:
     densities, own = sweep.rows.densities, range(dataset, dataset + 1)
     parts = densities.likelihoods(job.observed(own), LocalSource(job, last, 0))
     size = sum(part.scored.shape[1] for part in parts)
-    draws = _pooled_draws(job, own, int(np.clip(_REVIEWED_CELLS // size, _FEWEST_REVIEWED, _MOST_REVIEWED)))
+    draws = pooled_draws(job, own, int(np.clip(_REVIEWED_CELLS // size, _FEWEST_REVIEWED, _MOST_REVIEWED)))
     read = {l.name: job.read(keys.fit(last, l.name, None), FitNotes) for l in sweep.learners}  # noqa: E741
     whole, half = (
         [learner.server([read[learner.name][0]]) for learner in learners]
@@ -88,11 +88,11 @@ def review_regressions(job: Job, datasets: range) -> ReviewNotes:
         count = np.clip(
             _COMPARED_CELLS // (job.schema.width * len(datasets)), _FEWEST_COMPARED, _FEWEST_REVIEWED
         )
-        draws = _pooled_draws(job, datasets, int(count))
+        draws = pooled_draws(job, datasets, int(count))
         which = np.repeat(np.arange(len(datasets)), row_count(draws) // len(datasets))
         values = draws | take_rows(job.observed(datasets), which)
         if job.settings.adaptive or elements_per_run(graph, job.schema):
-            notes = _placed(job, notes, _pooled_draws(job, datasets, 2 * _FEWEST_REVIEWED), len(datasets))
+            notes = _placed(job, notes, pooled_draws(job, datasets, 2 * _FEWEST_REVIEWED), len(datasets))
     for learner in job.sweep(last).learners:
         fits = [
             keys.fit(last, learner.name, owner) for owner in job.fit_owners(learner.per_dataset, datasets)

@@ -1,6 +1,6 @@
 """Which rounds ran, with which shards, as the store records it."""
 
-from lfgibbs_ray.arrays import Arrays, under
+from lfgibbs_ray.arrays import Array, Arrays, under
 from lfgibbs_ray.notes import BoxNotes
 from lfgibbs_ray.pipeline.settings import Settings
 from lfgibbs_ray.simulation.region import Region
@@ -60,3 +60,8 @@ class Rounds:
     def core(self, round_index: int) -> Region | None:
         """One sd about where the round before saw the posterior."""
         return Region.of(under("core", self._arrays(round_index)))
+
+    def quantiles(self) -> list[Array]:
+        """Where each round but the last saw the posterior; see `outer_quantiles`."""
+        boxes = (self.records.read_bundle(keys.box(index))[0] for index in self.begun()[1:])
+        return [arrays["quantiles"] for arrays in boxes if "quantiles" in arrays]

@@ -50,6 +50,7 @@ class Call:
     metadata: Json = field(default_factory=dict)
     warnings: tuple[str, ...] = ()  # doubts about the inputs
     within_region: bool = False  # whether the data were drawn from the donor's last region
+    named: bool = True  # whether the user chose the store, so that a live writer there ends the call at once
 
 
 def run_call(
@@ -65,7 +66,8 @@ def run_call(
     if old := store.manifest():
         if found := manifests.setting_differences(old["settings"], jsonable(call.problem.settings)):
             raise manifests.refusal(call.store, found, old)
-        lease.refuse_if_held(store.backend, patient=False)
+        if call.named:
+            lease.refuse_if_held(store.backend, patient=False)
     with connection as executor:
         with Progress(call.progress).meter("trying the model", 1) as meter:
             trial = executor.try_problem(call.problem, _rows_in_hand(call), meter)

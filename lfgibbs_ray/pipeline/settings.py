@@ -13,6 +13,7 @@ _SLAB_COLUMNS = 2048
 _PILOT_SWEEPS, _ROW_PILOT_WARMUP, _ROW_PILOT_DRAWS = 250, 20, 30
 _MOST_ROUNDS, _ROW_SHARDS_WANTED = 8, 100
 _FEWEST_PILOT_SIMULATIONS = 500
+PREVIEWS = 40  # data sets that are simulated from the posterior, for the report
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,8 @@ def adaptive_sizes(simulations: int, rounds: int | None) -> list[int]:
     """Rounds that only have to find the posterior get at most half together."""
     pilots = rounds - 1 if rounds else min(simulations // (2 * _FEWEST_PILOT_SIMULATIONS), _MOST_ROUNDS - 1)
     each = simulations // (2 * max(pilots, 2))
-    return [each] * pilots + [simulations - each * pilots]
+    previews = min(PREVIEWS, simulations // 100) if pilots else 0
+    return [each] * pilots + [simulations - each * pilots - previews]
 
 
 def shard_rows(settings: Settings, tables: int, width: int) -> int:

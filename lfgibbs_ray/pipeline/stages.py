@@ -10,7 +10,7 @@ from lfgibbs_ray.auto.dependence import elements_per_run
 from lfgibbs_ray.diagnostics import accuracy, doubts
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.notes import BlockNotes, BoxNotes, FitNotes, Notes, Result, ReviewNotes, ShardNotes
-from lfgibbs_ray.pipeline import reviews, tasks
+from lfgibbs_ray.pipeline import previews, reviews, tasks
 from lfgibbs_ray.pipeline.executor import Executor, K, Kind, T, Task
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.progress import Progress
@@ -54,6 +54,19 @@ class Pipeline:
         result = self.ledger.get(keys.result(self.settings.draws))
         if not (isinstance(result, Result) and result.unchecked == Result([]).unchecked):
             self._review()
+        if result is None and not self.problem.custom:
+            spent = sum(map(self.job.rounds.rows, self.job.rounds.begun()))
+            self.preview(0 if self.job.donor else self.settings.simulations - spent)
+
+    def preview(self, spare: float) -> None:
+        """With as many predictions as `spare` simulations pay for."""
+        key, count = keys.preview(self.settings.draws), previews.affordable(self.job, spare)
+        try:
+            self._make(
+                "predicting", {key: Task(previews.preview, (count,))}, "simulates" if count else "plain"
+            )
+        except Error:  # the simulator crashed its process
+            self._make("predicting", {key: Task(previews.preview, (0,))})
 
     def _round(self, round_index: int, attributes: Json) -> None:
         self._learn(round_index)

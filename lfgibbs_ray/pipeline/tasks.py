@@ -16,6 +16,7 @@ from lfgibbs_ray.notes import (
     FitNotes,
     Notes,
     Plan,
+    PreviewNotes,
     Result,
     ReviewNotes,
     RouteNotes,
@@ -47,6 +48,7 @@ _NOTES_BY_GROUP: dict[str, type] = {
     "fits": FitNotes,
     "surveys": SurveyNotes,
     "reviews": ReviewNotes,
+    "previews": PreviewNotes,
     "results": Result,
     "checks": Verdict,
 }

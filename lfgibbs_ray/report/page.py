@@ -1,63 +1,41 @@
 """One self-contained HTML page. Users' text is only ever placed by the template, which escapes it."""
 
-import base64
-import io
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from importlib import resources
 from typing import Any
 
 import jinja2
 import numpy as np
-from matplotlib.figure import Figure
 
 from lfgibbs_ray.api.run import Run
-from lfgibbs_ray.arrays import Array, Json
+from lfgibbs_ray.arrays import Array, Json, under
 from lfgibbs_ray.diagnostics.doubts import LEAST_ESS, MOST_R_HAT, miscalibration
+from lfgibbs_ray.model.drawing import MOST_NODES, graph_image
+from lfgibbs_ray.report.canvas import BLUE, WIDE, image
 from lfgibbs_ray.report.digits import summary_cells
+from lfgibbs_ray.report.parameters import Parameters, scalar_draws
+from lfgibbs_ray.report.predictions import prediction_pictures
+from lfgibbs_ray.store import keys
 
-_TABLE_ROWS, _PLOTTED, _CALIBRATIONS, _PLAN_ROWS = 100, 12, 24, 60
+_TABLE_ROWS, _PLOTTED, _CALIBRATIONS, _PLAN_ROWS = 40, 12, 24, 60
 _TRACED_CHAINS, _TRACED_DRAWS = 8, 1000
-
-
-def _image(width: float, draw: Callable[[Any], None]) -> str:
-    figure = Figure(figsize=(width, 1.7), layout="constrained")
-    panel = figure.subplots()
-    draw(panel)
-    panel.spines[["top", "right"]].set_visible(False)
-    panel.tick_params(labelsize=8)
-    figure.savefig(buffer := io.BytesIO(), format="png", dpi=120, metadata={"Software": None})
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
 def _trace(draws: Array) -> str:
     step = draws.shape[1] // _TRACED_DRAWS + 1
-    at = np.arange(0, draws.shape[1], step)
-    return _image(5.4, lambda panel: panel.plot(at, draws[:_TRACED_CHAINS, ::step].T, lw=0.4, alpha=0.75))
-
-
-def _marginal(draws: Array) -> str:
-    few_integers = draws.dtype.kind == "i" and np.ptp(draws) < 60
-    low, high = np.quantile(draws, [0.001, 0.999])
-    even = np.linspace(low, high, 41) if high > low else 1
-    bins = np.arange(draws.min() - 0.5, draws.max() + 1) if few_integers else even
-
-    def draw(panel: Any) -> None:
-        panel.hist(draws.ravel(), bins, color="#3b6ea5")
-        panel.set_yticks([])
-        panel.locator_params(axis="x", nbins=5, integer=few_integers)
-
-    return _image(2.9, draw)
+    at, lines = np.arange(0, draws.shape[1], step), draws[:_TRACED_CHAINS, ::step].T
+    return image(lambda panel: panel.plot(at, lines, lw=0.4, alpha=0.75, rasterized=True), WIDE, 1.3)
 
 
 def _uniformity(shares: list[float]) -> str:
     def draw(panel: Any) -> None:
         panel.stairs(
-            np.array(shares) * len(shares), np.linspace(0, 1, len(shares) + 1), fill=True, color="#3b6ea5"
+            np.array(shares) * len(shares), np.linspace(0, 1, len(shares) + 1), fill=True, color=BLUE
         )
         panel.axhline(1, color="black", lw=0.8)
 
-    return _image(2.6, draw)
+    return image(draw, height=1.5)
 
 
 def _scalars(run: Run) -> Iterator[tuple[str, int]]:
@@ -69,12 +47,20 @@ def _scalars(run: Run) -> Iterator[tuple[str, int]]:
         yield from ((str(name), index) for index in range(size))
 
 
-def _draws(run: Run, dataset: int, name: str, index: int) -> Array:
-    value = run.posterior[name]
-    value = value.isel(dataset=dataset) if "dataset" in value.dims else value
-    return value[
-        (slice(None), slice(None), *np.unravel_index(index, value.shape[2:] or (1,))[: value.ndim - 2])
-    ].values
+def _pictures(run: Run, table: Any) -> Json:
+    """An unfinished run, or one from an earlier release, lacks some of them."""
+    key, parameters = keys.preview(run.info["draws"]), Parameters(run, table)
+    previews = {} if run._record(key) is None else run._store.records.read_bundle(key)[0]
+    nodes = run._manifest.get("structure", [])
+    return {
+        "predictions": list(prediction_pictures(under("predicted", previews), run._manifest)),
+        "priors": list(parameters.against_priors(under("prior", previews))),
+        "pairs": list(parameters.pairs()),
+        "forests": list(parameters.members(series=False)),
+        "states": list(parameters.members(series=True)),
+        "rounds": list(parameters.rounds()),
+        "graph": graph_image(nodes) if 0 < len(nodes) <= MOST_NODES else None,
+    }
 
 
 def _chosen(table: Any, most: int) -> Any:
@@ -91,12 +77,13 @@ def render_report(run: Run) -> str:
     ensemble = "dataset" in table
     table["variable"], table["element"] = zip(*(list(_scalars(run)) * info["datasets"]), strict=True)
     table["poor"] = ~((table["r_hat"] <= MOST_R_HAT) & (table["ess"] >= LEAST_ESS))
+    pictures = _pictures(run, table[table["dataset"] == 0] if ensemble else table)
     if ensemble:
         table["parameter"] = table["parameter"] + " of data set " + table["dataset"].astype(str)
     plots = []
     for row in _chosen(table, _PLOTTED).to_dict("records"):
-        draws = _draws(run, row.get("dataset", 0), row["variable"], row["element"])
-        plots.append(row | {"trace": _trace(draws), "marginal": _marginal(draws)})
+        draws = scalar_draws(run, row.get("dataset", 0), row["variable"], row["element"])
+        plots.append(row | {"trace": _trace(draws)})
     checked = {name: notes for name, notes in info["calibration"].items() if notes}
     faults = {name: miscalibration(notes, len(checked)) for name, notes in checked.items()}
     calibrations: list[Json] = [
@@ -119,6 +106,8 @@ def render_report(run: Run) -> str:
         .render(
             name=run.store.rpartition("/")[2],
             warnings=run.warnings,
+            verdict=run.verdict.partition(": "),
+            pictures=pictures,
             info=info,
             cells=summary_cells,
             total=len(table),

@@ -19,6 +19,7 @@ RECORDS = {
     "surveys": f"{_N}-{_N}",
     "summaries": f"{_N}-{_N}|importance",
     "reviews": f"{_N}-{_N}",
+    "previews": _N,
     "results": _N,
     "checks": f"{_N}-(calibration|predictive|order|own)",
 }
@@ -77,6 +78,10 @@ def summary(draws: int, slab: int) -> str:
 
 def review(draws: int, dataset: int) -> str:
     return f"reviews/{draws}-{dataset}"
+
+
+def preview(draws: int) -> str:
+    return f"previews/{draws}"
 
 
 def result(draws: int) -> str:

@@ -102,14 +102,18 @@ def _fit_lines(
         gaps = np.abs(t - predicted)
         floor = 0.1 * np.median(gaps / np.exp(log_scale)) * np.exp(log_scale) + 1e-9 * spread
         scale, log_scale = line(np.log(gaps + floor), steady)
-        ends = np.clip(np.quantile(log_scale, [0.001, 0.999]) + [-1, 1], *np.log(spread) + np.array([-60, 60]))
+        ends = np.clip(
+            np.quantile(log_scale, [0.001, 0.999]) + [-1, 1], *np.log(spread) + np.array([-60, 60])
+        )
         z = (t - predicted) / np.exp(log_scale := np.clip(log_scale, *ends))
         unit = np.log(max(np.sqrt(np.mean(np.square(np.clip(z, -8, 8)))), 1e-3))
         scale[0], log_scale, ends, z = scale[0] + unit, log_scale + unit, ends + unit, z / np.exp(unit)
         sd, sign = np.exp(log_scale[censored]), sides[censored]
         beyond = special.log_ndtr(np.clip(sign * (predicted - seen)[censored] / sd, -8, 8))
         t = seen.copy()
-        t[censored] = predicted[censored] - sign * sd * np.minimum(special.ndtri_exp(beyond + np.log(noise[censored])), 8)
+        t[censored] = predicted[censored] - sign * sd * np.minimum(
+            special.ndtri_exp(beyond + np.log(noise[censored])), 8
+        )
     # A Student's t, so that a few wild rows do not choose the transform.
     scores = -log_scale - 15.5 * np.log1p(np.square(np.clip(z, -1e50, 1e50)) / 30) - 0.927
     scores[censored] = beyond

@@ -1,0 +1,14 @@
+"""How a run shows itself in a notebook."""
+
+from html import escape
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas
+
+_ROWS = 20
+
+
+def run_html(title: str, verdict: str, summary: "pandas.DataFrame | None") -> str:
+    table = "" if summary is None else summary.to_html(max_rows=_ROWS, float_format="{:.4g}".format)
+    return f"<p><code>{escape(title)}</code></p><p><b>Verdict:</b> {escape(verdict)}</p>{table}"

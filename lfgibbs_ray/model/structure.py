@@ -1,0 +1,44 @@
+"""A model's variables and what each depends on, as plain data that a store can hold."""
+
+from typing import TypedDict
+
+from lfgibbs_ray.model.derived import GLOBAL, ROWS
+from lfgibbs_ray.model.graph import Graph
+
+
+class Node(TypedDict):
+    name: str
+    kind: str  # "parameter", "derived" or "data"
+    law: str
+    parents: list[str]
+    repeats: str  # such as "site: 8"
+    series: bool  # whether each follows the one before
+
+
+def _source(graph: Graph, name: str) -> str:
+    return graph.table.lags[name].source if graph.table and name in graph.table.lags else name
+
+
+def structure_of(graph: Graph, summaries: list[str]) -> list[Node]:
+    """Parents come before their children, except where a series looks back."""
+    scope, table = graph.scope, graph.table
+    data = list(table.outputs) if table else summaries
+    drawn = {*graph.priors, *scope.derived}
+
+    def node(name: str, kind: str, law: str, takes: tuple[str, ...], level: str, series: bool) -> Node:
+        parents = [own for own in dict.fromkeys(_source(graph, n) for n in takes) if own in drawn - {name}]
+        unit = level if level in graph.plates else "row" if scope.sizes.get(level, 1) > 1 else ""
+        repeats = f"{unit}: {scope.sizes[level]:,}" if unit else ""
+        return Node(name=name, kind=kind, law=law, parents=parents, repeats=repeats, series=series)
+
+    nodes = [
+        node(name, "parameter", p.family, p.parents, scope.level_of[name], bool(p.plate and p.plate.previous))
+        for name, p in graph.priors.items()
+    ]
+    nodes += [
+        node(n, "derived", "derived", d.function.names, d.level, False) for n, d in scope.derived.items()
+    ]
+    for name in data:
+        level = ROWS if table else graph.plate_of[name].name if name in graph.plate_of else GLOBAL
+        nodes.append(node(name, "data", "simulated", graph.parents, level, bool(table and table.used_lags)))
+    return nodes

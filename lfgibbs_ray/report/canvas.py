@@ -1,0 +1,52 @@
+"""One small picture of the report. Each stands alone, so that they wrap on a narrow screen."""
+
+import io
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from lfgibbs_ray.arrays import Array
+from lfgibbs_ray.model.drawing import svg_address
+
+BLUE, GREY, BLACK = "#3b6ea5", "#b5b5b5", "#111111"
+NARROW, WIDE = 3.1, 4.8
+# The browser sets the text, so labels in any script show, and a dollar sign is no formula.
+_STYLE: Any = {"svg.fonttype": "none", "svg.hashsalt": "0", "text.parse_math": False, "font.size": 9}
+_FEW_INTEGERS = 60
+
+
+@dataclass(frozen=True)
+class Picture:
+    caption: str
+    image: str
+    wide: bool = False
+
+
+def image(draw: Callable[[Any], object], width: float = NARROW, height: float = 2.1) -> str:
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # about glyphs that only the browser needs, and empty ranges
+        figure = Figure(figsize=(width, height), layout="constrained")
+        panel = figure.subplots()
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.locator_params(nbins=5)
+        draw(panel)
+        figure.savefig(text := io.StringIO(), format="svg", dpi=150, metadata={"Date": None, "Creator": None})
+    return svg_address(text.getvalue())
+
+
+def bins_for(values: Array, low: float, high: float, count: int = 40) -> Array:
+    if (values % 1 == 0).all() and high - low < _FEW_INTEGERS:
+        return np.arange(np.floor(low) - 0.5, np.ceil(high) + 1)
+    margin = 0 if high - low > 1e-12 * abs(high) else max(abs(high), 1) / 100
+    return np.linspace(low - margin, high + margin, count + 1)
+
+
+def band(panel: Any, at: Any, low: Array, middle: Array, high: Array) -> None:
+    dense = len(middle) > 300
+    panel.fill_between(at, low, high, color=BLUE, alpha=0.3, lw=0, rasterized=dense)
+    panel.plot(at, middle, color=BLUE, lw=1, rasterized=dense)

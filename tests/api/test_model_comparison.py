@@ -1,0 +1,38 @@
+"""ArviZ's `loo` and `compare` on learned row densities, against the exact likelihood."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import lfgibbs_ray as lf
+from benchmarks.model_comparison import CASES, compared
+
+pytestmark = pytest.mark.usefixtures("inline")
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_elpd_and_its_difference_agree_with_the_exact_likelihoods(name, shared, tmp_path):
+    table = pd.read_csv(shared / f"data/real/{name}.csv")
+    options = {"simulations": 200 * max(len(table), 1000), "draws": 150, "warmup": 60, "block_size": 4}
+    found = compared(name, table, str(tmp_path), **options)
+    assert max(np.abs(found["elpd_gaps"])) < 0.25 and abs(found["difference_gap"]) < 0.25
+
+
+def test_compare_prefers_the_true_model_and_the_plots_find_their_groups(tmp_path):
+    import arviz as az
+
+    rng = np.random.default_rng(0)
+    table = {"x": (x := rng.normal(size=80)), "y": rng.binomial(1, special.expit(2 * x))}
+    rows, trees = lf.Rows(lambda rng, odds: {"y": rng.binomial(1, special.expit(odds))}, table, ["y"]), {}
+    for name, odds in {"true": lambda b, x: b * x, "flat": lambda b, x: b + 0 * x}.items():
+        model = lf.Model({"b": stats.norm(0, 2)}, rows, derived={"odds": odds})
+        run = lf.sample(
+            model, table, store=tmp_path / name, simulations=30_000, draws=150, warmup=40, progress=False
+        )
+        lf.predict(model, run)
+        trees[name] = run.to_arviz(log_likelihood=True)
+    ranking = az.compare(trees)
+    assert list(ranking.index) == ["true", "flat"]
+    assert abs(ranking["elpd_diff"].iloc[1]) > 2 * ranking["dse"].iloc[1]
+    assert az.plot_ppc_pava(trees["true"], backend="none").viz.children

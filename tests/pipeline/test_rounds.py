@@ -1,0 +1,143 @@
+"""Rounds that go to the posterior of one whole data set, and what a run says of its own error."""
+
+import shutil
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from toys import NORMAL, errors, gaussian_posterior, grid_moments, mentions, noisy, normal_model
+
+import lfgibbs_ray as lf
+from lfgibbs_ray.auto.dependence import dependent_axes
+from lfgibbs_ray.pipeline.settings import adaptive_sizes
+from lfgibbs_ray.simulation.region import Region, draw_within, scores_of
+
+pytestmark = pytest.mark.usefixtures("inline")
+LIMIT = 4
+SIZES = {"simulations": 3000, "block_size": 4, "draws": 200, "warmup": 50, "progress": False}
+RARE = lf.Model({"p": stats.uniform()}, lambda rng, p: {"x": rng.binomial(1000, p)})
+VAGUE = lf.Model({"theta": stats.norm(0, 300)}, noisy)
+
+
+@pytest.fixture(scope="module")
+def run(inline, tmp_path_factory):
+    return lf.sample(VAGUE, {"x": 40.0}, store=tmp_path_factory.mktemp("rounds") / "store", **SIZES)
+
+
+def vague_error(run, x=40.0, rows=1000):
+    return errors(run.summary(), *gaussian_posterior(np.array([[300.0**2]]), np.eye(1), 1, [x]), rows)
+
+
+def test_rounds_narrow_a_vague_prior_within_the_budget(run):
+    theta = run.simulations()["theta"]
+    assert theta[:500].std() > 200 and theta[-500:].std() < 10 and len(run.info["rounds"]) > 1
+    assert len(theta) == sum(run.info["rounds"]) < run.info["simulations"]["run"] <= 3000
+    assert vague_error(run) < LIMIT < vague_error(run, 40.5)
+    assert run.verdict.startswith("checked: ") and 0 < run.summary()["approx_error"].item() < 0.2
+
+
+def test_a_rare_event_is_right_in_rounds_and_wrong_in_one(tmp_path):
+    exact = stats.beta(1, 1001)
+    right, wrong = (lf.sample(RARE, {"x": 0}, store=tmp_path / f"{n}", rounds=n, **SIZES) for n in (None, 1))
+    assert errors(right.summary(), exact.mean(), exact.std(), 200) < LIMIT
+    assert errors(wrong.summary(), exact.mean(), exact.std(), 200) > LIMIT
+
+
+def test_lost_rounds_are_made_again_as_they_were(run, tmp_path):
+    shutil.copytree(run.store, store := tmp_path / "store")
+    for lost in ("boxes", "fits", "results", "checkpoints", "reviews", "previews"):
+        shutil.rmtree(store / lost)
+    assert lf.sample(VAGUE, {"x": 40.0}, store=store, **SIZES).posterior.equals(run.posterior)
+
+
+@pytest.mark.parametrize("first", [{}, {"rounds": 1}], ids=["after rounds", "after one round"])
+def test_a_larger_budget_keeps_what_is_paid_for(first, tmp_path):
+    paid = lf.sample(VAGUE, {"x": 40.0}, store=tmp_path, **SIZES | first).simulations()["x"]
+    grown = lf.sample(VAGUE, {"x": 40.0}, store=tmp_path, **SIZES | {"simulations": 6000})
+    now = grown.simulations()["x"]
+    assert len(paid) < len(now) <= 6000 and (now[: len(paid)] == paid).all() and vague_error(grown) < LIMIT
+    with pytest.raises(lf.Error, match="What differs: simulations"):
+        lf.sample(VAGUE, {"x": 40.0}, store=tmp_path, **SIZES)
+
+
+def test_simulations_that_were_aimed_at_other_data_are_reused_with_a_warning(run, tmp_path):
+    options = SIZES | {"simulations": run}
+    same = lf.sample(VAGUE, {"x": 40.0}, store=tmp_path / "same", **options)
+    other = lf.sample(VAGUE, {"x": -200.0}, store=tmp_path / "other", **options)
+    assert vague_error(same) < LIMIT and same.warnings == []
+    assert mentions(other, "aimed at other data") and other.verdict.startswith("doubtful: ")
+
+
+def test_the_checks_on_request_pass_a_run_in_rounds(run, tmp_path):
+    shutil.copytree(run.store, store := tmp_path / "store")
+    checks = ["calibration", "predictive", "order"]
+    checked = lf.sample(VAGUE, {"x": 40.0}, store=store, checks=checks, calibration_datasets=50, **SIZES)
+    assert set(checked.info["checks"]) == set(checks) and checked.warnings == []
+
+
+def test_both_modes_are_kept(tmp_path):
+    model = lf.Model({"theta": stats.norm(0, 10)}, lambda rng, theta: {"x": rng.normal(np.abs(theta), 0.3)})
+    theta = lf.sample(model, {"x": 4.0}, store=tmp_path, **SIZES).posterior["theta"].values
+    assert 0.3 < (theta > 0).mean() < 0.7 and abs(np.median(np.abs(theta)) - 4) < 0.15
+
+
+def test_raw_replicates_are_read_as_rows_and_a_larger_budget_goes_on(tmp_path):
+    y, grid = np.random.default_rng(1).standard_t(2, 30) + 5, np.linspace(2, 8, 2001)
+    model = lf.Model(
+        {"centre": stats.norm(0, 30)},
+        lambda rng, centre: {"y": centre[:, None] + rng.standard_t(2, (len(centre), 30))},
+    )
+    exact = grid_moments(
+        stats.t.logpdf(y - grid[:, None], 2).sum(axis=1) + stats.norm.logpdf(grid, 0, 30), grid
+    )
+    for budget in (2000, 3000):
+        run = lf.sample(model, {"y": y}, store=tmp_path, **SIZES | {"simulations": budget})
+        assert "density" in run.plan and run.warnings == [] and errors(run.summary(), *exact, 1000) < LIMIT
+    assert errors(run.summary(), y.mean(), y.std() / np.sqrt(30), 1000) > LIMIT
+
+
+def test_a_starved_run_is_doubtful_and_says_how_many_simulations_it_needs(tmp_path):
+    run = lf.sample(normal_model(), {"x": 1.0}, store=tmp_path, **SIZES | {"simulations": 30})
+    assert run.verdict.startswith("doubtful: ") and mentions(run, "Ask for about")
+
+
+def test_abc_steps_are_not_checked_and_say_so(tmp_path):
+    step = lf.AbcPass("theta", lambda x: x, tolerance=0.3, proposal=1.0)
+    run = lf.sample(
+        normal_model(), {"x": 1.0}, updates=[step], store=tmp_path / "a", **SIZES | {"draws": 3000}
+    )
+    assert run.verdict.startswith("not checked: ") and run.summary()["approx_error"].isna().all()
+    spelled = lf.sample(normal_model(), {"x": 1.0}, updates=NORMAL, store=tmp_path / "b", **SIZES)
+    assert spelled.verdict.startswith("checked: ") and spelled.info["rounds"] == [3000]
+
+
+@given(st.integers(20, 10**7), st.none() | st.integers(1, 8))
+def test_the_rounds_never_exceed_the_budget(simulations, rounds):
+    sizes = adaptive_sizes(simulations, rounds)
+    assert 0.99 * simulations <= sum(sizes) <= simulations and min(sizes) > 0 and sizes[-1] == max(sizes)
+
+
+@given(st.integers(0, 1000))
+def test_a_region_holds_its_own_draws_under_dependent_priors(seed):
+    priors = {"low": stats.gamma(2), "high": lambda low: stats.uniform(low, 3)}
+    graph, rng = lf.Model(priors, lambda rng, high: noisy(rng, high))._graph, np.random.default_rng(seed)
+    region = Region.around(rng.normal(size=2) + rng.normal(size=(100, 2)) @ rng.normal(0, 0.05, (2, 2)), 5)
+    assert region.holds(scores_of(graph, draw_within(graph, region, rng, 200))).all()
+    assert not region.holds(scores_of(graph, graph.draw(rng, 200))).all()
+
+
+@pytest.mark.parametrize(
+    ("make", "axes"),
+    [
+        (lambda noise: noise, []),
+        (lambda noise: np.exp(noise * np.arange(1, 41)), []),
+        (lambda noise: noise.cumsum(axis=-1), [0]),
+        (lambda noise: noise + noise[..., :1], [0]),
+        (lambda noise: noise * np.abs(noise[..., :1]), [0]),
+    ],
+    ids=["independent", "each its own law", "a series", "a shared shift", "a shared scale"],
+)
+def test_dependence_between_elements_is_found(make, axes):
+    assert dependent_axes(["y"], {"y": make(np.random.default_rng(0).normal(size=(60, 4, 40)))}) == axes

@@ -1,0 +1,45 @@
+"""Each example runs from top to bottom, at a small size, and draws its plot."""
+
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+
+import lfgibbs_ray as lf
+
+EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("[a-z]*.py"))
+RNG = np.random.default_rng(0)
+TABLES = {
+    "decisions": {
+        "subj_idx": np.repeat([0, 1], 30),
+        "stim": ["LL", "WL"] * 30,
+        "response": RNG.integers(2, size=60),
+        "rt": 0.4 + RNG.gamma(2, 0.3, 60),
+    },
+    "radon": {"county_idx": RNG.integers(5, size=40), "log_radon": RNG.normal(1, 0.8, 40)},
+}
+
+
+@pytest.mark.usefixtures("inline")
+@pytest.mark.parametrize("file", EXAMPLES, ids=lambda file: file.stem)
+def test_an_example_runs(file, tmp_path, monkeypatch):
+    sample = lf.sample
+
+    def small(model, observed, **options):
+        budget = 6000 if isinstance(model.simulator, lf.Rows) else 300
+        return sample(
+            model, observed, **options | {"simulations": budget, "chains": 2, "draws": 20, "warmup": 5}
+        )
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(lf, "sample", small)
+    monkeypatch.setattr(sys, "argv", [file.name, "table.csv"])
+    pd.DataFrame(TABLES.get(file.stem)).to_csv("table.csv")
+    run = runpy.run_path(str(file), run_name="__main__")["run"]
+    plt.close("all")
+    assert run.finished and np.isfinite(run.summary()["mean"]).all()
+    assert plt.imread(f"{file.stem}.png").std() > 0
