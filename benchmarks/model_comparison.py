@@ -66,9 +66,9 @@ def _exact_rows(name: str, table: pd.DataFrame, model: lf.Model, posterior: xarr
 
 
 def _pointwise_elpd(tree: Any) -> Array:
-    import arviz as az
+    from arviz_stats import loo
 
-    return np.asarray(az.loo(tree, pointwise=True).elpd_i)
+    return np.asarray(loo(tree, pointwise=True).elpd_i)
 
 
 def compared(name: str, table: pd.DataFrame, store: str, **options: Any) -> Json:

@@ -229,12 +229,12 @@ class Run:
         parts: list[Array] = []
         while (done := sum(map(len, parts))) < self._grid.datasets:
             found = self._store.records.read_bundle(keys.review(self._committed, done))[0]
+            sizes = {output["name"]: math.prod(output["shape"]) for output in self._manifest["outputs"]}
+            if sizes.keys() - found.keys():
+                return math.nan
             errors = [
-                np.hypot(
-                    found[name].reshape(-1, math.prod(output["shape"])), self._result.magnified.get(name, 0)
-                )
-                for output in self._manifest["outputs"]
-                if (name := output["name"])
+                np.hypot(found[n].reshape(-1, size), self._result.magnified.get(n, 0))
+                for n, size in sizes.items()
             ]
             parts.append(np.hstack(errors))
         return np.concatenate(parts).ravel()

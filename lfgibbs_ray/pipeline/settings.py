@@ -85,8 +85,10 @@ def with_row_budget(settings: Settings, simulations: int, rounds: int | None) ->
 
 
 def adaptive_sizes(simulations: int, rounds: int | None) -> list[int]:
-    """Rounds that only have to find the posterior get at most half together."""
-    pilots = rounds - 1 if rounds else min(simulations // (2 * _FEWEST_PILOT_SIMULATIONS), _MOST_ROUNDS - 1)
+    """Unless `rounds` are given, those that only have to find the posterior get at most half together."""
+    if rounds:
+        return Settings(simulations, rounds).round_sizes()
+    pilots = min(simulations // (2 * _FEWEST_PILOT_SIMULATIONS), _MOST_ROUNDS - 1)
     each = simulations // (2 * max(pilots, 2))
     previews = min(PREVIEWS, simulations // 100) if pilots else 0
     return [each] * pilots + [simulations - each * pilots - previews]

@@ -20,7 +20,8 @@ def test_the_elpd_and_its_difference_agree_with_the_exact_likelihoods(name, shar
 
 
 def test_compare_prefers_the_true_model_and_the_plots_find_their_groups(tmp_path):
-    import arviz as az
+    from arviz_plots import plot_ppc_pava
+    from arviz_stats import compare
 
     rng = np.random.default_rng(0)
     table = {"x": (x := rng.normal(size=80)), "y": rng.binomial(1, special.expit(2 * x))}
@@ -32,7 +33,7 @@ def test_compare_prefers_the_true_model_and_the_plots_find_their_groups(tmp_path
         )
         lf.predict(model, run)
         trees[name] = run.to_arviz(log_likelihood=True)
-    ranking = az.compare(trees)
+    ranking = compare(trees)
     assert list(ranking.index) == ["true", "flat"]
     assert abs(ranking["elpd_diff"].iloc[1]) > 2 * ranking["dse"].iloc[1]
-    assert az.plot_ppc_pava(trees["true"], backend="none").viz.children
+    assert plot_ppc_pava(trees["true"], backend="matplotlib").viz.children

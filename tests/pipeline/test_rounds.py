@@ -116,7 +116,7 @@ def test_abc_steps_are_not_checked_and_say_so(tmp_path):
 @given(st.integers(20, 10**7), st.none() | st.integers(1, 8))
 def test_the_rounds_never_exceed_the_budget(simulations, rounds):
     sizes = adaptive_sizes(simulations, rounds)
-    assert 0.99 * simulations <= sum(sizes) <= simulations and min(sizes) > 0 and sizes[-1] == max(sizes)
+    assert 0.99 * simulations <= sum(sizes) <= simulations and min(sizes) > 0 and sizes[-1] >= max(sizes) - 1
 
 
 @given(st.integers(0, 1000))

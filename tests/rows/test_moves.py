@@ -15,7 +15,7 @@ from lfgibbs_ray.model.coordinates import Levels
 from lfgibbs_ray.updates.rows import moves
 from lfgibbs_ray.updates.rows.exploring import explore
 from lfgibbs_ray.updates.rows.sampler import Sampler
-from lfgibbs_ray.updates.rows.terms import Target
+from lfgibbs_ray.updates.rows.terms import Target, Term
 
 LIMIT, CHAINS, DRAWS = 4.5, 8, 150  # standard errors, for the worst of dozens
 
@@ -36,9 +36,14 @@ def chains(model, log_likelihood, draws=DRAWS, warmup=70):
         density = log_likelihood(**graph.scope.row_values(graph.parents, values))
         return np.broadcast_to(density, (len(who), graph.table.size))
 
-    sampler = Sampler(Target(graph, Levels(graph, graph.priors), rows), list(graph.priors), {})
+    term = Term(
+        None, graph.table.size, frozenset(graph.simulated), graph.scope.row_links(graph.parents), rows
+    )
+    sampler = Sampler(Target(graph, Levels(graph, graph.priors), term), list(graph.priors), {})
     with np.errstate(all="ignore"):
-        state = sampler.start(rng, explore(sampler.target, rng, CHAINS, {}), lambda values: values)
+        state = sampler.start(
+            rng, explore(sampler.target, graph.draw, rng, CHAINS, {}), lambda values: values
+        )
         for sweep in range(warmup + draws):
             kept.append(state := sampler.sweep(rng, state, sweep, warmup))
     matrix = np.stack(
