@@ -9,7 +9,7 @@ OLDEST_PYTHON ?= python3.11
 TESTS ?=
 PARALLEL ?= --numprocesses 2 --dist loadfile
 
-.PHONY: install demo test lint test-cluster install-oldest test-oldest faults
+.PHONY: install demo docs test test-all lint test-cluster install-oldest test-oldest faults
 
 install: $(VENV)/.installed
 	$(BIN)/python cluster/pin_versions.py
@@ -29,6 +29,19 @@ demo: $(VENV)/.runnable
 
 test: install
 	$(WRAP) $(BIN)/python -m pytest -q $(PARALLEL) $(TESTS)
+
+# Also the tests marked slow.
+test-all: install
+	$(WRAP) $(BIN)/python -m pytest -q -m "not cluster" $(PARALLEL) $(TESTS)
+
+$(VENV)/.documented: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable ".[docs]"
+	touch $@
+
+# Writes site/index.html.
+docs: $(VENV)/.documented
+	$(BIN)/mkdocs build --quiet
 
 lint: install
 	$(BIN)/ruff check .

@@ -24,6 +24,7 @@ def distance(draws, grid, log_density):
     ).max()
 
 
+@pytest.mark.slow
 def test_the_hierarchical_model_needs_no_updates():
     observed = draw_data(0, 0, 20)[0]
     bench, exact = Bench(hierarchical_model(20), observed, simulations=ROWS).run(), posterior_of(observed)
@@ -42,6 +43,7 @@ def test_strongly_correlated_parameters_mix_as_a_block_but_not_one_at_a_time():
     assert singly.run(chains=4, draws=300).summary["ess"].max() < 50
 
 
+@pytest.mark.slow
 def test_coefficients_that_are_confounded_with_a_plates_members_still_mix():
     dose = np.linspace(-1, 2, 12)
     model = lf.Model(
@@ -58,6 +60,7 @@ def test_coefficients_that_are_confounded_with_a_plates_members_still_mix():
     assert errors(bench.summary, *exact, ROWS, NETWORK) < LIMIT
 
 
+@pytest.mark.slow
 def test_many_parameters_are_split_into_blocks_along_their_correlations():
     pairs = np.eye(14)[:7] + np.eye(14)[7:]
     model = lf.Model(
@@ -124,6 +127,7 @@ def test_many_parameters_are_split_into_blocks_along_their_correlations():
         "fails on one side",
     ],
 )
+@pytest.mark.slow
 def test_draws_have_the_right_support_type_and_distribution(prior, simulate, x, log_likelihood, grid):
     model = lf.Model({"theta": prior}, lambda rng, theta: {"x": simulate(rng, theta)})
     draws = Bench(model, {"x": x}, simulations=10_000).run(warmup=0).draws["theta"]
@@ -138,6 +142,7 @@ def test_draws_have_the_right_support_type_and_distribution(prior, simulate, x, 
     )
 
 
+@pytest.mark.slow
 def test_a_shared_noise_scale_ties_two_parameters_together():
     """Neither is correlated with the other, yet both are near their summaries or neither is."""
     model = lf.Model(

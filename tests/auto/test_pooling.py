@@ -1,6 +1,7 @@
 """Learned pooled features."""
 
 import numpy as np
+import pytest
 from bench import Bench
 from hypothesis import given
 from hypothesis import strategies as st
@@ -30,6 +31,7 @@ def test_the_gradient_over_sets_is_the_losss(seed, members, targets):
     np.testing.assert_allclose(own, (up - down) / 2e-5, rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_parameter_that_no_moment_reveals_is_learned_from_its_plate():
     x = np.linspace(0, 3, 60)
     model = lf.Model(

@@ -109,6 +109,7 @@ def test_a_covariate_for_every_element_gives_a_line_within_each_member():
     [(sample, lambda y, a: y - a), (line, lambda y, a: y - a * X)],
     ids=["replicates", "a curve"],
 )
+@pytest.mark.slow
 def test_raw_data_give_the_exact_posterior(simulate, residuals):
     y = simulate(np.random.default_rng(0), np.array([0.5]), np.array([0.8]))["y"][0]
     a, b = np.meshgrid(np.linspace(-2, 3, 200), np.linspace(0.2, 3, 200))
@@ -185,6 +186,7 @@ def test_replicates_of_many_coordinates_keep_what_those_share():
     assert found_for(simulate)[1][:2] == ["shared sd(y)", "separate sd(y)"]
 
 
+@pytest.mark.slow
 def test_predictors_whose_number_is_that_of_the_replicates_are_still_used():
     design = np.random.default_rng(0).normal(size=(30, 3))
     model = lf.Model(

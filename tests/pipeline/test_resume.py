@@ -209,9 +209,9 @@ lf.sample(model, Y, store={store!r}, updates=GROUPS, **QUICK)
     ("prefix", "suffix", "number", "cpus"),
     [
         ("simulations/0-20", "zarr.json", signal.SIGKILL, 2),
-        ("fits/0-", "zarr.json", signal.SIGKILL, 2),
+        pytest.param("fits/0-", "zarr.json", signal.SIGKILL, 2, marks=pytest.mark.slow),
         ("checkpoints/0-0/1010", "zarr.json", signal.SIGKILL, 2),
-        ("checkpoints/0-1/1110", "c.0", signal.SIGINT, 1),
+        pytest.param("checkpoints/0-1/1110", "c.0", signal.SIGINT, 1, marks=pytest.mark.slow),
     ],
     ids=["simulation", "fitting", "checkpoint write", "Ctrl-C while sampling on one CPU"],
 )
@@ -256,6 +256,7 @@ def test_lost_actors_are_replaced_and_a_failure_that_repeats_ends_the_run(refere
         sample(tmp_path / "always", updates=deadly(False), block_size=2, chains=2)
 
 
+@pytest.mark.slow
 def test_random_faults_change_no_draw():
     script = Path(__file__).parents[2] / "scripts/faults.py"
     output = subprocess.run(

@@ -68,6 +68,7 @@ def test_a_series_of_rows_gets_every_picture(browser, tmp_path):
     assert "level, shift" in headings(browser, model._repr_html_())[1].inner_text("body")
 
 
+@pytest.mark.slow
 def test_ten_thousand_parameters_make_a_short_page(browser, tmp_path):
     y = np.random.default_rng(0).normal(0, np.sqrt(2), 10_000)
     sizes = QUICK | {"simulations": 100, "draws": 20}
@@ -89,7 +90,7 @@ def test_predictions_come_from_the_posterior_and_the_predictive_check_adds_them(
 
 def test_a_simulator_that_fails_for_the_pictures_loses_no_posterior(tmp_path):
     def simulate(rng, theta):
-        if (tmp_path / "summaries").exists():
+        if (tmp_path / "summaries/60-0").exists():
             raise RuntimeError("the licence has expired")
         return noisy(rng, theta)
 

@@ -28,6 +28,7 @@ def test_quadrature_matches_the_radon_reference(shared):
 
 
 @pytest.mark.usefixtures("inline")
+@pytest.mark.slow
 def test_the_radon_example_meets_its_targets(shared, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["radon.py", str(shared / "data/radon/radon_mn.csv")])

@@ -12,6 +12,7 @@ from lfgibbs_ray.studies.mixture.study import FEATURES, LOGISTIC
 
 
 @pytest.mark.usefixtures("inline")
+@pytest.mark.slow
 def test_the_mixture_study_recovers_the_conditional_and_the_modes(tmp_path):
     flags = f"mixture --sweeps 4000 --chains 200 --store {tmp_path}/study --json {tmp_path}/out.json"
     CliRunner().invoke(lfgibbs, flags, catch_exceptions=False)
