@@ -124,7 +124,7 @@ class Scope:
                 None
             ]
         if home == GLOBAL:
-            return value[:, None] if self.batched(name) else value[0]
+            return value[:, None] if self.batched(name) else value[0, ...]
         if home != level:
             value = value.take(self.outer[level][home], axis=1)
         return value if self.batched(name) else value[0]

@@ -27,6 +27,7 @@ from lfgibbs_ray.updates.rows.learner import TableLikelihood
 from lfgibbs_ray.updates.rows.terms import Target, rows_term
 
 _MOST_SHIFT, _LEAST_WIDTH = 3.0, 0.5  # of a settled posterior, in sds of the round before
+_COVERED_SHARE = 0.05
 
 
 def _proposal(job: Job, round_index: int, rng: Rng) -> Callable[[int], tuple[Arrays, Array]]:
@@ -66,7 +67,10 @@ def _settled(levels: Levels, before: Arrays, after: Arrays) -> bool:
                 np.quantile(np.abs(new.mean(axis=0) - old.mean(axis=0))[seen] / sd, [1 - level_of_doubt])
             )
             widths.append(np.quantile(new.std(axis=0)[seen] / sd, [level_of_doubt]))
-    return bool(np.max(shifts) < _MOST_SHIFT and np.min(widths) > _LEAST_WIDTH)
+    assert levels.graph.table is not None
+    # With many rows a rough density is itself sds off, but the next proposal is as many times wider.
+    most = max(_MOST_SHIFT, _COVERED_SHARE * np.sqrt(levels.graph.table.size))
+    return bool(np.max(shifts) < most and np.min(widths) > _LEAST_WIDTH)
 
 
 def next_round(job: Job, round_index: int) -> tuple[str, BoxNotes]:

@@ -32,10 +32,14 @@ def _one_value(observed: Array, made: Array, panel: Any) -> None:
     panel.set_yticks([])
 
 
-def _in_order(observed: Array, made: Array, panel: Any) -> None:
+def _in_order(members: Sequence[Any], observed: Array, made: Array, panel: Any) -> None:
     _intervals(panel, np.arange(len(observed)), observed, made)
-    panel.locator_params(axis="x", integer=True)
-    panel.set_xlabel("position")
+    if len(members) == len(observed) <= _MOST_LEVELS:
+        names = [shown(member, 10) for member in members]
+        panel.set_xticks(range(len(names)), names, rotation=90 * (len("".join(names)) > 24))
+    else:
+        panel.locator_params(axis="x", integer=True)
+        panel.set_xlabel("position")
 
 
 def _shares(levels: Array, names: Sequence[str], observed: Array, made: Array, panel: Any) -> None:
@@ -78,6 +82,7 @@ def _of_rows(name: str, observed: Array, made: Array, labels: Sequence[str]) -> 
 
 def prediction_pictures(predicted: Arrays, manifest: Json) -> Iterator[Picture]:
     rows, timed = manifest.get("rows"), any(node["series"] for node in manifest.get("structure", ()))
+    members = {name: labels for names, labels in manifest["model"]["plates"].values() for name in names}
     for name, both in list(predicted.items())[:_MOST_OUTPUTS]:
         both = np.where(np.isfinite(both), both, np.nan)
         seen, labels = ~np.isnan(both[0]), rows["labels"].get(name, ()) if rows else ()
@@ -86,6 +91,8 @@ def prediction_pictures(predicted: Arrays, manifest: Json) -> Iterator[Picture]:
         if both.shape[1] == 1:
             yield Picture(name, image(partial(_one_value, both[0], both[1:])))
         elif not rows or (timed and not labels):
-            yield Picture(f"{name}: each value", image(partial(_in_order, both[0], both[1:])))
+            yield Picture(
+                f"{name}: each value", image(partial(_in_order, members.get(name, ()), both[0], both[1:]))
+            )
         if rows and seen.sum() > 1:
             yield from _of_rows(name, both[0, seen], both[1:, seen], labels)

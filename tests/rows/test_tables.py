@@ -172,3 +172,13 @@ def test_previous_values_count_within_a_series_and_a_gap_is_named():
         graph.scope.row_values(["mean"], LEVELS | observed)["mean"][0, [3, 5]], [205.2, 501.2]
     )
     assert "1 rows follow a gap, where a previous output is missing: row 4" in graph.table.gaps(observed)[0]
+
+
+@pytest.mark.usefixtures("inline")
+def test_a_derived_value_can_take_a_covariate_that_is_one_number():
+    rows = lf.Rows(lambda rng, mean: {"y": mean}, {"x": [1.0, 2.0], "y": [0.0, 0.0]}, ["y"])
+    model = lf.Model(
+        {"a": stats.norm()}, rows, covariates={"k": 3.0}, derived={"mean": lambda a, k, x: a + k * x}
+    )
+    made = lf.simulate(model, 5)
+    np.testing.assert_allclose(made["y"] - made["a"], np.tile([3, 6], (5, 1)))
