@@ -41,7 +41,7 @@ $(VENV)/.documented: pyproject.toml
 
 # Writes site/index.html.
 docs: $(VENV)/.documented
-	$(BIN)/mkdocs build --quiet
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs site
 
 lint: install
 	$(BIN)/ruff check .

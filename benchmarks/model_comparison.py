@@ -28,13 +28,15 @@ def _simpler(model: lf.Model, dropped: tuple[str, ...]) -> lf.Model:
 
 
 def _log_odds(name: str, table: pd.DataFrame, values: dict[str, Array]) -> Array:
-    given = dict.fromkeys(CASES[name][2], 0.0) | values
+    given: dict[str, Any] = dict.fromkeys(CASES[name][2], 0.0) | values
     if name == "wells":
         return real_models.wells_log_odds(
             **given, **{n: table[n].to_numpy() for n in ("dist", "arsenic", "educ")}
         )
     level = given["level"][:, pd.factorize(table["herd"])[0]]
-    return real_models.cbpp_log_odds(level, *(given[n] for n in CASES[name][2]), table["period"].to_numpy())
+    return real_models.cbpp_log_odds(
+        level, period=table["period"].to_numpy(), **{n: given[n] for n in CASES[name][2]}
+    )
 
 
 def _exact_rows(name: str, table: pd.DataFrame, model: lf.Model, posterior: xarray.Dataset) -> Array:
@@ -52,7 +54,7 @@ def _exact_rows(name: str, table: pd.DataFrame, model: lf.Model, posterior: xarr
         values = dict(zip(model.priors, np.split(state, ends, axis=1), strict=True))
         odds = _log_odds(name, table, values)
         rows = constant + y * odds - size * np.logaddexp(0, odds)
-        laws = model.priors | ({"level": stats.norm(values["mu"], values["sd_herd"])} if trials else {})
+        laws = dict(model.priors) | ({"level": stats.norm(values["mu"], values["sd_herd"])} if trials else {})
         return rows.sum(axis=1) + sum(laws[n].logpdf(v).sum(axis=1) for n, v in values.items()), rows
 
     state = np.hstack(parts)[:: -(-len(parts[0]) // _DRAWS)]

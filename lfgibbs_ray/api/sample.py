@@ -22,7 +22,6 @@ from lfgibbs_ray.pipeline.settings import Settings
 from lfgibbs_ray.simulation.proposal import can_be_boxed, read_proposal
 from lfgibbs_ray.store.backend import Address
 from lfgibbs_ray.updates.custom import CustomSweep
-from lfgibbs_ray.updates.exact import Exact
 from lfgibbs_ray.updates.protocols import Declaration
 from lfgibbs_ray.updates.sweep import check_updates
 
@@ -166,7 +165,7 @@ def _check_combination(problem: Problem, checks: Sequence[str]) -> None:
 
 
 def _check_rows(problem: Problem, checks: Sequence[str]) -> None:
-    if problem.custom or not all(type(update) is Exact for update in problem.updates):
+    if problem.custom or not all(update.exact for update in problem.updates):
         raise Error(
             "With lf.Rows, updates can only be lf.Exact. The learned row density moves all other parameters."
         )

@@ -72,12 +72,12 @@ def graph_image(nodes: Sequence[Node]) -> str:
             left += width + _GAP
     for node in nodes:
         x, y = places[node["name"]]
-        for start, top in (places[parent] for parent in node["parents"] if parent in places):
+        for start, above in (places[parent] for parent in node["parents"] if parent in places):
             end = x + max(min((start - x) / 5, _width(node) / 3), -_width(node) / 3)
-            bend = 50 * (y - top > _STEP and abs(start - x) < 50)  # around what stands between
+            bend = 50 * (y - above > _STEP and abs(start - x) < 50)  # around what stands between
             arrows.append(
-                f'<path d="M{start:.0f} {top + _HEIGHT}Q{(start + end) / 2 + 2 * bend:.0f} '
-                f'{(top + _HEIGHT + y) / 2:.0f} {end:.0f} {y}" '
+                f'<path d="M{start:.0f} {above + _HEIGHT}Q{(start + end) / 2 + 2 * bend:.0f} '
+                f'{(above + _HEIGHT + y) / 2:.0f} {end:.0f} {y}" '
                 'fill="none" stroke="#888" marker-end="url(#a)"/>'
             )
     size = f'width="{max(widths):.0f}" height="{(len(layers) - 1) * _STEP + _HEIGHT + 9}"'

@@ -13,7 +13,6 @@ from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.stages import Pipeline
 from lfgibbs_ray.store import keys
 from lfgibbs_ray.store.summaries import read_summaries
-from lfgibbs_ray.updates.abc_pass import AbcPass
 
 
 def _magnified_errors(
@@ -40,7 +39,7 @@ def _magnified_errors(
 def _unchecked(job: Job) -> str:
     """Why the run's error is not estimated, if it is not."""
     problem = job.problem
-    if problem.custom or problem.abc or any(isinstance(update, AbcPass) for update in problem.updates):
+    if problem.custom or problem.abc or not all(update.reviewable for update in problem.updates):
         return "errors are not estimated for ABC, or for a custom sweep"
     if problem.automatic and not job.by_rows:
         return accuracy.may_lose_information(elements_per_run(job.graph, job.schema))

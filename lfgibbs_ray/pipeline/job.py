@@ -25,9 +25,8 @@ from lfgibbs_ray.store.draws import Draws, Grid
 from lfgibbs_ray.store.run_store import RunStore
 from lfgibbs_ray.updates.elements.densities import element_densities
 from lfgibbs_ray.updates.elements.layout import Elements
-from lfgibbs_ray.updates.exact import Exact
 from lfgibbs_ray.updates.protocols import Learner, Sweep
-from lfgibbs_ray.updates.rows.update import RowSweep
+from lfgibbs_ray.updates.rows.update import Densities, RowSweep
 
 T = TypeVar("T")
 
@@ -122,7 +121,7 @@ class Job:
     @cached_property
     def row_tables(self) -> list[list[str]]:
         """The summaries of each table that a whole data set might be read as."""
-        exact = all(type(update) is Exact for update in self.problem.updates)
+        exact = all(update.exact for update in self.problem.updates)
         return (
             tables_of(self.graph, self.schema)
             if self.settings.adaptive and exact and self.problem.automatic
@@ -197,10 +196,16 @@ class Job:
     def plan(self, round_index: int) -> Plan | None:
         return self.read(keys.plan(round_index), Plan)[1] if self.problem.automatic else None
 
+    def densities(self, round_index: int) -> Densities:
+        """Of a run that goes `by_rows`."""
+        if self.graph.table:
+            return self.problem.table_densities(self.schema, round_index)
+        region = self.rounds.region(round_index)
+        return element_densities(self.graph, self.elements(), region, walled=self.grid.datasets > 1)
+
     def sweep(self, round_index: int) -> Sweep:
         if round_index not in self._sweeps and self.row_tables and self.by_rows:
-            region, problem = self.rounds.region(round_index), self.problem
-            densities = element_densities(self.graph, self.elements(), region, walled=self.grid.datasets > 1)
+            problem, densities = self.problem, self.densities(round_index)
             self._sweeps[round_index] = RowSweep(
                 self.graph, self.schema, problem.updates, self.example, densities, self.settings.reverse
             )

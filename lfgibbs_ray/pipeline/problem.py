@@ -63,13 +63,16 @@ class Problem:
     def tables(self) -> int:
         return self.observed.count if self.settings.separate_simulations else 1
 
+    def table_densities(self, schema: Schema, round_index: int) -> Densities:
+        first, final = round_index == 0, round_index == self.settings.rounds - 1
+        return Densities.of_table(self.graph, schema, first=first, final=final)
+
     def sweep(self, schema: Schema, example: Arrays, plan: Plan | None = None, round_index: int = 0) -> Sweep:
         """Without a `plan` it lacks the automatic updates, which is enough to describe and try it."""
         if self.custom:
             return UserSweep(self.graph, schema, self.custom, example)
         if self.graph.table:
-            first, final = round_index == 0, round_index == self.settings.rounds - 1
-            densities = Densities.of_table(self.graph, schema, first=first, final=final)
+            densities = self.table_densities(schema, round_index)
             return RowSweep(self.graph, schema, self.updates, example, densities, self.settings.reverse)
         automatic = automatic_updates(self.graph, schema, plan) if plan else []
         return GibbsSweep(self.graph, schema, self.updates, example, automatic, self.settings.reverse)

@@ -2,18 +2,20 @@
 
 import time
 from dataclasses import replace
+from functools import partial
+from typing import cast
 
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, row_count, take_rows
 from lfgibbs_ray.auto.dependence import elements_per_run
+from lfgibbs_ray.conditionals.rows.density import RowServer
 from lfgibbs_ray.diagnostics import accuracy, rows
 from lfgibbs_ray.notes import FitNotes, ReviewNotes, ScoreNotes
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.serving import LocalSource
 from lfgibbs_ray.simulation.region import Region, confined, scores_of
 from lfgibbs_ray.store import keys
-from lfgibbs_ray.updates.rows.update import RowSweep
 
 _REVIEWED_CELLS, _FEWEST_REVIEWED, _MOST_REVIEWED = 4_000_000, 200, 1000
 _FEWEST_COMPARED, _COMPARED_CELLS = 20, 400_000
@@ -55,15 +57,15 @@ def _placed(job: Job, notes: ReviewNotes, draws: Arrays, datasets: int) -> Revie
 
 
 def review_rows(job: Job, dataset: int) -> ReviewNotes:
-    began, last, sweep = time.perf_counter(), job.last_round, job.sweep(job.last_round)
-    assert isinstance(sweep, RowSweep)
-    densities, own = sweep.rows.densities, range(dataset, dataset + 1)
+    began, last = time.perf_counter(), job.last_round
+    densities, own = job.densities(last), range(dataset, dataset + 1)
     parts = densities.likelihoods(job.observed(own), LocalSource(job, last, 0))
     size = sum(part.scored.shape[1] for part in parts)
     draws = pooled_draws(job, own, int(np.clip(_REVIEWED_CELLS // size, _FEWEST_REVIEWED, _MOST_REVIEWED)))
-    read = {l.name: job.read(keys.fit(last, l.name, None), FitNotes) for l in sweep.learners}  # noqa: E741
+    names = [learner.name for learner in (*densities.whole, *densities.halves)]
+    read = {name: job.read(keys.fit(last, name, None), FitNotes) for name in names}
     whole, half = (
-        [learner.server([read[learner.name][0]]) for learner in learners]
+        [cast(RowServer, learner.server([read[learner.name][0]])) for learner in learners]
         for learners in (densities.whole, densities.halves)
     )
     floor = max(part.scored.sum() / read[part.learner][1].rows for part in parts)
@@ -71,7 +73,7 @@ def review_rows(job: Job, dataset: int) -> ReviewNotes:
     with np.errstate(all="ignore"):
         errors, notes = rows.review(
             job.graph, list(zip(parts, whole, half, strict=True)), draws, floor, dataset
-        )  # type: ignore[arg-type]
+        )
         notes = _placed(job, notes, draws, 1)
     key = keys.review(job.settings.draws, dataset)
     return job.commit(key, errors, replace(notes, seconds=time.perf_counter() - began))
@@ -98,7 +100,7 @@ def review_regressions(job: Job, datasets: range) -> ReviewNotes:
             keys.fit(last, learner.name, owner) for owner in job.fit_owners(learner.per_dataset, datasets)
         ]
         own = np.array([[accuracy.held_out_error(job.notes(key, FitNotes))] for key in fits]) ** 2
-        shifts = learner.disagreement(lambda key=fits[0]: job.read(key, FitNotes), values)  # type: ignore[misc]
+        shifts = learner.disagreement(partial(job.read, fits[0], FitNotes), values)
         for name, cells in learner.scalars().items():
             squares[name][:, cells], learned[name][cells] = (
                 own + accuracy.squared_shift(shifts, len(datasets)),

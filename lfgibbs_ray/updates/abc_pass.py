@@ -40,6 +40,7 @@ class AbcPass(Declaration):
     _: KW_ONLY
     tolerance: float
     proposal: float | Callable[..., Any]
+    reviewable = False
 
     def __post_init__(self) -> None:
         positive_number("tolerance", self.tolerance)

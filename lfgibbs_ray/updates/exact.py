@@ -27,6 +27,7 @@ class Exact(Declaration):
 
     parameters: Names
     draw: Callable[..., Any]
+    exact = True
 
     @property
     def targets(self) -> tuple[str, ...]:

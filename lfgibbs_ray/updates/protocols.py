@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeAlias
+from typing import Any, ClassVar, Protocol, TypeAlias
 
 from lfgibbs_ray.arrays import Array, Arrays, Rng
 from lfgibbs_ray.conditionals.conditional import Server
@@ -80,6 +80,9 @@ class Update(Protocol):
 
 class Declaration:
     """What a user lists in `updates`."""
+
+    exact: ClassVar[bool] = False  # whether it may stand among the moves under a row density
+    reviewable: ClassVar[bool] = True  # whether its error can be estimated
 
     @property
     def targets(self) -> tuple[str, ...]:

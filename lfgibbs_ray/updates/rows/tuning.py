@@ -10,6 +10,7 @@ _WINDOW_ENDS = (0.2, 0.5, 0.8, 1.0)  # as shares of the warm-up; the last only c
 _FEWEST_IN_WINDOW = 12
 _WANTED_RATE, _WANTED_OF_RUNS = 0.3, 0.55
 _WANTED_CORRELATION, _MOST_PASSES = 0.2, 10
+_SLOWEST_CHAINS = 4  # a block of an ensemble must serve its hardest data set
 
 
 def window_ends(warmup: int) -> list[int]:
@@ -86,7 +87,8 @@ class Tuning:
                 effective = count * (slowest := mixing.min(axis=1, initial=1)) / (2 - slowest)
             if level.size:
                 # Among many members the very slowest is mostly chance.
-                slowest = np.quantile(mixing.mean(axis=0), 0 if name == GLOBAL else 0.05)
+                typical = np.sort(mixing, axis=0)[:_SLOWEST_CHAINS].mean(axis=0)
+                slowest = np.quantile(typical, 0 if name == GLOBAL else 0.05)
                 passes = np.log(_WANTED_CORRELATION) / np.log1p(-slowest)
                 self.memory[f"passes/{name}"] = np.array(int(np.clip(np.ceil(passes - 0.2), 1, _MOST_PASSES)))
         return (
