@@ -20,6 +20,10 @@ def _read(
     table, columns = read_frame(path, kinds, labels, **given(flags, "encoding", "decimal", "date_order"))
     for reason, count in columns.skipped.items():
         say(f"Left out {reason}: {count:,}.")
+    if columns.code_page:
+        say(
+            f"{path} is not UTF-8, and was read as {columns.code_page}. If labels look garbled, give --encoding."
+        )
     return table
 
 

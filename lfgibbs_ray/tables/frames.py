@@ -6,12 +6,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from lfgibbs_ray.arrays import Array
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.tables.dates import parse_dates
 from lfgibbs_ray.tables.numbers import is_missing, looks_numeric, parse_numbers
 from lfgibbs_ray.tables.reader import Columns, folded, named, read_columns
 
 _TRUTHS = {"true": True, "false": False, "yes": True, "no": False, "1": True, "0": False}
+_FEWEST_ADDED = 4  # fewer values add up to the next by chance
 _ISO_TIME = r"\s*\d{4}-\d\d-\d\d[ T]\d\d:\d\d"
 
 
@@ -66,6 +68,18 @@ def _guessed_kind(columns: Columns, name: str) -> str:
     return "M" if dated.mean() > 0.5 else "U"
 
 
+def _refuse_totals(columns: Columns, numbers: Array) -> None:
+    """Columns that a spreadsheet does not add up are empty in that row."""
+    above, last = np.nan_to_num(numbers[:-1]), numbers[-1]
+    given = ~np.isnan(last)
+    adds_up = np.isclose(above.sum(axis=0), last, rtol=1e-6, atol=0)
+    if adds_up[given].all() and ((above[:, given] != 0).sum(axis=0) >= _FEWEST_ADDED).any():
+        raise Error(
+            f"The last row, {columns.place(len(above))}, holds the totals of the rows above it. Delete it or, if it "
+            "is data, move it up."
+        )
+
+
 def read_frame(
     path: Path,
     kinds: Mapping[str, str] | None,
@@ -89,6 +103,8 @@ def read_frame(
         columns = read_columns(path, named(*kinds), f"the columns {quoted(kinds)}", encoding)
     numeric = [names[name] for name, kind in kinds.items() if kind in "iuf"]
     numbers, read = parse_numbers(columns, numeric, decimal) if numeric else np.zeros((0, 0)), {}
+    if numbers.size:
+        _refuse_totals(columns, numbers)
     for name, kind in kinds.items():
         if kind in "iuf":
             values = numbers[:, numeric.index(names[name])]

@@ -39,6 +39,7 @@ class Columns:
     delimiter: str | None = None
     skipped: Counter[str] = field(default_factory=Counter)
     spellings: dict[str, str] = field(default_factory=dict)  # of the names, as the header has them
+    code_page: str | None = None  # where it was guessed
 
     def place(self, position: int) -> str:
         return f"{self.unit} {self.cells.index[position]} of {self.source}"
@@ -152,7 +153,7 @@ def _body(
             if not "".join(record).strip():
                 skipped["blank rows"] += 1
             elif (
-                record[0].startswith("#")
+                record[0].startswith(("#", "```"))
                 and not any(cell.strip() for cell in record[1:])
                 and record[0] != "#N/A"
             ):
@@ -211,10 +212,11 @@ def read_columns(
     if not data.strip():
         raise Error(f"{path} is empty.")
     likeliest: list[str] = []
-    for text in readings(data, path, encoding):
+    for text, code_page in readings(data, path, encoding):
         for delimiter, line, cells in _headers(text) if pick else _widest_header(text):
             header = [folded(cell) for cell in cells]
             if (names := (pick or _every)(header)) is not None:
-                return _spelt(_body(text, delimiter, line, header, names, str(path)), cells)
+                body = _body(text, delimiter, line, header, names, str(path))
+                return _spelt(replace(body, code_page=code_page), cells)
             likeliest = cells if len(cells) > len(likeliest) and line < 10 else likeliest
     raise _not_found(str(path), wanted, [cell[:40] for cell in likeliest])

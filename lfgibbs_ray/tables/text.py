@@ -89,11 +89,11 @@ def _declared(data: bytes) -> str | None:
     return None
 
 
-def readings(data: bytes, path: Path, encoding: str | None) -> Iterator[str]:
-    """The text or, where no encoding is marked and it is not UTF-8, the text in each likely code page."""
+def readings(data: bytes, path: Path, encoding: str | None) -> Iterator[tuple[str, str | None]]:
+    """The text or, where no encoding is marked and it is not UTF-8, each likely code page's, with its name."""
     certain = encoding or _declared(data)
     try:
-        yield data.decode(certain or "utf-8").lstrip("\ufeff")
+        yield data.decode(certain or "utf-8").lstrip("\ufeff"), None
         return
     except (UnicodeError, LookupError) as error:
         if certain:
@@ -102,6 +102,6 @@ def readings(data: bytes, path: Path, encoding: str | None) -> Iterator[str]:
             ) from error
     for code_page in _CODE_PAGES:
         try:
-            yield data.removeprefix(codecs.BOM_UTF8).decode(code_page)
+            yield data.removeprefix(codecs.BOM_UTF8).decode(code_page), code_page
         except UnicodeError:
             continue

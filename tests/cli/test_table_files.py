@@ -78,3 +78,25 @@ def test_a_table_is_run_resumed_summarised_and_reported(tmp_path, monkeypatch):
     gaps = (summary["mean"][["level[a]", "level[b]"]] - [-0.75, 2]) / summary["sd"] * summary["ess"] ** 0.5
     assert gaps.abs().max() < 4 and "approx_error" in result.output
     assert "learned density" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def wards(table):
+    rows = lf.Rows(lambda rng, level: {"y": rng.normal(level)}, table, ["y"])
+    return lf.Model({"level": stats.norm()}, rows)
+
+
+def test_a_row_of_totals_is_refused_and_a_fence_is_left_out(tmp_path):
+    file, text = tmp_path / "table.csv", "ward,age,y\na,30,1.5\nb,41,2\na,52,-1\nb,28,4\n"
+    file.write_text(f"```\n{text}c,60,6.5\n```\n")
+    assert model_on_file(wards, file, {})[1]["y"].tolist() == [1.5, 2, -1, 4, 6.5]
+    for totals in ("Total,,6.5", "Summe,151,6.5"):
+        file.write_text(text + totals)
+        with pytest.raises(lf.Error, match="line 6 .* holds the totals"):
+            model_on_file(wards, file, {})
+
+
+def test_a_guessed_code_page_is_named(tmp_path, capsys):
+    (file := tmp_path / "table.csv").write_text("ward,y\nЮг,1\nСевер,2\n", encoding="cp1251")
+    model_on_file(wards, file, {})
+    assert "read as cp1252" in capsys.readouterr().err
+    assert model_on_file(wards, file, {"encoding": "cp1251"})[1]["ward"].tolist() == ["Юг", "Север"]
