@@ -32,7 +32,7 @@ def read_observed_file(path: Path, model: Model, flags: Options) -> Any:
     if ".json" in map(str.lower, path.suffixes):
         try:
             return json.loads(
-                next(readings(file_bytes(path), path, flags["encoding"])),
+                next(readings(file_bytes(path), path, flags["encoding"]))[0],
                 object_pairs_hook=partial(_once_each, path),
             )
         except ValueError as error:

@@ -21,9 +21,7 @@ def _read(
     for reason, count in columns.skipped.items():
         say(f"Left out {reason}: {count:,}.")
     if columns.code_page:
-        say(
-            f"{path} is not UTF-8, and was read as {columns.code_page}. If labels look garbled, give --encoding."
-        )
+        say(f"{path} was read as {columns.code_page}. If labels look garbled, give --encoding.")
     return table
 
 

@@ -75,8 +75,8 @@ def _refuse_totals(columns: Columns, numbers: Array) -> None:
     adds_up = np.isclose(above.sum(axis=0), last, rtol=1e-6, atol=0)
     if adds_up[given].all() and ((above[:, given] != 0).sum(axis=0) >= _FEWEST_ADDED).any():
         raise Error(
-            f"The last row, {columns.place(len(above))}, holds the totals of the rows above it. Delete it or, if it "
-            "is data, move it up."
+            f"The last row, {columns.place(len(above))}, holds the totals of the rows above it. "
+            "Delete it or, if it is data, move it up."
         )
 
 

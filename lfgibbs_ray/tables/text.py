@@ -90,7 +90,7 @@ def _declared(data: bytes) -> str | None:
 
 
 def readings(data: bytes, path: Path, encoding: str | None) -> Iterator[tuple[str, str | None]]:
-    """The text or, where no encoding is marked and it is not UTF-8, each likely code page's, with its name."""
+    """The text or, where no encoding is marked and it is not UTF-8, its text in each code page, named."""
     certain = encoding or _declared(data)
     try:
         yield data.decode(certain or "utf-8").lstrip("\ufeff"), None
