@@ -87,7 +87,9 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(folder):
     invoke("report", folder / "store", "--output", folder / "report.html")
     page = Page((folder / "report.html").read_text(encoding="utf-8"))
     assert not {"script", "b"} & page.tags and all(f"=μ <b>[{label}]" in page.text for label in LABELS)
-    assert len(page.links) == 2 * 10 + 3 and all(link.startswith("data:image/png") for link in page.links)
+    pictures = {"priors": 6, "pairs": 6, "plates": 2, "graph": 1, "traces": 10, "calibration": 3}
+    assert len(page.links) == sum(pictures.values())
+    assert all(link.startswith("data:image/svg+xml") for link in page.links)
     order = [page.text.index(heading) for heading in ("Verdict", "Summary", "Traces", "Calibration", "Plan")]
     assert order == sorted(order)
 

@@ -9,6 +9,7 @@ from scipy import special, stats
 from toys import errors, gaussian_posterior, grid_moments, mentions
 
 import lfgibbs_ray as lf
+from lfgibbs_ray.pipeline.settings import PREVIEWS
 
 pytestmark = pytest.mark.usefixtures("inline")
 LIMIT, ROWS = 4, 60_000
@@ -61,7 +62,7 @@ def test_vague_priors_unequal_groups_and_missing_outputs_give_the_exact_posterio
 
 def test_rounds_move_to_the_posterior_and_keep_within_the_budget(run):
     means = run.simulations()["mean"]
-    assert len(means) == run.info["simulations"]["run"] <= ROWS
+    assert len(means) + PREVIEWS * len(TABLE) == run.info["simulations"]["run"] <= ROWS
     assert np.std(means[:1000]) > 50 and np.std(means[-1000:]) < 5
 
 
