@@ -137,7 +137,7 @@ class Run:
 
     @property
     def verdict(self) -> str:
-        """One of `checked:` and the estimated error, `doubtful:` and why, or `not checked:` and why."""
+        """A sentence that begins with "checked", "doubtful" or "not checked", and says why."""
         if self._result is None:
             return "not checked: the run is unfinished."
         if self.warnings:

@@ -15,8 +15,7 @@ pytestmark = pytest.mark.usefixtures("inline")
 @pytest.mark.slow
 def test_the_elpd_and_its_difference_agree_with_the_exact_likelihoods(name, shared, tmp_path):
     table = pd.read_csv(shared / f"data/real/{name}.csv")
-    options = {"simulations": 200 * max(len(table), 1000), "draws": 150, "warmup": 60, "block_size": 4}
-    found = compared(name, table, str(tmp_path), **options)
+    found = compared(name, table, str(tmp_path))
     assert max(np.abs(found["elpd_gaps"])) < 0.25 and abs(found["difference_gap"]) < 0.25
 
 
