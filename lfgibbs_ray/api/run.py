@@ -227,9 +227,9 @@ class Run:
         if self._result is None or self._result.unchecked:
             return math.nan
         parts: list[Array] = []
+        sizes = {output["name"]: math.prod(output["shape"]) for output in self._manifest["outputs"]}
         while (done := sum(map(len, parts))) < self._grid.datasets:
             found = self._store.records.read_bundle(keys.review(self._committed, done))[0]
-            sizes = {output["name"]: math.prod(output["shape"]) for output in self._manifest["outputs"]}
             if sizes.keys() - found.keys():
                 return math.nan
             errors = [

@@ -42,12 +42,12 @@ class Scope:
             self.level_of |= dict.fromkeys([*table.column_names, *table.lags], ROWS)
         self._numbers: Arrays = {}
 
-    def _source(self, name: str) -> str:
+    def source_of(self, name: str) -> str:
         return self.table.lags[name].source if self.table and name in self.table.lags else name
 
     def roots(self, names: Iterable[str]) -> frozenset[str]:
         """The parameters that these names depend on."""
-        direct = {source for name in names if (source := self._source(name)) in self.parameters}
+        direct = {source for name in names if (source := self.source_of(name)) in self.parameters}
         return frozenset(
             direct.union(*(self.derived[name].parameters for name in names if name in self.derived))
         )
@@ -55,7 +55,7 @@ class Scope:
     def batched(self, name: str) -> bool:
         if name in self.derived:
             return self.derived[name].batched
-        return (source := self._source(name)) in self.parameters or bool(
+        return (source := self.source_of(name)) in self.parameters or bool(
             self.table and source in self.table.outputs
         )
 
@@ -91,7 +91,7 @@ class Scope:
         )
 
     def require_within_rows(self, names: Collection[str], role: str) -> None:
-        for name in map(self._source, names):
+        for name in map(self.source_of, names):
             if (level := self.level_of.get(name, ROWS)) not in (GLOBAL, ROWS, *self.outer[ROWS]):
                 raise Error(
                     f"{role} takes {name!r}, of the plate {level!r}, but no row says which member it "
@@ -213,7 +213,7 @@ class Scope:
         assert self.table is not None
         links: dict[str, list[Array]] = {}
         for name in self.needed(names):
-            if (source := self._source(name)) in self.parameters and (
+            if (source := self.source_of(name)) in self.parameters and (
                 plate := self.level_of[source]
             ) != GLOBAL:
                 index, before = self.outer[ROWS][plate], self.table.before.get(name)

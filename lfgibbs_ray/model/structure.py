@@ -15,10 +15,6 @@ class Node(TypedDict):
     series: bool  # whether each follows the one before
 
 
-def _source(graph: Graph, name: str) -> str:
-    return graph.table.lags[name].source if graph.table and name in graph.table.lags else name
-
-
 def structure_of(graph: Graph, summaries: list[str]) -> list[Node]:
     """Parents come before their children, except where a series looks back."""
     scope, table = graph.scope, graph.table
@@ -26,7 +22,7 @@ def structure_of(graph: Graph, summaries: list[str]) -> list[Node]:
     drawn = {*graph.priors, *scope.derived}
 
     def node(name: str, kind: str, law: str, takes: tuple[str, ...], level: str, series: bool) -> Node:
-        parents = [own for own in dict.fromkeys(_source(graph, n) for n in takes) if own in drawn - {name}]
+        parents = [own for own in dict.fromkeys(map(scope.source_of, takes)) if own in drawn - {name}]
         unit = level if level in graph.plates else "row" if scope.sizes.get(level, 1) > 1 else ""
         repeats = f"{unit}: {scope.sizes[level]:,}" if unit else ""
         return Node(name=name, kind=kind, law=law, parents=parents, repeats=repeats, series=series)

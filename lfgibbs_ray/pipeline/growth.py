@@ -7,13 +7,8 @@ from lfgibbs_ray.pipeline.settings import Settings, adaptive_sizes, with_row_bud
 from lfgibbs_ray.store import keys
 from lfgibbs_ray.store.run_store import RunStore
 
-_OF_THE_DRAWS = (
-    "results",
-    "checks",
-    "previews",
-    "reviews",
-    "summaries",
-)  # the result first: it marks a finished run
+# The result first: it marks a finished run.
+_OF_THE_DRAWS = ("results", "checks", "previews", "reviews", "summaries")
 
 
 def as_stored(settings: Settings, store: RunStore, rounds: int | None) -> Settings:

@@ -49,7 +49,7 @@ def _scalars(run: Run) -> Iterator[tuple[str, int]]:
 
 def _pictures(run: Run, table: Any) -> Json:
     """An unfinished run, or one from an earlier release, lacks some of them."""
-    key, parameters = keys.preview(run.info["draws"]), Parameters(run, table)
+    key, parameters = keys.preview(run._committed), Parameters(run, table)
     previews = {} if run._record(key) is None else run._store.records.read_bundle(key)[0]
     nodes = run._manifest.get("structure", [])
     return {
