@@ -107,7 +107,12 @@ _add(
     click.argument("names", nargs=-1, type=click.Choice(list(sbi_tasks.MODELS))),
     click.option("--data", required=True, type=click.Path(exists=True, file_okay=False, path_type=Path)),
     _count("--simulations", 100_000),
-    _count("--rounds", 1),
+    click.option("--rounds", type=_COUNT, help="[default: as many as it takes]"),
+    click.option(
+        "--results",
+        type=click.Path(file_okay=False, resolve_path=True, path_type=Path),
+        help="Each finished task is kept here, and skipped next time.",
+    ),
 )
 _DATA = click.option("--data", required=True, type=click.Path(exists=True, file_okay=False, path_type=Path))
 _RESULTS = click.option(

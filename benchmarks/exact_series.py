@@ -28,7 +28,8 @@ def by_importance(evaluate: Evaluate, start: Array, names: list[str], points: in
         weights = special.softmax(power * logs)
         mean, covariance = weights @ theta, 1.2 * np.cov(theta.T, aweights=weights)
     first, second = (weights @ np.nan_to_num(np.hstack(own)) for own in ((theta, means), (theta**2, squares)))
-    effective = 1 / np.square(weights).sum()
+    if (effective := 1 / np.square(weights).sum()) < points / 10:
+        raise RuntimeError(f"The reference rests on only {effective:.0f} effective points.")
     return {"parameter": names, "mean": first, "sd": np.sqrt(second - first**2), "effective": effective}
 
 
@@ -63,7 +64,10 @@ def on_a_grid(grid: Array, first: Array, ahead: Array, sd: float, seen: Array) -
         centre = max(ahead[i], grid[0])
         starts[i] = min(max(int((centre - grid[0]) / width) - reach // 2, 0), size - reach)
         moves[i] = np.exp(-0.5 * np.square((grid[starts[i] : starts[i] + reach] - centre) / sd))
-        moves[i] /= moves[i].sum() if centre < grid[size // 2] else sd * np.sqrt(2 * np.pi) / width
+        # What leaves the grid's top is lost. A step narrower than a cell must gain no mass.
+        moves[i] /= max(
+            moves[i].sum(), sd * np.sqrt(2 * np.pi) / width if centre > grid[size // 2] else 1e-300
+        )
     filtered, total = np.zeros(seen.shape), 0.0
     filtered[0] = first / first.sum()
     for t in range(len(seen)):

@@ -1,7 +1,7 @@
-"""Five tasks of Lueckmann and others (2021), *Benchmarking simulation-based inference*, and their score."""
+"""Nine tasks of Lueckmann and others (2021), *Benchmarking simulation-based inference*, and their score."""
 
-import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +11,23 @@ from scipy import special, stats
 
 import lfgibbs_ray as lf
 from benchmarks.aliases import Array, Arrays, Json, Rng
+from benchmarks.cases import once, timed_run
 
-# Published C2ST at 100,000 simulations, as means over ten observations: NPE's, and the best method's.
+# The best published C2ST of eight methods, as a mean over ten observations, by the number of simulations.
 PUBLISHED = {
-    "two_moons": (0.542, 0.530),
-    "gaussian_linear": (0.506, 0.506),
-    "gaussian_mixture": (0.548, 0.536),
-    "slcp": (0.831, 0.578),
-    "bernoulli_glm": (0.559, 0.522),
+    "two_moons": {10_000: 0.554, 100_000: 0.530},
+    "gaussian_linear": {10_000: 0.536, 100_000: 0.506},
+    "gaussian_linear_uniform": {10_000: 0.527, 100_000: 0.506},
+    "gaussian_mixture": {10_000: 0.551, 100_000: 0.531},
+    "slcp": {10_000: 0.713, 100_000: 0.578},
+    "bernoulli_glm": {10_000: 0.553, 100_000: 0.522},
+    "bernoulli_glm_raw": {10_000: 0.658, 100_000: 0.552},
+    "sir": {10_000: 0.561, 100_000: 0.547},
+    "lotka_volterra": {10_000: 0.738, 100_000: 0.695},
 }
+_NPE_AT_100_000 = dict(
+    zip(PUBLISHED, (0.542, 0.506, 0.509, 0.548, 0.831, 0.559, 0.607, 0.585, 0.981), strict=True)
+)
 
 
 def _box(half_width: float, size: int) -> Any:
@@ -49,10 +57,11 @@ def _slcp(rng: Rng, theta: Array) -> Arrays:
     return {"x": (theta[:, None, :2] + noise).reshape(-1, 8)}
 
 
-def _bernoulli_glm(folder: Path) -> lf.Model:
+def _bernoulli_glm(folder: Path, *, raw: bool = False) -> lf.Model:
     def simulate(rng: Rng, beta: Array, f: Array, design: Array) -> Arrays:
         probabilities = special.expit(np.column_stack([beta, f]) @ design.T)
-        return {"x": (rng.random(probabilities.shape) < probabilities) @ design}
+        spikes = rng.random(probabilities.shape) < probabilities
+        return {"x": spikes if raw else spikes @ design}
 
     smoother = np.diag(1 + np.sqrt(np.arange(9) / 9)) - 2 * np.eye(9, k=-1) + np.eye(9, k=-2)
     priors = {
@@ -64,14 +73,51 @@ def _bernoulli_glm(folder: Path) -> lf.Model:
     )
 
 
+def _solved(slope: Callable[[Array], Array], state: Array, gap: float, steps: int) -> Array:
+    """(simulations, variables, 10 times), by Runge and Kutta's rule in `steps` steps between two times."""
+    path, h = [state], gap / steps
+    for step in range(1, 9 * steps + 1):
+        k1 = slope(state)
+        k2 = slope(state + h / 2 * k1)
+        k3 = slope(state + h / 2 * k2)
+        state = state + h / 6 * (k1 + 2 * k2 + 2 * k3 + slope(state + h * k3))
+        path += [state] * (step % steps == 0)
+    return np.transpose(path, (2, 1, 0))
+
+
+def _sir(rng: Rng, beta: Array, gamma: Array) -> Arrays:
+    def slope(logs: Array) -> Array:  # of the shares that are susceptible and infected
+        return np.array([-beta * np.exp(logs[1]), beta * np.exp(logs[0]) - gamma])
+
+    logs = _solved(slope, np.log([[1 - 1e-6], [1e-6]]) + 0 * beta, 17, 40)
+    return {"x": rng.binomial(1000, np.minimum(np.exp(logs[:, 1]), 1))}
+
+
+def _lotka_volterra(rng: Rng, alpha: Array, beta: Array, gamma: Array, delta: Array) -> Arrays:
+    def slope(logs: Array) -> Array:
+        return np.array([alpha - beta * np.exp(logs[1]), delta * np.exp(logs[0]) - gamma])
+
+    logs = _solved(slope, np.log([[30.0], [1.0]]) + 0 * alpha, 2.1, 60).reshape(-1, 20)
+    return {"x": rng.lognormal(np.clip(logs, np.log(1e-10), np.log(1e4)), 0.1)}
+
+
+_RATE, _CONTACT = stats.lognorm(0.5, scale=np.exp(-0.125)), stats.lognorm(0.5, scale=np.exp(-3))
 MODELS: dict[str, Callable[[Path], lf.Model]] = {
     "two_moons": lambda _: lf.Model({"theta": _box(1, 2)}, _two_moons),
     "gaussian_linear": lambda _: lf.Model(
         {"theta": stats.norm(np.zeros(10), np.sqrt(0.1))}, _gaussian_linear
     ),
+    "gaussian_linear_uniform": lambda _: lf.Model({"theta": _box(1, 10)}, _gaussian_linear),
     "gaussian_mixture": lambda _: lf.Model({"theta": _box(10, 2)}, _gaussian_mixture),
     "slcp": lambda _: lf.Model({"theta": _box(3, 5)}, _slcp),
     "bernoulli_glm": _bernoulli_glm,
+    "bernoulli_glm_raw": partial(_bernoulli_glm, raw=True),
+    "sir": lambda _: lf.Model(
+        {"beta": stats.lognorm(0.5, scale=0.4), "gamma": stats.lognorm(0.2, scale=0.125)}, _sir
+    ),
+    "lotka_volterra": lambda _: lf.Model(
+        {"alpha": _RATE, "beta": _CONTACT, "gamma": _RATE, "delta": _CONTACT}, _lotka_volterra
+    ),
 }
 
 
@@ -84,27 +130,40 @@ def c2st(draws: Array, reference: Array) -> float:
     labels = np.repeat([0, 1], [len(reference), len(draws)])
     network = MLPClassifier((10 * data.shape[1],) * 2, max_iter=10_000, random_state=1)
     folds = KFold(5, shuffle=True, random_state=1)
-    return float(cross_val_score(network, data.astype(np.float32), labels, cv=folds, n_jobs=-1).mean())
+    return float(cross_val_score(network, data.astype(np.float32), labels, cv=folds).mean())
 
 
-def run_tasks(names: Sequence[str], data: Path, store: str, **options: Any) -> Json:
+def _one_task(name: str, data: Path, simulations: int, **options: Any) -> Json:
+    """Draws are thinned, since the classifier would notice a value that a chain repeats."""
+    folder, form, _ = name.partition("_raw")
+    observed = {"x": pd.read_csv(data / folder / f"observation{form}.csv").to_numpy()[0]}
+    model = MODELS[name](data / folder)
+    run, costs = timed_run(model, observed, simulations=simulations, chains=40, draws=250, thin=3, **options)
+    draws = np.hstack([run.posterior[own].values.reshape(10_000, -1) for own in model.priors])
+    reference = pd.read_csv(data / folder / "reference_posterior_samples.csv.bz2").to_numpy()
+    return costs | {
+        "c2st": c2st(draws, reference),
+        "npe": _NPE_AT_100_000[name],
+        "best": PUBLISHED[name].get(simulations),
+        "rounds": run.info["rounds"],
+        "seconds": costs["wall_seconds"],
+    }
+
+
+def run_tasks(
+    names: Sequence[str],
+    data: Path,
+    results: Path | None,
+    store: str,
+    simulations: int,
+    seed: int,
+    **options: Any,
+) -> Json:
     """C2ST on the benchmark tasks. `data` has a folder for each: its observation and reference draws."""
-    results = {}
-    for name in names or MODELS:
-        observed = {"x": pd.read_csv(data / name / "observation.csv").to_numpy()[0]}
-        began = time.perf_counter()
-        run = lf.sample(
-            MODELS[name](data / name), observed, store=f"{store}/{name}.zarr", draws=2500, warmup=0, **options
+    return {
+        name: once(
+            (results or Path(store)) / f"{name}-{simulations}-{seed}.json",
+            partial(_one_task, name, data, simulations, store=f"{store}/{name}.zarr", seed=seed, **options),
         )
-        seconds = time.perf_counter() - began
-        draws = np.hstack([value.values.reshape(10_000, -1) for value in run.posterior.values()])
-        reference = pd.read_csv(data / name / "reference_posterior_samples.csv.bz2").to_numpy()
-        npe, best = PUBLISHED[name]
-        results[name] = {
-            "c2st": c2st(draws, reference),
-            "npe": npe,
-            "best": best,
-            "seconds": seconds,
-            "warnings": run.warnings,
-        }
-    return results
+        for name in names or MODELS
+    }
