@@ -92,6 +92,7 @@ _add(
     click.argument("file", type=click.Path(exists=True, dir_okay=False, resolve_path=True)),
 )
 _add("synthetic", speed.synthetic_years, _count("--years", 4))
+_add("odd-years", speed.odd_years)
 _add("table", speed.table_sizes)
 _add(
     "peers",

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import lfgibbs_ray as lf
@@ -91,6 +92,31 @@ def synthetic_years(store: str, years: int, seed: int, **options: Any) -> Json:
         "coverage": [fit["coverage"] for fit in fits],
         "ms_per_sweep": {"one year": fits[-1]["ms_per_sweep"], "ten years": decade["ms_per_sweep"]},
     }
+
+
+def _odd_year(kind: str, seed: int) -> pd.DataFrame:
+    rng, day = np.random.default_rng(seed), np.repeat(np.arange(365), 1000)
+    weekend = day % 7 > 4
+    if kind == "spike":  # an event, for which most prices rise
+        rise = np.interp(day, [120, 121, 122, 123, 124, 125], [0, 0.3, 1, 1, 0.4, 0])
+        value = rng.normal(4.6 + 0.1 * np.sin(day / 60) + 0.05 * weekend, 0.5)
+        value += rise * rng.exponential(1, len(day)) * (rng.random(len(day)) < 0.6)
+    else:
+        value = 5 + (1 + 0.2 * np.sin(day / 50)) * rng.standard_t(2.5, len(day)) + 0.3 * weekend
+        value += 0.1 * rng.standard_t(3, 365)[day]
+        value += np.isin(day, rng.choice(365, 5)) * rng.lognormal(2, 1, len(day))
+    return pd.DataFrame({"date": np.datetime64("2016-01-04") + day.astype("timedelta64[D]"), "value": value})
+
+
+def odd_years(store: str, seed: int, **options: Any) -> Json:
+    """The state space tool on a year with one spike, and on one with heavy tails and extreme days."""
+    fits = {
+        kind: lf.state_space(
+            _odd_year(kind, seed), date="date", value="value", store=f"{store}/{kind}", seed=seed, **options
+        )
+        for kind in ("spike", "heavy")
+    }
+    return {kind: fit.results for kind, fit in fits.items()}
 
 
 def table_sizes(store: str, seed: int, **options: Any) -> Json:

@@ -7,20 +7,21 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import ndimage, stats
 
 from lfgibbs_ray import families
 from lfgibbs_ray.arrays import Array, Arrays, Rng
 from lfgibbs_ray.model.model import Model
 from lfgibbs_ray.statespace import gandk
-from lfgibbs_ray.statespace.dynamics import LEVEL, SEASON, WEEKDAY, draw_variances, innovations
-from lfgibbs_ray.statespace.interweaving import interweave
-from lfgibbs_ray.statespace.joint_states import Observations, Smoothed
+from lfgibbs_ray.statespace.block_sweep import State, block_sweep
+from lfgibbs_ray.statespace.dynamics import LEVEL, SEASON, WEEKDAY
+from lfgibbs_ray.statespace.joint_states import Observations
 from lfgibbs_ray.statespace.series import Series
 from lfgibbs_ray.updates.custom import CustomSweep
 from lfgibbs_ray.updates.regression import Regression
 
 DEFAULTS = {"simulations": 40_000, "draws": 1500, "warmup": 500, "thin": 4}
+_FAR = 3.0
 _LARGEST_SIMULATED_DAY = 10_000  # beyond it, √n times the error no longer changes
 
 
@@ -33,27 +34,6 @@ def _simulate(rng: Rng, g: Array, kappa: Array, log_n: Array) -> Arrays:
 def _features(g: Array, kappa: Array, log_n: Array) -> list[Array]:
     shrink = np.exp(-log_n / 2)
     return [g, kappa, g * g, g * kappa, kappa * kappa, shrink, shrink * g, shrink * kappa]
-
-
-def swap_variances(rng: Rng, observations: Observations, variances: Array) -> tuple[Array, Smoothed]:
-    """A Metropolis step that reorders one parameter's weekday variances, with the states integrated out.
-
-    The six can nearly stand in for each other, and no update of one at a time passes the load on.
-    """
-    proposed, parameter = variances.copy(), rng.integers(4)
-    proposed[parameter, WEEKDAY:SEASON] = rng.permutation(proposed[parameter, WEEKDAY:SEASON])
-    old, new = observations.smooth(variances), observations.smooth(proposed)
-    return (
-        (proposed, new)
-        if -rng.standard_exponential() < new.log_evidence - old.log_evidence
-        else (variances, old)
-    )
-
-
-def block_sweep(rng: Rng, observations: Observations, variances: Array) -> tuple[Array, Array]:
-    variances, smoothed = swap_variances(rng, observations, variances)
-    steps = innovations(smoothed.draw(rng))
-    return interweave(rng, observations, steps, draw_variances(rng, steps))
 
 
 class BlockSampler:
@@ -80,14 +60,24 @@ class BlockSampler:
             **self.series.layout(),
         )
 
+    def _first_inflations(self) -> Array:
+        """Of days that lie far from a running median. A chain that began by fitting them might never stop."""
+        seen, inflations = self.series.summaries[self.series.observed], np.ones(len(self.series.dates))
+        gaps = seen - ndimage.median_filter(seen, (9, 1), mode="mirror")
+        sizes = (np.abs(gaps) / (np.quantile(np.abs(gaps), 0.9, axis=0) + 1e-12)).max(axis=1)
+        inflations[self.series.observed] = np.where(sizes > _FAR, np.square(_FAR * sizes), 1)
+        return inflations
+
     def start(self, rng: Rng, observed: Arrays, conditionals: Mapping[str, Any]) -> Arrays:
         """Bias and covariance are taken at the smoothed λ. At a day's estimate they would follow noise."""
         series, chains = self.series, len(observed["season"])
-        observations = series.rough_observations()
+        observations, inflations = series.rough_observations(), self._first_inflations()
         for _ in range(2):
-            effects = observations.smooth(series.starting_variances()).mean()[1:][
-                ..., [LEVEL, WEEKDAY, SEASON]
-            ]
+            effects = (
+                observations.inflated(inflations)
+                .smooth(series.starting_variances())
+                .mean()[1:][..., [LEVEL, WEEKDAY, SEASON]]
+            )
             linked = series.linked(effects)[series.observed]
             g, kappa = np.clip(linked[:, 2:], self.low, self.high).T
             bias, covariance = conditionals["estimates"].moments(g=g, kappa=kappa, log_n=self.log_counts)
@@ -95,12 +85,21 @@ class BlockSampler:
             values = series.summaries[series.observed] - bias * units
             observations = series.observations(values, covariance * units[:, :, None] * units[:, None])
         shared = {"values": observations.values, "precisions": observations.precisions, "effects": effects}
+        shared["inflations"] = inflations
         variances = np.stack([series.starting_variances(rng) for _ in range(chains)])
         return {name: np.stack([value] * chains) for name, value in shared.items()} | {"variances": variances}
 
     def step(self, rng: Rng, state: Arrays, observed: Arrays, conditionals: Mapping[str, Any]) -> Arrays:
         observations = Observations(state["values"][0], state["precisions"][0], self.series.in_season)
-        variances, effects = zip(
-            *(block_sweep(rng, observations, own) for own in state["variances"]), strict=True
-        )
-        return state | {"variances": np.stack(variances), "effects": np.stack(effects)}
+        count, days = state["effects"].shape[:2]
+        # Starting values. An older store lacks them at any sweep.
+        state = {
+            "noise_variances": state["variances"][..., LEVEL],
+            "noise": np.zeros((count, days, 4)),
+            "inflations": np.ones((count, days)),
+        } | state
+        chains = [
+            block_sweep(rng, observations, State(*own))
+            for own in zip(*(state[name] for name in State._fields), strict=True)
+        ]
+        return state | dict(zip(State._fields, map(np.stack, zip(*chains, strict=True)), strict=True))

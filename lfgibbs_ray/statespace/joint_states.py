@@ -46,12 +46,15 @@ class Observations:
 
     def __init__(self, values: Array, precisions: Array, in_season: Array) -> None:
         self.values, self.precisions, self.in_season = values, precisions, in_season
-        f = np.tile(loadings(in_season), 4)[:, _SEEN]
-        self._entries = f[:, _ROW] * f[:, _COLUMN] * precisions[:, _SEEN[_ROW] // 9, _SEEN[_COLUMN] // 9]
-        self._right = np.zeros((len(values) + 1, _STATES))
-        self._right[1:, _SEEN] = f * np.einsum("tpq,tq->tp", precisions, values)[:, _SEEN // 9]
+
+    def inflated(self, inflations: Array) -> "Observations":
+        return Observations(self.values, self.precisions / inflations[:, None, None], self.in_season)
 
     def smooth(self, variances: Array) -> Smoothed:
+        f, precisions = np.tile(loadings(self.in_season), 4)[:, _SEEN], self.precisions
+        entries = f[:, _ROW] * f[:, _COLUMN] * precisions[:, _SEEN[_ROW] // 9, _SEEN[_COLUMN] // 9]
+        right = np.zeros((len(self.values) + 1, _STATES))
+        right[1:, _SEEN] = f * np.einsum("tpq,tq->tp", precisions, self.values)[:, _SEEN // 9]
         days, own = len(self.values), np.diag(1 / variances.ravel())
         ahead = _WHOLE_G.T @ own @ _WHOLE_G
         below = -own @ _WHOLE_G
@@ -60,14 +63,14 @@ class Observations:
         bands[0] = _bands(np.vstack([first + ahead, below]))
         bands[1:-1] = _bands(np.vstack([own + ahead, below]))
         bands[-1] = _bands(np.vstack([own, 0 * below]))
-        bands[1:, _SEEN[_COLUMN], _SEEN[_ROW] - _SEEN[_COLUMN]] += self._entries
+        bands[1:, _SEEN[_COLUMN], _SEEN[_ROW] - _SEEN[_COLUMN]] += entries
         factor, failed = lapack.dpbtrf(bands.reshape(-1, _BANDS).T, lower=1, overwrite_ab=1)
         if failed:
             raise Error(
                 "The data do not determine every state. Each weekday, and each side of the season, needs "
                 "observed days."
             )
-        whitened = lapack.dtbtrs(factor, self._right.reshape(-1, 1), uplo="L")[0]
+        whitened = lapack.dtbtrs(factor, right.reshape(-1, 1), uplo="L")[0]
         evidence = (
             0.5 * np.square(whitened).sum() - np.log(factor[0]).sum() - 0.5 * days * np.log(variances).sum()
         )

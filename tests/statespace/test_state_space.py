@@ -9,10 +9,10 @@ import lfgibbs_ray as lf
 from lfgibbs_ray.diagnostics.convergence import summarise
 from lfgibbs_ray.statespace import dynamics, gandk
 from lfgibbs_ray.statespace.adequacy import misfit_warnings
-from lfgibbs_ray.statespace.block_sampler import block_sweep
+from lfgibbs_ray.statespace.block_sweep import State, block_sweep
 from lfgibbs_ray.statespace.days import read_days
-from lfgibbs_ray.statespace.dynamics import G, innovations, loadings, season_days
-from lfgibbs_ray.statespace.interweaving import draw_scales, responses
+from lfgibbs_ray.statespace.dynamics import G, loadings, season_days
+from lfgibbs_ray.statespace.filtering import draw_states, log_evidence
 from lfgibbs_ray.statespace.joint_states import Observations
 from lfgibbs_ray.statespace.single_site import sweep_states
 from lfgibbs_ray.statespace.synthetic import synthetic_data
@@ -127,44 +127,61 @@ def test_the_single_site_update_agrees_with_the_kalman_smoother(inflation, right
     assert (worst_error(states[:, :-1]) < LIMIT) == right and (states != first).all()
 
 
-def test_responses_rebuild_the_states_from_their_innovations():
-    states = np.random.default_rng(1).normal(size=(30, 4, 9))
-    paths = responses(np.concatenate([states[:1], innovations(states)]))
-    np.testing.assert_allclose(
-        [paths[..., :2].sum(-1), paths[..., 2:8].sum(-1), paths[..., 8]],
-        np.moveaxis(states[..., [0, 2, 8]], -1, 0),
-        atol=1e-9,
-    )
+@pytest.mark.usefixtures("proper_start")
+def test_one_parameters_filter_agrees_with_the_joint_factorisation():
+    rng, own = np.random.default_rng(1), np.r_[VARIANCES[0], 0.3]
+    series, first = (VALUES[:, 0].copy(), SEEN / 0.2, 1.0 * IN_SEASON), np.full(9, 2.0)
+    joint = Observations(VALUES, np.eye(4) / 0.5 * SEEN[:, None, None], IN_SEASON)
+    other = VARIANCES * [[3], [1], [1], [1]]
+    gain = log_evidence(*series, own, first) - log_evidence(*series, np.r_[other[0], 0.3], first)
+    assert gain == pytest.approx(joint.smooth(VARIANCES).log_evidence - joint.smooth(other).log_evidence)
+    smoothed = joint.smooth(VARIANCES)
+    exact = np.array([smoothed.draw(rng)[:, 0] for _ in range(2000)])
+    for noise, right in ((0.3, True), (0.0, False)):
+        own[9] = noise
+        draws = [draw_states(*series, own, first, rng.standard_normal((DAYS + 1, 10))) for _ in exact]
+        z = (draws - smoothed.mean()[:, 0]) / exact.std(axis=0)
+        worst = max(np.abs(z.mean(axis=0)).max(), np.abs(z.std(axis=0) - 1).max())
+        assert (worst * np.sqrt(len(z)) < LIMIT) == right
 
 
-def test_scales_are_drawn_from_their_exact_conditional():
-    rng, own, linear = np.random.default_rng(1), 1e6, 2500.0
-    scales = np.full(400, 1e-3)
-    for _ in range(30):
-        scales = draw_scales(rng, scales, own * np.eye(400), np.full(400, linear))
-    grid = np.exp(np.linspace(-14, -3, 5000))
-    density = np.exp(-own * grid**2 / 2 - dynamics.RATE / grid**2) * np.cosh(linear * grid)
-    assert (
-        stats.kstest(np.abs(scales), lambda x: np.interp(x, grid, np.cumsum(density) / density.sum())).pvalue
-        > 1e-4
-    )
+def first_state(variances):
+    return State(variances, np.zeros((DAYS, 4, 3)), variances[:, 0], np.zeros((DAYS, 4)), np.ones(DAYS))
 
 
+@pytest.mark.usefixtures("proper_start")
 def test_a_whole_block_sweep_has_the_posterior_of_importance_sampling(monkeypatch):
     """With a proper prior on the variances, their posterior follows from the evidence alone."""
-    for module in ("dynamics", "interweaving"):
-        monkeypatch.setattr(f"lfgibbs_ray.statespace.{module}.SHAPE", 3.0)
-        monkeypatch.setattr(f"lfgibbs_ray.statespace.{module}.RATE", 0.1)
-    rng, variances, chain = np.random.default_rng(1), VARIANCES, []
-    for _ in range(2000):
-        variances = block_sweep(rng, OBSERVATIONS, variances)[0]
-        chain.append(np.log(variances).ravel())
-    proposed = 0.1 / rng.standard_gamma(3, (6000, 4, 9))
-    weights = special.softmax([OBSERVATIONS.smooth(own).log_evidence for own in proposed])
-    summary, logs = summarise(np.array(chain)[None, :, None]), np.log(proposed).reshape(6000, 36)
+    monkeypatch.setattr(dynamics, "SHAPE", 3.0)
+    monkeypatch.setattr(dynamics, "RATE", 0.1)
+    rng, state, chain = np.random.default_rng(1), first_state(VARIANCES), []
+    for _ in range(4000):
+        state = block_sweep(rng, OBSERVATIONS, state)._replace(inflations=np.ones(DAYS))
+        chain.append(np.log(np.c_[state.variances, state.noise_variances]).ravel())
+
+    def evidence(own):
+        covariance = NOISE + np.diag(own[:, 9])
+        precision = np.linalg.inv(covariance)
+        smoothed = Observations(VALUES, precision * SEEN[:, None, None], IN_SEASON).smooth(own[:, :9])
+        return smoothed.log_evidence + stats.multivariate_normal(cov=covariance).logpdf(VALUES[SEEN]).sum()
+
+    proposed = 0.1 / rng.standard_gamma(3, (5000, 4, 10))
+    weights = special.softmax(list(map(evidence, proposed)))
+    summary, logs = summarise(np.array(chain)[None, :, None]), np.log(proposed).reshape(5000, 40)
     noise = summary["sd"][0] * np.sqrt(1 / summary["ess"][0] + weights @ weights)
     assert np.abs((summary["mean"][0] - weights @ logs) / noise).max() < 4
     assert np.abs((summary["mean"][0] - logs.mean(axis=0)) / noise).max() > 4  # the data do move it
+
+
+def test_a_wild_day_stays_an_outlier_and_leaves_the_trend_alone():
+    rng, values = np.random.default_rng(1), RNG.normal(0, 0.1, (DAYS, 4))
+    values[9, 0] = 50
+    observations = Observations(values, np.tile(100 * np.eye(4), (DAYS, 1, 1)), IN_SEASON)
+    state = first_state(1e-3 * VARIANCES)._replace(inflations=np.where(np.arange(DAYS) == 9, 1e4, 1))
+    for _ in range(100):
+        state = block_sweep(rng, observations, state)
+    assert state.inflations[9] >= 1e4 and np.median(state.inflations) == 1
+    assert abs(state.effects[9, 0].sum()) < 1
 
 
 def rows(days, per_day=200):
