@@ -97,6 +97,15 @@ def _wide_schools(_: Path) -> Pair:
     return Pair(case.model, {"y": y}, lambda: exact_moments(case, start, y, np.random.default_rng(0)))
 
 
+def _vague_members() -> everyday.Case:
+    """Its members have no parent to narrow with."""
+    return everyday.elementwise(
+        {"level": stats.norm(3, 1), "scale": stats.lognorm(0.5)},
+        lambda level, scale: stats.t(4, everyday.repeated(level, 3), scale[:, None, None]),
+        lf.Plate("group", 12, ["level", "y"]),
+    )
+
+
 WHOLE_FORMS = (
     *("kidiq", "wells", "ark", "garch", "mixture", "lynx_hare", "sleepstudy"),
     *("penicillin__vector", "cbpp__padded"),
@@ -108,6 +117,7 @@ DEVELOPED: dict[str, Maker] = {
     **{name: partial(drawn, make) for name, make in everyday.CASES.items()},
     "far-counts": partial(drawn, everyday.CASES["overdispersed-counts"], far="effect"),
     "wide-sample": partial(drawn, everyday.CASES["heavy-tailed-sample"], widen=True),
+    "wide-members": partial(drawn, _vague_members, widen=True),
     "wide-schools": _wide_schools,
     "rare-event": lambda _: on_a_grid(
         stats.uniform(), lambda rng, p: rng.binomial(1000, p), 0, lambda p: (1 - p) ** 1000, _SHARES

@@ -33,6 +33,7 @@ class Plan(Notes):
     rescale: bool
     locates_all: bool = False
     statistics: Json = field(default_factory=dict)
+    shared: list[Any] = field(default_factory=list)  # the large parts of the `location`
 
 
 class Limits(TypedDict):

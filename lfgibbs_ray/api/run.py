@@ -278,6 +278,8 @@ class Run:
         settings, parts, rows = Settings(**self._settings), [], 0
         schema = Schema.from_json(self._manifest["model"]["variables"])
         table = self._dataset(dataset) if settings.separate_simulations else 0
+        if table and settings.compact:
+            raise Error("A compact store keeps only the first data set's simulations.")
         rounds = self._rounds
         for shard in (shard for index in rounds.begun() for shard in rounds.shards(index)):
             parts.append(self._store.records.read(keys.shard(table, shard))[0])

@@ -53,6 +53,7 @@ def sample(
     address: str | None = None,
     progress: bool = True,
     metadata: Mapping[str, Any] | None = None,
+    compact: bool = False,
 ) -> Run:
     """Sample the posterior of `model` given the `observed` summaries, or resume doing so.
 
@@ -77,10 +78,13 @@ def sample(
         on_error: "skip" counts a simulation that raises, crashes or exceeds `timeout` seconds as failed.
         shard_size: Simulations per task.
         block_size: Chains times data sets per chain actor.
-        serving: Draw from fits in conditional "actors", from "copies" of them, or as is faster ("auto").
+        serving: Draw from fits in conditional "actors", or from "copies" of them. "auto" copies all but
+            large ones.
         cpus: The most CPUs to use. Like `serving` and `address`, it does not change the draws.
         address: A Ray cluster's, or "inline" to work in this process; see `ray_session`.
         metadata: Anything JSON can hold, kept in `run.info`.
+        compact: For a smaller store. Draws keep 7 digits, and `separate_simulations` are made again when
+            they are needed, in place of being stored.
     """
     graph, custom = graph_of(model), updates if isinstance(updates, CustomSweep) else None
     one_of("serving", serving, ("auto", "actors", "copies"))
@@ -94,6 +98,7 @@ def sample(
         draws=whole_number("draws", draws),
         warmup=whole_number("warmup", warmup, 0),
         thin=whole_number("thin", thin),
+        compact=True if compact else None,
         separate_simulations=bool(separate_simulations),
         block_size=None if block_size is None else whole_number("block_size", block_size),
         **common_settings(seed, on_error, timeout, shard_size),

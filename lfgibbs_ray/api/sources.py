@@ -57,6 +57,8 @@ def with_simulations(call: Call, simulations: Any, rounds: int | None = None) ->
                 f"{donor} has {tables} tables of simulations, but {problem.tables} are needed. Check "
                 "separate_simulations."
             )
+        if tables > 1 and (theirs["settings"].get("compact") or settings.compact):
+            raise Error("A compact run keeps no separate simulations, so it neither lends nor borrows them.")
         taken = {name: theirs["settings"].get(name) for name in _LENT}
         return replace(call, donor=donor, problem=replace(problem, settings=replace(settings, **taken)))
     if not hasattr(simulations, "keys") or settings.separate_simulations:

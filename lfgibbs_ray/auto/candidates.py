@@ -70,7 +70,7 @@ class Candidates:
 
     def _viewed(self, name: str, view: str) -> list[Expression]:
         if name in self.statistics:
-            return list(from_json(self.statistics[name][view]))
+            return list(from_json(self.statistics[name][view], self.statistics[name].get("shared", ())))
         return [("value", *column) for column in columns_of(self.graph, self.schema, name)]
 
     def _summaries(self, plate: Plate | None, view: str) -> list[Expression]:

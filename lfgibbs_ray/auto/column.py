@@ -14,7 +14,16 @@ from lfgibbs_ray.auto.expressions import Column, Evaluator, Expression, column_l
 from lfgibbs_ray.auto.notation import from_json, readable, to_json
 from lfgibbs_ray.auto.plan import generation_sample, placing
 from lfgibbs_ray.auto.pooling import learned_pooling
-from lfgibbs_ray.auto.search import Chosen, Design, global_choice, localised, on_half, polished, reduced
+from lfgibbs_ray.auto.search import (
+    Chosen,
+    Design,
+    global_choice,
+    localised,
+    on_half,
+    polished,
+    reduced,
+    without_strays,
+)
 from lfgibbs_ray.conditionals.calibration import calibration, close_range
 from lfgibbs_ray.conditionals.conditional import Conditional
 from lfgibbs_ray.errors import Error
@@ -129,6 +138,7 @@ class ColumnLearner(Learner):
         if min(wanted, best.share * table.rows * self.rows.members) > 2 * _MOST_MEMBER_ROWS and self.plate:
             best = polished(best, design_of(best.share, wanted))
         design = designs[best.share]
+        best = without_strays(best, len(design.x))
         stored, shared = to_json([*features, *passed_over[:_MOST_WATCHED]])
         notes = FitNotes(
             family=best.family_name + (f" of {len(features)} combinations" if fewer else ""),

@@ -19,6 +19,8 @@ from lfgibbs_ray.notes import Layout
 REPEATS, REPEATED_SIMULATIONS, FEWEST_GROUPS = 4, 240, 20
 _ELEMENTS_PER_UNKNOWN, _FEWEST_ROWS, _MOST_OUTPUTS, _MOST_OUTER = 3, 8, 4, 30
 _SHORTEST_SERIES, _LAGS, _CHANCE = 16, 8, 5.0
+# A lag that gains too little to show in one row can still move the posterior, so a series gets them all.
+_MEMORY = 6
 
 
 def elements_per_run(graph: Graph, schema: Schema) -> int:
@@ -94,4 +96,6 @@ def layout_of(graph: Graph, schema: Schema, names: list[str], dependent: Sequenc
         return None
     if short and prod(shape) // shape[short[0]] < _FEWEST_ROWS // 2:
         return None
-    return Layout(names, split=short[0] if short else None, along=long[0] if long else None)
+    return Layout(
+        names, split=short[0] if short else None, along=long[0] if long else None, lags=_MEMORY * len(long)
+    )

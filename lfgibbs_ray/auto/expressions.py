@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, member_cells, row_count, take_rows
+from lfgibbs_ray.conditionals.convolution import convolved
 from lfgibbs_ray.conditionals.perceptron import forward
 from lfgibbs_ray.conditionals.scaling import squash
 from lfgibbs_ray.model.distributions import Elementwise
@@ -176,6 +177,11 @@ class Evaluator:
         network, x = _network_arrays(literal), np.stack(np.broadcast_arrays(*map(self, inputs)), axis=-1)
         z = np.clip(np.nan_to_num((x - network["centre"]) * network["unit"]), -1e3, 1e3).astype(np.float32)
         return forward(network, squash(z).reshape(-1, len(inputs))).reshape(*x.shape[:2], -1)
+
+    def _convolution(self, literal: str, run: Expression, *context: Expression) -> Array:
+        series, known = self(run), np.stack(list(map(self, context)), axis=-1)
+        rows = (own.reshape(-1, own.shape[-1]) for own in (series, known))
+        return convolved(_network_arrays(literal), *rows).reshape(*series.shape[:2], -1)
 
     def _output(self, network: Expression, index: int) -> Array:
         return self(network)[..., index].astype(float)

@@ -8,7 +8,7 @@ from lfgibbs_ray.auto.expressions import Expression, column_label, columns_of
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.schema import Schema
 
-_LARGE = ("network", "named", "component", "remainder")
+_LARGE = ("network", "convolution", "named", "component", "remainder")
 
 
 class _Shared(tuple[Any, ...]):

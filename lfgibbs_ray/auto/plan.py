@@ -7,10 +7,11 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays
 from lfgibbs_ray.auto.candidates import Candidates
+from lfgibbs_ray.auto.design import unseen_simulations
 from lfgibbs_ray.auto.expressions import Column, Expression, columns_of, linear_sum, per_simulation
-from lfgibbs_ray.auto.notation import from_json
+from lfgibbs_ray.auto.notation import from_json, to_json
 from lfgibbs_ray.auto.selection import normal_scores, select, standardised
-from lfgibbs_ray.auto.vectors import find_statistics
+from lfgibbs_ray.auto.vectors import TRAINING_CELLS, TRAINING_ROWS, find_statistics
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.schema import Schema
@@ -63,7 +64,9 @@ def make_plan(graph: Graph, table: Table, learned: Sequence[str], together: Sequ
     schema, small = table.schema, generation_sample(graph, table)
     sample = table.sample(planning_rows(graph))
     outer = _outer_columns(graph, schema, learned)
-    statistics = find_statistics(graph, schema, sample)
+    seen = np.flatnonzero(~unseen_simulations(table))
+    seen = seen[:: len(seen) // min(TRAINING_ROWS, max(TRAINING_CELLS // schema.width, 500)) + 1]
+    statistics = find_statistics(graph, schema, sample, table.take(seen))
     candidates = partial(Candidates, graph, schema, small, statistics)
     from_summaries = candidates([])
     expressions = from_summaries.of_a_simulation()
@@ -83,7 +86,7 @@ def make_plan(graph: Graph, table: Table, learned: Sequence[str], together: Sequ
     collapsed = len(members) == 1 and _tightly_coupled(graph, schema, candidates, sample, outer, members[0])
     plain = from_summaries.coordinates()
     few = not graph.plates and len(plain) <= _MOST_COORDINATES
-    location = plain if few else _predictions(graph, schema, sample, x, expressions)
+    location, shared = to_json(plain if few else _predictions(graph, schema, sample, x, expressions))
     return Plan(
         outer=blocks,
         members=members,
@@ -92,12 +95,13 @@ def make_plan(graph: Graph, table: Table, learned: Sequence[str], together: Sequ
         locates_all=few or len(location) == len(_outer_columns(graph, schema, graph.priors)),
         rescale=few,
         statistics=statistics,
+        shared=shared,
     )
 
 
 def placing(graph: Graph, plan: Plan) -> Placing | None:
     """How nearness to the observation is measured, unless the summaries predict nothing."""
-    if not (location := list(from_json(plan.location))):
+    if not (location := list(from_json(plan.location, plan.shared))):
         return None
     return Placing(lambda values: per_simulation(graph, values, location), plan.rescale)
 

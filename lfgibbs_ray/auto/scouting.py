@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Array, Arrays, Rng, row_count, take_rows
+from lfgibbs_ray.arrays import Array, Arrays, Rng, flat_rows, take_rows
 from lfgibbs_ray.auto.candidates import Candidates
-from lfgibbs_ray.auto.expressions import per_simulation
+from lfgibbs_ray.auto.expressions import Evaluator, evaluate, per_simulation
 from lfgibbs_ray.auto.plan import generation_sample, planning_rows
 from lfgibbs_ray.auto.selection import distinct, select_for_mean_and_spread
 from lfgibbs_ray.auto.vectors import find_statistics
@@ -16,8 +16,10 @@ from lfgibbs_ray.conditionals.neural import Neural
 from lfgibbs_ray.conditionals.scaling import least_squares, linear_predictor
 from lfgibbs_ray.model.coordinates import Levels
 from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.model.priors import Prior
 from lfgibbs_ray.notes import FitNotes, Layout
-from lfgibbs_ray.simulation.region import Region, scores_of
+from lfgibbs_ray.simulation.region import Region
+from lfgibbs_ray.simulation.scores import band_sizes, banded, own_scores, scores_of
 from lfgibbs_ray.simulation.table import Table
 from lfgibbs_ray.updates.elements.densities import element_densities
 from lfgibbs_ray.updates.elements.layout import Elements
@@ -27,10 +29,10 @@ from lfgibbs_ray.updates.rows.exploring import explore, hopeful_chains
 from lfgibbs_ray.updates.rows.sampler import Sampler
 from lfgibbs_ray.updates.rows.terms import Target, rows_term
 
-_MEMORIES = (1, 3, 6)
 _LEAST_GAIN, _COMPARED_CELLS = 2e-3, 60_000  # the gain is in log density per row
 _CHAINS, _WARMUP, _DRAWS, _APART = 8, 15, 40, 6.0
 _FEW_FEATURES, _MOST_NETWORKS, _FEWEST_NEIGHBOURS = 12, 24, 150
+_MEMBER_ROWS = 5000
 _MARGIN, _ROW_MARGIN = 6.0, 5.0  # posterior sds
 
 
@@ -68,7 +70,7 @@ class _RoughSource:
 def _best_fit(
     graph: Graph, table: Table, observed: Arrays, layout: Layout, core: Region | None, rng: Rng
 ) -> _RoughFit:
-    """With as much memory, and as much regard to each element's place, as held-out rows call for."""
+    """With a curve for each element, if held-out rows call for that."""
     unseen = held_out_simulations(graph, table, core, _COMPARED_CELLS)
 
     def fitted(own: Layout) -> _RoughFit:
@@ -77,10 +79,7 @@ def _best_fit(
         density = learner.server([fit.arrays])
         return _RoughFit(density, fit.notes, density.of_simulations(unseen))
 
-    memories = (0,) if layout.along is None else _MEMORIES
-    best = fitted(replace(layout, lags=memories[0]))
-    for lags in memories[1:]:
-        best = other if (other := fitted(replace(layout, lags=lags))).beats(best) else best
+    best = fitted(layout)
     elements = best.density.elements
     if elements.inputs and elements.size > elements.groups:
         best = other if (other := fitted(replace(elements.layout, placed=True))).beats(best) else best
@@ -114,7 +113,9 @@ def by_rows(
     scores = np.array([scores_of(graph, take_rows(draws, chain)) for chain in hopeful_chains(target, draws)])
     within = np.sqrt(scores.var(axis=1).mean(axis=0))
     pooled = np.concatenate(list(scores))
-    unseen = held_out_simulations(graph, table, Region.core(pooled, 1), 2 * _COMPARED_CELLS)
+    unseen = held_out_simulations(
+        graph, table, Region.core(pooled, 1, band_sizes(graph)), 2 * _COMPARED_CELLS
+    )
     test = score_test(graph, [fit.density for fit in fits], unseen)
     # A density learns its slopes best where single rows can tell the parameters apart.
     unknowns = sum(table.schema[name].size for name in graph.simulated)
@@ -123,35 +124,71 @@ def by_rows(
     return Sighting(pooled, margin, modes)
 
 
-def by_regression(graph: Graph, table: Table, observed: Arrays, rng: Rng) -> Sighting:
-    """The simulations whose estimates are nearest to the data's, adjusted (Blum and François, 2010).
+@dataclass(frozen=True)
+class _Estimates:
+    """Rough means and sds of the `scores` of simulated rows, followed by those of the observed ones."""
 
-    It errs on the wide side, and keeps every mode.
-    """
+    scores: Array
+    means: Array
+    sds: Array
+
+    @classmethod
+    def of(cls, x: Array, at: Array, scores: Array, rng: Rng) -> "_Estimates":
+        count, useful = len(x), distinct(x)
+        family, laws = Neural(width=24, steps=500 * (scores.shape[1] <= _MOST_NETWORKS)), []
+        for y in scores.T:
+            chosen = useful
+            if len(useful) > _FEW_FEATURES:
+                chosen = select_for_mean_and_spread(x, y, np.ones(count), count // 30)
+            fit = family.fit(x[:, chosen or [0]], y[:, None], np.ones(count), rng)
+            laws.append(family.predict(fit, np.vstack([x, at])[:, chosen or [0]]))
+        means = np.clip(np.hstack([law.mean for law in laws]), -50, 50)
+        return cls(scores, means, np.hstack([law.sd for law in laws]))
+
+    def draws(self, observed: int) -> Array:
+        """The rows whose estimates are nearest to that observed one's, adjusted (Blum and François, 2010)."""
+        scores, count = self.scores, len(self.scores)
+        gaps = (self.means[:count] - self.means[count + observed]) / scores.std(axis=0)
+        near = np.argsort(np.square(gaps).sum(axis=1), kind="stable")
+        near = near[: max(_FEWEST_NEIGHBOURS, 12 * scores.shape[1], count // 10)]
+        line = least_squares(gaps[near], scores[near], np.ones(len(near)))
+        residuals = scores[near] - linear_predictor(line, gaps[near])
+        # A line goes little beyond the simulations: the next round can go further.
+        low, high = scores.min(axis=0), scores.max(axis=0)
+        centre = np.clip(line[0], low - 0.2 * (high - low), high + 0.2 * (high - low))
+        return centre + residuals * np.clip(self.sds[count + observed] / self.sds[near], 0.5, 2)
+
+
+def _extreme_members(
+    prior: Prior, candidates: Candidates, sample: Arrays, observed: Arrays, rng: Rng
+) -> list[Array]:
+    """Draws of each element, for the member that reaches lowest in it, and for the highest."""
+    assert prior.plate is not None
+    size, features = prior.plate.size, candidates.of_a_member(prior.plate)
+    sample = take_rows(sample, slice(max(_MEMBER_ROWS // size, 50)))
+    x, at = (evaluate(Evaluator(candidates.graph, own), features, size) for own in (sample, observed))
+    rows = rng.permutation(len(x) * size)[:_MEMBER_ROWS]
+    scores = flat_rows(own_scores(prior, sample, rng), 2).reshape(len(x) * size, -1)
+    found = _Estimates.of(x.reshape(len(scores), -1)[rows], at[0], scores[rows], rng)
+    reaches = ((sign * found.means + _MARGIN * found.sds)[len(rows) :] for sign in (-1, 1))
+    return [
+        np.column_stack(
+            [found.draws(member)[:, element] for element, member in enumerate(own.argmax(axis=0))]
+        )
+        for own in reaches
+    ]
+
+
+def by_regression(graph: Graph, table: Table, observed: Arrays, rng: Rng) -> Sighting:
+    """It errs on the wide side, and keeps every mode."""
     sample = table.sample(planning_rows(graph))
     statistics, scores = find_statistics(graph, table.schema, sample), scores_of(graph, sample)
-    features = Candidates(
-        graph, table.schema, generation_sample(graph, table), statistics, []
-    ).of_a_simulation()
-    if not features:
-        return Sighting(scores, _MARGIN)
-    x, at = (per_simulation(graph, values, features) for values in (sample, observed))
-    count, useful = row_count(sample), distinct(x)
-    family, laws = Neural(width=24, steps=500 * (scores.shape[1] <= _MOST_NETWORKS)), []
-    for y in scores.T:
-        chosen = useful
-        if len(useful) > _FEW_FEATURES:
-            chosen = select_for_mean_and_spread(x, y, np.ones(count), count // 30)
-        fit = family.fit(x[:, chosen or [0]], y[:, None], np.ones(count), rng)
-        laws.append(family.predict(fit, np.vstack([x, at])[:, chosen or [0]]))
-    estimates = np.clip(np.hstack([law.mean for law in laws]), -50, 50)
-    sds = np.hstack([law.sd for law in laws])
-    gaps = (estimates[:-1] - estimates[-1]) / scores.std(axis=0)
-    near = np.argsort(np.square(gaps).sum(axis=1), kind="stable")
-    near = near[: max(_FEWEST_NEIGHBOURS, 12 * scores.shape[1], count // 10)]
-    line = least_squares(gaps[near], scores[near], np.ones(len(near)))
-    residuals = scores[near] - linear_predictor(line, gaps[near])
-    # A line goes little beyond the simulations: the next round can go further.
-    low, high = scores.min(axis=0), scores.max(axis=0)
-    centre = np.clip(line[0], low - 0.2 * (high - low), high + 0.2 * (high - low))
-    return Sighting(centre + residuals * np.clip(sds[-1] / sds[near], 0.5, 2), _MARGIN)
+    candidates = Candidates(graph, table.schema, generation_sample(graph, table), statistics, [])
+    outer = scores[:, : scores.shape[1] - 2 * len(band_sizes(graph))]
+    if outer.size and (features := candidates.of_a_simulation()):
+        x, at = (per_simulation(graph, values, features) for values in (sample, observed))
+        outer = _Estimates.of(x, at, outer, rng).draws(0)
+    extremes = [_extreme_members(prior, candidates, sample, observed, rng) for prior in banded(graph)]
+    parts = [outer, *(own[side] for side in (0, 1) for own in extremes)]
+    count = max(len(part) for part in parts if part.size)
+    return Sighting(np.hstack([part[np.arange(count) % len(part)] for part in parts]), _MARGIN)

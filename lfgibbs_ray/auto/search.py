@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy import special
 
 from lfgibbs_ray.arrays import Array, Arrays, Rng, effective_rows
 from lfgibbs_ray.auto.selection import select_for_mean_and_spread
+from lfgibbs_ray.conditionals.candidates import try_each
 from lfgibbs_ray.conditionals.laws import Categorical, NormalMixture
 from lfgibbs_ray.conditionals.neural import Network, NeuralClassifier, NeuralMixture, polished_fit
 from lfgibbs_ray.conditionals.perceptron import Rows
@@ -19,6 +21,7 @@ _FEW_FEATURES, _LEAST_DIRECTION = 24, 0.004
 _FEATURE_CHARGE, _LEARNED_CHARGE, _LEAST_SHAPE, _CLEAR_LEAD = 5e-4, 0.01, 2e-3, 0.3  # in log score per row
 _POLISH_NOISE = 1e-4
 _TRIAL_STEPS, _MOST_HALVED = 700, 50_000
+_FEWEST_BEHIND, _MOST_DROPPED = 10, 0.005
 _WORST_SCORE = 20.0  # so that no single row decides
 
 
@@ -26,7 +29,13 @@ class Chosen:
     """Serves whichever family the search settled on. Its arrays tell which that was."""
 
     def predict(self, fit: Arrays, x: Array) -> NormalMixture | Categorical:
-        return (NeuralClassifier() if "classes" in fit else NeuralMixture()).predict(fit, x)
+        if "classes" in fit:
+            return NeuralClassifier().predict(fit, x)
+        law = NeuralMixture().predict(fit, x)
+        if "least_weight" not in fit:
+            return law
+        weights = np.where(law.log_weights < np.log(fit["least_weight"]), -np.inf, law.log_weights)
+        return replace(law, log_weights=special.log_softmax(weights, axis=-1))
 
 
 @dataclass(frozen=True)
@@ -47,8 +56,9 @@ class Design:
         return self.x.shape[1] - self.learned
 
     def rows(self, scale: str, features: Sequence[int], unseen: bool) -> Rows:
-        part = self.unseen == unseen
-        return Rows(self.x[np.ix_(part, features)], self.targets[scale][part, :1], self.weights[part])
+        part, targets = self.unseen == unseen, self.targets[scale]
+        columns = [0, 2, 3] if scale != "classes" and np.isfinite(targets[:, 2:]).any() else [0]
+        return Rows(self.x[np.ix_(part, features)], targets[np.ix_(part, columns)], self.weights[part])
 
 
 @dataclass(frozen=True)
@@ -117,36 +127,51 @@ def _steps(design: Design, choice: Choice) -> int:
     return int(np.clip(effort * len(design.x), 2500, 100_000 * effort))
 
 
+def _sets(design: Design, scale: str, basic: Sets, relative: Sets) -> tuple[Sets, Sets]:
+    """The sets of features worth trying on a scale, and those of them that hold a whole `basic` set."""
+    seen = ~design.unseen
+    select = partial(
+        select_for_mean_and_spread,
+        y=design.targets[scale][seen, 0],
+        weights=design.weights[seen],
+        most=_MOST_SELECTED,
+    )
+    selected = select(design.x[seen, : design.generated])
+    # A line cannot see a feature that acts only together with others, so whole sets are tried too.
+    wide = _unique([*selected, *own] for own in basic)
+    sets = _unique([*(relative if scale == "prior" else ()), *wide, selected])
+    if design.learned:
+        selected = select(design.x[seen])
+        wide = _unique([*selected, *own, *range(design.generated, design.x.shape[1])] for own in basic)
+        sets = _unique([*wide, *sets, selected])
+    return sets, wide
+
+
 def _trials(design: Design, basic: Sets, relative: Sets, rng: Rng) -> tuple[list[Choice], list[Choice]]:
-    """Linear fits, and briefly trained networks, for every scale and set of features."""
-    seen, lines, networks = ~design.unseen, [], []
+    """Linear fits, and briefly trained networks."""
+    offers = {scale: _sets(design, scale, basic, relative) for scale in design.targets}
 
-    def tried(scale: str, features: tuple[int, ...], family: Network) -> Choice:
-        return _trained(_begun(design, scale, features, family, rng), design, _TRIAL_STEPS, rng)
+    def tried(family: Network, sets: dict[str, Sets]) -> list[Choice]:
+        """Each scale with its first set, and the best scale with all."""
 
-    for scale, target in design.targets.items():
-        select = partial(
-            select_for_mean_and_spread, y=target[seen, 0], weights=design.weights[seen], most=_MOST_SELECTED
-        )
-        selected = select(design.x[seen, : design.generated])
-        # A line cannot see a feature that acts only together with others, so whole sets are tried too.
-        wide = _unique([*selected, *own] for own in basic)
-        sets = _unique([selected, *wide, *(relative if scale == "prior" else ())])
-        if design.learned:
-            selected = select(design.x[seen])
-            wide = _unique([*selected, *own, *range(design.generated, design.x.shape[1])] for own in basic)
-            sets = _unique([*sets, selected, *wide])
-        if scale == "classes":
-            networks += [tried(scale, features, NeuralClassifier()) for features in sets]
-            continue
-        gaussians = [tried(scale, features, NeuralMixture(components=1)) for features in sets]
-        lines += [_begun(design, scale, features, _LINEAR, rng) for features in sets]
+        def one(candidate: tuple[str, Sequence[int]], rng: Rng) -> Choice:
+            begun = _begun(design, candidate[0], tuple(candidate[1]), family, rng)
+            return _trained(begun, design, _TRIAL_STEPS, rng)
+
+        firsts = try_each(one, [(scale, own[0]) for scale, own in sets.items()], rng)
+        scale = _best(firsts, design).scale
+        return firsts + try_each(one, [(scale, features) for features in sets[scale][1:]], rng)
+
+    every = {scale: sets for scale, (sets, _) in offers.items()}
+    if "classes" in offers:
+        return [], tried(NeuralClassifier(), every)
+    lines = [_begun(design, scale, tuple(own), _LINEAR, rng) for scale in every for own in every[scale]]
+    gaussians, shaped = tried(NeuralMixture(components=1), every), dict[str, Sets]()
+    for scale, (_, wide) in offers.items():
         # What shapes a distribution can take long to show, so a mixture keeps them all if they are few.
         few = all(len(features) <= _FEW_FEATURES for features in wide)
-        mixture = NeuralMixture(width=48 if len(design.x) < 50_000 else 80)
-        shaped = _unique(wide if few else [_best(gaussians, design).features, *wide])
-        networks += gaussians + [tried(scale, features, mixture) for features in shaped]
-    return lines, networks
+        shaped[scale] = wide if few else _unique([_best(gaussians, design).features, *wide])
+    return lines, gaussians + tried(NeuralMixture(width=48 if len(design.x) < 50_000 else 80), shaped)
 
 
 def _unique(sets: Iterable[Sequence[int]]) -> list[tuple[int, ...]]:
@@ -185,7 +210,8 @@ def _pruned(choice: Choice, design: Design, rng: Rng) -> Choice:
 def _leaves_a_shape(gaussian: Choice, mixture: Choice, design: Design, rng: Rng) -> bool:
     """Whether a mixture describes the standardised residuals of `gaussian` better than N(0, 1) does."""
     law = NeuralMixture().predict(gaussian.fit, design.x[:, gaussian.features])
-    residuals = np.clip((design.targets[gaussian.scale][:, :1] - law.means) / law.sds, -5, 5)
+    z, _, low, high = np.split(design.targets[gaussian.scale], 4, axis=1)
+    residuals = np.clip(special.ndtri(law.pit(z, rng, low, high)), -5, 5)
     unbounded = np.broadcast_to([0, -np.inf, np.inf], (len(residuals), 3))
     left = replace(design, targets={"identity": np.hstack([residuals, unbounded])})
     flat, shaped = (
@@ -195,7 +221,7 @@ def _leaves_a_shape(gaussian: Choice, mixture: Choice, design: Design, rng: Rng)
 
 
 def global_choice(design: Design, basic: Sets, relative: Sets, rng: Rng) -> Choice:
-    """Try every combination briefly, train the best ones fully, and keep the simplest that holds its own.
+    """Try the combinations briefly, train the best ones fully, and keep the simplest that holds its own.
 
     The sets of features that are `relative` to the prior suit only its scale.
     """
@@ -279,6 +305,12 @@ def localised(
         if misses == 2:
             break
     return best
+
+
+def without_strays(best: Choice, rows: int) -> Choice:
+    """A component so light that hardly any row stands behind it may lie anywhere, so it is never drawn."""
+    least = np.full((1, 1), min(_FEWEST_BEHIND / rows, _MOST_DROPPED))
+    return replace(best, fit=best.fit | {"least_weight": least}) if _is_mixture(best) else best
 
 
 def on_half(best: Choice, everything: Design, near: Design, rng: Rng) -> Arrays:

@@ -13,35 +13,42 @@ from scipy import stats
 
 from lfgibbs_ray.arrays import Array, Arrays, Json, flat_rows
 from lfgibbs_ray.auto.expressions import Expression, columns_of, linear_sum, member_shape
+from lfgibbs_ray.auto.notation import to_json
 from lfgibbs_ray.auto.selection import normal_scores
+from lfgibbs_ray.auto.series import loggable, series_features
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.schema import Schema
 
 _FEWEST_REPLICATES, _SHORTEST_SERIES = 3, 8
 _MOST_COORDINATES, _MOST_CORRELATED, _MOST_RANKED = 64, 6, 3
-_MOST_COMPONENTS, _LAGS = 12, 3
 _TESTED_ROWS, _TESTED_CELLS, _TESTED_ELEMENTS, _TESTED_LAGS = 5000, 1_000_000, 64, 12
+TRAINING_ROWS, TRAINING_CELLS = 30_000, 4_000_000
 _CHANCE = 5.5  # standard errors, which the largest of thousands of null contrasts seldom reaches
 _LEVELS = (0.0, 0.1, 0.25, 0.5, 0.75, 0.9, 1.0)
 
 
-def find_statistics(graph: Graph, schema: Schema, sample: Arrays) -> Json:
+def find_statistics(graph: Graph, schema: Schema, sample: Arrays, training: Arrays | None = None) -> Json:
     """For each such summary, and each covariate that goes with one: a list of features for every view.
 
     The views are `brief`, `full`, which adds to it, and `raw`, which has the values themselves.
-    `replicates` says that the order of the elements tells nothing.
+    `replicates` says that the order of the elements tells nothing. Networks learn from the `training`
+    simulations, which by default are the `sample`.
     """
     found: Json = {}
     for name in schema.summaries:
         shape = member_shape(graph, schema, name)
         if (size := int(np.prod(shape))) < _FEWEST_REPLICATES:
             continue
-        x, parameters = _member_rows(graph, sample, name)
+        x, parameters = _member_rows(graph, sample, name, _TESTED_ROWS, _TESTED_CELLS)
         whole, covariates = _elements(name, slice(0, size, 1)), _matching_covariates(graph, schema, name)
         runs = next((runs for runs in _layouts(shape) if _exchangeable(x, parameters, runs)), None)
         if not (runs or covariates or size >= _SHORTEST_SERIES):
             continue
-        brief, ranked = _of_replicates(name, x, runs) if runs else (_of_series(name, x), [])
+        if runs:
+            brief, ranked = _of_replicates(name, x, runs)
+        else:
+            taught = _member_rows(graph, training or sample, name, TRAINING_ROWS, TRAINING_CELLS)
+            brief, ranked = series_features(whole, *taught), []
         for twin in _twins(graph, schema, name):
             brief += [("correlation", whole, twin), ("slope", whole, 0, twin), ("scatter", whole, twin)]
         if xs := [run for own in covariates.values() for run in own][:_MOST_CORRELATED]:
@@ -69,7 +76,8 @@ def _views(
     raw = [("value", *column) for column in columns_of(graph, schema, name)]
     if replicates:
         raw = [*brief, *raw] if len(raw) <= _MOST_COORDINATES else [*brief, *more]
-    return {"brief": brief, "full": brief + more, "raw": raw, "replicates": replicates}
+    (brief, full, raw), shared = to_json([tuple(brief), tuple(brief + more), tuple(raw)])
+    return {"brief": brief, "full": full, "raw": raw, "shared": shared, "replicates": replicates}
 
 
 def _twins(graph: Graph, schema: Schema, name: str) -> list[Expression]:
@@ -87,12 +95,12 @@ def _elements(name: str, run: slice) -> Expression:
     return ("elements", name, run.start, run.stop, run.step)
 
 
-def _member_rows(graph: Graph, sample: Arrays, name: str) -> tuple[Array, Array]:
+def _member_rows(graph: Graph, sample: Arrays, name: str, most: int, cells: int) -> tuple[Array, Array]:
     """The summary, and the parameters that can shape it, with a row for each member of each simulation."""
     plate = graph.plate_of.get(name)
     members = plate.size if plate else 1
     x = sample[name].reshape(len(sample[name]) * members, -1)
-    rows = np.linspace(0, len(x) - 1, min(len(x), _TESTED_ROWS, max(500, _TESTED_CELLS // x.shape[1])))
+    rows = np.linspace(0, len(x) - 1, min(len(x), most, max(500, cells // x.shape[1])))
     simulation, member = np.divmod(rows.astype(int), members)
     parameters = []
     for key in graph.simulated:
@@ -162,15 +170,11 @@ def _exchangeable(x: Array, parameters: Array, runs: list[slice]) -> bool:
     return True
 
 
-def _loggable(x: Array) -> bool:
-    return bool(x.min() > 0 and (x != np.rint(x)).any())
-
-
 def _of_replicates(name: str, x: Array, runs: list[slice]) -> tuple[list[Expression], list[Expression]]:
     """The sufficient statistics of the usual families, and quantiles for the others."""
     coordinates = [_elements(name, run) for run in runs]
     scales = coordinates + [
-        ("log", c) for c, run in zip(coordinates, runs, strict=True) if _loggable(x[:, run])
+        ("log", c) for c, run in zip(coordinates, runs, strict=True) if loggable(x[:, run])
     ]
     moments: list[Expression] = [(kind, scale) for scale in scales for kind in ("average", "deviation")]
     if len(runs) <= _MOST_CORRELATED:
@@ -186,49 +190,3 @@ def _of_replicates(name: str, x: Array, runs: list[slice]) -> tuple[list[Express
         at = [("quantile", coordinate, level) for level in _LEVELS]
         ranked += at + [linear_sum(0, [1, -1], [at[-1 - step], at[step]]) for step in (1, 2)]
     return moments, ranked
-
-
-def _components(x: Array) -> tuple[Array, Array, float]:
-    """The centre, the principal axes that stand out from the noise, and the kurtosis of what they leave."""
-    from sklearn.utils.extmath import randomized_svd
-
-    centre = np.median(x, axis=0)
-    sizes = np.linalg.norm(x - centre, axis=1, keepdims=True)
-    tamed = (x - centre) / np.maximum(sizes, np.median(sizes) + 1e-300)
-    most = min(_MOST_COMPONENTS, x.shape[1] // 2)
-    _, roots, axes = randomized_svd(tamed, most, random_state=0)
-    noise = (np.square(tamed).sum() - np.square(roots).sum()) / (x.shape[1] - most)
-    # The Marchenko-Pastur edge: the largest eigenvalue that noise alone would give.
-    axes = axes[np.square(roots) > 1.2 * noise * (1 + np.sqrt(x.shape[1] / len(x))) ** 2]
-    left = tamed - tamed @ axes.T @ axes
-    left /= np.linalg.norm(left, axis=1, keepdims=True) + 1e-300
-    return centre, axes, float(np.nan_to_num(stats.kurtosis(left, axis=None)))
-
-
-def _of_series(name: str, x: Array) -> list[Expression]:
-    """A curve's principal components and the noise about it, and a series' level, size and memory."""
-    size, counts = x.shape[1], bool(x.min() >= 0 and (x == np.rint(x)).all())
-    scales = {"identity": _components(x)}
-    if counts or _loggable(x):
-        scales["asinh" if counts else "log"] = _components(np.arcsinh(x) if counts else np.log(x))
-    scale = min(scales, key=lambda scale: scales[scale][2])  # the one on which the noise is even
-
-    def part(start: int, stop: int) -> Expression:
-        run = _elements(name, slice(start, stop, 1))
-        return {"identity": run, "log": ("log", run), "asinh": ("asinh", run, 0.0, 1.0)}[scale]
-
-    centre, axes = tuple(scales[scale][0].tolist()), tuple(map(tuple, scales[scale][1].tolist()))
-    whole, raw = part(0, size), _elements(name, slice(0, size, 1))
-    features: list[Expression] = [("component", whole, axis, number) for number, axis in enumerate(axes, 1)]
-    if scale == "asinh":
-        # A log-linear model has its axes on the log scale, but its sufficient statistics on the counts'.
-        total = linear_sum(1 / size, [1], [("average", raw)])
-        features += [total, *(("ratio", ("component", raw, *rest), total) for _, _, *rest in features)]
-    lags = range(1, min(_LAGS, size - 3) + 1)
-    return [
-        *features,
-        ("remainder", whole, centre, axes),
-        ("average", whole),
-        ("deviation", whole),
-        *(("correlation", part(lag, size), part(0, size - lag)) for lag in lags),
-    ]

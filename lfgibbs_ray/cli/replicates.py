@@ -29,8 +29,11 @@ from lfgibbs_ray.cli.common import (
 @click.option("--sweeps", type=COUNT, default=10_000, show_default=True, help="Kept per replicate.")
 @click.option("--simulations", type=COUNT, default=10_000, show_default=True, help="Per replicate.")
 @click.option("--groups", type=click.IntRange(min=2), default=10, show_default=True)
+@click.option("--block-size", type=COUNT, help="Replicates per chain actor [default: by the sampler's cost].")
 @click.option(
-    "--block-size", type=COUNT, help="Replicates per chain actor. With many CPUs, use n over their number."
+    "--serving",
+    type=click.Choice(["auto", "actors", "copies"]),
+    help="Whether chains ask conditional actors for their draws, or copy the fits [default: auto].",
 )
 @figures_option
 @computing
@@ -40,7 +43,9 @@ def replicates(**flags: Any) -> None:
     from lfgibbs_ray.studies.hierarchical.figures import draw_panels
 
     samplers = study.check_samplers(flags["samplers"].split(","))
-    options = run_options("replicates", flags) | given(flags, "sweeps", "simulations", "block_size")
+    options = run_options("replicates", flags) | given(
+        flags, "sweeps", "simulations", "block_size", "serving"
+    )
     targets = study.make_targets(flags["n"], flags["groups"], flags["seed"])
     with aside(), lf.ray_session(cpus=flags["cpus"], address=flags["address"]):
         runs = study.run_study(samplers, targets, **options)

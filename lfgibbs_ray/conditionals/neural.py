@@ -8,12 +8,12 @@ from scipy import special
 
 from lfgibbs_ray.arrays import Array, Arrays, Rng, prefixed, under
 from lfgibbs_ray.conditionals.base_line import apply_base_line, fit_base_line, validation_split
-from lfgibbs_ray.conditionals.laws import Categorical, Normal, NormalMixture
+from lfgibbs_ray.conditionals.laws import LOG_ROOT_TWO_PI, Categorical, Normal, NormalMixture
 from lfgibbs_ray.conditionals.perceptron import Loss, Rows, forward, new_network, polish, train
 from lfgibbs_ray.conditionals.scaling import robust_scaling, squash
 from lfgibbs_ray.errors import whole_number
 
-_LOG_SD_LIMIT = 9.0
+_LOG_SD_LIMIT, _LOG_ROOT_TWO_PI = 9.0, float(LOG_ROOT_TWO_PI)  # a NumPy float would widen float32
 _POLISHED_AT_ONCE = 4096
 
 
@@ -26,7 +26,10 @@ def _softmax(logits: Array) -> tuple[Array, Array]:
 
 
 def mixture_loss(outputs: Array, y: Array) -> tuple[Array, Array]:
-    """Minus the log density, where the outputs are each component's logit, mean and log sd."""
+    """Minus the log density, where the outputs are each component's logit, mean and log sd.
+
+    Two more columns of `y` are bounds, to which the mixture is truncated.
+    """
     # With components first, every sum over them runs along long contiguous rows.
     logits, means, log_sds = np.ascontiguousarray(outputs.T).reshape(3, -1, len(outputs))
     log_sds = np.clip(log_sds, -_LOG_SD_LIMIT, _LOG_SD_LIMIT)
@@ -34,8 +37,16 @@ def mixture_loss(outputs: Array, y: Array) -> tuple[Array, Array]:
     z = (y[:, 0] - means) * precision
     weights, log_total = _softmax(logits)
     shares, log_density = _softmax(logits - 0.5 * z * z - log_sds)
-    gradient = np.concatenate([weights - shares, -shares * z * precision, shares * (1 - z * z)])
-    return log_total - log_density, gradient.T
+    by_mean, by_sd = -shares * z, shares * (1 - z * z)
+    if y.shape[1] > 1:
+        low, high = (np.clip((end - means) * precision, -12, 12) for end in y.T[1:])
+        side = np.where(low > -high, -1, 1).astype(low.dtype)  # the lower tail keeps its digits
+        masses = weights * np.abs(special.ndtr(side * high) - special.ndtr(side * low))
+        inside = masses.sum(axis=0) + 1e-20
+        below, above = (weights / inside * np.exp(-0.5 * end * end - _LOG_ROOT_TWO_PI) for end in (low, high))
+        by_mean, by_sd = by_mean + below - above, by_sd + low * below - high * above
+        weights, log_total = masses / inside, log_total + np.log(inside)
+    return log_total - log_density, np.concatenate([weights - shares, by_mean * precision, by_sd]).T
 
 
 def class_loss(outputs: Array, labels: Array) -> tuple[Array, Array]:
@@ -69,6 +80,7 @@ class Network:
 
     def begin(self, rows: Rows, rng: Rng) -> Arrays:
         """The fit before any training."""
+        rows = Rows(rows.x, rows.y[:, :1], rows.weights)
         fit = fit_base_line(rows.x, rows.y, rows.weights)
         fit["target_spread"] = robust_scaling(rows.y)[1][None]
         bias = self._output_bias(fit, rows)

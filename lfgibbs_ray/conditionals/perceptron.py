@@ -3,7 +3,8 @@
 scikit-learn's networks take neither a likelihood of our own nor a warm start from plain arrays.
 """
 
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -14,7 +15,7 @@ from lfgibbs_ray.arrays import Array, Arrays, Rng
 # From outputs and targets to each row's loss, and its gradient in the outputs.
 Loss: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 _LAYERS = ("w1", "b1", "w2", "b2", "w3", "b3", "bypass")
-_CHECKS = 40
+_CHECKS, _STEPS_PER_CHECK, _GATHERED_CELLS, _SCORED_AT_ONCE = 40, 60, 200_000, 512
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,7 @@ def gradients(network: Arrays, batch: Rows, loss: Loss) -> list[Array]:
     h2, gate2 = _silu(h1 @ network["w2"] + network["b2"])
     outputs = h2 @ network["w3"] + network["b3"] + x @ network["bypass"]
     d3 = loss(outputs.reshape(*batch.x.shape[:-1], -1), batch.y)[1].reshape(outputs.shape)
-    d3 *= np.repeat(batch.weights / len(batch.x), len(x) // len(batch.x))[:, None]
+    d3 *= (batch.weights / len(batch.x)).repeat(len(x) // len(batch.x))[:, None]
     d2 = (d3 @ network["w3"].T) * (gate2 + h2 * (1 - gate2))
     d1 = (d2 @ network["w2"].T) * (gate1 + h1 * (1 - gate1))
     ones = np.ones(len(x), x.dtype)
@@ -98,6 +99,28 @@ def _views(flat: Array, like: Arrays) -> Arrays:
     ends = np.cumsum([like[name].size for name in _LAYERS])
     parts = np.split(flat, ends[:-1])
     return {name: part.reshape(like[name].shape) for name, part in zip(_LAYERS, parts, strict=True)}
+
+
+def _batches(rows: Rows, size: int, rng: Rng) -> Iterator[Rows]:
+    """Drawing rows in proportion to their weights gives steadier gradients than weighing them."""
+    cumulative = np.cumsum(rows.weights, dtype=float) if np.ptp(rows.weights) else None
+    shape, even = (max(_GATHERED_CELLS // (size * rows.x[0].size), 1), size), np.ones(size, np.float32)
+    while True:
+        if cumulative is None:
+            picks = rng.integers(len(rows.x), size=shape)
+        else:
+            picks = np.searchsorted(cumulative, rng.random(shape) * cumulative[-1])
+        for x, y in zip(rows.x.take(picks, axis=0), rows.y.take(picks, axis=0), strict=True):
+            yield Rows(x, y, even)
+
+
+def _outputs(network: Arrays, x: Array) -> Array:
+    """In pieces that stay in the processor's cache."""
+    flat = x.reshape(-1, x.shape[-1])
+    pieces = [
+        forward(network, flat[at : at + _SCORED_AT_ONCE]) for at in range(0, len(flat), _SCORED_AT_ONCE)
+    ]
+    return np.concatenate(pieces).reshape(*x.shape[:-1], -1)
 
 
 def train(
@@ -113,40 +136,32 @@ def train(
 ) -> Arrays:
     """The running average of the weights at the point where it did best on `validation`."""
     rows, validation = (
-        Rows(
-            r.x.astype(np.float32), r.y.astype(np.float32), (r.weights / r.weights.mean()).astype(np.float32)
-        )
+        Rows(*(np.ascontiguousarray(part, np.float32) for part in (r.x, r.y, r.weights / r.weights.mean())))
         for r in (rows, validation)
     )
 
     def score(flat: Array) -> float:
-        losses = loss(forward(_views(flat, network), validation.x), validation.y)[0]
+        losses = loss(_outputs(_views(flat, network), validation.x), validation.y)[0]
         return float(np.minimum(losses, 30) @ validation.weights) / len(losses)
 
     flat = np.concatenate([network[name].ravel() for name in _LAYERS])
     live, average, best = _views(flat, network), flat.copy(), flat.copy()
     momentum, energy = np.zeros_like(flat), np.zeros_like(flat)
     best_score, stale, period = score(flat), 0, max(steps // _CHECKS, 1)
-    # Drawing rows in proportion to their weights gives steadier gradients than weighing them.
-    cumulative = np.cumsum(rows.weights, dtype=float) if np.ptp(rows.weights) else None
-    rows = Rows(rows.x, rows.y, np.ones_like(rows.weights))
-    for step in range(1, steps + 1):
-        if cumulative is None:
-            batch = rows[rng.integers(len(rows.x), size=size)]
-        else:
-            batch = rows[np.searchsorted(cumulative, rng.random(size) * cumulative[-1])]
+    every = period * max(_STEPS_PER_CHECK // period, 1)
+    for step, batch in zip(range(1, steps + 1), _batches(rows, size, rng), strict=False):
         gradient = np.concatenate([part.ravel() for part in gradients(live, batch, loss)])
-        norm = float(np.sqrt(gradient @ gradient))
-        if not np.isfinite(norm):
+        norm = math.sqrt(gradient @ gradient)
+        if not math.isfinite(norm):
             continue
         gradient *= min(1.0, 5 / (norm + 1e-12))
         momentum += 0.1 * (gradient - momentum)
         energy += 0.005 * (gradient * gradient - energy)
-        pace = rate * min(1.0, step / 100) * 0.5 * (1 + float(np.cos(np.pi * step / steps)))
+        pace = rate * min(1.0, step / 100) * 0.5 * (1 + math.cos(math.pi * step / steps))
         flat *= 1 - 0.02 * pace
         flat -= pace * (1 - 0.995**step) ** 0.5 * momentum / (np.sqrt(energy) + 1e-7)
         average += max(1 / period, 1 / step) * (flat - average)
-        if step % period == 0:
+        if step % every == 0 or step == steps:
             current = score(average)
             stale = 0 if current < best_score + 0.01 else stale + 1
             if current < best_score:

@@ -11,6 +11,7 @@ from lfgibbs_ray.notes import FitNotes, ReviewNotes, ScoreNotes
 
 MOST_ERROR, _WANTED_ERROR = 0.2, 0.1
 _MOST_SPREAD, _MOST_AT_EDGE, _FURTHEST_MEAN = 1.15, 0.02, 4.5
+_LONGEST_TAIL = 1.3  # an sd, in units of that of the draws clipped to their 95 % interval
 _MOST_TAKEN_WHOLE, MOST_OFFERED, _FEWEST_NEAR = 16, 64, 10
 _GO_ON = "A larger `simulations` goes on with more rounds, and keeps those that are paid for."
 
@@ -87,6 +88,17 @@ def lost_information(reviews: Sequence[ReviewNotes], elements: int, *, rounds: b
         f"The posterior may be off, and too wide: the {elements:,} observed values are seen only through "
         f"generated features{cause}. If they are rows or a series, write the model with lf.Rows. Otherwise "
         "return a few summaries that you trust." + f" {remedy}" * sparse
+    ]
+
+
+def far_draws(summary: Arrays, labels: Sequence[str], continuous: Array) -> list[str]:
+    """A regression's tails are its weakest part, so an sd that a few draws make is not to be trusted."""
+    bulk = summary.get("clipped sd", summary["sd"])
+    if not (long := (continuous & (summary["sd"] > _LONGEST_TAIL * bulk) & (bulk > 0)).any(axis=0)).any():
+        return []
+    return [
+        f"The mean and sd of {listed(np.array(labels)[long].tolist())} rest on a few far draws, where the "
+        "learned conditionals are least exact. Use the interval, or ask for ten times the simulations."
     ]
 
 

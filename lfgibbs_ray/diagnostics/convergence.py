@@ -44,6 +44,8 @@ def _summarise(draws: Array, intervals: Sequence[float]) -> Arrays:
         for side, sign in (("low", -1), ("high", 1))
     }
     statistics |= dict(zip(ends, np.quantile(pooled, list(ends.values()), axis=-1), strict=True))
+    low, high = (statistics[f"{side} {max(intervals)}"][..., None] for side in ("low", "high"))
+    statistics["clipped sd"] = np.clip(pooled, low, high).std(axis=-1)
     length = by_scalar.shape[-1]
     if length < _FEWEST_DRAWS:
         return statistics | {name: np.full(pooled.shape[:2], np.nan) for name in ("r_hat", "ess")}

@@ -36,6 +36,9 @@ class InlineExecutor(Executor):
     def memory(self) -> float:
         return psutil.virtual_memory().total
 
+    def cpus(self) -> int:
+        return 1
+
     def try_problem(self, problem: Problem, table: Arrays | None, meter: Meter) -> Trial:
         with _like_a_worker():
             return run_trial(lambda: problem, table, isolate=False)

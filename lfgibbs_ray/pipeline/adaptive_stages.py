@@ -42,11 +42,14 @@ class AdaptivePipeline(Pipeline):
         }
         self._make("fitting", fits, "fits")
         self._make("testing", {keys.score_test(last): Task(adaptive_tasks.run_score_test)}, "fits")
-        # The repeats have shown that a table's rows are independent, but not that a memory is long enough,
-        # or that two tables have nothing in common. On many values regressions are a last resort.
-        proved, test = len(layouts) == 1 and layouts[0].along is None, self.ledger[keys.score_test(last)]
-        few = elements_per_run(self.job.graph, self.job.schema) <= accuracy.MOST_OFFERED or len(layouts) > 1
-        return proved or not accuracy.overconfident(cast(ScoreNotes, test), 1 if few else 5)
+        test = cast(ScoreNotes, self.ledger[keys.score_test(last)])
+        if elements_per_run(self.job.graph, self.job.schema) <= accuracy.MOST_OFFERED:
+            return not accuracy.overconfident(test) and test.bias <= accuracy.MOST_ERROR
+        # On many values regressions are a last resort. The repeats have shown that a table's rows are
+        # independent, but not that a memory is long enough, or that two tables have nothing in common.
+        if len(layouts) > 1:
+            return not accuracy.overconfident(test)
+        return layouts[0].along is None or not accuracy.overconfident(test, 5)
 
     def doubts(self) -> list[str]:
         job, found = self.job, self.notes(ReviewNotes, f"reviews/{self.settings.draws}-")

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Array, Rng, prefixed, take_rows
+from lfgibbs_ray.arrays import Rng, prefixed, take_rows
 from lfgibbs_ray.auto import scouting
 from lfgibbs_ray.auto.dependence import (
     FEWEST_GROUPS,
@@ -16,17 +16,12 @@ from lfgibbs_ray.auto.dependence import (
     layout_of,
 )
 from lfgibbs_ray.errors import Error
-from lfgibbs_ray.notes import BoxNotes, FitNotes, Layout, RouteNotes, ScoreNotes, ShardNotes
+from lfgibbs_ray.notes import BoxNotes, FitNotes, Layout, RouteNotes, ScoreNotes
 from lfgibbs_ray.pipeline import tasks
 from lfgibbs_ray.pipeline.job import Job
-from lfgibbs_ray.simulation.region import (
-    FURTHEST_SCORE,
-    Region,
-    confined,
-    draw_within,
-    outer_quantiles,
-    values_at,
-)
+from lfgibbs_ray.simulation.region import FURTHEST_SCORE, Region, draw_within, outer_quantiles
+from lfgibbs_ray.simulation.scores import band_sizes, confined, values_at
+from lfgibbs_ray.simulation.shards import Shard
 from lfgibbs_ray.simulation.streams import Stage, seed_global_state, stream
 from lfgibbs_ray.store import keys
 from lfgibbs_ray.updates.elements.learner import FEWEST_SIMULATIONS, MOST_ROWS, ElementLearner
@@ -45,7 +40,7 @@ def _repeated(job: Job, shard: int) -> int:
     return max(wanted, 0) // REPEATS * REPEATS
 
 
-def simulated(job: Job, table: int, shard: int, isolate: bool) -> tuple[Array, ShardNotes]:
+def simulated(job: Job, table: int, shard: int, isolate: bool, batch: int | None = None) -> Shard:
     rows, region = np.arange(job.shards[shard][1]), job.rounds.region(job.rounds.round_of(shard))
     values = draw_within(
         job.graph, region, stream(job.settings.seed, Stage.PARAMETERS, table, shard), len(rows)
@@ -53,7 +48,7 @@ def simulated(job: Job, table: int, shard: int, isolate: bool) -> tuple[Array, S
     # The first round may be an older run's only one, which a resume replays.
     if repeated := _repeated(job, shard) if job.rounds.round_of(shard) or not job.settings.plain_start else 0:
         values = take_rows(values, np.where(rows < repeated, rows - rows % REPEATS, rows))
-    return tasks.simulated_at(job, table, shard, values, isolate)
+    return job.simulated_at(table, shard, values, isolate, batch)
 
 
 def _read(job: Job, round_index: int, most_failed: float) -> tuple[list[Layout], list[list[int]] | None]:
@@ -100,15 +95,15 @@ def next_round(job: Job, round_index: int) -> tuple[str, BoxNotes]:
     sighting, arrays = _sight(job, round_index, layouts, rng), {}
     settled = not confined(job.graph)
     if sighting:
-        region = Region.around(sighting.scores, sighting.margin)
-        if region.log_mass > np.log(_WORTH_NARROWING):
+        region = Region.around(sighting.scores, sighting.margin, band_sizes(job.graph))
+        if region.log_breadth > np.log(_WORTH_NARROWING):
             region, settled = None, before is None
         elif before:
-            narrowed = before.log_mass - region.log_mass > max(1.0, 0.2 * len(region.low))
+            narrowed = before.log_breadth - region.log_breadth > max(1.0, 0.2 * len(region.low))
             settled = not narrowed and bool(before.holds(sighting.scores).mean() > _LEAST_INSIDE)
         scores = np.clip(sighting.scores, -FURTHEST_SCORE, FURTHEST_SCORE)
         arrays = {"quantiles": outer_quantiles(job.graph, values_at(job.graph, scores, rng))}
-        arrays |= prefixed("core", vars(Region.core(scores, 1)))
+        arrays |= prefixed("core", vars(Region.core(scores, 1, band_sizes(job.graph))))
     # An older run's simulations had no repeats, so the rows have not had their turn.
     settled = settled and not (job.row_tables and dependent is None and job.settings.plain_start)
     following = job.last_round if settled else round_index + 1

@@ -36,7 +36,7 @@ class Block:
         shape = (len(self.chains), job.grid.chunk_draws, len(self.datasets))
         self.buffer = {
             output["name"]: np.empty(
-                (*shape, *output["shape"]), np.int64 if output["integer"] else np.float64
+                (*shape, *output["shape"]), np.int64 if output["integer"] else job.real_type
             )
             for output in job.layout[0]
         }

@@ -7,6 +7,7 @@ import numpy as np
 from lfgibbs_ray.arrays import Array, effective_rows
 from lfgibbs_ray.auto.dependence import elements_per_run
 from lfgibbs_ray.diagnostics import accuracy, doubts
+from lfgibbs_ray.diagnostics.convergence import scalar_labels
 from lfgibbs_ray.diagnostics.plan import describe_plan
 from lfgibbs_ray.notes import FitNotes, Notes, PreviewNotes, Result, ShardNotes, SurveyNotes
 from lfgibbs_ray.pipeline.job import Job
@@ -67,6 +68,10 @@ def conclude(pipeline: Pipeline, warnings: list[str], wall_seconds: float) -> No
         if not (pipeline.problem.custom or job.by_rows):
             large, magnified = _magnified_errors(pipeline, fits, summary["ess"])
             found += large
+        if pipeline.problem.automatic and not job.by_rows:
+            learned = [own["name"] in job.graph.priors and not own["integer"] for own in outputs]
+            continuous = np.repeat(learned, [math.prod(own["shape"]) for own in outputs])
+            found += accuracy.far_draws(summary, scalar_labels(outputs, coords), continuous)
         steps = job.sweep(last).describe()
         plan = describe_plan(steps, fits)
     found += pipeline.doubts() + warnings

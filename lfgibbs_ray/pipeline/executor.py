@@ -13,7 +13,7 @@ from lfgibbs_ray.pipeline.trial import Trial
 
 K = TypeVar("K", bound=Hashable)
 T = TypeVar("T", covariant=True)
-# A task that "simulates" also takes `isolate`, and one that "fits" runs where fits are served.
+# A task that "simulates" also takes `isolate`, and one that "fits" may spread its trials over idle CPUs.
 Kind = Literal["plain", "simulates", "fits"]
 
 
@@ -29,6 +29,9 @@ class Task(Generic[T]):
 class Executor(Protocol):
     def memory(self) -> float:
         """In bytes, of the largest machine that could do the work."""
+
+    def cpus(self) -> int:
+        """That could work just now."""
 
     def try_problem(self, problem: Problem, table: Arrays | None, meter: Meter) -> Trial: ...
 

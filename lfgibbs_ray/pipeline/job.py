@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 from lfgibbs_ray.arrays import Array, Arrays, Json, take_rows
@@ -10,12 +10,14 @@ from lfgibbs_ray.auto.dependence import tables_of
 from lfgibbs_ray.model.coordinates import Levels
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.schema import Schema
-from lfgibbs_ray.notes import BoxNotes, Plan, RouteNotes
+from lfgibbs_ray.notes import BoxNotes, Plan, RouteNotes, ShardNotes
 from lfgibbs_ray.pipeline.problem import Problem
 from lfgibbs_ray.pipeline.rounds import Rounds
-from lfgibbs_ray.pipeline.settings import Settings
+from lfgibbs_ray.pipeline.settings import Settings, batches
 from lfgibbs_ray.simulation.proposal import Proposal
-from lfgibbs_ray.simulation.region import scores_of
+from lfgibbs_ray.simulation.scores import scores_of
+from lfgibbs_ray.simulation.shards import simulate_batches
+from lfgibbs_ray.simulation.streams import Stage, stream
 from lfgibbs_ray.simulation.table import Table
 from lfgibbs_ray.store import keys
 from lfgibbs_ray.store.backend import Address
@@ -52,6 +54,7 @@ class Job:
     serving: str = "auto"
     donor: Donor | None = None
     writer: tuple[int, str] | None = None
+    batched: bool = False  # whether a shard is made by several calls of the simulator
 
     def __getstate__(self) -> dict[str, Any]:
         """Without what has been read and cached."""
@@ -77,10 +80,24 @@ class Job:
     def shards(self) -> list[tuple[int, int]]:
         return self.settings.shards(self.shard_rows)
 
+    def batches(self, shard: int) -> int:
+        round_index, rows = self.shards[shard]
+        whole = self.settings.round_sizes()[round_index]
+        return batches(rows, whole, self.problem.tables) if self.batched else 1
+
+    def keeps(self, table: int) -> bool:
+        """Whether a table's simulations are stored. The first always is, for a resume to compare with."""
+        return not (table and self.settings.compact and self.problem.reproducible)
+
     @cached_property
     def layout(self) -> tuple[list[Json], Json]:
         outputs, coords = self.problem.sweep(self.schema, self.example).layout()
         return [vars(output) for output in outputs], coords
+
+    @property
+    def real_type(self) -> str:
+        """Of the stored draws."""
+        return "float32" if self.settings.compact else "float64"
 
     @cached_property
     def levels(self) -> Levels:
@@ -155,6 +172,24 @@ class Job:
         boxes = [self.read(keys.box(r), BoxNotes)[1].box for r in range(1, round_index + 1)]
         return Proposal(self.graph, self.problem.proposal, [{}, *boxes], self.settings.round_sizes())
 
+    def simulated_at(
+        self, table: int, shard: int, values: Arrays, isolate: bool, batch: int | None
+    ) -> tuple[Array, ShardNotes]:
+        """A shard, or one `batch` of it, from all its parameters."""
+        streams = partial(stream, self.settings.seed, Stage.SIMULATOR, table, shard)
+        simulator, count = self.problem.simulator, self.batches(shard)
+        return simulate_batches(simulator, self.schema, streams, values, count, batch, isolate)
+
+    def from_proposal(
+        self, table: int, shard: int, isolate: bool = False, batch: int | None = None
+    ) -> tuple[Array, ShardNotes]:
+        (round_index, rows), rng = (
+            self.shards[shard],
+            stream(self.settings.seed, Stage.PARAMETERS, table, shard),
+        )
+        values = self.proposal(round_index).draw(rng, rows, round_index)
+        return self.simulated_at(table, shard, values, isolate, batch)
+
     def table(self, round_index: int, dataset: int | None = None) -> Table:
         """Every simulation up to the end of that round, for that data set. Only the latest is cached."""
         index = (dataset or 0) if self.settings.separate_simulations else 0
@@ -171,6 +206,8 @@ class Job:
             shards = [(shard, own) for own in rounds for shard in self.rounds.shards(own)]
 
             def read(position: int) -> Array:
+                if not self.keeps(index):
+                    return self.from_proposal(index, shards[position][0])[0]
                 matrix = self.store.records.read(keys.shard(index, shards[position][0]))[0]
                 if region is None or shards[position][1] == round_index:
                     return matrix

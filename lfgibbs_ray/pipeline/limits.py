@@ -19,8 +19,15 @@ def _size(count: float) -> str:
 def check_limits(job: Job, memory: float, *, fresh: bool, stored_draws: int) -> None:
     settings, grid, graph = job.settings, job.grid, job.graph
     width = sum(math.prod(output["shape"]) for output in job.layout[0])
-    table_bytes = 8.0 * settings.simulations * job.problem.tables * job.schema.width
-    draw_bytes = 8.0 * grid.chains * grid.datasets * (settings.draws - stored_draws) * width
+    tables = job.problem.tables if job.keeps(1) else 1
+    table_bytes = 8.0 * settings.simulations * tables * job.schema.width
+    draw_bytes = (
+        (4.0 if settings.compact else 8.0)
+        * grid.chains
+        * grid.datasets
+        * (settings.draws - stored_draws)
+        * width
+    )
     if job.address.local:
         folder = next(
             path for path in (Path(job.address.url), *Path(job.address.url).parents) if path.exists()

@@ -78,6 +78,7 @@ def build_manifest(job: Job, trial: Trial, origin: Any, metadata: Json) -> Json:
             "fingerprint": trial.fingerprint,
             **({"rows": _rows(job.graph, trial)} if job.graph.table else {}),
             "shard_rows": job.shard_rows,
+            "batched": job.batched,
             "grid": vars(job.grid),
             "outputs": job.layout[0],
             "coords": job.layout[1],

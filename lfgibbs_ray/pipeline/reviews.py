@@ -14,7 +14,8 @@ from lfgibbs_ray.diagnostics import accuracy, rows
 from lfgibbs_ray.notes import FitNotes, ReviewNotes, ScoreNotes
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.serving import LocalSource
-from lfgibbs_ray.simulation.region import Region, confined, scores_of
+from lfgibbs_ray.simulation.region import Region
+from lfgibbs_ray.simulation.scores import band_sizes, confined, score_names, scores_of
 from lfgibbs_ray.store import keys
 
 _REVIEWED_CELLS, _FEWEST_REVIEWED, _MOST_REVIEWED = 4_000_000, 200, 1000
@@ -48,12 +49,15 @@ def _placed(job: Job, notes: ReviewNotes, draws: Arrays, datasets: int) -> Revie
         return notes
     scores, region = scores_of(job.graph, draws), job.rounds.region(job.last_round) if job.focused else None
     if job.settings.rounds == 1 or job.settings.adaptive:
-        masses = [Region.core(own, 3).log_mass for own in np.split(scores, datasets)]
+        masses = [
+            Region.core(own, 3, band_sizes(job.graph)).log_breadth for own in np.split(scores, datasets)
+        ]
         count = job.rounds.rows(job.last_round) if region else job.settings.simulations
-        notes = replace(notes, near=float(count * np.exp(min(masses) - (region.log_mass if region else 0))))
-    names = [prior.name for prior in confined(job.graph) for _ in range(int(np.prod(prior.shape)))]
+        notes = replace(
+            notes, near=float(count * np.exp(min(masses) - (region.log_breadth if region else 0)))
+        )
     edge = 1 - region.holds(scores, 0.5 * (scores @ region.axes).std(axis=0)).mean() if region else 0
-    return replace(notes, edge=float(edge), conflict=accuracy.in_conflict(names, scores))
+    return replace(notes, edge=float(edge), conflict=accuracy.in_conflict(score_names(job.graph), scores))
 
 
 def review_rows(job: Job, dataset: int) -> ReviewNotes:

@@ -1,22 +1,21 @@
 """The pieces of work that only an `lf.Rows` run has."""
 
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Array, Arrays, Rng, prefixed, row_count, take_rows, under
+from lfgibbs_ray.arrays import Array, Arrays, Rng, prefixed, take_rows, under
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.coordinates import Levels
-from lfgibbs_ray.notes import BoxNotes, FitNotes, ShardNotes
+from lfgibbs_ray.notes import BoxNotes, FitNotes
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.reviews import some_draws
 from lfgibbs_ray.pipeline.serving import LocalSource
-from lfgibbs_ray.pipeline.tasks import shard_notes
 from lfgibbs_ray.simulation.region import outer_quantiles
-from lfgibbs_ray.simulation.rows import draw_parents, from_prior, numeric_rows
+from lfgibbs_ray.simulation.rows import draw_parents, from_prior
+from lfgibbs_ray.simulation.shards import Shard
 from lfgibbs_ray.simulation.streams import Stage, stream
 from lfgibbs_ray.simulation.widening import Widening
 from lfgibbs_ray.store import keys
@@ -40,17 +39,10 @@ def _proposal(job: Job, round_index: int, rng: Rng) -> Callable[[int], tuple[Arr
     return partial(Widening(job.graph, job.levels, under("draws", arrays), arrays["datasets"], widest), rng)
 
 
-def simulated_rows(job: Job, table: int, shard: int, isolate: bool) -> tuple[Array, ShardNotes]:
-    seed, began, (round_index, rows) = job.settings.seed, time.perf_counter(), job.shards[shard]
-    rng = stream(seed, Stage.PARAMETERS, table, shard)
+def simulated_rows(job: Job, table: int, shard: int, isolate: bool, batch: int | None = None) -> Shard:
+    (round_index, rows), rng = job.shards[shard], stream(job.settings.seed, Stage.PARAMETERS, table, shard)
     parents = draw_parents(job.graph, job.observed(), _proposal(job, round_index, rng), rng, rows)
-    if not row_count(parents):
-        return np.zeros((0, job.schema.width)), shard_notes(np.zeros(0, bool))
-    streams = partial(stream, seed, Stage.SIMULATOR, table, shard)
-    outcome = job.problem.simulator.run(streams, parents, job.schema.summary_shapes, isolate=isolate)
-    gave = np.any([np.isfinite(value) for value in outcome.summaries.values()], axis=0)
-    notes = shard_notes(gave, outcome.first_error, time.perf_counter() - began)
-    return job.schema.pack(numeric_rows(parents, outcome.summaries)), notes
+    return job.simulated_at(table, shard, parents, isolate, batch)
 
 
 def _settled(levels: Levels, before: Arrays, after: Arrays) -> bool:
@@ -76,21 +68,23 @@ def _settled(levels: Levels, before: Arrays, after: Arrays) -> bool:
 def next_round(job: Job, round_index: int) -> tuple[str, BoxNotes]:
     """Where the next round simulates and starts. It is the last one, once the posterior has settled."""
     source, count = LocalSource(job, round_index, 0), job.settings.schedule(round_index)[1]
-    earlier = job.read(keys.box(round_index), BoxNotes)[0] if round_index else {}
+    earlier, before = job.read(keys.box(round_index), BoxNotes) if round_index else ({}, BoxNotes(box={}))
     kept, starts, datasets, settled = [], [], [], bool(round_index)
     for dataset in range(job.grid.datasets):
         own = range(dataset, dataset + 1)
         draws = take_rows(some_draws(job, round_index, own, np.arange(count)), np.s_[:, :, 0])
         rows = rows_term(job.graph, [TableLikelihood(job.graph, job.observed(own), source)])
         # A chain that is stuck in a far lower mode follows a better one. Modes of like height stay apart.
-        good = hopeful_chains(Target(job.graph, job.levels, rows), draws)
+        good = hopeful_chains(target := Target(job.graph, job.levels, rows), draws)
         kept.append(take_rows(draws, good))
         datasets += [dataset] * len(good)
         starts.append({name: value[np.resize(good, job.grid.chains), -1] for name, value in draws.items()})
         settled = settled and _settled(
             job.levels, take_rows(under("draws", earlier), earlier["datasets"] == dataset), kept[-1]
         )
-    key = keys.box(job.last_round if settled else round_index + 1)
+    # Hidden states can rest in a poor mode for a whole round.
+    ready = settled and (before.settled or not any(target.reach.values()))
+    key = keys.box(job.last_round if ready else round_index + 1)
     arrays = {
         "datasets": np.array(datasets),
         "quantiles": outer_quantiles(job.graph, {n: v.reshape(-1, *v.shape[2:]) for n, v in kept[0].items()}),

@@ -157,6 +157,7 @@ def _define(call: Call, trial: Trial, old: Json | None) -> tuple[Job, Json]:
         raise Error(f"{listed(clashes)} names both a variable and a dimension of the posterior. Rename one.")
     width = sum(int(np.prod(output.shape)) for output in outputs)
     state = problem.graph.table.size // 4 if problem.graph.table else schema.width
+    state += sum(update.extra_values(problem.settings.simulations) for update in problem.updates)
     grid = plan_grid(problem.settings, problem.observed.count, problem.observed.ensemble, state, width)
     job = Job(
         problem,
@@ -166,6 +167,7 @@ def _define(call: Call, trial: Trial, old: Json | None) -> tuple[Job, Json]:
         grid,
         call.store,
         call.serving,
+        batched=old.get("batched", False) if old else not problem.settings.shard_size,
     )
     origin = None if call.table is None else json_checksum(manifests.checksums(call.table))
     if call.donor:

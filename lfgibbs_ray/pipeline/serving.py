@@ -1,13 +1,18 @@
 """Fits, read from the store and ready to answer a block's requests."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from lfgibbs_ray.arrays import Array
 from lfgibbs_ray.conditionals.conditional import Server
 from lfgibbs_ray.notes import FitNotes
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.store import keys
+
+_LARGEST_COPY_BYTES = 50e6
 
 
 class FitKey(NamedTuple):
@@ -26,6 +31,22 @@ def fit_keys(job: Job, round_index: int, block: int) -> dict[str, FitKey]:
     }
 
 
+def served_by_actors(job: Job, round_index: int) -> set[str]:
+    """The learners that chains do not copy. A copy answers sooner, so it must be large and one of many."""
+    found = fit_keys(job, round_index, 0)
+    if job.serving != "auto":
+        return set(found) if job.serving == "actors" else set()
+
+    def shared_bytes(key: FitKey) -> int:
+        if key.owners != (None,) and job.grid.block_chains >= job.grid.chains:
+            return 0
+        notes = job.store.records.notes(keys.fit(round_index, key.learner, key.owners[0])) or {}
+        sizes = (np.dtype(kind).itemsize * math.prod(shape) for _, kind, shape in notes.get("arrays", ()))
+        return len(key.owners) * sum(sizes)
+
+    return {name for name, key in found.items() if shared_bytes(key) > _LARGEST_COPY_BYTES}
+
+
 def load_fits(job: Job, key: FitKey) -> tuple[Server, list[FitNotes]]:
     job.forget_table()
     learner = job.learner(key.round_index, key.learner)
@@ -36,8 +57,9 @@ def load_fits(job: Job, key: FitKey) -> tuple[Server, list[FitNotes]]:
 class LocalSource:
     """Answers a block in its own process."""
 
-    def __init__(self, job: Job, round_index: int, block: int) -> None:
-        self._loaded = {name: load_fits(job, key) for name, key in fit_keys(job, round_index, block).items()}
+    def __init__(self, job: Job, round_index: int, block: int, but: Collection[str] = ()) -> None:
+        wanted = fit_keys(job, round_index, block)
+        self._loaded = {name: load_fits(job, key) for name, key in wanted.items() if name not in but}
 
     def notes(self, learner: str) -> Sequence[FitNotes]:
         return self._loaded[learner][1]

@@ -8,7 +8,9 @@ from lfgibbs_ray.store.draws import Grid
 
 _SHARDS_WANTED, _FEWEST_SHARD_ROWS, _MOST_SHARD_ROWS = 40, 25, 25_000
 _CHUNK_VALUES = 2_000_000
-_BLOCK_VALUES, _MOST_BLOCK_DATASETS = 60_000, 128
+# A sweep's fixed costs are about those of a quarter of these values, so smaller blocks would gain little.
+_BLOCK_VALUES, _MOST_BLOCK_DATASETS, _MOST_BLOCKS = 15_000, 128, 1000
+_FEWEST_BATCHES, _MOST_BATCHES, _BATCH_ROWS = 64, 1024, 32
 _SLAB_COLUMNS = 2048
 _PILOT_SWEEPS, _ROW_PILOT_WARMUP, _ROW_PILOT_DRAWS = 250, 20, 30
 _MOST_ROUNDS, _ROW_SHARDS_WANTED = 8, 100
@@ -36,6 +38,7 @@ class Settings:
         None  # of each round, where they adapt to a whole data set or a budget has grown
     )
     plain_start: bool | None = None  # whether the first of those was once a run's only round
+    compact: bool | None = None
 
     @property
     def adaptive(self) -> bool:
@@ -106,13 +109,20 @@ def shard_rows(settings: Settings, tables: int, width: int) -> int:
     return max(1, min(int(rows), _CHUNK_VALUES // width))
 
 
+def batches(rows: int, round_rows: int, tables: int) -> int:
+    """The simulator calls that make a shard of so many rows. A cluster can share them out."""
+    wanted = 2 ** int(np.log2(np.clip(round_rows / _BATCH_ROWS, _FEWEST_BATCHES, _MOST_BATCHES)))
+    return int(np.clip(wanted * rows // (round_rows * tables), 1, rows))
+
+
 def _even_split(total: int, most: int) -> int:
     """The size of an even number of near-equal parts, so that two cores finish together."""
     return -(-total // (2 * -(-total // (2 * most))))
 
 
 def plan_grid(settings: Settings, datasets: int, ensemble: bool, state_width: int, draw_width: int) -> Grid:
-    rows = settings.block_size or max(1, _BLOCK_VALUES // max(state_width, draw_width))
+    fewest = -(-settings.chains * datasets // _MOST_BLOCKS)
+    rows = settings.block_size or max(fewest, _BLOCK_VALUES // max(state_width, draw_width))
     split = min if settings.block_size else _even_split
     if datasets > 1 and rows >= settings.chains:
         most = rows // settings.chains

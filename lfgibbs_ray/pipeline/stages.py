@@ -1,6 +1,6 @@
 """A run's stages, in order. Each does whatever the store lacks, and none holds bulk data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,16 +15,17 @@ from lfgibbs_ray.pipeline.executor import Executor, K, Kind, T, Task
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.progress import Progress
 from lfgibbs_ray.pipeline.rounds import Rounds
+from lfgibbs_ray.simulation.shards import Shard, joined, shard_notes
 from lfgibbs_ray.simulation.simulator import valid_rows
 from lfgibbs_ray.store import keys
 from lfgibbs_ray.store.run_store import RECORD_GROUPS, RunStore
 
 N = TypeVar("N")
-_RECORDS_PER_TASK = 32
+_RECORDS_PER_TASK, _SHARDS_PER_CPU, _FEW_CPUS, _MOST_GATHERED = 32, 8, 4, 30_000_000
 
 
 class Pipeline:
-    simulate = staticmethod(tasks.simulated)
+    simulate: Callable[..., Shard] = staticmethod(Job.from_proposal)
 
     def __init__(self, job: Job, executor: Executor, progress: Progress) -> None:
         self.job, self.executor, self.progress = job, executor, progress
@@ -173,7 +174,7 @@ class Pipeline:
             for shard, key in enumerate(shards):
                 if key not in self.ledger:
                     rows = take_rows(table, slice(shard * job.shard_rows, (shard + 1) * job.shard_rows))
-                    notes = tasks.shard_notes(valid_rows(rows[name] for name in job.schema.summaries))
+                    notes = shard_notes(valid_rows(rows[name] for name in job.schema.summaries))
                     self.ledger[key] = tasks.commit_shard(job, key, job.schema.pack(rows), notes)
         elif job.donor:
             donor = RunStore(job.donor.address).records
@@ -187,6 +188,26 @@ class Pipeline:
             missing = [key for key in wanted if key not in self.ledger]
             self._in_batches("copying simulations", tasks.copy_records, missing)
 
+    def _share_out(self, shards: list[int], round_index: int) -> None:
+        """Where whole shards would leave CPUs idle, each batch is a task, and the driver joins them."""
+        job, cpus = self.job, self.executor.cpus()
+        if cpus <= _FEW_CPUS or len(shards) >= _SHARDS_PER_CPU * cpus:
+            return
+        shards = [shard for shard in shards if job.batches(shard) > 1]
+        sizes = {shard: job.shards[shard][1] / job.batches(shard) for shard in shards}
+        step = max(_MOST_GATHERED // (job.shard_rows * job.schema.width), 1)
+        for start in range(0, len(shards), step):
+            some = sorted(shards[start : start + step], key=lambda shard: -sizes[shard])
+            work = {
+                (shard, at): Task(tasks.simulate_batch, (self.simulate, 0, shard, at))
+                for shard in some
+                for at in range(job.batches(shard))
+            }
+            made = self.do(self._label("simulating in batches", round_index), work, "simulates")
+            for shard in some:
+                whole = joined([made[shard, at] for at in range(job.batches(shard))])
+                self.ledger[keys.shard(0, shard)] = tasks.commit_shard(job, keys.shard(0, shard), *whole)
+
     def _simulate(self, round_index: int) -> None:
         own = [(shard, self.job.shards[shard][1]) for shard in self.job.rounds.shards(round_index)]
         wanted = {
@@ -194,6 +215,10 @@ class Pipeline:
             for table in range(self.problem.tables)
             for shard, rows in own
         }
+        if self.problem.tables == 1:
+            self._share_out(
+                [shard for shard, _ in own if keys.shard(0, shard) not in self.ledger], round_index
+            )
         self._make(self._label("simulating", round_index), wanted, "simulates")
         for table in range(
             self.problem.tables if own and round_index == self.job.last_round * self.settings.adaptive else 0
@@ -229,7 +254,7 @@ class Pipeline:
     def _sample(self, round_index: int, attributes: Json) -> None:
         job, (warmup, draws, thin) = self.job, self.settings.schedule(round_index)
         job.store.check_writer()
-        job.draws(round_index).prepare(*job.layout, draws, attributes)
+        job.draws(round_index).prepare(*job.layout, draws, attributes, job.real_type)
         begun = set(job.store.records.names("checkpoints"))
         blocks, total = range(len(job.grid.blocks)), warmup + draws * thin
         audits = {

@@ -3,11 +3,10 @@
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Array, Arrays, Json, flat_rows, join_rows, row_count
+from lfgibbs_ray.arrays import Array, Json, flat_rows, join_rows
 from lfgibbs_ray.auto.plan import make_plan, starting_place
 from lfgibbs_ray.diagnostics.convergence import summarise
 from lfgibbs_ray.notes import (
@@ -28,7 +27,7 @@ from lfgibbs_ray.notes import (
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.trial import digest, same_digest
 from lfgibbs_ray.simulation.proposal import box_around, can_be_boxed
-from lfgibbs_ray.simulation.simulator import valid_rows
+from lfgibbs_ray.simulation.shards import Shard
 from lfgibbs_ray.simulation.streams import Stage, seed_global_state, stream
 from lfgibbs_ray.simulation.survey import survey
 from lfgibbs_ray.store import keys
@@ -58,55 +57,30 @@ def _typed_notes(key: str, notes: Json) -> object:
     return typed(_NOTES_BY_GROUP.get(key.partition("/")[0], Notes), notes)
 
 
-def shard_notes(valid: Array, first_error: str | None = None, seconds: float = 0.0) -> ShardNotes:
-    return ShardNotes(
-        rows=len(valid),
-        failed=int((~valid).sum()),
-        first_error=first_error and first_error[:1500],
-        seconds=seconds,
-    )
-
-
 def commit_shard(job: Job, key: str, matrix: Array, notes: ShardNotes) -> ShardNotes:
     job.store.check_writer()
     return typed(ShardNotes, job.store.records.write(key, matrix, jsonable(notes)))
 
 
-def simulated(job: Job, table: int, shard: int, isolate: bool) -> tuple[Array, ShardNotes]:
-    (round_index, rows), rng = job.shards[shard], stream(job.settings.seed, Stage.PARAMETERS, table, shard)
-    return simulated_at(job, table, shard, job.proposal(round_index).draw(rng, rows, round_index), isolate)
-
-
-def simulated_at(job: Job, table: int, shard: int, values: Arrays, isolate: bool) -> tuple[Array, ShardNotes]:
-    seed, began = job.settings.seed, time.perf_counter()
-    if not row_count(values):
-        return np.zeros((0, job.schema.width)), shard_notes(np.zeros(0, bool))
-    outcome = job.problem.simulator.run(
-        partial(stream, seed, Stage.SIMULATOR, table, shard),
-        values,
-        job.schema.summary_shapes,
-        isolate=isolate,
-    )
-    notes = shard_notes(
-        valid_rows(outcome.summaries.values()), outcome.first_error, time.perf_counter() - began
-    )
-    return job.schema.pack(values | outcome.summaries), notes
+def simulate_batch(
+    job: Job, simulate: Callable[..., Shard], table: int, shard: int, batch: int, *, isolate: bool = False
+) -> Shard:
+    return simulate(job, table, shard, isolate, batch)
 
 
 def simulate_shard(
     job: Job,
-    simulate: Callable[..., tuple[Array, ShardNotes]],
+    simulate: Callable[..., Shard],
     table: int,
     shard: int,
     *,
     isolate: bool = False,
 ) -> ShardNotes:
-    return commit_shard(job, keys.shard(table, shard), *simulate(job, table, shard, isolate))
+    matrix, notes = simulate(job, table, shard, isolate)
+    return commit_shard(job, keys.shard(table, shard), matrix if job.keeps(table) else matrix[:0], notes)
 
 
-def replay_agrees(
-    job: Job, simulate: Callable[..., tuple[Array, ShardNotes]], *, isolate: bool = False
-) -> bool:
+def replay_agrees(job: Job, simulate: Callable[..., Shard], *, isolate: bool = False) -> bool:
     """Simulate a stored shard again, where that is cheap. It finds changes that few rows show."""
     try:
         stored, notes = job.store.records.read(keys.shard(0, 0))

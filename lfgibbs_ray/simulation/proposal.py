@@ -14,7 +14,8 @@ from lfgibbs_ray.model.distributions import Elementwise
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.plate import Plate
 from lfgibbs_ray.model.priors import Prior
-from lfgibbs_ray.simulation.region import Region, scores_of
+from lfgibbs_ray.simulation.region import Region
+from lfgibbs_ray.simulation.scores import scores_of
 
 # For each parameter that a round confines: the low and high ends, as normal scores under its prior.
 Box: TypeAlias = Mapping[str, Sequence[Any]]

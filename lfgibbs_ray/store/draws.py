@@ -71,7 +71,12 @@ class Draws:
         self._present: set[str] = set()
 
     def prepare(
-        self, outputs: Sequence[Json], coords: Mapping[str, Sequence[Any]], draws: int, attributes: Json
+        self,
+        outputs: Sequence[Json],
+        coords: Mapping[str, Sequence[Any]],
+        draws: int,
+        attributes: Json,
+        real_type: str = "float64",
     ) -> None:
         """Write all metadata and labels, and no draws. Doing it again repairs or extends them."""
         grid, parts = self.grid, {}  # type: ignore[var-annotated]
@@ -107,7 +112,7 @@ class Draws:
                     *(chunk for _, chunk in leading.values()),
                     *((grid.leading_chunk(shape), *shape[1:]) if shape else ()),
                 ),
-                dtype="int64" if output["integer"] else "float64",
+                dtype="int64" if output["integer"] else real_type,
                 fill_value=np.iinfo(np.int64).min if output["integer"] else np.nan,
                 dimension_names=[folders[dim] for dim in (*leading, *output["dims"])],
                 attributes=renamed.get(output["name"]),

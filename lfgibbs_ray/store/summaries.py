@@ -20,7 +20,7 @@ def join_slabs(grid: Grid, outputs: Sequence[Json], slabs: Iterable[Arrays]) -> 
         for statistic, value in statistics.items():
             start = offsets[name] + (part.start * value.shape[1] // len(part) if part else 0)
             if statistic not in joined:
-                joined[statistic] = np.empty((grid.datasets, sum(sizes)))
+                joined[statistic] = np.zeros((grid.datasets, sum(sizes)))
             joined[statistic][datasets.start : datasets.stop, start : start + value.shape[1]] = value
     return joined
 

@@ -97,6 +97,10 @@ class Declaration:
         """`started` are the parameters whose starting values are given."""
         return False
 
+    def extra_values(self, simulations: int) -> int:
+        """What a step costs beyond its chain's state, as so many more values. It sets the size of blocks."""
+        return 0
+
     def build(self, graph: Graph, schema: Schema, example: Arrays) -> Update:
         raise NotImplementedError
 

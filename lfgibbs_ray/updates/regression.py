@@ -52,6 +52,7 @@ _HELD_OUT_SHARE, _MOST_HELD_OUT = 0.1, 20_000
 _ASSESSED_SIMULATIONS, _ASSESSED_ROWS = 400, 2000
 _WILD = 1e4  # robust spreads: one such row would set a least squares fit by itself
 _CLEAR_SDS, _LEAST_CLEAR = 3.5, 0.6
+_SEARCHED_PER_VALUE = 40
 FEWEST_ROWS = 10
 
 
@@ -116,6 +117,9 @@ class Regression(Declaration):
 
     def needs_simulations(self, started: Collection[str]) -> bool:
         return True
+
+    def extra_values(self, simulations: int) -> int:
+        return simulations // _SEARCHED_PER_VALUE if self.local else 0
 
     def build(self, graph: Graph, schema: Schema, example: Arrays) -> Update:
         return RegressionUpdate(graph, schema, self, example)

@@ -17,7 +17,7 @@ import lfgibbs_ray as lf
 
 pytestmark = pytest.mark.cluster
 ROOT = Path(__file__).parents[2]
-STUDY = "--n 6 --samplers flexible-global --sweeps 3000 --simulations 2000 --block-size 1"
+STUDY = "--n 6 --samplers flexible-global --sweeps 3000 --simulations 2000 --block-size 1 --serving actors"
 
 
 def adapted_config(machines, key):

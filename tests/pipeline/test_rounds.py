@@ -12,7 +12,8 @@ from toys import NORMAL, errors, gaussian_posterior, grid_moments, mentions, noi
 import lfgibbs_ray as lf
 from lfgibbs_ray.auto.dependence import dependent_axes
 from lfgibbs_ray.pipeline.settings import adaptive_sizes
-from lfgibbs_ray.simulation.region import Region, draw_within, scores_of
+from lfgibbs_ray.simulation.region import Region, draw_within
+from lfgibbs_ray.simulation.scores import scores_of
 
 pytestmark = pytest.mark.usefixtures("inline")
 LIMIT = 4

@@ -4,7 +4,7 @@ As a parent of the element's density it stands for arithmetic that the simulator
 solution of an equation. Terms that the elements do not need are shrunk away together (James and Stein).
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from itertools import combinations_with_replacement
 from math import comb
@@ -13,7 +13,7 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays
 
-_SAMPLES_PER_TERM, _HUGE = 8, 1e30
+_SAMPLES_PER_TERM, _HUGE, _ROUNDING = 8, 1e30, 12**-0.5
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def _terms(inputs: int, most: int) -> Array:
     return np.array([(*term, 0, 0, 0)[:3] for term in products])
 
 
-def _fit(basis: Array, y: Array) -> tuple[Array, Array, Array, float]:
+def _fit(basis: Array, y: Array, least_noise: Array) -> tuple[Array, Array, Array, float]:
     """The weights, each sample's value as the others predict it, the log noise, and a log score."""
     sizes = np.ones((len(y), 1))  # some simulations are noisier than others
     for _ in range(3):
@@ -63,7 +63,8 @@ def _fit(basis: Array, y: Array) -> tuple[Array, Array, Array, float]:
         even = scaled @ turn
         coefficients = even.T @ (y / sizes)
         residuals = y / sizes - even @ coefficients
-        noise = np.sqrt(np.square(residuals).sum(axis=0) / max(len(y) - basis.shape[1], 1)) + 1e-150
+        noise = np.sqrt(np.square(residuals).sum(axis=0) / max(len(y) - basis.shape[1], 1))
+        noise = np.maximum(noise, least_noise / np.median(sizes)) + 1e-150
         used, squares = sizes, np.square(residuals * sizes / noise).mean(axis=1, keepdims=True)
         sizes = np.sqrt((y.shape[1] * squares + 8 * np.median(squares)) / (y.shape[1] + 8)) + 1e-150
     signal = np.square(coefficients / noise).mean(axis=1)
@@ -72,6 +73,16 @@ def _fit(basis: Array, y: Array) -> tuple[Array, Array, Array, float]:
     weights, own = turn @ (kept[:, None] * coefficients), np.minimum(np.square(even) @ kept, 0.9)[:, None]
     score = -float(np.log(noise).mean() + np.log(used).mean())
     return weights, (basis @ weights - own * y) / (1 - own), np.log(noise * np.median(used)), score
+
+
+def _scales(y: Array, counts: bool) -> Iterator[tuple[Array, Array]]:
+    """The values on each scale that may make their noise even, and that scale's log slope at each."""
+    yield y, np.zeros(y.shape)
+    if y.min() >= 0 and y.max() > 2 * np.median(y) and y.max() > counts:
+        logs = np.log(y + (counts or y.min() == 0) * np.quantile(y[y > 0], 0.05))
+        yield logs, -logs
+        if counts:
+            yield 2 * np.sqrt(y + 0.375), -0.5 * np.log(y + 0.375)
 
 
 def fit_curves(x: Array, outputs: Sequence[Array], most_terms: int) -> tuple[Curves, list[Array]]:
@@ -89,12 +100,12 @@ def fit_curves(x: Array, outputs: Sequence[Array], most_terms: int) -> tuple[Cur
     basis = Curves(logged, centre, spread, reach, terms, np.zeros(0), np.zeros(0)).basis(x)
     fits = []
     for y in (np.clip(y, -_HUGE, _HUGE) for y in outputs):
-        best = _fit(basis, y)
-        if y.min() >= 0 and y.max() > 2 * np.median(y) > 0:
-            counts = y.min() == 0 or bool((y[0] == np.rint(y[0])).all())
-            logs = np.log(y + counts * np.quantile(y[y > 0], 0.05))
-            other = _fit(basis, logs)
-            best = other if other[3] - logs.mean() > best[3] else best
-        fits.append(best)
+        # A count that hardly ever varies has the noise of its rounding, or it would decide everything.
+        counts = bool((y[:100] == np.rint(y[:100])).all())
+        tried = [
+            (_fit(basis, own, counts * _ROUNDING * np.exp(slopes.mean(axis=0))), slopes.mean())
+            for own, slopes in _scales(y, counts)
+        ]
+        fits.append(max(tried, key=lambda own: own[0][3] + own[1])[0])
     weights, noise = np.array([fit[0] for fit in fits]), np.array([fit[2] for fit in fits])
     return Curves(logged, centre, spread, reach, terms, weights, noise), [fit[1] for fit in fits]

@@ -34,6 +34,7 @@ class Simulated:
     text: Collection[int]  # the columns that hold labels
     known: Collection[int] = ()  # the parents that no parameter changes
     aside: Collection[int] = ()  # those that multiply no other
+    intricate: bool = False  # whether it has fine detail, which brief trials of the networks would not show
 
 
 def fit_density(simulated: Simulated, missing: Array, rng: Rng, *, rough: bool) -> RowDensity:
@@ -59,7 +60,9 @@ def fit_density(simulated: Simulated, missing: Array, rng: Rng, *, rough: bool) 
         factor = _untrained(*columns(sample, place), text, simulated, first + output in simulated.text, rng)
         parts = (factor.training_data(*columns(piece, place)) for piece in simulated.pieces())
         with np.errstate(all="ignore"):
-            factors.append(_trained(factor, _tiles(parts, simulated.rows, rng), rng, rough))
+            factors.append(
+                _trained(factor, _tiles(parts, simulated.rows, rng), rng, rough, simulated.intricate)
+            )
     return RowDensity(order, fills, factors)
 
 
@@ -97,7 +100,7 @@ def _tiles(parts: Iterable[Array], most: int, rng: Rng) -> Array:
     return tiles
 
 
-def _trained(factor: Factor, tiles: Array, rng: Rng, rough: bool) -> Factor:
+def _trained(factor: Factor, tiles: Array, rng: Rng, rough: bool, intricate: bool) -> Factor:
     cut = int(np.clip(len(tiles) // 8, 1, _MOST_HELD_OUT // tiles.shape[2]))
     held_out, tiles = np.hstack(list(tiles[:cut])), tiles[cut:] if len(tiles) > 1 else tiles
     epoch = -(-len(tiles) // TILES_PER_STEP)
@@ -117,7 +120,7 @@ def _trained(factor: Factor, tiles: Array, rng: Rng, rough: bool) -> Factor:
     if not Head(factor.outcome.classes, int(factor.outcome.numeric)).outputs:
         return begun(*_SIZES[0])  # the simulator always gives one value
     steps = min(_ROUGH_STEPS if rough else _TRIAL_STEPS, 4 * _EPOCHS * epoch)
-    best = improved(begun(*_SIZES[0]), steps)
+    best = improved(begun(_SIZES[-1 if intricate and not rough else 0][0], 1), steps)
     for size in _SIZES[1 : 2 if rough else None]:
         if not gains(larger := improved(begun(*size), steps), best):
             break
@@ -127,5 +130,5 @@ def _trained(factor: Factor, tiles: Array, rng: Rng, rough: bool) -> Factor:
     # Where only the width helped, spare components would add noise and cost.
     if best.components > 1 and not gains(best, plain := improved(begun(len(best.layers[0]), 1), steps)):
         best = plain
-    epochs = _EPOCHS // 2 if len(best.layers[0]) == _SIZES[0][0] else _EPOCHS
+    epochs = _EPOCHS // 2 if len(best.layers[0]) == _SIZES[0][0] else _EPOCHS * (1 + intricate)
     return improved(best, min(max(epochs * epoch, steps), _MOST_STEPS))

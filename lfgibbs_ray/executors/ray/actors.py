@@ -1,29 +1,26 @@
 """The Ray tasks and actors. They keep nothing that is not also in the store."""
 
+import copy
 import pickle
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-import numpy as np
 import ray
 from threadpoolctl import threadpool_limits
 
 from lfgibbs_ray.arrays import Array, Arrays
+from lfgibbs_ray.conditionals import candidates
 from lfgibbs_ray.conditionals.conditional import Server
 from lfgibbs_ray.executors.machines import note_machine
 from lfgibbs_ray.executors.ray.shipping import Shipment
 from lfgibbs_ray.notes import BlockNotes, FitNotes
-from lfgibbs_ray.pipeline.chains import REPORT_SECONDS, Block
+from lfgibbs_ray.pipeline.chains import Block
 from lfgibbs_ray.pipeline.job import Job
-from lfgibbs_ray.pipeline.serving import FitKey, fit_keys, load_fits
+from lfgibbs_ray.pipeline.serving import FitKey, LocalSource, fit_keys, load_fits
 from lfgibbs_ray.pipeline.trial import Trial, run_trial
-from lfgibbs_ray.store import keys
-
-_REQUESTS_BEFORE_CHOOSING = 8
-_MUCH_CHEAPER = 0.5  # a draw's cost, as a share of the round trip around it
-_LARGEST_COPY_BYTES = 50e6
 
 _remote: Any = ray.remote  # its annotations lack options that it documents
 _latest: dict[str, Job] = {}
@@ -55,8 +52,27 @@ def _job(shipment: Shipment) -> Job:
 
 
 @_remote(max_retries=0)
-def task(shipment: Shipment, function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-    return function(_job(shipment), *arguments, **options)
+def _trial(shipment: Shipment, function: Callable[..., Any], *arguments: Any) -> Any:
+    _job(shipment)
+    return function(*arguments)
+
+
+def _side_by_side(shipment: Shipment, function: Callable[..., Any], trials: Sequence[Any]) -> list[Any]:
+    shared = ray.put(shipment), ray.put(function)
+    return copy.deepcopy(ray.get([_trial.options(name="fit").remote(*shared, *own) for own in trials]))
+
+
+def _work(
+    shipment: Shipment, function: Callable[..., Any], *arguments: Any, spread: bool = False, **options: Any
+) -> Any:
+    token = candidates.runner.set(partial(_side_by_side, shipment) if spread else candidates.in_turn)
+    try:
+        return function(_job(shipment), *arguments, **options)
+    finally:
+        candidates.runner.reset(token)
+
+
+task = _remote(max_retries=0)(_work)
 
 
 @_remote(max_retries=0)
@@ -68,9 +84,9 @@ def trial_task(shipment: Shipment, table: Arrays | None, *, isolate: bool) -> Tr
 
 # It reserves no CPU: it works while a chain actor, which has one, waits for it. So no number of
 # actors can deadlock.
-@_remote(num_cpus=0, enable_task_events=False, scheduling_strategy="SPREAD")
+@_remote(num_cpus=0, enable_task_events=False)
 class ConditionalActor:
-    """Fits from the store, saves the fits there, and serves draws from them."""
+    """Serves draws from the fits in the store."""
 
     def join(self, shipment: Shipment) -> None:
         self.job = _job(shipment)
@@ -79,21 +95,13 @@ class ConditionalActor:
     def ping(self) -> None:
         """Fails where the actor has died."""
 
-    def work(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return function(self.job, *arguments)
-
     def _load(self, key: FitKey) -> tuple[Server, list[FitNotes]]:
         if key not in self.loaded:
             self.loaded[key] = load_fits(self.job, key)
         return self.loaded[key]
 
-    def describe(self, key: FitKey) -> tuple[list[FitNotes], int]:
-        conditional, notes = self._load(key)
-        return notes, sum(array.nbytes for fit in conditional.fits for array in fit.values())
-
-    def copy(self, key: FitKey) -> list[Arrays]:
-        """As they are stored."""
-        return [self.job.store.records.read_bundle(keys.fit(*key[:2], owner))[0] for owner in key.owners]
+    def notes(self, key: FitKey) -> list[FitNotes]:
+        return self._load(key)[1]
 
     def answer(self, message: bytes) -> bytes:
         """Bytes each way: Ray's own serialisation of small arrays takes longer than the round trip."""
@@ -109,48 +117,26 @@ class ConditionalActor:
 class _Served:
     """A block's source of learned draws. Served or copied, a request gets the same answer."""
 
-    def __init__(self, job: Job, round_index: int, block: int, server: Any) -> None:
-        self.job, self.round_index, self.server = job, round_index, server
-        self.keys = fit_keys(job, round_index, block)
-        self.described: dict[str, tuple[list[FitNotes], int]] = {}
-        self.copies: dict[str, Server] = {}
-        self.costs: dict[str, list[tuple[float, float]]] = {name: [] for name in self.keys}
+    def __init__(self, job: Job, round_index: int, block: int, served: Collection[str], server: Any) -> None:
+        self.job, self.server, self.copies = job, server, LocalSource(job, round_index, block, but=served)
+        self.keys = {name: key for name, key in fit_keys(job, round_index, block).items() if name in served}
+        self.described: dict[str, list[FitNotes]] = {}
         self.serving = self.round_trips = 0.0
 
-    def _call(self, method: str, *arguments: Any) -> Any:
-        return ray.get(getattr(self.server, method).remote(*arguments))
-
     def notes(self, learner: str) -> Sequence[FitNotes]:
+        if learner not in self.keys:
+            return self.copies.notes(learner)
         if learner not in self.described:
-            self.described[learner] = self._call("describe", self.keys[learner])
-        return self.described[learner][0]
-
-    def _worth_copying(self, learner: str, request: Any) -> bool:
-        if self.job.serving != "auto":
-            return self.job.serving == "copies"
-        self.notes(learner)
-        if self.described[learner][1] < request.nbytes:  # the fit is the smaller message
-            return True
-        if len(self.costs[learner]) != _REQUESTS_BEFORE_CHOOSING:
-            return False
-        work, trip = np.median(self.costs[learner], axis=0)
-        return bool(work < _MUCH_CHEAPER * trip and self.described[learner][1] < _LARGEST_COPY_BYTES)
+            self.described[learner] = ray.get(self.server.notes.remote(self.keys[learner]))
+        return self.described[learner]
 
     def answer(self, learner: str, request: Any) -> tuple[Array, ...]:
-        if learner not in self.copies and self._worth_copying(learner, request):
-            fits = [
-                {name: np.array(array) for name, array in fit.items()}
-                for fit in self._call("copy", self.keys[learner])
-            ]
-            self.copies[learner] = self.job.learner(self.round_index, learner).server(fits)
-        if learner in self.copies:
-            return self.copies[learner].answer(request)
-        began = time.perf_counter()
-        answers, work = pickle.loads(self._call("answer", pickle.dumps((self.keys[learner], request))))
-        trip = time.perf_counter() - began - work
-        self.serving, self.round_trips = self.serving + work, self.round_trips + trip
-        if len(self.costs[learner]) <= _REQUESTS_BEFORE_CHOOSING:
-            self.costs[learner].append((work, trip))
+        if learner not in self.keys:
+            return self.copies.answer(learner, request)
+        began, message = time.perf_counter(), pickle.dumps((self.keys[learner], request))
+        answers, work = pickle.loads(ray.get(self.server.answer.remote(message)))
+        self.serving += work
+        self.round_trips += time.perf_counter() - began - work
         return answers
 
     def release(self) -> None:
@@ -167,17 +153,24 @@ class ChainActor:
         self.job = _job(shipment)
         self.current: tuple[Block, _Served] | None = None
 
-    def advance(self, round_index: int, index: int, server: Any) -> Advance:
+    def work(self, shipment: Shipment, *arguments: Any, **options: Any) -> Any:
+        """A task, where this actor is spare: a new worker would take seconds over its imports."""
+        return _work(shipment, *arguments, **options)
+
+    def advance(
+        self, round_index: int, index: int, names: Collection[str], server: Any, seconds: float
+    ) -> Advance:
+        """`server` answers for the learners with these `names`."""
         current, self.current = self.current, None  # after a failure, begin again from the store
         if current is None or (current[0].round_index, current[0].index) != (round_index, index):
-            served = _Served(self.job, round_index, index, server)
+            served = _Served(self.job, round_index, index, names, server)
             current = Block(self.job, round_index, index, served), served
         block, served = current
         if server != served.server:
             served.release()
         served.server, served.serving, served.round_trips = server, 0.0, 0.0
         began = time.perf_counter()
-        block.advance(REPORT_SECONDS)
+        block.advance(seconds)
         block.seconds["serving"] += served.serving
         block.seconds["round_trips"] += served.round_trips
         waiting = (served.serving + served.round_trips) / (time.perf_counter() - began)

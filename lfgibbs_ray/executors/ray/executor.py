@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import closing, nullcontext
 from typing import Any
 
 import psutil
@@ -11,15 +12,20 @@ from lfgibbs_ray.arrays import Arrays
 from lfgibbs_ray.executors.machines import note_machine, unlike_machines
 from lfgibbs_ray.executors.ray import actors
 from lfgibbs_ray.executors.ray.connection import Embedded, callers_environment
-from lfgibbs_ray.executors.ray.nodes import require_store_on_every_node
+from lfgibbs_ray.executors.ray.nodes import ByCpus, require_store_on_every_node
 from lfgibbs_ray.executors.ray.scheduler import ActorPool, Capacity, Failures, TaskSlots, run_all
 from lfgibbs_ray.executors.ray.shipping import pack
 from lfgibbs_ray.notes import BlockNotes
+from lfgibbs_ray.pipeline.chains import REPORT_SECONDS
 from lfgibbs_ray.pipeline.executor import Executor, K, Kind, T, Task
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.problem import Problem
 from lfgibbs_ray.pipeline.progress import Meter
+from lfgibbs_ray.pipeline.serving import served_by_actors
 from lfgibbs_ray.pipeline.trial import Trial
+
+_TITLES = {"plain": "task", "simulates": "simulate", "fits": "fit"}  # as `ps` and Ray's dashboard show them
+_CPUS_TO_SPREAD, _MOST_REPORTS_A_SECOND = 3, 50
 
 
 class RayExecutor(Executor):
@@ -34,7 +40,11 @@ class RayExecutor(Executor):
         if self._held is None or self._held[0] is not job:
             self.release()
             shipment = ray.put(pack(job, self.environment))
-            create = actors.ConditionalActor.remote  # type: ignore[attr-defined]
+            options, places = actors.ConditionalActor.options, ByCpus()  # type: ignore[attr-defined]
+
+            def create() -> Any:
+                return options(scheduling_strategy=places.next_node()).remote()
+
             pool = ActorPool(create, shipment, self.capacity.present, self.spare.get("conditional"))
             self._held = job, shipment, pool
         return self._held[1:]
@@ -46,6 +56,9 @@ class RayExecutor(Executor):
     def memory(self) -> float:
         nodes = [node["Resources"].get("memory", 0) for node in ray.nodes() if node["Alive"]]
         return max(psutil.virtual_memory().total, *nodes)
+
+    def cpus(self) -> int:
+        return self.capacity.present()
 
     def try_problem(self, problem: Problem, table: Arrays | None, meter: Meter) -> Trial:
         found: list[Trial] = []
@@ -63,55 +76,62 @@ class RayExecutor(Executor):
 
     def check_nodes(self, job: Job) -> list[str]:
         if self._checked is not job:  # asked again, it only adds the nodes that have worked since
-            require_store_on_every_node(job, self._hold(job)[0])
+            if not self.spare:  # a Ray of our own has one node, and it is this machine
+                require_store_on_every_node(job, self._hold(job)[0])
             note_machine(job, computes=False)
             self._checked = job
         return unlike_machines(job)
 
     def run_tasks(self, job: object, tasks: Mapping[K, Task[T]], kind: Kind, meter: Meter) -> dict[K, T]:
-        (shipment, conditionals), failures = self._hold(job), Failures(meter.name.capitalize())
+        shipment, failures = self._hold(job)[0], Failures(meter.name.capitalize())
         results: dict[K, T] = {}
+        spread = kind == "fits" and self.cpus() >= _CPUS_TO_SPREAD * len(tasks)
+        on_actors = bool(self.spare.get("chain")) and not spread
 
         def submit(worker: Any, key: K) -> Any:
-            task = tasks[key]
-            if kind == "fits":
-                return worker.work.remote(task.function, *task.arguments)
-            # A child process tells a simulator that crashes from a worker that was killed.
-            options = {"isolate": failures.losses[key] >= 2} if kind == "simulates" else {}
-            return actors.task.remote(shipment, task.function, *task.arguments, **options)
+            task, options = tasks[key], {"spread": spread}
+            if kind == "simulates":  # a child process tells a simulator that crashes from a killed worker
+                options["isolate"] = failures.losses[key] >= 2
+            remote = (worker.work if on_actors else actors.task).options(name=_TITLES[kind]).remote
+            return remote(shipment, task.function, *task.arguments, **options)
 
         def accept(key: K, result: Any) -> bool:
             results[key] = result
             meter.done += tasks[key].size
             return True
 
-        workers = conditionals if kind == "fits" else TaskSlots(self.capacity)
-        run_all(tasks, workers, submit, accept, failures, meter.refresh)
+        with closing(self._chain_actors(shipment)) if on_actors else nullcontext() as pool:
+            run_all(tasks, pool or TaskSlots(self.capacity), submit, accept, failures, meter.refresh)
         return results
+
+    def _chain_actors(self, shipment: Any) -> ActorPool:
+        # On a Ray of our own the driver alone counts the CPUs, so that a spare actor holds none.
+        create = actors.ChainActor.options(num_cpus=0 if self.spare else 1).remote  # type: ignore[attr-defined]
+        limit = self.capacity.present if self.spare else self.capacity.demand
+        return ActorPool(create, shipment, limit, self.spare.get("chain"))
 
     def run_chains(
         self, job: Job, round_index: int, reached: Mapping[int, int], meter: Meter
     ) -> dict[int, BlockNotes]:
         shipment, conditionals = self._hold(job)
-        # On a Ray of our own the driver alone counts the CPUs, so that a spare actor holds none.
-        create = actors.ChainActor.options(num_cpus=0 if self.spare else 1).remote  # type: ignore[attr-defined]
-        limit = self.capacity.present if self.spare else self.capacity.demand
-        pool = ActorPool(create, shipment, limit, self.spare.get("chain"))
-        servers = conditionals if job.sweep(round_index).learners else None
-        chains = _RunningBlocks(servers, round_index, dict(reached), meter)
-        try:
+        served = served_by_actors(job, round_index)
+        chains = _RunningBlocks(conditionals, served, round_index, dict(reached), meter)
+        with closing(self._chain_actors(shipment)) as pool:
             run_all(reached, pool, chains.submit, chains.accept, chains.failures, meter.refresh)
-        finally:
-            pool.close()
         return chains.notes
+
+
+def report_seconds(running: int) -> float:
+    """How long a block runs before it reports."""
+    return max(REPORT_SECONDS, running / _MOST_REPORTS_A_SECOND)
 
 
 class _RunningBlocks:
     def __init__(
-        self, servers: ActorPool | None, round_index: int, reached: dict[int, int], meter: Meter
+        self, servers: ActorPool, served: set[str], round_index: int, reached: dict[int, int], meter: Meter
     ) -> None:
         self.servers, self.round_index, self.meter = servers, round_index, meter
-        self.reached, self.committed = reached, dict(reached)
+        self.served, self.reached, self.committed = served, reached, dict(reached)
         self.failures = Failures("A block of chains")
         self.waiting: dict[int, float] = {}
         self.seats: dict[int, int] = {}
@@ -119,7 +139,7 @@ class _RunningBlocks:
 
     def _server(self, block: int) -> Any:
         """As many replicas as there are chain actors waiting on one at any moment."""
-        if self.servers is None:
+        if not self.served:
             return None
         if self.failures.losses[block]:
             self.servers.drop_dead()
@@ -132,7 +152,9 @@ class _RunningBlocks:
         return self.servers.idle[self.seats[block] % len(self.servers.idle)]
 
     def submit(self, actor: Any, block: int) -> Any:
-        return actor.advance.remote(self.round_index, block, self._server(block))
+        self.waiting.setdefault(block, 0.0)
+        seconds = report_seconds(len(self.waiting))
+        return actor.advance.remote(self.round_index, block, self.served, self._server(block), seconds)
 
     def accept(self, block: int, advance: actors.Advance) -> bool:
         self.meter.done += advance.sweeps - self.reached[block]

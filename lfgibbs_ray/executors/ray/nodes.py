@@ -1,6 +1,7 @@
 """What every node must show before any work."""
 
 import time
+from collections import Counter
 from typing import Any
 
 import ray
@@ -25,6 +26,21 @@ def _sees_store(job: Job) -> bool:
         time.sleep(0.5)
     note_machine(job)
     return True
+
+
+class ByCpus:
+    """Places each new actor on the node that has the fewest for its CPUs."""
+
+    def __init__(self) -> None:
+        self.placed: Counter[str] = Counter()
+
+    def next_node(self) -> Any:
+        cpus = {node["NodeID"]: node["Resources"].get("CPU", 0) for node in ray.nodes() if node["Alive"]}
+        if not (offering := [node for node, own in cpus.items() if own]):
+            return "DEFAULT"
+        chosen = min(offering, key=lambda node: (self.placed[node] + 0.5) / cpus[node])
+        self.placed[chosen] += 1
+        return NodeAffinitySchedulingStrategy(chosen, soft=True)
 
 
 def require_store_on_every_node(job: Job, shipment: Any) -> None:

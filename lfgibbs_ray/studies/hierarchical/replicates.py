@@ -10,6 +10,8 @@ import numpy as np
 import lfgibbs_ray as lf
 from lfgibbs_ray.arrays import Array, Arrays, Json
 from lfgibbs_ray.errors import one_of
+from lfgibbs_ray.store.backend import Address
+from lfgibbs_ray.store.run_store import RunStore
 from lfgibbs_ray.studies.hierarchical.exact import ExactPosterior, posterior_of
 from lfgibbs_ray.studies.hierarchical.model import draw_data, hierarchical_model
 from lfgibbs_ray.studies.hierarchical.samplers import PAPER_ACCEPTANCE, SAMPLERS, sampler_options
@@ -88,6 +90,12 @@ def check_samplers(names: Sequence[str]) -> list[str]:
     return samplers
 
 
+def _is_compact(store: str) -> bool:
+    """A new store is, and an existing one stays as it was made."""
+    manifest = RunStore(Address.of(store)).manifest()
+    return manifest is None or bool(manifest["settings"].get("compact"))
+
+
 def run_study(
     samplers: Sequence[str],
     targets: Targets,
@@ -109,9 +117,10 @@ def run_study(
             "draws": sweeps,
             "warmup": WARMUP,
             "block_size": block_size,
+            "compact": _is_compact(own_store := f"{store}/{sampler}.zarr"),
         }
         runs[sampler] = lf.sample(
-            hierarchical_model(groups), targets.observed, store=f"{store}/{sampler}.zarr", **own, **options
+            hierarchical_model(groups), targets.observed, store=own_store, **own, **options
         )
     return runs
 

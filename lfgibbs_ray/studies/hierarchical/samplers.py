@@ -140,5 +140,4 @@ def sampler_options(sampler: str, simulations: int) -> Json:
         "updates": [*_updates(sampler), lf.Exact("mu", draw_mu), lf.Exact("tau_mu", draw_tau_mu)],
         "simulations": simulations,
         "separate_simulations": True,
-        "serving": "actors" if sampler.startswith("flexible") else "copies",
     }

@@ -7,7 +7,8 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays
 from lfgibbs_ray.model.graph import Graph
-from lfgibbs_ray.simulation.region import Region, confined, draw_within, scores_of
+from lfgibbs_ray.simulation.region import Region, draw_within
+from lfgibbs_ray.simulation.scores import confined, scores_of
 from lfgibbs_ray.updates.context import Source
 from lfgibbs_ray.updates.elements.layout import Elements
 from lfgibbs_ray.updates.elements.learner import ElementLearner, ElementLikelihood

@@ -128,7 +128,14 @@ class ElementLearner(Learner):
         parents, used = len(elements.names), min(count * elements.size, rows // (1 + self.half))
         aside = range(elements.known.stop, sample.shape[1])
         simulated = Simulated(
-            pieces, sample, used + used // 20, len(seen), elements.text, elements.known, aside
+            pieces,
+            sample,
+            used + used // 20,
+            len(seen),
+            elements.text,
+            elements.known,
+            aside,
+            bool(elements.lagged),
         )
         density = fit_density(simulated, np.zeros(len(seen)), rng, rough=self.rough)
         kinds = dict.fromkeys(factor.outcome.words() for factor in density.factors)

@@ -14,7 +14,8 @@ from lfgibbs_ray.model.coordinates import Levels
 from lfgibbs_ray.model.derived import GLOBAL
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.notes import ScoreNotes
-from lfgibbs_ray.simulation.region import Region, scores_of
+from lfgibbs_ray.simulation.region import Region
+from lfgibbs_ray.simulation.scores import scores_of
 from lfgibbs_ray.simulation.table import Table
 from lfgibbs_ray.updates.elements.learner import ElementDensity, unseen
 

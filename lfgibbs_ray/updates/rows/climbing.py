@@ -6,6 +6,7 @@ members carried along at typical distances from their means, which is nearly the
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -63,6 +64,7 @@ def outer_curvature(gaussian: Gaussian, scores: Arrays) -> Curvature:
     # No direction is taken to be much wider than the prior.
     relative = gaussian.steps[GLOBAL] @ axes / gaussian.levels.prior_spread[GLOBAL][1][:, None]
     sizes = np.maximum(np.abs(sizes), np.square(relative).sum(axis=1) / 4 + 1e-12)
+    sizes = np.maximum(sizes, 1e-12 * sizes.max(axis=1, keepdims=True))  # or rounding makes it singular
     return Curvature(slopes.sum(axis=2).T, (axes * sizes[:, None]) @ axes.swapaxes(1, 2))
 
 
@@ -138,15 +140,20 @@ def typical_scores(gaussian: Gaussian, rng: Rng) -> Arrays:
 
 
 def climb(
-    stencils: Stencils, values: Arrays, rng: Rng, others: Callable[[Arrays], Arrays]
+    stencils: Stencils, values: Arrays, rng: Rng, others: Callable[[Arrays], Arrays], *, warm: bool = False
 ) -> tuple[Arrays, Arrays]:
-    """A centre, and its steps. `others` updates the parameters that have no coordinates."""
+    """A centre, and its steps. `others` updates the parameters that have no coordinates.
+
+    `warm` values are near the posterior already, so no step may lead far downhill from them.
+    """
     levels, chains = stencils.target.levels, len(next(iter(values.values())))
     steps = {
         name: np.tile(0.05 * np.minimum(sd, 20), (chains, 1)) for name, (_, sd) in levels.prior_spread.items()
     }
     steps[GLOBAL] = steps[GLOBAL][:, None] * np.eye(levels[GLOBAL].size)
     scores: Arrays = {}
+    height = partial(stencils.target.total, who=np.arange(chains), moved={})
+    floor = height(values) - 10 - 3 * np.sqrt(stencils.size) if warm else None
     for _ in range(_MOST_TURNS):
         gaussian, gain, curvature = Gaussian(stencils, others(values), steps), 0.0, None
         values, scores = gaussian.values, scores or typical_scores(gaussian, rng)
@@ -160,6 +167,8 @@ def climb(
                 moved if outer_gain > _SETTLED else values,
                 max(gain / (1 + stencils.size / 100), outer_gain),
             )
+        if floor is not None and not (kept := height(values) > floor).all():
+            values, gain = chosen(kept, values, gaussian.values), gain * kept.any()
         steps, change = better_steps(gaussian, curvature)
         if gain < _SETTLED and change < 0.7:
             break

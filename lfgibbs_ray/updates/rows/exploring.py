@@ -13,8 +13,9 @@ from lfgibbs_ray.updates.rows.gaussian import Stencils
 from lfgibbs_ray.updates.rows.stencil import CELLS_AT_ONCE
 from lfgibbs_ray.updates.rows.terms import Target
 
-_SCOUTED_CELLS, _MOST_SCOUTS = 1_000_000, 400
+_SCOUTED_CELLS, _MOST_SCOUTS, _MOST_PATHS = 1_000_000, 400, 60
 _CLIMBED_CELLS, _MOST_CLIMBS, _MOST_CLIMBS_WITH_PLATES = 300_000, 16, 2
+_NARROWEST = 1e-3
 _HOPELESS = 10.0  # a mode this far below the best, in log density, is given up
 
 # From a count, and the values that are given, to draws of all parameters.
@@ -40,6 +41,34 @@ def _scout(
     return values
 
 
+def _near_their_rows(
+    target: Target, draw: Draw, rng: Rng, values: Arrays, count: int
+) -> tuple[Arrays, list[str]]:
+    """Each member of a series from prior draws, by its own rows alone, and the names that this sets.
+
+    A whole path from the prior is never near the data, and a climb from there ends in a poor mode.
+    """
+    chains, names = np.arange(row_count(values)), list[str]()
+    for level in (level for level in target.levels.plates if target.reach[level.name]):
+        best, names = np.full((len(chains), level.members), -np.inf), [*names, *level.priors]
+        for _ in range(count):
+            drawn = draw(rng, len(chains), {})
+            moved = {name: drawn[name] for name in level.priors}
+            heights = target.rows.by_owner(target.rows(values, chains, moved), level.name, level.members)
+            better = (heights := heights + rng.gumbel(size=best.shape)) > best
+            best = np.where(better, heights, best)
+            values = values | {
+                name: np.where(better.reshape(*better.shape, *[1] * (new.ndim - 2)), new, values[name])
+                for name, new in moved.items()
+            }
+    return values, names
+
+
+def _log_volume(spreads: Array) -> Array:
+    """Of members with these sds, (chains, coordinates). The tip of a funnel is high, but holds no mass."""
+    return np.log(np.maximum(spreads, _NARROWEST * spreads.max(axis=0)) + 1e-300).sum(axis=1)
+
+
 def explore(target: Target, draw: Draw, rng: Rng, chains: int, given: Arrays) -> Arrays:
     """Modes of like height get chains by chance, so that R-hat can show them."""
     levels = target.levels
@@ -52,8 +81,15 @@ def explore(target: Target, draw: Draw, rng: Rng, chains: int, given: Arrays) ->
     values = _scout(several, draw, rng, draw(rng, chains * climbs, given), given, scouts, cells)
     if climbs == 1:
         return values
-    values = climb(Stencils(several), values, rng, lambda same: same)[0]
-    heights = several.total(values, np.arange(chains * climbs), {}).reshape(chains, climbs)
+    near, names = _near_their_rows(several, draw, rng, values, min(scouts, _MOST_PATHS))
+    if names:
+        near = _scout(several, draw, rng, near, names, scouts, cells)
+        values = chosen(np.arange(chains * climbs) % climbs == 0, near, values)
+    values, steps = climb(Stencils(several), values, rng, lambda same: same)
+    heights = several.total(values, np.arange(chains * climbs), {})
+    heights = (heights + sum(_log_volume(steps[level.name]) for level in levels.plates)).reshape(
+        chains, climbs
+    )
     hopeful = heights >= heights.max(axis=1, keepdims=True) - _HOPELESS
     return take_rows(values, np.arange(chains) * climbs + hopeful.argmax(axis=1))
 
@@ -64,4 +100,6 @@ def hopeful_chains(target: Target, draws: Arrays) -> Array:
     with np.errstate(all="ignore"):
         heights = np.array([target.total(own, np.zeros(row_count(own), int), own) for own in chains])
     means = heights.mean(axis=1)
+    for level in target.levels.plates:
+        means += _log_volume(np.array([level.coordinates(own).std(axis=0) for own in chains]))
     return np.flatnonzero(~(means < means.max() - _HOPELESS - 3 * heights[means.argmax()].std()))

@@ -17,6 +17,7 @@ from lfgibbs_ray.updates.rows.tuning import Tuning, window_ends
 
 _CELLS_FOR_FREE = 4000  # a move's fixed costs are about those of this many rows
 _MOST_TRIES, _MOST_MEMBER_TRIES = 32, 6
+_MOST_PASSES, _FEW_ROWS = 10, 150  # few rows can afford twice as many passes
 
 
 def _tries(cells: int, most: int) -> int:
@@ -26,7 +27,7 @@ def _tries(cells: int, most: int) -> int:
 class Sampler:
     def __init__(self, target: Target, names: Collection[str], memory: Arrays) -> None:
         self.target, self.levels, self.stencils = target, target.levels, Stencils(target)
-        self.tuning = Tuning(memory, self.levels)
+        self.tuning = Tuning(memory, self.levels, _MOST_PASSES * (1 + (target.rows.size <= _FEW_ROWS)))
         priors = target.graph.priors
         self.integers = [IntegerMove(target, priors[name]) for name in names if priors[name].integer]
         hyper = [name for name in self.levels[GLOBAL].priors if name not in target.rows.parameters]
@@ -42,14 +43,18 @@ class Sampler:
             self._gaussian = Gaussian(self.stencils, self.tuning.kept("centre"), self.tuning.kept("steps"))
         return self._gaussian
 
-    def start(self, rng: Rng, values: Arrays, exact: Callable[[Arrays], Arrays]) -> Arrays:
+    def start(
+        self, rng: Rng, values: Arrays, exact: Callable[[Arrays], Arrays], *, warm: bool = False
+    ) -> Arrays:
         chains = np.arange(len(next(iter(values.values()))))
         if not np.isfinite(self.target.total(values, chains, {})).all():
             raise Error(
                 "No starting point has a finite density. Check that the derived values are finite for every "
                 "row, and any `initial` values."
             )
-        values, steps = climb(self.stencils, values, rng, lambda own: exact(self._move_integers(rng, own)))
+        values, steps = climb(
+            self.stencils, values, rng, lambda own: exact(self._move_integers(rng, own)), warm=warm
+        )
         self._recentre(rng, values, steps)
         return values
 

@@ -9,7 +9,7 @@ from lfgibbs_ray.model.derived import GLOBAL
 _WINDOW_ENDS = (0.2, 0.5, 0.8, 1.0)  # as shares of the warm-up; the last only counts passes
 _FEWEST_IN_WINDOW = 12
 _WANTED_RATE, _WANTED_OF_RUNS = 0.3, 0.55
-_WANTED_CORRELATION, _MOST_PASSES = 0.2, 10
+_WANTED_CORRELATION = 0.2
 _SLOWEST_CHAINS = 4  # a block of an ensemble must serve its hardest data set
 
 
@@ -21,8 +21,8 @@ def window_ends(warmup: int) -> list[int]:
 
 
 class Tuning:
-    def __init__(self, memory: Arrays, levels: Levels) -> None:
-        self.memory, self.levels = memory, levels
+    def __init__(self, memory: Arrays, levels: Levels, most_passes: int) -> None:
+        self.memory, self.levels, self.most_passes = memory, levels, most_passes
 
     def keep(self, prefix: str, arrays: Arrays) -> None:
         self.memory |= prefixed(prefix, {name: np.array(value, order="C") for name, value in arrays.items()})
@@ -90,7 +90,9 @@ class Tuning:
                 typical = np.sort(mixing, axis=0)[:_SLOWEST_CHAINS].mean(axis=0)
                 slowest = np.quantile(typical, 0 if name == GLOBAL else 0.05)
                 passes = np.log(_WANTED_CORRELATION) / np.log1p(-slowest)
-                self.memory[f"passes/{name}"] = np.array(int(np.clip(np.ceil(passes - 0.2), 1, _MOST_PASSES)))
+                self.memory[f"passes/{name}"] = np.array(
+                    int(np.clip(np.ceil(passes - 0.2), 1, self.most_passes))
+                )
         return (
             means,
             window["products"] / count - means[GLOBAL][:, :, None] * means[GLOBAL][:, None],

@@ -95,4 +95,4 @@ class RowSweep(GibbsSweep):
         with np.errstate(all="ignore"):
             sampler, draw = self.rows.sampler(observed, context), self.rows.densities.draw
             state = explore(sampler.target, draw, rng, row_count(observed), given) if draw else starts()
-            return in_c_order(sampler.start(rng, state, exact))
+            return in_c_order(sampler.start(rng, state, exact, warm=not draw))
