@@ -13,6 +13,7 @@ import click
 
 import lfgibbs_ray as lf
 from benchmarks import (
+    compositional,
     everyday,
     likelihood,
     model_comparison,
@@ -20,6 +21,7 @@ from benchmarks import (
     peers,
     rows,
     sbi_tasks,
+    scaling,
     series,
     speed,
     trust,
@@ -149,3 +151,12 @@ _add(
     _RESULTS,
     _count("--seeds", 1),
 )
+_add(
+    "compositional",
+    compositional.against_bayesflow,
+    _RESULTS,
+    _count("--rows", 1_000_000),
+    _count("--epochs", 20),
+)
+_add("scaling", scaling.busy_cluster)
+_add("first-answer", speed.first_answer, _count("--repeats", 3))

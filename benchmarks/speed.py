@@ -1,5 +1,8 @@
 """Speed and memory: the replicate study, the state space samplers, and how costs scale."""
 
+import subprocess
+import sys
+import time
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +17,7 @@ from benchmarks.measuring import measured, measured_command
 from benchmarks.paper import DEFAULT_SAMPLERS, global_updates
 from benchmarks.plain_loop import run_replicate
 
+_README = Path(__file__).parents[1] / "README.md"
 _REPLICATES = str(Path(__file__).parents[1] / "scripts/replicates.py")
 
 
@@ -25,6 +29,7 @@ def against_plain_loop(store: str, n: int, plain: int, sweeps: int, seed: int, *
         loops = [run_replicate(seed, index, sweeps, 10_000) for index in range(plain)]
     each = {name: float(np.mean([loop[name]["seconds"] for loop in loops])) for name in DEFAULT_SAMPLERS}
     return results | {
+        "store_gb": sum(file.stat().st_size for file in Path(store).rglob("*") if file.is_file()) / 1e9,
         "plain_seconds_per_replicate": each,
         "ratio": sum(each.values()) / (results["wall_seconds"] / n),
     }
@@ -39,6 +44,25 @@ def automatic_accuracy(store: str, groups: int, n: int, seed: int, **options: An
         return score_run(run, targets) | {"plan": run.plan}
 
     return measured(work)
+
+
+def first_answer(store: str, repeats: int, **_: Any) -> Json:
+    """The README's example in a new process, on Ray and inline, beside a Ray that does nothing."""
+    example = _README.read_text(encoding="utf-8").split("```python\n")[1].split("```")[0]
+    session = "import lfgibbs_ray as lf\nwith lf.ray_session(address={!r}):\n    {}"
+    programs = {
+        "empty_session": session.format("local", "pass"),
+        "on_ray": example,
+        "inline": session.format("inline", f"exec({example!r})"),
+    }
+
+    def seconds(name: str, turn: int) -> float:
+        (folder := Path(store, f"{name}-{turn}")).mkdir(parents=True)
+        began = time.perf_counter()
+        subprocess.run([sys.executable, "-c", programs[name]], cwd=folder, check=True, capture_output=True)
+        return time.perf_counter() - began
+
+    return {name: np.median([seconds(name, turn) for turn in range(repeats)]) for name in programs}
 
 
 def _per_sweep(run: lf.Run) -> float:

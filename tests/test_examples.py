@@ -20,6 +20,10 @@ TABLES = {
         "response": RNG.integers(2, size=60),
         "rt": 0.4 + RNG.gamma(2, 0.3, 60),
     },
+    "prices": {
+        "date": np.repeat(pd.date_range("2016-01-04", periods=7), 100),
+        "price": [f"${price:,.2f}" for price in RNG.lognormal(5, 0.5, 700)],
+    },
     "radon": {"county_idx": RNG.integers(5, size=40), "log_radon": RNG.normal(1, 0.8, 40)},
 }
 

@@ -10,7 +10,7 @@ _SHARDS_WANTED, _FEWEST_SHARD_ROWS, _MOST_SHARD_ROWS = 40, 25, 25_000
 _CHUNK_VALUES = 2_000_000
 # A sweep's fixed costs are about those of a quarter of these values, so smaller blocks would gain little.
 _BLOCK_VALUES, _MOST_BLOCK_DATASETS, _MOST_BLOCKS = 15_000, 128, 1000
-_FEWEST_BATCHES, _MOST_BATCHES, _BATCH_ROWS = 64, 1024, 32
+_FEWEST_BATCHES, _MOST_BATCHES, _BATCH_ROWS, _FEWEST_BATCH_ROWS = 64, 1024, 32, 4
 _SLAB_COLUMNS = 2048
 _PILOT_SWEEPS, _ROW_PILOT_WARMUP, _ROW_PILOT_DRAWS = 250, 20, 30
 _MOST_ROUNDS, _ROW_SHARDS_WANTED = 8, 100
@@ -112,7 +112,7 @@ def shard_rows(settings: Settings, tables: int, width: int) -> int:
 def batches(rows: int, round_rows: int, tables: int) -> int:
     """The simulator calls that make a shard of so many rows. A cluster can share them out."""
     wanted = 2 ** int(np.log2(np.clip(round_rows / _BATCH_ROWS, _FEWEST_BATCHES, _MOST_BATCHES)))
-    return int(np.clip(wanted * rows // (round_rows * tables), 1, rows))
+    return int(np.clip(wanted * rows // (round_rows * tables), 1, max(rows // _FEWEST_BATCH_ROWS, 1)))
 
 
 def _even_split(total: int, most: int) -> int:

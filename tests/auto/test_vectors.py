@@ -13,6 +13,7 @@ from toys import errors, gaussian_posterior, grid_moments
 import lfgibbs_ray as lf
 from lfgibbs_ray.auto.expressions import Evaluator, evaluate, per_simulation
 from lfgibbs_ray.auto.notation import from_json, readable, to_json
+from lfgibbs_ray.auto.series import series_features
 from lfgibbs_ray.auto.vectors import find_statistics
 from lfgibbs_ray.model.schema import Shapes
 from lfgibbs_ray.pipeline.trial import build_schema
@@ -31,8 +32,13 @@ def found_for(simulate, plates=(), seed=0, priors=PRIORS):
         graph, Shapes({name: value.shape[1:] for name, value in values.items() if name not in priors})
     )
     found = json.loads(json.dumps(find_statistics(graph, schema, values)))["y"]
-    assert all(readable(graph, schema, feature) for feature in from_json(found["full"] + found["raw"]))
-    return found["replicates"], [readable(graph, schema, feature) for feature in from_json(found["brief"])]
+    assert all(
+        readable(graph, schema, feature)
+        for feature in from_json(found["full"] + found["raw"], found["shared"])
+    )
+    return found["replicates"], [
+        readable(graph, schema, feature) for feature in from_json(found["brief"], found["shared"])
+    ]
 
 
 def sample(rng, a, b, count=20):
@@ -89,6 +95,20 @@ def test_replicates_of_two_coordinates_are_recognised_in_either_order(axis, firs
 def test_elements_whose_order_matters_are_not_taken_for_replicates(simulate):
     replicates, brief = found_for(simulate)
     assert not replicates and "remainder(y)" in brief
+
+
+def test_a_network_finds_what_no_autocorrelation_shows():
+    """A series whose size follows its last value is uncorrelated."""
+    rng, y = np.random.default_rng(0), np.zeros((3000, 41))
+    echo = rng.uniform(0, 0.9, len(y))
+    for t in range(1, 41):
+        y[:, t] = rng.normal(0, np.sqrt(1 + echo * y[:, t - 1] ** 2))
+    y = (y / y.std(axis=1, keepdims=True))[:, 1:]
+    features = series_features(("elements", "y", 0, 40, 1), y[:2000], echo[:2000, None])
+    x = per_simulation(lf.Model(PRIORS, sample)._graph, {"y": y[2000:]}, features)
+    told = np.abs([stats.spearmanr(own, echo[2000:]).statistic for own in x.T])
+    learned = np.array([feature[0] == "named" for feature in features])
+    assert told[learned].max() > told[~learned].max() + 5 / np.sqrt(1000)
 
 
 def test_a_step_too_faint_for_any_one_element_is_kept():

@@ -7,8 +7,9 @@ from pathlib import Path
 
 import pytest
 import yaml
-from cluster.hosts import hosts, login_script
 from ray.autoscaler._private.util import prepare_config, validate_config
+
+from benchmarks.hosts import hosts, login_script
 
 FOLDER = Path(__file__).parents[2] / "cluster"
 

@@ -11,9 +11,9 @@ from pathlib import Path
 
 import pytest
 import yaml
-from cluster.hosts import hosts
 
 import lfgibbs_ray as lf
+from benchmarks.hosts import hosts
 
 pytestmark = pytest.mark.cluster
 ROOT = Path(__file__).parents[2]

@@ -5,7 +5,7 @@ import pytest
 import xgboost
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import special, stats
 
 import lfgibbs_ray as lf
 from lfgibbs_ray.conditionals import perceptron
@@ -105,3 +105,15 @@ def test_least_squares_ignores_units_constants_and_duplicates(seed, unit, consta
 def test_robust_spread_of_sparse_counts_ignores_huge_ones():
     counts = np.r_[np.zeros(80), np.full(17, 3.0), np.full(3, 1e9)][:, None]
     assert robust_scaling(counts)[1][0] == 3
+
+
+@given(seeds)
+def test_a_truncated_mixtures_loss_is_its_density_and_its_gradient_is_right(seed):
+    rng = np.random.default_rng(seed)
+    outputs, y = rng.normal(0, 0.5, (1, 6)), np.array([[0.3, -0.2, rng.choice([1.0, np.inf])]])
+    weights, parts = special.softmax(outputs[0, :2]), stats.norm(outputs[0, 2:4], np.exp(outputs[0, 4:]))
+    density = weights @ parts.pdf(0.3) / (weights @ (parts.cdf(y[0, 2]) - parts.cdf(-0.2)))
+    (loss,), gradient = mixture_loss(outputs, y)
+    assert loss == pytest.approx(-np.log(density * np.sqrt(2 * np.pi)))
+    slopes = [(mixture_loss(outputs + step, y)[0][0] - loss) / 1e-7 for step in 1e-7 * np.eye(6)]
+    np.testing.assert_allclose(gradient[0], slopes, atol=1e-4)

@@ -11,9 +11,11 @@ from toys import NORMAL, errors, gaussian_posterior, grid_moments, mentions, noi
 
 import lfgibbs_ray as lf
 from lfgibbs_ray.auto.dependence import dependent_axes
+from lfgibbs_ray.diagnostics.accuracy import far_draws
+from lfgibbs_ray.diagnostics.convergence import summarise
 from lfgibbs_ray.pipeline.settings import adaptive_sizes
 from lfgibbs_ray.simulation.region import Region, draw_within
-from lfgibbs_ray.simulation.scores import scores_of
+from lfgibbs_ray.simulation.scores import band_sizes, scores_of
 
 pytestmark = pytest.mark.usefixtures("inline")
 LIMIT = 4
@@ -40,11 +42,12 @@ def test_rounds_narrow_a_vague_prior_within_the_budget(run):
 
 
 def test_rounds_find_the_bulk_of_a_rare_events_posterior(tmp_path):
-    """Only the simulations with no success inform it. Its sd is a known limit; see docs/trust.md."""
+    """Only the simulations with no success inform it. No stray draw may swell its sd."""
     run = lf.sample(RARE, {"x": 0}, store=tmp_path, **SIZES)
     draws, matches = run.posterior["p"].values.ravel(), (run.simulations()["x"] == 0).sum()
     right, wrong = (stats.kstest(draws, stats.beta(n, 1001).cdf).statistic for n in (1, 2))
     assert matches > 30 and right < 1.95 * np.sqrt(1 / matches + 1 / len(draws)) < wrong
+    assert abs(draws.std() / stats.beta(1, 1001).std() - 1) < LIMIT * np.sqrt(2 / matches + 2 / len(draws))
 
 
 def test_lost_rounds_are_made_again_as_they_were(run, tmp_path):
@@ -128,6 +131,35 @@ def test_a_region_holds_its_own_draws_under_dependent_priors(seed):
     region = Region.around(rng.normal(size=2) + rng.normal(size=(100, 2)) @ rng.normal(0, 0.05, (2, 2)), 5)
     assert region.holds(scores_of(graph, draw_within(graph, region, rng, 200))).all()
     assert not region.holds(scores_of(graph, graph.draw(rng, 200))).all()
+
+
+def test_members_with_no_parent_and_a_simplex_are_drawn_from_their_prior_within_a_region():
+    priors = {"shares": stats.dirichlet([1, 2, 3]), "level": stats.norm(0, 100)}
+    model = lf.Model(priors, lambda rng, level, shares: {"y": level}, [lf.Plate("group", 5, ["level", "y"])])
+    graph, rng = model._graph, np.random.default_rng(0)
+    free = graph.draw(rng, 4000)
+    assert all(stats.kstest(own, "norm").pvalue > 1e-4 for own in scores_of(graph, free)[:, :2].T)
+    seen = {"shares": rng.dirichlet([300, 100, 100], 200), "level": rng.normal([1, 2, 3, 4, 5], 1, (200, 5))}
+    region = Region.around(scores_of(graph, seen), 5, band_sizes(graph))
+    drawn = draw_within(graph, region, rng, 2000)
+    assert region.holds(scores_of(graph, drawn)).all() and region.holds(scores_of(graph, seen)).all()
+    assert np.allclose(drawn["shares"].sum(axis=1), 1) and drawn["shares"][:, 0].min() > 0.4
+    within = stats.truncnorm(region.low[2], region.high[3], scale=100)
+    assert stats.kstest(drawn["level"].ravel(), within.cdf).pvalue > 1e-4 and within.std() < 10
+
+
+@pytest.mark.parametrize(
+    ("draw", "warned"),
+    [
+        (lambda rng: rng.exponential(size=4000), False),
+        (lambda rng: rng.choice([-1.0, 1.0], 4000) + rng.normal(0, 0.01, 4000), False),
+        (lambda rng: np.r_[rng.normal(size=3996), [40] * 4], True),
+    ],
+    ids=["skewed", "two modes", "a few strays"],
+)
+def test_an_sd_that_rests_on_a_few_draws_is_doubted(draw, warned):
+    summary = summarise(draw(np.random.default_rng(0)).reshape(4, 1000, 1, 1))
+    assert bool(far_draws(summary, ["theta"], np.ones(1, bool))) == warned
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from lfgibbs_ray.arrays import flat_rows
 from lfgibbs_ray.diagnostics.convergence import summarise
 from lfgibbs_ray.model.coordinates import Levels
 from lfgibbs_ray.updates.rows import moves
-from lfgibbs_ray.updates.rows.exploring import explore
+from lfgibbs_ray.updates.rows.exploring import explore, hopeful_chains
 from lfgibbs_ray.updates.rows.sampler import Sampler
 from lfgibbs_ray.updates.rows.terms import Target, Term
 
@@ -221,3 +221,25 @@ def test_hidden_integers_are_exact(lag):
         (y - paths) ** 2
     ).sum(axis=1)
     assert_exact(chains(model, unit_normal(y)), *grid_moments(logs, *paths.T), share=0.1)
+
+
+def walk_target(y):
+    model = lf.Model(
+        {"step": stats.halfnorm(), "mean": lambda last, step: stats.norm(last, step)},
+        lf.Rows(normal, {"t": np.arange(len(y)), "y": y}, ["y"]),
+        [lf.Plate("t", len(y), ["mean"], previous={"last": "mean"}, first={"mean": stats.norm(0, 5)})],
+    )
+    graph = model._graph
+    links = graph.scope.row_links(graph.parents)
+    term = Term(None, len(y), frozenset(graph.simulated), links, lambda v, who: unit_normal(y)(v["mean"]))
+    return Target(graph, Levels(graph, graph.priors), term)
+
+
+def test_a_chain_at_the_tip_of_a_funnel_is_given_up_though_it_is_highest():
+    rng = np.random.default_rng(0)
+    y = rng.normal(0, 2.5, 40)
+    steps = np.array([[2.0], [1e-3]]).repeat(30, axis=1)
+    means = np.stack([y + rng.normal(0, 0.8, (30, 40)), rng.normal(0, 5e-4, (30, 40))])
+    target, last = walk_target(y), {"step": steps[:, -1], "mean": means[:, -1]}
+    assert target.total(last, np.arange(2), {}).argmax() == 1
+    assert hopeful_chains(target, {"step": steps, "mean": means}).tolist() == [0]

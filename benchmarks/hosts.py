@@ -1,4 +1,4 @@
-"""Hosts for a real `ray up`: each has its own network, processes, /tmp and home, and runs sshd.
+"""Hosts for a real cluster: each has its own network, processes, /tmp and home, and runs sshd.
 
 They hang on a bridge in the caller's network namespace, which must have no route out.
 """
@@ -9,8 +9,10 @@ import shutil
 import subprocess
 import sys
 import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import psutil
 
@@ -42,29 +44,30 @@ wait
 """
 
 
-def sh(*command, **options):
+def sh(*command: Any, **options: Any) -> Any:
     return subprocess.run([str(part) for part in command], check=True, **options)
 
 
-def lacking():
+def lacking() -> list[str]:
     packages = sorted({package for program, package in _PACKAGES.items() if not shutil.which(program)})
     return packages + (["root"] if os.geteuid() else [])
 
 
-def login_script():
+def login_script() -> str:
     settings = [f"{name}={value}" for name, value in os.environ.items() if name.startswith(_ARITHMETIC)]
     return f'export PATH="$HOME/bin:$PATH" AWS_EC2_METADATA_DISABLED=true {shlex.join(settings)}\n'
 
 
 class Host:
-    def __init__(self, folder, number, sshd_config):
+    def __init__(self, folder: Path, number: int, sshd_config: Path) -> None:
+        self.name, self._key = f"host-{number}", folder / "login"
         self.address, self.home = f"{SUBNET}.{number}", folder / f"home-{number}"
         (self.home / "bin").mkdir(parents=True)
         (self.home / "bin" / "python3").symlink_to(os.path.realpath(sys.executable))
         (self.home / ".bash_profile").write_text(login_script())
         (self.home / ".bashrc").touch()
         namespaces = ["--net", "--mount", "--uts", "--ipc", "--pid", "--fork", "--kill-child", "--mount-proc"]
-        arguments = [self.home, f"host-{number}", self.address, sshd_config]
+        arguments = [self.home, self.name, self.address, sshd_config]
         with open(self.home / "sshd.log", "w") as log:
             self.process = psutil.Popen(
                 ["unshare", *namespaces, "bash", "-c", _BOOT, "boot", *map(str, arguments)], stderr=log
@@ -75,7 +78,7 @@ class Host:
         sh("ip", "link", "set", self.link, "master", "cluster0", "up")
         self._wait_until(lambda: "Server listening" in (self.home / "sshd.log").read_text())
 
-    def _wait_until(self, condition):
+    def _wait_until(self, condition: Callable[[], Any]) -> None:
         deadline = time.monotonic() + 30
         while not condition():
             if self.process.poll() is not None or time.monotonic() > deadline:
@@ -83,7 +86,15 @@ class Host:
                 raise AssertionError(f"{self.address} did not boot: {(self.home / 'sshd.log').read_text()}")
             time.sleep(0.05)
 
-    def titles(self):
+    def run(self, command: str) -> str:
+        """In a login shell. Returns what it printed."""
+        options = ("-oStrictHostKeyChecking=no", "-oUserKnownHostsFile=/dev/null", "-oLogLevel=ERROR")
+        line = ("ssh", "-i", self._key, *options, f"root@{self.address}", f"bash -lc {shlex.quote(command)}")
+        return sh(
+            *line, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+        ).stdout
+
+    def titles(self) -> list[str]:
         found = []
         for process in self.process.children(recursive=True):
             try:
@@ -92,7 +103,7 @@ class Host:
                 continue
         return found
 
-    def power_off(self):
+    def power_off(self) -> None:
         """Ending its first process ends all the others."""
         if self.process.poll() is None:
             self.process.kill()
@@ -100,7 +111,7 @@ class Host:
 
 
 @contextmanager
-def hosts(folder: Path, count: int):
+def hosts(folder: Path, count: int) -> Iterator[tuple[list[Host], Path]]:
     """Yields the hosts, and the key that logs in to them as root."""
     assert not lacking(), f"The cluster test needs {', '.join(lacking())}."
     links = sh("ip", "-o", "link", capture_output=True, text=True).stdout.splitlines()
@@ -114,7 +125,7 @@ def hosts(folder: Path, count: int):
     sh("ip", "link", "add", "cluster0", "type", "bridge")
     sh("ip", "addr", "add", f"{SUBNET}.1/24", "dev", "cluster0")
     sh("ip", "link", "set", "cluster0", "up")
-    started = []
+    started: list[Host] = []
     try:
         started.extend(Host(folder, number, folder / "sshd_config") for number in range(2, 2 + count))
         yield started, folder / "login"

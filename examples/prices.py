@@ -1,0 +1,37 @@
+"""How do a city's nightly prices move over a year, and over a week?
+
+    python examples/prices.py calendar.csv.gz
+
+The file is an Inside Airbnb calendar, such as Seattle's. Log prices are g-and-k, which has no density.
+"""
+
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import lfgibbs_ray as lf
+
+
+def g_and_k(rng, location, scale, g, k):
+    z = rng.standard_normal(len(location))
+    return {"y": location + scale * (1 + 0.8 * np.tanh(g * z / 2)) * (1 + z * z) ** k * z}
+
+
+calendar = pd.read_csv(sys.argv[1], usecols=["date", "price"], parse_dates=["date"]).dropna()
+rows = calendar.groupby("date").sample(100, random_state=0)
+rows["y"] = np.log(rows["price"].replace("[$,]", "", regex=True).astype(float))
+rows["weekday"] = rows["date"].dt.weekday
+priors = {"scale": stats.lognorm(1), "g": stats.norm(), "k": stats.uniform(-0.2, 1)}
+priors |= {"week": stats.norm(np.zeros(6), 0.5), "step": stats.halfnorm(scale=0.1)}
+priors |= {"trend": lambda last, step: stats.norm(last, step)}
+first = {"trend": stats.norm(5, 2)}
+days = lf.Plate("date", rows["date"].unique(), ["trend"], previous={"last": "trend"}, first=first)
+derived = {"location": lambda trend, week, weekday: trend + np.c_[week[:, 0], -week.sum(-1)][:, weekday]}
+model = lf.Model(priors, lf.Rows(g_and_k, rows, ["y"]), [days], derived=derived)
+run = lf.sample(model, rows, store="prices.zarr")
+print(run.summary().head(10))
+np.exp(run.posterior["trend"]).quantile([0.05, 0.5, 0.95], ("chain", "draw")).plot.line(x="date")
+plt.savefig("prices.png")

@@ -1,0 +1,95 @@
+"""Work that a large cluster shares out gives what one core does."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from toys import NORMAL, QUICK, normal_model
+
+import lfgibbs_ray as lf
+from lfgibbs_ray.executors.inline import InlineExecutor
+from lfgibbs_ray.executors.ray.executor import RayExecutor, report_seconds
+from lfgibbs_ray.executors.ray.nodes import ByCpus
+from lfgibbs_ray.pipeline.executor import Task
+from lfgibbs_ray.pipeline.progress import Progress
+from lfgibbs_ray.pipeline.settings import Settings, batches, plan_grid
+
+pytestmark = pytest.mark.usefixtures("ray")
+SMALL = QUICK | {"draws": 10, "warmup": 2, "chains": 2}
+
+
+def test_batches_and_trials_on_ray_give_the_draws_of_one_core(tmp_path, monkeypatch, capsys):
+    model = lf.Model({"theta": stats.gamma(2)}, lambda rng, theta: {"x": rng.normal(theta)})
+    options = SMALL | {"simulations": 400}
+    alone = lf.sample(model, {"x": 1.0}, store=tmp_path / "alone", address="inline", **options)
+    monkeypatch.setattr(RayExecutor, "cpus", lambda self: 64)
+    spread = lf.sample(model, {"x": 1.0}, store=tmp_path / "spread", **options | {"progress": True})
+    assert "simulating in batches: 64 of 64" in capsys.readouterr().err
+    assert spread.posterior.equals(alone.posterior) and len(set(spread.simulations()["x"])) == 400
+
+
+def test_batches_of_rows_are_those_of_whole_shards(tmp_path, monkeypatch):
+    table = {"y": np.array([0.5, 1.0, 2.0])}
+    model = lf.Model({"mean": stats.norm()}, lf.Rows(lambda rng, mean: {"y": rng.normal(mean)}, table, ["y"]))
+    options = SMALL | {"simulations": 40_000, "rounds": 2, "address": "inline"}
+    whole = lf.sample(model, table, store=tmp_path / "whole", **options)
+    monkeypatch.setattr(InlineExecutor, "cpus", lambda self: 64)
+    assert lf.sample(model, table, store=tmp_path / "batches", **options).posterior.equals(whole.posterior)
+
+
+def test_a_fit_reserves_a_cpu():
+    import ray
+
+    def held(job):
+        return ray.get_runtime_context().get_assigned_resources().get("CPU")
+
+    executor = RayExecutor(None)
+    executor.spare = {}  # as on a user's own Ray
+    with Progress(False).meter("fitting", 1) as meter:
+        assert executor.run_tasks("a job", {0: Task(held)}, "fits", meter) == {0: 1}
+
+
+def test_serving_actors_are_placed_by_each_nodes_cpus(monkeypatch):
+    ids = {name: name * 56 for name in "abcd"}
+    nodes = [
+        {"NodeID": ids[name], "Alive": name != "d", "Resources": {"CPU": cpus} if cpus else {}}
+        for name, cpus in zip(ids, (0, 4, 12, 64), strict=True)
+    ]
+    monkeypatch.setattr("ray.nodes", lambda: nodes)
+    places = ByCpus()
+    chosen = [places.next_node().node_id for _ in range(8)]
+    assert [chosen.count(own) for own in ids.values()] == [0, 2, 6, 0]
+
+
+@given(st.integers(1, 10**5))
+def test_the_driver_gets_at_most_fifty_reports_a_second(blocks):
+    assert blocks / report_seconds(blocks) <= 50 + 1e-9 and report_seconds(blocks) >= 1
+
+
+@given(st.integers(1, 8), st.integers(1, 20_000))
+def test_costly_chains_get_a_block_each_up_to_a_thousand_or_so(chains, datasets):
+    blocks = len(plan_grid(Settings(0, chains=chains), datasets, True, 10**5, 10**5).blocks)
+    assert min(chains * datasets, 500) <= blocks <= 2000
+
+
+@given(st.integers(256, 10**7), st.integers(1, 8))
+def test_a_round_has_enough_batches_for_a_cluster(rows, shards):
+    assert 56 <= shards * batches(rows, shards * rows, 1) <= 1024
+
+
+def test_a_compact_store_has_the_same_draws_to_seven_digits(tmp_path):
+    options = SMALL | {"updates": NORMAL, "separate_simulations": True, "address": "inline"}
+    full, compact = (
+        lf.sample(normal_model(), [{"x": 1.0}, {"x": 2.0}], store=tmp_path / str(on), compact=on, **options)
+        for on in (False, True)
+    )
+    assert compact.posterior["theta"].equals(full.posterior["theta"].astype("f"))
+    sizes = [sum(f.stat().st_size for f in tmp_path.glob(f"{on}/simulations/1-*/c*")) for on in (False, True)]
+    assert sizes[0] > 0 == sizes[1]
+    longer = lf.sample(
+        normal_model(), [{"x": 1.0}, {"x": 2.0}], store=compact.store, compact=True, **options | {"draws": 20}
+    )
+    assert longer.posterior.isel(draw=slice(10)).equals(compact.posterior)
+    with pytest.raises(lf.Error, match="compact"):
+        compact.simulations(dataset=1)
