@@ -65,4 +65,4 @@ test-oldest: install-oldest
 	$(WRAP) $(OLDEST)/bin/python -m pytest -q $(PARALLEL) $(TESTS)
 
 faults: install
-	$(WRAP) $(BIN)/python scripts/faults.py --kills 50
+	$(WRAP) $(BIN)/python scripts/faults.py --kills 300 --per-run 38

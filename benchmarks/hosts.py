@@ -60,7 +60,7 @@ def login_script() -> str:
 
 class Host:
     def __init__(self, folder: Path, number: int, sshd_config: Path) -> None:
-        self.name, self._key = f"host-{number}", folder / "login"
+        self.name, self.key = f"host-{number}", folder / "login"
         self.address, self.home = f"{SUBNET}.{number}", folder / f"home-{number}"
         (self.home / "bin").mkdir(parents=True)
         (self.home / "bin" / "python3").symlink_to(os.path.realpath(sys.executable))
@@ -72,13 +72,13 @@ class Host:
             self.process = psutil.Popen(
                 ["unshare", *namespaces, "bash", "-c", _BOOT, "boot", *map(str, arguments)], stderr=log
             )
-        self._wait_until(self.process.children)
+        self.wait_until(self.process.children)
         self.link = f"veth{number}"
         sh("ip", "link", "add", self.link, "type", "veth", "peer", "name", "eth0", "netns", self.process.pid)
         sh("ip", "link", "set", self.link, "master", "cluster0", "up")
-        self._wait_until(lambda: "Server listening" in (self.home / "sshd.log").read_text())
+        self.wait_until(lambda: "Server listening" in (self.home / "sshd.log").read_text())
 
-    def _wait_until(self, condition: Callable[[], Any]) -> None:
+    def wait_until(self, condition: Callable[[], Any]) -> None:
         deadline = time.monotonic() + 30
         while not condition():
             if self.process.poll() is not None or time.monotonic() > deadline:
@@ -89,7 +89,7 @@ class Host:
     def run(self, command: str) -> str:
         """In a login shell. Returns what it printed."""
         options = ("-oStrictHostKeyChecking=no", "-oUserKnownHostsFile=/dev/null", "-oLogLevel=ERROR")
-        line = ("ssh", "-i", self._key, *options, f"root@{self.address}", f"bash -lc {shlex.quote(command)}")
+        line = ("ssh", "-i", self.key, *options, f"root@{self.address}", f"bash -lc {shlex.quote(command)}")
         return sh(
             *line, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
         ).stdout

@@ -27,16 +27,16 @@ class _Stopwatch(io.StringIO):
     def __init__(self) -> None:
         super().__init__()
         self.seconds = self.driver_seconds = 0.0
-        self.tasks, self._since = 0, (0.0, 0.0)
-        self._simulating = False
+        self.tasks, self.since = 0, (0.0, 0.0)
+        self.simulating = False
 
     def write(self, text: str) -> int:
         if text.strip():
             now = time.monotonic(), time.process_time()
-            if self._simulating:
-                self.seconds += now[0] - self._since[0]
-                self.driver_seconds += now[1] - self._since[1]
-            self._since, self._simulating = now, text.startswith("simulating")
+            if self.simulating:
+                self.seconds += now[0] - self.since[0]
+                self.driver_seconds += now[1] - self.since[1]
+            self.since, self.simulating = now, text.startswith("simulating")
             if begun := re.match(r"simulating in batches.*: 0 of ([\d,]+) \(0 s", text):
                 self.tasks += int(begun[1].replace(",", ""))
             print(text, file=sys.__stderr__)
@@ -62,7 +62,7 @@ def _cluster(folder: Path, cpus: int) -> Iterator[str]:
         sh("ip", "route", "add", "default", "dev", "cluster0")  # to nowhere; Ray looks one up
         address = f"{machines[0].address}:6379"
         start = (
-            f"PYTHONPATH={Path(lf.__file__).parents[1]} RAY_AUTH_MODE=disabled "
+            f"PYTHONPATH={Path(__file__).parents[1]} RAY_AUTH_MODE=disabled "
             f"{Path(sys.executable).parent}/ray start --disable-usage-stats --object-store-memory=200000000"
         )
         os.environ["RAY_AUTH_MODE"] = "disabled"  # these hosts have no route out

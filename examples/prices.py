@@ -23,7 +23,7 @@ def g_and_k(rng, location, scale, g, k):
 calendar = pd.read_csv(sys.argv[1], usecols=["date", "price"], parse_dates=["date"]).dropna()
 rows = calendar.groupby("date").sample(100, random_state=0)
 rows["y"] = np.log(rows["price"].replace("[$,]", "", regex=True).astype(float))
-rows["weekday"] = rows["date"].dt.weekday
+rows["weekday"] = rows["date"].dt.day_of_week
 priors = {"scale": stats.lognorm(1), "g": stats.norm(), "k": stats.uniform(-0.2, 1)}
 priors |= {"week": stats.norm(np.zeros(6), 0.5), "step": stats.halfnorm(scale=0.1)}
 priors |= {"trend": lambda last, step: stats.norm(last, step)}

@@ -49,7 +49,8 @@ class Settings:
             return list(self.sizes)
         if self.pilot_rows is not None:
             pilots = [self.pilot_rows] * (self.rounds - 1)
-            return [*pilots, self.simulations - sum(pilots)]
+            for_previews = self.simulations // 100 if pilots else 0
+            return [*pilots, self.simulations - sum(pilots) - for_previews]
         each, extra = divmod(self.simulations, self.rounds)
         return [each + (index < extra) for index in range(self.rounds)]
 

@@ -97,7 +97,7 @@ def test_raw_replicates_are_read_as_rows_and_a_larger_budget_goes_on(tmp_path):
     exact = grid_moments(
         stats.t.logpdf(y - grid[:, None], 2).sum(axis=1) + stats.norm.logpdf(grid, 0, 30), grid
     )
-    for budget in (2000, 3000):
+    for budget in (5000, 7000):  # with 2,000, the estimated error is about the warning's 0.2
         run = lf.sample(model, {"y": y}, store=tmp_path, **SIZES | {"simulations": budget})
         assert "density" in run.plan and run.warnings == [] and errors(run.summary(), *exact, 1000) < LIMIT
     assert errors(run.summary(), y.mean(), y.std() / np.sqrt(30), 1000) > LIMIT

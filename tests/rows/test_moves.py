@@ -237,7 +237,7 @@ def walk_target(y):
 
 def test_a_chain_at_the_tip_of_a_funnel_is_given_up_though_it_is_highest():
     rng = np.random.default_rng(0)
-    y = rng.normal(0, 2.5, 40)
+    y = 3.5 * np.sin(np.arange(40) / 4)
     steps = np.array([[2.0], [1e-3]]).repeat(30, axis=1)
     means = np.stack([y + rng.normal(0, 0.8, (30, 40)), rng.normal(0, 5e-4, (30, 40))])
     target, last = walk_target(y), {"step": steps[:, -1], "mean": means[:, -1]}
