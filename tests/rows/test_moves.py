@@ -13,6 +13,7 @@ from lfgibbs_ray.arrays import flat_rows
 from lfgibbs_ray.diagnostics.convergence import summarise
 from lfgibbs_ray.model.coordinates import Levels
 from lfgibbs_ray.updates.rows import moves
+from lfgibbs_ray.updates.rows.choosing import rerouted
 from lfgibbs_ray.updates.rows.exploring import explore, hopeful_chains
 from lfgibbs_ray.updates.rows.sampler import Sampler
 from lfgibbs_ray.updates.rows.terms import Target, Term
@@ -243,3 +244,10 @@ def test_a_chain_at_the_tip_of_a_funnel_is_given_up_though_it_is_highest():
     target, last = walk_target(y), {"step": steps[:, -1], "mean": means[:, -1]}
     assert target.total(last, np.arange(2), {}).argmax() == 1
     assert hopeful_chains(target, {"step": steps, "mean": means}).tolist() == [0]
+
+
+def test_a_path_that_has_gone_round_its_rows_is_rerouted():
+    y = 10 * np.sin(np.arange(60) / 5)
+    astray = {"step": np.full(3, 2.0), "mean": np.tile(np.where(y > 8, -y, y), (3, 1))}
+    found = rerouted(walk_target(y), np.random.default_rng(0), astray)
+    assert np.abs(found["mean"] - y).max() < LIMIT < np.abs(astray["mean"] - y).max()

@@ -9,6 +9,7 @@ from lfgibbs_ray.arrays import Array, Arrays, Rng
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.model.derived import GLOBAL
 from lfgibbs_ray.updates.rows import moves
+from lfgibbs_ray.updates.rows.choosing import rerouted
 from lfgibbs_ray.updates.rows.climbing import better_steps, chosen, climb, outer_curvature, typical_scores
 from lfgibbs_ray.updates.rows.gaussian import Gaussian, Stencils
 from lfgibbs_ray.updates.rows.integers import IntegerMove
@@ -52,6 +53,7 @@ class Sampler:
                 "No starting point has a finite density. Check that the derived values are finite for every "
                 "row, and any `initial` values."
             )
+        values = rerouted(self.target, rng, values) if warm else values
         values, steps = climb(
             self.stencils, values, rng, lambda own: exact(self._move_integers(rng, own)), warm=warm
         )
