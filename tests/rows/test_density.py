@@ -194,3 +194,12 @@ def test_a_missing_output_is_integrated_out():
     ):
         assert abs((exact - density.log_density([a[None]], outputs)).mean()) < 0.01
     assert not density.log_density([a[None]], [nothing, nothing]).any()
+
+
+def test_no_cases_among_no_trials_are_certain():
+    rng = np.random.default_rng(0)
+    effects, size = rng.normal(size=(4, ROWS)), rng.choice([0, *range(2, 35)], ROWS)
+    y = rng.binomial(size, special.expit(effects.sum(axis=0)))
+    parents = np.vstack([effects, size])
+    found = fitted(parents, [y]).log_density(list(parents[:, None]), [y[None] * 1.0])[0]
+    assert np.abs(found[size == 0]).max() < 1e-3 and found[size > 0].mean() < -0.5

@@ -76,7 +76,8 @@ def _untrained(
     baseline = Baseline(np.zeros(3), flat := np.zeros(1 + len(inputs.kinds)), flat, np.zeros(2))
     if outcome.numeric:
         classes, *ends, _ = outcome.read(y, parents)
-        rows = classes == outcome.classes - 1
+        # A value at both bounds, such as 0 cases of 0, lies nowhere on a scale.
+        rows = (classes == outcome.classes - 1) & np.isfinite(ends).any(axis=0)
         baseline = find_baseline(
             inputs, [parent[rows] for parent in parents], y[rows], ends[0][rows], ends[1][rows], rng
         )
