@@ -80,14 +80,18 @@ def may_lose_information(elements: int) -> str:
 def lost_information(reviews: Sequence[ReviewNotes], elements: int, *, rounds: bool) -> list[str]:
     near = min((notes.near for notes in reviews if notes.near is not None), default=np.inf)
     sparse = bool(elements) and near < _FEWEST_NEAR
-    if not sparse and not (rounds and elements > MOST_OFFERED):
+    if not sparse and elements <= MOST_OFFERED:
         return []
     cause = ", and almost no simulation resembles the data" if sparse else ""
-    remedy = _GO_ON if rounds else "Sample one data set at a time, with the default `rounds`."
+    remedy = (
+        f" {_GO_ON}" * sparse
+        if rounds
+        else " Or sample one data set at a time, with the default `rounds` and thousands of simulations."
+    )
     return [
         f"The posterior may be off, and too wide: the {elements:,} observed values are seen only through "
         f"generated features{cause}. If they are rows or a series, write the model with lf.Rows. Otherwise "
-        "return a few summaries that you trust." + f" {remedy}" * sparse
+        f"return a few summaries that you trust.{remedy}"
     ]
 
 

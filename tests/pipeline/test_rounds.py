@@ -108,6 +108,16 @@ def test_a_starved_run_is_doubtful_and_says_how_many_simulations_it_needs(tmp_pa
     assert run.verdict.startswith("doubtful: ") and mentions(run, "Ask for about")
 
 
+def test_a_long_series_with_too_few_simulations_for_rounds_is_doubtful(tmp_path):
+    model = lf.Model(
+        {"size": stats.lognorm(1)},
+        lambda rng, size: {"y": rng.normal(0, size[:, None], (len(size), 80)).cumsum(axis=1)},
+    )
+    y = np.random.default_rng(0).normal(size=80).cumsum()
+    run = lf.sample(model, {"y": y}, store=tmp_path, **SIZES | {"simulations": 300})
+    assert run.info["rounds"] == [300] and mentions(run, "80 observed values are seen only through")
+
+
 def test_abc_steps_are_not_checked_and_say_so(tmp_path):
     step = lf.AbcPass("theta", lambda x: x, tolerance=0.3, proposal=1.0)
     run = lf.sample(
