@@ -116,6 +116,7 @@ def row_doubts(
     ensemble: bool,
     reused: bool = False,
     whole_data: bool = False,
+    saturated: bool = False,
 ) -> list[str]:
     def where(notes: ReviewNotes, among: Sequence[ReviewNotes]) -> str:
         return (
@@ -150,6 +151,8 @@ def row_doubts(
         remedy = f"Simulate about {wanted} rows, or move known arithmetic into `derived`."
         if whole_data:
             remedy = f"Ask for about {wanted} simulations, or write the model with lf.Rows."
+        if saturated:
+            remedy = "It can use no more simulations. Write the model with lf.Rows."
         found.append(
             "The learned row density is not precise enough: the means of "
             f"{listed(n for n, e in worst.errors.items() if e > MOST_ERROR)}{where(worst, doubted)} may be "

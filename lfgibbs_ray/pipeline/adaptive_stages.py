@@ -11,7 +11,7 @@ from lfgibbs_ray.pipeline import adaptive_tasks
 from lfgibbs_ray.pipeline.executor import Task
 from lfgibbs_ray.pipeline.stages import Pipeline
 from lfgibbs_ray.store import keys
-from lfgibbs_ray.updates.elements.learner import ElementLearner
+from lfgibbs_ray.updates.elements.learner import MOST_ROWS, ElementLearner
 
 
 class AdaptivePipeline(Pipeline):
@@ -60,7 +60,13 @@ class AdaptivePipeline(Pipeline):
         if not job.by_rows:
             return super().doubts() + rounds
         return [
-            *row_doubts(found, self.settings.simulations, ensemble=job.grid.ensemble, whole_data=True),
+            *row_doubts(
+                found,
+                self.settings.simulations,
+                ensemble=job.grid.ensemble,
+                whole_data=True,
+                saturated=all(notes.rows >= MOST_ROWS for notes in self.fits()),
+            ),
             *accuracy.score_doubts(cast(ScoreNotes, self.ledger[keys.score_test(job.last_round)])),
             *rounds,
             *doubts.failed_simulations(self.notes(ShardNotes)),

@@ -29,7 +29,7 @@ from lfgibbs_ray.updates.elements.score_test import held_out_simulations, score_
 
 _WORTH_NARROWING, _LEAST_INSIDE = 0.2, 0.98  # shares of the prior, and of a round's draws
 _MOST_FAILED, _MOST_FAILED_EARLY, _FEWEST_USABLE = 0.02, 0.6, 100
-_TESTED_CELLS = 600_000
+_TESTED_CELLS, _STRIDE = 600_000, 4
 
 
 def _repeated(job: Job, shard: int) -> int:
@@ -95,7 +95,10 @@ def next_round(job: Job, round_index: int) -> tuple[str, BoxNotes]:
     sighting, arrays = _sight(job, round_index, layouts, rng), {}
     settled = not confined(job.graph)
     if sighting:
-        region = Region.around(sighting.scores, sighting.margin, band_sizes(job.graph))
+        # A fit sees little beyond its simulations, so from a misplaced region the rounds would only creep.
+        astray = before is not None and before.holds(sighting.scores).mean() < 0.5
+        margin = sighting.margin * (_STRIDE if astray else 1)
+        region = Region.around(sighting.scores, margin, band_sizes(job.graph))
         if region.log_breadth > np.log(_WORTH_NARROWING):
             region, settled = None, before is None
         elif before:

@@ -11,8 +11,10 @@ from toys import NORMAL, errors, gaussian_posterior, grid_moments, mentions, noi
 
 import lfgibbs_ray as lf
 from lfgibbs_ray.auto.dependence import dependent_axes
+from lfgibbs_ray.auto.scouting import Sighting
 from lfgibbs_ray.diagnostics.accuracy import far_draws
 from lfgibbs_ray.diagnostics.convergence import summarise
+from lfgibbs_ray.pipeline import adaptive_tasks
 from lfgibbs_ray.pipeline.settings import adaptive_sizes
 from lfgibbs_ray.simulation.region import Region, draw_within
 from lfgibbs_ray.simulation.scores import band_sizes, scores_of
@@ -80,6 +82,18 @@ def test_the_checks_on_request_pass_a_run_in_rounds(run, tmp_path):
     checks = ["calibration", "predictive", "order"]
     checked = lf.sample(VAGUE, {"x": 40.0}, store=store, checks=checks, calibration_datasets=50, **SIZES)
     assert set(checked.info["checks"]) == set(checks) and checked.warnings == []
+
+
+@pytest.mark.parametrize("creeps", [False, True])
+def test_the_rounds_recover_from_a_misplaced_region(tmp_path, monkeypatch, creeps):
+    sight, astray = adaptive_tasks._sight, Sighting(stats.norm.rvs(120, 1, (500, 1), random_state=0) / 300, 6)
+    monkeypatch.setattr(
+        adaptive_tasks, "_sight", lambda job, at, *rest: sight(job, at, *rest) if at else astray
+    )
+    if creeps:
+        monkeypatch.setattr(adaptive_tasks, "_STRIDE", 1)
+    run = lf.sample(VAGUE, {"x": 40.0}, store=tmp_path, **SIZES | {"simulations": 6000})
+    assert (vague_error(run) > LIMIT) == creeps == mentions(run, "may have cut off")
 
 
 def test_both_modes_are_kept(tmp_path):
