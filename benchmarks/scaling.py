@@ -1,13 +1,13 @@
 """How busy a cluster is while it simulates. Its CPUs are only logical, since the simulator sleeps."""
 
 import io
-import os
+import json
 import re
+import shlex
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr
+from contextlib import redirect_stderr
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from scipy import stats
 
 import lfgibbs_ray as lf
 from benchmarks.aliases import Array, Arrays, Json, Rng
-from benchmarks.hosts import hosts, sh
+from benchmarks.hosts import hosts
 
 _HOSTS, _SECONDS_EACH = 4, {"whole": 0.25, "rows": 0.003}
 
@@ -55,31 +55,10 @@ def _case(kind: str, seconds: float) -> tuple[lf.Model, Arrays]:
     return lf.Model(priors, lf.Rows(simulate, table, ["y"])), table
 
 
-@contextmanager
-def _cluster(folder: Path, cpus: int) -> Iterator[str]:
-    """A head that offers no CPUs, and its workers."""
-    with hosts(folder, 1 + _HOSTS) as (machines, _):
-        sh("ip", "route", "add", "default", "dev", "cluster0")  # to nowhere; Ray looks one up
-        address = f"{machines[0].address}:6379"
-        start = (
-            f"PYTHONPATH={Path(__file__).parents[1]} RAY_AUTH_MODE=disabled "
-            f"{Path(sys.executable).parent}/ray start --disable-usage-stats --object-store-memory=200000000"
-        )
-        os.environ["RAY_AUTH_MODE"] = "disabled"  # these hosts have no route out
-        machines[0].run(f"{start} --head --port=6379 --num-cpus=0 --include-dashboard=false")
-        for machine in machines[1:]:
-            machine.run(f"{start} --address={address} --num-cpus={cpus // _HOSTS}")
-        yield address
-
-
-def busy_cluster(store: str, cpus: int | None, address: str | None, **options: Any) -> Json:
-    """On hosts in network namespaces, with 64 CPUs by default. Run it as root, in scripts/without-network."""
-    cpus, results = cpus or 64, {}
-    with (
-        tempfile.TemporaryDirectory(dir="/var/tmp") as folder,  # each host has a /tmp of its own
-        _cluster(Path(folder), cpus) as head,
-        lf.ray_session(address=head),
-    ):
+def measure(folder: str, cpus: int, seed: int) -> None:
+    """On the head, since a driver must share a machine with a node."""
+    results = {}
+    with lf.ray_session(address="auto"):
         # Real machines import side by side, but these share the cores of one. So they are warmed first.
         warming: Json = {
             "updates": [lf.Regression("centre", ["y"])],
@@ -89,11 +68,37 @@ def busy_cluster(store: str, cpus: int | None, address: str | None, **options: A
         lf.sample(*_case("whole", 2.0), store=f"{folder}/warming", draws=10, **warming)
         for kind, seconds in _SECONDS_EACH.items():
             with redirect_stderr(watch := _Stopwatch()):
-                run = lf.sample(*_case(kind, seconds), store=f"{folder}/{kind}", **options)
+                run = lf.sample(*_case(kind, seconds), store=f"{folder}/{kind}", seed=seed)
             results[kind] = {
                 "busy": seconds * sum(run.info["rounds"]) / (cpus * watch.seconds),
                 "seconds": watch.seconds,
                 "rounds": run.info["rounds"],
+                "tasks": watch.tasks,
                 "driver_ms_per_task": 1000 * watch.driver_seconds / max(watch.tasks, 1),
             }
+    Path(folder, "results.json").write_text(json.dumps(results), encoding="utf-8")
+
+
+def busy_cluster(cpus: int | None, seed: int, **_: Any) -> Json:
+    """On hosts in network namespaces, with 64 CPUs by default. Run it as root, in scripts/without-network."""
+    cpus = cpus or 64
+    # These hosts have no route out, so they need no token.
+    programs = f"PYTHONPATH={Path(__file__).parents[1]} RAY_AUTH_MODE=disabled {Path(sys.executable).parent}"
+    start = f"{programs}/ray start --disable-usage-stats --object-store-memory=200000000"
+    with (
+        tempfile.TemporaryDirectory(dir="/var/tmp") as folder,  # each host has a /tmp of its own
+        hosts(Path(folder), 1 + _HOSTS) as ((head, *workers), _key),
+    ):
+        head.run(f"{start} --head --port=6379 --num-cpus=0 --include-dashboard=false")
+        for worker in workers:
+            worker.run(f"{start} --address={head.address}:6379 --num-cpus={cpus // _HOSTS}")
+        code, log = (
+            f"from {__name__} import measure; measure({folder!r}, {cpus}, {seed})",
+            Path(folder, "log"),
+        )
+        try:
+            head.run(f"{programs}/python -c {shlex.quote(code)} > {log} 2>&1")
+        finally:
+            print(log.read_text(encoding="utf-8"), file=sys.stderr)
+        results: Json = json.loads(Path(folder, "results.json").read_text(encoding="utf-8"))
     return results
