@@ -1,8 +1,6 @@
 """The part of the trust suite that no threshold was chosen on."""
 
-from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,7 +9,7 @@ from scipy import special, stats
 import lfgibbs_ray as lf
 from benchmarks.aliases import Array, Arrays, Rng
 from benchmarks.everyday import Case, elementwise, repeated
-from benchmarks.trust_cases import Maker, Pair, drawn, on_a_grid
+from benchmarks.trust_cases import Maker, drawn, enzyme, lifetimes, on_a_grid, starved, trials
 
 _X = np.random.default_rng(7).normal(size=(2, 80))
 
@@ -35,37 +33,21 @@ def _sample_of(family: Any, count: int) -> Case:
     return elementwise(priors, lambda centre, scale: family(repeated(centre, count), scale[:, None]))
 
 
-def _lifetimes() -> Case:
-    priors = {"shape": stats.lognorm(0.6, scale=1.5), "scale": stats.lognorm(1.5, scale=10)}
-    return elementwise(
-        priors, lambda shape, scale: stats.weibull_min(repeated(shape, 50), scale=scale[:, None])
-    )
-
-
 def _shares() -> Case:
     priors = {"a": stats.lognorm(0.7, scale=4), "b": stats.lognorm(0.7, scale=4)}
     return elementwise(priors, lambda a, b: stats.beta(repeated(a, 35), b[:, None]))
 
 
-def _enzyme() -> Case:
-    supply = np.geomspace(0.1, 30, 18)
+def _decay() -> Case:
+    time = np.linspace(0, 10, 20)
     return elementwise(
-        {"most": stats.lognorm(1, scale=10), "half": stats.lognorm(1, scale=2), "noise": stats.lognorm(0.7)},
-        lambda most, half, noise: stats.norm(
-            most[:, None] * supply / (half[:, None] + supply), noise[:, None]
-        ),
+        {
+            "start": stats.norm(8, 3),
+            "life": stats.lognorm(0.5, scale=3),
+            "noise": stats.lognorm(0.5, scale=0.5),
+        },
+        lambda start, life, noise: stats.norm(start[:, None] * np.exp(-time / life[:, None]), noise[:, None]),
     )
-
-
-def _trials() -> Case:
-    size = np.arange(20, 260, 20)
-    priors = {
-        "mean": stats.norm(0, 3),
-        "spread": stats.lognorm(0.5, scale=0.7),
-        "odds": lambda mean, spread: stats.norm(mean, spread),
-    }
-    plate = lf.Plate("trial", len(size), ["odds", "y"], {"size": size})
-    return elementwise(priors, lambda odds, size: stats.binom(size, special.expit(odds)), plate)
 
 
 def _moving_average() -> Case:
@@ -84,25 +66,23 @@ def _moving_average() -> Case:
     return Case(lf.Model({"echo": stats.uniform(-1, 2), "scale": stats.lognorm(1)}, simulate), log_likelihood)
 
 
-def _starved(make: Maker, simulations: int, data: Path) -> Pair:
-    return replace(make(data), options={"simulations": simulations})
-
-
 _SIZES = np.arange(1, 2001)
 HELD_BACK: dict[str, Maker] = {
     "logistic": partial(drawn, _logistic),
     "poisson-trend": partial(drawn, _poisson_trend),
     "laplace-sample": partial(drawn, partial(_sample_of, stats.laplace, 45)),
-    "lifetimes": partial(drawn, _lifetimes),
+    "lifetimes": partial(drawn, lifetimes),
     "shares": partial(drawn, _shares),
-    "enzyme": partial(drawn, _enzyme),
-    "trials": partial(drawn, _trials),
+    "enzyme": partial(drawn, enzyme),
+    "trials": partial(drawn, trials),
     "moving-average": partial(drawn, _moving_average),
     "far-maxima": partial(drawn, partial(_sample_of, stats.gumbel_r, 30), far="centre"),
-    "far-trials": partial(drawn, _trials, far="mean"),
-    "wide-enzyme": partial(drawn, _enzyme, widen=True),
-    "starved-lifetimes": partial(_starved, partial(drawn, _lifetimes), 300),
-    "starved-trials": partial(_starved, partial(drawn, _trials), 200),
+    "far-trials": partial(drawn, trials, far="mean"),
+    "far-shares": partial(drawn, _shares, far="a"),
+    "wide-decay": partial(drawn, _decay, widen=True),
+    "wide-lifetimes": partial(drawn, lifetimes, widen=True),
+    "wide-logistic": partial(drawn, _logistic, widen=True),
+    "starved-decay": partial(starved, partial(drawn, _decay), 600),
     "one-accident": lambda _: on_a_grid(
         stats.expon(),
         lambda rng, rate: rng.poisson(5000 * rate),

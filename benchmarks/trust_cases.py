@@ -106,6 +106,38 @@ def _vague_members() -> everyday.Case:
     )
 
 
+def lifetimes() -> everyday.Case:
+    priors = {"shape": stats.lognorm(0.6, scale=1.5), "scale": stats.lognorm(1.5, scale=10)}
+    return everyday.elementwise(
+        priors, lambda shape, scale: stats.weibull_min(everyday.repeated(shape, 50), scale=scale[:, None])
+    )
+
+
+def enzyme() -> everyday.Case:
+    supply = np.geomspace(0.1, 30, 18)
+    return everyday.elementwise(
+        {"most": stats.lognorm(1, scale=10), "half": stats.lognorm(1, scale=2), "noise": stats.lognorm(0.7)},
+        lambda most, half, noise: stats.norm(
+            most[:, None] * supply / (half[:, None] + supply), noise[:, None]
+        ),
+    )
+
+
+def trials() -> everyday.Case:
+    size = np.arange(20, 260, 20)
+    priors = {
+        "mean": stats.norm(0, 3),
+        "spread": stats.lognorm(0.5, scale=0.7),
+        "odds": lambda mean, spread: stats.norm(mean, spread),
+    }
+    plate = lf.Plate("trial", len(size), ["odds", "y"], {"size": size})
+    return everyday.elementwise(priors, lambda odds, size: stats.binom(size, special.expit(odds)), plate)
+
+
+def starved(make: Maker, simulations: int, data: Path) -> Pair:
+    return replace(make(data), options={"simulations": simulations})
+
+
 WHOLE_FORMS = (
     *("kidiq", "wells", "ark", "garch", "mixture", "lynx_hare", "sleepstudy"),
     *("penicillin__vector", "cbpp__padded"),
@@ -125,4 +157,7 @@ DEVELOPED: dict[str, Maker] = {
     "empty-categories": _empty_categories,
     "starved-garch": partial(_whole, "garch", simulations=500),
     "starved-rows": partial(_table, "mixture", simulations=5000),
+    "wide-enzyme": partial(drawn, enzyme, widen=True),
+    "starved-lifetimes": partial(starved, partial(drawn, lifetimes), 300),
+    "starved-trials": partial(starved, partial(drawn, trials), 200),
 }

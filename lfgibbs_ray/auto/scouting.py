@@ -93,6 +93,12 @@ def best_layouts(
         return [_best_fit(graph, table, observed, own, core, rng).density.elements.layout for own in layouts]
 
 
+def row_margin(graph: Graph, rows: int, spread: float = 1) -> float:
+    """In posterior sds. A density learns its slopes best where single rows can tell the parameters apart."""
+    unknowns = sum(np.prod(graph.priors[name].shape) for name in graph.simulated)
+    return float(max(_ROW_MARGIN * max(spread, 1), np.sqrt(rows / unknowns) / 1.5))
+
+
 def by_rows(
     graph: Graph, table: Table, observed: Arrays, layouts: Sequence[Layout], region: Region | None, rng: Rng
 ) -> Sighting:
@@ -117,11 +123,8 @@ def by_rows(
         graph, table, Region.core(pooled, 1, band_sizes(graph)), 2 * _COMPARED_CELLS
     )
     test = score_test(graph, [fit.density for fit in fits], unseen)
-    # A density learns its slopes best where single rows can tell the parameters apart.
-    unknowns = sum(table.schema[name].size for name in graph.simulated)
-    margin = max(_ROW_MARGIN * max(test.spread, 1), np.sqrt(rows.size / unknowns) / 1.5)
     modes = bool((np.ptp(scores.mean(axis=1), axis=0) > _APART * within).any())
-    return Sighting(pooled, margin, modes)
+    return Sighting(pooled, row_margin(graph, rows.size, test.spread), modes)
 
 
 @dataclass(frozen=True)

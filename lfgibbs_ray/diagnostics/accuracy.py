@@ -13,6 +13,7 @@ MOST_ERROR, _WANTED_ERROR = 0.2, 0.1
 _MOST_SPREAD, _MOST_AT_EDGE, _FURTHEST_MEAN = 1.15, 0.02, 4.5
 _LONGEST_TAIL = 1.3  # an sd, in units of that of the draws clipped to their 95 % interval
 _MOST_TAKEN_WHOLE, MOST_OFFERED, _FEWEST_NEAR = 16, 64, 10
+_FEWEST_TO_JUDGE = 500  # with fewer simulations, the estimate of the error is mostly noise
 _GO_ON = "A larger `simulations` goes on with more rounds, and keeps those that are paid for."
 
 
@@ -58,13 +59,17 @@ def in_conflict(names: Sequence[str], scores: Array) -> list[str]:
 
 def imprecise(reviews: Sequence[ReviewNotes], simulations: int, *, rounds: bool) -> list[str]:
     worst = max(reviews, key=lambda notes: max(notes.errors.values()), default=None)
+    kept = ": those that are paid for are kept." if rounds else ", in a new store."
     if worst is None or (error := max(worst.errors.values())) <= MOST_ERROR:
-        return []
+        sentence = (
+            f"{simulations} simulations are too few to tell how precise the learned conditionals are. Ask "
+            f"for {4 * _FEWEST_TO_JUDGE:,} or more{kept}"
+        )
+        return [sentence] if simulations < _FEWEST_TO_JUDGE else []
     return [
         "The learned conditionals are not precise enough: the means of "
         f"{listed(name for name, own in worst.errors.items() if own > MOST_ERROR)} may be off by about "
-        f"{error:.1f} posterior sds. Ask for about {simulations_needed(simulations, error)} simulations"
-        + (": those that are paid for are kept." if rounds else ", in a new store.")
+        f"{error:.1f} posterior sds. Ask for about {simulations_needed(simulations, error)} simulations{kept}"
     ]
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, row_count, take_rows
 from lfgibbs_ray.auto.dependence import elements_per_run
+from lfgibbs_ray.auto.scouting import row_margin
 from lfgibbs_ray.conditionals.rows.density import RowServer
 from lfgibbs_ray.diagnostics import accuracy, rows
 from lfgibbs_ray.notes import FitNotes, ReviewNotes, ScoreNotes
@@ -60,6 +61,15 @@ def _placed(job: Job, notes: ReviewNotes, draws: Arrays, datasets: int) -> Revie
     return replace(notes, edge=float(edge), conflict=accuracy.in_conflict(score_names(job.graph), scores))
 
 
+def _well_aimed(job: Job, draws: Arrays, rows: int) -> float:
+    """The share of the last round's simulations that lie where one more round would put them."""
+    if job.graph.table or not confined(job.graph) or row_count(draws) < _FEWEST_COMPARED:
+        return 1.0
+    region = job.rounds.region(job.last_round) if job.focused else None
+    wanted = Region.around(scores_of(job.graph, draws), row_margin(job.graph, rows), band_sizes(job.graph))
+    return float(np.exp(np.clip(wanted.log_breadth - (region.log_breadth if region else 0), -20, 0)))
+
+
 def review_rows(job: Job, dataset: int) -> ReviewNotes:
     began, last = time.perf_counter(), job.last_round
     densities, own = job.densities(last), range(dataset, dataset + 1)
@@ -73,6 +83,7 @@ def review_rows(job: Job, dataset: int) -> ReviewNotes:
         for learners in (densities.whole, densities.halves)
     )
     floor = max(part.scored.sum() / read[part.learner][1].rows for part in parts)
+    floor /= _well_aimed(job, draws, size)
     floor += 0 if job.graph.table else job.read(keys.score_test(last), ScoreNotes)[1].bias ** 2
     with np.errstate(all="ignore"):
         errors, notes = rows.review(

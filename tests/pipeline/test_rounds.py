@@ -12,8 +12,9 @@ from toys import NORMAL, errors, gaussian_posterior, grid_moments, mentions, noi
 import lfgibbs_ray as lf
 from lfgibbs_ray.auto.dependence import dependent_axes
 from lfgibbs_ray.auto.scouting import Sighting
-from lfgibbs_ray.diagnostics.accuracy import far_draws
+from lfgibbs_ray.diagnostics.accuracy import far_draws, imprecise
 from lfgibbs_ray.diagnostics.convergence import summarise
+from lfgibbs_ray.notes import ReviewNotes
 from lfgibbs_ray.pipeline import adaptive_tasks
 from lfgibbs_ray.pipeline.settings import adaptive_sizes
 from lfgibbs_ray.simulation.region import Region, draw_within
@@ -94,6 +95,25 @@ def test_the_rounds_recover_from_a_misplaced_region(tmp_path, monkeypatch, creep
         monkeypatch.setattr(adaptive_tasks, "_STRIDE", 1)
     run = lf.sample(VAGUE, {"x": 40.0}, store=tmp_path, **SIZES | {"simulations": 6000})
     assert (vague_error(run) > LIMIT) == creeps == mentions(run, "may have cut off")
+
+
+@pytest.mark.parametrize("aimed", [True, False])
+def test_a_density_from_far_too_wide_a_region_is_doubted(tmp_path, monkeypatch, aimed):
+    if not aimed:
+        vague = Sighting(stats.norm.rvs(size=(500, 2), random_state=0), 6)
+        monkeypatch.setattr(adaptive_tasks, "_sight", lambda *_: vague)
+    model = lf.Model(
+        {"centre": stats.norm(np.zeros(2), 100)},
+        lambda rng, centre: {"y": rng.normal(np.repeat(centre, 40, axis=1))},
+    )
+    run = lf.sample(model, {"y": np.random.default_rng(0).normal(size=80)}, store=tmp_path, **SIZES)
+    assert "density" in run.plan and mentions(run, "not precise enough") != aimed
+
+
+def test_a_few_hundred_simulations_are_too_few_to_vouch_for():
+    precise = [ReviewNotes(dataset=0, strange=0, named=[], outside=[], errors={"theta": 0.1})]
+    assert "too few" in imprecise(precise, 300, rounds=False)[0]
+    assert imprecise(precise, 500, rounds=False) == []
 
 
 def test_both_modes_are_kept(tmp_path):
