@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import special, stats
+from threadpoolctl import threadpool_limits
 
 import lfgibbs_ray as lf
 from benchmarks.aliases import Array, Arrays, Json, Rng
@@ -130,7 +131,8 @@ def c2st(draws: Array, reference: Array) -> float:
     labels = np.repeat([0, 1], [len(reference), len(draws)])
     network = MLPClassifier((10 * data.shape[1],) * 2, max_iter=10_000, random_state=1)
     folds = KFold(5, shuffle=True, random_state=1)
-    return float(cross_val_score(network, data.astype(np.float32), labels, cv=folds).mean())
+    with threadpool_limits(1):  # on a busy machine, more threads only wait for each other
+        return float(cross_val_score(network, data.astype(np.float32), labels, cv=folds).mean())
 
 
 def _one_task(name: str, data: Path, simulations: int, **options: Any) -> Json:
