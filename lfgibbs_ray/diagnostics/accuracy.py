@@ -85,7 +85,8 @@ def may_lose_information(elements: int) -> str:
 def lost_information(reviews: Sequence[ReviewNotes], elements: int, *, rounds: bool) -> list[str]:
     near = min((notes.near for notes in reviews if notes.near is not None), default=np.inf)
     sparse = bool(elements) and near < _FEWEST_NEAR
-    if not sparse and elements <= MOST_OFFERED:
+    # Features found over the whole prior drop more than those found near the data.
+    if not sparse and elements <= (MOST_OFFERED if rounds else _MOST_TAKEN_WHOLE):
         return []
     cause = ", and almost no simulation resembles the data" if sparse else ""
     remedy = (

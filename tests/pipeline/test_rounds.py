@@ -152,6 +152,17 @@ def test_a_long_series_with_too_few_simulations_for_rounds_is_doubtful(tmp_path)
     assert run.info["rounds"] == [300] and mentions(run, "80 observed values are seen only through")
 
 
+@pytest.mark.parametrize("values, warned", [(8, False), (25, True)])
+def test_an_ensemble_of_many_raw_values_is_doubtful(tmp_path, values, warned):
+    model = lf.Model(
+        {"centre": stats.norm()},
+        lambda rng, centre: {"y": centre[:, None] + rng.standard_t(2, (len(centre), values))},
+    )
+    observed = [{"y": y} for y in np.random.default_rng(0).standard_t(2, (2, values))]
+    run = lf.sample(model, observed, store=tmp_path, **SIZES)
+    assert bool(mentions(run, "seen only through generated features")) == warned
+
+
 def test_abc_steps_are_not_checked_and_say_so(tmp_path):
     step = lf.AbcPass("theta", lambda x: x, tolerance=0.3, proposal=1.0)
     run = lf.sample(
