@@ -132,4 +132,6 @@ def hosts(folder: Path, count: int) -> Iterator[tuple[list[Host], Path]]:
     finally:
         for host in started:
             host.power_off()
+            # The kernel removes a dead host's link only later, and the next cluster would find it.
+            subprocess.run(["ip", "link", "delete", host.link], check=False, capture_output=True)
         sh("ip", "link", "delete", "cluster0")
