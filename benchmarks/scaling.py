@@ -80,8 +80,8 @@ def measure(folder: str, cpus: int, seed: int) -> None:
 
 
 def busy_cluster(cpus: int | None, seed: int, **_: Any) -> Json:
-    """On hosts in network namespaces, with 64 CPUs by default. Run it as root, in scripts/without-network."""
-    cpus = cpus or 64
+    """On hosts in network namespaces, with 16 CPUs by default. Run it as root, in scripts/without-network."""
+    cpus = cpus or 16
     # These hosts have no route out, so they need no token.
     programs = f"PYTHONPATH={Path(__file__).parents[1]} RAY_AUTH_MODE=disabled {Path(sys.executable).parent}"
     start = f"{programs}/ray start --disable-usage-stats --object-store-memory=200000000"
