@@ -13,8 +13,7 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, member_cells, row_count, take_rows
 from lfgibbs_ray.conditionals.convolution import convolved
-from lfgibbs_ray.conditionals.perceptron import forward
-from lfgibbs_ray.conditionals.scaling import squash
+from lfgibbs_ray.conditionals.perceptron import forward, squashed
 from lfgibbs_ray.model.distributions import Elementwise
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.schema import Schema
@@ -22,6 +21,7 @@ from lfgibbs_ray.model.schema import Schema
 Expression: TypeAlias = tuple[Any, ...]
 Column: TypeAlias = tuple[str, int]  # a variable, and a flat index into one member's value
 _TINY, _HUGE = 1e-150, 1e150
+_WIDEST_INPUT = 4 * np.arcsinh(1e3 / 4)  # 1,000 spreads, squashed
 _CELLS_AT_ONCE = 40_000  # a chunk's intermediate results then stay in the processor's cache
 
 
@@ -174,9 +174,10 @@ class Evaluator:
         return np.linalg.norm(offsets - offsets @ basis.T @ basis, axis=-1)
 
     def _network(self, literal: str, *inputs: Expression) -> Array:
-        network, x = _network_arrays(literal), np.stack(np.broadcast_arrays(*map(self, inputs)), axis=-1)
-        z = np.clip(np.nan_to_num((x - network["centre"]) * network["unit"]), -1e3, 1e3).astype(np.float32)
-        return forward(network, squash(z).reshape(-1, len(inputs))).reshape(*x.shape[:2], -1)
+        network, x = _network_arrays(literal), np.stack(np.broadcast_arrays(*map(self, inputs)))
+        z = (x.reshape(len(x), -1) - network["centre"][:, None]) * network["unit"][:, None]
+        z[np.isnan(z)] = 0
+        return forward(network, squashed(z, _WIDEST_INPUT).T).reshape(*x.shape[1:], -1)
 
     def _convolution(self, literal: str, run: Expression, *context: Expression) -> Array:
         series, known = self(run), np.stack(list(map(self, context)), axis=-1)
@@ -205,7 +206,10 @@ def evaluate(evaluator: Evaluator, expressions: list[Expression], members: int, 
         columns = [np.broadcast_to(evaluator(e), (evaluator.rows, members))[index] for e in expressions]
     if not columns:
         return np.zeros((*np.zeros((evaluator.rows, members))[index].shape, 1))
-    return np.clip(np.nan_to_num(np.stack(columns, axis=-1)), -_HUGE, _HUGE)
+    x = np.stack(columns, axis=-1)
+    if not (x.min(initial=0) > -_HUGE and x.max(initial=0) < _HUGE):  # also where any is NaN
+        x = np.clip(np.nan_to_num(x), -_HUGE, _HUGE)
+    return x
 
 
 def in_chunks(graph: Graph, values: Arrays) -> list[Arrays]:

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays
+from lfgibbs_ray.conditionals.local import LocalLeastSquares
 from lfgibbs_ray.conditionals.protocol import Predictor
 from lfgibbs_ray.errors import Error
 
@@ -45,7 +46,8 @@ def _stack_fits(family: Predictor, fits: list[Arrays]) -> list[Arrays]:
     """One entry that holds every fit where the family allows it, or else one entry each."""
     if not getattr(family, "stackable", False):
         return fits
-    return [{name: _stacked([fit[name] for fit in fits]) for name in fits[0]}]
+    stacked = {name: _stacked([fit[name] for fit in fits]) for name in fits[0]}
+    return [family.prepared(stacked) if isinstance(family, LocalLeastSquares) else stacked]
 
 
 @dataclass(frozen=True)

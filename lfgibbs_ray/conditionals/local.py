@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from lfgibbs_ray.arrays import Array, Arrays, Rng
 from lfgibbs_ray.conditionals.laws import MultivariateNormal, Normal, by_rejection, unbounded
@@ -11,6 +12,7 @@ from lfgibbs_ray.conditionals.multivariate import cholesky_root
 from lfgibbs_ray.conditionals.protocol import Family, Law
 from lfgibbs_ray.conditionals.scaling import robust_scaling, root_mean_square, with_interactions
 from lfgibbs_ray.conditionals.weights import SHAPES, kernel_weights, nearest_count
+from lfgibbs_ray.errors import Error
 from lfgibbs_ray.model.kernel import Kernel
 
 _FEWEST_ROWS = 20
@@ -76,9 +78,26 @@ class LocalLeastSquares(_Localised):
             (y - fit["y_centre"]) / fit["unit"],
             np.sqrt(weights / weights.mean())[:, None],
         ]
+        # Neighbours that lie together take fewer reads. But the order decides which residual is drawn.
+        order = slice(None) if self.empirical else KDTree(where).indices
         return fit | {
-            "columns": np.ascontiguousarray(np.hstack(parts).T, np.float32),
+            "columns": np.ascontiguousarray(np.hstack(parts)[order].T, np.float32),
             "sizes": np.array([len(x), nearest_count(self.kernel, len(x)), np.ptp(weights) > 0]),
+        }
+
+    def prepared(self, fits: Arrays) -> Arrays:
+        """Stacked fits, laid out for the kernel."""
+        from lfgibbs_ray.conditionals.local_kernel import by_row
+
+        columns, coordinates = fits["columns"], fits["where_centre"].shape[-1]
+        terms = fits["centre"].shape[-1] * (not self._shared)
+        # The kernel checks no bounds, and a fit may come from someone else's store.
+        rows, wanted = fits["sizes"][:, 0], coordinates + terms + fits["unit"].shape[-1] + 1
+        if columns.shape[1] != wanted or not ((rows > 0) & (rows <= columns.shape[2])).all():
+            raise Error("A stored local regression is damaged. Use a new store.")
+        return fits | {
+            "z": by_row(columns[:, 0 if self._shared else coordinates : -1]),
+            "columns": np.ascontiguousarray(columns[:, [*range(coordinates), -1]]),
         }
 
     def predict(self, fit: Arrays, x: Array) -> "LocalLaw":
@@ -90,17 +109,18 @@ class LocalLeastSquares(_Localised):
 
         lead = x.shape[:-1]
         if x.ndim == 2:
-            fit, x, uniforms = {name: value[None] for name, value in fit.items()}, x[None], uniforms[None]
-        columns, where, unit = fit["columns"], self._located(fit, x), fit["unit"]
-        used = np.arange(0 if self._shared else where.shape[-1], columns.shape[1] - 1)
+            fit = self.prepared({name: value[None] for name, value in fit.items()})
+            x, uniforms = x[None], uniforms[None]
+        where, unit = self._located(fit, x), fit["unit"]
+        terms = where if self._shared else self._terms(fit, x)
+        p, width = terms.shape[-1] + 1, terms.shape[-1] + 1 + unit.shape[-1]
         shape, reach = SHAPES.index(self.kernel.shape), float(self.kernel.bandwidth or np.inf) ** 2
         moments, squares, picked = local_moments(
-            columns, used, fit["sizes"], where.astype(np.float32), shape, reach, uniforms
+            fit["columns"], fit["z"], width, fit["sizes"], where.astype(np.float32), shape, reach, uniforms
         )
-        total, terms = moments[..., 0, 0].copy(), where if self._shared else self._terms(fit, x)
+        total = moments[..., 0, 0].copy()
         if not self.intercept:
             moments[..., 0, :] = moments[..., :, 0] = 0
-        p = terms.shape[-1] + 1
         eliminate(moments.reshape(-1, *moments.shape[2:]), p)
         intercept, slopes = moments[..., 0, p:], moments[..., 1:p, p:]
         rows = total * total / squares
@@ -109,7 +129,7 @@ class LocalLeastSquares(_Localised):
         resampled = np.empty((*picked.shape, mean.shape[-1]))
         if picked.size:
             # Each residual is taken against its own row's fitted mean, not the query's.
-            near = columns[np.arange(len(x))[:, None, None, None], used, picked[..., None]]
+            near = fit["z"][np.arange(len(x))[:, None, None], picked, 1:width]
             residuals = near[..., p - 1 :] - intercept[..., None, :] - near[..., : p - 1] @ slopes
             resampled = mean[..., None, :] + unit[..., None, :] * residuals
         mean = mean.reshape(*lead, -1)

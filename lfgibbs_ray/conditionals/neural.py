@@ -8,12 +8,12 @@ from scipy import special
 
 from lfgibbs_ray.arrays import Array, Arrays, Rng, prefixed, under
 from lfgibbs_ray.conditionals.base_line import apply_base_line, fit_base_line, validation_split
-from lfgibbs_ray.conditionals.laws import LOG_ROOT_TWO_PI, Categorical, Normal, NormalMixture
-from lfgibbs_ray.conditionals.perceptron import Loss, Rows, forward, new_network, polish, train
-from lfgibbs_ray.conditionals.scaling import robust_scaling, squash
+from lfgibbs_ray.conditionals.laws import Categorical, Normal, NormalMixture
+from lfgibbs_ray.conditionals.network_kernel import LOG_SD_LIMIT, mixture_terms
+from lfgibbs_ray.conditionals.perceptron import Loss, Rows, forward, new_network, polish, squashed, train
+from lfgibbs_ray.conditionals.scaling import robust_scaling
 from lfgibbs_ray.errors import whole_number
 
-_LOG_SD_LIMIT, _LOG_ROOT_TWO_PI = 9.0, float(LOG_ROOT_TWO_PI)  # a NumPy float would widen float32
 _POLISHED_AT_ONCE = 4096
 
 
@@ -30,23 +30,9 @@ def mixture_loss(outputs: Array, y: Array) -> tuple[Array, Array]:
 
     Two more columns of `y` are bounds, to which the mixture is truncated.
     """
-    # With components first, every sum over them runs along long contiguous rows.
-    logits, means, log_sds = np.ascontiguousarray(outputs.T).reshape(3, -1, len(outputs))
-    log_sds = np.clip(log_sds, -_LOG_SD_LIMIT, _LOG_SD_LIMIT)
-    precision = np.exp(-log_sds)
-    z = (y[:, 0] - means) * precision
-    weights, log_total = _softmax(logits)
-    shares, log_density = _softmax(logits - 0.5 * z * z - log_sds)
-    by_mean, by_sd = -shares * z, shares * (1 - z * z)
-    if y.shape[1] > 1:
-        low, high = (np.clip((end - means) * precision, -12, 12) for end in y.T[1:])
-        side = np.where(low > -high, -1, 1).astype(low.dtype)  # the lower tail keeps its digits
-        masses = weights * np.abs(special.ndtr(side * high) - special.ndtr(side * low))
-        inside = masses.sum(axis=0) + 1e-20
-        below, above = (weights / inside * np.exp(-0.5 * end * end - _LOG_ROOT_TWO_PI) for end in (low, high))
-        by_mean, by_sd = by_mean + below - above, by_sd + low * below - high * above
-        weights, log_total = masses / inside, log_total + np.log(inside)
-    return log_total - log_density, np.concatenate([weights - shares, by_mean * precision, by_sd]).T
+    by_row, targets = (np.ascontiguousarray(part.T, np.float32) for part in (outputs, y))
+    (log_total, log_density), gradient = mixture_terms(by_row.reshape(3, -1, len(outputs)), targets)
+    return log_total - log_density, gradient.reshape(by_row.shape).T
 
 
 def class_loss(outputs: Array, labels: Array) -> tuple[Array, Array]:
@@ -57,9 +43,15 @@ def class_loss(outputs: Array, labels: Array) -> tuple[Array, Array]:
 
 
 def _inputs(fit: Arrays, x: Array) -> tuple[Array, Array]:
-    z, line = apply_base_line(fit, x)
-    predicted = (line - fit["line"][..., :1, :]) / fit["target_spread"]
-    return np.clip(squash(np.concatenate([z, predicted], axis=-1)), -15, 15), line
+    """The network's inputs and the line's prediction. NumPy is far faster with the rows on the last axis."""
+    feed = np.empty((*x.shape[:-2], x.shape[-1] + 1, x.shape[-2]))
+    z = feed[..., :-1, :]
+    z[...] = x.mT
+    z -= fit["centre"].mT
+    z /= fit["spread"].mT
+    rise = fit["line"][..., 1:, :].mT @ z
+    feed[..., -1:, :] = rise / fit["target_spread"]
+    return squashed(feed, 15).mT, rise.mT + fit["line"][..., :1, :]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,7 +105,7 @@ class Network:
     def _mixture(self, fit: Arrays, x: Array) -> NormalMixture:
         inputs, line = _inputs(fit, x)
         logits, means, log_sds = np.split(forward(under("network", fit), inputs).astype(float), 3, axis=-1)
-        sds = np.exp(np.clip(log_sds, -_LOG_SD_LIMIT, _LOG_SD_LIMIT))
+        sds = np.exp(np.clip(log_sds, -LOG_SD_LIMIT, LOG_SD_LIMIT))
         log_weights = special.log_softmax(logits, axis=-1) if logits.shape[-1] > 1 else np.zeros_like(logits)
         return NormalMixture(log_weights, line + fit["unit"] * means, fit["unit"] * sds)
 

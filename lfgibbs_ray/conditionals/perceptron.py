@@ -4,18 +4,20 @@ scikit-learn's networks take neither a likelihood of our own nor a warm start fr
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, Rng
+from lfgibbs_ray.conditionals.network_kernel import adam, outputs_of, silu_with_slopes, squash_into
+from lfgibbs_ray.errors import Error
 
 # From outputs and targets to each row's loss, and its gradient in the outputs.
 Loss: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 _LAYERS = ("w1", "b1", "w2", "b2", "w3", "b3", "bypass")
-_CHECKS, _STEPS_PER_CHECK, _GATHERED_CELLS, _SCORED_AT_ONCE = 40, 60, 200_000, 512
+_CHECKS, _STEPS_PER_CHECK, _GATHERED_CELLS = 40, 60, 200_000
 
 
 @dataclass(frozen=True)
@@ -43,20 +45,41 @@ def new_network(inputs: int, width: int, output_bias: Array, rng: Rng) -> Arrays
     return {name: value.astype(np.float32) for name, value in network.items()}
 
 
-def _silu(a: Array) -> tuple[Array, Array]:
-    gate = np.tanh(0.5 * a)
-    gate *= 0.5
-    gate += 0.5
-    return a * gate, gate
-
-
-def _hidden(network: Arrays, x: Array) -> Array:
-    return _silu(_silu(x @ network["w1"] + network["b1"])[0] @ network["w2"] + network["b2"])[0]
+def squashed(z: Array, limit: float = np.inf) -> Array:
+    """`scaling.squash` in a network's precision, and cut at ±`limit`."""
+    out = np.empty(z.shape, np.float32)
+    squash_into(np.require(z, float, ["C", "W"]).ravel(), float(limit), out.ravel())
+    return out
 
 
 def forward(network: Arrays, x: Array) -> Array:
-    x = x.astype(np.float32, copy=False)
-    return _hidden(network, x) @ network["w3"] + network["b3"] + x @ network["bypass"]
+    """The network and `x` may be stacked by fit."""
+    (inputs, width), outputs, lead = network["w1"].shape[-2:], network["b3"].shape[-1], x.shape[:-2]
+    shapes = [
+        (inputs, width),
+        (1, width),
+        (width, width),
+        (1, width),
+        (width, outputs),
+        (1, outputs),
+        (inputs, outputs),
+    ]
+    # The kernel checks no bounds, and a fit may come from someone else's store.
+    if x.shape[-1] != inputs or [network[name].shape for name in _LAYERS] != [lead + own for own in shapes]:
+        raise Error("A stored network does not suit its features. Use a new store.")
+    last = np.concatenate([network["w3"], network["bypass"]], axis=-2)
+    parts = (network["w1"], network["b1"], network["w2"], network["b2"], last, network["b3"], x.mT)
+    stacked = (np.require(part if lead else part[None], np.float32, ["C", "W"]) for part in parts)
+    return outputs_of(*stacked).reshape(*lead, outputs, x.shape[-2]).mT
+
+
+def _hidden(network: Arrays, x: Array) -> Array:
+    """The second hidden layer, as (units, rows)."""
+    feed = x.T.astype(np.float32)
+    for weights, bias in (("w1", "b1"), ("w2", "b2")):
+        feed = network[weights].T @ feed + network[bias].T
+        silu_with_slopes(feed.ravel(), np.empty(feed.size, np.float32))
+    return feed
 
 
 def polish(network: Arrays, loss: Loss, batches: Iterable[Rows], directions: Array) -> Arrays:
@@ -67,60 +90,74 @@ def polish(network: Arrays, loss: Loss, batches: Iterable[Rows], directions: Arr
     last = np.vstack([network[name] for name in ("w3", "bypass", "b3")])
     size = len(directions) * len(last)
     total, curvature = np.zeros(size), np.zeros((size, size))
+    width = len(network["w3"])
     for batch in batches:
-        x = batch.x.astype(np.float32)
-        basis = np.hstack([_hidden(network, x), x, np.ones((len(x), 1), np.float32)])
-        slopes = loss(basis @ last, batch.y.astype(np.float32))[1] @ directions.T
-        each = (slopes[:, :, None] * basis[:, None].astype(float)).reshape(len(x), -1)
-        total += batch.weights @ each
-        curvature += (each.T * batch.weights) @ each
+        basis = np.ones((len(last), len(batch.x)), np.float32)
+        basis[:width], basis[width:-1] = _hidden(network, batch.x), batch.x.T
+        roots = np.sqrt(batch.weights)
+        slopes = directions @ loss((last.T @ basis).T, batch.y.astype(np.float32))[1].T * roots
+        each = (slopes[:, None] * basis.astype(float)).reshape(size, -1)
+        total += each @ roots
+        curvature += each @ each.T
     # The ridge leaves alone the directions that the rows hardly inform.
     step = np.linalg.solve(curvature + np.diag(1e-4 * np.diagonal(curvature) + 1e-9), total)
     last = (last - step.reshape(len(directions), -1).T @ directions).astype(np.float32)
-    width = len(network["w3"])
     return network | {"w3": last[:width], "bypass": last[width:-1], "b3": last[-1:]}
 
 
-def gradients(network: Arrays, batch: Rows, loss: Loss) -> list[Array]:
-    """Of the weighted mean loss, in the order of the layers. A row may be a set of inputs."""
-    x = batch.x.reshape(-1, batch.x.shape[-1])
-    h1, gate1 = _silu(x @ network["w1"] + network["b1"])
-    h2, gate2 = _silu(h1 @ network["w2"] + network["b2"])
-    outputs = h2 @ network["w3"] + network["b3"] + x @ network["bypass"]
-    d3 = loss(outputs.reshape(*batch.x.shape[:-1], -1), batch.y)[1].reshape(outputs.shape)
-    d3 *= (batch.weights / len(batch.x)).repeat(len(x) // len(batch.x))[:, None]
-    d2 = (d3 @ network["w3"].T) * (gate2 + h2 * (1 - gate2))
-    d1 = (d2 @ network["w2"].T) * (gate1 + h1 * (1 - gate1))
-    ones = np.ones(len(x), x.dtype)
-    return [x.T @ d1, ones @ d1, h1.T @ d2, ones @ d2, h2.T @ d3, ones @ d3, x.T @ d3]
+class Backpropagation:
+    """Gradients for batches of `rows` inputs, in buffers that are used again and again.
+
+    In the flat `weights` each bias follows its layer's weights, so a row of ones in a feed adds it.
+    """
+
+    def __init__(self, network: Arrays, rows: int) -> None:
+        (inputs, width), outputs = network["w1"].shape, network["b3"].size
+        self.weights = np.concatenate([network[name].ravel() for name in _LAYERS], dtype=np.float32)
+        self._gradient = np.empty_like(self.weights)
+        shapes = [(inputs + 1, width), (width + 1, width), (width + 1 + inputs, outputs)]
+        self._layers, self._parts = (_pieces(flat, shapes) for flat in (self.weights, self._gradient))
+        middle, ends = np.ones((width + 1, rows), np.float32), np.ones((width + inputs + 2, rows), np.float32)
+        self._feeds, self._hidden = (ends[width + 1 :], middle, ends[:-1]), (middle[:width], ends[:width])
+        self._slopes, self._back = np.empty((2, 2, width, rows), np.float32)
+
+    def gradient(self, x: Array, y: Array, loss: Loss) -> Array:
+        """Of the mean loss, laid out as the weights are. A row may be a set of inputs."""
+        layers, feeds = self._layers, self._feeds
+        feeds[0][:-1] = x.reshape(-1, x.shape[-1]).T
+        for index, hidden in enumerate(self._hidden):
+            np.matmul(layers[index].T, feeds[index], out=hidden)
+            silu_with_slopes(hidden.ravel(), self._slopes[index].ravel())
+        outputs = feeds[2].T @ layers[2] if x.ndim > 2 else (layers[2].T @ feeds[2]).T
+        delta = loss(outputs.reshape(*x.shape[:-1], -1), y)[1].reshape(outputs.shape).T
+        for index in (2, 1, 0):
+            np.matmul(feeds[index], delta.T, out=self._parts[index])
+            if index:
+                delta = np.matmul(layers[index][: len(self._back[0])], delta, out=self._back[index - 1])
+                delta *= self._slopes[index - 1]
+        self._gradient /= len(x)
+        return self._gradient
+
+
+def _pieces(flat: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
+    parts = np.split(flat, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
+    return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
 def _views(flat: Array, like: Arrays) -> Arrays:
-    ends = np.cumsum([like[name].size for name in _LAYERS])
-    parts = np.split(flat, ends[:-1])
-    return {name: part.reshape(like[name].shape) for name, part in zip(_LAYERS, parts, strict=True)}
+    return dict(zip(_LAYERS, _pieces(flat, [like[name].shape for name in _LAYERS]), strict=True))
 
 
-def _batches(rows: Rows, size: int, rng: Rng) -> Iterator[Rows]:
+def _batches(rows: Rows, size: int, rng: Rng) -> Iterator[tuple[Array, Array]]:
     """Drawing rows in proportion to their weights gives steadier gradients than weighing them."""
     cumulative = np.cumsum(rows.weights, dtype=float) if np.ptp(rows.weights) else None
-    shape, even = (max(_GATHERED_CELLS // (size * rows.x[0].size), 1), size), np.ones(size, np.float32)
+    shape = (max(_GATHERED_CELLS // (size * rows.x[0].size), 1), size)
     while True:
         if cumulative is None:
             picks = rng.integers(len(rows.x), size=shape)
         else:
             picks = np.searchsorted(cumulative, rng.random(shape) * cumulative[-1])
-        for x, y in zip(rows.x.take(picks, axis=0), rows.y.take(picks, axis=0), strict=True):
-            yield Rows(x, y, even)
-
-
-def _outputs(network: Arrays, x: Array) -> Array:
-    """In pieces that stay in the processor's cache."""
-    flat = x.reshape(-1, x.shape[-1])
-    pieces = [
-        forward(network, flat[at : at + _SCORED_AT_ONCE]) for at in range(0, len(flat), _SCORED_AT_ONCE)
-    ]
-    return np.concatenate(pieces).reshape(*x.shape[:-1], -1)
+        yield from zip(rows.x.take(picks, axis=0), rows.y.take(picks, axis=0), strict=True)
 
 
 def train(
@@ -141,26 +178,18 @@ def train(
     )
 
     def score(flat: Array) -> float:
-        losses = loss(_outputs(_views(flat, network), validation.x), validation.y)[0]
+        outputs = forward(_views(flat, network), validation.x.reshape(-1, validation.x.shape[-1]))
+        losses = loss(outputs.reshape(*validation.x.shape[:-1], -1), validation.y)[0]
         return float(np.minimum(losses, 30) @ validation.weights) / len(losses)
 
-    flat = np.concatenate([network[name].ravel() for name in _LAYERS])
-    live, average, best = _views(flat, network), flat.copy(), flat.copy()
-    momentum, energy = np.zeros_like(flat), np.zeros_like(flat)
-    best_score, stale, period = score(flat), 0, max(steps // _CHECKS, 1)
-    every = period * max(_STEPS_PER_CHECK // period, 1)
+    live = Backpropagation(network, size * math.prod(rows.x.shape[1:-1]))
+    best = live.weights.copy()
+    state = np.stack([np.zeros_like(best), np.zeros_like(best), best])
+    best_score, stale, period = score(best), 0, max(steps // _CHECKS, 1)
+    average, every = state[2], period * max(_STEPS_PER_CHECK // period, 1)
     for step, batch in zip(range(1, steps + 1), _batches(rows, size, rng), strict=False):
-        gradient = np.concatenate([part.ravel() for part in gradients(live, batch, loss)])
-        norm = math.sqrt(gradient @ gradient)
-        if not math.isfinite(norm):
-            continue
-        gradient *= min(1.0, 5 / (norm + 1e-12))
-        momentum += 0.1 * (gradient - momentum)
-        energy += 0.005 * (gradient * gradient - energy)
         pace = rate * min(1.0, step / 100) * 0.5 * (1 + math.cos(math.pi * step / steps))
-        flat *= 1 - 0.02 * pace
-        flat -= pace * (1 - 0.995**step) ** 0.5 * momentum / (np.sqrt(energy) + 1e-7)
-        average += max(1 / period, 1 / step) * (flat - average)
+        adam(live.weights, live.gradient(*batch, loss), state, step, pace, max(1 / period, 1 / step))
         if step % every == 0 or step == steps:
             current = score(average)
             stale = 0 if current < best_score + 0.01 else stale + 1

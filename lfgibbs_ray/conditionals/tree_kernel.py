@@ -7,7 +7,10 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays
 from lfgibbs_ray.conditionals.compiling import compiled
+from lfgibbs_ray.conditionals.lanes import LANES, add, load, split, spread, store, widen
 from lfgibbs_ray.errors import Error
+
+_NODES_PER_DESCENT = 3
 
 
 def flatten_trees(booster: Any, depth: int) -> Arrays:
@@ -38,15 +41,74 @@ def sum_trees(trees: Arrays, x: Array) -> Array:
     rows = np.ascontiguousarray(np.clip(x, -3e38, 3e38), np.float32).reshape(-1, *x.shape[-2:])
     depth = stacked[0].shape[-1].bit_length() - 1
     features, thresholds, leaves = stacked
-    shaped = features.shape == thresholds.shape == leaves.shape == (len(rows), features.shape[1], 2**depth)
+    shaped = (
+        features.shape
+        == thresholds.shape
+        == leaves.shape
+        == (len(rows), features.shape[1], 2 ** max(depth, 1))
+    )
     # The kernel checks no bounds, and a fit may come from someone else's store.
     if not shaped or features.dtype.kind != "u" or features.max(initial=0) >= rows.shape[-1]:
         raise Error("A stored fit's trees do not suit its features. Use a new store.")
-    return _sum_trees(rows, features, thresholds, leaves, depth).reshape(*x.shape[:-1], 1)
+    # Visiting every node for many rows at once pays while the nodes are few.
+    together = 2**depth <= _NODES_PER_DESCENT * min(rows.shape[1], 2 * LANES)
+    kernel = _sum_by_node if together else _sum_by_row
+    return kernel(rows, features, thresholds, leaves, depth).reshape(*x.shape[:-1], 1)
 
 
 @compiled(nogil=True)
-def _sum_trees(x: Array, features: Array, thresholds: Array, leaves: Array, depth: int) -> Array:
+def _sum_by_node(x: Array, features: Array, thresholds: Array, leaves: Array, depth: int) -> Array:
+    """From the leaves up, each node takes the value of one child or the other, for 16 rows at a time."""
+    (fits, rows, count), inner, tile = x.shape, 2**depth - 1, 2 * LANES
+    total = np.empty((fits, rows))
+    columns, values, sums = (
+        np.zeros((count, tile), np.float32),
+        np.empty((inner, tile), np.float32),
+        np.empty(tile),
+    )
+    for f in range(fits):
+        for start in range(0, rows, tile):
+            for r in range(min(tile, rows - start)):
+                for j in range(count):
+                    columns[j, r] = x[f, start + r, j]
+            first = second = spread(0.0)
+            for t in range(features.shape[1]):
+                for pair in range(inner // 2 + 1):
+                    node = np.uint64(inner // 2 + pair)
+                    at, threshold = features[f, t, node] * tile, thresholds[f, t, node]
+                    left, right = (
+                        spread(leaves[f, t, np.uint64(2 * pair)]),
+                        spread(leaves[f, t, np.uint64(2 * pair + 1)]),
+                    )
+                    for lane in (0, LANES):
+                        store(
+                            values,
+                            np.int64(node) * tile + lane,
+                            split(load(columns, at + lane), threshold, left, right),
+                        )
+                for above in range(inner // 2 - 1, -1, -1):
+                    at, threshold = (
+                        features[f, t, np.uint64(above)] * tile,
+                        thresholds[f, t, np.uint64(above)],
+                    )
+                    for lane in (0, LANES):
+                        child = (2 * above + 1) * tile + lane
+                        left, right = load(values, child), load(values, child + tile)
+                        store(
+                            values,
+                            above * tile + lane,
+                            split(load(columns, at + lane), threshold, left, right),
+                        )
+                first, second = add(first, widen(load(values, 0))), add(second, widen(load(values, LANES)))
+            store(sums, 0, first)
+            store(sums, LANES, second)
+            for r in range(min(tile, rows - start)):
+                total[f, start + r] = sums[r]
+    return total
+
+
+@compiled(nogil=True)
+def _sum_by_row(x: Array, features: Array, thresholds: Array, leaves: Array, depth: int) -> Array:
     fits, rows, _ = x.shape
     total = np.zeros((fits, rows))
     one, two, inner = np.uint64(1), np.uint64(2), np.uint64(2**depth - 1)

@@ -1,12 +1,14 @@
-"""Posterior summaries, with rank-normalised R-hat and ESS (Vehtari and others, 2021) from ArviZ."""
+"""Posterior summaries, with rank-normalised R-hat and ESS (Vehtari and others, 2021).
+
+They equal ArviZ's, whose loop over the scalars would take a tenth of a large run's time.
+"""
 
 import itertools
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import fft, special
 
 from lfgibbs_ray.arrays import Array, Arrays, Json, join_rows
 
@@ -33,8 +35,6 @@ def summarise(draws: Array, intervals: Sequence[float] = STORED_INTERVALS) -> Ar
 
 
 def _summarise(draws: Array, intervals: Sequence[float]) -> Arrays:
-    from arviz_stats.base import array_stats
-
     by_scalar = np.ascontiguousarray(np.moveaxis(draws, (0, 1), (-2, -1)), dtype=float)
     pooled = by_scalar.reshape(*by_scalar.shape[:2], -1)
     statistics = {"mean": pooled.mean(axis=-1), "sd": pooled.std(axis=-1, ddof=min(1, pooled.shape[-1] - 1))}
@@ -43,7 +43,7 @@ def _summarise(draws: Array, intervals: Sequence[float]) -> Arrays:
         for mass in intervals
         for side, sign in (("low", -1), ("high", 1))
     }
-    statistics |= dict(zip(ends, np.quantile(pooled, list(ends.values()), axis=-1), strict=True))
+    statistics |= dict(zip(ends, _quantiles(np.sort(pooled), list(ends.values())), strict=True))
     low, high = (statistics[f"{side} {max(intervals)}"][..., None] for side in ("low", "high"))
     statistics["clipped sd"] = np.clip(pooled, low, high).std(axis=-1)
     length = by_scalar.shape[-1]
@@ -51,26 +51,70 @@ def _summarise(draws: Array, intervals: Sequence[float]) -> Arrays:
         return statistics | {name: np.full(pooled.shape[:2], np.nan) for name in ("r_hat", "ess")}
     # A single chain is compared with itself in halves, as all chains are.
     split = np.concatenate([by_scalar[..., : length // 2], by_scalar[..., -(length // 2) :]], axis=-2)
-    bulk = _normal_scores(split)
-    tails = _normal_scores(np.abs(split - np.median(split, axis=(-2, -1), keepdims=True)))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a parameter that never moved gives NaN, which is reported
-        r_hat = np.fmax(*(array_stats.rhat(scores, method="identity") for scores in (bulk, tails)))
-        return statistics | {"r_hat": r_hat, "ess": array_stats.ess(bulk, method="identity")}
+    bulk, tails = _normal_scores(split)
+    with np.errstate(all="ignore"):  # a parameter that never moved gives NaN, which is reported
+        return statistics | {"r_hat": np.fmax(_r_hat(bulk), _r_hat(tails)), "ess": _ess(bulk)}
+
+
+def _quantiles(ordered: Array, levels: Sequence[float]) -> list[Array]:
+    """As `np.quantile` interpolates them."""
+    last, found = ordered.shape[-1] - 1, []
+    ordered[np.isnan(ordered[..., -1])] = np.nan
+    for level in levels:
+        below = ordered[..., int(level * last)]
+        found.append(below + level * last % 1 * (ordered[..., min(int(level * last) + 1, last)] - below))
+    return found
 
 
 def _normal_scores(draws: Array) -> Array:
-    """Of the ranks over the last two axes. ArviZ's own ranking would be most of a large run's summary."""
+    """Of the ranks over the last two axes, and of those of the distances from the median."""
     pooled = draws.reshape(-1, draws.shape[-2] * draws.shape[-1])
-    count, scores = pooled.shape[1], np.empty_like(pooled)
+    count, scores = pooled.shape[1], np.empty((2, *pooled.shape))
     by_half_rank = special.ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
-    for values, own in zip(pooled, scores, strict=True):
-        order = np.argsort(values)
-        # Ties share the mean of their ranks.
-        edges = np.flatnonzero(np.r_[True, np.diff(values[order]) != 0, True])
-        own[order] = (
-            by_half_rank[::2]
-            if len(edges) > count
-            else np.repeat(by_half_rank[edges[:-1] + edges[1:] - 1], np.diff(edges))
-        )
-    return scores.reshape(draws.shape)
+    by_rank = by_half_rank[::2].copy()
+
+    def of_sorted(values: Array) -> Array:
+        """Ties share the mean of their ranks."""
+        new = np.ones(count + 1, bool)
+        if np.not_equal(values[1:], values[:-1], out=new[1:-1]).all():
+            return by_rank
+        edges = np.flatnonzero(new)
+        return np.repeat(by_half_rank[edges[:-1] + edges[1:] - 1], edges[1:] - edges[:-1])
+
+    for values, bulk, tails in zip(pooled, *scores, strict=True):
+        ordered = values[order := np.argsort(values)]
+        bulk[order] = of_sorted(ordered)
+        gaps = np.abs(ordered - (ordered[count // 2 - 1] + ordered[count // 2]) / 2)
+        merged = np.argsort(gaps, kind="stable")  # of two sorted runs, and so quick
+        tails[order[merged]] = of_sorted(gaps[merged])
+    return scores.reshape(2, *draws.shape)
+
+
+def _variances(chains: Array) -> tuple[Array, Array]:
+    """Within the chains, and of the posterior."""
+    length, within = chains.shape[-1], chains.var(axis=-1, ddof=1).mean(axis=-1)
+    return within, within * (length - 1) / length + chains.mean(axis=-1).var(axis=-1, ddof=1)
+
+
+def _r_hat(chains: Array) -> Array:
+    within, whole = _variances(chains)
+    return np.sqrt(whole / within)
+
+
+def _ess(chains: Array) -> Array:
+    """From Geyer's initial monotone sequence of sums of two autocorrelations."""
+    (count, length), (within, whole) = chains.shape[-2:], _variances(chains)
+    size = fft.next_fast_len(2 * length, real=True)
+    spectrum = fft.rfft(chains - chains.mean(axis=-1, keepdims=True), size)
+    covariances = fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=-2), size) / length
+    lags = 2 * max((length - 1) // 2, 1)
+    correlations = 1 - (within[..., None] - covariances[..., :lags]) / whole[..., None]
+    correlations[..., 0] = 1
+    pairs = correlations[..., ::2] + correlations[..., 1::2]
+    kept = np.logical_and.accumulate(pairs[..., :-1] > 0, axis=-1)
+    total = np.minimum.accumulate(pairs[..., :-1], axis=-1).sum(axis=-1, where=kept)
+    end = kept.sum(axis=-1, keepdims=True)
+    last, pair = (np.take_along_axis(own, end, -1)[..., 0] for own in (correlations[..., ::2], pairs))
+    time = 2 * total - 1 + np.where((last > 0) | (pair >= 0), last, 0)
+    draws = count * length
+    return np.where(np.ptp(chains, axis=(-2, -1)) > 0, draws / np.maximum(time, 1 / np.log10(draws)), draws)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from lfgibbs_ray.arrays import Array, Rng
+from lfgibbs_ray.arrays import Array, Rng, flat_rows
+from lfgibbs_ray.model.quick import quick_call
 from lfgibbs_ray.model.random_variables import WHICH, VariableFamily
 
 _TINY = 1e-300
@@ -79,7 +80,9 @@ class Elementwise:
         """The distribution of `value[index]`."""
 
         def pick(value: Array) -> Array:
-            return value if value.ndim == 0 else np.broadcast_to(value, self.shape)[index]
+            if value.ndim == 0:
+                return value
+            return (value if value.shape == self.shape else np.broadcast_to(value, self.shape))[index]
 
         keywords = {name: pick(value) for name, value in self.keywords.items()}
         shape = np.broadcast_to(False, self.shape)[index].shape
@@ -87,20 +90,38 @@ class Elementwise:
 
     def call(self, method: str, *leading: Any) -> Any:
         with np.errstate(all="ignore"):
-            return getattr(self.family, method)(*leading, *self.args, **self.keywords)
+            found = quick_call(self.family, method, leading[0], self.args, self.keywords) if leading else None
+            return (
+                getattr(self.family, method)(*leading, *self.args, **self.keywords)
+                if found is None
+                else found
+            )
 
     def sample(self, rng: Rng) -> Array:
         return np.asarray(self.family.rvs(*self.args, **self.keywords, size=self.shape, random_state=rng))
 
     def log_density(self, value: Array) -> Array:
-        if self.family.name == "norm":  # the commonest by far, and SciPy's checks cost more than the formula
-            with np.errstate(all="ignore"):
-                density = np.square((value - self._location) / self._scale)
-                density *= -0.5
-                density -= np.log(self._scale * _ROOT_TWO_PI)
-        else:
-            density = self.call("logpmf" if self.integer else "logpdf", value)
-        return np.where(np.isnan(density), -np.inf, density)
+        if not self._normal:
+            return np.asarray(np.fmax(self.call("logpmf" if self.integer else "logpdf", value), -np.inf))
+        with np.errstate(all="ignore"):  # the commonest by far, and so in place
+            density = np.asarray((value - self._location) * (np.sqrt(0.5) / self._scale))
+            np.square(density, out=density)
+            np.subtract(-np.log(self._scale * _ROOT_TWO_PI), density, out=density)
+        return np.fmax(density, -np.inf, out=density)  # which replaces NaN
+
+    def summed_log_density(self, value: Array, lead: int) -> Array:
+        """Over every axis after the first `lead`. It may be NaN where a density is 0."""
+        if self._normal and value.shape == self.shape:
+            scale = np.reshape(
+                self._scale, (1,) * (value.ndim - np.ndim(self._scale)) + np.shape(self._scale)
+            )
+            if max(scale.shape[lead:], default=1) == 1:  # then one sum of squares does
+                gaps, scale = flat_rows(value - self._location, lead), scale.reshape(scale.shape[:lead])
+                with np.errstate(all="ignore"):
+                    return -0.5 * np.vecdot(gaps, gaps) / scale**2 - gaps.shape[-1] * np.log(
+                        scale * _ROOT_TWO_PI
+                    )
+        return flat_rows(self.log_density(value), lead).sum(axis=-1)
 
     @cached_property
     def support(self) -> tuple[Array, Array]:
@@ -109,7 +130,7 @@ class Elementwise:
 
     def to_scores(self, value: Array, rng: Rng) -> Array:
         """Normal scores, Φ⁻¹(F(value)). An integer gets a random point of its step in F."""
-        if self.family.name == "norm":
+        if self._normal:
             return (value - self._location) / self._scale
         below, above = self.call("cdf", value), self.call("sf", value)
         if self.integer:
@@ -120,12 +141,16 @@ class Elementwise:
 
     def from_scores(self, scores: Array) -> Array:
         """The inverse of `to_scores`, taken from the nearer tail so that neither loses digits."""
-        if self.family.name == "norm":
+        if self._normal:
             return self._location + self._scale * scores
-        tail = np.maximum(special.ndtr(-np.abs(scores)), 1e-15 if self.integer else _TINY)
         if np.abs(scores).max(initial=0) < 4 and not self.integer:  # no digits to lose, so one call does
             return self.call("ppf", special.ndtr(scores))
+        tail = np.maximum(special.ndtr(-np.abs(scores)), 1e-15 if self.integer else _TINY)
         return np.where(scores < 0, self.call("ppf", tail), self.call("isf", tail))
+
+    @property
+    def _normal(self) -> bool:
+        return type(self.family) is type(stats.norm)
 
     @property
     def _location(self) -> Any:

@@ -1,6 +1,6 @@
 """Priors that take the values of other members: of an outer plate, or of the member before."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any
@@ -51,12 +51,9 @@ class Series:
     depth: int
     shape: tuple[int, ...]
 
-    def log_density(
-        self, value: Array, each: Callable[[Any, Array], Array] = lambda d, v: d.log_density(v)
-    ) -> Array:
-        return np.concatenate(
-            [each(self.head, value[:, : self.depth]), each(self.tail, value[:, self.depth :])], axis=1
-        )
+    def log_density(self, value: Array) -> Array:
+        head, tail = value[:, : self.depth], value[:, self.depth :]
+        return np.concatenate([self.head.log_density(head), self.tail.log_density(tail)], axis=1)
 
     @property
     def support(self) -> tuple[Array, Array]:

@@ -1,46 +1,38 @@
-"""A prior's log density for inner loops. SciPy's checks of its arguments cost several times the formula."""
+"""SciPy's continuous families without their checks, which cost several times the formulas in a sweep."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from lfgibbs_ray.arrays import Array
-from lfgibbs_ray.model.distributions import Elementwise
-from lfgibbs_ray.model.linked import Series
-from lfgibbs_ray.model.priors import Prior
+
+_METHODS = ("logpdf", "cdf", "sf", "ppf", "isf")
 
 
-def log_density(distribution: Any, value: Array) -> Array:
-    """Through the methods that SciPy documents for subclasses. It may be NaN where SciPy gives −inf."""
-    if isinstance(distribution, Series):
-        return distribution.log_density(value, log_density)
-    if not isinstance(distribution, Elementwise):
-        return distribution.log_density(value)
-    family = distribution.family
-    if type(family) is type(stats.norm):
-        _, location, scale = family._parse_args(*distribution.args, **distribution.keywords)
-        z = (value - location) / scale
-        return -0.5 * z * z - np.log(scale * np.sqrt(2 * np.pi))
-    ours = getattr(type(family), "logpdf", None) is stats.rv_continuous.logpdf
-    if not (ours and family.name in vars(stats)):
-        return distribution.log_density(value)
-    shapes, location, scale = family._parse_args(*distribution.args, **distribution.keywords)
-    z, (low, high) = (value - location) / scale, family._get_support(*shapes)
-    if not ((z > low) & (z < high) & family._argcheck(*shapes)).all():
-        return distribution.log_density(value)
-    shapes = [own.reshape(1) if own.size == 1 else np.broadcast_to(own, z.shape).ravel() for own in shapes]
-    return family._logpdf(z.ravel(), *shapes).reshape(z.shape) - np.log(scale)
-
-
-class QuickDensity:
-    def __init__(self, prior: Prior) -> None:
-        self.prior = prior
-        # An elementwise distribution with no parents broadcasts over any batch.
-        fixed = prior.given({}, 1) if type(prior) is Prior and not prior.parents else None
-        self._fixed = fixed if isinstance(fixed, Elementwise) else None
-
-    def __call__(self, values: Mapping[str, Array]) -> Array:
-        value = values[self.prior.name]
-        return log_density(self._fixed or self.prior.given(values, len(value)), value)
+def quick_call(
+    family: Any, method: str, x: Array, args: Sequence[Array], keywords: Mapping[str, Array]
+) -> Array | None:
+    """Through the methods that SciPy documents for subclasses. None where any case needs SciPy's care."""
+    inherited = method in _METHODS and getattr(type(family), method, None) is getattr(
+        stats.rv_continuous, method
+    )
+    original: Any = getattr(stats, family.name, family.name)
+    if not (inherited and type(family) is type(original)):
+        return None
+    shapes, location, scale = family._parse_args(*args, **keywords)
+    inverse = method in ("ppf", "isf")
+    z = np.asarray(x if inverse else (x - location) / scale, float)
+    low, high = (0, 1) if inverse else family._get_support(*shapes)
+    ordinary = (z > low) & (z < high) & (family._argcheck(*shapes) & (scale > 0))
+    if not (ordinary.ndim and ordinary.size and ordinary.all()):
+        return None
+    flat = [
+        own.ravel() if own.shape == ordinary.shape else np.broadcast_to(own, ordinary.shape).ravel()
+        for own in (z, *shapes)
+    ]
+    found = np.asarray(getattr(family, f"_{method}")(*flat)).reshape(ordinary.shape)
+    if inverse:
+        return found * scale + location
+    return found - np.log(scale) if method == "logpdf" else found

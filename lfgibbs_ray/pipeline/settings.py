@@ -8,8 +8,9 @@ from lfgibbs_ray.store.draws import Grid
 
 _SHARDS_WANTED, _FEWEST_SHARD_ROWS, _MOST_SHARD_ROWS = 40, 25, 25_000
 _CHUNK_VALUES = 2_000_000
-# A sweep's fixed costs are about those of a quarter of these values, so smaller blocks would gain little.
 _BLOCK_VALUES, _MOST_BLOCK_DATASETS, _MOST_BLOCKS = 15_000, 128, 1000
+# A sweep of regressions has the fixed costs of about a third of these values, which data sets may share.
+_ENSEMBLE_VALUES = 64_000
 _FEWEST_BATCHES, _MOST_BATCHES, _BATCH_ROWS, _FEWEST_BATCH_ROWS = 64, 1024, 32, 4
 _SLAB_COLUMNS = 2048
 _PILOT_SWEEPS, _ROW_PILOT_WARMUP, _ROW_PILOT_DRAWS = 250, 20, 30
@@ -126,6 +127,8 @@ def plan_grid(settings: Settings, datasets: int, ensemble: bool, state_width: in
     rows = settings.block_size or max(fewest, _BLOCK_VALUES // max(state_width, draw_width))
     split = min if settings.block_size else _even_split
     if datasets > 1 and rows >= settings.chains:
+        if not settings.block_size and settings.pilot_rows is None:
+            rows = max(fewest, _ENSEMBLE_VALUES // max(state_width, draw_width))
         most = rows // settings.chains
         chains = settings.chains
         group = split(datasets, most if settings.block_size else min(most, _MOST_BLOCK_DATASETS))

@@ -235,10 +235,12 @@ class Pipeline:
 
     def _learn(self, round_index: int) -> None:
         if not self.settings.simulations:
-            return
+            return None
         if self.problem.automatic:
             planning = {keys.plan(round_index): Task(tasks.plan, (round_index,))}
             self._make(self._label("planning", round_index), planning, "fits")
+        if self.settings.separate_simulations:
+            return self._learn_apart(round_index)
         wanted: dict[str, Task[object]] = {}
         if self.problem.abc:
             wanted[keys.IMPORTANCE_SAMPLE] = Task(tasks.importance_sample)
@@ -249,7 +251,28 @@ class Pipeline:
                     wanted[keys.fit(*fit)] = Task(tasks.fit, fit)
         for group in [] if self.problem.custom else self.job.grid.dataset_groups:
             wanted[keys.survey(round_index, group.start)] = Task(tasks.survey_group, (round_index, group))
-        self._make(self._label("fitting", round_index), wanted, "fits")
+        return self._make(self._label("fitting", round_index), wanted, "fits")
+
+    def _learn_apart(self, round_index: int) -> None:
+        """One task for each data set. A group's starting points are committed together."""
+        names = [learner.name for learner in self.job.sweep(round_index).learners]
+        groups = [
+            g for g in self.job.grid.dataset_groups if keys.survey(round_index, g.start) not in self.ledger
+        ]
+        unsurveyed, work = {dataset for group in groups for dataset in group}, {}
+        for dataset in range(self.job.grid.datasets):
+            missing = [name for name in names if keys.fit(round_index, name, dataset) not in self.ledger]
+            if missing or dataset in unsurveyed:
+                work[dataset] = Task(
+                    tasks.learn_alone, (round_index, dataset, missing, dataset in unsurveyed)
+                )
+        made = self.do("fitting", work, "fits", self.job.grid.datasets - len(work))
+        for fits, _ in made.values():
+            self.ledger |= fits
+        for group in groups:
+            parts = [part for dataset in group if (part := made[dataset][1])]
+            key = keys.survey(round_index, group.start)
+            self.ledger[key] = tasks.commit_survey(self.job, round_index, group.start, parts)
 
     def _sample(self, round_index: int, attributes: Json) -> None:
         job, (warmup, draws, thin) = self.job, self.settings.schedule(round_index)

@@ -3,10 +3,11 @@
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Array, Json, flat_rows, join_rows
+from lfgibbs_ray.arrays import Array, Arrays, Json, flat_rows, join_rows
 from lfgibbs_ray.auto.plan import make_plan, starting_place
 from lfgibbs_ray.diagnostics.convergence import summarise
 from lfgibbs_ray.notes import (
@@ -159,24 +160,35 @@ def fit_with(job: Job, round_index: int, learner: Learner, dataset: int | None) 
     return job.commit(key, fitted.arrays, replace(notes, seconds=time.perf_counter() - began))
 
 
+class Surveyed(NamedTuple):
+    starts: Arrays
+    doubts: list[list[str]]
+    seconds: float
+
+
+def _survey(job: Job, round_index: int, datasets: range) -> Surveyed:
+    began, rng = time.perf_counter(), stream(job.settings.seed, Stage.SURVEY, round_index, datasets.start)
+    table, place = job.table(round_index, datasets.start), starting_place(job.graph, job.plan(round_index))
+    starts, doubts = survey(job.graph, table, job.observed(datasets), job.settings.chains, rng, place)
+    return Surveyed(starts, doubts, time.perf_counter() - began)
+
+
+def commit_survey(job: Job, round_index: int, first: int, parts: Sequence[Surveyed]) -> SurveyNotes:
+    doubts, seconds = [own for part in parts for own in part.doubts], sum(part.seconds for part in parts)
+    notes = SurveyNotes(first=first, outside=doubts, seconds=seconds)
+    return job.commit(keys.survey(round_index, first), join_rows([part.starts for part in parts]), notes)
+
+
 def survey_group(job: Job, round_index: int, datasets: range) -> SurveyNotes:
-    began, parts, doubts = time.perf_counter(), [], []
-    groups = [range(d, d + 1) for d in datasets] if job.settings.separate_simulations else [datasets]
-    place = starting_place(job.graph, job.plan(round_index))
-    for group in groups:
-        rng = stream(job.settings.seed, Stage.SURVEY, round_index, group.start)
-        starts, reasons = survey(
-            job.graph,
-            job.table(round_index, group.start),
-            job.observed(group),
-            job.settings.chains,
-            rng,
-            place,
-        )
-        parts.append(starts)
-        doubts += reasons
-    notes = SurveyNotes(first=datasets.start, outside=doubts, seconds=time.perf_counter() - began)
-    return job.commit(keys.survey(round_index, datasets.start), join_rows(parts), notes)
+    return commit_survey(job, round_index, datasets.start, [_survey(job, round_index, datasets)])
+
+
+def learn_alone(
+    job: Job, round_index: int, dataset: int, learners: Sequence[str], surveying: bool
+) -> tuple[dict[str, FitNotes], Surveyed | None]:
+    """For a data set with simulations of its own, which are then read or made again only once."""
+    fits = {keys.fit(round_index, name, dataset): fit(job, round_index, name, dataset) for name in learners}
+    return fits, _survey(job, round_index, range(dataset, dataset + 1)) if surveying else None
 
 
 def next_box(job: Job, round_index: int) -> BoxNotes:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, Rng, flat_rows, row_count, take_rows
+from lfgibbs_ray.conditionals.compiling import compiled
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.model.distributions import Elementwise, Joint
 from lfgibbs_ray.model.graph import Graph
@@ -30,14 +31,30 @@ _SCORE_WINDOW, _LINE_WINDOW = 8.0, 3.0
 Point = Callable[[Array, Array], tuple[Array, Any]]
 
 
+def _summed(distribution: Any, value: Array, lead: int) -> Array:
+    if isinstance(distribution, Elementwise):
+        return distribution.summed_log_density(value, lead)
+    return flat_rows(distribution.log_density(value), lead).sum(axis=-1)
+
+
 def log_densities(priors: list[Prior], values: Arrays, lead: int) -> Array:
     """Summed over `priors`, and over every axis after the first `lead`."""
     rows = row_count(values)
     with np.errstate(invalid="ignore"):
-        total = sum(
-            flat_rows(p.given(values, rows).log_density(values[p.name]), lead).sum(axis=-1) for p in priors
-        )
-    return np.nan_to_num(total, nan=-np.inf, posinf=np.inf, neginf=-np.inf)
+        total = sum(_summed(p.given(values, rows), values[p.name], lead) for p in priors)
+    return np.fmax(total, -np.inf)  # which replaces NaN
+
+
+@compiled
+def _lay_out(steps: Array, below: Array, above: Array) -> None:
+    """Turn uniforms into tries, each within the bracket that the failure of those before it leaves."""
+    for step in steps:
+        for i in range(len(step)):
+            step[i] = below[i] + step[i] * (above[i] - below[i])
+            if step[i] < 0:
+                below[i] = step[i]
+            else:
+                above[i] = step[i]
 
 
 class PriorOnlyUpdate(Update):
@@ -95,36 +112,33 @@ class PriorOnlyUpdate(Update):
         several tries are laid out ahead and evaluated in one call, and the first success is taken.
         """
         lead, value = 1 + self.parallel, state[self.name]
-        current = log_densities(self.terms, state, lead)
-        level = np.minimum(current, 1e300) - rng.standard_exponential(current.shape)
-        low = -width * rng.random(current.shape)
-        high, pending = low + width, np.ones(current.shape, bool)
+        shape = value.shape[:lead]
+        drop, low = rng.standard_exponential(shape), -width * rng.random(shape)
+        high, pending, rows, level = low + width, np.ones(shape, bool), np.arange(len(value)), None
         size, shrinks = max(array[0].size for array in state.values()), 0
-        while pending.any() and shrinks < _MOST_SHRINKS:
-            rows = np.flatnonzero(flat_rows(pending).any(axis=1))
-            tries = int(np.clip(_ELEMENTS_PER_CALL // (size * len(rows)), 1, 12))
-            steps = rng.random((tries, len(rows), *current.shape[1:]))
-            below, above = low[rows], high[rows]
-            for step in steps:
-                step[...] = below + step * (above - below)
-                below, above = np.where(step < 0, step, below), np.where(step < 0, above, step)
+        while len(rows) and shrinks < _MOST_SHRINKS:
+            tries = min(max(_ELEMENTS_PER_CALL // (size * len(rows)), 1), 12)
+            steps, below, above = rng.random((tries, len(rows), *shape[1:])), low[rows], high[rows]
+            _lay_out(steps.reshape(tries, -1), below.ravel(), above.ravel())
             low[rows], high[rows], shrinks = below, above, shrinks + tries
-            repeated = np.tile(rows, tries)
+            # The first call also finds the density of the state itself.
+            repeated, tried = np.concatenate([rows] * (tries + (level is None))), tries * len(rows)
             candidates = take_rows(state, repeated)
-            points, change = point(repeated, steps.reshape(-1, *current.shape[1:]))
-            candidates[self.name][index] = (
+            points, change = point(repeated[:tried], steps.reshape(-1, *shape[1:]))
+            candidates[self.name][:tried][index] = (
                 np.nan_to_num(points, posinf=0, neginf=0) if self.prior.integer else points
             )
             with np.errstate(all="ignore"):
-                accepted = (log_densities(self.terms, candidates, lead) + change).reshape(
-                    steps.shape
-                ) > level[rows]
+                densities = log_densities(self.terms, candidates, lead)
+                level = np.minimum(densities[tried:], 1e300) - drop if level is None else level
+                accepted = (densities[:tried] + change).reshape(steps.shape) > level[rows]
             cells = np.nonzero(accepted.any(axis=0) & pending[rows])
             chosen = points.reshape(*steps.shape, *points.shape[lead:])[
                 (accepted.argmax(axis=0)[cells], *cells)
             ]
             value[index][(rows[cells[0]], *cells[1:])] = chosen
             pending[(rows[cells[0]], *cells[1:])] = False
+            rows = np.flatnonzero(flat_rows(pending).any(axis=1))
 
     def describe(self) -> Description:
         return Description(self.name, "prior densities")

@@ -3,32 +3,10 @@
 import numpy as np
 import pytest
 from bench import Bench
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import stats
 from toys import errors, grid_moments
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.auto.pooling import set_loss
-from lfgibbs_ray.conditionals.perceptron import Rows, forward, gradients, new_network
-
-
-@given(st.integers(0, 2**32 - 1), st.integers(1, 5), st.integers(1, 3))
-def test_the_gradient_over_sets_is_the_losss(seed, members, targets):
-    rng = np.random.default_rng(seed)
-    network = {
-        k: rng.normal(0, 0.3, v.shape) for k, v in new_network(3, 4, np.zeros(2 * targets), rng).items()
-    }
-    batch = Rows(rng.normal(size=(6, members, 3)), rng.normal(size=(6, targets)), rng.random(6))
-    direction = rng.normal(size=network["w1"].shape)
-    up, down = (
-        set_loss(forward(network | {"w1": network["w1"] + step * direction}, batch.x), batch.y)[0]
-        @ batch.weights
-        / 6
-        for step in (1e-5, -1e-5)
-    )
-    own = (gradients(network, batch, set_loss)[0] * direction).sum()
-    np.testing.assert_allclose(own, (up - down) / 2e-5, rtol=1e-4, atol=1e-6)
 
 
 @pytest.mark.slow

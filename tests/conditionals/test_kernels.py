@@ -1,17 +1,15 @@
-"""The compiled kernels and hand-written gradients against their plain counterparts."""
+"""The compiled kernels against their plain counterparts."""
 
 import numpy as np
 import pytest
 import xgboost
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import special, stats
+from scipy import stats
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.conditionals import perceptron
 from lfgibbs_ray.conditionals.laws import truncated_normal
-from lfgibbs_ray.conditionals.local_kernel import eliminate, local_moments
-from lfgibbs_ray.conditionals.neural import class_loss, mixture_loss
+from lfgibbs_ray.conditionals.local_kernel import by_row, eliminate, local_moments
 from lfgibbs_ray.conditionals.scaling import least_squares, linear_predictor, robust_scaling
 from lfgibbs_ray.conditionals.tree_kernel import flatten_trees, sum_trees
 from lfgibbs_ray.conditionals.weights import SHAPES, kernel_weights
@@ -19,14 +17,14 @@ from lfgibbs_ray.conditionals.weights import SHAPES, kernel_weights
 seeds = st.integers(0, 2**32 - 1)
 
 
-@given(seeds, st.integers(1, 6), st.integers(1, 11))
-def test_flat_trees_predict_what_xgboost_does(seed, depth, trees):
+@given(seeds, st.integers(1, 7), st.integers(1, 11), st.sampled_from([1, 10, 16, 300]))
+def test_flat_trees_predict_what_xgboost_does(seed, depth, trees, rows):
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(300, 3)).round(1)  # rounding puts rows exactly on thresholds
     data = xgboost.DMatrix(x, np.sin(x[:, 0]) * x[:, 1], nthread=1)
     booster = xgboost.train({"max_depth": depth, "base_score": 0, "gamma": 0.3, "nthread": 1}, data, trees)
     np.testing.assert_allclose(
-        sum_trees(flatten_trees(booster, depth), x)[:, 0], booster.predict(data), atol=1e-5
+        sum_trees(flatten_trees(booster, depth), x[:rows])[:, 0], booster.predict(data)[:rows], atol=1e-5
     )
 
 
@@ -36,12 +34,16 @@ def test_local_moments_equal_the_plain_weighted_sums(seed, shape, dimensions, ne
     # Multiples of a power of two have the same distances in float32 and float64.
     grid = 2 if ties else 128
     where = (rng.normal(size=(400, dimensions)) * grid).round() / grid
-    data, roots = (rng.uniform(0.1, 2, size).astype(np.float32).astype(float) for size in ((400, 4), 400))
+    terms = 4 if nearest == 20 else int(rng.choice([4, 7, 8, 17]))
+    data, roots = (rng.uniform(0.1, 2, size).astype(np.float32).astype(float) for size in ((400, terms), 400))
     queries, uniforms = where[:5] * 0.5, rng.random((1, 5, 3))
+    queries[1:3, : rng.integers(dimensions + 1)] = 0  # as members share coordinates, within a chain
+    queries[0, queries[1] == 0] = 0
     kernel = lf.Kernel(shape, nearest=nearest) if nearest else lf.Kernel(shape, bandwidth=4.0)
     moments, squares, picked = local_moments(
-        np.ascontiguousarray(np.column_stack([where, data, roots]).T[None], np.float32),
-        np.arange(4) + dimensions,
+        np.ascontiguousarray(np.column_stack([where, roots]).T[None], np.float32),
+        by_row(data.T[None]),
+        terms + 1,
         np.array([[400, nearest, 1]]),
         queries[None].astype(np.float32),
         SHAPES.index(shape),
@@ -49,13 +51,15 @@ def test_local_moments_equal_the_plain_weighted_sums(seed, shape, dimensions, ne
         uniforms,
     )
     solved, z = moments[0].copy(), np.column_stack([np.ones(400), data])
-    eliminate(solved, 4)
+    eliminate(solved, terms)
     for q, query in enumerate(queries):
         w = roots**2 * kernel_weights(kernel, np.square(where - query).sum(axis=1))
         np.testing.assert_allclose(moments[0, q], (z.T * w) @ z, rtol=1e-6)
         assert squares[0, q] == pytest.approx(w @ w, rel=1e-6)
         assert list(picked[0, q]) == list(np.searchsorted(np.cumsum(w), uniforms[0, q] * w.sum()))
-        np.testing.assert_allclose(solved[q, :4, 4:], least_squares(data[:, :3], data[:, 3:], w), atol=1e-5)
+        np.testing.assert_allclose(
+            solved[q, :-1, -1:], least_squares(data[:, :-1], data[:, -1:], w), atol=1e-5
+        )
 
 
 def test_kernel_weights_have_their_textbook_values():
@@ -65,24 +69,6 @@ def test_kernel_weights_have_their_textbook_values():
     np.testing.assert_allclose(
         kernel_weights(lf.Kernel("gaussian", bandwidth=2), squared), np.exp(-squared / 8)
     )
-
-
-@pytest.mark.parametrize("loss", [mixture_loss, class_loss])
-def test_gradients_equal_finite_differences(loss):
-    rng = np.random.default_rng(0)
-    network = {
-        k: rng.normal(0, 0.3, v.shape) for k, v in perceptron.new_network(3, 5, np.zeros(6), rng).items()
-    }
-    x = rng.normal(size=(20, 3)).astype(np.float32).astype(float)
-    batch = perceptron.Rows(x, rng.integers(3, size=(20, 1)).astype(float), rng.uniform(0.5, 2, 20))
-    for name, gradient in zip(network, perceptron.gradients(network, batch, loss), strict=True):
-        step = rng.normal(0, 1e-6, network[name].shape)
-        up, down = (
-            loss(perceptron.forward({**network, name: network[name] + sign * step}, x), batch.y)[0]
-            @ batch.weights
-            for sign in (1, -1)
-        )
-        assert (up - down) / 40 == pytest.approx(gradient.ravel() @ step.ravel(), rel=1e-4)
 
 
 @given(seeds, st.floats(-60, 60), st.floats(0.01, 30))
@@ -105,15 +91,3 @@ def test_least_squares_ignores_units_constants_and_duplicates(seed, unit, consta
 def test_robust_spread_of_sparse_counts_ignores_huge_ones():
     counts = np.r_[np.zeros(80), np.full(17, 3.0), np.full(3, 1e9)][:, None]
     assert robust_scaling(counts)[1][0] == 3
-
-
-@given(seeds)
-def test_a_truncated_mixtures_loss_is_its_density_and_its_gradient_is_right(seed):
-    rng = np.random.default_rng(seed)
-    outputs, y = rng.normal(0, 0.5, (1, 6)), np.array([[0.3, -0.2, rng.choice([1.0, np.inf])]])
-    weights, parts = special.softmax(outputs[0, :2]), stats.norm(outputs[0, 2:4], np.exp(outputs[0, 4:]))
-    density = weights @ parts.pdf(0.3) / (weights @ (parts.cdf(y[0, 2]) - parts.cdf(-0.2)))
-    (loss,), gradient = mixture_loss(outputs, y)
-    assert loss == pytest.approx(-np.log(density * np.sqrt(2 * np.pi)))
-    slopes = [(mixture_loss(outputs + step, y)[0][0] - loss) / 1e-7 for step in 1e-7 * np.eye(6)]
-    np.testing.assert_allclose(gradient[0], slopes, atol=1e-4)

@@ -6,7 +6,7 @@ from arviz_stats.base import array_stats
 from bench import Bench
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import signal, stats
 from toys import GROUPS, NORMAL, QUICK, Y, group_model, mentions, normal_model
 
 import lfgibbs_ray as lf
@@ -15,10 +15,13 @@ from lfgibbs_ray.diagnostics import doubts, on_request
 from lfgibbs_ray.diagnostics.convergence import summarise
 
 
-@given(st.integers(0, 2**32 - 1), st.integers(2, 5), st.integers(20, 201), st.integers(0, 6))
-def test_r_hat_and_ess_are_arvizs(seed, chains, draws, decimals):
-    values = np.random.default_rng(seed).normal(size=(chains, draws, 2, 3)).cumsum(axis=1).round(decimals)
-    own = summarise(values)
+@given(
+    st.integers(0, 2**32 - 1), st.integers(2, 5), st.integers(8, 201), st.integers(0, 6), st.floats(-0.9, 1)
+)
+def test_r_hat_and_ess_are_arvizs(seed, chains, draws, decimals, memory):
+    noise = np.random.default_rng(seed).normal(0, 3, size=(chains, draws, 2, 3))
+    own = summarise(values := signal.lfilter([1], [1, -memory], noise, axis=1).round(decimals))
+    np.testing.assert_allclose(own["low 0.9"], np.quantile(values, 0.05, axis=(0, 1)), atol=1e-12)
     np.testing.assert_allclose(own["r_hat"], array_stats.rhat(values, 0, 1))
     np.testing.assert_allclose(own["ess"], array_stats.ess(values, 0, 1))
 

@@ -1,5 +1,7 @@
 """Work that a large cluster shares out gives what one core does."""
 
+import shutil
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -93,3 +95,21 @@ def test_a_compact_store_has_the_same_draws_to_seven_digits(tmp_path):
     assert longer.posterior.isel(draw=slice(10)).equals(compact.posterior)
     with pytest.raises(lf.Error, match="compact"):
         compact.simulations(dataset=1)
+
+
+@pytest.mark.parametrize("lost", ["fits/0-*-1", "surveys/*"])
+def test_separate_simulations_make_again_only_what_was_lost(tmp_path, lost):
+    options = SMALL | {"updates": NORMAL, "separate_simulations": True, "address": "inline", "compact": True}
+    observed, store = [{"x": x} for x in (1.0, 2.0, 3.0)], tmp_path / "run"
+    lf.sample(normal_model(), observed, store=store, **options)
+    records = [*store.glob("fits/0-*"), *store.glob("surveys/0-*")]
+    before = {record: (record / "zarr.json").stat().st_mtime_ns for record in records}
+    gone = {record for record in store.glob(lost) if record.is_dir()}
+    for record in gone:
+        shutil.rmtree(record)
+    resumed, whole = (
+        lf.sample(normal_model(), observed, store=own, **options | {"draws": 20})
+        for own in (store, tmp_path / "whole")
+    )
+    assert resumed.posterior.equals(whole.posterior)
+    assert gone == {own for own in records if (own / "zarr.json").stat().st_mtime_ns != before[own]} != set()

@@ -9,8 +9,6 @@ from scipy import special, stats
 from lfgibbs_ray.conditionals.rows.density import RowDensity
 from lfgibbs_ray.conditionals.rows.fitting import Simulated, fit_density
 from lfgibbs_ray.conditionals.rows.head import OPEN, Head, evaluate, scratch
-from lfgibbs_ray.model.distributions import Elementwise
-from lfgibbs_ray.model.quick import log_density
 
 ROWS = 60_000
 
@@ -62,30 +60,6 @@ def test_the_compiled_head_and_its_gradient_are_the_formulas(seed, shape, interv
     for step, slope in zip(1e-5 * np.eye(head.outputs)[..., None], gradient, strict=True):
         exact = (plain_head(head, outputs + step, targets) - plain_head(head, outputs - step, targets)) / 2e-5
         np.testing.assert_allclose(slope, exact, rtol=5e-3, atol=5e-3)
-
-
-FAMILIES = [
-    stats.norm(1, 2),
-    stats.halfnorm(0, 3),
-    stats.gamma([0.5, 2]),
-    stats.beta(2, 5),
-    stats.truncnorm(-1, 2),
-    stats.t(3),
-    stats.lognorm(1),
-    stats.uniform(1, 2),
-    stats.poisson(3),
-    stats.expon(),
-]
-
-
-@given(st.integers(0, 2**32 - 1), st.sampled_from(FAMILIES), st.booleans())
-def test_the_quick_prior_density_is_scipys(seed, frozen, stray):
-    value = frozen.rvs((5, 2), random_state=seed) - stray * np.array([0, 9])
-    np.testing.assert_allclose(
-        log_density(Elementwise.of(frozen, (5, 2)), value),
-        Elementwise.of(frozen, (5, 2)).log_density(value),
-        atol=1e-12,
-    )
 
 
 def fitted(parents, outputs, missing=0.0, text=()):

@@ -8,8 +8,8 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, prefixed, under
 from lfgibbs_ray.conditionals.compiling import compiled
+from lfgibbs_ray.conditionals.elementary import OPTIONS, F, asinh, exp
 from lfgibbs_ray.conditionals.rows.baseline import BEYOND, Baseline, transformed
-from lfgibbs_ray.conditionals.rows.elementary import OPTIONS, F, asinh, exp
 from lfgibbs_ray.conditionals.rows.head import FURTHEST, OPEN, Head
 from lfgibbs_ray.conditionals.rows.inputs import Inputs
 from lfgibbs_ray.conditionals.rows.network import Buffers, Layers, log_densities

@@ -15,7 +15,7 @@ from scipy import special
 
 from lfgibbs_ray.arrays import Array
 from lfgibbs_ray.conditionals.compiling import compiled
-from lfgibbs_ray.conditionals.rows.elementary import OPTIONS, F, asinh, exp, inlined, log, log_tail
+from lfgibbs_ray.conditionals.elementary import OPTIONS, F, asinh, exp, inlined, log, log_tail
 
 OPEN, FURTHEST = 1e9, 1e5  # the end of an open interval, and of any other
 _LOG_ROOT_TWO_PI = F(np.log(2 * np.pi) / 2)

@@ -11,7 +11,7 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Rng
 from lfgibbs_ray.conditionals.compiling import compiled
-from lfgibbs_ray.conditionals.rows.elementary import OPTIONS, F
+from lfgibbs_ray.conditionals.elementary import OPTIONS, F
 from lfgibbs_ray.conditionals.rows.head import Head, evaluate, scratch
 from lfgibbs_ray.errors import Error
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Rng
 from lfgibbs_ray.conditionals.compiling import compiled
-from lfgibbs_ray.conditionals.rows.elementary import OPTIONS, F
+from lfgibbs_ray.conditionals.elementary import OPTIONS, F
 from lfgibbs_ray.conditionals.rows.head import Head
 from lfgibbs_ray.conditionals.rows.network import Buffers, Layers, forward, log_densities
 

@@ -11,10 +11,10 @@ from scipy import sparse
 from lfgibbs_ray.arrays import Array, Arrays
 from lfgibbs_ray.model.coordinates import Levels, by_member
 from lfgibbs_ray.model.derived import GLOBAL
+from lfgibbs_ray.model.distributions import Elementwise
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.linking import member_links
 from lfgibbs_ray.model.priors import Prior
-from lfgibbs_ray.model.quick import QuickDensity
 from lfgibbs_ray.updates.rows.likelihood import RowLikelihood
 
 # From parameters, and the chain that each of their rows belongs to, to (batch, factors).
@@ -57,12 +57,14 @@ class Term:
 def _prior_term(graph: Graph, prior: Prior, levels: Levels) -> Term:
     level = levels.get(prior.plate.name if prior.plate else GLOBAL)
     unconstrained = level.maps.get(prior.name) if level else None
-
-    log_density = QuickDensity(replace(prior, batched_normals=prior.family == "multivariate_normal"))
+    batched = replace(prior, batched_normals=prior.family == "multivariate_normal")
+    # An elementwise distribution with no parents broadcasts over any batch.
+    fixed = batched.given({}, 1) if type(prior) is Prior and not prior.parents else None
 
     def density(values: Arrays, who: Array) -> Array:
         value = values[prior.name]
-        total = by_member(prior, log_density(values)).sum(axis=-1)
+        distribution = fixed if isinstance(fixed, Elementwise) else batched.given(values, len(value))
+        total = by_member(prior, distribution.log_density(value)).sum(axis=-1)
         return total + unconstrained.log_jacobian(by_member(prior, value)) if unconstrained else total
 
     size = prior.plate.size if prior.plate else 1
