@@ -7,7 +7,7 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array
 from lfgibbs_ray.conditionals.compiling import compiled
-from lfgibbs_ray.conditionals.elementary import OPTIONS, F, asinh, exp, inlined, log, log_tail
+from lfgibbs_ray.conditionals.elementary import OPTIONS, F, asinh, exp, inlined, log, log_tail, logistic
 from lfgibbs_ray.conditionals.lanes import LANES, add, load, spread, store, times
 
 LOG_SD_LIMIT = 9.0
@@ -17,11 +17,27 @@ _jit = compiled(nogil=True, **OPTIONS)
 
 
 @_jit
-def squash_into(z: Array, limit: float, out: Array) -> None:
+def squash_in_place(z: Array, limit: float) -> None:
     """`scaling.squash` of a flat array, cut at ±`limit`."""
+    low, high = F(-limit), F(limit)
     for i in range(len(z)):
-        x = F(z[i])
-        out[i] = min(max(F(4) * asinh(F(0.25) * x), F(-limit)), F(limit)) if x == x else x
+        z[i] = min(max(F(4) * asinh(F(0.25) * z[i]), low), high) if z[i] == z[i] else z[i]
+
+
+@_jit
+def inputs_of(x: Array, centre: Array, spread: Array, slopes: Array, unit: Array) -> tuple[Array, Array]:
+    """Standardised features with a line's rise in `unit`s, as (fits, inputs, rows), and that rise."""
+    fits, rows, count = x.shape
+    feed, rise = np.empty((fits, count + 1, rows), F), np.empty((fits, rows))
+    for f in range(fits):
+        shrink = 1 / spread[f]
+        for i in range(rows):
+            total = 0.0
+            for j in range(count):
+                z = (x[f, i, j] - centre[f, j]) * shrink[j]
+                feed[f, j, i], total = z, total + z * slopes[f, j]
+            feed[f, count, i], rise[f, i] = total / unit[f, 0], total
+    return feed, rise
 
 
 @_jit
@@ -41,17 +57,17 @@ def _dense(weights: Array, bias: Array, feed: Array, rows: int, out: Array) -> N
                 b0, b1, b2 = add(b0, times(x0, b)), add(b1, times(x1, b)), add(b2, times(x2, b))
                 c0, c1, c2 = add(c0, times(x0, c)), add(c1, times(x1, c)), add(c2, times(x2, c))
             for own, y0, y1, y2 in ((j, a0, a1, a2), (k, b0, b1, b2), (m, c0, c1, c2)):
-                place = np.int64(own) * _TILE + at
-                store(out, place, y0)
-                store(out, place + LANES, y1)
-                store(out, place + 2 * LANES, y2)
+                start = np.int64(own) * _TILE + at
+                store(out, start, y0)
+                store(out, start + LANES, y1)
+                store(out, start + 2 * LANES, y2)
 
 
 @_jit
 def _silu(values: Array, units: int, rows: int) -> None:
     for unit in range(units):
         for i in range(rows):
-            values[unit, i] /= F(1) + exp(-values[unit, i])
+            values[unit, i] *= logistic(values[unit, i])
 
 
 @_jit
@@ -81,7 +97,7 @@ def outputs_of(w1: Array, b1: Array, w2: Array, b2: Array, last: Array, b3: Arra
 @_jit
 def silu_with_slopes(values: Array, slopes: Array) -> None:
     for i in range(len(values)):
-        gate = F(1) / (F(1) + exp(min(-values[i], F(30))))  # a smaller gate makes slow, denormal gradients
+        gate = logistic(values[i])
         values[i] *= gate
         slopes[i] = gate + values[i] * (F(1) - gate)
 

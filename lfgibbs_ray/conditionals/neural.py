@@ -1,5 +1,6 @@
 """Neural families: a heteroscedastic network, a mixture density network and a classifier."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -9,10 +10,10 @@ from scipy import special
 from lfgibbs_ray.arrays import Array, Arrays, Rng, prefixed, under
 from lfgibbs_ray.conditionals.base_line import apply_base_line, fit_base_line, validation_split
 from lfgibbs_ray.conditionals.laws import Categorical, Normal, NormalMixture
-from lfgibbs_ray.conditionals.network_kernel import LOG_SD_LIMIT, mixture_terms
-from lfgibbs_ray.conditionals.perceptron import Loss, Rows, forward, new_network, polish, squashed, train
+from lfgibbs_ray.conditionals.network_kernel import LOG_SD_LIMIT, inputs_of, mixture_terms, squash_in_place
+from lfgibbs_ray.conditionals.perceptron import Loss, Rows, forward, new_network, polish, train
 from lfgibbs_ray.conditionals.scaling import robust_scaling
-from lfgibbs_ray.errors import whole_number
+from lfgibbs_ray.errors import Error, whole_number
 
 _POLISHED_AT_ONCE = 4096
 
@@ -43,15 +44,15 @@ def class_loss(outputs: Array, labels: Array) -> tuple[Array, Array]:
 
 
 def _inputs(fit: Arrays, x: Array) -> tuple[Array, Array]:
-    """The network's inputs and the line's prediction. NumPy is far faster with the rows on the last axis."""
-    feed = np.empty((*x.shape[:-2], x.shape[-1] + 1, x.shape[-2]))
-    z = feed[..., :-1, :]
-    z[...] = x.mT
-    z -= fit["centre"].mT
-    z /= fit["spread"].mT
-    rise = fit["line"][..., 1:, :].mT @ z
-    feed[..., -1:, :] = rise / fit["target_spread"]
-    return squashed(feed, 15).mT, rise.mT + fit["line"][..., :1, :]
+    """The network's inputs, and the line's prediction."""
+    lead, (rows, count), line = x.shape[:-2], x.shape[-2:], fit["line"]
+    fits, parts = math.prod(lead), (fit["centre"], fit["spread"], line[..., 1:, :], fit["target_spread"])
+    if [part.size for part in parts] != [fits * count] * 3 + [fits]:
+        raise Error("A stored network does not suit its features. Use a new store.")
+    stacked = (x.reshape(fits, rows, count), *(part.reshape(fits, -1) for part in parts))
+    feed, rise = inputs_of(*(np.require(part, float, ["C", "W"]) for part in stacked))
+    squash_in_place(feed.ravel(), 15.0)
+    return feed.reshape(*lead, count + 1, rows).mT, rise.reshape(*lead, rows, 1) + line[..., :1, :]
 
 
 @dataclass(frozen=True, kw_only=True)

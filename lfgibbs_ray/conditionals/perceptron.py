@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, Rng
-from lfgibbs_ray.conditionals.network_kernel import adam, outputs_of, silu_with_slopes, squash_into
+from lfgibbs_ray.conditionals.network_kernel import adam, outputs_of, silu_with_slopes, squash_in_place
 from lfgibbs_ray.errors import Error
 
 # From outputs and targets to each row's loss, and its gradient in the outputs.
@@ -45,10 +45,11 @@ def new_network(inputs: int, width: int, output_bias: Array, rng: Rng) -> Arrays
     return {name: value.astype(np.float32) for name, value in network.items()}
 
 
-def squashed(z: Array, limit: float = np.inf) -> Array:
+def squashed(z: Array, limit: float) -> Array:
     """`scaling.squash` in a network's precision, and cut at ±`limit`."""
-    out = np.empty(z.shape, np.float32)
-    squash_into(np.require(z, float, ["C", "W"]).ravel(), float(limit), out.ravel())
+    with np.errstate(over="ignore"):
+        out = np.array(z, np.float32, order="C")
+    squash_in_place(out.ravel(), float(limit))
     return out
 
 

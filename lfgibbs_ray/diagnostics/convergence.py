@@ -5,16 +5,18 @@ They equal ArviZ's, whose loop over the scalars would take a tenth of a large ru
 
 import itertools
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from scipy import fft, special
 
 from lfgibbs_ray.arrays import Array, Arrays, Json, join_rows
+from lfgibbs_ray.conditionals.compiling import compiled
 
 STORED_INTERVALS = (0.9, 0.95)
 _FEWEST_DRAWS = 8
-_VALUES_AT_ONCE = 400_000
+_VALUES_AT_ONCE = 64_000  # they and their copies stay in the processor's cache
 
 
 def scalar_labels(outputs: Sequence[Json], coords: Mapping[str, Sequence[Any]]) -> list[str]:
@@ -27,16 +29,17 @@ def scalar_labels(outputs: Sequence[Json], coords: Mapping[str, Sequence[Any]]) 
 
 def summarise(draws: Array, intervals: Sequence[float] = STORED_INTERVALS) -> Arrays:
     """From (chains, draws, data sets, scalars) to statistics of (data sets, scalars)."""
-    # A few data sets at a time, since ranking makes several copies.
-    step = max(1, _VALUES_AT_ONCE // draws[:, :, 0].size)
-    return join_rows(
-        [_summarise(draws[:, :, at : at + step], intervals) for at in range(0, draws.shape[2], step)]
-    )
+    by_scalar = draws.reshape(*draws.shape[:2], -1)
+    step = max(1, _VALUES_AT_ONCE // max(draws.shape[0] * draws.shape[1], 1))
+    parts = [
+        _summarise(by_scalar[..., at : at + step], intervals) for at in range(0, by_scalar.shape[2], step)
+    ]
+    return {name: value.reshape(draws.shape[2:]) for name, value in join_rows(parts).items()}
 
 
 def _summarise(draws: Array, intervals: Sequence[float]) -> Arrays:
-    by_scalar = np.ascontiguousarray(np.moveaxis(draws, (0, 1), (-2, -1)), dtype=float)
-    pooled = by_scalar.reshape(*by_scalar.shape[:2], -1)
+    by_scalar = np.ascontiguousarray(np.moveaxis(draws, 2, 0), dtype=float)
+    pooled = by_scalar.reshape(len(by_scalar), -1)
     statistics = {"mean": pooled.mean(axis=-1), "sd": pooled.std(axis=-1, ddof=min(1, pooled.shape[-1] - 1))}
     ends = {
         f"{side} {mass}": 0.5 + sign * mass / 2
@@ -48,7 +51,7 @@ def _summarise(draws: Array, intervals: Sequence[float]) -> Arrays:
     statistics["clipped sd"] = np.clip(pooled, low, high).std(axis=-1)
     length = by_scalar.shape[-1]
     if length < _FEWEST_DRAWS:
-        return statistics | {name: np.full(pooled.shape[:2], np.nan) for name in ("r_hat", "ess")}
+        return statistics | {name: np.full(len(pooled), np.nan) for name in ("r_hat", "ess")}
     # A single chain is compared with itself in halves, as all chains are.
     split = np.concatenate([by_scalar[..., : length // 2], by_scalar[..., -(length // 2) :]], axis=-2)
     bulk, tails = _normal_scores(split)
@@ -66,28 +69,46 @@ def _quantiles(ordered: Array, levels: Sequence[float]) -> list[Array]:
     return found
 
 
+@lru_cache(maxsize=2)
+def _by_half_rank(count: int) -> Array:
+    return np.asarray(special.ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4)))
+
+
 def _normal_scores(draws: Array) -> Array:
     """Of the ranks over the last two axes, and of those of the distances from the median."""
-    pooled = draws.reshape(-1, draws.shape[-2] * draws.shape[-1])
-    count, scores = pooled.shape[1], np.empty((2, *pooled.shape))
-    by_half_rank = special.ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
-    by_rank = by_half_rank[::2].copy()
+    pooled = draws.reshape(len(draws), -1)
+    return np.reshape(_ranked(pooled, np.argsort(pooled), _by_half_rank(pooled.shape[1])), (2, *draws.shape))
 
-    def of_sorted(values: Array) -> Array:
-        """Ties share the mean of their ranks."""
-        new = np.ones(count + 1, bool)
-        if np.not_equal(values[1:], values[:-1], out=new[1:-1]).all():
-            return by_rank
-        edges = np.flatnonzero(new)
-        return np.repeat(by_half_rank[edges[:-1] + edges[1:] - 1], edges[1:] - edges[:-1])
 
-    for values, bulk, tails in zip(pooled, *scores, strict=True):
-        ordered = values[order := np.argsort(values)]
-        bulk[order] = of_sorted(ordered)
-        gaps = np.abs(ordered - (ordered[count // 2 - 1] + ordered[count // 2]) / 2)
-        merged = np.argsort(gaps, kind="stable")  # of two sorted runs, and so quick
-        tails[order[merged]] = of_sorted(gaps[merged])
-    return scores.reshape(2, *draws.shape)
+@compiled
+def _score(ordered: Array, order: Array, by_half_rank: Array, scores: Array) -> None:
+    """Ties share the mean of their ranks."""
+    first = 0
+    for last in range(len(order)):
+        if last + 1 == len(order) or ordered[last + 1] != ordered[last]:
+            for at in range(first, last + 1):
+                scores[order[at]] = by_half_rank[first + last]
+            first = last + 1
+
+
+@compiled
+def _ranked(pooled: Array, orders: Array, by_half_rank: Array) -> Array:
+    scalars, count = pooled.shape
+    scores, ordered, gaps = np.empty((2, scalars, count)), np.empty(count), np.empty(count)
+    outwards = np.empty(count, orders.dtype)
+    for scalar, order in enumerate(orders):
+        for at in range(count):
+            ordered[at] = pooled[scalar, order[at]]
+        _score(ordered, order, by_half_rank, scores[0, scalar])
+        # The furthest from the median is always at one end or the other of what is left.
+        median, low, high = (ordered[count // 2 - 1] + ordered[count // 2]) / 2, 0, count - 1
+        for at in range(count - 1, -1, -1):
+            below = median - ordered[low] > ordered[high] - median
+            end = low if below else high
+            gaps[at], outwards[at] = abs(ordered[end] - median), order[end]
+            low, high = low + below, high - 1 + below
+        _score(gaps, outwards, by_half_rank, scores[1, scalar])
+    return scores
 
 
 def _variances(chains: Array) -> tuple[Array, Array]:
