@@ -60,7 +60,12 @@ def exact_moments(mean: Array, precision: Array) -> dict[str, tuple[Array, Array
     means, covariance = terms @ weights, np.cov(terms, aweights=weights, bias=True)
     rest = weights @ (pull / (GROUP_SIZE * tau_x) + (1 - pull) ** 2 * mu_variance).ravel()
     spread = covariance[0, 0] + 2 * covariance[0, 1] * mean + covariance[1, 1] * mean**2
+    outer = np.reshape(np.broadcast_arrays(mu, tau_mu), (2, -1))
+    centres = outer @ weights
+    sds = np.sqrt(np.square(outer - centres[:, None]) @ weights + [weights @ mu_variance.ravel(), 0])
     return {
+        "mu": (centres[:1], sds[:1]),
+        "tau_mu": (centres[1:], sds[1:]),
         "tau_x": (means[2:], np.sqrt(covariance[2, 2:])),
         "mu_u": (means[0] + means[1] * mean, np.sqrt(rest + spread)),
     }
@@ -79,8 +84,9 @@ class Targets:
 def make_targets(count: int, groups: int, seed: int) -> Targets:
     observed, levels = zip(*(draw_data(seed, index, groups) for index in range(count)), strict=True)
     exact = [exact_moments(**data) for data in observed]
-    mean, sd = ({name: np.array([own[name][part] for own in exact]) for name in SCORED} for part in (0, 1))
-    return Targets(list(observed), {"tau_x": np.ones((count, 1)), "mu_u": np.array(levels)}, mean, sd)
+    mean, sd = ({name: np.array([own[name][part] for own in exact]) for name in exact[0]} for part in (0, 1))
+    truth = {name: np.full((count, 1), value) for name, value in {"mu": 0, "tau_mu": 1, "tau_x": 1}.items()}
+    return Targets(list(observed), truth | {"mu_u": np.array(levels)}, mean, sd)
 
 
 def score(name: str, estimate: Arrays, targets: Targets) -> Json:
@@ -106,8 +112,9 @@ def score(name: str, estimate: Arrays, targets: Targets) -> Json:
 
 def score_run(run: lf.Run, targets: Targets) -> Json:
     summary, info, scores = run.summary(), run.info, {}
-    for name in SCORED:
-        rows = summary[summary.index.get_level_values("parameter").str.startswith(name)]
+    names = summary.index.get_level_values("parameter").str.partition("[").get_level_values(0)
+    for name in targets.truth:
+        rows = summary[names == name]
         estimate = {column: rows[column].to_numpy().reshape(len(targets.observed), -1) for column in rows}
         scores[name] = score(name, estimate, targets)
     return scores | {"seconds": info["seconds"], "acceptance": info["acceptance"], "warnings": run.warnings}

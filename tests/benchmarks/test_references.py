@@ -11,6 +11,9 @@ from lfgibbs_ray.studies.hierarchical import replicates, samplers
 def test_two_quadratures_give_the_same_posterior_and_scores(groups):
     own, theirs = (module.make_targets(3, groups, 0) for module in (hierarchical, replicates))
     np.testing.assert_equal(own.observed, theirs.observed)
+    for name in ("mu", "tau_mu"):
+        mean, sd = float(theirs.first.mean[name]), float(theirs.first.sd[name])
+        assert [own.mean[name][0, 0], own.sd[name][0, 0]] == pytest.approx([mean, sd], abs=1e-3 * sd)
     for name in hierarchical.SCORED:
         mean, sd = theirs.mean[name], theirs.sd[name]
         assert np.abs(np.array([own.mean[name] - mean, own.sd[name] - sd]) / sd).max() < 1e-4
