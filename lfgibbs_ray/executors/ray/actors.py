@@ -75,11 +75,13 @@ def _work(
 task = _remote(max_retries=0)(_work)
 
 
-@_remote(max_retries=0)
-def trial_task(shipment: Shipment, table: Arrays | None, *, isolate: bool) -> Trial:
+def _try_problem(shipment: Shipment, table: Arrays | None, *, isolate: bool) -> Trial:
     _latest.clear()  # unpacking replaces the folder and the environment of that job
     _use_one_thread()
     return run_trial(shipment.unpack, table, isolate)
+
+
+trial_task = _remote(max_retries=0)(_try_problem)
 
 
 # It reserves no CPU: it works while a chain actor, which has one, waits for it. So no number of
@@ -149,12 +151,17 @@ class _Served:
 class ChainActor:
     """Runs one block of chains at a time, from its latest checkpoint."""
 
-    def join(self, shipment: Shipment) -> None:
-        self.job = _job(shipment)
+    def join(self, shipment: Shipment | None) -> None:
+        """There is no job yet while a problem is tried."""
+        if shipment is not None:
+            self.job = _job(shipment)
         self.current: tuple[Block, _Served] | None = None
 
+    def try_problem(self, shipment: Shipment, table: Arrays | None, *, isolate: bool) -> Trial:
+        return _try_problem(shipment, table, isolate=isolate)
+
     def work(self, shipment: Shipment, *arguments: Any, **options: Any) -> Any:
-        """A task, where this actor is spare: a new worker would take seconds over its imports."""
+        """A task, on a Ray of our own: another worker would take seconds over its imports."""
         return _work(shipment, *arguments, **options)
 
     def advance(

@@ -64,14 +64,18 @@ class RayExecutor(Executor):
         found: list[Trial] = []
         shipment, failures = pack(problem, self.environment), Failures("The trial of the simulator")
 
-        def submit(_: Any, item: int) -> Any:
-            return actors.trial_task.remote(shipment, table, isolate=failures.losses[item] > 0)
+        def submit(worker: Any, item: int) -> Any:
+            remote = (worker.try_problem if self.spare else actors.trial_task).remote
+            return remote(shipment, table, isolate=failures.losses[item] > 0)
 
         def accept(_: int, trial: Trial) -> bool:
             found.append(trial)
             return True
 
-        run_all([0], TaskSlots(Capacity(None)), submit, accept, failures, meter.refresh)
+        with closing(self._chain_actors(None)) if self.spare else nullcontext() as pool:
+            if pool:
+                pool.resize(2)  # every run needs a second, which can do its imports meanwhile
+            run_all([0], pool or TaskSlots(Capacity(None)), submit, accept, failures, meter.refresh)
         return found[0]
 
     def check_nodes(self, job: Job) -> list[str]:
@@ -86,7 +90,7 @@ class RayExecutor(Executor):
         shipment, failures = self._hold(job)[0], Failures(meter.name.capitalize())
         results: dict[K, T] = {}
         spread = kind == "fits" and self.cpus() >= _CPUS_TO_SPREAD * len(tasks)
-        on_actors = bool(self.spare.get("chain")) and not spread
+        on_actors = bool(self.spare) and not spread
 
         def submit(worker: Any, key: K) -> Any:
             task, options = tasks[key], {"spread": spread}
