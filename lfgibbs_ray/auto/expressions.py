@@ -87,7 +87,7 @@ class Evaluator:
     def _value(self, name: str, index: int | slice) -> Array:
         value = self.graph.covariates[name][None] if name in self.graph.covariates else self.values[name]
         cells = member_cells(value, name in self.graph.plate_of)
-        return np.clip(cells[..., index].astype(float), -1e60, 1e60)
+        return np.clip(cells[..., index].astype(float, copy=False), -1e60, 1e60)
 
     def _log(self, inner: Expression) -> Array:
         return np.log(np.maximum(self(inner), _TINY))

@@ -97,9 +97,9 @@ def polish(network: Arrays, loss: Loss, batches: Iterable[Rows], directions: Arr
         basis[:width], basis[width:-1] = _hidden(network, batch.x), batch.x.T
         roots = np.sqrt(batch.weights)
         slopes = directions @ loss((last.T @ basis).T, batch.y.astype(np.float32))[1].T * roots
-        each = (slopes[:, None] * basis.astype(float)).reshape(size, -1)
-        total += each @ roots
-        curvature += each @ each.T
+        total += ((slopes * roots) @ basis.T).ravel()
+        each = (slopes.astype(np.float32)[:, None] * basis).reshape(size, -1)
+        curvature += each @ each.T  # its rounding is far below the ridge
     # The ridge leaves alone the directions that the rows hardly inform.
     step = np.linalg.solve(curvature + np.diag(1e-4 * np.diagonal(curvature) + 1e-9), total)
     last = (last - step.reshape(len(directions), -1).T @ directions).astype(np.float32)
