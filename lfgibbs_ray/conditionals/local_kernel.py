@@ -40,11 +40,10 @@ def _moments(z: Array, index: Array, roots: Array, kept: int, near: Array, sums:
             a = b = c = d = spread(0.0)
             for k in range(kept):
                 row, own = load(near, k * width + at), np.uint64(k * width + j)
-                a, b = add(a, times(row, near[own])), add(b, times(row, near[own + np.uint64(1)]))
-                c, d = (
-                    add(c, times(row, near[own + np.uint64(2)])),
-                    add(d, times(row, near[own + np.uint64(3)])),
-                )
+                a = add(a, times(row, near[own]))
+                b = add(b, times(row, near[own + np.uint64(1)]))
+                c = add(c, times(row, near[own + np.uint64(2)]))
+                d = add(d, times(row, near[own + np.uint64(3)]))
             for m, total in enumerate((a, b, c, d)):
                 store(sums, (j + m) * width + at, total)
 
@@ -66,16 +65,13 @@ def local_moments(
     moments, squares = np.empty((fits, count, width, width)), np.empty((fits, count))
     picked = np.empty((fits, count, picks), np.int64)
     padded = most // PADDING * PADDING + PADDING
-    zeros, base, distances = (
-        np.zeros(padded, np.float32),
-        np.empty(padded, np.float32),
-        np.empty(padded, np.float32),
-    )
+    zeros, base = np.zeros(padded, np.float32), np.empty(padded, np.float32)
+    distances = np.empty(padded, np.float32)
     cell, sums = np.empty(1, np.float32), np.empty((z.shape[2], z.shape[2]))
     bits, cell_bits = distances.view(np.int32), cell.view(np.int32)
     index, roots, near = np.empty(padded, np.uint32), np.empty(padded), np.empty(padded * z.shape[2])
     # The members of a plate have some coordinates in common, whose part of the distance is found once.
-    differs = np.zeros(dimensions, np.bool_) if count == 1 else queries[0, 0] != queries[0, 1]
+    differs = np.zeros(dimensions, np.bool_) if count < 2 else queries[0, 0] != queries[0, 1]
     varied, common = np.flatnonzero(differs), np.flatnonzero(~differs)
     for f in range(fits):
         own, rows, nearest, limit = columns[f], sizes[f, 0], sizes[f, 1], ONE_BITS

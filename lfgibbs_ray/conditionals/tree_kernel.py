@@ -41,12 +41,8 @@ def sum_trees(trees: Arrays, x: Array) -> Array:
     rows = np.ascontiguousarray(np.clip(x, -3e38, 3e38), np.float32).reshape(-1, *x.shape[-2:])
     depth = stacked[0].shape[-1].bit_length() - 1
     features, thresholds, leaves = stacked
-    shaped = (
-        features.shape
-        == thresholds.shape
-        == leaves.shape
-        == (len(rows), features.shape[1], 2 ** max(depth, 1))
-    )
+    wanted = (len(rows), features.shape[1], 2 ** max(depth, 1))
+    shaped = features.shape == thresholds.shape == leaves.shape == wanted
     # The kernel checks no bounds, and a fit may come from someone else's store.
     if not shaped or features.dtype.kind != "u" or features.max(initial=0) >= rows.shape[-1]:
         raise Error("A stored fit's trees do not suit its features. Use a new store.")
@@ -61,11 +57,8 @@ def _sum_by_node(x: Array, features: Array, thresholds: Array, leaves: Array, de
     """From the leaves up, each node takes the value of one child or the other, for 16 rows at a time."""
     (fits, rows, count), inner, tile = x.shape, 2**depth - 1, 2 * LANES
     total = np.empty((fits, rows))
-    columns, values, sums = (
-        np.zeros((count, tile), np.float32),
-        np.empty((inner, tile), np.float32),
-        np.empty(tile),
-    )
+    columns, values = np.zeros((count, tile), np.float32), np.empty((inner, tile), np.float32)
+    sums = np.empty(tile)
     for f in range(fits):
         for start in range(0, rows, tile):
             for r in range(min(tile, rows - start)):
@@ -73,32 +66,18 @@ def _sum_by_node(x: Array, features: Array, thresholds: Array, leaves: Array, de
                     columns[j, r] = x[f, start + r, j]
             first = second = spread(0.0)
             for t in range(features.shape[1]):
-                for pair in range(inner // 2 + 1):
-                    node = np.uint64(inner // 2 + pair)
-                    at, threshold = features[f, t, node] * tile, thresholds[f, t, node]
-                    left, right = (
-                        spread(leaves[f, t, np.uint64(2 * pair)]),
-                        spread(leaves[f, t, np.uint64(2 * pair + 1)]),
-                    )
+                for node in range(inner - 1, -1, -1):
+                    own, child = np.uint64(node), 2 * node + 1
+                    at, threshold = features[f, t, own] * tile, thresholds[f, t, own]
                     for lane in (0, LANES):
-                        store(
-                            values,
-                            np.int64(node) * tile + lane,
-                            split(load(columns, at + lane), threshold, left, right),
-                        )
-                for above in range(inner // 2 - 1, -1, -1):
-                    at, threshold = (
-                        features[f, t, np.uint64(above)] * tile,
-                        thresholds[f, t, np.uint64(above)],
-                    )
-                    for lane in (0, LANES):
-                        child = (2 * above + 1) * tile + lane
-                        left, right = load(values, child), load(values, child + tile)
-                        store(
-                            values,
-                            above * tile + lane,
-                            split(load(columns, at + lane), threshold, left, right),
-                        )
+                        if child >= inner:
+                            left = spread(leaves[f, t, np.uint64(child - inner)])
+                            right = spread(leaves[f, t, np.uint64(child - inner + 1)])
+                        else:
+                            left = load(values, child * tile + lane)
+                            right = load(values, child * tile + tile + lane)
+                        chosen = split(load(columns, at + lane), threshold, left, right)
+                        store(values, node * tile + lane, chosen)
                 first, second = add(first, widen(load(values, 0))), add(second, widen(load(values, LANES)))
             store(sums, 0, first)
             store(sums, LANES, second)

@@ -8,7 +8,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import lfgibbs_ray as lf
+from lfgibbs_ray.conditionals.conditional import Conditional
 from lfgibbs_ray.conditionals.laws import truncated_normal
+from lfgibbs_ray.conditionals.local import LocalLeastSquares
 from lfgibbs_ray.conditionals.local_kernel import by_row, eliminate, local_moments
 from lfgibbs_ray.conditionals.scaling import least_squares, linear_predictor, robust_scaling
 from lfgibbs_ray.conditionals.tree_kernel import flatten_trees, sum_trees
@@ -91,3 +93,12 @@ def test_least_squares_ignores_units_constants_and_duplicates(seed, unit, consta
 def test_robust_spread_of_sparse_counts_ignores_huge_ones():
     counts = np.r_[np.zeros(80), np.full(17, 3.0), np.full(3, 1e9)][:, None]
     assert robust_scaling(counts)[1][0] == 3
+
+
+@pytest.mark.parametrize("damage", [{"sizes": np.array([101, 10, 0])}, {"columns": np.ones((3, 100), "f")}])
+def test_a_damaged_local_fit_is_refused(damage):
+    rng, family = np.random.default_rng(0), LocalLeastSquares(lf.Kernel(nearest=0.5), 0)
+    fit = family.fit(rng.normal(size=(100, 2)), rng.normal(size=(100, 1)), np.ones(100), rng)
+    assert Conditional.of(family, [fit]).fits[0]["z"].shape == (1, 100, 8)
+    with pytest.raises(lf.Error, match="damaged"):
+        Conditional.of(family, [fit | damage])

@@ -1,5 +1,6 @@
 """Work that a large cluster shares out gives what one core does."""
 
+import os
 import shutil
 
 import numpy as np
@@ -11,6 +12,7 @@ from toys import NORMAL, QUICK, normal_model
 
 import lfgibbs_ray as lf
 from lfgibbs_ray.executors.inline import InlineExecutor
+from lfgibbs_ray.executors.ray.connection import Embedded
 from lfgibbs_ray.executors.ray.executor import RayExecutor, report_seconds
 from lfgibbs_ray.executors.ray.nodes import ByCpus
 from lfgibbs_ray.pipeline.executor import Task
@@ -113,3 +115,24 @@ def test_separate_simulations_make_again_only_what_was_lost(tmp_path, lost):
     )
     assert resumed.posterior.equals(whole.posterior)
     assert gone == {own for own in records if (own / "zarr.json").stat().st_mtime_ns != before[own]} != set()
+
+
+@pytest.mark.parametrize(("pilot_rows", "blocks"), [(None, 6), (100, 30)])
+def test_data_sets_share_a_sweeps_fixed_costs_unless_they_are_rows(pilot_rows, blocks):
+    assert len(plan_grid(Settings(0, chains=4, pilot_rows=pilot_rows), 30, True, 3003, 1003).blocks) == blocks
+
+
+def test_an_embedded_ray_tries_simulates_and_samples_in_one_set_of_processes(tmp_path):
+    import ray
+
+    def noted(value):
+        (tmp_path / f"process-{os.getpid()}").touch()
+        return value
+
+    model = lf.Model({"theta": stats.norm()}, lambda rng, theta: {"x": noted(rng.normal(theta))})
+    updates = [lf.Regression("theta", lambda x: [noted(x)])]
+    idle = Embedded.spare_actors["chain"]
+    while idle:  # as in a process's first run
+        ray.kill(idle.pop())
+    lf.sample(model, {"x": 1.0}, store=tmp_path / "run", updates=updates, **SMALL)
+    assert 1 <= len({file.name for file in tmp_path.glob("process-*")} - {f"process-{os.getpid()}"}) <= 2
