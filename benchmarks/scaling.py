@@ -19,6 +19,7 @@ from benchmarks.aliases import Array, Arrays, Json, Rng
 from benchmarks.hosts import hosts
 
 _HOSTS, _SECONDS_EACH = 4, {"whole": 0.25, "rows": 0.003}
+KEEP_WORKERS = "RAY_idle_worker_killing_time_threshold_ms=600000"  # as in cluster/
 
 
 class _Stopwatch(io.StringIO):
@@ -84,7 +85,7 @@ def busy_cluster(cpus: int | None, seed: int, **_: Any) -> Json:
     cpus = cpus or 16
     # These hosts have no route out, so they need no token.
     programs = f"PYTHONPATH={Path(__file__).parents[1]} RAY_AUTH_MODE=disabled {Path(sys.executable).parent}"
-    start = f"{programs}/ray start --disable-usage-stats --object-store-memory=200000000"
+    start = f"{KEEP_WORKERS} {programs}/ray start --disable-usage-stats --object-store-memory=200000000"
     with (
         tempfile.TemporaryDirectory(dir="/var/tmp") as folder,  # each host has a /tmp of its own
         hosts(Path(folder), 1 + _HOSTS) as ((head, *workers), _key),

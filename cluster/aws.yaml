@@ -60,12 +60,15 @@ setup_commands:
 
 head_setup_commands: []
 
+# Idle workers stay for ten minutes, so that the next round need not wait for their imports.
 head_start_ray_commands:
   - ray stop
   - >-
-    ulimit -n 65536; ray start --head --port=6379
+    ulimit -n 65536; RAY_idle_worker_killing_time_threshold_ms=600000 ray start --head --port=6379
     --autoscaling-config=~/ray_bootstrap_config.yaml --dashboard-host=127.0.0.1 --disable-usage-stats
 
 worker_start_ray_commands:
   - ray stop
-  - ulimit -n 65536; ray start --address=$RAY_HEAD_IP:6379 --disable-usage-stats
+  - >-
+    ulimit -n 65536; RAY_idle_worker_killing_time_threshold_ms=600000
+    ray start --address=$RAY_HEAD_IP:6379 --disable-usage-stats

@@ -30,13 +30,17 @@ setup_commands:
   # Ray's own commands over SSH find `ray` and `python` through this file.
   - grep -qs lfgibbs_venv ~/.bashrc || echo 'export PATH="$HOME/lfgibbs_venv/bin:$PATH"' >> ~/.bashrc
 
+# Idle workers stay for ten minutes, so that the next round need not wait for their imports.
 head_start_ray_commands:
   - ray stop
   # Under the second autoscaler, which `ray up` selects, workers of the local provider never join.
   - >-
-    ulimit -n $(ulimit -Hn); RAY_enable_autoscaler_v2=0 ray start --head --port=6379
+    ulimit -n $(ulimit -Hn); RAY_enable_autoscaler_v2=0
+    RAY_idle_worker_killing_time_threshold_ms=600000 ray start --head --port=6379
     --autoscaling-config=~/ray_bootstrap_config.yaml --dashboard-host=127.0.0.1 --disable-usage-stats
 
 worker_start_ray_commands:
   - ray stop
-  - ulimit -n $(ulimit -Hn); ray start --address=$RAY_HEAD_IP:6379 --disable-usage-stats
+  - >-
+    ulimit -n $(ulimit -Hn); RAY_idle_worker_killing_time_threshold_ms=600000
+    ray start --address=$RAY_HEAD_IP:6379 --disable-usage-stats

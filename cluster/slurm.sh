@@ -17,6 +17,8 @@ set -euo pipefail
 RAY_AUTH_TOKEN=$(python -c 'import secrets; print(secrets.token_hex(32))')
 export RAY_AUTH_TOKEN RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0
 export RAY_SYMMETRIC_RUN_CLUSTER_WAIT_TIMEOUT=300
+# Idle workers stay for ten minutes, so that the next round need not wait for their imports.
+export RAY_idle_worker_killing_time_threshold_ms=600000
 # This script runs on the first node. Some systems give a machine's own name a loopback address.
 head=$( (getent ahostsv4 "$SLURMD_NODENAME" || true; hostname -I) | awk '!/^127\./ && !found++ {print $1}')
 

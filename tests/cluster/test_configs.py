@@ -10,6 +10,7 @@ import yaml
 from ray.autoscaler._private.util import prepare_config, validate_config
 
 from benchmarks.hosts import hosts, login_script
+from benchmarks.scaling import KEEP_WORKERS
 
 FOLDER = Path(__file__).parents[2] / "cluster"
 
@@ -33,6 +34,16 @@ def test_nodes_install_the_versions_of_this_machine(name):
     pins = script["pins"]().splitlines()
     assert {f"{package}=={version(package)}" for package in ("ray", "numpy", "zarr")} <= set(pins)
     assert all(re.fullmatch(r"[\w.-]+==[\w.!]+", pin) for pin in pins)
+
+
+def test_every_cluster_keeps_its_workers_as_the_measured_one_does():
+    for name in ("config.yaml", "aws.yaml"):
+        config = yaml.safe_load((FOLDER / name).read_text())
+        assert all(
+            f"{KEEP_WORKERS} ray start" in config[f"{node}_start_ray_commands"][-1]
+            for node in ("head", "worker")
+        )
+    assert f"export {KEEP_WORKERS}" in (FOLDER / "slurm.sh").read_text()
 
 
 def test_on_aws_only_the_head_starts_instances_and_ray_opens_no_port():
