@@ -1,5 +1,6 @@
 """The settings that shape the draws, and the sizes of shards, blocks and chunks that follow from them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -115,6 +116,18 @@ def batches(rows: int, round_rows: int, tables: int) -> int:
     """The simulator calls that make a shard of so many rows. A cluster can share them out."""
     wanted = 2 ** int(np.log2(np.clip(round_rows / _BATCH_ROWS, _FEWEST_BATCHES, _MOST_BATCHES)))
     return int(np.clip(wanted * rows // (round_rows * tables), 1, max(rows // _FEWEST_BATCH_ROWS, 1)))
+
+
+def batch_runs(shards: Mapping[int, tuple[int, int]], cpus: int) -> list[tuple[int, range]]:
+    """Tasks for shards of so many rows and batches. They shrink, so as to be few yet end together."""
+    left, runs = float(sum(rows for rows, _ in shards.values())), []
+    for shard, (rows, count) in sorted(shards.items(), key=lambda item: -item[1][0] / item[1][1]):
+        start, each = 0, rows / count
+        while start < count:
+            run = range(start, min(start + max(round(left / (2 * cpus * each)), 1), count))
+            runs.append((shard, run))
+            start, left = run.stop, left - len(run) * each
+    return runs
 
 
 def _even_split(total: int, most: int) -> int:

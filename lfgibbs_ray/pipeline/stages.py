@@ -15,6 +15,7 @@ from lfgibbs_ray.pipeline.executor import Executor, K, Kind, T, Task
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.progress import Progress
 from lfgibbs_ray.pipeline.rounds import Rounds
+from lfgibbs_ray.pipeline.settings import batch_runs
 from lfgibbs_ray.simulation.shards import Shard, joined, shard_notes
 from lfgibbs_ray.simulation.simulator import valid_rows
 from lfgibbs_ray.store import keys
@@ -189,23 +190,20 @@ class Pipeline:
             self._in_batches("copying simulations", tasks.copy_records, missing)
 
     def _share_out(self, shards: list[int], round_index: int) -> None:
-        """Where whole shards would leave CPUs idle, each batch is a task, and the driver joins them."""
+        """Where whole shards would leave CPUs idle, tasks make runs of batches, and the driver joins them."""
         job, cpus = self.job, self.executor.cpus()
         if cpus <= _FEW_CPUS or len(shards) >= _SHARDS_PER_CPU * cpus:
             return
         shards = [shard for shard in shards if job.batches(shard) > 1]
-        sizes = {shard: job.shards[shard][1] / job.batches(shard) for shard in shards}
         step = max(_MOST_GATHERED // (job.shard_rows * job.schema.width), 1)
         for start in range(0, len(shards), step):
-            some = sorted(shards[start : start + step], key=lambda shard: -sizes[shard])
-            work = {
-                (shard, at): Task(tasks.simulate_batch, (self.simulate, 0, shard, at))
-                for shard in some
-                for at in range(job.batches(shard))
+            some = {
+                shard: (job.shards[shard][1], job.batches(shard)) for shard in shards[start : start + step]
             }
+            work = {run: Task(tasks.simulate_some, (self.simulate, *run)) for run in batch_runs(some, cpus)}
             made = self.do(self._label("simulating in batches", round_index), work, "simulates")
             for shard in some:
-                whole = joined([made[shard, at] for at in range(job.batches(shard))])
+                whole = joined([batch for run in work if run[0] == shard for batch in made[run]])
                 self.ledger[keys.shard(0, shard)] = tasks.commit_shard(job, keys.shard(0, shard), *whole)
 
     def _simulate(self, round_index: int) -> None:

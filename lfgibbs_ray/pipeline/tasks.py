@@ -63,10 +63,10 @@ def commit_shard(job: Job, key: str, matrix: Array, notes: ShardNotes) -> ShardN
     return typed(ShardNotes, job.store.records.write(key, matrix, jsonable(notes)))
 
 
-def simulate_batch(
-    job: Job, simulate: Callable[..., Shard], table: int, shard: int, batch: int, *, isolate: bool = False
-) -> Shard:
-    return simulate(job, table, shard, isolate, batch)
+def simulate_some(
+    job: Job, simulate: Callable[..., Shard], shard: int, batches: range, *, isolate: bool = False
+) -> list[Shard]:
+    return [simulate(job, 0, shard, isolate, batch) for batch in batches]
 
 
 def simulate_shard(

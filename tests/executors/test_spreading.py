@@ -17,7 +17,7 @@ from lfgibbs_ray.executors.ray.executor import RayExecutor, report_seconds
 from lfgibbs_ray.executors.ray.nodes import ByCpus
 from lfgibbs_ray.pipeline.executor import Task
 from lfgibbs_ray.pipeline.progress import Progress
-from lfgibbs_ray.pipeline.settings import Settings, batches, plan_grid
+from lfgibbs_ray.pipeline.settings import Settings, batch_runs, batches, plan_grid
 
 pytestmark = pytest.mark.usefixtures("ray")
 SMALL = QUICK | {"draws": 10, "warmup": 2, "chains": 2}
@@ -38,7 +38,7 @@ def test_batches_of_rows_are_those_of_whole_shards(tmp_path, monkeypatch):
     model = lf.Model({"mean": stats.norm()}, lf.Rows(lambda rng, mean: {"y": rng.normal(mean)}, table, ["y"]))
     options = SMALL | {"simulations": 40_000, "rounds": 2, "address": "inline"}
     whole = lf.sample(model, table, store=tmp_path / "whole", **options)
-    monkeypatch.setattr(InlineExecutor, "cpus", lambda self: 64)
+    monkeypatch.setattr(InlineExecutor, "cpus", lambda self: 16)
     assert lf.sample(model, table, store=tmp_path / "batches", **options).posterior.equals(whole.posterior)
 
 
@@ -80,6 +80,19 @@ def test_costly_chains_get_a_block_each_up_to_a_thousand_or_so(chains, datasets)
 @given(st.integers(256, 10**7), st.integers(1, 8))
 def test_a_round_has_enough_batches_for_a_cluster(rows, shards):
     assert 56 <= shards * batches(rows, shards * rows, 1) <= 1024
+
+
+@given(
+    st.lists(st.tuples(st.integers(1, 50), st.integers(1, 200)), min_size=1, max_size=20), st.integers(1, 99)
+)
+def test_runs_hold_each_batch_once_and_none_is_a_whole_cpus_share(sizes, cpus):
+    shards = {shard: (each * count, count) for shard, (each, count) in enumerate(sizes)}
+    runs, share = batch_runs(shards, cpus), sum(rows for rows, _ in shards.values()) / cpus
+    for shard, (each, count) in enumerate(sizes):
+        own = [run for at, run in runs if at == shard]
+        assert [batch for run in own for batch in run] == list(range(count))
+        assert all(len(run) == 1 or len(run) * each < share for run in own)
+    assert len(runs[-1][1]) == 1
 
 
 def test_a_compact_store_has_the_same_draws_to_seven_digits(tmp_path):
