@@ -37,7 +37,7 @@ from lfgibbs_ray.updates.context import Context, envelope
 from lfgibbs_ray.updates.protocols import Fitted, Learner
 
 _MOST_MEMBER_ROWS, _MOST_CELLS = 150_000, 40_000_000
-_POLISH_PER_MEMBER, _MOST_POLISHED = 3000, 3_000_000
+_POLISHED_SIMULATIONS, _MOST_POLISHED = 3000, 3_000_000
 _SHARES = (0.3, 0.1, 0.03, 0.01)
 _FEWEST_SIMULATIONS, _FEWEST_LOCAL_SIMULATIONS, _FEWEST_LOCAL_ROWS = 50, 250, 900
 _ASSESSED_SIMULATIONS, _ASSESSED_ROWS, _NEIGHBOURS = 400, 4000, 256
@@ -131,12 +131,15 @@ class ColumnLearner(Learner):
         least = max(_FEWEST_LOCAL_SIMULATIONS, _FEWEST_LOCAL_ROWS / self.rows.members)
         shares = [share for share in _SHARES if share * table.rows >= least and self.plan.location]
         best = localised(best.on_its_features(), shares, design_of, rng)
-        # An error that all members share adds up in whatever lies outside the plate.
+        # An error that all members share adds up in whatever lies outside the plate. Over the whole prior
+        # such errors cancel, so only simulations near the data can show them.
+        share = max(_POLISHED_SIMULATIONS / table.rows, _SHARES[-1]) if self.plan.location else 1.0
+        share = min(share, best.share)
         wanted = min(
-            _POLISH_PER_MEMBER * self.rows.members, _MOST_POLISHED, _MOST_CELLS // (2 * len(features))
+            _POLISHED_SIMULATIONS * self.rows.members, _MOST_POLISHED, _MOST_CELLS // (2 * len(features))
         )
-        if min(wanted, best.share * table.rows * self.rows.members) > 2 * _MOST_MEMBER_ROWS and self.plate:
-            best = polished(best, design_of(best.share, wanted))
+        if min(wanted, share * table.rows * self.rows.members) > 2 * _MOST_MEMBER_ROWS and self.plate:
+            best = polished(best, design_of(share, wanted), share)
         design = designs[best.share]
         best = without_strays(best, len(design.x))
         stored, shared = to_json([*features, *passed_over[:_MOST_WATCHED]])

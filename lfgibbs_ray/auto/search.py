@@ -274,13 +274,12 @@ def reduced(best: Choice, design: Design, rng: Rng) -> tuple[Choice, Array] | No
     return None if best.beats(choice, fewer) else (choice, combinations)
 
 
-def polished(best: Choice, design: Design) -> Choice:
-    """Unless that does harm, as it can where classes hardly overlap."""
+def polished(best: Choice, design: Design, share: float) -> Choice:
+    """On the nearest `share` of the simulations, unless that does harm, as where classes hardly overlap."""
     if "classes" in best.fit and len(best.fit["classes"]) == 1:
         return best
-    new = replace(
-        best, fit=polished_fit(best.family, best.fit, design.rows(best.scale, best.features, False))
-    )
+    fit = polished_fit(best.family, best.fit, design.rows(best.scale, best.features, False))
+    new = replace(best, fit=fit, share=share)
     return new if new.score(design) > best.score(design) - _POLISH_NOISE else best
 
 

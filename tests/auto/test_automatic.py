@@ -7,6 +7,7 @@ from scipy import special, stats
 from toys import NORMAL, errors, gaussian_posterior, mentions, normal_model
 
 import lfgibbs_ray as lf
+from benchmarks.hierarchical import make_targets
 from lfgibbs_ray.studies.hierarchical.exact import posterior_of
 from lfgibbs_ray.studies.hierarchical.model import draw_data, hierarchical_model
 
@@ -32,6 +33,16 @@ def test_the_hierarchical_model_needs_no_updates():
     assert errors(bench.summary, *moments, ROWS, NETWORK) < LIMIT
     assert "log(mean(inverse(precision)))" in bench.fits["tau_x"].features
     assert set(bench.fits) == {"tau_x", "mu_u"} and not bench.plan.collapsed and not bench.warnings
+
+
+@pytest.mark.slow
+def test_the_errors_of_a_thousand_members_do_not_add_up_in_their_parents(tmp_path):
+    targets, model = make_targets(6, 1000, 0), hierarchical_model(1000)
+    run = lf.sample(model, targets.observed, store=tmp_path, address="inline", progress=False)
+    for name in ("mu", "tau_mu"):
+        own = run.summary().xs(name, level="parameter")
+        shift = np.mean((own["mean"] - targets.mean[name][:, 0]) / targets.sd[name][:, 0])
+        assert abs(shift) < 2 * own["approx_error"].mean() < 0.1
 
 
 def test_strongly_correlated_parameters_mix_as_a_block_but_not_one_at_a_time():

@@ -1,3 +1,6 @@
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numba
@@ -18,6 +21,47 @@ def test_a_kernel_runs_with_or_without_a_folder_for_its_cache(tmp_path, monkeypa
     assert compiling.compiled(names["invert"])(2.0) == 0.5
     assert compiling.compiled(error_model="numpy", cache=False)(names["invert"])(0.0) == float("inf")
     assert bool(list(tmp_path.rglob("*.nbi"))) == writable
+
+
+ROW_DENSITY = """
+from lfgibbs_ray.conditionals.rows.fitting import Simulated, fit_density
+matrix = np.column_stack([x, rng.poisson(np.exp(y))])
+density = fit_density(Simulated(lambda: [matrix], matrix, len(x), 1, []), np.zeros(1), rng, rough=False)
+results = density.arrays().values()
+"""
+REGRESSIONS = """
+from lfgibbs_ray.conditionals.assembly import assemble
+results = []
+for family, local in ((lf.families.NeuralMixture(steps=200), None), (None, lf.Kernel(nearest=300))):
+    family = assemble(family, "parametric", local, 1, 0)
+    fit = family.fit(x, y[:, None], np.ones(len(x)), rng)
+    results += [family.predict(fit, x[:200]).pit(y[:200, None], rng, np.array(-np.inf), np.array(np.inf))]
+"""
+
+
+@pytest.mark.parametrize(
+    "work", [ROW_DENSITY, pytest.param(REGRESSIONS, marks=pytest.mark.slow)], ids=["rows", "regressions"]
+)
+def test_kernels_give_the_same_bits_newly_compiled_as_from_their_cache(tmp_path, work):
+    program = (
+        "import numpy as np, lfgibbs_ray as lf\nfrom lfgibbs_ray.arrays import checksum\n"
+        "rng = np.random.default_rng(0)\nx = rng.normal(size=(6000, 2))\n"
+        f"y = x[:, 0] / 2 + 2 * (rng.logistic(x[:, 1]) > 0)\n{work}print(checksum(results))"
+    )
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    fresh, cached = (subprocess.check_output([sys.executable, "-c", program], env=environment) for _ in "12")
+    assert fresh == cached and list(tmp_path.rglob("*.nbc"))
+
+
+def test_a_change_to_one_kernel_renews_the_cache_of_all(tmp_path, monkeypatch):
+    def cache_name(kernel, other):
+        (package := tmp_path / f"{kernel}-{other}").mkdir()
+        (package / "callee.py").write_text(f"from compiling import compiled\nSIZE = {kernel}")
+        (package / "other.py").write_text(f"SIZE = {other}")
+        monkeypatch.setattr(compiling, "_PACKAGE", package)
+        return compiling.compiled(lambda x: x)._cache._impl.filename_base
+
+    assert cache_name(1, 1) == cache_name(1, 2) != cache_name(2, 1)
 
 
 def test_no_kernel_is_compiled_in_another_way():

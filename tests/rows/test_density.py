@@ -170,6 +170,18 @@ def test_a_missing_output_is_integrated_out():
     assert not density.log_density([a[None]], [nothing, nothing]).any()
 
 
+def test_a_mixture_that_gains_little_is_seldom_passed_over():
+    """Where its cause is missing, a count mixes two Poisson laws. One component would bias its slope."""
+    kept = 0
+    for rng in map(np.random.default_rng, range(8)):
+        a = rng.normal(0.8, 0.4, 25_000)
+        well, hidden = rng.logistic(0 * a) > 0, rng.random(len(a)) < 0.27
+        matrix = np.column_stack([a, well & ~hidden, hidden, rng.poisson(np.exp(a + well))])
+        simulated = Simulated(lambda matrix=matrix: [matrix], matrix, len(a), 1, [])
+        kept += fit_density(simulated, np.zeros(1), rng, rough=False).factors[0].components > 1
+    assert kept >= 6
+
+
 def test_no_cases_among_no_trials_are_certain():
     rng = np.random.default_rng(0)
     effects, size = rng.normal(size=(4, ROWS)), rng.choice([0, *range(2, 35)], ROWS)
