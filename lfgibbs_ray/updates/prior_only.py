@@ -99,9 +99,10 @@ class PriorOnlyUpdate(Update):
         direction = (distribution.sample(rng) - distribution.sample(rng))[index]
 
         def point(rows: Array, step: Array) -> tuple[Array, Any]:
-            return current[rows] + step.reshape(step.shape + (1,) * len(distribution.event)) * direction[
-                rows
-            ], 0
+            step = step.reshape(step.shape + (1,) * len(distribution.event))
+            moved = current[rows] + step * direction[rows]
+            # Rounding would drift off the simplex, which SciPy's multinomial refuses from 1.18 on.
+            return moved / moved.sum(axis=-1, keepdims=True) if self.prior.family == "dirichlet" else moved, 0
 
         self._slice(rng, state, index, point, _LINE_WINDOW)
 
