@@ -31,6 +31,7 @@ def _filter(
 ) -> float:
     """The log evidence, up to a constant. Each row of `kept` gets a day's gain and its weighted error."""
     mean, p, column, evidence = np.zeros(9), np.zeros((9, 9)), np.zeros(9), 0.0
+    ratios = 1.0  # their product spares a logarithm a day
     for i in range(9):
         p[i, i] = first[i]
     for t in range(len(values)):
@@ -49,14 +50,16 @@ def _filter(
             column[i] = p[0, i] + p[2, i] + season[t] * p[8, i]
         ratio = 1 + precisions[t] * (column[0] + column[2] + season[t] * column[8] + variances[9])
         error, weight = values[t] - mean[0] - mean[2] - season[t] * mean[8], precisions[t] / ratio
-        evidence -= 0.5 * (np.log(ratio) + weight * error * error)
+        evidence, ratios = evidence - 0.5 * weight * error * error, ratios * ratio
+        if not 0 < ratios < 1e100:
+            evidence, ratios = evidence - 0.5 * np.log(ratios), 1.0
         for i in range(9):
             kept[t, i] = gain = weight * column[i]
             mean[i] += gain * error
             for j in range(9):
                 p[i, j] -= gain * column[j]
         kept[t, 9] = weight * error
-    return evidence
+    return evidence - 0.5 * np.log(ratios)
 
 
 @_jit

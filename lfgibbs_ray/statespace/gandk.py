@@ -4,12 +4,11 @@ Q(z) = A + B (1 + c tanh(g z / 2)) (1 + z²)ᵏ z, with z standard normal and c 
 the last axis of an array, as (A, B, g, k), or on the link scale as (A, log B, g, log(k + ½)).
 """
 
-from functools import lru_cache
-
 import numpy as np
 from scipy import special
 
 from lfgibbs_ray.arrays import Array, Rng
+from lfgibbs_ray.conditionals.compiling import compiled
 
 C = 0.8
 NAMES = ("A", "B", "g", "k")
@@ -53,19 +52,24 @@ def is_valid(parameters: Array) -> Array:
     return np.asarray((np.diff(curve) > 0).all(axis=-1))
 
 
-@lru_cache(maxsize=256)
-def _order_weights(n: int) -> Array:
-    """Of the order statistics, in the unbiased sample L-moments (Hosking, 1990)."""
-    rank = np.arange(n)
-    b = np.cumprod([np.full(n, 1 / n), *((rank - j) / (n - 1 - j) for j in range(3))], axis=0)
-    return np.array([[1, 0, 0, 0], [-1, 2, 0, 0], [1, -6, 6, 0], [-1, 12, -30, 20]]) @ b
+@compiled(nogil=True, error_model="numpy")
+def _of_ordered(ordered: Array) -> Array:
+    """The unbiased sample L-moments (Hosking, 1990). Centring the values keeps their digits."""
+    n = len(ordered)
+    middle, b0, b1, b2, b3 = ordered[n // 2], 0.0, 0.0, 0.0, 0.0
+    for rank in range(n):
+        value = ordered[rank] - middle
+        once = value * rank
+        twice = once * (rank - 1)
+        b0, b1, b2, b3 = b0 + value, b1 + once, b2 + twice, b3 + twice * (rank - 2)
+    pairs = n * (n - 1.0)
+    b0, b1, b2, b3 = b0 / n, b1 / pairs, b2 / (pairs * (n - 2)), b3 / (pairs * (n - 2) * (n - 3))
+    return np.array([middle + b0, 2 * b1 - b0, 6 * b2 - 6 * b1 + b0, 20 * b3 - 30 * b2 + 12 * b1 - b0])
 
 
 def l_moments(values: Array) -> Array:
     """The first four, of at least four values."""
-    ordered = np.sort(values)
-    middle = ordered[len(ordered) // 2]
-    return _order_weights(len(ordered)) @ (ordered - middle) + [middle, 0, 0, 0]
+    return _of_ordered(np.sort(np.asarray(values, float)))
 
 
 def _standard_moments(g: Array, k: Array) -> Array:
