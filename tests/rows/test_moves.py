@@ -1,6 +1,7 @@
 """The moves under a likelihood that is known, so that only Monte Carlo error is left."""
 
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,10 @@ import lfgibbs_ray as lf
 from lfgibbs_ray.arrays import flat_rows
 from lfgibbs_ray.diagnostics.convergence import summarise
 from lfgibbs_ray.model.coordinates import Levels
+from lfgibbs_ray.model.derived import GLOBAL
 from lfgibbs_ray.updates.rows import moves
 from lfgibbs_ray.updates.rows.choosing import rerouted
+from lfgibbs_ray.updates.rows.climbing import Curvature, better_steps
 from lfgibbs_ray.updates.rows.exploring import explore, hopeful_chains
 from lfgibbs_ray.updates.rows.sampler import Sampler
 from lfgibbs_ray.updates.rows.terms import Target, Term
@@ -109,6 +112,21 @@ def funnel():
     )
     exact = grid_moments(marginal.sum(axis=-1) - mu**2 / 50 - log_tau**2 / 8, mu, log_tau)
     return chains(model, lambda theta, se: -0.5 * ((SCHOOLS["y"] - theta) / se) ** 2), exact
+
+
+def test_steps_across_a_cliff_keep_an_inverse_while_other_chains_go_on_adapting():
+    """However short the step, a cliff bends as much. The second chain's are along the axes, and harmless."""
+    gaussian = SimpleNamespace(
+        steps={GLOBAL: np.tile(np.eye(3), (2, 1, 1))},
+        levels=SimpleNamespace(plates=[]),
+        stencils=SimpleNamespace(direct=[0, 1, 2]),
+    )
+    cliffs = Curvature(np.zeros((2, 3)), np.eye(3) + 1e4 * np.array([np.ones((3, 3)), np.diag([1, 0, 0])]))
+    for _ in range(40):
+        gaussian.steps = better_steps(gaussian, cliffs)[0]
+    oblique, plain = gaussian.steps[GLOBAL]
+    np.testing.assert_allclose(np.linalg.inv(oblique) @ oblique, np.eye(3), atol=1e-4)
+    np.testing.assert_allclose(np.diagonal(plain), [0.05**40, 1, 1])
 
 
 def test_a_funnel_mixes_down_to_its_tip():

@@ -15,7 +15,7 @@ from lfgibbs_ray.model.derived import GLOBAL
 from lfgibbs_ray.updates.rows.gaussian import Gaussian, Stencils
 from lfgibbs_ray.updates.rows.stencil import at_each, differences, stencil_points
 
-_MOST_TURNS, _MOST_PAIRED = 40, 24
+_MOST_TURNS, _MOST_PAIRED, _MOST_SKEW = 40, 24, 1e10
 _LENGTHS = np.array([0, 1, 0.5, 0.2, 0.06, 0.015, 0.002, 2.5])
 _SETTLED = 0.3  # the gain in log density that is not worth another turn
 
@@ -83,7 +83,10 @@ def better_steps(gaussian: Gaussian, curvature: Curvature | None) -> tuple[Array
         together[np.ix_(direct, direct)] = True
         sizes, axes = np.linalg.eigh(precision * together)
         ratio = np.clip(1 / np.sqrt(np.abs(sizes) + 1e-300), 0.05, 5)
-        steps[GLOBAL] = steps[GLOBAL] @ ((axes * ratio[:, None]) @ axes.swapaxes(1, 2) * together)
+        new = steps[GLOBAL] @ ((axes * ratio[:, None]) @ axes.swapaxes(1, 2) * together)
+        # Across a cliff no step is ever short enough, and the basis would flatten until it has no inverse.
+        sound = np.linalg.cond(new / np.linalg.norm(new, axis=2, keepdims=True)) < _MOST_SKEW
+        steps[GLOBAL] = np.where(sound[:, None, None], new, steps[GLOBAL])
         changes.append(np.abs(np.log(ratio)).max())
     return steps, max(changes)
 
