@@ -178,10 +178,12 @@ class ReviewNotes(Notes):
     outside: list[str]
     errors: dict[str, float]
     # Of a whole data set: how many simulations lie within 3 posterior sds, the share of the draws at the edge
-    # of the last round's region, and the parameters that lie far out in their priors.
+    # of the last round's region, the parameters that lie far out in their priors, and the summaries whose
+    # pattern no near simulation shows.
     near: float | None = None
     edge: float = 0.0
     conflict: list[str] = field(default_factory=list)
+    unmatched: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -63,6 +63,12 @@ def find_statistics(graph: Graph, schema: Schema, sample: Arrays, training: Arra
     return found
 
 
+def holds_replicates(graph: Graph, schema: Schema, sample: Arrays, name: str) -> bool:
+    """Whether the order of the summary's elements tells nothing."""
+    x, parameters = _member_rows(graph, sample, name, _TESTED_ROWS, _TESTED_CELLS)
+    return any(_exchangeable(x, parameters, runs) for runs in _layouts(member_shape(graph, schema, name)))
+
+
 def _views(
     graph: Graph,
     schema: Schema,

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays
+from lfgibbs_ray.diagnostics.patterns import unmatched_patterns
 from lfgibbs_ray.errors import listed
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.notes import FitNotes, ReviewNotes, ScoreNotes
@@ -124,7 +125,7 @@ def region_doubts(reviews: Sequence[ReviewNotes]) -> list[str]:
             f"The rounds may have cut off part of the posterior: {edge:.0%} of the draws lie at or "
             f"beyond the edge of what the last round simulated. {_GO_ON}"
         )
-    return found
+    return found + unmatched_patterns([name for notes in reviews for name in notes.unmatched])
 
 
 def aimed_elsewhere(from_prior: int) -> str:

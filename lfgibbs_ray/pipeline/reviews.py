@@ -9,9 +9,11 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, row_count, take_rows
 from lfgibbs_ray.auto.dependence import elements_per_run
+from lfgibbs_ray.auto.plan import generation_sample
 from lfgibbs_ray.auto.scouting import row_margin
+from lfgibbs_ray.auto.vectors import holds_replicates
 from lfgibbs_ray.conditionals.rows.density import RowServer
-from lfgibbs_ray.diagnostics import accuracy, rows
+from lfgibbs_ray.diagnostics import accuracy, patterns, rows
 from lfgibbs_ray.notes import FitNotes, ReviewNotes, ScoreNotes
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.serving import LocalSource
@@ -20,7 +22,7 @@ from lfgibbs_ray.simulation.scores import band_sizes, confined, score_names, sco
 from lfgibbs_ray.store import keys
 
 _REVIEWED_CELLS, _FEWEST_REVIEWED, _MOST_REVIEWED = 4_000_000, 200, 1000
-_FEWEST_COMPARED, _COMPARED_CELLS = 20, 400_000
+_FEWEST_COMPARED, _COMPARED_CELLS, _MOST_SEARCHED = 20, 400_000, 20_000
 
 
 def some_draws(job: Job, round_index: int, datasets: range, picks: Array) -> Arrays:
@@ -44,6 +46,27 @@ def pooled_draws(job: Job, datasets: range, count: int) -> Arrays:
     }
 
 
+def _unmatched(job: Job, scores: Array) -> list[str]:
+    """The summaries whose pattern the simulations nearest these draws lack. Replicates may come sorted."""
+    graph, observed = job.graph, job.observed()
+    firsts = {name: 1 + (name in graph.plate_of) for name in job.schema.summaries}
+    if job.grid.ensemble or all(observed[name].ndim <= first for name, first in firsts.items()):
+        return []
+    table, core = job.table(job.last_round), Region.core(scores, 1, band_sizes(graph))
+    some = np.unique(np.linspace(0, table.rows - 1, _MOST_SEARCHED).astype(int))
+    distances = table.map(lambda values: {"d": core.distances(scores_of(graph, values))}, some)["d"]
+    near = table.take(some[np.argsort(distances, kind="stable")[: patterns.NEAREST]])
+    return [
+        name
+        for name, first in firsts.items()
+        if patterns.unmatched(near[name], observed[name], first)
+        and not (
+            patterns.is_sorted(observed[name])
+            and holds_replicates(graph, job.schema, generation_sample(graph, job.table(0)), name)
+        )
+    ]
+
+
 def _placed(job: Job, notes: ReviewNotes, draws: Arrays, datasets: int) -> ReviewNotes:
     """With where the posterior lies among the simulations."""
     if job.graph.table or job.problem.proposal or not confined(job.graph) or row_count(draws) < 20 * datasets:
@@ -58,7 +81,10 @@ def _placed(job: Job, notes: ReviewNotes, draws: Arrays, datasets: int) -> Revie
             notes, near=float(count * np.exp(min(masses) - (region.log_breadth if region else 0)))
         )
     edge = 1 - region.holds(scores, 0.5 * (scores @ region.axes).std(axis=0)).mean() if region else 0
-    return replace(notes, edge=float(edge), conflict=accuracy.in_conflict(score_names(job.graph), scores))
+    conflict = accuracy.in_conflict(score_names(job.graph), scores)
+    return replace(
+        notes, edge=float(edge), conflict=conflict, unmatched=_unmatched(job, scores) if region else []
+    )
 
 
 def _well_aimed(job: Job, draws: Arrays, rows: int) -> float:

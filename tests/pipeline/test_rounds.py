@@ -230,3 +230,20 @@ def test_an_sd_that_rests_on_a_few_draws_is_doubted(draw, warned):
 )
 def test_dependence_between_elements_is_found(make, axes):
     assert dependent_axes(["y"], {"y": make(np.random.default_rng(0).normal(size=(60, 4, 40)))}) == axes
+
+
+STEPS = np.arange(20)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "warns"),
+    [(lambda y: y + 6 * np.exp(-STEPS / 4), True), (np.asarray, False), (np.sort, False)],
+)
+def test_a_curve_that_passes_for_noise_is_doubted_but_sorted_replicates_are_not(tmp_path, pattern, warns):
+    model = lf.Model(
+        {"level": stats.norm(0, 100), "noise": stats.lognorm(1)},
+        lambda rng, level, noise: {"y": rng.normal(level[:, None] + 0 * STEPS, noise[:, None])},
+    )
+    y = pattern(np.random.default_rng(0).normal(3, 0.4, 20))
+    run = lf.sample(model, {"y": y}, store=tmp_path, **SIZES)
+    assert mentions(run, "values of y follow a pattern that no simulation near the posterior shows") == warns

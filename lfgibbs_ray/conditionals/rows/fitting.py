@@ -20,8 +20,8 @@ _SIZES = ((16, 1), (32, 6), (48, 20))
 _MOST_HELD_OUT = 30_000
 _TRIAL_STEPS, _ROUGH_STEPS, _MOST_STEPS, _EPOCHS = 700, 400, 20_000, 8
 _RATE = 4e-3
-# In log density per row. A gain beyond the second needs no proof: a network that is too small is biased,
-# which the fit on half the rows may not show, while one that is too large is only a little noisier.
+# In log density per row. In a final fit, a gain beyond the second needs no proof: too small a network is
+# biased, which the fit on half the rows may not show, and too large a one is only a little noisier.
 _LEAST_GAIN, _AMPLE_GAIN = 3e-4, 1e-3
 
 
@@ -118,7 +118,8 @@ def _trained(factor: Factor, tiles: Array, rng: Rng, rough: bool, intricate: boo
 
     def gains(new: Factor, old: Factor) -> bool:
         gain = np.subtract(*(held_out_scores(own.layers, own.head, held_out) for own in (new, old)))
-        return bool(gain.mean() > np.clip(2 * gain.std() / np.sqrt(len(gain)), _LEAST_GAIN, _AMPLE_GAIN))
+        proof = 2 * gain.std() / np.sqrt(len(gain))
+        return bool(gain.mean() > max(_LEAST_GAIN, proof if rough else min(proof, _AMPLE_GAIN)))
 
     if not Head(factor.outcome.classes, int(factor.outcome.numeric)).outputs:
         return begun(*_SIZES[0])  # the simulator always gives one value
