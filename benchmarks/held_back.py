@@ -9,7 +9,7 @@ from scipy import special, stats
 import lfgibbs_ray as lf
 from benchmarks.aliases import Array, Arrays, Rng
 from benchmarks.everyday import Case, elementwise, repeated
-from benchmarks.trust_cases import Maker, drawn, enzyme, lifetimes, on_a_grid, starved, trials
+from benchmarks.trust_cases import Maker, decay, drawn, enzyme, lifetimes, on_a_grid, starved, trials
 
 _X = np.random.default_rng(7).normal(size=(2, 80))
 
@@ -36,18 +36,6 @@ def _sample_of(family: Any, count: int) -> Case:
 def _shares() -> Case:
     priors = {"a": stats.lognorm(0.7, scale=4), "b": stats.lognorm(0.7, scale=4)}
     return elementwise(priors, lambda a, b: stats.beta(repeated(a, 35), b[:, None]))
-
-
-def _decay() -> Case:
-    time = np.linspace(0, 10, 20)
-    return elementwise(
-        {
-            "start": stats.norm(8, 3),
-            "life": stats.lognorm(0.5, scale=3),
-            "noise": stats.lognorm(0.5, scale=0.5),
-        },
-        lambda start, life, noise: stats.norm(start[:, None] * np.exp(-time / life[:, None]), noise[:, None]),
-    )
 
 
 def _moving_average() -> Case:
@@ -79,10 +67,9 @@ HELD_BACK: dict[str, Maker] = {
     "far-maxima": partial(drawn, partial(_sample_of, stats.gumbel_r, 30), far="centre"),
     "far-trials": partial(drawn, trials, far="mean"),
     "far-shares": partial(drawn, _shares, far="a"),
-    "wide-decay": partial(drawn, _decay, widen=True),
     "wide-lifetimes": partial(drawn, lifetimes, widen=True),
     "wide-logistic": partial(drawn, _logistic, widen=True),
-    "starved-decay": partial(starved, partial(drawn, _decay), 600),
+    "starved-decay": partial(starved, partial(drawn, decay), 600),
     "one-accident": lambda _: on_a_grid(
         stats.expon(),
         lambda rng, rate: rng.poisson(5000 * rate),

@@ -123,6 +123,18 @@ def enzyme() -> everyday.Case:
     )
 
 
+def decay() -> everyday.Case:
+    time = np.linspace(0, 10, 20)
+    return everyday.elementwise(
+        {
+            "start": stats.norm(8, 3),
+            "life": stats.lognorm(0.5, scale=3),
+            "noise": stats.lognorm(0.5, scale=0.5),
+        },
+        lambda start, life, noise: stats.norm(start[:, None] * np.exp(-time / life[:, None]), noise[:, None]),
+    )
+
+
 def trials() -> everyday.Case:
     size = np.arange(20, 260, 20)
     priors = {
@@ -158,6 +170,7 @@ DEVELOPED: dict[str, Maker] = {
     "starved-garch": partial(_whole, "garch", simulations=500),
     "starved-rows": partial(_table, "mixture", simulations=5000),
     "wide-enzyme": partial(drawn, enzyme, widen=True),
+    "wide-decay": partial(drawn, decay, widen=True),
     "starved-lifetimes": partial(starved, partial(drawn, lifetimes), 300),
     "starved-trials": partial(starved, partial(drawn, trials), 200),
 }
