@@ -12,11 +12,12 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+from promises import adaptive_programs, row_programs
+from promises.stopping import FIRST_DRAWS, STORE, Stopped
 from scipy import stats
 
 import lfgibbs_ray as lf
 
-STORE, FIRST_DRAWS, ALL_DRAWS = "run.zarr", 30, 45
 _SIZES = {"simulations": 300, "shard_size": 100, "chains": 2, "warmup": 5, "seed": 3, "progress": False}
 _Y = {"y": [0.5, -1.0, 2.0]}
 _MODEL_FILE = """
@@ -106,10 +107,6 @@ def command_line(draws):
         runpy.run_module("lfgibbs_ray", run_name="__main__")
 
 
-class Stopped(lf.Error):
-    """Ends a program's first call, and so leaves its store unfinished."""
-
-
 def stopped_simulating(draws):
     store = Path(STORE).absolute()
 
@@ -137,9 +134,17 @@ def stopped_sampling(draws):
     lf.sample(_groups(), _Y, store=STORE, draws=draws, updates=_updates(stop), **_SIZES)
 
 
-UNFINISHED = (stopped_simulating, stopped_sampling)
-PROGRAMS = {
-    program.__name__: program
-    for program in (spelled_out, automatic, rounds, ensemble, importance_abc, custom_sweep, command_line)
-    + UNFINISHED
-}
+FINISHED = (spelled_out, automatic, rounds, ensemble, importance_abc, custom_sweep, command_line)
+FINISHED += row_programs.FINISHED + adaptive_programs.FINISHED
+UNFINISHED = (stopped_simulating, stopped_sampling, *row_programs.UNFINISHED, *adaptive_programs.UNFINISHED)
+PROGRAMS = {program.__name__: program for program in FINISHED + UNFINISHED}
+
+
+def begin(program):
+    """Make a program's first call, which leaves the store that is recorded."""
+    try:
+        program(FIRST_DRAWS)
+    except lf.Error as error:
+        if "Stopped on purpose" not in str(error):
+            raise
+    assert lf.open_run(STORE).finished == (program in FINISHED), program.__name__

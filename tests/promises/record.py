@@ -11,7 +11,8 @@ from pathlib import Path
 
 from promises import views
 from promises.interface import interface
-from promises.programs import FIRST_DRAWS, PROGRAMS, STORE, UNFINISHED
+from promises.programs import PROGRAMS, begin
+from promises.stopping import STORE
 
 import lfgibbs_ray as lf
 
@@ -21,29 +22,27 @@ def _make_paths_relative(folder):
     for path in Path(STORE).rglob("*.json"):
         if str(folder) in (text := path.read_text()):
             document = json.loads(text.replace(f"{folder}/", "").replace(str(folder), "."))
-            if own := document.get("attributes", {}).get("lfgibbs_ray", {}):
-                own["checksum"] = zlib.crc32(json.dumps(own["manifest"], sort_keys=True).encode())
+            if header := document.get("attributes", {}).get("lfgibbs_ray", {}):
+                header["checksum"] = zlib.crc32(json.dumps(header["manifest"], sort_keys=True).encode())
             path.write_text(json.dumps(document))
 
 
-def _begin(program):
-    try:
-        program(FIRST_DRAWS)
-    except lf.Error as error:
-        if "Stopped on purpose" not in str(error):
-            raise
-    assert lf.open_run(STORE).finished == (program not in UNFINISHED), program.__name__
+def _rename_host():
+    """A store notes each kind of machine that worked on it, with the name of one."""
+    for path in Path().glob("*.zarr/writers/machine-*.json"):
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"host": "recording-host"}))
 
 
 def _record_store(program, target):
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
-        _begin(program)
+        begin(program)
         _make_paths_relative(Path.cwd())
-        files = {str(path): path.read_bytes() for path in sorted(Path(STORE).rglob("*")) if path.is_file()}
+        _rename_host()
+        paths = sorted(Path().glob("*.zarr/**/*"))  # a store that borrows needs its lender
+        files = {str(path): path.read_bytes() for path in paths if path.is_file()}
         # The release itself reads and resumes what is kept, which shows that it is still valid.
-        files["expected.json"] = json.dumps(
-            {"opened": views.opened(), "resumed": views.resumed(program)}
-        ).encode()
+        expected = {"opened": views.condensed(views.opened()), "resumed": views.resumed(program)}
+        files["expected.json"] = json.dumps(expected).encode()
     private = (tempfile.gettempdir(), str(Path.home()), sys.prefix, f'"{socket.gethostname()}"')
     with zipfile.ZipFile(target, "w") as archive:
         for name, content in files.items():

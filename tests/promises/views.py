@@ -1,9 +1,10 @@
 """What a user sees of a store, as JSON, and what a later view has lost of an earlier one."""
 
+import hashlib
 import json
 import math
 
-from promises.programs import ALL_DRAWS, STORE
+from promises.stopping import ALL_DRAWS, FIRST_DRAWS, STORE
 
 import lfgibbs_ray as lf
 
@@ -15,41 +16,66 @@ def _plain(value):
     return json.loads(json.dumps(value, default=lambda array: array.tolist()))
 
 
+def _digest(values):
+    return f"sha256:{hashlib.sha256(json.dumps(values).encode()).hexdigest()}"
+
+
 def _draws(dataset):
-    return {name: {"dims": own.dims, "values": own.values} for name, own in dataset.variables.items()}
+    """Dates and other labels that JSON lacks are given as text."""
+    return {
+        name: {
+            "dims": array.dims,
+            "values": array.values.astype(str) if array.dtype.kind in "MO" else array.values,
+        }
+        for name, array in dataset.variables.items()
+    }
 
 
-def _results(run):
-    datasets, view = range(run.info["datasets"]), {"finished": run.finished}
-    if run.finished:
-        view["simulations"] = [run.simulations(dataset=dataset) for dataset in datasets]
-    if run.info["draws"]:
-        summary = run.summary()
-        view["posterior"] = _draws(run.posterior)
-        view["summary"] = {"index": summary.index.tolist(), "columns": summary.to_dict("list")}
-    return view
+def _summary(run):
+    summary = run.summary()
+    return {"index": summary.index.tolist(), "columns": summary.to_dict("list")}
 
 
 def opened():
     run = lf.open_run(STORE)
-    view = _results(run) | {"info": run.info}
+    view, datasets = {"finished": run.finished, "info": run.info}, range(run.info["datasets"])
+    if run.info["draws"]:
+        view |= {"posterior": _draws(run.posterior), "summary": _summary(run)}
     if run.finished:
-        datasets = range(run.info["datasets"])
+        view["simulations"] = [run.simulations(dataset=dataset) for dataset in datasets]
         view["fits"] = {name: [run.fit(name, at) for at in datasets] for name in run.info["calibration"]}
         view["warnings"] = run.warnings
     return _plain(view)
 
 
+def condensed(view):
+    """Simulations and fits are read, not computed, so a digest can stand for each of their arrays."""
+
+    def digests(arrays):
+        return {
+            name: _digest(values) if isinstance(values, list) else values for name, values in arrays.items()
+        }
+
+    if not view["finished"]:
+        return view
+    fits = {name: list(map(digests, by_dataset)) for name, by_dataset in view["fits"].items()}
+    return view | {"simulations": list(map(digests, view["simulations"])), "fits": fits}
+
+
 def resumed(program):
-    """Of `info` only the keys, since times and versions differ."""
+    """Of `info` only the keys, since times and versions differ. Of the draws only the first."""
     returned, run = program(ALL_DRAWS), lf.open_run(STORE)
     info = run.info
-    keys = dict.fromkeys(info) | {
-        key: dict.fromkeys(info[key]) for key in ("settings", "seconds", "simulations")
-    }
-    return _plain(
-        _results(run) | {"info": keys} | ({} if returned is None else {"returned": _draws(returned)})
-    )
+    keys = {key: dict.fromkeys(info[key]) for key in ("settings", "seconds", "simulations")}
+    view = {"finished": run.finished, "info": dict.fromkeys(info) | keys}
+    if info["draws"]:
+        view |= {"posterior": _draws(run.posterior.isel(draw=slice(FIRST_DRAWS))), "summary": _summary(run)}
+    if isinstance(returned, lf.Run):
+        rows = returned.to_arviz(log_likelihood=True)["log_likelihood"].to_dataset()
+        view["log_likelihood"] = _draws(rows.isel(draw=slice(2)))
+    elif returned is not None:
+        view["returned"] = _draws(returned)
+    return _plain(view)
 
 
 def losses(old, new, where=""):
@@ -62,6 +88,8 @@ def losses(old, new, where=""):
         ]
     if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
         return [loss for pair in zip(old, new, strict=True) for loss in losses(*pair, where)][:1]
+    if isinstance(old, str) and isinstance(new, list):
+        return [] if old == _digest(new) else [where]
     if isinstance(old, float) and isinstance(new, float):
         same = math.isclose(old, new, rel_tol=_ROUNDING, abs_tol=_ROUNDING) or (old != old and new != new)
         return [] if same else [where]
