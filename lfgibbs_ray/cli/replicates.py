@@ -33,7 +33,8 @@ from lfgibbs_ray.cli.common import (
 @click.option(
     "--serving",
     type=click.Choice(["auto", "actors", "copies"]),
-    help="Whether chains ask conditional actors for their draws, or copy the fits [default: auto].",
+    help="Whether chains ask conditional actors for their draws, or copy the fits [default: auto, which "
+    "serves the XGBoost samplers].",
 )
 @figures_option
 @computing

@@ -7,10 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lfgibbs_ray.arrays import Array
+from lfgibbs_ray.conditionals.boosted import TreeOptions
 from lfgibbs_ray.conditionals.conditional import Server
+from lfgibbs_ray.conditionals.sklearn_adapter import Sklearn
 from lfgibbs_ray.notes import FitNotes
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.store import keys
+from lfgibbs_ray.updates.protocols import Learner
+from lfgibbs_ray.updates.regression import RegressionUpdate
 
 _LARGEST_COPY_BYTES = 50e6
 
@@ -31,8 +35,19 @@ def fit_keys(job: Job, round_index: int, block: int) -> dict[str, FitKey]:
     }
 
 
+def _fitted_by_a_library(learner: Learner) -> bool:
+    """XGBoost's trees, a scikit-learn regressor, or a family of the user's, which may hold either."""
+    family = learner.update.family if isinstance(learner, RegressionUpdate) else None
+    users = family is not None and not type(family).__module__.startswith("lfgibbs_ray.")
+    return users or isinstance(family, TreeOptions | Sklearn)
+
+
 def served_by_actors(job: Job, round_index: int) -> set[str]:
-    """The learners that chains do not copy. A copy answers sooner, so it must be large and one of many."""
+    """The learners that chains do not copy.
+
+    Our lines and networks answer in less time than a request takes, so they are served only where a large
+    fit would be copied many times.
+    """
     found = fit_keys(job, round_index, 0)
     if job.serving != "auto":
         return set(found) if job.serving == "actors" else set()
@@ -44,7 +59,11 @@ def served_by_actors(job: Job, round_index: int) -> set[str]:
         sizes = (np.dtype(kind).itemsize * math.prod(shape) for _, kind, shape in notes.get("arrays", ()))
         return len(key.owners) * sum(sizes)
 
-    return {name for name, key in found.items() if shared_bytes(key) > _LARGEST_COPY_BYTES}
+    return {
+        name
+        for name, key in found.items()
+        if _fitted_by_a_library(job.learner(round_index, name)) or shared_bytes(key) > _LARGEST_COPY_BYTES
+    }
 
 
 def load_fits(job: Job, key: FitKey) -> tuple[Server, list[FitNotes]]:
