@@ -133,11 +133,13 @@ class BoxNotes(Notes):
     box: dict[str, list[Any]]
     after: int | None = None
     # Of adaptive rounds: the most simulations worth making, each table's axes that are known to be dependent,
-    # whether chains stayed in separate modes, and whether the region had stopped moving.
+    # whether chains stayed in separate modes, whether the region had stopped moving, and whether the round
+    # only adds to the one before, in the same region.
     most: int | None = None
     dependent: list[list[int]] | None = None
     modes: bool = False
     settled: bool = False
+    tops_up: bool = False
 
 
 @dataclass(frozen=True)

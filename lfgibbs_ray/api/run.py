@@ -26,7 +26,7 @@ from lfgibbs_ray.store.backend import Address, Damaged
 from lfgibbs_ray.store.checkpoints import Checkpoints
 from lfgibbs_ray.store.codec import typed
 from lfgibbs_ray.store.draws import Draws, Grid
-from lfgibbs_ray.store.run_store import RunStore
+from lfgibbs_ray.store.run_store import RunStore, generation_of
 from lfgibbs_ray.store.summaries import join_slabs, read_summaries
 from lfgibbs_ray.updates.rows.learner import WHOLE
 
@@ -45,11 +45,10 @@ class Run:
     """Get one from `lf.sample` or `lf.open_run`. It shows the store as it was when it was opened."""
 
     def __init__(self, store: str | os.PathLike[str]) -> None:
-        self._store = RunStore(Address.of(store))
-        self._manifest = self._store.existing_manifest()
+        self._manifest = RunStore(address := Address.of(store)).existing_manifest()
+        self._store = RunStore(address, generation=generation_of(self._manifest))
         self._settings, self._grid = self._manifest["settings"], Grid(**self._manifest["grid"])
         self._last_round = self._settings["rounds"] - 1
-        self._draws = Draws(self._store.backend, "posterior", self._grid)
         result = self._record(keys.result(self._settings["draws"]))
         self._result = None if result is None else typed(Result, result)
         self._model: Model | None = None  # a store holds no code, so only `lf.sample` can say
@@ -59,10 +58,11 @@ class Run:
     def _rounds(self) -> Rounds:
         return Rounds(self._store.records, Settings(**self._settings), self._manifest["shard_rows"])
 
+    def _draws(self, count: int) -> Draws:
+        return Draws(self._store.backend, keys.POSTERIOR, self._grid, count, generation_of(self._manifest))
+
     def _record(self, key: str) -> Json | None:
-        return (
-            None if self._store.backend.get(f"{key}/zarr.json") is None else self._store.records.read(key)[1]
-        )
+        return self._store.records.read(key)[1] if self._store.records.is_marked(key) else None
 
     def __repr__(self) -> str:
         state = f"{len(self.warnings)} warnings" if self.finished else "unfinished"
@@ -87,30 +87,31 @@ class Run:
         """The draws that every chain has."""
         if self.finished:
             return self._settings["draws"]
-        blocks = range(len(self._grid.blocks))
-        return min(
-            Checkpoints(self._store, self._draws, self._last_round, block).committed_draws()
-            for block in blocks
-        )
+        blocks, draws = range(len(self._grid.blocks)), self._draws(self._settings["draws"])
+        reached = (Checkpoints(self._store, draws, self._last_round, b).committed_draws() for b in blocks)
+        return min(self._settings["draws"], *reached)
 
     def _require_draws(self) -> None:
         if not self._committed:
             raise Error(
                 f"The store {self.store} has no draws from all chains yet. Wait for the run, or resume it."
             )
+        if self.finished and not self._store.records.is_marked(keys.result(self._committed)):
+            raise Error(f"The store {self.store} no longer holds this result. Open it again for the latest.")
 
     @cached_property
     def posterior(self) -> "xarray.Dataset":
         """Read lazily, with dimensions chain, draw, dataset (in an ensemble), and each parameter's own."""
         self._require_draws()
-        dataset, names = self._draws.dataset(), [output["name"] for output in self._manifest["outputs"]]
+        dataset = self._draws(self._committed).dataset().assign_attrs(settings=self._settings)
+        names = [output["name"] for output in self._manifest["outputs"]]
         if missing := [
             name
             for name in (*names, "chain", "draw", *self._manifest["coords"])
             if name not in dataset.variables
         ]:
             raise Damaged.at(self._store.address, f"posterior/{missing[0]}")
-        return presentable(dataset[names].isel(draw=slice(self._committed)), self._manifest)
+        return presentable(dataset[names], self._manifest)
 
     @cached_property
     def _checks(self) -> Json:
@@ -165,6 +166,7 @@ class Run:
                 name: result[name] for name in ("plan", "seconds", "acceptance", "simulations", "calibration")
             },
             "rounds": [self._rounds.rows(index) for index in self._rounds.begun()],
+            "successor": self._manifest.get("successor"),
             "datasets": self._grid.datasets,
             "draws": self._committed,
             "checks": {
@@ -203,7 +205,7 @@ class Run:
             statistics = read_summaries(self._store, grid, outputs, self._committed)
         else:
             slabs = (
-                self._draws.read(name, span, datasets, part=part)
+                self._draws(self._committed).read(name, span, datasets, part=part)
                 for name, datasets, part in grid.slabs(outputs)
             )
             statistics = join_slabs(

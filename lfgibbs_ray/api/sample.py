@@ -64,8 +64,9 @@ def sample(
             `lfgibbs.zarr`, or `lfgibbs-2.zarr` and so on where that holds another run.
         simulations: The most to run, over all rounds: by default 10,000. With `lf.Rows`, the most rows to
             simulate: by default 1 million or more. A larger number on a finished store goes on with more
-            rounds. Or a dict of arrays that holds parameters and summaries, batch axis first. Or a finished
-            run, whose simulations are then reused, and its fits where they hold.
+            rounds, and the finished result stands until the new one is complete. Or a dict of arrays that
+            holds parameters and summaries, batch axis first. Or a finished run, whose simulations are then
+            reused, and its fits where they hold.
         draws: Kept per chain, after `warmup` sweeps and one in every `thin`. A larger total extends a run.
         updates: The sweep, in order. Whatever it leaves out is chosen automatically.
         rounds: Each round after the first simulates only where the posterior was found to be. By default as
@@ -78,8 +79,8 @@ def sample(
         on_error: "skip" counts a simulation that raises, crashes or exceeds `timeout` seconds as failed.
         shard_size: Simulations per task.
         block_size: Chains times data sets per chain actor.
-        serving: Draw from fits in conditional "actors", or from "copies" of them. "auto" copies all but
-            large ones.
+        serving: Draw from fits in conditional "actors", or from "copies" of them. "auto" serves XGBoost,
+            scikit-learn, your own families and any large fit, and copies the rest.
         cpus: The most CPUs to use. Like `serving` and `address`, it does not change the draws.
         address: A Ray cluster's, or "inline" to work in this process; see `ray_session`.
         metadata: Anything JSON can hold, kept in `run.info`.
@@ -126,7 +127,7 @@ def sample(
             named=store is not None,
         )
         call = with_simulations(call, simulations, rounds and settings.rounds)
-        run_call(call, connection, partial(run_checks, call, checks, count))
+        run_call(call, connection, partial(run_checks, call, checks, count) if checks else None)
 
     run = Run(in_store(store, "lfgibbs", executor_at(cpus, address), attempt))
     run._model = model

@@ -27,6 +27,11 @@ def stores_in(location: str) -> list[str]:
     return inner if inner and "zarr.json" not in names else [address.url]
 
 
+def latest_command(info: Options) -> Options:
+    """The metadata of the command that a resume repeats: an unfinished successor's, if there is one."""
+    return (info["successor"] or info)["metadata"]
+
+
 def describe_code(metadata: Options, store: str) -> str | None:
     """The model file that a resume would run."""
     if (file := history.model_file(metadata)) is None:
@@ -69,7 +74,14 @@ def status(store: str, json_file: str | None) -> None:
             f"  {info['draws']:,} of {info['settings']['draws']:,} draws in each of "
             f"{info['settings']['chains']} chains"
         )
-        if code := describe_code(info["metadata"], run.store):
+        if info["successor"]:
+            asked = info["successor"]["settings"]
+            show(
+                f"  This result stands until one of {asked['simulations']:,} simulations and "
+                f"{asked['draws']:,} draws is complete"
+                + ("" if info["running"] else " (go on with `lfgibbs resume`)")
+            )
+        if code := describe_code(latest_command(info), run.store):
             show(f"  Model file, which `lfgibbs resume` runs: {code}")
         for warning in run.warnings if run.finished else ():
             show(f"  Warning: {warning}")

@@ -18,7 +18,7 @@ from lfgibbs_ray.cli.common import (
     ray_options,
     say,
 )
-from lfgibbs_ray.cli.inspecting import describe_code, stores_in
+from lfgibbs_ray.cli.inspecting import describe_code, latest_command, stores_in
 
 _COMMANDS = {
     c.name: c for c in (run.run, studies.demo, studies.mixture, studies.state_space, replicates.replicates)
@@ -79,7 +79,7 @@ def resume(context: click.Context, location: str | None, **flags: Any) -> None:
     if not (location := location or flags["store"]):
         raise click.UsageError("Name the store to resume.")
     first = lf.open_run(stores_in(location)[0])
-    metadata = first.info["metadata"]
+    metadata = latest_command(first.info)
     if (command := _COMMANDS.get(str(metadata.get("command")))) is None:
         raise lf.Error(
             f"{first.store} was started from Python, and a store holds no code. Run the same script again: "

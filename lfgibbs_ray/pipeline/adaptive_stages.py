@@ -2,7 +2,6 @@
 
 from typing import cast
 
-from lfgibbs_ray.arrays import Json
 from lfgibbs_ray.auto.dependence import elements_per_run
 from lfgibbs_ray.diagnostics import accuracy, doubts
 from lfgibbs_ray.diagnostics.rows import row_doubts
@@ -17,9 +16,9 @@ from lfgibbs_ray.updates.elements.learner import MOST_ROWS, ElementLearner
 class AdaptivePipeline(Pipeline):
     simulate = staticmethod(adaptive_tasks.simulated)
 
-    def _round(self, round_index: int, attributes: Json) -> None:
+    def _round(self, round_index: int) -> None:
         if round_index == self.job.last_round:
-            super()._round(round_index, attributes)
+            super()._round(round_index)
         else:
             work = {0: Task(adaptive_tasks.next_round, (round_index,))}
             self.ledger.update(self.do(self._label("narrowing", round_index), work, "fits").values())

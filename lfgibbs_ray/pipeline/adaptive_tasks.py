@@ -57,7 +57,8 @@ def _read(job: Job, round_index: int, most_failed: float) -> tuple[list[Layout],
     assert box is not None
     if not job.row_tables or (job.settings.plain_start and not round_index):
         return [], box.dependent
-    for shard in job.rounds.shards(round_index):
+    repeating = [index for index in job.rounds.pooled(round_index) if index or not job.settings.plain_start]
+    for shard in (shard for index in repeating for shard in job.rounds.shards(index)):
         if repeated := _repeated(job, shard):
             parts.append(job.store.records.read(keys.shard(0, shard))[0][:repeated])
     if sum(map(len, parts)) < REPEATS * FEWEST_GROUPS:
@@ -109,6 +110,9 @@ def next_round(job: Job, round_index: int) -> tuple[str, BoxNotes]:
         arrays |= prefixed("core", vars(Region.core(scores, 1, band_sizes(job.graph))))
     # An older run's simulations had no repeats, so the rows have not had their turn.
     settled = settled and not (job.row_tables and dependent is None and job.settings.plain_start)
+    # A new region could leave the simulations so far unused, with too few to take their place.
+    if tops_up := job.rounds.little_follows(round_index):
+        region, settled = before, True
     following = job.last_round if settled else round_index + 1
     most = None
     if layouts and settled and not any(own.along is not None for own in layouts):
@@ -121,6 +125,7 @@ def next_round(job: Job, round_index: int) -> tuple[str, BoxNotes]:
         dependent=dependent,
         modes=bool(sighting and sighting.modes),
         settled=settled,
+        tops_up=tops_up,
         seconds=time.perf_counter() - began,
     )
     key = keys.box(following)

@@ -55,6 +55,8 @@ class Job:
     donor: Donor | None = None
     writer: tuple[int, str] | None = None
     batched: bool = False  # whether a shard is made by several calls of the simulator
+    generation: int = 0
+    successor: bool = False  # whether a finished result stands until this one is complete
 
     def __getstate__(self) -> dict[str, Any]:
         """Without what has been read and cached."""
@@ -74,7 +76,7 @@ class Job:
 
     @cached_property
     def store(self) -> RunStore:
-        return RunStore(self.address, self.writer)
+        return RunStore(self.address, self.writer, self.generation)
 
     @cached_property
     def shards(self) -> list[tuple[int, int]]:
@@ -213,9 +215,10 @@ class Job:
                     return matrix
                 return matrix[region.holds(scores_of(self.graph, self.schema.unpack(matrix)))]
 
+            first_pooled = self.rounds.pooled(round_index)[0]
             sizes, latest = (
                 [self.shards[s][1] for s, _ in shards],
-                sum(own < round_index for _, own in shards),
+                sum(own < first_pooled for _, own in shards),
             )
             self.forget_table()
             self._tables[round_index, index] = Table(
@@ -256,7 +259,16 @@ class Job:
         return next(learner for learner in self.sweep(round_index).learners if learner.name == name)
 
     def draws(self, round_index: int) -> Draws:
-        return Draws(self.store.backend, keys.draws(round_index, self.settings.rounds), self.grid)
+        path, count = keys.draws(round_index, self.settings.rounds), self.settings.schedule(round_index)[1]
+        generation = self.generation if round_index == self.last_round else 0
+        return Draws(self.store.backend, path, self.grid, count, generation)
+
+    def show_draws(self, round_index: int) -> None:
+        """Write the documents that make a round's group show this job's draws."""
+        self.store.check_writer()
+        attributes = {"settings": jsonable(self.settings), "inference_library": "lfgibbs_ray"}
+        count = self.settings.schedule(round_index)[1]
+        self.draws(round_index).prepare(*self.layout, count, attributes, self.real_type)
 
     def checkpoints(self, round_index: int, block: int) -> Checkpoints:
         return Checkpoints(self.store, self.draws(round_index), round_index, block)

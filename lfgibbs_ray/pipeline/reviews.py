@@ -76,7 +76,8 @@ def _placed(job: Job, notes: ReviewNotes, draws: Arrays, datasets: int) -> Revie
         masses = [
             Region.core(own, 3, band_sizes(job.graph)).log_breadth for own in np.split(scores, datasets)
         ]
-        count = job.rounds.rows(job.last_round) if region else job.settings.simulations
+        in_region = sum(map(job.rounds.rows, job.rounds.pooled(job.last_round)))
+        count = in_region if region else job.settings.simulations
         notes = replace(
             notes, near=float(count * np.exp(min(masses) - (region.log_breadth if region else 0)))
         )

@@ -8,6 +8,9 @@ from lfgibbs_ray.store import keys
 from lfgibbs_ray.store.codec import typed
 from lfgibbs_ray.store.records import Records
 
+FEWEST_ALONE = 100  # simulations that are worth a region of their own
+_FEWEST_PILOT_ROWS = 50
+
 
 class Rounds:
     """A round runs if it is the first, or if an earlier one has written its box."""
@@ -43,6 +46,27 @@ class Rounds:
 
     def rows(self, round_index: int) -> int:
         return sum(self.all_shards[shard][1] for shard in self.shards(round_index))
+
+    def little_follows(self, round_index: int) -> bool:
+        """Whether the later rounds are too small to replace the earlier, as when a budget grows a little."""
+        left = sum(self.settings.round_sizes()[round_index + 1 :])
+        return left < max(FEWEST_ALONE, max(map(self.rows, self.until(round_index))) / 2)
+
+    def pooled(self, round_index: int) -> list[int]:
+        """The rounds that count as one with this: itself, after any that it only tops up."""
+        if round_index and self.settings.pilot_rows is not None:  # rows pool whatever their proposal was
+            small = self.rows(round_index) < _FEWEST_PILOT_ROWS
+            tops_up = small or self.little_follows(self.before(round_index))
+        else:
+            tops_up = bool((box := self.box(round_index)) and box.tops_up)
+        return [*(self.pooled(self.before(round_index)) if tops_up else ()), round_index]
+
+    def covers(self, key: str) -> bool:
+        """False for a record of a larger budget's rounds."""
+        group, name = key.split("/")
+        if group == "simulations":
+            return int(name.split("-")[1]) < len(self.all_shards)
+        return group not in keys.OF_A_ROUND or int(name.split("-")[0]) < self.settings.rounds
 
     def round_of(self, shard: int) -> int:
         return next(i for i in range(self.all_shards[shard][0], self.settings.rounds) if self.box(i))

@@ -1,8 +1,9 @@
 """From a problem to a finished store: try, compare, lock, run and conclude."""
 
+import logging
 import time
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -14,11 +15,11 @@ from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.observed import match_summaries
 from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.pipeline import manifest as manifests
-from lfgibbs_ray.pipeline import tasks
+from lfgibbs_ray.pipeline import succession, tasks
 from lfgibbs_ray.pipeline.adaptive_stages import AdaptivePipeline
 from lfgibbs_ray.pipeline.conclusion import conclude
 from lfgibbs_ray.pipeline.executor import Executor, Task
-from lfgibbs_ray.pipeline.growth import forget_draws, grows
+from lfgibbs_ray.pipeline.growth import budgets, continued, same_budget
 from lfgibbs_ray.pipeline.job import Donor, Job
 from lfgibbs_ray.pipeline.limits import check_limits
 from lfgibbs_ray.pipeline.problem import Problem
@@ -30,11 +31,11 @@ from lfgibbs_ray.pipeline.stages import Pipeline
 from lfgibbs_ray.pipeline.trial import SIMULATOR, Trial, same_digest
 from lfgibbs_ray.simulation.simulator import valid_rows
 from lfgibbs_ray.store import keys, lease
-from lfgibbs_ray.store.backend import Address
+from lfgibbs_ray.store.backend import Address, DiskFull
 from lfgibbs_ray.store.codec import jsonable
 from lfgibbs_ray.store.draws import Grid
 from lfgibbs_ray.store.records import json_checksum
-from lfgibbs_ray.store.run_store import RunStore
+from lfgibbs_ray.store.run_store import RunStore, is_finished
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class Call:
 def run_call(
     call: Call,
     connection: AbstractContextManager[Executor],
-    afterwards: Callable[[Pipeline], None] = lambda pipeline: None,
+    afterwards: Callable[[Pipeline], None] | None = None,
 ) -> None:
     """`connection` is entered only once the cheap refusals are past.
 
@@ -64,11 +65,12 @@ def run_call(
     """
     store, began = RunStore(call.store), time.monotonic()
     if old := store.manifest():
+        old = continued(store, old, call.problem.settings)
         if found := manifests.setting_differences(old["settings"], jsonable(call.problem.settings)):
             raise manifests.refusal(call.store, found, old)
         if call.named:
             lease.refuse_if_held(store.backend, patient=False)
-    with connection as executor:
+    with connection as executor, ExitStack() as held:
         with Progress(call.progress).meter("trying the model", 1) as meter:
             trial = executor.try_problem(call.problem, _rows_in_hand(call), meter)
             meter.done = 1
@@ -77,32 +79,49 @@ def run_call(
         if old:
             _require_same_run(job, old, manifest)
             _require_same_shard(stages(job, executor, Progress(False)), old)
-        check_limits(
-            job, executor.memory(), fresh=not old, stored_draws=old["settings"]["draws"] if old else 0
-        )
-        store.claim(manifest)
-        _require_same_run(job, store.existing_manifest(), manifest)
-        with lease.lease(store.backend) as writer:
-            # Another writer may have extended the run while this one waited for the lease.
-            _require_same_run(job, old := store.existing_manifest(), manifest)
-            job = replace(job, writer=writer)
-            if grows(stored := Settings(**old["settings"]), job.settings):
-                forget_draws(job.store, stored)
-            job.store.save_manifest(
-                manifest | {"versions": old["versions"], "metadata": call.metadata or old["metadata"]}
+        begun = [b.draws for b in budgets(store, old) if same_budget(b, job.settings)] if old else []
+        check_limits(job, executor.memory(), fresh=not old, stored_draws=max(begun, default=0))
+        try:
+            job, manifest = _take_up(job, manifest, held)
+        except DiskFull:
+            if afterwards or not _is_done(job):
+                raise
+            logging.getLogger("lfgibbs_ray").warning(
+                "The disk that holds %s is full, so its finished run is returned without being verified.",
+                call.store,
             )
-            try:
-                executor.check_nodes(job)
-                pipeline = stages(job, executor, Progress(call.progress, job.store.save_status))
-                pipeline.run(
-                    call.table, {"settings": manifest["settings"], "inference_library": "lfgibbs_ray"}
-                )
-                # Again, for the nodes that have joined since.
-                warnings = [*call.warnings, *trial.warnings, *executor.check_nodes(job)]
-                conclude(pipeline, warnings, time.monotonic() - began)
-                afterwards(pipeline)
-            finally:
-                executor.release()
+            return
+        held.callback(executor.release)
+        executor.check_nodes(job)
+        pipeline = stages(job, executor, Progress(call.progress, job.store.save_status))
+        pipeline.run(call.table)
+        # Again, for the nodes that have joined since.
+        warnings = [*call.warnings, *trial.warnings, *executor.check_nodes(job)]
+        conclude(pipeline, warnings, time.monotonic() - began)
+        succession.complete(job, manifest)
+        if afterwards:
+            afterwards(pipeline)
+
+
+def _take_up(job: Job, manifest: Json, held: ExitStack) -> tuple[Job, Json]:
+    """Become the store's writer, for as long as `held` lasts, and record the call."""
+    store = job.store
+    store.claim(manifest)
+    _require_same_run(job, continued(store, store.existing_manifest(), job.settings), manifest)
+    writer = held.enter_context(lease.lease(store.backend))
+    # Another writer may have extended the run while this one waited for the lease.
+    stored = store.existing_manifest()
+    _require_same_run(job, continued(store, stored, job.settings), manifest)
+    manifest = manifest | {
+        "versions": stored["versions"],
+        "metadata": manifest["metadata"] or stored["metadata"],
+    }
+    return succession.begin(replace(job, writer=writer), stored, manifest), manifest
+
+
+def _is_done(job: Job) -> bool:
+    stored = job.store.manifest()
+    return bool(stored and Settings(**stored["settings"]) == job.settings and is_finished(job.store, stored))
 
 
 def _rows_in_hand(call: Call) -> Arrays | None:

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Arrays, Json, take_rows
+from lfgibbs_ray.arrays import Arrays, take_rows
 from lfgibbs_ray.auto.dependence import elements_per_run
 from lfgibbs_ray.diagnostics import accuracy, doubts
 from lfgibbs_ray.errors import Error
@@ -34,7 +34,7 @@ class Pipeline:
         self.ledger: dict[str, object] = {}  # the notes of every intact record
         self.blocks: dict[int, BlockNotes] = {}  # the last notes of each block of the latest round
 
-    def run(self, table: Arrays | None, attributes: Json) -> None:
+    def run(self, table: Arrays | None) -> None:
         self._audit()
         if keys.OBSERVED not in self.ledger:
             self.job.commit(keys.OBSERVED, self.problem.observed.values, Notes())
@@ -43,7 +43,7 @@ class Pipeline:
         while round_index is not None:
             self._simulate(round_index)
             if self._following(round_index) is None:
-                self._round(round_index, attributes)
+                self._round(round_index)
                 if self.problem.abc:
                     return
             round_index = self._following(round_index)
@@ -70,10 +70,10 @@ class Pipeline:
         except Error:  # the simulator crashed its process
             self._make("predicting", {key: Task(previews.preview, (0,))})
 
-    def _round(self, round_index: int, attributes: Json) -> None:
+    def _round(self, round_index: int) -> None:
         self._learn(round_index)
         if not self.problem.abc:
-            self._sample(round_index, attributes)
+            self._sample(round_index)
             if round_index < self.job.last_round:
                 self._narrow(round_index)
 
@@ -156,13 +156,8 @@ class Pipeline:
             self.ledger |= found
 
     def _audit(self) -> None:
-        records = self.job.store.records
-        found = [
-            f"{group}/{name}"
-            for group in RECORD_GROUPS
-            for name in records.names(group)
-            if not name.endswith(".json")
-        ]
+        records, rounds = self.job.store.records, self.job.rounds
+        found = [key for group in RECORD_GROUPS for key in records.keys_in(group) if rounds.covers(key)]
         self._in_batches("verifying", tasks.audit_records, found)
 
     def _import(self, table: Arrays | None) -> None:
@@ -218,10 +213,11 @@ class Pipeline:
                 [shard for shard, _ in own if keys.shard(0, shard) not in self.ledger], round_index
             )
         self._make(self._label("simulating", round_index), wanted, "simulates")
-        for table in range(
-            self.problem.tables if own and round_index == self.job.last_round * self.settings.adaptive else 0
-        ):
-            notes = [n for s, _ in own if isinstance(n := self.ledger[keys.shard(table, s)], ShardNotes)]
+        if not own or round_index != self.job.last_round * self.settings.adaptive:
+            return
+        pooled = [s for index in self.job.rounds.pooled(round_index) for s in self.job.rounds.shards(index)]
+        for table in range(self.problem.tables):
+            notes = [n for s in pooled if isinstance(n := self.ledger[keys.shard(table, s)], ShardNotes)]
             if (rows := sum(n.rows for n in notes)) == sum(n.failed for n in notes):
                 cause = next(
                     (f"The first had {n.first_error}" for n in notes if n.first_error),
@@ -272,10 +268,10 @@ class Pipeline:
             key = keys.survey(round_index, group.start)
             self.ledger[key] = tasks.commit_survey(self.job, round_index, group.start, parts)
 
-    def _sample(self, round_index: int, attributes: Json) -> None:
+    def _sample(self, round_index: int) -> None:
         job, (warmup, draws, thin) = self.job, self.settings.schedule(round_index)
-        job.store.check_writer()
-        job.draws(round_index).prepare(*job.layout, draws, attributes, job.real_type)
+        if not (job.successor and round_index == job.last_round):
+            job.show_draws(round_index)
         begun = set(job.store.records.names("checkpoints"))
         blocks, total = range(len(job.grid.blocks)), warmup + draws * thin
         audits = {

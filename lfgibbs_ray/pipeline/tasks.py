@@ -105,7 +105,9 @@ def audit_records(job: Job, names: Sequence[str]) -> dict[str, object]:
 
 
 def audit_block(job: Job, round_index: int, block: int) -> BlockNotes | None:
-    notes = job.checkpoints(round_index, block).audit([output["name"] for output in job.layout[0]])
+    warmup, draws, thin = job.settings.schedule(round_index)
+    names = [output["name"] for output in job.layout[0]]
+    notes = job.checkpoints(round_index, block).audit(names, warmup + draws * thin)
     return typed(BlockNotes, notes) if notes else None
 
 

@@ -35,6 +35,10 @@ class Damaged(Error):
         )
 
 
+class DiskFull(Error):
+    """There is no room for a write."""
+
+
 @dataclass(frozen=True)
 class Address:
     """Means the same store on every node: an absolute path, or a URL with its endpoint."""
@@ -113,7 +117,7 @@ class Backend:
             yield
         except OSError as error:
             if error.errno in (errno.ENOSPC, errno.EDQUOT):
-                raise Error(
+                raise DiskFull(
                     f"The disk that holds {self.address} is full. Nothing committed is lost: free some "
                     "space, then run the same call again."
                 ) from error

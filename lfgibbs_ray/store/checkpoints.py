@@ -5,6 +5,7 @@ a committed chunk is only ever rewritten with the same bytes. A checkpoint that 
 kept for good, as the place to recompute from. Any other is dropped once there is a later one.
 """
 
+import math
 from collections.abc import Sequence
 
 from lfgibbs_ray.arrays import Arrays, Json, checksum
@@ -44,7 +45,7 @@ class Checkpoints:
                 "stop": start + count,
                 "checksum": checksum(publish[n] for n in sorted(publish)),
             }
-        self.store.backend.ensure_group(self.group)
+        self.store.backend.ensure_group(self.store.records.path(self.group))
         self.store.records.write_bundle(
             f"{self.group}/{sweep}",
             arrays,
@@ -60,17 +61,22 @@ class Checkpoints:
                 return published["stop"]
         return 0
 
-    def audit(self, names: Sequence[str]) -> Json | None:
-        """Drop every checkpoint from the first fault on. Returns the notes of the last that stands."""
+    def audit(self, names: Sequence[str], total: float = math.inf) -> Json | None:
+        """Drop every checkpoint from the first fault on. Returns the notes of the last that stands.
+
+        An unfinished extension may have gone beyond the `total` of sweeps. Its checkpoints stay if the
+        block has nothing to do, and otherwise make way.
+        """
         last, covered, faulty = None, 0, False
         for sweep in self._sweeps():
+            if last and last["sweep"] == total:
+                break
             key = f"{self.group}/{sweep}"
-            notes = None if faulty else self.store.records.verified_notes(key)
+            notes = None if faulty or sweep > total else self.store.records.verified_notes(key)
             if notes is not None:
                 published = notes["published"]
-                faulty = notes["chunk_start"] > covered or bool(
-                    published and not self._intact(names, published)
-                )
+                sound = self._intact(names, published) if published else sweep < total
+                faulty = notes["chunk_start"] > covered or not sound
             if notes is None or faulty:
                 self.store.check_writer()
                 self.store.records.delete(key)

@@ -12,11 +12,9 @@ _NUMBERS = (
     *(f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32, 64)),
     *(f"float{bits}" for bits in (16, 32, 64)),
 )
-_FIXED = {
-    "zarr_format": 3,
-    "node_type": "array",
-    "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
-}
+_FIXED = {"zarr_format": 3, "node_type": "array"}
+# Zarr's two ways to name a chunk: `c.0.1` and `0.1`. Only draws use the second.
+CHUNK_NAMINGS = tuple({"name": name, "configuration": {"separator": "."}} for name in ("default", "v2"))
 _BYTES = ({"name": "bytes"}, {"name": "bytes", "configuration": {"endian": "little"}})
 _TEXT = ({"name": "vlen-utf8"}, {"name": "vlen-utf8", "configuration": {}})
 
@@ -46,6 +44,7 @@ def array_document(data: bytes | None, *, of_draws: bool) -> Json | None:
         shape, chunk = document["shape"], document["chunk_grid"]["configuration"]["chunk_shape"]
         ours = (
             all(document[name] == value for name, value in _FIXED.items())
+            and document["chunk_key_encoding"] in CHUNK_NAMINGS[: 1 + of_draws]
             and (text or document["data_type"] in _NUMBERS)
             and serializer in (_TEXT if text else _BYTES)
             and others == ([{"name": "crc32c"}] if of_draws else [])
@@ -56,7 +55,7 @@ def array_document(data: bytes | None, *, of_draws: bool) -> Json | None:
             and len(shape) == len(chunk)
             and set(document["attributes"].keys()) <= ({USERS_NAME} if of_draws else {"notes", "checksum"})
         )
-        own = ("shape", "data_type", "chunk_grid", "codecs", "fill_value", "attributes")
+        own = ("shape", "data_type", "chunk_grid", "chunk_key_encoding", "codecs", "fill_value", "attributes")
         names = (*_FIXED, *own, *(["dimension_names"] if of_draws else []))
         return {name: document[name] for name in names} if ours else None
     except (TypeError, KeyError, ValueError, AttributeError):

@@ -1,5 +1,6 @@
 """The draws: a Zarr group that xarray opens, with dimensions chain, draw, [dataset], and the rest."""
 
+import json
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,9 +11,10 @@ import zarr
 from zarr.codecs import Crc32cCodec
 
 from lfgibbs_ray.arrays import Array, Arrays, Json
+from lfgibbs_ray.store import keys
 from lfgibbs_ray.store.array_names import choose_folders, existing_folder, substitute
 from lfgibbs_ray.store.backend import Backend, Damaged
-from lfgibbs_ray.store.documents import MARK, USERS_NAME, array_document
+from lfgibbs_ray.store.documents import CHUNK_NAMINGS, MARK, USERS_NAME, array_document
 from lfgibbs_ray.store.view import GroupView
 
 _MALFORMED = (ValueError, KeyError, TypeError, IndexError, OverflowError, FileNotFoundError)
@@ -64,9 +66,26 @@ def _slice(span: range) -> slice:
     return slice(span.start, span.stop)
 
 
+def recorded_settings(backend: Backend) -> Any:
+    """Unverified, and None where the posterior has none."""
+    try:
+        return backend.get_json(f"{keys.POSTERIOR}/{MARK}")["attributes"]["settings"]
+    except (TypeError, KeyError):
+        return None
+
+
 class Draws:
-    def __init__(self, backend: Backend, path: str, grid: Grid) -> None:
+    """One result's view of the group, whichever result the stored documents show to other readers.
+
+    It sees `count` draws. Generations take turns with Zarr's two ways to name chunks, so that a result
+    and its successor fit in the same arrays, and one document switches from the one to the other.
+    """
+
+    def __init__(
+        self, backend: Backend, path: str, grid: Grid, count: int | None = None, generation: int = 0
+    ) -> None:
         self.backend, self.path, self.grid = backend, path, grid
+        self.count, self.naming = count, CHUNK_NAMINGS[generation % 2]
         self._writable: dict[str, Any] = {}
         self._present: set[str] = set()
 
@@ -86,10 +105,8 @@ class Draws:
         names = [*leading, *coords, *(output["name"] for output in outputs)]
         folders = choose_folders(names, set(self.backend.children(self.path)))
         renamed = {name: {USERS_NAME: name} for name in names if folders[name] != name}
-        common: Json = {
-            "compressors": Crc32cCodec(),
-            "chunk_key_encoding": {"name": "default", "separator": "."},
-        }
+        of_labels: Json = {"compressors": Crc32cCodec(), "chunk_key_encoding": CHUNK_NAMINGS[0]}
+        of_draws = of_labels | {"chunk_key_encoding": self.naming}
         for dim, labels in {**{dim: range(size) for dim, (size, _) in leading.items()}, **coords}.items():
             text = any(isinstance(label, str) for label in labels)
             values = np.array(labels, dtype=np.dtypes.StringDType() if text else None)
@@ -101,7 +118,7 @@ class Draws:
                 dimension_names=[folders[dim]],
                 attributes=renamed.get(dim),
                 config=config,
-                **common,
+                **of_labels,
             )
         for output in outputs:
             shape = tuple(output["shape"])
@@ -116,20 +133,45 @@ class Draws:
                 fill_value=np.iinfo(np.int64).min if output["integer"] else np.nan,
                 dimension_names=[folders[dim] for dim in (*leading, *output["dims"])],
                 attributes=renamed.get(output["name"]),
-                **common,
+                **of_draws,
             )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Zarr 3 has no specification for it yet, but xarray looks for it
             zarr.consolidate_metadata(group.store)
+        self._hide_if_changing(folders["draw"], parts[f"{folders['draw']}/c.0"].to_bytes())
         for key in sorted(parts, key=lambda key: key == MARK):
             if self.backend.get(f"{self.path}/{key}") != (data := parts[key].to_bytes()):
                 self.backend.put(f"{self.path}/{key}", data)
+
+    def _hide_if_changing(self, folder: str, labels: bytes) -> None:
+        """xarray reads the group's document, which must never describe labels of another length."""
+        if self.backend.get(f"{self.path}/{folder}/c.0") in (None, labels):
+            return
+        group = self.backend.get_json(f"{self.path}/{MARK}")
+        try:
+            del group["consolidated_metadata"]["metadata"][folder]
+        except (TypeError, KeyError):
+            return
+        self.backend.put(f"{self.path}/{MARK}", json.dumps(group).encode())
+
+    def delete_chunks(self, names: Sequence[str]) -> None:
+        """Those that are named as this generation's are."""
+        present, prefixed = set(self.backend.children(self.path)), self.naming == CHUNK_NAMINGS[0]
+        for folder in filter(None, (existing_folder(name, present) for name in names)):
+            for chunk in self.backend.children(f"{self.path}/{folder}"):
+                if keys.CHUNK.fullmatch(chunk) and chunk.startswith("c") == prefixed:
+                    self.backend.delete(f"{self.path}/{folder}/{chunk}")
 
     def _selection(self, chains: slice, draws: slice, datasets: range) -> tuple[slice, ...]:
         return (chains, draws, _slice(datasets)) if self.grid.ensemble else (chains, draws)
 
     def _document(self, folder: str) -> Json | None:
-        return array_document(self.backend.get(f"{self.path}/{folder}/{MARK}"), of_draws=True)
+        document = array_document(self.backend.get(f"{self.path}/{folder}/{MARK}"), of_draws=True)
+        if document is None or len(document["shape"]) < 2:  # labels
+            return document
+        chains, stored, *rest = document["shape"]
+        shape = [chains, stored if self.count is None else self.count, *rest]
+        return document | {"shape": shape, "chunk_key_encoding": self.naming}
 
     def _open(self, name: str, *, read_only: bool) -> Any:
         if existing_folder(name, self._present) is None:
@@ -173,7 +215,9 @@ class Draws:
         import xarray
 
         group = self.backend.get_json(f"{self.path}/{MARK}")
-        found = {folder: self._document(folder) for folder in self.backend.children(self.path)}
+        folders = set(self.backend.children(self.path))
+        # The stored numbers of the draws may be a successor's.
+        found = {name: self._document(name) for name in sorted(folders - {existing_folder("draw", folders)})}
         arrays = {folder: document for folder, document in found.items() if document}
         names = {
             folder: str(document["attributes"].pop(USERS_NAME, "")) for folder, document in arrays.items()
@@ -181,6 +225,7 @@ class Draws:
         try:
             view = GroupView(self.backend, self.path, arrays, dict(group["attributes"]), read_only=True)
             dataset = xarray.open_zarr(view, chunks=None, consolidated=False, zarr_format=3)
-            return dataset.rename({folder: n for folder, n in names.items() if substitute(n) == folder})
+            dataset = dataset.rename({folder: n for folder, n in names.items() if substitute(n) == folder})
+            return dataset.assign_coords(draw=np.arange(dataset.sizes["draw"]))
         except _MALFORMED as error:
             raise Damaged.at(self.backend.address, self.path) from error

@@ -2,7 +2,9 @@
 
 import hashlib
 import re
+from collections.abc import Iterable
 
+POSTERIOR = "posterior"
 OBSERVED = "inputs/observed"
 IMPORTANCE_SAMPLE = "summaries/importance"
 
@@ -24,7 +26,10 @@ RECORDS = {
     "checks": f"{_N}-(calibration|predictive|order|own)",
 }
 _NAMES = RECORDS | {"checkpoints": f"{_N}-{_N}", "checkpoints/": _N, "writers": rf"{_N}\.json"}
-CHUNK = re.compile(r"c(\.[0-9]+)*")
+# Each is in the order of deleting: a result marks a finished run, and the rest of a round needs its box.
+OF_A_GENERATION = ("results", "checks", "previews", "reviews", "summaries", "checkpoints")
+OF_A_ROUND = ("surveys", "scores", "fits", "routes", "plans", "simulations", "boxes")
+CHUNK = re.compile(r"c(\.[0-9]+)*|[0-9]+(\.[0-9]+)+")
 RECORD_FILE = re.compile(r"c(\.0)*|(zarr|c(\.0)*)\.[0-9a-f]{32}\.partial")  # besides its mark
 
 
@@ -32,6 +37,16 @@ def is_named(group: str, name: str) -> bool:
     """Whether the format has this name in this group."""
     top, slash, _ = group.partition("/")
     return top + slash in _NAMES and re.fullmatch(_NAMES[top + slash], name) is not None
+
+
+def in_generation(key: str, generation: int) -> str:
+    """Each larger budget is a generation. What follows from its draws lies apart from the one before."""
+    return f"generation-{generation}/{key}" if generation and key.split("/")[0] in OF_A_GENERATION else key
+
+
+def generations(names: Iterable[str]) -> set[int]:
+    """Those that may have records in a store with these names at its top."""
+    return {0} | {int(found[1]) for name in names if (found := re.fullmatch(f"generation-{_N}", name))}
 
 
 def shard(table: int, index: int) -> str:
@@ -69,7 +84,7 @@ def checkpoints(round_index: int, block: int) -> str:
 
 
 def draws(round_index: int, rounds: int) -> str:
-    return "posterior" if round_index == rounds - 1 else f"pilot-{round_index}"
+    return POSTERIOR if round_index == rounds - 1 else f"pilot-{round_index}"
 
 
 def summary(draws: int, slab: int) -> str:

@@ -46,12 +46,23 @@ def _unpacked(data: Array, index: Any) -> Arrays:
 
 
 class Records:
-    def __init__(self, backend: Backend) -> None:
-        self.backend = backend
+    def __init__(self, backend: Backend, generation: int = 0) -> None:
+        self.backend, self.generation = backend, generation
+
+    def path(self, key: str) -> str:
+        return keys.in_generation(key, self.generation)
 
     def names(self, group: str) -> list[str]:
         """Of the records begun in a group. One that was never finished has no notes."""
-        return [name for name in self.backend.children(group) if keys.is_named(group, name)]
+        return [name for name in self.backend.children(self.path(group)) if keys.is_named(group, name)]
+
+    def keys_in(self, group: str) -> list[str]:
+        found = [f"{group}/{name}" for name in self.names(group)]
+        return [key for block in found for key in self.keys_in(block)] if group == "checkpoints" else found
+
+    def is_marked(self, key: str) -> bool:
+        """Whether it was committed, though it may have been damaged since."""
+        return self.backend.get(f"{self.path(key)}/{MARK}") is not None
 
     def write(self, key: str, array: Array, notes: Json) -> Json:
         """Commit, unless another attempt at the same work already has. Returns the notes that count."""
@@ -69,22 +80,23 @@ class Records:
             config={"write_empty_chunks": True},
         )
         for name in sorted(parts, key=lambda name: name == MARK):
-            self.backend.put(f"{key}/{name}", parts[name].to_bytes())
+            self.backend.put(f"{self.path(key)}/{name}", parts[name].to_bytes())
         return notes
 
     def notes(self, key: str) -> Json | None:
         """Unverified, and None where nothing is committed."""
         try:
-            return self.backend.get_json(f"{key}/{MARK}")["attributes"]["notes"]
+            return self.backend.get_json(f"{self.path(key)}/{MARK}")["attributes"]["notes"]
         except (TypeError, KeyError):
             return None
 
     def read(self, key: str) -> tuple[Array, Json]:
         """The chunk is taken as plain bytes, so no codec runs."""
-        document = array_document(self.backend.get(f"{key}/{MARK}"), of_draws=False)
+        path = self.path(key)
+        document = array_document(self.backend.get(f"{path}/{MARK}"), of_draws=False)
         if document is None:
-            raise Damaged.at(self.backend.address, key)
-        chunk = self.backend.get(".".join([f"{key}/c", *"0" * len(document["shape"])]))
+            raise Damaged.at(self.backend.address, path)
+        chunk = self.backend.get(".".join([f"{path}/c", *"0" * len(document["shape"])]))
         try:
             array = np.frombuffer(chunk or b"", document["data_type"]).reshape(document["shape"]).copy()
             notes = document["attributes"]["notes"]
@@ -92,7 +104,7 @@ class Records:
                 raise ValueError("the checksum differs")
             _unpacked(array, notes.get("arrays", []))
         except (ValueError, TypeError, KeyError, AttributeError, OverflowError) as error:
-            raise Damaged.at(self.backend.address, key) from error
+            raise Damaged.at(self.backend.address, path) from error
         return array, printable(notes) if key.startswith(_FOR_PEOPLE) else notes
 
     def write_bundle(self, key: str, arrays: Mapping[str, Array], notes: Json) -> Json:
@@ -106,7 +118,7 @@ class Records:
     def read_bundle(self, key: str) -> tuple[Arrays, Json]:
         data, notes = self.read(key)
         if "arrays" not in notes:
-            raise Damaged.at(self.backend.address, key)
+            raise Damaged.at(self.backend.address, self.path(key))
         return {name: array.copy() for name, array in _unpacked(data, notes["arrays"]).items()}, notes
 
     def verified_notes(self, key: str) -> Json | None:
@@ -117,8 +129,9 @@ class Records:
 
     def delete(self, key: str) -> None:
         """The mark first. Whatever else someone has put in the record's folder stays."""
-        files = filter(keys.RECORD_FILE.fullmatch, self.backend.children(key, unfinished=True))
+        path = self.path(key)
+        files = filter(keys.RECORD_FILE.fullmatch, self.backend.children(path, unfinished=True))
         for name in (MARK, *files):
-            self.backend.delete(f"{key}/{name}")
-        if self.backend.address.local and self.backend.get(key) is None:  # a folder, and no one's file
-            self.backend.delete(key)
+            self.backend.delete(f"{path}/{name}")
+        if self.backend.address.local and self.backend.get(path) is None:  # a folder, and no one's file
+            self.backend.delete(path)

@@ -27,15 +27,26 @@ def _document(manifest: Json) -> bytes:
     return json_bytes(group_document({_OURS: own}))
 
 
+def generation_of(manifest: Json) -> int:
+    return manifest.get("generation", 0)
+
+
+def is_finished(store: "RunStore", manifest: Json) -> bool:
+    records = Records(store.backend, generation_of(manifest))
+    return records.verified_notes(keys.result(manifest["settings"]["draws"])) is not None
+
+
 def _well_formed(manifest: Any) -> bool:
     """Anyone can compute a checksum, so the parts that keys and sizes come from are checked too."""
     try:
         sizes = [size for name, size in manifest["grid"].items() if name != "ensemble"]
-        counts = [manifest["settings"][name] for name in ("simulations", "rounds", "chains", "draws")]
+        runs = [manifest, manifest.get("successor", manifest)]
+        counts = [r["settings"][name] for r in runs for name in ("simulations", "rounds", "chains", "draws")]
         return (
-            all(isinstance(manifest[part], dict) for part in ("model", "coords", "versions", "metadata"))
+            all(isinstance(manifest[part], dict) for part in ("model", "coords", "versions"))
+            and all(isinstance(run["metadata"], dict) for run in runs)
             and is_shape([*sizes, manifest["shard_rows"]], 1)
-            and is_shape(counts)
+            and is_shape([*counts, generation_of(manifest)])
             and all(isinstance(out["name"], str) and is_shape(out["shape"]) for out in manifest["outputs"])
         )
     except (TypeError, KeyError, AttributeError):
@@ -56,10 +67,10 @@ def _warn_if_temporary(address: Address) -> None:
 
 
 class RunStore:
-    def __init__(self, address: Address, writer: tuple[int, str] | None = None) -> None:
+    def __init__(self, address: Address, writer: tuple[int, str] | None = None, generation: int = 0) -> None:
         self.address, self.writer = address, writer
         self.backend = Backend(address)
-        self.records = Records(self.backend)
+        self.records = Records(self.backend, generation)
 
     def _own_part(self, key: str) -> Any:
         try:
@@ -106,7 +117,8 @@ class RunStore:
     def save_manifest(self, manifest: Json) -> None:
         """The one thing that cannot be recomputed, so it is kept twice and forced to disk."""
         self.check_writer()
-        for group in (*RECORD_GROUPS, "checkpoints"):
+        groups = [self.records.path(group) for group in (*RECORD_GROUPS, "checkpoints")]
+        for group in sorted({*groups, *(path.split("/")[0] for path in groups)}):
             self.backend.ensure_group(group)
         document = _document(manifest)
         for key in (_ROOT, _COPY):
