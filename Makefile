@@ -58,7 +58,7 @@ install-oldest:
 	$(OLDEST_PYTHON) -m venv $(OLDEST)
 	$(OLDEST)/bin/python -m pip install --quiet uv
 	$(OLDEST)/bin/uv pip compile --quiet --python $(OLDEST) --resolution lowest-direct --no-deps \
-		--extra s3 pyproject.toml > $(OLDEST)/bounds.txt
+		--extra s3 --extra files pyproject.toml > $(OLDEST)/bounds.txt
 	$(OLDEST)/bin/uv pip install --quiet --compile-bytecode --python $(OLDEST) -c $(OLDEST)/bounds.txt --editable ".[test]"
 
 test-oldest: install-oldest

@@ -3,7 +3,7 @@
 import json
 import re
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,12 +14,14 @@ from lfgibbs_ray.arrays import Array, Arrays
 from lfgibbs_ray.cli.common import Options, say
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.model.labels import label_key
 from lfgibbs_ray.model.model import Model, graph_of
 from lfgibbs_ray.model.plate import Plate
 from lfgibbs_ray.simulation.simulator import Simulator
 from lfgibbs_ray.simulation.streams import Stage, stream
+from lfgibbs_ray.tables.cells import as_text, folded
 from lfgibbs_ray.tables.numbers import parse_numbers
-from lfgibbs_ray.tables.reader import Columns, folded, read_columns
+from lfgibbs_ray.tables.reader import Columns, read_columns
 from lfgibbs_ray.tables.text import file_bytes, readings
 
 
@@ -79,9 +81,13 @@ def _from_table(path: Path, graph: Graph, flags: Options) -> Arrays:
         unused[:] = [cell for cell in header if cell and cell not in wanted]
         return wanted if all(chosen.values()) else None
 
-    columns = read_columns(path, pick, f"the summaries {quoted(shapes)}", flags["encoding"])
+    columns = read_columns(
+        path, pick, f"the summaries {quoted(shapes)}", flags["encoding"], flags.get("sheet")
+    )
     for reason, count in columns.skipped.items():
         say(f"Left out {reason}: {count:,}.")
+    for note in columns.notes:
+        say(f"Warning: {note}")
     if unused:
         say(f"Left out columns that are no summary: {quoted(unused)}.")
     numeric = [cell for own in chosen.values() for cell in own]
@@ -112,13 +118,34 @@ def _shaped(name: str, values: Array, shape: tuple[int, ...], columns: Columns, 
             f"shape {shape}."
         )
     if plate and folded(plate.name) in columns.cells and len(values) == plate.size:
-        found = [folded(label) for label in columns.cells[folded(plate.name)].iloc[: plate.size]]
-        labels = [folded(label) for label in plate.labels]
-        if sorted(found) == sorted(labels):
-            values = values[[found.index(label) for label in labels]]
-        elif plate.labels != tuple(range(plate.size)):
-            raise Error(
-                f"The column {plate.name!r} of {columns.source} differs from the plate's labels in "
-                f"{quoted(sorted(set(found) ^ set(labels)))}."
-            )
+        values = values[_rows_of_members(plate, columns)]
     return values.reshape(shape)
+
+
+def _as_number(label: Any) -> str:
+    """The same for 1, 01 and 1.0."""
+    return re.sub(r"^0*(\d+)(?:\.0*)?$", r"\1", as_text(label))
+
+
+def _rows_of_members(plate: Plate, columns: Columns) -> list[int]:
+    """Labels may be spelt more loosely, but only so far as they all stay distinct."""
+    name = folded(plate.name)
+    keys: tuple[Callable[[Any], str], ...] = (
+        as_text,
+        lambda label: folded(as_text(label)),
+        label_key,
+        _as_number,
+    )
+    for cells in (columns.cells[name], columns.codes.get(name, columns.cells[name])):
+        for key in keys:
+            row_of = {key(cell): row for row, cell in enumerate(cells.iloc[: plate.size])}
+            labels = [key(label) for label in plate.labels]
+            if len(row_of) == plate.size and row_of.keys() == set(labels):
+                return [row_of[label] for label in labels]
+    if plate.labels == tuple(range(plate.size)):
+        return list(range(plate.size))
+    found = set(map(as_text, columns.cells[name].iloc[: plate.size]))
+    raise Error(
+        f"The column {plate.name!r} of {columns.source} differs from the plate's labels in "
+        f"{quoted(sorted(found ^ set(map(as_text, plate.labels))))}."
+    )

@@ -1,5 +1,6 @@
 """The table of an `lf.Rows` model, from a file."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -7,37 +8,112 @@ from typing import Any
 import pandas as pd
 
 from lfgibbs_ray.cli.common import Options, given, say
-from lfgibbs_ray.errors import Error
-from lfgibbs_ray.model.functions import UserFunction
+from lfgibbs_ray.cli.table_function import model_from_function
+from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.model import Model, graph_of
 from lfgibbs_ray.model.rows import Rows
-from lfgibbs_ray.tables.frames import read_frame
+from lfgibbs_ray.tables.cells import folded
+from lfgibbs_ray.tables.frames import Wanted, typed_frame
+from lfgibbs_ray.tables.guessing import same_number
+from lfgibbs_ray.tables.reader import Columns, Picker, named, read_columns
 
 
-def _read(
-    path: Path, kinds: dict[str, str] | None, labels: dict[str, list[str]], flags: Options
-) -> pd.DataFrame:
-    table, columns = read_frame(path, kinds, labels, **given(flags, "encoding", "decimal", "date_order"))
+def _read(path: Path, pick: Picker | None, wanted: str, flags: Options) -> Columns:
+    columns = read_columns(path, pick, wanted, **given(flags, "encoding", "sheet"))
     for reason, count in columns.skipped.items():
         say(f"Left out {reason}: {count:,}.")
     if columns.code_page:
         say(f"{path} was read as {columns.code_page}. If labels look garbled, give --encoding.")
-    return table
+    _warn(columns.notes)
+    return columns
 
 
-def model_on_file(model: Any, path: Path, flags: Options) -> tuple[Model, pd.DataFrame]:
-    """`model` is a function of a table, or a model whose table the file replaces."""
-    if not isinstance(model, Model):
-        table = _read(path, None, {}, flags)
-        if not isinstance(made := UserFunction(model, (), "The function `model`")({}, table), Model):
-            raise Error(f"The function `model` must return an lf.Model, not {type(made).__name__}.")
-        return made, table
-    own = graph_of(model).table
-    assert own is not None and isinstance(model.simulator, Rows)
-    kinds = {name: own.kinds.get(name, "f") for name in own.outputs}
-    kinds |= {name: column.dtype.kind for name, column in own.columns.items()}
-    labels = {
-        name: sorted(set(column.tolist())) for name, column in own.columns.items() if kinds[name] == "U"
+def _warn(notes: Iterable[str]) -> None:
+    for note in notes:
+        say(f"Warning: {note}")
+
+
+def _asked_kinds(columns: Columns, flags: Options) -> dict[str, str]:
+    """What --labels and --numbers say, by the columns' folded names."""
+    labels, numbers = ({folded(name) for name in flags.get(flag) or ()} for flag in ("labels", "numbers"))
+    if both := labels & numbers:
+        raise Error(f"Both --labels and --numbers name {quoted(sorted(both))}. Keep one.")
+    if unknown := (labels | numbers) - set(columns.cells):
+        raise Error(
+            f"--labels or --numbers names {quoted(sorted(unknown))}, but the columns to read are "
+            f"{quoted(columns.spellings.values())}."
+        )
+    return dict.fromkeys(labels, "U") | dict.fromkeys(numbers, "f")
+
+
+def _as_in_model(model: Model) -> dict[str, Wanted]:
+    """The columns that the model takes, each with the type, zone and categories that it has there."""
+    table = graph_of(model).table
+    assert table is not None and isinstance(model.simulator, Rows)
+    wanted = {
+        name: Wanted(table.kinds.get(name, "f"), table.labels.get(name, ()), may_be_missing=True)
+        for name in table.outputs
     }
-    table = _read(path, kinds, labels | own.labels, flags)
+    for name, column in table.columns.items():
+        wanted[name] = Wanted(kind := column.dtype.kind, set(column.tolist()) if kind == "U" else ())
+        if kind == "U" and (plate := graph_of(model).plates.get(name)):
+            wanted[name] = Wanted(kind, {*wanted[name].labels, *map(str, plate.labels)})
+    frame = model.simulator.table
+    frame = frame.collect() if hasattr(type(frame), "collect") else frame
+    frame = frame.to_pandas() if hasattr(type(frame), "to_pandas") else frame
+    for name in wanted:
+        dtype = getattr(frame[name], "dtype", None) if name in frame else None
+        if isinstance(dtype, pd.DatetimeTZDtype):
+            wanted[name] = Wanted("M", zone=dtype.tz)
+        elif isinstance(dtype, pd.CategoricalDtype) and dtype.ordered and dtype.categories.dtype.kind == "O":
+            order = list(map(str, dtype.categories))
+            wanted[name] = replace(wanted[name], kind="U", labels=order, order=order)
+    return wanted
+
+
+def _with_new_table(model: Model, path: Path, flags: Options) -> tuple[Model, pd.DataFrame]:
+    wanted = _as_in_model(model)
+    if len(set(map(folded, wanted))) < len(wanted):
+        raise Error(
+            f"A table's header cannot tell the columns {quoted(wanted)} apart by letter case. Rename one."
+        )
+    columns = _read(path, named(*wanted), f"the columns {quoted(wanted)}", flags)
+    asked = _asked_kinds(columns, flags)
+    for name in (name for name in wanted if folded(name) in asked):
+        wanted[name] = replace(wanted[name], kind=asked[folded(name)], may_be_missing=False)
+    table, notes = typed_frame(columns, wanted, **given(flags, "decimal", "date_order"))
+    assert isinstance(model.simulator, Rows)
+    for name in (name for name in wanted if name in (*graph_of(model).plates, model.simulator.series)):
+        cells = columns.cells[folded(name)]
+        if (
+            wanted[name].kind in "iuf"
+            and cells.nunique() > table[name].nunique()
+            and (pair := same_number(cells))
+        ):
+            notes.append(
+                f"The model has numbers in the column {name!r}, so {pair[0]!r} and {pair[1]!r} are one "
+                "group. To part them, give the model text for its labels."
+            )
+    _warn(notes)
     return replace(model, simulator=replace(model.simulator, table=table)), table
+
+
+def model_on_file(
+    model: Any, path: Path, flags: Options, ids_as_numbers: bool = False
+) -> tuple[Model, pd.DataFrame]:
+    """`model` is a function of a table, or a model whose table the file replaces.
+
+    With `ids_as_numbers`, a function gets 7 for 007 or SUB07, wherever that merges no labels.
+    """
+    if isinstance(model, Model):
+        made, table = _with_new_table(model, path, flags)
+    else:
+        columns = _read(path, None, "any names", flags)
+        asked = _asked_kinds(columns, flags)
+        made, table, notes = model_from_function(model, columns, asked, flags, ids_as_numbers)
+        _warn(notes)
+    # A workbook's failed formula is missing too, which its owner may not expect.
+    for name in getattr(made.simulator, "outputs", ()):
+        if name in table and len(gaps := table.index[table[name].isna()]):
+            say(f"Missing values of {name!r}: {len(gaps):,}, first in {gaps[0]}.")
+    return made, table

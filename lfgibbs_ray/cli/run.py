@@ -37,6 +37,9 @@ _PASSED_ON = (
     "on_error",
     "timeout",
 )
+# Left out where they are not given, so that default stores keep the names that they had without them.
+_LATER_FLAGS = ("date_order", "sheet", "labels", "numbers")
+_IDS_AS_TEXT = "ids_as_text"
 
 
 def _load(path: Path) -> ModuleType:
@@ -57,7 +60,18 @@ def _load(path: Path) -> ModuleType:
     return module
 
 
-def _model_and_data(module: ModuleType, file: Path | None, flags: Options) -> tuple[Any, Any]:
+def _began_with_ids_as_numbers(store: str) -> bool:
+    """A store that lacks the mark has 7 for the label 007, and resumes only on that reading."""
+    try:
+        metadata = lf.open_run(store).info["metadata"]
+    except Error:
+        return False
+    return metadata.get("command") == "run" and _IDS_AS_TEXT not in metadata
+
+
+def _model_and_data(
+    module: ModuleType, file: Path | None, flags: Options, ids_as_numbers: bool
+) -> tuple[Any, Any]:
     from lfgibbs_ray.cli.observed_file import read_observed_file
     from lfgibbs_ray.cli.row_file import model_on_file
 
@@ -68,7 +82,7 @@ def _model_and_data(module: ModuleType, file: Path | None, flags: Options) -> tu
             raise Error("`model` is a function of a table, so name the table's file too.")
         return model, vars(module).get("observed", model.simulator.table if rows else None)
     if callable(model) or (rows and not {".json", ".npz"} & set(map(str.lower, file.suffixes))):
-        return model_on_file(model, file, flags)
+        return model_on_file(model, file, flags, ids_as_numbers)
     return model, read_observed_file(file, model, flags)
 
 
@@ -91,6 +105,9 @@ def _model_and_data(module: ModuleType, file: Path | None, flags: Options) -> tu
 )
 @click.option("--timeout", type=float, help="Seconds allowed for one simulation.")
 @click.option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="Where dates are ambiguous.")
+@click.option("--sheet", metavar="NAME", help="Of a workbook, where several hold a table.")
+@click.option("--labels", metavar="COLUMN", multiple=True, help="Read it as text. May be repeated.")
+@click.option("--numbers", metavar="COLUMN", multiple=True, help="Read it as numbers. May be repeated.")
 @file_options
 @computing
 def run(**flags: Any) -> None:
@@ -100,16 +117,19 @@ def run(**flags: Any) -> None:
     file's own `observed` is used. For lf.Rows it is the table of rows: it replaces the model's, or is
     passed to `model` if that is a function.
     """
+    flags = {name: value for name, value in flags.items() if value or name not in _LATER_FLAGS}
     with aside():
         module, file = _load(Path(flags["model_file"])), flags["observed_file"] or flags["observed"]
-        model, observed = _model_and_data(module, file and Path(file), flags)
+        where = run_options("run", flags)
+        ids_as_numbers = callable(module.model) and _began_with_ids_as_numbers(where["store"])
+        model, observed = _model_and_data(module, file and Path(file), flags, ids_as_numbers)
     if observed is None:
         raise Error("Give a file of observed summaries, or define `observed` in the model file.")
-    if flags["date_order"] is None:
-        del flags["date_order"]  # so that default stores keep the names that they had without this flag
+    if callable(module.model) and not ids_as_numbers:
+        where["metadata"] |= {_IDS_AS_TEXT: True}
     options = given(vars(module), "updates", "proposal", "initial") | given(flags, *_PASSED_ON)
     with aside():
-        result = lf.sample(model, observed, **options, **run_options("run", flags))
+        result = lf.sample(model, observed, **options, **where)
     table = result.summary()
     print_summary(table)
     write_json(flags["json_file"], summary_json(result, table))

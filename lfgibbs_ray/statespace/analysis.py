@@ -76,6 +76,7 @@ def state_space(
     encoding: str | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
+    sheet: str | None = None,
     cpus: int | None = None,
     address: str | None = None,
     progress: bool = True,
@@ -85,11 +86,13 @@ def state_space(
 
     `data` is a data frame or a file's path, and `date` and `value` name its columns. With no `data`
     they are arrays. `sampler` is "block" or "paper", and sets the defaults of `simulations`, `draws`,
-    `warmup` and `thin`. `encoding`, `decimal` and `date_order` settle an ambiguous file. The other
-    arguments are those of `sample`.
+    `warmup` and `thin`. `encoding`, `decimal`, `date_order` and `sheet` settle an ambiguous file. The
+    other arguments are those of `sample`.
     """
     one_of("sampler", sampler, ("block", "paper"))
-    days = read_days(data, date, value, log=log, encoding=encoding, decimal=decimal, date_order=date_order)
+    days = read_days(
+        data, date, value, log=log, encoding=encoding, decimal=decimal, date_order=date_order, sheet=sheet
+    )
     in_season, warnings = _usable_season(days, season)
     series = Series.of(days.dates, days.estimates, days.counts, in_season)
     built = block_sampler.BlockSampler(series) if sampler == "block" else paper_sampler.PaperSampler(series)

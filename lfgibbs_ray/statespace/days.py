@@ -11,9 +11,10 @@ from scipy import special
 from lfgibbs_ray.arrays import Array
 from lfgibbs_ray.errors import Error, listed
 from lfgibbs_ray.statespace import gandk
+from lfgibbs_ray.tables.cells import folded
 from lfgibbs_ray.tables.dates import parse_dates
 from lfgibbs_ray.tables.numbers import parse_numbers
-from lfgibbs_ray.tables.reader import Columns, folded, from_frame, named, read_columns
+from lfgibbs_ray.tables.reader import Columns, from_frame, named, read_columns
 
 FEWEST_VALUES = 20
 _LONGEST_GAP, _MOST_DAYS = 366, 20_000
@@ -41,7 +42,9 @@ class Days:
         return table[self.counts > 0]
 
 
-def _columns(data: Any, date: Any, value: Any, encoding: str | None) -> tuple[Columns, str, str]:
+def _columns(
+    data: Any, date: Any, value: Any, encoding: str | None, sheet: str | None
+) -> tuple[Columns, str, str]:
     if data is None:
         if np.ndim(date) != 1 or np.shape(date) != np.shape(value):
             raise Error("With no data frame or file, date and value must be two arrays of the same length.")
@@ -52,7 +55,7 @@ def _columns(data: Any, date: Any, value: Any, encoding: str | None) -> tuple[Co
         raise Error("date and value must name two different columns of the data.")
     pick, wanted = named(date, value), f"both {date!r} and {value!r}"
     if isinstance(data, str | os.PathLike):
-        return read_columns(data, pick, wanted, encoding), folded(date), folded(value)
+        return read_columns(data, pick, wanted, encoding, sheet), folded(date), folded(value)
     if not isinstance(data, pd.DataFrame):
         raise Error(f"data must be a pandas DataFrame or a file's path, not {type(data).__name__}.")
     return from_frame(data, pick, wanted, "the data"), folded(date), folded(value)
@@ -85,8 +88,9 @@ def read_days(
     encoding: str | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
+    sheet: str | None = None,
 ) -> Days:
-    columns, date, value = _columns(data, date, value, encoding)
+    columns, date, value = _columns(data, date, value, encoding, sheet)
     dates, values = parse_dates(columns, date, date_order), parse_numbers(columns, [value], decimal)[:, 0]
     skipped = columns.skipped.copy()
     skipped["rows with no value"] += int(np.isnan(values).sum())
@@ -104,6 +108,7 @@ def read_days(
     _check_span(columns, rows, dates)
     notes = [f"Left out {reason}: {count:,}." for reason, count in skipped.items() if count]
     days = summarise_days(dates, np.log(values) if log else values, notes)
+    days.warnings.extend(columns.notes)
     if len(undated):
         days.warnings.append(
             f"Left out values with no date: {len(undated):,}, first in {columns.place(int(undated[0]))}."

@@ -1,9 +1,10 @@
-"""Dates as people write them. A time of day is dropped, and a time zone is not converted."""
+"""Calendar days as people and programs write them."""
 
 import datetime
 import re
 import unicodedata
 import warnings
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -11,13 +12,16 @@ from dateutil import parser
 
 from lfgibbs_ray.arrays import Array
 from lfgibbs_ray.errors import Error, one_of
-from lfgibbs_ray.tables.numbers import is_missing
+from lfgibbs_ray.tables.cells import is_missing
 from lfgibbs_ray.tables.reader import Columns
 
 ORDERS = ("dmy", "mdy", "ymd")
 _NUMERIC = re.compile(
     r"(\d{1,4})\s?[-/.年]\s?(\d{1,2})\s?[-/.月]\s?(\d{1,4})[日.]?(?:[T ,_]+\d{1,2}[:.]?\d{2}.*)?"
 )
+MONTH_NAME = "(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-zA-Z]*"
+# Stata writes 2024m3, 2024q1, 2024h2 and 2024w9. SPSS writes 1 Q 2024 and 9 WK 2024.
+PERIOD = r"(\d{4})([mqhw])(\d\d?)|(\d\d?) (Q|WK) (\d{4})"
 _COMPACT = re.compile(r"((?:19|20)\d{2})(\d{2})(\d{2})(?:\.0|[T ]?\d{2}:?\d{2}.*)?")
 
 
@@ -46,20 +50,35 @@ def _with_month_name(text: str, order: str) -> datetime.date | None:
     return found.pop() if len(found) == 1 else None
 
 
-def _date(cell: object, order: str) -> datetime.date | None:
+def _period_start(text: str) -> datetime.date | None:
+    """In both programs, a year's first week starts on 1 January."""
+    if match := re.fullmatch(PERIOD, text, re.IGNORECASE):
+        year, unit, number = match.group(1, 2, 3) if match[1] else match.group(6, 5, 4)
+        before, unit = int(number) - 1, unit[0].lower()
+        with suppress(ValueError):
+            if unit != "w":
+                return datetime.date(int(year), 1 + before * {"m": 1, "q": 3, "h": 6}[unit], 1)
+            if 0 <= before < 53:
+                return datetime.date(int(year), 1, 1) + datetime.timedelta(weeks=before)
+    for pattern in ("%Y-%m", "%b %Y", "%B %Y"):
+        with suppress(ValueError):
+            return datetime.datetime.strptime(text, pattern).date()
+    return None
+
+
+def date_in(cell: object, order: str, periods: bool = False) -> datetime.date | None:
+    """The day on the cell's own clock. With `periods`, a month or a quarter counts as its first day."""
     if isinstance(cell, datetime.date | np.datetime64):
         return pd.Timestamp(cell).date()
     text = unicodedata.normalize("NFKC", str(cell)).strip().lstrip("'")
+    if periods and (start := _period_start(text)):
+        return start
     if match := _NUMERIC.fullmatch(text) or _COMPACT.fullmatch(text):
         return _from_parts(match.groups(), order)
-    return (
-        _with_month_name(text, order)
-        if re.search(r"(?i)jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", text)
-        else None
-    )
+    return _with_month_name(text, order) if re.search(MONTH_NAME, text) else None
 
 
-def parse_dates(columns: Columns, name: str, order: str | None = None) -> Array:
+def parse_dates(columns: Columns, name: str, order: str | None = None, periods: bool = False) -> Array:
     """As datetime64[D], with NaT for a missing cell. One order of day and month must suit all of them."""
     if order is not None:
         one_of("date_order", order, ORDERS)
@@ -73,14 +92,17 @@ def parse_dates(columns: Columns, name: str, order: str | None = None) -> Array:
 
     missing = np.array([is_missing(cell) for cell in unique], bool)
     readings = {
-        own: np.array(
-            [None if gone else _date(cell, own) for cell, gone in zip(unique, missing, strict=True)],
+        tried: np.array(
+            [
+                None if gone else date_in(cell, tried, periods)
+                for cell, gone in zip(unique, missing, strict=True)
+            ],
             "datetime64[D]",
         )
-        for own in ([order] if order else ORDERS[:2])
+        for tried in ([order] if order else ORDERS[:2])
     }
-    failing = {own: np.isnat(dates) & ~missing for own, dates in readings.items()}
-    possible = [own for own in readings if not failing[own].any()]
+    failing = {tried: np.isnat(dates) & ~missing for tried, dates in readings.items()}
+    possible = [tried for tried in readings if not failing[tried].any()]
     if not possible:
         never = np.all(list(failing.values()), axis=0)
         if never.any():
@@ -92,7 +114,7 @@ def parse_dates(columns: Columns, name: str, order: str | None = None) -> Array:
         first, second = (shown(int(np.argmax(bad))) for bad in failing.values())
         raise Error(f"The dates mix two orders of day and month: {first}, and {second}. Use one throughout.")
     if len(differing := np.flatnonzero(~missing & (readings[possible[0]] != readings[possible[-1]]))):
-        options = " or ".join(str(readings[own][differing[0]]) for own in possible)
+        options = " or ".join(str(readings[tried][differing[0]]) for tried in possible)
         raise Error(
             f"The order of day and month is ambiguous: {shown(differing[0])} could be {options}. "
             "Settle it with --date-order dmy or --date-order mdy."

@@ -1,71 +1,129 @@
-"""A whole table from a file, with each column in its own type."""
+"""A data frame from a file's cells, with each column as the kind that is asked for."""
 
-from collections.abc import Mapping
-from pathlib import Path
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lfgibbs_ray.arrays import Array
 from lfgibbs_ray.errors import Error, quoted
-from lfgibbs_ray.tables.dates import parse_dates
-from lfgibbs_ray.tables.numbers import is_missing, looks_numeric, parse_numbers
-from lfgibbs_ray.tables.reader import Columns, folded, named, read_columns
+from lfgibbs_ray.tables.cells import as_label, as_text, folded, is_missing, may_mean_unknown
+from lfgibbs_ray.tables.numbers import parse_numbers
+from lfgibbs_ray.tables.reader import Columns
+from lfgibbs_ray.tables.times import parse_times
 
 _TRUTHS = {"true": True, "false": False, "yes": True, "no": False, "1": True, "0": False}
 _FEWEST_ADDED = 4  # fewer values add up to the next by chance
-_ISO_TIME = r"\s*\d{4}-\d\d-\d\d[ T]\d\d:\d\d"
 
 
-def _text(columns: Columns, name: str, labels: list[str]) -> pd.Series:
-    """A cell that is a known label but for its case or spaces is that label, even if it reads like "NA"."""
-    exact, loose = set(labels), {folded(label): label for label in labels}
+@dataclass(frozen=True)
+class Wanted:
+    """How to read a column."""
+
+    kind: str  # NumPy's letter
+    labels: Collection[str] = ()  # that the model knows
+    may_be_missing: bool = False  # so that "NA" among its labels means that
+    zone: Any = None
+    order: Sequence[str] | None = None  # of its categories
+
+
+def _mapped(cells: pd.Series, value_of: Mapping[Any, Any]) -> pd.Series:
+    return pd.Series([value_of.get(cell) for cell in cells.to_numpy(object)], cells.index, dtype=object)
+
+
+def _text(columns: Columns, name: str, wanted: Wanted, notes: list[str]) -> pd.Series:
+    """A cell that is a known label but for its case or spaces is that label."""
+    cells, exact = columns.cells[name], set(wanted.labels)
+    if name in columns.codes and exact and not exact & set(cells.dropna()):
+        cells = columns.codes[name]
+    loose = {folded(label): label for label in exact}
     loose = loose if len(loose) == len(exact) else {}
-
-    def read(cell: object) -> object:
-        text = str(cell).strip()
-        known = text if text in exact else loose.get(folded(text))
-        return known if known is not None and not pd.isna(cell) else None if is_missing(cell) else text
-
-    return columns.cells[name].map({cell: read(cell) for cell in columns.cells[name].unique()})
+    written = {
+        cell: cell if cell in exact else as_text(cell) if as_text(cell) in exact else as_label(cell)
+        for cell in cells.dropna().unique()
+    }
+    spellings: dict[str, list[str]] = {}
+    for label in dict.fromkeys(filter(None, written.values())):
+        spellings.setdefault(folded(label), []).append(label)
+    column = f"the column {columns.spellings[name]!r}"
+    if alike := next(
+        (found for found in spellings.values() if len(found) > 1 and not exact >= {*found}), None
+    ):
+        outcome = "one label" if folded(alike[0]) in loose else "different labels"
+        notes.append(f"In {column}, {quoted(alike)} were read as {outcome}.")
+    label_of = {cell: loose.get(folded(label), label) for cell, label in written.items() if label}
+    labels = set(label_of.values())
+    # Among the codes of other countries, NA is Namibia's.
+    countries = len(labels) > 1 and all(re.fullmatch("[A-Z]{2}", label) for label in labels)
+    unknown = sorted(label for label in labels - exact if may_mean_unknown(label) and not countries)
+    if unknown and wanted.may_be_missing:
+        notes.append(f"In {column}, {quoted(unknown)} was read as missing. To keep it, give --labels.")
+        label_of = {cell: label for cell, label in label_of.items() if label not in unknown}
+    elif unknown:
+        notes.append(
+            f"In {column}, {quoted(unknown)} was read as a label. If it is missing, empty its cells."
+        )
+    text, order = _mapped(cells, label_of), wanted.order
+    if order is None and isinstance(cells.dtype, pd.CategoricalDtype) and cells.dtype.ordered:
+        order = [label_of.get(category, as_text(category)) for category in cells.dtype.categories]
+    if order is None:
+        return text
+    if len(unplaced := np.flatnonzero(text.notna() & ~text.isin(order))):
+        raise Error(
+            f"{text.iloc[unplaced[0]]!r} in {columns.place(int(unplaced[0]))} is none of the ordered "
+            f"categories {quoted(order)}. Correct it, or add it to them."
+        )
+    return text.astype(pd.CategoricalDtype(list(dict.fromkeys(order)), ordered=True))
 
 
 def _booleans(columns: Columns, name: str) -> pd.Series:
     cells = columns.cells[name]
-    values = cells.map(lambda cell: None if is_missing(cell) else _TRUTHS.get(folded(cell), cell))
-    if len(
-        odd := np.flatnonzero([not isinstance(value, bool | None) and not pd.isna(value) for value in values])
-    ):
-        raise Error(
-            f"{cells.iloc[odd[0]]!r} in {columns.place(int(odd[0]))} is neither true nor false. Correct it."
-        )
-    return values
+    if name in columns.codes and not all(folded(label) in _TRUTHS for label in cells.dtype.categories):
+        cells = columns.codes[name]
+    truth_of = {cell: _TRUTHS.get(folded(as_text(cell))) for cell in cells.unique() if not is_missing(cell)}
+    if odd := [cell for cell, truth in truth_of.items() if truth is None]:
+        place = columns.place(int(np.argmax(cells.isin(odd[:1]))))
+        raise Error(f"{as_text(odd[0])!r} in {place} is neither true nor false. Correct it.")
+    return _mapped(cells, truth_of).infer_objects()
 
 
-def _dates(columns: Columns, name: str, order: str | None) -> pd.Series:
+def _durations(columns: Columns, name: str) -> pd.Series:
     cells = columns.cells[name]
-    if pd.api.types.is_datetime64_any_dtype(cells.dtype):
+    if cells.dtype.kind == "m":
         return cells
-    days = pd.Series(parse_dates(columns, name, order), cells.index)
-    timed = cells.astype(str).str.match(_ISO_TIME)
-    times = pd.to_datetime(
-        cells[timed].str.strip(), format="ISO8601", utc=True, errors="coerce"
-    ).dt.tz_localize(None)
-    return times.reindex(cells.index).fillna(days) if timed.any() else days
+    texts = _mapped(cells, {cell: as_text(cell) for cell in cells.unique() if not is_missing(cell)})
+    # pandas would take a bare number for nanoseconds.
+    spans = pd.to_timedelta(texts.where(texts.str.contains("[:a-zA-Z]", na=False)), errors="coerce")
+    if len(odd := np.flatnonzero(spans.isna() & texts.notna())):
+        raise Error(
+            f"{texts.iloc[odd[0]]!r} in {columns.place(int(odd[0]))} is not a duration. Write it like "
+            "01:30:00 or 2 days."
+        )
+    return spans
 
 
-def _guessed_kind(columns: Columns, name: str) -> str:
-    cells = columns.cells[name]
-    if cells.dtype.kind in "bM":
-        return cells.dtype.kind
-    given = [cell for cell in cells.unique() if not is_missing(cell)]
-    if all(folded(cell) in ("true", "false") for cell in given) and given:
-        return "b"
-    # One mistyped number must be an error, and not turn its column into labels.
-    if sum(map(looks_numeric, given)) >= len(given) / 2:
-        return "f"
-    dated = pd.Series(given, dtype=str).str.match(r"\s*(\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d? \w{3,} \d{4})")
-    return "M" if dated.mean() > 0.5 else "U"
+def _may_start_with_year(cells: pd.Series) -> bool:
+    """As 16-01-04 may."""
+    given = (as_text(cell) for cell in cells.unique() if not is_missing(cell))
+    return all(re.match(r"\d\d-\d\d-[0-3]\d\b", text) for text in given) and cells.dtype.kind == "O"
+
+
+def _whole_if_possible(cells: pd.Series, values: Array) -> Any:
+    if cells.dtype.kind in "iu" and cells.hasnans and (np.abs(values) >= 2**53).any():
+        return cells.array
+    if not (values == np.rint(values)).all():
+        return values
+    if (np.abs(values) < 2**53).all():
+        return values.astype(np.int64)
+    # A float would round these, and so merge long ids.
+    texts = [as_text(cell) for cell in cells]
+    if cells.dtype.kind == "f" or not all(re.fullmatch(r"-?[0-9]{1,20}", text) for text in texts):
+        return values
+    exact = pd.Series(list(map(int, texts))).to_numpy()
+    return exact if exact.dtype.kind in "iu" else values
 
 
 def _refuse_totals(columns: Columns, numbers: Array) -> None:
@@ -80,40 +138,35 @@ def _refuse_totals(columns: Columns, numbers: Array) -> None:
         )
 
 
-def read_frame(
-    path: Path,
-    kinds: Mapping[str, str] | None,
-    labels: Mapping[str, list[str]],
-    *,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    date_order: str | None = None,
-) -> tuple[pd.DataFrame, Columns]:
-    """The columns in `kinds`, which holds NumPy's letters, or else all of them. The index names each line."""
-    if kinds is None:
-        columns = read_columns(path, None, "any names", encoding)
-        names = {spelt: name for name, spelt in columns.spellings.items()}
-        kinds = {spelt: _guessed_kind(columns, name) for spelt, name in names.items()}
-    else:
-        names = {name: folded(name) for name in kinds}
-        if len(set(names.values())) < len(names):
-            raise Error(
-                f"A table's header cannot tell the columns {quoted(names)} apart by letter case. Rename one."
-            )
-        columns = read_columns(path, named(*kinds), f"the columns {quoted(kinds)}", encoding)
-    numeric = [names[name] for name, kind in kinds.items() if kind in "iuf"]
-    numbers, read = parse_numbers(columns, numeric, decimal) if numeric else np.zeros((0, 0)), {}
+def typed_frame(
+    columns: Columns, wanted: Mapping[str, Wanted], decimal: str | None = None, date_order: str | None = None
+) -> tuple[pd.DataFrame, list[str]]:
+    """The frame, whose index names each line, and notes on what might have been meant otherwise."""
+    if columns.cells.empty:
+        raise Error(f"There are no rows below the header of {columns.source}.")
+    numeric = [folded(name) for name in wanted if wanted[name].kind in "iuf"]
+    numbers = parse_numbers(columns, numeric, decimal) if numeric else np.zeros((0, 0))
     if numbers.size:
         _refuse_totals(columns, numbers)
-    for name, kind in kinds.items():
-        if kind in "iuf":
-            values = numbers[:, numeric.index(names[name])]
-            whole = bool((values == np.rint(values)).all() and (np.abs(values) < 2**53).all())
-            read[name] = values.astype(np.int64) if whole else values
-        elif kind == "U":
-            read[name] = _text(columns, names[name], labels.get(name, [])).to_numpy(object)
+    read: dict[str, Any] = {}
+    notes: list[str] = []
+    for name, how in wanted.items():
+        key = folded(name)
+        if how.kind in "iuf":
+            cells = columns.codes.get(key, columns.cells[key])
+            read[name] = _whole_if_possible(cells, numbers[:, numeric.index(key)])
+        elif how.kind == "M":
+            times, note = parse_times(columns, key, date_order, how.zone)
+            read[name] = times.array
+            notes += [note] if note else []
+            if not date_order and _may_start_with_year(columns.cells[key]):
+                notes.append(
+                    f"The dates in the column {name!r} were read with the year last. If it comes first, "
+                    "give --date-order ymd."
+                )
+        elif how.kind in "bm":
+            read[name] = (_booleans if how.kind == "b" else _durations)(columns, key).to_numpy()
         else:
-            read[name] = (
-                _booleans(columns, names[name]) if kind == "b" else _dates(columns, names[name], date_order)
-            ).to_numpy()
-    return pd.DataFrame(read, pd.Index([f"{columns.unit} {line}" for line in columns.cells.index])), columns
+            text = _text(columns, key, how, notes)
+            read[name] = text.to_numpy() if text.dtype == object else text.array
+    return pd.DataFrame(read, pd.Index([f"{columns.unit} {line}" for line in columns.cells.index])), notes

@@ -9,11 +9,15 @@ import pandas as pd
 
 from lfgibbs_ray.arrays import Array
 from lfgibbs_ray.errors import Error
+from lfgibbs_ray.tables.cells import is_missing
 from lfgibbs_ray.tables.reader import Columns
 
-_MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "nat", "<na>", "-", "–", "—", ".", "?"})
-_CURRENCY_WORD = re.compile(
-    r"^(?:[A-Z]{3}|US|R|kr\.?)\s*(?=[-+\d.,])|(?<=\d)\s*(?:[A-Z]{3}|kr\.?|zł|Kč|円|元)$"
+_PLAIN = re.compile(r"-?[0-9.,]+")
+_WORD = re.compile(r"^(?:[A-Z]{3}|US|R|kr\.?)\s*(?=[-+\d.,])|(?<=\d)\s*(?:[A-Z]{3}|kr\.?|zł|Kč|円|元)$")
+# Any other three capitals are more likely the start of a label, as in "LOT 12".
+_CURRENCY = re.compile(
+    r"AUD|BRL|CAD|CHF|CNY|CZK|DKK|EUR|GBP|HKD|HUF|INR|JPY|KRW|MXN|NOK|NZD|PLN|RUB|SEK|SGD|USD|ZAR"
+    r"|kr\.?|zł|Kč|円|元"
 )
 _GRAMMARS = {
     mark: re.compile(
@@ -24,7 +28,10 @@ _GRAMMARS = {
 }
 
 
-def _bare(cell: str) -> str:
+def _parts(cell: str) -> tuple[str, str]:
+    """The number, and any word beside it."""
+    if _PLAIN.fullmatch(cell):
+        return cell, ""
     text = (
         unicodedata.normalize("NFKC", cell)
         .replace("−", "-")
@@ -36,7 +43,8 @@ def _bare(cell: str) -> str:
     text = "".join(c for c in text if unicodedata.category(c) != "Sc").strip()
     if text.startswith("(") and text.endswith(")"):  # an accountant's minus
         text = "-" + text[1:-1].strip()
-    return re.sub(r"^([-+])\s+", r"\1", _CURRENCY_WORD.sub("", text))
+    word = match[0].strip() if (match := _WORD.search(text)) else ""
+    return re.sub(r"^([-+])\s+", r"\1", _WORD.sub("", text)), word
 
 
 def _value(text: str, mark: str) -> float:
@@ -45,22 +53,47 @@ def _value(text: str, mark: str) -> float:
     return float(re.sub(f"[{'.' if mark == ',' else ','} ']", "", text).replace(",", "."))
 
 
-def looks_numeric(cell: object) -> bool:
-    return any(not np.isnan(_value(_bare(str(cell)), mark)) for mark in _GRAMMARS)
+def number_in(cell: str) -> float:
+    """With either decimal mark, and whatever word stands beside it. NaN where there is none."""
+    text = _parts(cell)[0]
+    return _value(text, ",") if np.isnan(value := _value(text, ".")) else value
 
 
-def is_missing(cell: object) -> bool:
-    return cell.strip().casefold() in _MISSING if isinstance(cell, str) else bool(pd.isna(cell))
+def has_label_word(cell: str) -> bool:
+    """As "CTL01" and "CAD2" have, but not "EUR 85", "CAD2.50" or "R$ 5"."""
+    if not (word := _parts(cell)[1]):
+        return False
+    if any(unicodedata.category(character) == "Sc" for character in cell):
+        return False
+    if word == "R":
+        return not re.search(r"\d[.,]\d\d$", cell)
+    return not _CURRENCY.fullmatch(word) or bool(re.fullmatch(r"[A-Z]{3}-?\d+", cell))
+
+
+def _refuse_mixed_words(columns: Columns, name: str) -> None:
+    """Dropping the word would make CTL01 and TRT01, or USD 5 and EUR 5, the same."""
+    cells, first_with = columns.cells[name], dict[str, str]()
+    for cell in cells.unique():
+        if isinstance(cell, str) and (word := _parts(cell)[1].rstrip(".")) and not np.isnan(number_in(cell)):
+            first_with.setdefault(word, cell)
+    if len(first_with) > 1:
+        first, second = list(first_with.values())[:2]
+        raise Error(
+            f"{second!r} in {columns.place(int(np.argmax(cells == second)))} is not a number of the same "
+            f"kind as {first!r}. Give the column one unit or, if these are labels, have the model take text."
+        )
 
 
 def parse_numbers(columns: Columns, names: Sequence[str], decimal: str | None = None) -> Array:
     """(rows, names), with NaN for a missing cell. One decimal mark must suit all of them."""
     if decimal not in (None, ".", ","):
         raise Error(f"decimal must be '.' or ',', not {decimal!r}.")
-    cells = columns.cells[list(names)]
+    cells = pd.DataFrame({at: columns.codes.get(name, columns.cells[name]) for at, name in enumerate(names)})
     if all(pd.api.types.is_numeric_dtype(dtype) for dtype in cells.dtypes):
         values = cells.to_numpy(float, na_value=np.nan)
     else:
+        for name in set(names) - set(columns.codes):
+            _refuse_mixed_words(columns, name)
         codes, unique = pd.factorize(cells.to_numpy(object).ravel(), use_na_sentinel=False)
         values = _parse_unique(columns, list(unique), codes, len(names), decimal)[codes].reshape(cells.shape)
     if np.isinf(values).any():
@@ -78,7 +111,7 @@ def _parse_unique(
         return f"{unique[index]!r} in {columns.place(int(np.argmax(codes == index)) // width)}"
 
     missing = np.array([is_missing(cell) for cell in unique], bool)
-    texts = [_bare(str(cell)) for cell in unique]
+    texts = [_parts(str(cell))[0] for cell in unique]
     readings = {
         mark: np.array(
             [
@@ -101,11 +134,11 @@ def _parse_unique(
         first, second = (shown(int(np.argmax(bad))) for bad in failing.values())
         raise Error(f"The numbers mix decimal marks: {first}, and {second}. Use one throughout.")
     differing = np.flatnonzero(~missing & (readings[possible[0]] != readings[possible[-1]]))
-    # Between commas the mark is a point. So it is where every value has three digits after one.
+    # Between commas or spaces the mark is a point. So it is where every value has three digits after one.
     pointed = columns.delimiter != ";" and all(
         text.count(".") == 1 for text, gone in zip(texts, missing, strict=True) if not gone
     )
-    if len(differing) and columns.delimiter != "," and not pointed:
+    if len(differing) and columns.delimiter not in (",", " ") and not pointed:
         options = " or ".join(f"{readings[mark][differing[0]]:g}" for mark in possible)
         raise Error(
             f"{shown(differing[0])} is ambiguous: it could be {options}. Settle it with --decimal . "

@@ -1,13 +1,8 @@
-"""The wanted columns of a table, wherever its header is and however it is delimited."""
+"""The wanted columns of a table, whatever its format and wherever its header is."""
 
-import csv
-import io
-import itertools
 import os
-import re
-import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -16,17 +11,14 @@ import numpy as np
 import pandas as pd
 
 from lfgibbs_ray.errors import Error, quoted
+from lfgibbs_ray.tables import delimited
+from lfgibbs_ray.tables.binary import DataSet, is_workbook, read_data_set, read_sheets
+from lfgibbs_ray.tables.cells import as_text, folded
+from lfgibbs_ray.tables.layout import LINES_SEARCHED, Record, data_rows, header_among, is_number, is_remark
 from lfgibbs_ray.tables.text import file_bytes, readings
-
-_DELIMITERS = ",;\t|"
-_LINES_SEARCHED, _HEAD_CHARACTERS = 100, 1_000_000
 
 # Given a header's folded names: the names to read, or None where this cannot be the header.
 Picker = Callable[[list[str]], Sequence[str] | None]
-
-
-def folded(name: Any) -> str:
-    return " ".join(unicodedata.normalize("NFKC", str(name)).replace("\u200b", "").casefold().split())
 
 
 @dataclass(frozen=True)
@@ -40,6 +32,8 @@ class Columns:
     skipped: Counter[str] = field(default_factory=Counter)
     spellings: dict[str, str] = field(default_factory=dict)  # of the names, as the header has them
     code_page: str | None = None  # where it was guessed
+    codes: dict[str, pd.Series] = field(default_factory=dict)  # the numbers behind value labels
+    notes: list[str] = field(default_factory=list)
 
     def place(self, position: int) -> str:
         return f"{self.unit} {self.cells.index[position]} of {self.source}"
@@ -50,12 +44,20 @@ def named(*names: str) -> Picker:
     return lambda header: wanted if set(wanted) <= set(header) else None
 
 
+def _every(header: list[str]) -> list[str]:
+    return [name for name in header if name]
+
+
 def _positions(header: list[str], names: Sequence[str], source: str) -> dict[str, int]:
-    if repeated := [name for name in names if header.count(name) > 1]:
+    if repeated := list(dict.fromkeys(name for name in names if header.count(name) > 1)):
         raise Error(
             f"{source} has more than one column named {quoted(repeated)}. Rename all but the one you mean."
         )
     return {name: header.index(name) for name in names}
+
+
+def _spellings(header: Sequence[Any], positions: dict[str, int]) -> dict[str, str]:
+    return {name: str(header[at]).replace("\u200b", "").strip() for name, at in positions.items()}
 
 
 def _not_found(source: str, wanted: str, header: Sequence[Any]) -> Error:
@@ -71,152 +73,110 @@ def from_frame(frame: pd.DataFrame, pick: Picker, wanted: str, source: str) -> C
     header = [folded(name) for name in frame.columns]
     if (names := pick(header)) is None:
         raise _not_found(source, wanted, list(frame.columns))
-    cells = pd.DataFrame(
-        {name: frame.iloc[:, at].array for name, at in _positions(header, names, source).items()}
-    )
-    return Columns(cells.set_axis(np.arange(1, len(cells) + 1)), source)
+    positions = _positions(header, names, source)
+    cells = pd.DataFrame({name: frame.iloc[:, at].array for name, at in positions.items()})
+    spellings = _spellings(frame.columns, positions)
+    return Columns(cells.set_axis(np.arange(1, len(cells) + 1)), source, spellings=spellings)
 
 
-def _records(text: str, delimiter: str) -> Any:
-    return csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+def _from_data_set(data_set: DataSet, pick: Picker, wanted: str, source: str) -> Columns:
+    columns = from_frame(data_set.frame, pick, wanted, source)
+    codes = {folded(name): values.set_axis(columns.cells.index) for name, values in data_set.codes.items()}
+    notes = [note for name, note in data_set.notes.items() if folded(name) in columns.cells]
+    return replace(columns, codes=codes, notes=notes)
 
 
-def _headers(text: str) -> Iterator[tuple[str, int, list[str]]]:
-    """Each of the first lines under each delimiter, the split into most cells first."""
-    for number, line in enumerate(
-        itertools.islice(io.StringIO(text[:_HEAD_CHARACTERS], newline=None), _LINES_SEARCHED), 1
-    ):
-        try:
-            splits: dict[str, list[str]] = {
-                delimiter: next(_records(line, delimiter), []) for delimiter in _DELIMITERS
-            }
-        except csv.Error:
-            continue
-        for delimiter in sorted(splits, key=lambda delimiter: -len(splits[delimiter])):
-            # With one column there is no delimiter, and a comma belongs to its number.
-            yield delimiter if len(splits[delimiter]) > 1 else "\t", number, splits[delimiter]
-
-
-def _widest_header(text: str) -> Iterator[tuple[str, int, list[str]]]:
-    """The first line that fills about as many cells as most do, under the best delimiter for that."""
-    splits = [
-        split for split in _headers(text) if "".join(split[2]).strip() and not split[2][0].startswith("#")
-    ]
-    shapes = Counter((delimiter, len(cells)) for delimiter, _, cells in splits if len(cells) > 1)
-    first_lines = {(d, len(cells)): line for d, line, cells in reversed(splits)}
-    lines = len({line for _, line, _ in splits})
-    # A decimal comma also splits every line but the header.
-    usual = sorted(
-        (shape for shape in shapes if shapes[shape] > lines / 2), key=lambda s: (first_lines[s], -s[1])
-    )
-    for delimiter, line, cells in splits:
-        names = [cell for cell in cells if cell.strip()]
-        fits = (
-            (delimiter, len(cells)) == usual[0] and len(names) > len(cells) / 2 - 0.5
-            if usual
-            else len(cells) == 1
-        )
-        if fits and (len(names) > 1 or len(cells) < 3):
-            if all(re.fullmatch(r"[-+\d.,\s]+", name) for name in names):
-                return
-            yield delimiter, line, cells
-            return
-
-
-def _every(header: list[str]) -> list[str]:
-    return [name for name in header if name]
-
-
-def _spelt(columns: Columns, header: Sequence[Any]) -> Columns:
-    spellings = {folded(name): str(name).replace("\u200b", "").strip() for name in header}
-    return replace(columns, spellings={name: spellings[name] for name in columns.cells})
-
-
-def _body(
-    text: str, delimiter: str, header_line: int, header: list[str], names: Sequence[str], source: str
-) -> Columns:
-    positions, width = _positions(header, names, source), max(i for i, name in enumerate(header) if name) + 1
-    stream = io.StringIO(text.rstrip("\x1a"), newline=None)
-    skipped = Counter(
-        {
-            "lines above the header": sum(
-                bool(stream.readline().strip(" \n,;\t")) for _ in range(header_line)
-            )
-            - 1
-        }
-    )
-    reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=True, strict=False)
-    lines, rows, at, end = [], [], list(positions.values()), header_line
-    try:
-        for record in reader:
-            line, end = end + 1, header_line + reader.line_num
-            if not "".join(record).strip():
-                skipped["blank rows"] += 1
-            elif (
-                record[0].startswith(("#", "```"))
-                and not any(cell.strip() for cell in record[1:])
-                and record[0] != "#N/A"
-            ):
-                skipped["comment lines"] += 1
-            elif len(record) > width and "".join(record[len(header) :]).strip():
-                raise Error(
-                    f"Line {line} of {source} has {len(record)} cells, but the header has {len(header)}. "
-                    f"Put quotes around any cell that holds {delimiter!r}."
+def _from_text(data: bytes, path: Path, pick: Picker | None, wanted: str, encoding: str | None) -> Columns:
+    source, likeliest = str(path), list[str]()
+    for text, code_page in readings(data, path, encoding):
+        for header in delimited.possible_headers(text) if pick else [delimited.evident_header(text)]:
+            if header is None:
+                continue
+            keys = [folded(cell) for cell in header.cells]
+            if names := (pick or _every)(keys):
+                positions = _positions(keys, names, source)
+                records = delimited.records_below(text, header, source)
+                cells, skipped = data_rows(records, keys, list(positions.values()), source)
+                skipped["lines above the header"] = delimited.lines_above(text, header)
+                skipped["columns of row names"] = int(header.row_names)
+                cells, spellings = (
+                    cells.set_axis(list(positions), axis=1),
+                    _spellings(header.cells, positions),
                 )
-            elif end > line and _swallowed_rows(record, delimiter, width):
-                raise Error(
-                    f"Line {line} of {source} opens a quote that swallows the rows below. Close or remove it."
-                )
-            else:
-                lines.append(line)
-                rows.append([record[i] if i < len(record) else "" for i in at])
-    except csv.Error as error:
+                return Columns(cells, source, "line", header.delimiter, +skipped, spellings, code_page)
+            likeliest = header.cells if len(header.cells) > len(likeliest) and header.line < 10 else likeliest
+    raise _not_found(source, wanted, [cell[:40] for cell in likeliest])
+
+
+def _sheet_records(sheet: pd.DataFrame) -> list[Record]:
+    rows = zip(sheet.index, sheet.to_numpy(object), strict=True)
+    return [(line, list(map(as_text, row))) for line, row in rows]
+
+
+def _sheet_header(sheet: pd.DataFrame, pick: Picker | None) -> Record | None:
+    records = [record for record in _sheet_records(sheet.head(LINES_SEARCHED)) if any(record[1])]
+    if pick is None:
+        return header_among([record for record in records if not is_remark(record[1])])
+    return next((record for record in records if pick([folded(cell) for cell in record[1]])), None)
+
+
+def _is_prose(sheet: pd.DataFrame) -> bool:
+    """A sheet of remarks has a lone column, with no number in it."""
+    texts = sheet.map(as_text)
+    return (texts != "").any().sum() == 1 and not texts.map(is_number).any(axis=None)
+
+
+def _from_workbook(data: bytes, path: Path, pick: Picker | None, wanted: str, sheet: str | None) -> Columns:
+    """With no `sheet`, only one may hold such a table."""
+    sheets = read_sheets(data, path)
+    if not sheets:
+        raise Error(f"{path} is empty.")
+    asked = [name for name in sheets if sheet is None or folded(name) == folded(sheet)]
+    if not asked:
+        raise Error(f"{path} has no sheet {sheet!r} with cells in it. It has {quoted(sheets)}.")
+    headers = {name: header for name in asked if (header := _sheet_header(sheets[name], pick))}
+    if not headers:
+        first_row = next((cells for _, cells in _sheet_records(sheets[asked[0]].head(10)) if any(cells)), [])
         raise Error(
-            f"Line {end + 1} of {source} is not valid CSV ({error}). Look for an unclosed quote."
-        ) from error
-    cells = pd.DataFrame(rows, np.array(lines, int), list(positions), dtype=object)
-    first = cells.iloc[:, 0]
-    repeats = first.isin(
-        [cell for cell in first.unique() if folded(cell.lstrip("\ufeff")) == cells.columns[0]]
-    )
-    skipped["repeated headers"] += int(repeats.sum())
-    return Columns(cells[~repeats], source, "line", delimiter, +skipped)
-
-
-def _swallowed_rows(record: list[str], delimiter: str, width: int) -> bool:
-    """A cell may hold line breaks, but not whole rows."""
-    return any(
-        "\n" in cell.rstrip()
-        and all(part.count(delimiter) >= width - 1 for part in cell.rstrip().split("\n")[1:])
-        for cell in record
-    )
+            f"{path} has no header with {wanted} in the sheets {quoted(asked)}. The first of them starts "
+            f"with {quoted(first_row)}."
+        )
+    headers = {name: headers[name] for name in headers if not _is_prose(sheets[name])} or headers
+    if len(headers) > 1:
+        raise Error(
+            f"{path} has a table in each of the sheets {quoted(headers)}. Name one with --sheet, or save it "
+            "as a file of its own."
+        )
+    [(name, (line, names))] = headers.items()
+    source, keys = f"the sheet {name!r} of {path}", [folded(cell) for cell in names]
+    positions = _positions(keys, (pick or _every)(keys) or [], source)
+    records = _sheet_records(sheets[name])
+    kept, skipped = data_rows(records[line:], keys, list(positions.values()), source)
+    skipped["lines above the header"] = sum(any(cells) for _, cells in records[: line - 1])
+    skipped[f"sheets other than {name!r}"] = len(sheets) - 1
+    cells = sheets[name].loc[kept.index, list(positions.values())].set_axis(list(positions), axis=1)
+    return Columns(cells, source, skipped=+skipped, spellings=_spellings(names, positions))
 
 
 def read_columns(
-    file: str | os.PathLike[str], pick: Picker | None, wanted: str, encoding: str | None = None
+    file: str | os.PathLike[str],
+    pick: Picker | None,
+    wanted: str,
+    encoding: str | None = None,
+    sheet: str | None = None,
 ) -> Columns:
-    """CSV, TSV or Parquet, plain or compressed. `wanted` says in words what `pick` looks for.
+    """Any table, plain or compressed. `wanted` says in words what `pick` looks for.
 
     With no `pick`, it reads every named column under the first line that is as wide as the table.
     """
     path = Path(file).expanduser()
     data = file_bytes(path)
-    if data.startswith(b"PAR1"):
-        try:
-            frame = pd.read_parquet(io.BytesIO(data))
-        except (OSError, ValueError) as error:
-            raise Error(f"{path} is not a whole Parquet file ({error}). Copy or write it again.") from error
-        return _spelt(
-            from_frame(frame, pick or _every, wanted, str(path)), [*frame.index.names, *frame.columns]
-        )
+    if is_workbook(data):
+        return _from_workbook(data, path, pick, wanted, sheet)
+    if sheet is not None:
+        raise Error(f"{path} is not a workbook, so it has no sheet {sheet!r}. Leave out --sheet.")
+    if data_set := read_data_set(data, path):
+        return _from_data_set(data_set, pick or _every, wanted, str(path))
     if not data.strip():
         raise Error(f"{path} is empty.")
-    likeliest: list[str] = []
-    for text, code_page in readings(data, path, encoding):
-        for delimiter, line, cells in _headers(text) if pick else _widest_header(text):
-            header = [folded(cell) for cell in cells]
-            if (names := (pick or _every)(header)) is not None:
-                body = _body(text, delimiter, line, header, names, str(path))
-                return _spelt(replace(body, code_page=code_page), cells)
-            likeliest = cells if len(cells) > len(likeliest) and line < 10 else likeliest
-    raise _not_found(str(path), wanted, [cell[:40] for cell in likeliest])
+    return _from_text(data, path, pick, wanted, encoding)

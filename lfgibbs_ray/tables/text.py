@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from lfgibbs_ray.errors import Error, quoted
+from lfgibbs_ray.tables.binary import is_workbook
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -30,20 +31,16 @@ _CODE_PAGES = (
     "mac_roman",
     "cp850",
 )
-_SPREADSHEET = "{} is a spreadsheet workbook. Save the sheet as CSV first."
+_TABLES = {".csv", ".tsv", ".parquet", ".dta", ".sav", ".zsav", ".xlsx", ".xls", ".ods"}
 
 
 def _only_member(data: bytes, path: Path) -> bytes:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         names = [name for name in archive.namelist() if not name.endswith("/")]
-        if "[Content_Types].xml" in names or "mimetype" in names:
-            raise Error(_SPREADSHEET.format(path))
         names = [
             name for name in names if not name.startswith("__MACOSX/") and not Path(name).name.startswith(".")
         ]
-        tables = [
-            name for name in names if {".csv", ".tsv", ".parquet"} & set(Path(name.lower()).suffixes)
-        ] or names
+        tables = [name for name in names if _TABLES & set(Path(name.lower()).suffixes)] or names
         if len(tables) != 1:
             raise Error(
                 f"{path} must hold one table, but it holds {quoted(tables)}. Unpack the one you mean."
@@ -58,7 +55,7 @@ def file_bytes(path: Path) -> bytes:
     except OSError as error:
         raise Error(f"Cannot read {path}: {error.strerror}.") from error
     try:
-        if data.startswith(b"PK\x03\x04"):
+        if data.startswith(b"PK\x03\x04") and not is_workbook(data):
             data = _only_member(data, path)
         for magic, module in ((b"\x1f\x8b", gzip), (b"BZh9", bz2), (b"\xfd7zXZ\x00", lzma)):
             data = module.decompress(data) if data.startswith(magic) else data
@@ -74,8 +71,6 @@ def file_bytes(path: Path) -> bytes:
         raise Error(
             f"{path} cannot be unpacked ({error}). It may be cut short: copy or download it again."
         ) from error
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise Error(_SPREADSHEET.format(path))
     return data
 
 
@@ -92,6 +87,11 @@ def _declared(data: bytes) -> str | None:
 def readings(data: bytes, path: Path, encoding: str | None) -> Iterator[tuple[str, str | None]]:
     """The text or, where no encoding is marked and it is not UTF-8, its text in each code page, named."""
     certain = encoding or _declared(data)
+    if not encoding and b"\0\0\0" in data[:200] and certain != "utf-32":
+        raise Error(
+            f"{path} is not text, nor a workbook or a Parquet, Stata or SPSS file. Save the table as one of "
+            "those. If it is text, name its encoding with --encoding."
+        )
     try:
         yield data.decode(certain or "utf-8").lstrip("\ufeff"), None
         return

@@ -90,7 +90,7 @@ def test_a_saved_table_reads_as_the_clean_one(tmp_path, content):
         ("", "is empty"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cut short"),
         (zipped(**{"a.csv": CLEAN, "b.csv": CLEAN}), "must hold one table"),
-        (zipped(**{"[Content_Types].xml": ""}), "Save the sheet as CSV"),
+        (zipped(**{"[Content_Types].xml": ""}), "not a whole workbook"),
     ],
 )
 def test_what_cannot_be_read_for_certain_is_named(tmp_path, content, message):
