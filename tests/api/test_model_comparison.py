@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 import lfgibbs_ray as lf
-from benchmarks.model_comparison import CASES, compared
+from benchmarks.model_comparison import CASES, compared, exact_rows
 
 pytestmark = pytest.mark.usefixtures("inline")
 
@@ -17,6 +17,28 @@ def test_the_elpd_and_its_difference_agree_with_the_exact_likelihoods(name, shar
     table = pd.read_csv(shared / f"data/real/{name}.csv")
     found = compared(name, table, str(tmp_path))
     assert max(np.abs(found["elpd_gaps"])) < 0.25 and abs(found["difference_gap"]) < 0.25
+
+
+def test_the_exact_score_integrates_a_herds_level_out():
+    table = pd.DataFrame(
+        {"herd": [7, 3, 7], "period": [1, 1, 2], "incidence": [11, 1, 0], "size": [19, 9, 4]}
+    )
+    values = {"mu": np.array([[-2.0]]), "sd_herd": np.array([[0.8]]), "period2": np.array([[-1.0]])}
+
+    def log_chance(rows):
+        herd = table.loc[rows]
+
+        def joint(level):
+            chances = special.expit(level - (herd["period"] == 2))
+            return stats.binom.pmf(herd["incidence"], herd["size"], chances).prod() * stats.norm.pdf(
+                level, -2, 0.8
+            )
+
+        return np.log(integrate.quad(joint, -10, 6)[0])
+
+    both = log_chance([0, 2])
+    expected = [both - log_chance([2]), log_chance([1]), both - log_chance([0])]
+    assert exact_rows("cbpp", table, values)[0] == pytest.approx(expected, abs=1e-4)
 
 
 def test_compare_prefers_the_true_model_and_the_plots_find_their_groups(tmp_path):
