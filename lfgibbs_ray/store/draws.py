@@ -106,7 +106,7 @@ class Draws:
         folders = choose_folders(names, set(self.backend.children(self.path)))
         renamed = {name: {USERS_NAME: name} for name in names if folders[name] != name}
         of_labels: Json = {"compressors": Crc32cCodec(), "chunk_key_encoding": CHUNK_NAMINGS[0]}
-        of_draws = of_labels | {"chunk_key_encoding": self.naming}
+        of_draws: Json = of_labels | {"chunk_key_encoding": self.naming}
         for dim, labels in {**{dim: range(size) for dim, (size, _) in leading.items()}, **coords}.items():
             text = any(isinstance(label, str) for label in labels)
             values = np.array(labels, dtype=np.dtypes.StringDType() if text else None)

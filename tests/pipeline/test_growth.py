@@ -159,6 +159,12 @@ def test_a_failed_growth_gives_way_to_another(finished, tmp_path, caplog, stoppe
     assert ("gives up its unfinished growth" in caplog.text) != keeps and len(run.info["rounds"]) > rounds
 
 
+def test_the_call_that_grew_rows_in_one_round_resumes(tmp_path):
+    sample("rows", tmp_path, rounds=1)
+    grown = sample("rows", tmp_path, 150, rounds=1)
+    assert sample("rows", tmp_path, 150, rounds=1).posterior.identical(grown.posterior)
+
+
 def test_a_failed_extension_can_be_followed_by_a_shorter_one(tmp_path):
     def draw(store, draws):
         options = SIZES | {"draws": draws, "simulations": 500}

@@ -1,5 +1,7 @@
 """A finished result and its successor, as plain xarray on S3 and the commands see them."""
 
+import os
+
 import pytest
 import xarray
 from click.testing import CliRunner
@@ -24,7 +26,8 @@ def test_xarray_reads_the_result_that_stands_on_s3(bucket, monkeypatch):
         return run.posterior["theta"].compute()
 
     def plain():
-        return xarray.open_zarr(f"{store}/posterior", chunks=None)["theta"]
+        server = {"endpoint_url": os.environ["AWS_ENDPOINT_URL"]}  # fsspec remembers an earlier test's
+        return xarray.open_zarr(f"{store}/posterior", chunks=None, storage_options=server)["theta"]
 
     store = f"{bucket}/grown"
     first = sample(300)
