@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.caching import IndexDataCacheFile
+from numba.extending import is_jitted
 
 _PACKAGE = Path(__file__).parents[1]
 
@@ -17,6 +19,28 @@ def _edition(package: Path) -> str:
     sources = (file.read_bytes() for file in sorted(package.rglob("*.py")))
     kernels = (text for text in sources if b"import compiled" in text or b"numba." in text)
     return hashlib.sha256(b"".join(kernels)).hexdigest()[:8]
+
+
+class _SeparateFiles:
+    """Gives a kernel's code for each processor, signature and version of Numba an index of its own.
+
+    Numba numbers them in one index, without a lock. Two writers at once take the same number, and one of
+    them runs the other's code ever after.
+    """
+
+    def __init__(self, cache: Any) -> None:
+        self.folder, self.name = cache.cache_path, cache._impl.filename_base
+        self.source_stamp = cache._impl.locator.get_source_stamp()
+
+    def _files(self, key: Any) -> Any:
+        digest = hashlib.sha256(repr((numba.__version__, key)).encode()).hexdigest()[:12]
+        return IndexDataCacheFile(self.folder, f"{self.name}.{digest}", self.source_stamp)
+
+    def load(self, key: Any) -> Any:
+        return self._files(key).load(key)
+
+    def save(self, key: Any, code: Any) -> None:
+        self._files(key).save(key, code)
 
 
 def compiled(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
@@ -30,9 +54,12 @@ def compiled(function: Callable[..., Any] | None = None, /, **options: Any) -> A
     def decorate(function: Callable[..., Any]) -> Any:
         function.__qualname__ += f"_{_edition(_PACKAGE)}"  # it names the cache's files
         try:
-            return numba.njit(**options)(function)
+            kernel = numba.njit(**options)(function)
         except RuntimeError:  # a read-only install and no home: each process compiles for itself
             uncached: dict[str, Any] = options | {"cache": False}
             return numba.njit(**uncached)(function)
+        if options["cache"] and is_jitted(kernel):  # NUMBA_DISABLE_JIT leaves a plain function
+            kernel._cache._cache_file = _SeparateFiles(kernel._cache)
+        return kernel
 
     return decorate if function is None else decorate(function)

@@ -67,3 +67,40 @@ def test_a_change_to_one_kernel_renews_the_cache_of_all(tmp_path, monkeypatch):
 def test_no_kernel_is_compiled_in_another_way():
     package = Path(compiling.__file__).parents[1]
     assert [file.name for file in package.rglob("*.py") if "njit" in file.read_text()] == ["compiling.py"]
+    assert not [file.name for file in package.rglob("*.py") if "cache=True" in file.read_text()]
+
+
+def test_racing_writers_never_swap_their_code(tmp_path, monkeypatch):
+    """Both find the cache empty. Then the index comes from one of them, and the code from the other."""
+    from numba.core.caching import IndexDataCacheFile as Files
+    from numba.core.codegen import JITCPUCodegen
+
+    (source := tmp_path / "kernel.py").write_text("def mark(x):\n    return x + MARK\n")
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
+    def run(processor, version, x, mark):
+        """Numba freezes the global into the code, so the result tells whose code ran."""
+        exec(compile(source.read_text(), source, "exec"), names := {"__name__": __name__, "MARK": mark})
+        with monkeypatch.context() as patch:
+            patch.setattr(JITCPUCodegen, "magic_tuple", lambda codegen: processor)
+            patch.setattr(numba, "__version__", version)
+            return compiling.compiled(names["mark"])(x)
+
+    writer = (("x86_64", "haswell", "+avx2"), "1", 0.5)
+    rivals = [
+        (("x86_64", "znver4", "+avx2"), "1", 0.5),
+        (("x86_64", "haswell", "-avx2"), "1", 0.5),
+        (writer[0], "2", 0.5),
+        (writer[0], "1", 0),
+    ]
+    for rival in rivals:
+        for file in tmp_path.rglob("*.nb?"):
+            file.unlink()
+        held_back = []
+        with monkeypatch.context() as patch:
+            patch.setattr(Files, "_save_index", lambda *call, calls=held_back: calls.append(call))
+            run(*writer, mark=10)
+        run(*rival, mark=20)
+        Files._save_index(*held_back[0])
+        assert run(*writer, mark=30) == 10.5
+        assert run(*rival, mark=30) == 20 + rival[2]
