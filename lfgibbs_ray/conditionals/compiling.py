@@ -54,7 +54,7 @@ def compiled(function: Callable[..., Any] | None = None, /, **options: Any) -> A
     def decorate(function: Callable[..., Any]) -> Any:
         function.__qualname__ += f"_{_edition(_PACKAGE)}"  # it names the cache's files
         try:
-            kernel = numba.njit(**options)(function)
+            kernel: Any = numba.njit(**options)(function)
         except RuntimeError:  # a read-only install and no home: each process compiles for itself
             uncached: dict[str, Any] = options | {"cache": False}
             return numba.njit(**uncached)(function)

@@ -49,8 +49,12 @@ def test_kernels_give_the_same_bits_newly_compiled_as_from_their_cache(tmp_path,
         f"y = x[:, 0] / 2 + 2 * (rng.logistic(x[:, 1]) > 0)\n{work}print(checksum(results))"
     )
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    fresh, cached = (subprocess.check_output([sys.executable, "-c", program], env=environment) for _ in "12")
-    assert fresh == cached and list(tmp_path.rglob("*.nbc"))
+
+    def result_and_files():
+        result = subprocess.check_output([sys.executable, "-c", program], env=environment)
+        return result, sorted(tmp_path.rglob("*.nbc"))
+
+    assert result_and_files() == result_and_files() and list(tmp_path.rglob("*.nbc"))
 
 
 def test_a_change_to_one_kernel_renews_the_cache_of_all(tmp_path, monkeypatch):
