@@ -4,15 +4,37 @@ import asyncio
 import os
 import re
 import stat
+import sys
+import time
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import Any, TypeVar
 
 from lfgibbs_ray.errors import Error
 
+T = TypeVar("T")
 UNFINISHED = re.compile(r".*\.[0-9a-f]{32}\.partial")  # what a writer that was killed leaves
 _JUNCTION = 0xA0000003  # Windows' other kind of link to a folder
+_IN_USE = (5, 32, 33)  # Windows' codes for denied access, a sharing violation and a lock violation
+_PAUSES = (0.001, 0.005, 0.02, 0.05, 0.1, 0.25, 0.5, 1.0, 2.0)
+
+
+def _once_free(action: Callable[..., T], *arguments: Any, **options: Any) -> T:
+    """Windows refuses to replace or delete a file that a reader or a virus scanner has open.
+
+    It also refuses to open one that is being replaced, and Python gives that error no Windows code.
+    """
+    for pause in _PAUSES:
+        try:
+            return action(*arguments, **options)
+        except OSError as error:
+            denied_on_windows = sys.platform == "win32" and isinstance(error, PermissionError)
+            if not denied_on_windows and getattr(error, "winerror", None) not in _IN_USE:
+                raise
+        time.sleep(pause)
+    return action(*arguments, **options)
 
 
 def is_link(path: Path) -> bool:
@@ -33,18 +55,22 @@ def refuse_link(path: Path) -> None:
         )
 
 
+def _replace(written: Path, path: Path) -> None:
+    _once_free(os.replace, written, path)
+
+
 def _create(written: Path, path: Path) -> None:
     try:
         os.link(written, path)
     except FileExistsError:
         raise
     except OSError:  # exFAT and many SMB mounts have no hard links, so the name is reserved first
-        path.touch(exist_ok=False)
-        os.replace(written, path)
+        _once_free(path.touch, exist_ok=False)
+        _replace(written, path)
 
 
 def write_file(
-    path: Path, data: bytes, move: Callable[[Path, Path], None] = os.replace, *, durable: bool = False
+    path: Path, data: bytes, move: Callable[[Path, Path], None] = _replace, *, durable: bool = False
 ) -> None:
     """Atomic. It takes the place of a link at `path`, and leaves the link's target alone."""
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -57,7 +83,8 @@ def write_file(
                 os.fsync(file.fileno())  # Windows can do this only while the file is open for writing
         move(written, path)
     finally:
-        written.unlink(missing_ok=True)
+        with suppress(OSError):  # a leftover does no harm, and must not hide how the write went
+            _once_free(written.unlink)
 
 
 class Folder:
@@ -73,7 +100,7 @@ class Folder:
     async def get(self, key: str) -> bytes | None:
         path = self.path(key)
         try:
-            return None if path.is_dir() else await asyncio.to_thread(path.read_bytes)
+            return None if path.is_dir() else await asyncio.to_thread(_once_free, path.read_bytes)
         except (FileNotFoundError, NotADirectoryError):
             return None
 
@@ -96,7 +123,7 @@ class Folder:
         path = self.path(key)
         if path.is_dir():
             with suppress(OSError):
-                path.rmdir()
+                await asyncio.to_thread(_once_free, path.rmdir)
         else:
             with suppress(FileNotFoundError, NotADirectoryError):
-                path.unlink()
+                await asyncio.to_thread(_once_free, path.unlink)

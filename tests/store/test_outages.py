@@ -6,6 +6,8 @@ import pickle
 import threading
 import uuid
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -109,3 +111,46 @@ def test_only_a_file_open_for_writing_is_forced_to_disk(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "fsync", lambda descriptor: written.append(os.write(descriptor, b"")))
     Backend(Address.of(tmp_path)).put_durably("key", b"1")
     assert written == [0]
+
+
+def in_use(monkeypatch, owner, name, times, code=32):
+    """Makes a call fail as it does on Windows while another program has the file open."""
+    real, refusals = getattr(owner, name), iter(range(times))
+
+    def call(*arguments, **options):
+        if next(refusals, None) is None:
+            return real(*arguments, **options)
+        error = PermissionError(errno.EACCES, "The file is being used by another process")
+        error.winerror = code
+        raise error
+
+    monkeypatch.setattr(owner, name, call)
+    return refusals
+
+
+@pytest.mark.parametrize("code", [5, 32, None])
+def test_a_file_that_is_in_use_on_windows_is_waited_for(tmp_path, monkeypatch, code):
+    if code is None:
+        monkeypatch.setattr("lfgibbs_ray.store.folder.sys", SimpleNamespace(platform="win32"))
+    backend = Backend(Address.of(tmp_path))
+    for owner, name, request, expected in [
+        (os, "replace", lambda: backend.put("k/a", b"1"), None),
+        (Path, "read_bytes", lambda: backend.get("k/a"), b"1"),
+        (Path, "unlink", lambda: backend.put_new("b", b"2"), True),
+        (Path, "unlink", lambda: backend.delete("k/a"), None),
+        (Path, "rmdir", lambda: backend.delete("k"), None),
+    ]:
+        refusals = in_use(monkeypatch, owner, name, 2, code)
+        assert request() == expected and next(refusals, None) is None
+    in_use(monkeypatch, os, "link", 1, code)
+    in_use(monkeypatch, os, "replace", 2, code)
+    assert backend.put_new("c", b"3") and sorted(os.listdir(tmp_path)) == ["b", "c"]
+
+
+def test_a_file_that_stays_in_use_is_an_error_and_keeps_its_contents(tmp_path, monkeypatch):
+    monkeypatch.setattr("lfgibbs_ray.store.folder._PAUSES", (0, 0))
+    (backend := Backend(Address.of(tmp_path))).put("key", b"1")
+    in_use(monkeypatch, os, "replace", 3)
+    with pytest.raises(lf.Error, match="used by another process"):
+        backend.put("key", b"2")
+    assert backend.get("key") == b"1" and os.listdir(tmp_path) == ["key"]
