@@ -1,7 +1,6 @@
 """Keys as objects on S3. Once a store has answered, an outage or a lapse of credentials is waited out."""
 
 import asyncio
-import atexit
 import logging
 import random
 import time
@@ -12,9 +11,9 @@ from typing import Any, TypeVar
 import aiohttp
 import s3fs
 from botocore import exceptions as boto
-from zarr.core.sync import sync
 
 from lfgibbs_ray.errors import Error
+from lfgibbs_ray.store import s3_clients
 
 T = TypeVar("T")
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 15.0
@@ -35,6 +34,14 @@ _NO_CREDENTIALS = (
     boto.TokenRetrievalError,
     boto.SSOError,
 )
+_BAD_SETTINGS = (
+    boto.ProfileNotFound,
+    boto.ConfigParseError,
+    boto.InvalidConfigError,
+    boto.EndpointResolutionError,
+    boto.ParamValidationError,
+    ValueError,  # a malformed endpoint or region
+)
 _STALE_CODES = (
     "ExpiredToken",
     "ExpiredTokenException",
@@ -43,16 +50,8 @@ _STALE_CODES = (
     "RequestExpired",
     "TokenRefreshRequired",
 )
+_REFUSED_STATUSES = (400, 401, 403)  # a wrong region or a malformed token gives 400
 _BUSY_CODES = ("ConditionalRequestConflict", "OperationAborted", "RequestTimeout", "RequestTimeTooSkewed")
-_clients: set[Any] = set()  # also those with old credentials, which other requests may still be using
-
-
-@atexit.register
-def _close_clients() -> None:
-    """s3fs leaves that to the caller, and aiohttp complains of each."""
-    with suppress(Exception):
-        for client in list(_clients):
-            sync(client.close(), timeout=1)
 
 
 def _answer(error: BaseException) -> tuple[int, str]:
@@ -80,26 +79,34 @@ class Bucket:
         """`reached` holds the stores that have answered. Any other fails at once: it may be mistyped."""
         self.url, self.root = url, url.removeprefix("s3://")
         self.patience, self.reached = patience, reached
-        self.fs = s3fs.S3FileSystem(
-            asynchronous=True,
-            endpoint_url=endpoint,
-            use_listings_cache=False,  # so that a listing shows what other writers have done since
-            max_concurrency=1,  # otherwise a read starts with a HEAD, whose failure carries no code
-        )
+        self.endpoint = endpoint
+        self.fs: Any = None  # kept for as long as S3 accepts it, since another store may need other settings
 
-    async def _patiently(self, request: Callable[[], Awaitable[T]]) -> T:
-        deadline, pause, renew = time.monotonic() + self.patience, _FIRST_PAUSE, False
+    async def _attempt(self, request: Callable[[Any], Awaitable[T]]) -> T:
+        """A client reads its settings only once. Where they fail, they may have been corrected since."""
+        fs = self.fs = self.fs or s3_clients.current(self.endpoint)
+        try:
+            return await request(await s3_clients.connected(fs))
+        except Exception as error:
+            refused = _lacks_credentials(error) or _answer(error)[0] in _REFUSED_STATUSES
+            if not refused and not isinstance(error, _BAD_SETTINGS):
+                raise
+        s3_clients.forget(fs)
+        fs = self.fs = s3_clients.current(self.endpoint)
+        return await request(await s3_clients.connected(fs))
+
+    async def _patiently(self, request: Callable[[Any], Awaitable[T]]) -> T:
+        deadline, pause = time.monotonic() + self.patience, _FIRST_PAUSE
         while True:
             try:
-                _clients.add(await self.fs.set_session(refresh=renew))  # it looks for credentials only once
-                result = await request()
+                result = await self._attempt(request)
             except FileNotFoundError:
                 self.reached.add(self.url)
                 raise
             except Exception as error:
-                if not _may_pass(error):
+                if not _may_pass(error) and not isinstance(error, _BAD_SETTINGS):
                     raise
-                if self.url not in self.reached:
+                if not _may_pass(error) or self.url not in self.reached:
                     raise Error(
                         f"The store {self.url} cannot be used: {error}. Check its address and your access."
                     ) from error
@@ -112,24 +119,24 @@ class Bucket:
                 if pause == _FIRST_PAUSE:
                     logging.getLogger("lfgibbs_ray").warning("Waiting for the store %s: %s", self.url, error)
                 await asyncio.sleep(pause * _JITTER.uniform(0.5, 1))
-                pause, renew = min(2 * pause, _LONGEST_PAUSE), _lacks_credentials(error)
+                pause = min(2 * pause, _LONGEST_PAUSE)
             else:
                 self.reached.add(self.url)
                 return result
 
     async def get(self, key: str) -> bytes | None:
         try:
-            return await self._patiently(lambda: self.fs._cat_file(f"{self.root}/{key}"))
+            return await self._patiently(lambda fs: fs._cat_file(f"{self.root}/{key}"))
         except FileNotFoundError:
             return None
 
     async def put(self, key: str, data: bytes, *, durable: bool = False) -> None:
-        await self._patiently(lambda: self.fs._pipe_file(f"{self.root}/{key}", data))
+        await self._patiently(lambda fs: fs._pipe_file(f"{self.root}/{key}", data))
 
     async def create(self, key: str, data: bytes) -> None:
         """One conditional request. Services differ in how they say that the key is taken."""
         try:
-            await self._patiently(lambda: self.fs._pipe_file(f"{self.root}/{key}", data, mode="create"))
+            await self._patiently(lambda fs: fs._pipe_file(f"{self.root}/{key}", data, mode="create"))
         except OSError:
             if await self.get(key) is None:
                 raise
@@ -137,7 +144,7 @@ class Bucket:
     async def children(self, prefix: str, *, links: bool) -> list[str]:
         start = f"{self.root}/{prefix}".rstrip("/") + "/"
         try:
-            paths = await self._patiently(lambda: self.fs._ls(start))
+            paths = await self._patiently(lambda fs: fs._ls(start))
         except FileNotFoundError:
             return []
         return [path.removeprefix(start).rstrip("/") for path in paths if path.startswith(start)]
@@ -146,7 +153,7 @@ class Bucket:
         """Not `_rm`, which deletes in bulk and drops S3's refusals."""
         try:
             with suppress(FileNotFoundError):
-                await self._patiently(lambda: self.fs._rm_file(f"{self.root}/{key}"))
+                await self._patiently(lambda fs: fs._rm_file(f"{self.root}/{key}"))
         except PermissionError as error:
             raise Error(
                 f"S3 denied deleting {key} from the store {self.url}: {error}. A run needs s3:DeleteObject "
