@@ -3,6 +3,7 @@
 import logging
 import os
 import secrets
+import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -11,8 +12,10 @@ from unittest.mock import patch
 import ray
 
 from lfgibbs_ray.errors import Error
+from lfgibbs_ray.executors.ray import watchdog
 from lfgibbs_ray.executors.ray.addresses import CLIENT_PORT, Endpoint
 from lfgibbs_ray.executors.ray.environment import Environment, remember_names
+from lfgibbs_ray.executors.ray.temporary import temporary_folder
 
 _EMBEDDED_ENVIRONMENT = {
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -95,10 +98,29 @@ def _log_notices(stack: ExitStack) -> None:
     stack.enter_context(patch.object(worker, "print_to_stdstream", log, create=True))
 
 
+def _mark_processes(starting: ExitStack, mark: str) -> None:
+    """Not through `os.environ`, which would also mark whatever the user's other threads start meanwhile."""
+    from ray._private import services
+
+    start = services.start_ray_process
+    # Without the second, an agent writes its title over the environment that other processes see.
+    marks = {mark: "1", "SPT_NOENV": "1"}
+
+    def start_marked(*arguments: Any, **options: Any) -> Any:
+        options["env_updates"] = (options.get("env_updates") or {}) | marks
+        return start(*arguments, **options)
+
+    starting.enter_context(patch.object(services, "start_ray_process", start_marked))
+
+
 def _start_embedded(stack: ExitStack, cpus: int | None) -> None:
     from ray._private import node, ray_constants
 
     with ExitStack() as starting:
+        if sys.platform != "win32":  # there Ray has no socket files, and Windows ends all of its processes
+            folder, scratch = stack.enter_context(temporary_folder())
+            starting.enter_context(patch.dict(os.environ, RAY_TMPDIR=folder))
+            _mark_processes(starting, stack.enter_context(watchdog.watching(scratch)))
         starting.enter_context(patch.dict(os.environ, _EMBEDDED_ENVIRONMENT))
         # Ray reads the switch on import, which may have been earlier.
         stack.enter_context(patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))
@@ -109,6 +131,7 @@ def _start_embedded(stack: ExitStack, cpus: int | None) -> None:
             raise Error(f"Ray {ray.__version__} cannot be kept to loopback. Call ray.init() yourself first.")
         starting.enter_context(patch.object(node.Node, "start_api_server", lambda *args, **options: None))
         cpus = cpus or _allowed_cpus()
+        stack.callback(ray.shutdown)
         _init("local", num_cpus=cpus, include_dashboard=False, object_store_memory=_OBJECT_STORE_BYTES)
 
 
@@ -157,9 +180,8 @@ def connected(cpus: int | None, address: str | None) -> Iterator[None]:
             address = address or os.environ.get("RAY_ADDRESS") or _started_by_user() or "local"
             if address == "local":
                 _ensure_token(stack)
-            stack.callback(ray.shutdown)
-            if address == "local":
                 _start_embedded(stack, cpus)
             else:
+                stack.callback(ray.shutdown)
                 _connect(str(address))
         yield
