@@ -54,12 +54,13 @@ def compiled(function: Callable[..., Any] | None = None, /, **options: Any) -> A
     def decorate(function: Callable[..., Any]) -> Any:
         function.__qualname__ += f"_{_edition(_PACKAGE)}"  # it names the cache's files
         try:
-            kernel: Any = numba.njit(**options)(function)
+            kernel = numba.njit(**options)(function)
         except RuntimeError:  # a read-only install and no home: each process compiles for itself
             uncached: dict[str, Any] = options | {"cache": False}
             return numba.njit(**uncached)(function)
         if options["cache"] and is_jitted(kernel):  # NUMBA_DISABLE_JIT leaves a plain function
-            kernel._cache._cache_file = _SeparateFiles(kernel._cache)
+            on_disk = kernel._cache  # type: ignore[attr-defined]
+            on_disk._cache_file = _SeparateFiles(on_disk)
         return kernel
 
     return decorate if function is None else decorate(function)
