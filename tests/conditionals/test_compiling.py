@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -71,7 +72,7 @@ def test_a_change_to_one_kernel_renews_the_cache_of_all(tmp_path, monkeypatch):
 def test_no_kernel_is_compiled_in_another_way():
     package = Path(compiling.__file__).parents[1]
     assert [file.name for file in package.rglob("*.py") if "njit" in file.read_text()] == ["compiling.py"]
-    assert not [file.name for file in package.rglob("*.py") if "cache=True" in file.read_text()]
+    assert not [file.name for file in package.rglob("*.py") if re.search(r"\bcache=True", file.read_text())]
 
 
 def test_racing_writers_never_swap_their_code(tmp_path, monkeypatch):
