@@ -186,6 +186,7 @@ class ReviewNotes(Notes):
     edge: float = 0.0
     conflict: list[str] = field(default_factory=list)
     unmatched: list[str] = field(default_factory=list)
+    coverage_unknown: bool = False  # whether a borrowed density came without a sample of its simulations
 
 
 @dataclass(frozen=True, kw_only=True)

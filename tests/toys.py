@@ -1,6 +1,7 @@
 """Small models with exact posteriors, and a comparison whose tolerance is the Monte Carlo error."""
 
 import hashlib
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -75,3 +76,13 @@ def contents(folder):
 
 def mentions(run, text):
     return any(text in warning for warning in run.warnings)
+
+
+_QUICK_RUNS = tempfile.TemporaryDirectory()
+
+
+def quick_run(model, observed, **options):
+    """A run whose few draws only have to exist, for tests of what is done with them."""
+    sizes = {"simulations": 300, "rounds": 1, "chains": 1, "draws": 4, "warmup": 0, "progress": False}
+    store = tempfile.mkdtemp(dir=_QUICK_RUNS.name)
+    return lf.sample(model, observed, store=store, address="inline", **sizes | options)

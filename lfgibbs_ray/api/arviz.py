@@ -5,11 +5,19 @@ import xarray
 
 from lfgibbs_ray.arrays import Arrays, Json, take_rows
 from lfgibbs_ray.conditionals.rows.density import RowDensity
-from lfgibbs_ray.errors import Error
+from lfgibbs_ray.errors import Error, listed
+from lfgibbs_ray.executors.inline import InlineExecutor
 from lfgibbs_ray.model.columns import from_numbers
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.label_types import restored
-from lfgibbs_ray.pipeline.manifest import column_checksums
+from lfgibbs_ray.model.observed import Observed
+from lfgibbs_ray.pipeline.executor import Task
+from lfgibbs_ray.pipeline.lending import takes_same_parents, typed_parents
+from lfgibbs_ray.pipeline.manifest import other_model
+from lfgibbs_ray.pipeline.problem import Problem
+from lfgibbs_ray.pipeline.progress import Progress
+from lfgibbs_ray.pipeline.settings import Settings
+from lfgibbs_ray.pipeline.trial import row_fingerprint
 
 _CELLS_AT_ONCE = 500_000
 
@@ -32,15 +40,37 @@ def observed_data(observed: Arrays, manifest: Json) -> xarray.Dataset:
     return xarray.Dataset(variables, coords)
 
 
+def require_same_model(graph: Graph, observed: Arrays, manifest: Json, reproducible: bool) -> None:
+    """Compare the model with the run's as a resume does, by trying its functions."""
+    table, rows = graph.table, manifest["rows"]
+    found = ["the table"]
+    if table and table.fits(observed):
+        found = ["what the simulator takes"]
+        if takes_same_parents(graph, rows):
+            for name in rows["labels"].keys() & set(table.outputs):
+                table.add_labels(name, rows["labels"][name])
+            data, settings = (
+                Observed(observed, manifest["grid"]["ensemble"]),
+                Settings(**manifest["settings"]),
+            )
+            task = Task(row_fingerprint, (typed_parents(graph, rows, rows["tried"]),))
+            with Progress(False).meter("trying the model", 1) as meter:
+                problem = Problem(graph, data, settings, reproducible=reproducible)
+                fingerprint = InlineExecutor().run_tasks(problem, {0: task}, "plain", meter)[0]
+            found = other_model(graph, manifest, fingerprint)
+    if found:
+        raise Error(
+            "log_likelihood needs the model that the run sampled, on the same table. What differs: "
+            f"{listed(found)}."
+        )
+
+
 def row_log_likelihood(
-    graph: Graph, values: Arrays, posterior: xarray.Dataset, observed: Arrays, fit: Arrays, manifest: Json
+    graph: Graph, values: Arrays, posterior: xarray.Dataset, observed: Arrays, fit: Arrays
 ) -> xarray.Dataset:
     """Of each row that the likelihood covers, with all its outputs together, at each draw in `values`."""
     table = graph.table
-    if table is None or any(
-        manifest["rows"]["columns"].get(n) != own for n, own in column_checksums(graph).items()
-    ):
-        raise Error("log_likelihood needs the model that the run sampled, on the same table.")
+    assert table is not None
     density, (outputs, scored) = RowDensity.of(fit), table.scored(observed)
     count, rows = len(next(iter(values.values()))), np.flatnonzero(scored.any(axis=0))
     found = np.empty((count, len(rows)))
@@ -54,3 +84,26 @@ def row_log_likelihood(
     leading = {dim: posterior[dim].values for dim in ("chain", "draw", "dataset") if dim in posterior.dims}
     shaped = found.reshape(*map(len, leading.values()), len(rows))
     return xarray.Dataset({", ".join(table.outputs): ([*leading, "row"], shaped)}, leading | {"row": rows})
+
+
+def on_scored_rows(groups: dict[str, xarray.Dataset], observed: Arrays) -> dict[str, xarray.Dataset]:
+    """Line the data and their predictions up with the log likelihood, as `loo_pit` needs them.
+
+    `loo` wants one log likelihood and `loo_pit` one under each output's name. So with several outputs the
+    row's log likelihood is the only variable, and is a coordinate under each of those names too. An output
+    that some scored rows lack has a dimension of its own.
+    """
+    (joint,) = groups["log_likelihood"].data_vars.values()
+    scored = joint["row"].values
+
+    def of_output(value: xarray.DataArray, name: str) -> xarray.DataArray:
+        seen = scored[~np.isnan(observed[name][:, scored]).all(axis=0)]
+        value = value.sel(row=seen)
+        return value if len(seen) == len(scored) else value.rename(row=f"{name}_row")
+
+    lined_up = {
+        group: xarray.Dataset({name: of_output(groups[group][name], name) for name in observed})
+        for group in ("observed_data", "posterior_predictive")
+    }
+    named = {name: of_output(joint, name) for name in observed if name != joint.name}
+    return groups | lined_up | {"log_likelihood": groups["log_likelihood"].assign_coords(named)}

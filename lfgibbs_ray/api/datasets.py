@@ -1,7 +1,8 @@
 """Results for xarray: labels of the type that they were given in, and attributes that netCDF holds."""
 
 import json
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,6 +16,11 @@ if TYPE_CHECKING:
     import xarray
 
 
+def as_listed(dataset: "xarray.Dataset", orders: Mapping[str, Any]) -> "xarray.Dataset":
+    """A series is sampled in order of time, but its members are shown as the user listed them."""
+    return dataset.isel({dim: order for dim, order in orders.items() if dim in dataset.dims})
+
+
 def presentable(dataset: "xarray.Dataset", manifest: Json) -> "xarray.Dataset":
     types = manifest.get("label_types", {})
     dataset = dataset.assign_coords(
@@ -24,6 +30,7 @@ def presentable(dataset: "xarray.Dataset", manifest: Json) -> "xarray.Dataset":
             if dim in dataset.dims
         }
     )
+    dataset = as_listed(dataset, manifest.get("listed_order", {}))
     for variable in dataset.variables.values():
         variable.encoding = {}  # Zarr's, which other formats misread
     for dim, kind in types.items():
@@ -48,7 +55,8 @@ def posterior_values(graph: Graph, posterior: "xarray.Dataset") -> tuple[Arrays,
             at = np.array(
                 [places.get(label_key(label), -1) for label in restored(plate.labels, plate.label_type)]
             )
-            if plate.previous and (at[: len(places)] != np.arange(len(places))[: len(at)]).any():
+            follows = np.diff(plate.series_numbers) == 0
+            if plate.previous and (follows & (at[:-1] < 0) & (at[1:] >= 0)).any():
                 raise Error(
                     f"The series {plate.name!r} must begin with the run's own members, in their order."
                 )

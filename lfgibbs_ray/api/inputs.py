@@ -107,11 +107,15 @@ def read_initial(initial: Any, graph: Graph, chains: int) -> Arrays:
             role, shape = f"The initial {name!r}", (chains, *prior.shape)
             per_chain = aligned(role, initial[name]).values.ndim > len(prior.shape)
             wanted = [BATCH] * per_chain + graph.axes(name)
+            listed = graph.listed_order.get(prior.plate.name) if prior.plate else None
+            if prior.plate and listed is not None:
+                wanted[per_chain] = graph.as_given[prior.plate.name].axis
             value = aligned(role, initial[name], wanted, graph.known_axes).values
             if value.shape not in ((), prior.shape, shape):
                 raise Error(
                     f"{role} has shape {value.shape}. Give {prior.shape}, or {shape} for one per chain."
                 )
             values[name] = _typed(prior, np.broadcast_to(value, shape).copy(), role)
+            values[name] = values[name] if listed is None else values[name].take(np.argsort(listed), axis=1)
             _check_support(prior, values, role)
     return values

@@ -1,9 +1,10 @@
 """A run, read from its store."""
 
+import copy
 import logging
 import math
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -11,12 +12,13 @@ import numpy as np
 
 from lfgibbs_ray.api.datasets import posterior_values, presentable
 from lfgibbs_ray.api.notebook import run_html
+from lfgibbs_ray.api.reading import graph_for
 from lfgibbs_ray.arrays import Array, Arrays, Json, flat_rows
 from lfgibbs_ray.diagnostics.convergence import STORED_INTERVALS, scalar_labels, summarise
 from lfgibbs_ray.diagnostics.plan import plan_text
 from lfgibbs_ray.errors import Error, quoted, whole_number
 from lfgibbs_ray.model.columns import from_numbers
-from lfgibbs_ray.model.model import Model, graph_of
+from lfgibbs_ray.model.model import Model
 from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.notes import Result
 from lfgibbs_ray.pipeline.rounds import Rounds
@@ -53,6 +55,8 @@ class Run:
         self._result = None if result is None else typed(Result, result)
         self._model: Model | None = None  # a store holds no code, so only `lf.sample` can say
         self._predicted: xarray.Dataset | None = None
+        # Set where those predictions lack draws, or let a series run free.
+        self._predict_every_draw: Callable[[Run], xarray.Dataset] | None = None
 
     @property
     def _rounds(self) -> Rounds:
@@ -223,6 +227,14 @@ class Run:
         }
         table = pandas.DataFrame({name: statistics[key].ravel() for name, key in columns.items()}, index)
         table["approx_error"] = np.hypot(self._errors(), 1 / np.sqrt(table["ess"].fillna(np.inf)))
+        if orders := self._manifest.get("listed_order"):
+            coords = self._manifest["coords"]
+            listed = coords | {dim: [coords[dim][at] for at in order] for dim, order in orders.items()}
+            table = table.loc[
+                pandas.MultiIndex.from_product(
+                    [index.levels[0], scalar_labels(outputs, listed)], names=index.names
+                )
+            ]
         return table if grid.ensemble else table.droplevel("dataset")
 
     def _errors(self) -> Array | float:
@@ -246,26 +258,38 @@ class Run:
 
         It also holds the latest `lf.predict` of this object's own data. For an `lf.Rows` run,
         `log_likelihood` adds each row's learned log density, which `loo` and `compare` need. Pass True, or
-        the run's model if it came from `lf.open_run`.
+        the run's model if it came from `lf.open_run`. Any predictions and the observed data then cover the
+        same rows and draws as it does, and a series is predicted one step ahead, as `loo_pit` needs.
         """
         import xarray
 
-        from lfgibbs_ray.api.arviz import observed_data, row_log_likelihood
+        from lfgibbs_ray.api import arviz
 
-        posterior, observed = self.posterior.compute(), self._store.records.read_bundle(keys.OBSERVED)[0]
-        groups = {"posterior": posterior, "observed_data": observed_data(observed, self._manifest)}
-        if self._predicted is not None:
-            groups["posterior_predictive"] = self._predicted
+        posterior, observed = self.posterior.compute(), self._observed
+        groups = {"posterior": posterior, "observed_data": arviz.observed_data(observed, self._manifest)}
         if log_likelihood:
             if "rows" not in self._manifest:
                 raise Error("Only an lf.Rows run learns a likelihood.")
             if (model := self._model if log_likelihood is True else log_likelihood) is None:
                 raise Error("A store holds no code. Pass the run's model: log_likelihood=model.")
-            values = posterior_values(graph := graph_of(model), posterior)[0]
-            groups["log_likelihood"] = row_log_likelihood(
-                graph, values, posterior, observed, self.fit(WHOLE), self._manifest
+            graph = graph_for(model, self._manifest)
+            arviz.require_same_model(graph, observed, self._manifest, model.reproducible)
+            values = posterior_values(graph, posterior)[0]
+            groups["log_likelihood"] = arviz.row_log_likelihood(
+                graph, values, posterior, observed, self.fit(WHOLE)
             )
+        if self._predicted is not None:
+            predicting = copy.copy(self)  # So this object keeps the predictions that the user asked for.
+            if log_likelihood and self._predict_every_draw:
+                self._predict_every_draw(predicting)
+            assert predicting._predicted is not None
+            groups["posterior_predictive"] = predicting._predicted
+            groups = arviz.on_scored_rows(groups, observed) if log_likelihood else groups
         return xarray.DataTree.from_dict(groups)
+
+    @property
+    def _observed(self) -> Arrays:
+        return self._store.records.read_bundle(keys.OBSERVED)[0]
 
     def _dataset(self, dataset: int) -> int:
         if whole_number("dataset", dataset, 0) >= self._grid.datasets:

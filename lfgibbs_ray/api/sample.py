@@ -3,16 +3,19 @@
 import os
 import sys
 from collections.abc import Mapping, Sequence
-from functools import partial
+from contextlib import suppress
+from functools import cache, partial
 from typing import Any
 
 from lfgibbs_ray.api.default_store import Connection, in_store
 from lfgibbs_ray.api.inputs import read_initial
+from lfgibbs_ray.api.reading import graph_for
 from lfgibbs_ray.api.run import Run, announce
 from lfgibbs_ray.api.sources import common_settings, with_simulations
 from lfgibbs_ray.errors import Error, one_of, whole_number
 from lfgibbs_ray.executors.session import executor_at
 from lfgibbs_ray.model.coordinates import MOVABLE_JOINT_FAMILIES
+from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.model import Model, graph_of
 from lfgibbs_ray.model.observed import read_observed
 from lfgibbs_ray.pipeline.checks import CHECKS, run_checks
@@ -21,6 +24,7 @@ from lfgibbs_ray.pipeline.run import Call, run_call
 from lfgibbs_ray.pipeline.settings import Settings
 from lfgibbs_ray.simulation.proposal import can_be_boxed, read_proposal
 from lfgibbs_ray.store.backend import Address
+from lfgibbs_ray.store.run_store import RunStore
 from lfgibbs_ray.updates.custom import CustomSweep
 from lfgibbs_ray.updates.protocols import Declaration
 from lfgibbs_ray.updates.sweep import check_updates
@@ -104,22 +108,26 @@ def sample(
         block_size=None if block_size is None else whole_number("block_size", block_size),
         **common_settings(seed, on_error, timeout, shard_size),
     )
-    problem = Problem(
-        graph,
-        read_observed(observed, graph, missing_allowed=bool(custom)),
-        settings,
-        check_updates(graph, () if custom or updates is None else updates),
-        read_proposal(graph, proposal),
-        read_initial(initial, graph, settings.chains),
-        model.reproducible,
-        custom,
-    )
-    _check_combination(problem, checks)
+
+    @cache
+    def problem_on(graph: Graph) -> Problem:
+        return Problem(
+            graph,
+            read_observed(observed, graph, missing_allowed=bool(custom)),
+            settings,
+            check_updates(graph, () if custom or updates is None else updates),
+            read_proposal(graph, proposal),
+            read_initial(initial, graph, settings.chains),
+            model.reproducible,
+            custom,
+        )
+
+    _check_combination(problem := problem_on(graph), checks)
     count = whole_number("calibration_datasets", calibration_datasets, 20)
 
     def attempt(place: str | os.PathLike[str], connection: Connection) -> None:
         call = Call(
-            problem,
+            problem_on(graph_for(model, RunStore(Address.of(place)).manifest())),
             Address.of(place),
             serving=serving,
             progress=progress,
@@ -131,6 +139,13 @@ def sample(
 
     run = Run(in_store(store, "lfgibbs", executor_at(cpus, address), attempt))
     run._model = model
+    if run._manifest.get("literal") and run.finished:  # An earlier release may have finished it.
+        with suppress(Error, OSError):  # The store may be one that cannot be written.
+            doubts = graph_for(model, run._manifest).findings.doubts
+            run.add_warnings([doubt for doubt in doubts if doubt not in run.warnings])
+    elif progress:
+        for change in graph.findings.changes:
+            print(change, file=sys.stderr)
     if progress and (problem.automatic or graph.table):
         print(run.plan, file=sys.stderr)
     announce(run.warnings)

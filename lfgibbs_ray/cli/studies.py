@@ -86,7 +86,8 @@ def _state_space_data(flags: Options) -> tuple[Any, Options, Any]:
         return data, {"date": "date", "value": "value", "log": False}, truth
     if not (flags["date"] and flags["value"]):
         raise click.UsageError("Name the columns with --date and --value.")
-    return flags["file"], given(flags, "date", "value", "log", "encoding", "decimal", "date_order"), None
+    reading = given(flags, "date", "value", "log", "encoding", "decimal", "date_order")
+    return flags["file"], reading | ({"sheet": flags["sheet"]} if "sheet" in flags else {}), None
 
 
 def _print_fit(results: Options) -> None:
@@ -117,6 +118,7 @@ def _print_fit(results: Options) -> None:
 @click.option("--synthetic", is_flag=True, help="Use data simulated from the model, in place of FILE.")
 @click.option("--days", type=COUNT, default=365, show_default=True, help="Of synthetic data.")
 @click.option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="Where the dates are ambiguous.")
+@click.option("--sheet", metavar="NAME", help="Of a workbook, where several hold a table.")
 @file_options
 @sizes
 @figures_option
@@ -126,6 +128,8 @@ def state_space(**flags: Any) -> None:
     from lfgibbs_ray.statespace.days import read_days
     from lfgibbs_ray.tables.writer import csv_text
 
+    if flags["sheet"] is None:  # The default store is named after the flags, and must keep its name.
+        del flags["sheet"]
     data, reading, truth = _state_space_data(flags)
     if flags["describe"]:
         days = read_days(data, **reading)

@@ -47,7 +47,7 @@ class _Built:
         graph = graph_of(self.model)
         if graph.table is None:
             return {}
-        outputs = graph.table.own_outputs(1.0)
+        outputs = graph.table.outputs_in(graph.table.frame, 1.0)
         with np.errstate(all="ignore"):
             values = graph.draw(np.random.default_rng(0), 2)
             values |= {name: np.broadcast_to(y, (2, *y.shape)) for name, y in outputs.items()}

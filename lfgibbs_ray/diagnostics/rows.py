@@ -7,6 +7,7 @@ import numpy as np
 from lfgibbs_ray.arrays import Array, Arrays, flat_rows, row_count, take_rows
 from lfgibbs_ray.conditionals.rows.density import RowServer
 from lfgibbs_ray.diagnostics.accuracy import MOST_ERROR, simulations_needed
+from lfgibbs_ray.diagnostics.coverage import MOST_UNCOVERED
 from lfgibbs_ray.errors import listed
 from lfgibbs_ray.model.derived import GLOBAL
 from lfgibbs_ray.model.graph import Graph
@@ -16,7 +17,6 @@ from lfgibbs_ray.updates.rows.likelihood import RowLikelihood
 _CELLS_AT_ONCE, _NAMED_ROWS = 200_000, 8
 # Densities, in units of the output's own spread: below the first a row is doubted if the fits disagree on it.
 _RARE, _NEVER, _DISAGREEMENT = 3e-5, 2e-7, 1.0
-_MOST_OUTSIDE = 0.01
 
 
 def _shifts(draws: Array, gaps: Array) -> Array:
@@ -75,7 +75,7 @@ def _compare(
     strange = np.flatnonzero(
         scored & ((lowest < _NEVER) | ((lowest < _RARE) & (disagreement > _DISAGREEMENT)))
     )
-    astray = np.array(likelihood.parent_names)[outside > _MOST_OUTSIDE * scored.sum()]
+    astray = np.array(likelihood.parent_names)[outside > MOST_UNCOVERED * scored.sum()]
     return [(lowest[row], int(density[:, row].argmin()), int(row)) for row in strange], set(astray.tolist())
 
 
@@ -130,8 +130,13 @@ def row_doubts(
         remedy = anew if reused else "Check the data's units and the priors, or ask for more `simulations`."
         found.append(
             f"THE SIMULATIONS DO NOT COVER THE POSTERIOR{where(doubted[0], doubted)}: it takes "
-            f"{listed(doubted[0].outside)} beyond every simulated row, where the learned density is a "
+            f"{listed(doubted[0].outside)} far from every simulated row, where the learned density is a "
             f"guess. Do not trust it. {remedy}"
+        )
+    if any(notes.coverage_unknown for notes in reviews):
+        found.append(
+            "The density was borrowed with no record of the rows that it was learned from, so they may lie "
+            "far from these. Borrow it from the run that simulated them, in a new store."
         )
     if doubted := [notes for notes in reviews if notes.strange]:
         first = doubted[0]

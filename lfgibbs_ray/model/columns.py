@@ -1,5 +1,6 @@
 """A user's table as NumPy columns, and their values as the numbers that a store and a network take."""
 
+import copy
 import hashlib
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,35 +11,67 @@ import pandas as pd
 
 from lfgibbs_ray.arrays import Array
 from lfgibbs_ray.errors import Error, quoted
+from lfgibbs_ray.model.foreign import as_pandas, plain_numbers, without_index
 from lfgibbs_ray.model.labels import FREE, Axis, Labelled, aligned, axes_of, has_labels
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
+INDEX = "the index"  # the name that an unnamed index of dates goes by, among the columns
 _DAY = np.timedelta64(1, "D")
 
 
-def plain_column(column: Any) -> tuple[Array, Array]:
-    """As numbers, booleans, dates, durations or text, and which of its rows are missing."""
-    if np.ndim(column) > 1:  # such as a design matrix
-        values = aligned("A column with several values to a row", column, dtype=None).values
-        return values, np.asarray(~np.isfinite(values.reshape(len(values), -1)).all(axis=1))
-    if isinstance(column, np.ma.MaskedArray):
-        column = column.tolist()
-    series = (
-        column.reset_index(drop=True)
-        if isinstance(column, pd.Series)
-        else pd.Series(np.asarray(column) if hasattr(column, "__array__") else list(column))
-    )
+def as_series(column: Any) -> pd.Series:
+    """One column with a default index, and with its time zone or its categories if it has any."""
+    column = column.tolist() if isinstance(column, np.ma.MaskedArray) else as_pandas(column)
+    if isinstance(column, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        series = pd.Series(column).reset_index(drop=True)
+        arrow_backed = isinstance(series.dtype, pd.ArrowDtype)
+        return as_pandas(series.array.__arrow_array__()) if arrow_backed else series
+    return pd.Series(np.asarray(column) if hasattr(column, "__array__") else list(column))
+
+
+def ordered_categories(column: Any) -> tuple[Any, ...]:
+    """The categories of a column in their order, or none unless they are ordered."""
+    dtype = as_series(column).dtype if np.ndim(column) == 1 else None
+    return tuple(dtype.categories) if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered else ()
+
+
+def _local_clock(times: pd.Series) -> pd.Series:
+    if times.dtype.kind == "M":
+        return times.dt.tz_localize(None)
+    # Entries of their own zones, as a file with summer and winter offsets gives them.
+    return pd.to_datetime(times.map(lambda time: pd.Timestamp(time).tz_localize(None), na_action="ignore"))
+
+
+def _matrix(column: Any) -> tuple[Array, Array]:
+    values = plain_numbers(aligned("A column with several values to a row", column, dtype=None).values)
+    if values.dtype.kind not in "biuf":
+        raise Error("A column with several values to a row must hold numbers, and as many in every row.")
+    return values, np.asarray(~np.isfinite(values.reshape(len(values), -1)).all(axis=1))
+
+
+def plain_column(column: Any, *, local: bool = False) -> tuple[Array, Array]:
+    """Read a column as numbers, booleans, dates, durations or text, and say which of its rows are missing.
+
+    Times with a zone become UTC, which tells them apart, or with `local` the time on their own clock.
+    """
+    if np.ndim(column := as_pandas(column)) > 1:  # such as a design matrix
+        return _matrix(column)
+    series = as_series(column)
     if isinstance(series.dtype, pd.CategoricalDtype):
         series = series.astype(object)
     missing = series.isna().to_numpy()
-    kind = pd.api.types.infer_dtype(series[~missing])
-    if kind in _NUMBERS:
+    kind = pd.api.types.infer_dtype(present := series[~missing])
+    if kind == "mixed" and isinstance(present.iloc[0], list | np.ndarray):
+        return _matrix(series.to_numpy())
+    # Whole numbers beyond 64 bits can only be ids, which rounding would merge.
+    if kind in _NUMBERS and not (kind == "integer" and len(present) and present.max() >= 2**63):
         plain = {"integer": np.int64, "boolean": bool}.get(kind) if not missing.any() else None
         values = (
             series.to_numpy(plain) if plain else series.astype(object).where(~missing, np.nan).to_numpy(float)
         )
     elif kind in ("datetime64", "datetime", "date"):
-        values = pd.to_datetime(series, utc=True).dt.tz_localize(None).to_numpy("datetime64[us]")
+        times = _local_clock(series) if local else pd.to_datetime(series, utc=True).dt.tz_localize(None)
+        values = times.to_numpy("datetime64[us]")
     elif kind in ("timedelta64", "timedelta"):
         values = pd.to_timedelta(series).to_numpy("timedelta64[us]")
     else:
@@ -78,18 +111,21 @@ class Frame(Mapping[str, Any]):
     """A pandas or Polars frame, an Arrow table, or a dict of columns, whose labelled ones are matched."""
 
     def __init__(self, role: str, table: Any, rows: Axis = FREE) -> None:
-        table = table.collect() if hasattr(type(table), "collect") else table
+        table = as_pandas(table)
         table = table.to_pandas() if hasattr(type(table), "to_pandas") else table
         if not hasattr(table, "keys") or isinstance(table, pd.Series):
             raise Error(f"{role} must be a data frame or a dict of columns, not {type(table).__name__}.")
         self.role, names = role, list(table.keys())
-        self._columns = {name: table[name] for name in names if isinstance(name, str)}
+        self._columns = {name: without_index(table[name]) for name in names if isinstance(name, str)}
+        self._in_order = False  # whether the columns are known to be in the order of the rows
         self._repeated = {name for name in names if names.count(name) > 1}
         if isinstance(table, pd.DataFrame):
             levels = [name for name in table.index.names if isinstance(name, str) and name not in names]
             self._columns |= {
                 name: pd.Series(table.index.get_level_values(name), table.index) for name in levels
             }
+            if table.index.name is None and isinstance(table.index, pd.DatetimeIndex | pd.PeriodIndex):
+                self._columns[INDEX] = pd.Series(table.index, table.index)
         if scalars := [name for name, column in self._columns.items() if not np.ndim(column)]:
             raise Error(f"{role} must have a value for each row in {quoted(scalars)}.")
         lengths = {name: len(column) for name, column in self._columns.items()}
@@ -112,20 +148,37 @@ class Frame(Mapping[str, Any]):
 
     def __getitem__(self, name: str) -> tuple[Array, Array]:
         """The column's values, and which are missing."""
+        return plain_column(self.as_given(name))
+
+    def with_columns(self, columns: Mapping[str, Any]) -> "Frame":
+        """Other columns for the same rows, in the form of `as_given`. Further rows may follow those."""
+        frame = copy.copy(self)
+        frame._columns, frame._repeated, frame._in_order = dict(columns), set(), True
+        frame.size = max(map(len, columns.values()), default=self.size)
+        return frame
+
+    def has_one(self, name: str) -> bool:
+        return name in self._columns and name not in self._repeated
+
+    def as_given(self, name: str) -> Any:
+        """The column in the order of the rows. It is a Series unless a row has several values."""
         if name in self._repeated:
             raise Error(f"{self.role} has more than one column named {name!r}. Rename all but one.")
-        values, missing = plain_column(column := self._columns[name])
-        if has_labels(column) and (own := axes_of(column)[0]).labels != self.rows.labels:
-            places = Labelled(np.arange(len(values)), (own,))
-            order = aligned(f"The column {name!r}", places, [self.rows], dtype=None).values
-            return values[order], missing[order]
-        return values, missing
+        column, order = self._columns[name], np.arange(self.size)
+        if self._in_order:
+            return column
+        if has_labels(column) and (index := axes_of(column)[0]).labels != self.rows.labels:
+            order = aligned(f"The column {name!r}", Labelled(order, (index,)), [self.rows], dtype=None).values
+        if np.ndim(column) == 1 or isinstance(column, pd.DataFrame):
+            column = as_series(column) if np.ndim(column) == 1 else column
+            return column.iloc[order].reset_index(drop=True)
+        return _matrix(column)[0][order]
 
     def place(self, row: int) -> str:
         return row_name(self.rows.labels, row)
 
-    def complete(self, name: str) -> Array:
-        values, missing = self[name]
+    def complete(self, name: str, *, local: bool = False) -> Array:
+        values, missing = plain_column(self.as_given(name), local=local)
         if values.dtype.kind == "f":
             missing = missing | np.isinf(values.reshape(len(values), -1)).any(axis=1)
         if missing.any():
@@ -141,6 +194,7 @@ class Frame(Mapping[str, Any]):
 
 def row_name(index: Sequence[Any] | None, row: int) -> str:
     """By its position from 0, and by its label where the table's index says something else."""
+    index = index if index is not None and row < len(index) else None
     if index is not None and re.fullmatch(r"(line|row) \d+", str(index[row])):  # as a file reader names them
         return str(index[row])
     return f"row {row}" if index is None or str(index[row]) == str(row) else f"row {row} (index {index[row]})"

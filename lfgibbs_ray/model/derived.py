@@ -25,7 +25,7 @@ class Derived:
     level: str = GLOBAL
     shape: tuple[int, ...] = ()
 
-    def _result(self, arguments: Mapping[str, Array]) -> Array:
+    def result(self, arguments: Mapping[str, Array]) -> Array:
         with np.errstate(all="ignore"):
             result = self.function(arguments)
         value = (
@@ -37,7 +37,7 @@ class Derived:
 
     def __call__(self, arguments: Mapping[str, Array], size: int) -> Array:
         """`size` is that of its level."""
-        value = self._result(arguments)
+        value = self.result(arguments)
         try:
             return value.reshape(len(value), *(() if self.level == GLOBAL else (size,)), *self.shape)
         except ValueError:
@@ -51,7 +51,7 @@ class Derived:
         sizes: Mapping[str, int],
     ) -> "Derived":
         """With its level and shape, from the arguments of two batches, of which one begins the other."""
-        head, whole = self._result(few), self._result(many)
+        head, whole = self.result(few), self.result(many)
         role = self.function.role
         if self.parameters and (
             (head.shape[:1], whole.shape[:1]) != ((batch[0],), (batch[1],))

@@ -3,10 +3,11 @@
 import inspect
 import traceback
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from lfgibbs_ray.errors import Error, quoted
+from lfgibbs_ray.model.ranks import in_order
 
 
 @dataclass(frozen=True)
@@ -16,10 +17,16 @@ class UserFunction:
     function: Callable[..., Any]
     names: tuple[str, ...]
     role: str
+    categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # of arguments that are ordered
+
+    def with_order(self, arguments: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Make ordered categories compare by their order."""
+        ordered = self.categories.keys() & arguments.keys()
+        return {**arguments, **{name: in_order(arguments[name], self.categories[name]) for name in ordered}}
 
     def __call__(self, arguments: Mapping[str, Any], *leading: Any) -> Any:
         try:
-            return self.function(*leading, **arguments)
+            return self.function(*leading, **(self.with_order(arguments) if self.categories else arguments))
         except Error:
             raise
         except Exception as error:

@@ -1,5 +1,6 @@
 """The model's graph: parameters in order, their plates, and which of them the simulator takes."""
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -8,16 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Array, Arrays, Rng
+from lfgibbs_ray.arrays import Array, Arrays, Rng, take_rows
 from lfgibbs_ray.errors import Error, quoted
+from lfgibbs_ray.model.across_rows import PROBED_DRAWS
 from lfgibbs_ray.model.functions import UserFunction, match_arguments
 from lfgibbs_ray.model.labels import FREE, NUMBERED, Axis, Labelled, refuse_shuffled, telling
 from lfgibbs_ray.model.linked import draw_series
 from lfgibbs_ray.model.linking import PriorReader, member_links
-from lfgibbs_ray.model.locality import check_local
+from lfgibbs_ray.model.locality import check_local, require_no_positions
 from lfgibbs_ray.model.nesting import outer_plates
 from lfgibbs_ray.model.plate import Plate, check_name, named_covariates, read_covariate
+from lfgibbs_ray.model.plate_order import Findings, in_order_of_time
 from lfgibbs_ray.model.priors import Prior
+from lfgibbs_ray.model.row_series import follow_time, read_series
 from lfgibbs_ray.model.row_table import RowTable
 from lfgibbs_ray.model.rows import Rows
 from lfgibbs_ray.model.scope import Scope
@@ -26,7 +30,23 @@ _PRIOR_TRIAL_SIZES = (29, 31, 37, 41, 43, 47, 53, 59, 61, 67)
 _SIMULATOR_TRIAL_SIZES = (5, 7, 11, 13, 17, 19, 23, *_PRIOR_TRIAL_SIZES)
 
 
+def _by_name(plates: Sequence[Plate]) -> dict[str, Plate]:
+    named: dict[str, Plate] = {}
+    for plate in plates:
+        if not isinstance(plate, Plate):
+            raise Error(f"plates must be a list of lf.Plate, but it holds {plate!r}.")
+        if plate.name in named:
+            raise Error(f"Two plates are named {plate.name!r}. Rename one.")
+        named[plate.name] = plate
+    return named
+
+
 class Graph:
+    """A `literal` graph reads the model as releases did that knew nothing of time, for their stores' sake.
+
+    It follows labels and rows as they are given, and passes times in UTC and categories as plain text.
+    """
+
     def __init__(
         self,
         priors: Mapping[str, Any],
@@ -34,6 +54,8 @@ class Graph:
         plates: Sequence[Plate],
         covariates: Mapping[str, Any],
         derived: Mapping[str, Any],
+        *,
+        literal: bool = False,
     ) -> None:
         if not isinstance(priors, Mapping) or not priors:
             raise Error(
@@ -45,7 +67,13 @@ class Graph:
         self.plates: dict[str, Plate] = {}
         self.plate_of: dict[str, Plate] = {}
         self.covariates: Arrays = named_covariates(covariates)
-        for plate in plates:
+        self.literal, self.findings = literal, Findings()
+        self.as_given = _by_name(plates)
+        for plate in self.as_given.values():
+            if literal:
+                plate = plate.with_series(False)
+            elif isinstance(simulator, Rows):
+                plate = in_order_of_time(plate, self.as_given, simulator.series, self.findings)
             self._add_plate(plate)
         self.known_axes = [plate.axis for plate in self.plates.values() if plate.axis.labels]
         self._read_covariates()
@@ -57,9 +85,8 @@ class Graph:
             raise Error(f"The derived value {quoted(clashes)} has a name that is in use already. Rename one.")
         self.outer, self.table = outer_plates(self.plates), None
         if isinstance(simulator, Rows):
-            self.table = RowTable(
-                simulator, self.plates, self.outer, self.declared, [*self.covariates, *derived]
-            )
+            others, findings = [*self.covariates, *derived], None if literal else self.findings
+            self.table = RowTable(simulator, self.plates, self.outer, self.declared, others, findings)
         self.scope = Scope(self.declared, self.covariates, self.plates, self.outer, self.table)
         self.priors = self.read_priors(priors)
         brought = [axis for prior in self.priors.values() for axis in prior.known_axes]
@@ -83,17 +110,21 @@ class Graph:
     def _trial_values(self) -> Arrays:
         with np.errstate(all="ignore"):
             values = self.draw(np.random.default_rng(0), rows := self.trial_sizes[1])
-        outputs = self.table.own_outputs(1.0) if self.table else {}
+        outputs = self.table.outputs_in(self.table.frame, 1.0) if self.table else {}
         return values | {name: np.broadcast_to(y, (rows, *y.shape)) for name, y in outputs.items()}
 
     def _read_rows(self, function: Any, table: RowTable, trial: Arrays) -> None:
         scope, role = self.scope, "The simulator"
         everything = scope.derived or self.declared
-        self.simulator = match_arguments(
-            function, role, list(scope.level_of), takes_rng=True, everything=everything
+        self.simulator = table.serving(
+            match_arguments(function, role, list(scope.level_of), takes_rng=True, everything=everything)
         )
-        table.use(self.parents, role)
         scope.require_within_rows(self.parents, role)
+        few = take_rows(trial, slice(PROBED_DRAWS))
+        if series := read_series(scope, self.derived_parents, few):
+            follow_time(series, self.findings)
+        for name in self.rearranged:
+            require_no_positions(self.plates[name], self.priors, scope, few)
         for plate in self.plates.values():
             if odd := [name for name in plate.members if name not in (*self.priors, *scope.derived)]:
                 raise Error(
@@ -139,6 +170,26 @@ class Graph:
         return self.simulator.names if self.simulator else ()
 
     @property
+    def derived_parents(self) -> list[str]:
+        """The derived values that a row depends on, at any remove, in their order of computing."""
+        needed = self.scope.needed(self.parents)
+        return [name for name in self.scope.derived if name in needed]
+
+    @property
+    def rearranged(self) -> list[str]:
+        """The plates whose members are not those that the user listed, in that order."""
+        return [name for name, plate in self.plates.items() if plate.labels != self.as_given[name].labels]
+
+    @property
+    def listed_order(self) -> dict[str, Array]:
+        """For each plate that was only sorted, the places of its members as the user listed them."""
+        return {
+            name: self.plates[name].places_of(self.as_given[name])
+            for name in self.rearranged
+            if self.plates[name].size == self.as_given[name].size
+        }
+
+    @property
     def labels(self) -> dict[str, list[str]]:
         """Of the outputs, and of a row's parents, that hold text."""
         assert self.table is not None
@@ -150,6 +201,22 @@ class Graph:
             )
         return found
 
+    def on_plates(self, plates: Sequence[Plate], priors: Mapping[str, Any]) -> "Graph":
+        """A graph whose plates have more members, for drawing them. Its table is still the fitted one."""
+        graph = copy.copy(self)
+        graph.plates, graph.plate_of = {}, {}
+        graph.covariates = {
+            name: value for name, value in self.covariates.items() if name not in self.plate_of
+        }
+        for plate in plates:
+            graph._add_plate(plate)
+        graph.outer = outer_plates(graph.plates)
+        graph.scope = Scope(self.declared, graph.covariates, graph.plates, graph.outer, self.table)
+        graph.priors = graph.read_priors(priors)
+        graph.scope.derived = self.scope.derived
+        graph.scope.level_of |= {name: derived.level for name, derived in self.scope.derived.items()}
+        return graph
+
     def simulator_arguments(self, parameters: Arrays) -> Arrays:
         """Those that have a batch axis."""
         names = [name for name in (*self.priors, *self.scope.derived) if name in self.parents]
@@ -157,10 +224,6 @@ class Graph:
         return {name: np.broadcast_to(values[name], (rows, *values[name].shape[1:])) for name in names}
 
     def _add_plate(self, plate: Plate) -> None:
-        if not isinstance(plate, Plate):
-            raise Error(f"plates must be a list of lf.Plate, but it holds {plate!r}.")
-        if plate.name in self.plates:
-            raise Error(f"Two plates are named {plate.name!r}. Rename one.")
         self.plates[plate.name] = plate
         for name in (*plate.members, *plate.covariates):
             if name in self.plate_of or name in self.covariates:
@@ -204,7 +267,7 @@ class Graph:
             f"Neither the simulator nor another prior takes {quoted(unused)}, so the data inform it through "
             "its parents at most. Check the spelling of the simulator's arguments."
         )
-        return [warning] if unused else []
+        return [warning] * bool(unused) + self.findings.doubts
 
     @property
     def names(self) -> tuple[str, ...]:

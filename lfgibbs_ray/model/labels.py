@@ -13,6 +13,7 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array
 from lfgibbs_ray.errors import Error, quoted
+from lfgibbs_ray.model.foreign import as_array, plain_numbers
 
 Labels: TypeAlias = tuple[Any, ...]
 _BY_POSITION = "To go by position, pass its .to_numpy()."
@@ -132,13 +133,14 @@ def require_same_labels(role: str, first: Sequence[Axis], later: Sequence[Axis])
 
 def _numbers(role: str, value: Any, dtype: Any) -> Array:
     try:
-        if np.iscomplexobj(value):
+        if np.iscomplexobj(value := as_array(value)):
             raise TypeError("give the real and imaginary parts apart")
         if np.ma.is_masked(value):
             return np.ma.filled(value.astype(float), np.nan)
         if hasattr(type(value), "iloc") and np.any(value.isna().to_numpy()):
             return value.astype("Float64").to_numpy(float, na_value=np.nan)
-        return np.array(value, dtype=dtype)
+        array = plain_numbers(np.array(value))
+        return array if dtype is None else array.astype(dtype, copy=False)
     except (TypeError, ValueError) as error:
         raise Error(f"{role} must be an array of real numbers ({error}).") from error
 

@@ -32,9 +32,18 @@ def read_lags(
     return lags
 
 
-def earlier(groups: Array, steps: int) -> Array:
-    """For each entry, the one that many `steps` before it in its group, or −1."""
-    order, found = np.argsort(groups, kind="stable"), np.full(len(groups), -1)
-    same = groups[order[steps:]] == groups[order[:-steps]]
-    found[order[steps:][same]] = order[:-steps][same]
+def earlier(groups: Array, steps: int, times: Array | None = None) -> Array:
+    """For each entry, the one that many `steps` before it in its group, or −1.
+
+    `times` are whole numbers of steps. Without them, each entry is one step after the last of its group.
+    """
+    order = np.argsort(groups, kind="stable") if times is None else np.lexsort((times, groups))
+    found = np.full(len(groups), -1)
+    # Where times are absent, the entry that is wanted stands fewer places back.
+    for places in [steps] if times is None else range(1, steps + 1):
+        later, before = order[places:], order[:-places]
+        same = groups[later] == groups[before]
+        if times is not None:
+            same &= times[later] - times[before] == steps
+        found[later[same]] = before[same]
     return found

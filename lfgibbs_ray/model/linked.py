@@ -1,8 +1,8 @@
 """Priors that take the values of other members: of an outer plate, or of the member before."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,17 @@ from lfgibbs_ray.model.priors import Prior
 
 # For an argument: the parameter that it comes from, and which member of it each member takes.
 Lookups = dict[str, tuple[str, Array]]
+Members = slice | Array
+
+
+def _count(members: Members, size: int) -> int:
+    return len(range(size)[members] if isinstance(members, slice) else members)
+
+
+def _as_members(chosen: Array) -> Members:
+    """A run of neighbours becomes a slice, which copies nothing."""
+    places = np.flatnonzero(chosen)
+    return slice(places[0], places[-1] + 1) if len(places) and np.ptp(places) < len(places) else places
 
 
 @dataclass(frozen=True)
@@ -21,8 +32,8 @@ class Piece:
     prior: Prior
     lookups: Lookups
 
-    def at(self, members: slice, values: Mapping[str, Array]) -> tuple[Prior, Arrays]:
-        """The prior of a run of members alone, and its arguments."""
+    def at(self, members: Members, values: Mapping[str, Array]) -> tuple[Prior, Arrays]:
+        """The prior of some members alone, and its arguments."""
         prior, arguments = self.prior, {}
         for name in prior.parents:
             if name in self.lookups:
@@ -30,12 +41,12 @@ class Piece:
                 arguments[name] = values[source][:, index[members]]
             else:
                 arguments[name] = values[name][:, members] if prior.in_plate(name) else values[name]
-        if (count := len(range(prior.shape[0])[members])) < prior.shape[0]:
+        if (count := _count(members, prior.shape[0])) < prior.shape[0]:
             covariates = {n: v[members] if prior.in_plate(n) else v for n, v in prior.covariates.items()}
             prior = replace(prior, covariates=covariates, shape=(count, *prior.shape[1:]))
         return prior, arguments
 
-    def given(self, members: slice, values: Mapping[str, Array], rows: int) -> Any:
+    def given(self, members: Members, values: Mapping[str, Array], rows: int) -> Any:
         if not self.prior.parents and not self.prior.joint:  # its arguments were fixed for the whole plate
             return self.prior.given({}, rows).select((slice(None), members))  # type: ignore[union-attr]
         prior, arguments = self.at(members, values)
@@ -44,70 +55,76 @@ class Piece:
 
 @dataclass(frozen=True)
 class Series:
-    """Each member's distribution given those before it."""
+    """Each member's distribution given those before it. `parts` pair some members with their distribution."""
 
-    head: Any
-    tail: Any
-    depth: int
+    parts: Sequence[tuple[Members, Any]]
     shape: tuple[int, ...]
 
     def log_density(self, value: Array) -> Array:
-        head, tail = value[:, : self.depth], value[:, self.depth :]
-        return np.concatenate([self.head.log_density(head), self.tail.log_density(tail)], axis=1)
+        densities = [part.log_density(value[:, members]) for members, part in self.parts]
+        whole = np.empty((*value.shape[:2], *densities[0].shape[2:]))
+        for (members, _), density in zip(self.parts, densities, strict=True):
+            whole[:, members] = density
+        return whole
 
     @property
     def support(self) -> tuple[Array, Array]:
         low, high = np.empty(self.shape), np.empty(self.shape)
-        for members, part in ((slice(self.depth), self.head), (slice(self.depth, None), self.tail)):
+        for members, part in self.parts:
             low[:, members], high[:, members] = part.support
         return low, high
 
 
 @dataclass(frozen=True, kw_only=True)
 class LinkedPrior(Prior):
-    """Its `parents` are parameters, as ever. In a series, the first `depth` members follow `first`."""
+    """Its `parents` are parameters, as ever. In a series, the members that are `starting` follow `first`."""
 
     piece: Piece
     first: Piece | None = None
-    depth: int = 0
+    starting: Array
     links: Lookups = field(default_factory=dict)
 
     @classmethod
-    def of(cls, piece: Piece, first: Piece | None, depth: int) -> "LinkedPrior":
+    def of(cls, piece: Piece, first: Piece | None = None, starting: Array | None = None) -> "LinkedPrior":
         pieces = [piece, first] if first else [piece]
-        links = {name: link for own in pieces for name, link in own.lookups.items()}
-        taken = [links[name][0] if name in links else name for own in pieces for name in own.prior.parents]
-        own = {entry.name: getattr(piece.prior, entry.name) for entry in fields(Prior)}
-        own["parents"] = tuple(name for name in dict.fromkeys(taken) if name != piece.prior.name)
+        links = {name: link for part in pieces for name, link in part.lookups.items()}
+        taken = [links[name][0] if name in links else name for part in pieces for name in part.prior.parents]
+        inherited = {entry.name: getattr(piece.prior, entry.name) for entry in fields(Prior)}
+        inherited["parents"] = tuple(name for name in dict.fromkeys(taken) if name != piece.prior.name)
         if first and (support := piece.prior.fixed_support):
             other = first.prior.fixed_support
             same = other and all(np.array_equal(a, b) for a, b in zip(support, other, strict=True))
-            own["fixed_support"] = support if same else None
-        return cls(**own, piece=piece, first=first, depth=depth, links=links)
+            inherited["fixed_support"] = support if same else None
+        starting = np.zeros(piece.prior.shape[0], bool) if starting is None else starting
+        return cls(**inherited, piece=piece, first=first, starting=starting, links=links)
+
+    @cached_property
+    def _pieces(self) -> list[tuple[Members, Piece]]:
+        return pieces_of(self, np.ones(self.shape[0], bool))
 
     def given(self, values: Mapping[str, Array], rows: int) -> Any:
-        tail = self.piece.given(slice(self.depth, None), values, rows)
-        if not self.first:
-            return tail
-        return Series(
-            self.first.given(slice(self.depth), values, rows), tail, self.depth, (rows, *self.shape)
-        )
+        parts = [(members, piece.given(members, values, rows)) for members, piece in self._pieces]
+        return Series(parts, (rows, *self.shape)) if self.first else parts[0][1]
 
 
-def member_prior(prior: Prior, member: int, values: Mapping[str, Array], rows: int) -> Any:
-    piece = Piece(prior, {})
-    if isinstance(prior, LinkedPrior):
-        piece = prior.first if prior.first and member < prior.depth else prior.piece
-    return piece.given(slice(member, member + 1), values, rows)
+def pieces_of(prior: Prior, chosen: Array) -> list[tuple[Members, Piece]]:
+    """Split the `chosen` members by the prior that they follow."""
+    if not isinstance(prior, LinkedPrior):
+        return [(_as_members(chosen), Piece(prior, {}))] if chosen.any() else []
+    split = ((chosen & prior.starting, prior.first), (chosen & ~prior.starting, prior.piece))
+    return [(_as_members(members), piece) for members, piece in split if piece and members.any()]
 
 
 def draw_series(
     rng: Rng, priors: list[Prior], values: Arrays, rows: int, unknown: Mapping[str, Array]
 ) -> None:
-    """Fill in the `unknown` members of one plate's parameters, from the first to the last."""
-    for member in range(priors[0].shape[0]):
+    """Fill in the `unknown` members of one plate's parameters, a step of all its series at a time."""
+    assert priors[0].plate is not None
+    series = priors[0].plate.series_numbers
+    places = np.arange(len(series)) - np.searchsorted(series, series)  # Each series is a run of members.
+    for place in np.unique(places[np.any([unknown[prior.name] for prior in priors], axis=0)]):
         for prior in priors:
-            if unknown[prior.name][member]:
-                values[prior.name][:, member] = prior.sampled(
-                    partial(member_prior, prior, member, values, rows), rng
-                )[:, 0]
+            for members, piece in pieces_of(prior, unknown[prior.name] & (places == place)):
+                values[prior.name][:, members] = prior.sampled(
+                    partial(piece.given, members, values, rows), rng
+                )

@@ -13,7 +13,7 @@ from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.derived import GLOBAL
 from lfgibbs_ray.model.functions import match_arguments
 from lfgibbs_ray.model.labels import Axis
-from lfgibbs_ray.model.lags import Lag, read_lags
+from lfgibbs_ray.model.lags import Lag, earlier, read_lags
 from lfgibbs_ray.model.linked import LinkedPrior, Piece
 from lfgibbs_ray.model.plate import Plate
 from lfgibbs_ray.model.priors import Prior, inspect_prior
@@ -65,7 +65,7 @@ class PriorReader:
         outer, indices = scope.outer[plate.name if plate else GLOBAL], {}
         for key in function.names:
             if key in lags and plate:
-                indices[key] = lags[key].source, np.maximum(np.arange(plate.size) - lags[key].steps, -1)
+                indices[key] = lags[key].source, earlier(plate.series_numbers, lags[key].steps)
             elif (level := scope.level_of[key]) in outer:
                 indices[key] = key, outer[level]
             elif scope.table and key in scope.parameters and level not in (GLOBAL, plate and plate.name):
@@ -94,7 +94,7 @@ class PriorReader:
                 if depth
                 else f"`first` has a prior for {name!r}, but its own prior takes no name from `previous`."
             )
-        if depth >= plate.size:
+        if depth and (earlier(plate.series_numbers, depth) < 0).all():
             raise Error(f"The plate {plate.name!r} is too short: every member would follow `first`.")
         return (
             self._draft(name, plate.first[name], f"The first prior of {name!r}", lagging=False)[0]
@@ -143,14 +143,15 @@ class PriorReader:
         # At first a series is its first prior throughout, which is enough to try the rest on.
         for name in order:
             piece, values[name] = inspected(firsts.get(name, drafts[name][0]))
-            priors[name] = LinkedPrior.of(piece, None, 0) if piece.lookups else piece.prior
+            priors[name] = LinkedPrior.of(piece) if piece.lookups else piece.prior
             if name in firsts:
                 firsts[name] = piece
         for name, first in firsts.items():
             piece = inspected(drafts[name][0])[0]
             if (piece.prior.shape, piece.prior.integer) != (first.prior.shape, first.prior.integer):
                 raise Error(f"The first prior of {name!r} must have the shape and the type of its own prior.")
-            priors[name] = LinkedPrior.of(piece, first, drafts[name][1])
+            starting = earlier(self.plate_of[name].series_numbers, drafts[name][1]) < 0
+            priors[name] = LinkedPrior.of(piece, first, starting)
         return priors
 
 

@@ -5,7 +5,12 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays
-from lfgibbs_ray.errors import Error
+from lfgibbs_ray.errors import Error, quoted
+from lfgibbs_ray.model.across_rows import SOLVER_ERROR, mismatch, order_dependent
+from lfgibbs_ray.model.linked import LinkedPrior
+from lfgibbs_ray.model.plate import Plate
+from lfgibbs_ray.model.priors import Prior
+from lfgibbs_ray.model.scope import Scope
 
 
 def check_local(
@@ -34,3 +39,27 @@ def check_local(
                         "members that are not its own. Work on each member alone, use `previous` for the "
                         f"member before, or take {name!r} out of the plate and give it a vector prior."
                     )
+
+
+def _goes_by_position(prior: Prior, draws: Arrays) -> bool:
+    """Whether a prior has an array of its own, with an entry for each member."""
+    if isinstance(prior, LinkedPrior) or prior.covariates:
+        return False
+    rows = len(draws[prior.name])
+    turned = {name: value[:, ::-1] if prior.in_plate(name) else value for name, value in draws.items()}
+    forwards, backwards = (prior.given(each, rows).log_density(each[prior.name]) for each in (draws, turned))
+    return mismatch(backwards[:, ::-1], forwards) > SOLVER_ERROR
+
+
+def require_no_positions(plate: Plate, priors: Mapping[str, Prior], scope: Scope, draws: Arrays) -> None:
+    """Refuse what would go by the members' positions, where those have been put in order of time."""
+    with np.errstate(all="ignore"):
+        names = [
+            name for name, prior in priors.items() if prior.plate is plate and _goes_by_position(prior, draws)
+        ]
+    if names := names + order_dependent(scope, list(scope.derived), draws, plate.name):
+        raise Error(
+            f"The members of {plate.name!r} have to be put in order of time, but {quoted(names)} goes by "
+            "their positions. List the labels in order and with none absent, or give the plate "
+            "order='given'."
+        )

@@ -62,6 +62,10 @@ def graph_of(model: Any) -> Graph:
     return model._graph
 
 
+def literal_graph(model: Model) -> Graph:
+    return Graph(model.priors, model.simulator, model.plates, model.covariates, model.derived, literal=True)
+
+
 class OneAtATime:
     """A simulator of a single draw, which the engine runs over each batch."""
 

@@ -1,23 +1,30 @@
 """Which member of a plate each row, or each member of another plate, belongs to."""
 
+import graphlib
 from collections.abc import Callable, Mapping
+from functools import partial
 
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays
-from lfgibbs_ray.errors import Error, quoted
+from lfgibbs_ray.errors import Error, listed, quoted
 from lfgibbs_ray.model.columns import plain_column
 from lfgibbs_ray.model.labels import label_key
 from lfgibbs_ray.model.plate import Plate
 
+_MOST_LEVELS = 100
+
+
+def find_members(plate: Plate, labels: Array) -> Array:
+    """Each label's place in the plate, or −1."""
+    # Through the same conversion as a column, so that dates and categories meet.
+    known = {label_key(label): at for at, label in enumerate(plain_column(list(plate.given_labels))[0])}
+    distinct, inverse = np.unique(labels, return_inverse=True)
+    return np.array([known.get(label_key(label), -1) for label in distinct])[inverse]
+
 
 def members_of(plate: Plate, labels: Array, role: str, place: Callable[[int], str]) -> Array:
-    own = plate.axis.labels or plate.labels
-    # Through the same conversion as a column, so that dates and categories meet.
-    known = {label_key(label): at for at, label in enumerate(plain_column(list(own))[0])}
-    distinct, inverse = np.unique(labels, return_inverse=True)
-    found = np.array([known.get(label_key(label), -1) for label in distinct])[inverse]
-    if (found < 0).any():
+    if ((found := find_members(plate, labels)) < 0).any():
         row = int(np.argmax(found < 0))
         raise Error(
             f"{role} has the label {str(labels[row])!r} in {place(row)}, but the members of the plate "
@@ -39,29 +46,42 @@ def add_outer(found: Arrays, outer: Mapping[str, Arrays], role: str, place: Call
     return complete
 
 
+def _outermost_first(plates: Mapping[str, Plate]) -> list[Plate]:
+    for plate in plates.values():
+        if unknown := [name for name in plate.within if name not in plates]:
+            raise Error(
+                f"`within` of the plate {plate.name!r} names {unknown[0]!r}, but the plates are "
+                f"{quoted(plates)}."
+            )
+    try:
+        order = list(
+            graphlib.TopologicalSorter({n: list(p.within) for n, p in plates.items()}).static_order()
+        )
+    except graphlib.CycleError as error:
+        cycle = listed(error.args[1]).replace(", ", " -> ")
+        raise Error(f"The plates {cycle} lie within each other. Break the cycle.") from None
+    depths: dict[str, int] = {}
+    for name in order:
+        depths[name] = 1 + max((depths[outer] for outer in plates[name].within), default=0)
+        if depths[name] > _MOST_LEVELS:
+            raise Error(
+                f"The plate {name!r} is nested more than {_MOST_LEVELS} deep, which is the limit. If each "
+                "level follows the one before, make them the members of one plate, with `previous`."
+            )
+    return [plates[name] for name in order]
+
+
+def _member_name(plate: Plate, at: int) -> str:
+    return f"the member {plate.labels[at]!r}"
+
+
 def outer_plates(plates: Mapping[str, Plate]) -> dict[str, Arrays]:
     """For each plate, and each that it lies within at any depth, its members' members there."""
     outer: dict[str, Arrays] = {}
-
-    def resolve(plate: Plate, path: tuple[str, ...]) -> None:
-        role = f"`within` of the plate {plate.name!r}"
-
-        def place(at: int) -> str:
-            return f"the member {plate.labels[at]!r}"
-
-        for name in plate.within:
-            if name in path:
-                raise Error(
-                    f"The plates {' -> '.join([*path, name])} lie within each other. Break the cycle."
-                )
-            if name not in plates:
-                raise Error(f"{role} names {name!r}, but the plates are {quoted(plates)}.")
-            resolve(plates[name], (*path, name))
+    for plate in _outermost_first(plates):
+        role, place = f"`within` of the plate {plate.name!r}", partial(_member_name, plate)
         direct = {
             name: members_of(plates[name], labels, role, place) for name, labels in plate.within.items()
         }
         outer[plate.name] = add_outer(direct, outer, role, place)
-
-    for plate in plates.values():
-        resolve(plate, (plate.name,))
     return outer

@@ -1,19 +1,21 @@
 """Plates, and the rules for names."""
 
+import copy
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays
-from lfgibbs_ray.errors import Error, quoted, whole_number
+from lfgibbs_ray.errors import Error, one_of, quoted, whole_number
+from lfgibbs_ray.model.foreign import without_index
 from lfgibbs_ray.model.label_types import label_type
 from lfgibbs_ray.model.labels import Axis, Labelled, aligned, axes_of, has_labels, with_rows
 
 _RESERVED = ("chain", "draw", "dataset", "rng", "zarr.json")
-_LARGEST_PLATE = 1_000_000
+LARGEST_PLATE = 1_000_000
 
 
 def check_name(kind: str, name: Any) -> None:
@@ -62,7 +64,10 @@ class Plate:
 
     `previous` makes the members a series, in an `lf.Rows` model. It gives names, which priors can take, to
     the value that a parameter, a covariate or another such name had one member earlier. `first` has the
-    priors of the members that lack those.
+    priors of the members that lack those. Members whose labels are times follow each other in order of time,
+    and an absent time gets a member too. Where the labels leave that in doubt, the run warns: `order="time"`
+    or `order="given"` then says which is meant. Each member of an outer plate has a series of its own.
+    `series` names that plate where there are several, and is False for a single series through them all.
     """
 
     name: str
@@ -76,6 +81,9 @@ class Plate:
     within: Arrays = field(repr=False)
     previous: dict[str, str] = field(repr=False)
     first: dict[str, Any] = field(repr=False)
+    order: str | None = field(repr=False)
+    series: str | bool | None = field(repr=False)
+    categories: tuple[Any, ...] = field(repr=False)  # the labels' order, if they are ordered categories
 
     def __init__(
         self,
@@ -87,13 +95,20 @@ class Plate:
         within: Mapping[str, Any] | None = None,
         previous: Mapping[str, str] | None = None,
         first: Mapping[str, Any] | None = None,
+        order: str | None = None,
+        series: str | bool | None = None,
     ) -> None:
         check_name("plate", name)
+        size = without_index(size)
+        if order is not None:
+            one_of(f"order of the plate {name!r}", order, ("time", "given"))
         axis = _axis(name, size)
         labels = _labels(name, size if axis.labels is None else axis.labels)
         given = named_covariates({} if covariates is None else covariates)
         if not all(isinstance(option, Mapping | None) for option in (within, previous, first)):
             raise Error(f"within, previous and first of the plate {name!r} must each be a dict.")
+        if series is not None and series is not False and series not in (within or {}):
+            raise Error(f"series of the plate {name!r} must be False, or a name from its `within`.")
         for value in filter(has_labels, [*given.values(), *(within or {}).values()]):
             own = sorted(axes_of(value), key=lambda own: own.name != name)[:1]
             if own and len(own[0].labels or ()) == len(labels):
@@ -117,12 +132,67 @@ class Plate:
             },
             previous=dict(previous or {}),
             first=dict(first or {}),
+            order=order,
+            series=series,
+            categories=_categories(size),
             label_type=None if axis.labels is None else label_type(axis.labels),
             covariate_axes={
                 key: axes_of(given[key])[:1] + value.axes[1:] if has_labels(given[key]) else value.axes
                 for key, value in read.items()
             },
         )
+
+    @property
+    def given_labels(self) -> tuple[Any, ...]:
+        """The labels in the type that they were given in, where `labels` holds integers or text."""
+        return self.axis.labels or self.labels
+
+    @property
+    def series_numbers(self) -> Array:
+        """Which series each member is in, counted in the order in which the series first appear."""
+        if not isinstance(self.series, str):
+            return np.zeros(self.size, int)
+        _, firsts, which = np.unique(self.within[self.series], return_index=True, return_inverse=True)
+        return np.argsort(np.argsort(firsts))[which]
+
+    def places_of(self, other: "Plate") -> Array:
+        """Where the members of another plate stand in this one, which was made from it."""
+        places = {str(label): at for at, label in enumerate(self.labels)}
+        return np.array([places[str(label)] for label in other.labels])
+
+    def with_series(self, series: str | bool) -> "Plate":
+        plate = copy.copy(self)
+        vars(plate).update(series=series)
+        return plate
+
+    def with_members(self, labels: Sequence[Any], sources: Array, added: Arrays | None = None) -> "Plate":
+        """A plate of these members. Each has the covariates and outer labels of its entry in `sources`.
+
+        Those entries count this plate's members, and then any for which `added` has such values.
+        """
+
+        def taken(arrays: Arrays) -> Arrays:
+            return {
+                name: (np.concatenate([value, added[name]]) if added else value)[sources]
+                for name, value in arrays.items()
+            }
+
+        same, rows = len(labels) == self.size, self.axis.rows
+        plate = copy.copy(self)
+        vars(plate).update(
+            labels=_labels(self.name, labels),
+            size=len(labels),
+            axis=Axis(self.name, tuple(labels), tuple(rows[at] for at in sources) if rows and same else None),
+            label_type=label_type(labels),
+            covariates=taken(self.covariates),
+            within=taken(self.within),
+        )
+        return plate
+
+
+def _categories(labels: Any) -> tuple[Any, ...]:
+    dtype = getattr(labels, "dtype", None)
+    return tuple(dtype.categories) if dtype is not None and getattr(dtype, "ordered", False) else ()
 
 
 def _outer_labels(outer: str, value: Any, size: Any, axis: Axis, labels: tuple[Any, ...]) -> Array:
@@ -132,6 +202,7 @@ def _outer_labels(outer: str, value: Any, size: Any, axis: Axis, labels: tuple[A
 
     role = f"within[{outer!r}] of the plate {axis.name!r}"
     value = pandas.Series(value) if isinstance(value, Mapping) else value
+    value = without_index(value)
     if np.ndim(value) != 1 or len(value) != len(labels):
         raise Error(
             f"{role} has shape {np.shape(value)}. Give one label for each of its {len(labels)} members."
@@ -147,6 +218,8 @@ def _outer_labels(outer: str, value: Any, size: Any, axis: Axis, labels: tuple[A
 def _axis(name: str, size: Any) -> Axis:
     if isinstance(size, str) or not isinstance(size, Iterable):
         return Axis(name, numbered=True)
+    if isinstance(size, Sized) and len(size) > LARGEST_PLATE:
+        _labels(name, len(size))  # That refuses it before any label is read.
     if hasattr(type(size), "get_axis_num"):  # a DataArray yields DataArrays
         size = size.to_numpy()  # type: ignore[attr-defined]
     return Axis(name, tuple(size), axes_of(size)[0].labels if _is_series(size) else None)
@@ -164,10 +237,10 @@ def _axis_for(covariate: Any, size: Any, axis: Axis) -> Axis:
 
 def _labels(name: str, size: Any) -> tuple[Any, ...]:
     if isinstance(size, str) or not isinstance(size, Iterable):
-        if whole_number(f"The size of the plate {name!r}", size) > _LARGEST_PLATE:
+        if whole_number(f"The size of the plate {name!r}", size) > LARGEST_PLATE:
             raise Error(
                 f"The plate {name!r} would need {8e-5 * int(size):,.0f} GB for 10,000 simulations. "
-                f"The limit is {_LARGEST_PLATE:,} members."
+                f"The limit is {LARGEST_PLATE:,} members."
             )
         return tuple(range(int(size)))
     given = list(size)

@@ -1,17 +1,22 @@
 """The table of an `lf.Rows` model: its columns, each row's members, and its observed outputs."""
 
+import copy
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Array, Arrays
+from lfgibbs_ray.arrays import Array, Arrays, flat_rows
 from lfgibbs_ray.errors import Error, listed, quoted
-from lfgibbs_ray.model.columns import Frame, as_numbers, row_name
+from lfgibbs_ray.model.columns import INDEX, Frame, as_numbers, ordered_categories, row_name
+from lfgibbs_ray.model.functions import UserFunction
 from lfgibbs_ray.model.labels import label_key
 from lfgibbs_ray.model.lags import Lag, earlier, read_lags
-from lfgibbs_ray.model.nesting import add_outer, members_of
+from lfgibbs_ray.model.nesting import add_outer, find_members, members_of
 from lfgibbs_ray.model.plate import Plate
+from lfgibbs_ray.model.plate_order import Findings
+from lfgibbs_ray.model.row_order import row_steps
 from lfgibbs_ray.model.rows import Rows
 
 
@@ -23,30 +28,33 @@ class RowTable:
         outer: Mapping[str, Arrays],
         parameters: Collection[str],
         others: Collection[str],
+        findings: Findings | None,
     ) -> None:
-        """`others` are the model's further names. Like parameters, they hide a column of their name."""
+        """`others` are the model's further names. Like parameters, they hide a column of their name.
+
+        `findings` gains what reading the columns changes. Without it they are read as `Graph.literal` says.
+        """
         frame = rows._frame
         if clashes := [name for name in rows.outputs if name in (*parameters, *others, *plates, "rng")]:
             raise Error(f"The output {quoted(clashes)} also names something else in the model. Rename one.")
         self.size, self.outputs, self.rows = frame.size, tuple(rows.outputs), frame.rows
         self.hidden = [name for name in frame if name in (*parameters, *others)]
-        self.column_names = [name for name in frame if name not in (*self.hidden, *self.outputs, "rng")]
+        self.column_names = [
+            name for name in frame if name not in (*self.hidden, *self.outputs, "rng", INDEX)
+        ]
         self._frame: Frame | None = frame
+        self._findings = findings
         self.columns: Arrays = {}
-        direct = {
-            name: members_of(plate, self.column(name), f"The column {name!r}", self.place)
-            for name, plate in plates.items()
-            if name in frame
-        }
+        self.taken: set[str] = set()  # the columns that a function takes, now or a step earlier
+        self.categories: dict[str, tuple[str, ...]] = {}  # of the columns and outputs that are ordered
+        direct = {name: self._members(plate) for name, plate in plates.items() if name in frame}
         self.members = add_outer(direct, outer, "The table", self.place)
         known = [*self.column_names, *self.outputs, *parameters]
         self.lags = read_lags(rows.previous, known, [*known, *others])
-        self.series = (
-            np.zeros(self.size, int)
-            if rows.series is None
-            else np.unique(self.column(rows.series), return_inverse=True)[1]
-        )
-        self.before = {name: earlier(self.series, lag.steps) for name, lag in self.lags.items()}
+        self.series_column, self.time_column = rows.series, rows.time if findings else False
+        self.series = self.groups(rows.series)
+        self.follow(np.arange(self.size))
+        self.clock_name: str | None = None  # the column of times that the rows follow
         self.used_lags: dict[str, Lag] = {}
         self.labels: dict[str, list[str]] = {}  # of the outputs that hold text
         self.kinds: dict[str, str] = {}  # the dtype kinds of the outputs that the table has
@@ -60,35 +68,94 @@ class RowTable:
         """Workers get only the columns that something takes."""
         return vars(self) | {"_frame": None}
 
+    @property
+    def frame(self) -> Frame:
+        assert self._frame is not None
+        return self._frame
+
+    @property
+    def lagged_outputs(self) -> list[str]:
+        return [name for name in self.outputs if any(lag.source == name for lag in self.used_lags.values())]
+
+    def _members(self, plate: Plate) -> Array:
+        self.column(plate.name)
+        labels = member_labels(plate, self.frame)
+        return members_of(plate, labels, f"The column {plate.name!r}", self.place)
+
+    def groups(self, column: str | None) -> Array:
+        return np.unique(self.column(column), return_inverse=True)[1] if column else np.zeros(self.size, int)
+
+    def follow(self, times: Array, step: float = 0) -> None:
+        """Find each row's predecessors by these times. With a `step`, a row after a hole has none."""
+        self.step, self.steps = step, row_steps(self.series, times, step)
+        self.before = {name: earlier(self.series, lag.steps, self.steps) for name, lag in self.lags.items()}
+
     def column(self, name: str) -> Array:
         if name not in self.columns:
-            assert self._frame is not None
-            self.columns[name] = self._frame.complete(name)
+            self.columns[name] = self.frame.complete(name)
         return self.columns[name]
 
-    def use(self, names: Collection[str], role: str) -> None:
-        """Note that a function takes these names."""
-        if clashes := [name for name in names if name in self.hidden]:
+    def serving(self, function: UserFunction) -> UserFunction:
+        """Note the columns that a function takes, and return it with the order of any that are ordered."""
+        if clashes := [name for name in function.names if name in self.hidden]:
             raise Error(
-                f"{role} takes {quoted(clashes)}, which is both a column and a name in the model. Rename one."
+                f"{function.role} takes {quoted(clashes)}, which is both a column and a name in the model. "
+                "Rename one."
             )
-        for name in names:
-            if name in self.lags:
-                self.used_lags[name] = self.lags[name]
-                name = self.lags[name].source
-            if name in self.column_names:
-                self.column(name)
+        sources = {name: self.lags[name].source if name in self.lags else name for name in function.names}
+        self.used_lags |= {name: self.lags[name] for name in function.names if name in self.lags}
+        for source in sources.values():
+            if source in (*self.column_names, *self.kinds) and source not in self.taken:
+                self._take(source)
+        ordered = {
+            name: self.categories[source] for name, source in sources.items() if source in self.categories
+        }
+        return replace(function, categories=ordered)
 
-    def own_outputs(self, otherwise: float) -> Arrays:
-        """As numbers, with NaN where they are missing. `otherwise` fills those that the table lacks."""
-        assert self._frame is not None
+    def _take(self, name: str) -> None:
+        """A function gets times on their local clock, and ordered categories with their order."""
+        self.taken.add(name)
+        if name not in self.outputs:
+            self.column(name)
+        if self._findings is None or self._frame is None or self._frame.as_given(name).ndim > 1:
+            return
+        kind = self.kinds[name] if name in self.outputs else self.columns[name].dtype.kind
+        if kind == "M" and name in self.columns:
+            in_utc, self.columns[name] = self.columns[name], self.frame.complete(name, local=True)
+            if (in_utc != self.columns[name]).any():
+                self._findings.changes.append(f"The times in {name!r} are read on their local clock.")
+        if kind == "U" and (categories := tuple(map(str, ordered_categories(self.frame.as_given(name))))):
+            self.categories[name] = categories
+            if list(categories) != sorted(categories):
+                self._findings.changes.append(f"The categories in {name!r} compare by their order.")
+
+    def outputs_in(self, frame: Frame, otherwise: float) -> Arrays:
+        """A table's outputs as numbers, with NaN where they are missing.
+
+        `otherwise` fills those that it lacks.
+        """
         found = {}
         for name in self.outputs:
-            values, missing = (
-                self._frame[name] if name in self._frame else (np.full(self.size, otherwise), False)
-            )
+            values, missing = frame[name] if name in frame else (np.full(frame.size, otherwise), False)
             found[name] = np.where(missing, np.nan, as_numbers(values))
         return found
+
+    def fits(self, observed: Arrays) -> bool:
+        """Whether these outputs, as (data sets, rows), could be this table's."""
+        return all(name in observed and observed[name].shape[1:] == (self.size,) for name in self.outputs)
+
+    def add_labels(self, output: str, labels: Collection[str]) -> None:
+        """Outputs are kept as numbers, which only a known label can be read back from."""
+        self.labels = self.labels | {output: sorted({*self.labels.get(output, ()), *labels})}
+        self.kinds = self.kinds | {output: "U"}
+
+    def on_rows(self, columns: Arrays, members: Arrays, series: Array, steps: Array) -> "RowTable":
+        """The same model's table on other rows. Any further `columns` take the place of covariates."""
+        table = copy.copy(self)
+        table.size, table.columns, table.members, table.series = len(series), columns, members, series
+        table.column_names, table._frame = list({*self.column_names, *columns}), None
+        table.follow(steps, 1)
+        return table
 
     def place(self, row: int) -> str:
         return row_name(self.rows.labels, row)
@@ -102,7 +169,7 @@ class RowTable:
         if frame.size != self.size:
             raise Error(f"{frame.role} has {frame.size:,} rows, but the model's has {self.size:,}. {remedy}")
         for name in (name for name in self.columns if name in frame):
-            if (row := _first_difference(frame[name][0], self.columns[name])) is not None:
+            if (row := _first_difference(frame[name][0], self.frame[name][0])) is not None:
                 raise Error(
                     f"{frame.role} differs from the model's in the column {name!r}, at {self.place(row)}. "
                     f"{remedy}"
@@ -122,9 +189,7 @@ class RowTable:
                     "Correct it, or leave it missing."
                 )
             if values.dtype.kind == "U":
-                self.labels[name] = sorted(
-                    {*self.labels.get(name, ()), *np.unique(values[~missing_rows]).tolist()}
-                )
+                self.add_labels(name, np.unique(values[~missing_rows]).tolist())
             self.kinds.setdefault(name, values.dtype.kind)
         if not self.scored({name: value[None] for name, value in outputs.items()})[1].any():
             raise Error(
@@ -150,30 +215,47 @@ class RowTable:
 
     def gaps(self, outputs: Mapping[str, Array]) -> list[str]:
         """What is conditioned on, beyond the first rows of each series."""
-        starting = np.any([self.before[name] < 0 for name in self.used_lags], axis=0)
+        starting = self.steps < max((lag.steps for lag in self.used_lags.values()), default=0)
         seen = ~np.all([np.isnan(outputs[name]) for name in self.outputs], axis=0)
         if not len(rows := np.flatnonzero((seen & ~self.has_past(outputs) & ~starting).any(axis=0))):
             return []
-        return [
+        warning = (
             f"{len(rows):,} rows follow a gap, where a previous output is missing: "
             f"{listed(map(self.place, rows.tolist()), 4)}. The gap is not bridged. Those rows are taken as "
             "given, like the first of a series, so they inform only the rows after them. To use them too, "
             "make the series a hidden state."
-        ]
+        )
+        if any((self.before[name][rows] < 0).any() for name in self.used_lags):
+            remedy = "If each gap is one step, give lf.Rows time=False."
+            warning += f" The column {self.clock_name!r} skips steps. {remedy}"
+        return [warning]
+
+
+def member_labels(plate: Plate, frame: Frame) -> Array:
+    """The column of a plate's labels. Zoned times are matched as instants, or else by their local clock."""
+    labels = frame.complete(plate.name)
+    if labels.dtype.kind == "M" and plate.label_type != "zoned date":
+        local = frame.complete(plate.name, local=True)
+        if (find_members(plate, local) >= 0).sum() > (find_members(plate, labels) >= 0).sum():
+            return local
+    return labels
+
+
+def differing(a: Array, b: Array) -> Array:
+    """Which rows of two columns differ by more than a file's rounding would make them."""
+    if a.dtype.kind in "biuf" and b.dtype.kind in "biuf" and "f" in a.dtype.kind + b.dtype.kind:
+        a, b = a.astype(float), b.astype(float)
+        # Beside a large offset, six digits would hide all the differences that matter.
+        slack = np.minimum(1e-6 * np.abs(b), 1e-3 * np.ptp(b, axis=0) if np.ptp(b) else np.inf)
+        different = ~(np.abs(a - b) <= slack)
+    elif a.dtype.kind == b.dtype.kind or {a.dtype.kind, b.dtype.kind} <= set("biu"):
+        different = a != b
+    else:
+        different = np.array([label_key(x) != label_key(y) for x, y in zip(a, b, strict=True)])
+    return np.asarray(flat_rows(different).any(axis=1))
 
 
 def _first_difference(a: Array, b: Array) -> int | None:
     if a.shape != b.shape:
         return 0
-    if a.dtype.kind in "biuf" and b.dtype.kind in "biuf":
-        different = ~np.isclose(a.astype(float), b.astype(float), rtol=1e-6, atol=0).reshape(len(a), -1).all(
-            axis=1
-        )
-    else:
-        same_kind = a.dtype.kind == b.dtype.kind
-        different = (
-            a != b
-            if same_kind
-            else np.array([label_key(x) != label_key(y) for x, y in zip(a, b, strict=True)])
-        )
-    return int(different.argmax()) if different.any() else None
+    return int(different.argmax()) if (different := differing(a, b)).any() else None

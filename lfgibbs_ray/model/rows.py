@@ -21,7 +21,9 @@ class Rows:
         outputs: The columns that `function` simulates. Where one is missing, it is unobserved.
         previous: Names for the value that an output, a column, a parameter or another such name had one
             row earlier. Rows that lack it are taken as given.
-        series: The column within whose groups rows count, in the table's order.
+        series: The column within whose groups rows follow each other.
+        time: The column that puts a series' rows in order, and shows where some are absent. By default one
+            is looked for, and the run warns if there is doubt. With False, rows count in the table's order.
     """
 
     function: Callable[..., Any]
@@ -30,6 +32,7 @@ class Rows:
     _: KW_ONLY
     previous: Mapping[str, str] = field(default_factory=dict)
     series: str | None = None
+    time: str | bool | None = None
     _frame: Frame = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -41,6 +44,7 @@ class Rows:
         ):
             raise Error(f"outputs must name each simulated column once, but it has {quoted(outputs)}.")
         frame = Frame("The table", self.table)
-        if self.series is not None and self.series not in frame:
-            raise Error(f"series names {self.series!r}, but the table's columns are {quoted(frame)}.")
+        for option, name in (("series", self.series), ("time", self.time)):
+            if name is not None and name is not False and name not in frame:
+                raise Error(f"{option} names {name!r}, but the table's columns are {quoted(frame)}.")
         vars(self).update(outputs=outputs, previous=dict(self.previous or {}), _frame=frame)

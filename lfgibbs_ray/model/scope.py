@@ -1,7 +1,7 @@
 """Every name that a function can take, at the level where it lives, lined up with any level inside that."""
 
 import graphlib
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,9 @@ from lfgibbs_ray.model.derived import GLOBAL, ROWS, Derived
 from lfgibbs_ray.model.functions import match_arguments
 from lfgibbs_ray.model.plate import Plate, check_name
 from lfgibbs_ray.model.row_table import RowTable
+
+# From a derived value's arguments, and its number of rows or members, to its values.
+Evaluation = Callable[[Mapping[str, Array], int], Array]
 
 
 class Scope:
@@ -66,6 +69,11 @@ class Scope:
             found |= dict.fromkeys(self.derived[name].function.names if name in found else ())
         return list(found)
 
+    def looks_back(self, name: str) -> bool:
+        """Whether a name depends on earlier rows' outputs."""
+        sources = map(self.source_of, self.needed([name]))
+        return bool(self.table and set(sources) & set(self.table.outputs))
+
     def common_level(self, names: Collection[str], role: str) -> str:
         """The outermost level that lies within the levels of all these names."""
         levels = {self.level_of[name] for name in names} - {GLOBAL}
@@ -105,7 +113,7 @@ class Scope:
             source, before = table.lags[name].source, table.before[name]
             before = np.where(before < 0, np.arange(table.size), before)  # such a row is not scored
             if source in table.outputs:
-                return _filled(
+                return typed_outputs(
                     values[source][:, before], table.kinds.get(source, "f"), table.labels.get(source, ())
                 )
             value = self.lined_up(source, ROWS, values)
@@ -129,7 +137,7 @@ class Scope:
             value = value.take(self.outer[level][home], axis=1)
         return value if self.batched(name) else value[0]
 
-    def _arguments(self, derived: Derived, values: Mapping[str, Array]) -> Arrays:
+    def arguments(self, derived: Derived, values: Mapping[str, Array]) -> Arrays:
         arguments = {
             name: self.lined_up(name, derived.called_at, values).view() for name in derived.function.names
         }
@@ -141,8 +149,13 @@ class Scope:
         values, wanted = dict(values), set(self.needed(names))
         for name, derived in self.derived.items():
             if name in wanted and name not in values:
-                values[name] = derived(self._arguments(derived, values), self.sizes[derived.level])
+                function = self.function_of(derived, values)
+                values[name] = function(self.arguments(derived, values), self.sizes[derived.level])
         return values
+
+    def function_of(self, derived: Derived, values: Mapping[str, Array]) -> Evaluation:
+        """What computes a derived value at these draws. A scope for new rows changes that."""
+        return derived
 
     def add_derived(self, sources: Mapping[str, Any], trial: Arrays, batch: tuple[int, int]) -> None:
         """`trial` holds `batch[1]` draws of the parameters, and stand-ins for any outputs."""
@@ -164,14 +177,14 @@ class Scope:
         for name in order:
             function = functions[name]
             if self.table:
-                self.table.use(function.names, function.role)
+                function = self.table.serving(function)
             if (level := self.common_level(function.names, function.role)) == ROWS:
                 self.require_within_rows(function.names, function.role)
             draft = Derived(
                 name, function, level, self.roots(function.names), any(map(self.batched, function.names))
             )
             derived = draft.inspected(
-                self._arguments(draft, few), self._arguments(draft, many), batch, self.sizes
+                self.arguments(draft, few), self.arguments(draft, many), batch, self.sizes
             )
             self.derived[name], self.level_of[name] = derived, derived.level
             few, many = (self.with_derived(values, [name]) for values in (few, many))
@@ -230,8 +243,10 @@ def latest_first(links: list[Array]) -> list[Array]:
     return [link for link in ordered if (link >= 0).any()]
 
 
-def _filled(outputs: Array, kind: str, labels: Any) -> Array:
+def typed_outputs(outputs: Array, kind: str, labels: Any) -> Array:
     """Earlier outputs in their own type. A missing one gets a stand-in, and its row is not scored."""
+    if outputs.dtype.kind != "f":  # Simulated ones have their type already.
+        return outputs
     if (missing := np.isnan(outputs)).any():
         outputs = np.where(missing, outputs[~missing][0] if not missing.all() else 0, outputs)
     if kind in "iuf":  # a missing count makes its column one of floats

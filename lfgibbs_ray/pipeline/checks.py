@@ -19,7 +19,7 @@ from lfgibbs_ray.pipeline.executor import Task
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.run import Call, run_call
 from lfgibbs_ray.pipeline.stages import Pipeline
-from lfgibbs_ray.simulation.forwards import simulate_table
+from lfgibbs_ray.prediction.forwards import replicates
 from lfgibbs_ray.simulation.region import draw_within
 from lfgibbs_ray.simulation.simulator import valid_rows
 from lfgibbs_ray.simulation.streams import Stage, seed_global_state, stream
@@ -83,9 +83,10 @@ def _summary_statistics(job: Job, dataset: int, draws: Arrays, isolate: bool) ->
 def _row_statistics(job: Job, dataset: int, draws: Arrays, isolate: bool) -> Statistics:
     """Single rows are judged on every run."""
     assert job.graph.table is not None
-    given = {name: y[0] for name, y in job.observed(range(dataset, dataset + 1)).items()}
+    observed = job.observed(range(dataset, dataset + 1))
+    given = take_rows(observed, 0)
     seed_global_state(rng := stream(job.settings.seed, Stage.CHECK, f"predictive {dataset}"))
-    for name, rows in simulate_table(job.graph, draws, given, rng, anew=True).items():
+    for name, rows in replicates(job.graph, observed, draws, rng).items():
         seen = ~np.isnan(given[name])
         if labels := job.graph.table.labels.get(name):
             for label, number in zip(labels, label_numbers(labels), strict=True):

@@ -4,7 +4,10 @@ import math
 import shutil
 from pathlib import Path
 
+import psutil
+
 from lfgibbs_ray.errors import Error
+from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.pipeline.job import Job
 
 _WORKING_COPIES = 4
@@ -60,4 +63,19 @@ def check_limits(job: Job, memory: float, *, fresh: bool, stored_draws: int) -> 
     if (shards := settings.simulations * job.problem.tables // job.shard_rows) > _MOST_PIECES:
         raise Error(
             f"The run would have {shards:,} shards, and the limit is {_MOST_PIECES:,}. Raise shard_size."
+        )
+
+
+def check_prediction_size(graph: Graph, count: int, rows: int) -> None:
+    """The draws of `lf.simulate` and `lf.predict` are gathered in this process, in parts and then whole."""
+    scalars = sum(math.prod(prior.shape) for prior in graph.priors.values())
+    scalars += rows * len(graph.table.outputs) if graph.table else 1
+    check_memory_for(count, scalars)
+
+
+def check_memory_for(count: int, scalars: int) -> None:
+    if (needed := 2 * 8.0 * count * scalars) > (memory := psutil.virtual_memory().total):
+        raise Error(
+            f"{count:,} draws of {scalars:,} or more values each would need about {_size(needed)} of "
+            f"memory, but there is {_size(memory)}. Ask for fewer."
         )

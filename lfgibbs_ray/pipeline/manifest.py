@@ -69,7 +69,10 @@ def build_manifest(job: Job, trial: Trial, origin: Any, metadata: Json) -> Json:
                     for name, plate in problem.graph.plates.items()
                 },
                 "covariates": checksums(problem.graph.covariates),
+                "links": links(problem.graph),
             },
+            "literal": problem.graph.literal,
+            "listed_order": problem.graph.listed_order,
             "structure": structure_of(problem.graph, list(job.schema.summaries)),
             "observed": checksums(problem.observed.values),
             "initial": checksums(problem.initial),
@@ -93,6 +96,20 @@ def column_checksums(graph: Graph) -> Json:
     assert graph.table is not None
     columns = {name: as_numbers(column) for name, column in graph.table.columns.items()}
     return checksums(columns | {f"series of {name}": at for name, at in graph.table.before.items()})
+
+
+def links(graph: Graph) -> Json:
+    """What ties members and rows to each other, which their shapes and a few trial values may not show."""
+    found: Json = {}
+    for name, plate in graph.plates.items():
+        found[f"`within` of the plate {name!r}"] = checksums(graph.outer[name])
+        if plate.previous:
+            found[f"the series of the plate {name!r}"] = [plate.previous, checksum([plate.series_numbers])]
+    if table := graph.table:
+        found["each row's members"] = checksums(table.members)
+        found["`previous` of the rows"] = table.used_lags
+        found["the order of the categories"] = table.categories
+    return jsonable(found)
 
 
 def _rows(graph: Graph, trial: Trial) -> Json:
@@ -128,6 +145,8 @@ def model_differences(old: Json, new: Json) -> list[str]:
     differences += [
         f"the covariate {name!r}" for name in _changed(old["model"]["covariates"], new["model"]["covariates"])
     ]
+    if "links" in old["model"] and not differences:  # Early releases did not record them.
+        differences = _changed(old["model"]["links"], new["model"]["links"])
     return differences or (["the order of the priors"] if list(before) != list(after) else [])
 
 
@@ -153,7 +172,7 @@ def differences(old: Json, new: Json) -> list[str]:
     found = setting_differences(old["settings"], new["settings"]) + model_differences(old, new)
     found += [f"the observed {name!r}" for name in _changed(old["observed"], new["observed"])]
     columns = (manifest.get("rows", {}).get("columns", {}) for manifest in (old, new))
-    found += [f"the column {name!r}" for name in _changed(*columns)]
+    found = [f"the column {name!r}" for name in _changed(*columns)] + found
     found += [f"the initial {name!r}" for name in _changed(old["initial"], new["initial"])]
     found += _update_differences(old["updates"], new["updates"])
     found += ["the table of simulations"] if old["origin"] != new["origin"] else []
@@ -177,3 +196,20 @@ def refusal(job_address: Any, found: list[str], old: Json) -> Error:
         f"was. Undo the change to resume it, or use a new store.{hint}",
         str(job_address),
     )
+
+
+def changed_inputs(graph: Graph, stored: Json) -> list[str]:
+    """The columns and covariates to which a model gives other values than a stored run had."""
+    before = stored["model"]["covariates"] | stored.get("rows", {}).get("columns", {})
+    now = checksums(graph.covariates) | (column_checksums(graph) if graph.table else {})
+    return [name for name, value in now.items() if before.get(name, value) != value]
+
+
+def other_model(graph: Graph, stored: Json, fingerprint: Json) -> list[str]:
+    """What differs between an `lf.Rows` model with this `fingerprint` and the model of a stored run."""
+    found = [f"the column or covariate {name!r}" for name in changed_inputs(graph, stored)]
+    found += _changed(stored["model"].get("links", now := links(graph)), now)
+    of_model = {
+        label: value for label, value in stored["fingerprint"].items() if "the update of" not in label
+    }
+    return found or code_differences({"fingerprint": of_model}, {"fingerprint": fingerprint})

@@ -5,14 +5,17 @@ from functools import partial
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Arrays, join_rows, take_rows
+from lfgibbs_ray.arrays import Arrays, join_rows, row_count, take_rows
 from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.model.scope import Scope
 from lfgibbs_ray.pipeline.executor import Executor, Task
+from lfgibbs_ray.pipeline.limits import check_memory_for
 from lfgibbs_ray.pipeline.progress import Progress
-from lfgibbs_ray.simulation.forwards import simulate_table
+from lfgibbs_ray.prediction.forwards import Forwards
 from lfgibbs_ray.simulation.simulator import Simulator
 from lfgibbs_ray.simulation.streams import Stage, seed_global_state, stream
 
+_UNCHECKED_DRAWS = 10_000  # Beside so many, a few more to measure their size cost nothing.
 _CELLS_PER_TASK, _TASKS_WANTED, _FEWEST_DRAWS = 1_000_000, 8, 25
 
 
@@ -20,17 +23,17 @@ _CELLS_PER_TASK, _TASKS_WANTED, _FEWEST_DRAWS = 1_000_000, 8, 25
 class Prediction:
     """What is not `given`, and the `unknown` members of what is, come from the priors.
 
-    The last three are those of `simulate_table`.
+    `scope` computes the recorded derived values. With `lf.Rows`, `forwards` simulates the rows, and the draws
+    belong to its data sets in turn.
     """
 
     graph: Graph
+    scope: Scope
     count: int
     seed: int
     given: Arrays
     unknown: Arrays
-    outputs: Arrays
-    anew: bool = True
-    first: int = 0
+    forwards: Forwards | None = None
 
 
 def _some(prediction: Prediction, start: int, stop: int, *, isolate: bool = False) -> Arrays:
@@ -38,27 +41,30 @@ def _some(prediction: Prediction, start: int, stop: int, *, isolate: bool = Fals
     values = graph.draw(
         streams(0), stop - start, take_rows(prediction.given, slice(start, stop)), prediction.unknown
     )
-    if graph.table:
+    if forwards := prediction.forwards:
         seed_global_state(rng := streams(1))
-        data = simulate_table(
-            graph, values, prediction.outputs, rng, anew=prediction.anew, first=prediction.first
-        )
+        data = forwards(values, np.arange(start, stop) % row_count(forwards.observed), rng)
     else:
         data = Simulator(graph).run(partial(streams, 1), values, None, isolate=isolate).summaries
-    recorded = [own.name for own in graph.scope.recorded]
-    derived = graph.scope.with_derived(values, recorded)
+    recorded = [derived.name for derived in graph.scope.recorded]
+    derived = prediction.scope.with_derived(values, recorded)
     return {name: derived[name] for name in (*graph.declared, *recorded)} | data
 
 
 def predicted(prediction: Prediction, executor: Executor) -> Arrays:
     graph, count = prediction.graph, prediction.count
-    cells = (graph.table.size if graph.table else 0) + sum(
+    cells = (prediction.forwards.table.size if prediction.forwards else 0) + sum(
         int(np.prod(p.shape)) for p in graph.priors.values()
     )
     each = max(min(max(count // _TASKS_WANTED, _FEWEST_DRAWS), _CELLS_PER_TASK // cells), 1)
     spans = [(start, min(start + each, count)) for start in range(0, count, each)]
     with Progress(False).meter("simulating", count) as meter:
-        parts = executor.run_tasks(
-            prediction, {span: Task(_some, span) for span in spans}, "simulates", meter
-        )
+        tasks = {span: Task(_some, span) for span in spans}
+        if not prediction.forwards and count > _UNCHECKED_DRAWS:
+            # Only a result shows how much a simulator of whole data sets returns.
+            (tried,) = executor.run_tasks(
+                prediction, {0: Task(_some, (0, _FEWEST_DRAWS))}, "simulates", meter
+            ).values()
+            check_memory_for(count, sum(value[0].size for value in tried.values()))
+        parts = executor.run_tasks(prediction, tasks, "simulates", meter)
     return join_rows([parts[span] for span in spans])

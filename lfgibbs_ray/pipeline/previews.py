@@ -11,7 +11,7 @@ from lfgibbs_ray.notes import PreviewNotes
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.reviews import pooled_draws
 from lfgibbs_ray.pipeline.settings import PREVIEWS
-from lfgibbs_ray.simulation.forwards import simulate_table
+from lfgibbs_ray.prediction.forwards import replicates
 from lfgibbs_ray.simulation.streams import Stage, seed_global_state, stream
 from lfgibbs_ray.store import keys
 
@@ -43,7 +43,7 @@ def _predictions(job: Job, count: int, isolate: bool) -> Arrays:
     streams = partial(stream, job.settings.seed, Stage.CHECK, "previews")
     if job.graph.table:
         seed_global_state(rng := streams(0))
-        made = simulate_table(job.graph, draws, {name: y[0] for name, y in observed.items()}, rng, anew=True)
+        made = replicates(job.graph, observed, draws, rng)
     else:
         made = job.problem.simulator.run(streams, draws, job.schema.summary_shapes, isolate=isolate).summaries
     both = {name: flat_rows(np.concatenate([y, as_numbers(made[name])])) for name, y in observed.items()}

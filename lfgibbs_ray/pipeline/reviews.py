@@ -7,19 +7,22 @@ from typing import cast
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Array, Arrays, row_count, take_rows
+from lfgibbs_ray.arrays import Array, Arrays, row_count, take_rows, under
 from lfgibbs_ray.auto.dependence import elements_per_run
 from lfgibbs_ray.auto.plan import generation_sample
 from lfgibbs_ray.auto.scouting import row_margin
 from lfgibbs_ray.auto.vectors import holds_replicates
 from lfgibbs_ray.conditionals.rows.density import RowServer
 from lfgibbs_ray.diagnostics import accuracy, patterns, rows
+from lfgibbs_ray.diagnostics.coverage import uncovered
 from lfgibbs_ray.notes import FitNotes, ReviewNotes, ScoreNotes
 from lfgibbs_ray.pipeline.job import Job
+from lfgibbs_ray.pipeline.lending import LENT
 from lfgibbs_ray.pipeline.serving import LocalSource
 from lfgibbs_ray.simulation.region import Region
 from lfgibbs_ray.simulation.scores import band_sizes, confined, score_names, scores_of
 from lfgibbs_ray.store import keys
+from lfgibbs_ray.updates.rows.likelihood import RowLikelihood
 
 _REVIEWED_CELLS, _FEWEST_REVIEWED, _MOST_REVIEWED = 4_000_000, 200, 1000
 _FEWEST_COMPARED, _COMPARED_CELLS, _MOST_SEARCHED = 20, 400_000, 20_000
@@ -97,6 +100,24 @@ def _well_aimed(job: Job, draws: Arrays, rows: int) -> float:
     return float(np.exp(np.clip(wanted.log_breadth - (region.log_breadth if region else 0), -20, 0)))
 
 
+def _near_lent_rows(
+    job: Job, notes: ReviewNotes, likelihood: RowLikelihood, draws: Arrays, lent: Arrays
+) -> ReviewNotes:
+    """A run's own simulations are made at its own rows, but a borrowed density's were made at others."""
+    if "simulated" not in lent:
+        return replace(notes, coverage_unknown=True)
+    scored = np.flatnonzero(likelihood.scored[0])
+    count = int(np.clip(_MOST_SEARCHED // len(scored), 1, row_count(draws)))
+    some = take_rows(draws, np.linspace(0, row_count(draws) - 1, count).astype(int))
+    parents, shape = (
+        likelihood.request(some, np.zeros(count, int)).parents,
+        (count, likelihood.scored.shape[1]),
+    )
+    observed = np.column_stack([np.broadcast_to(parent, shape)[:, scored].ravel() for parent in parents])
+    far = uncovered(lent["simulated"][:, : len(parents)], observed, likelihood.parent_names, job.graph.labels)
+    return replace(notes, outside=sorted({*notes.outside, *far}))
+
+
 def review_rows(job: Job, dataset: int) -> ReviewNotes:
     began, last = time.perf_counter(), job.last_round
     densities, own = job.densities(last), range(dataset, dataset + 1)
@@ -117,6 +138,8 @@ def review_rows(job: Job, dataset: int) -> ReviewNotes:
             job.graph, list(zip(parts, whole, half, strict=True)), draws, floor, dataset
         )
         notes = _placed(job, notes, draws, 1)
+        if job.graph.table and job.donor:
+            notes = _near_lent_rows(job, notes, parts[0], draws, under(LENT, read[parts[0].learner][0]))
     key = keys.review(job.settings.draws, dataset)
     return job.commit(key, errors, replace(notes, seconds=time.perf_counter() - began))
 

@@ -4,7 +4,7 @@ from lfgibbs_ray.arrays import Arrays
 from lfgibbs_ray.diagnostics import doubts
 from lfgibbs_ray.diagnostics.rows import row_doubts
 from lfgibbs_ray.notes import ReviewNotes, ShardNotes
-from lfgibbs_ray.pipeline import row_tasks, tasks
+from lfgibbs_ray.pipeline import lending, row_tasks, tasks
 from lfgibbs_ray.pipeline.executor import Task
 from lfgibbs_ray.pipeline.stages import Pipeline
 from lfgibbs_ray.store import keys
@@ -17,7 +17,7 @@ class RowPipeline(Pipeline):
         """A donor lends its fits. Its simulations are not copied."""
         names = [learner.name for learner in self.job.sweep(0).learners] if self.job.donor else []
         self._make(
-            "copying fits", {keys.fit(0, name, None): Task(row_tasks.borrow_fit, (name,)) for name in names}
+            "copying fits", {keys.fit(0, name, None): Task(lending.borrow_fit, (name,)) for name in names}
         )
 
     def _learn(self, round_index: int) -> None:

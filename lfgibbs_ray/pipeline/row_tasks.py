@@ -1,15 +1,13 @@
 """The pieces of work that only an `lf.Rows` run has."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, Rng, prefixed, take_rows, under
-from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.coordinates import Levels
-from lfgibbs_ray.notes import BoxNotes, FitNotes
+from lfgibbs_ray.notes import BoxNotes
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.reviews import some_draws
 from lfgibbs_ray.pipeline.serving import LocalSource
@@ -19,8 +17,6 @@ from lfgibbs_ray.simulation.shards import Shard
 from lfgibbs_ray.simulation.streams import Stage, stream
 from lfgibbs_ray.simulation.widening import Widening
 from lfgibbs_ray.store import keys
-from lfgibbs_ray.store.codec import typed
-from lfgibbs_ray.store.run_store import RunStore
 from lfgibbs_ray.updates.rows.exploring import hopeful_chains
 from lfgibbs_ray.updates.rows.learner import TableLikelihood
 from lfgibbs_ray.updates.rows.terms import Target, rows_term
@@ -92,24 +88,3 @@ def next_round(job: Job, round_index: int) -> tuple[str, BoxNotes]:
     for name, parts in (("draws", kept), ("starts", starts)):
         arrays |= prefixed(name, {key: np.concatenate([part[key] for part in parts]) for key in parts[0]})
     return key, job.commit(key, arrays, BoxNotes(box={}, after=round_index, settled=settled))
-
-
-def borrow_fit(job: Job, name: str) -> FitNotes:
-    assert job.donor is not None and job.graph.table is not None
-    donor = RunStore(job.donor.address)
-    arrays, notes = donor.records.read_bundle(
-        keys.fit(donor.existing_manifest()["settings"]["rounds"] - 1, name, None)
-    )
-    covered, seen = job.graph.table.scored(job.observed())
-    if gaps := [
-        job.graph.table.outputs[at]
-        for at in arrays["order"][:-1]
-        if np.isnan(covered[at][seen]).any() and not arrays["missing"][at]
-    ]:
-        raise Error(
-            f"The density in {job.donor.address} was learned for rows in which {quoted(gaps)} is never "
-            "missing, but here it is. Simulate anew, in a new store."
-        )
-    return job.commit(
-        keys.fit(0, name, None), arrays, replace(typed(FitNotes, notes), reused=True, seconds=0.0)
-    )

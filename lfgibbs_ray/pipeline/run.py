@@ -10,12 +10,10 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Arrays, Json, take_rows
 from lfgibbs_ray.errors import Error, listed
-from lfgibbs_ray.model.columns import from_numbers
-from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.observed import match_summaries
 from lfgibbs_ray.model.schema import Schema
+from lfgibbs_ray.pipeline import lending, succession, tasks
 from lfgibbs_ray.pipeline import manifest as manifests
-from lfgibbs_ray.pipeline import succession, tasks
 from lfgibbs_ray.pipeline.adaptive_stages import AdaptivePipeline
 from lfgibbs_ray.pipeline.conclusion import conclude
 from lfgibbs_ray.pipeline.executor import Executor, Task
@@ -76,6 +74,8 @@ def run_call(
             meter.done = 1
         job, manifest = _define(call, trial, old)
         stages = RowPipeline if job.graph.table else AdaptivePipeline if job.settings.adaptive else Pipeline
+        if job.donor and job.graph.table and job.problem.reproducible:
+            _require_donors_simulator(stages(job, executor, Progress(False)), job.donor.address)
         if old:
             _require_same_run(job, old, manifest)
             _require_same_shard(stages(job, executor, Progress(False)), old)
@@ -128,7 +128,7 @@ def _rows_in_hand(call: Call) -> Arrays | None:
     """Simulations to try the updates on, where the simulator did not make the table."""
     table, graph = call.table, call.problem.graph
     if call.donor and graph.table:
-        return _donors_parents(graph, call.donor)
+        return lending.donors_parents(graph, call.donor)
     if call.donor:
         donor = RunStore(call.donor)
         manifest = donor.existing_manifest()
@@ -144,27 +144,6 @@ def _rows_in_hand(call: Call) -> Arrays | None:
         return None
     valid = valid_rows(value for name, value in table.items() if name not in call.problem.graph.priors)
     return take_rows(table, np.argsort(~valid, kind="stable")[: call.problem.graph.trial_sizes[1]])
-
-
-def _donors_parents(graph: Graph, donor: Address) -> Arrays:
-    """The rows that its simulator was tried on, so that ours can be compared with it."""
-    theirs = RunStore(donor).existing_manifest()["rows"]
-    if list(theirs["tried"]) != list(graph.parents) or any(
-        np.shape(theirs["tried"][n])[1:] != s or (n in theirs["labels"]) != (n in graph.labels)
-        for n, s in graph.parent_shapes.items()
-    ):
-        raise Error(
-            f"The density in {donor} cannot be reused: its simulator takes {listed(theirs['tried'])}, in "
-            "other names, order or kinds than this one. Simulate anew."
-        )
-    return {
-        name: from_numbers(
-            np.array(numbers, float),
-            graph.parent_kinds[name] if theirs["kinds"][name] != "f" else "f",
-            theirs["labels"].get(name, ()),
-        )
-        for name, numbers in theirs["tried"].items()
-    }
 
 
 def _define(call: Call, trial: Trial, old: Json | None) -> tuple[Job, Json]:
@@ -192,6 +171,10 @@ def _define(call: Call, trial: Trial, old: Json | None) -> tuple[Job, Json]:
     if call.donor:
         job, origin = _with_donor(job, call.donor, trial, call.within_region)
     manifest = manifests.build_manifest(job, trial, origin, call.metadata)
+    if call.donor and problem.graph.table:  # The rows that it keeps from the donor may have other labels.
+        labels = manifest["rows"]["labels"]
+        for name, theirs in RunStore(call.donor).existing_manifest()["rows"]["labels"].items():
+            labels[name] = sorted({*labels.get(name, ()), *theirs})
     if old and old["grid"]["datasets"] == grid.datasets and old["grid"]["ensemble"] == grid.ensemble:
         # The recorded sizes rule, so that a later release with other defaults still resumes the store.
         job = replace(job, shard_rows=old["shard_rows"], grid=Grid(**old["grid"]))
@@ -210,9 +193,7 @@ def _with_donor(job: Job, address: Address, trial: Trial, within_region: bool) -
         if theirs["model"]["variables"] != ours["model"]["variables"] or (
             SIMULATOR in ours["fingerprint"] and not agree(SIMULATOR)
         ):
-            raise Error(
-                f"The density in {address} cannot be reused. What differs: the simulator. Simulate anew."
-            )
+            raise _other_simulator(address)
         return replace(job, donor=Donor(address, True, False, True)), json_checksum(
             [theirs[k] for k in ("origin", "observed", "fingerprint")] + [theirs["settings"] | {"draws": 0}]
         )
@@ -238,6 +219,15 @@ def _with_donor(job: Job, address: Address, trial: Trial, within_region: bool) -
         [theirs["origin"], theirs["shard_rows"], theirs["settings"]["seed"], theirs["observed"]]
     )
     return replace(job, donor=donor, shard_rows=theirs["shard_rows"]), origin
+
+
+def _other_simulator(donor: Address) -> Error:
+    return Error(f"The density in {donor} cannot be reused. What differs: the simulator. Simulate anew.")
+
+
+def _require_donors_simulator(pipeline: Pipeline, donor: Address) -> None:
+    if not pipeline.do("replaying", {0: Task(lending.same_simulator)}, "simulates")[0]:
+        raise _other_simulator(donor)
 
 
 def _require_same_run(job: Job, old: Json, new: Json) -> None:

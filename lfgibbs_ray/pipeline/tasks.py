@@ -26,7 +26,7 @@ from lfgibbs_ray.notes import (
     Verdict,
 )
 from lfgibbs_ray.pipeline.job import Job
-from lfgibbs_ray.pipeline.trial import digest, same_digest
+from lfgibbs_ray.pipeline.trial import same_numbers
 from lfgibbs_ray.simulation.proposal import box_around, can_be_boxed
 from lfgibbs_ray.simulation.shards import Shard
 from lfgibbs_ray.simulation.streams import Stage, seed_global_state, stream
@@ -89,7 +89,7 @@ def replay_agrees(job: Job, simulate: Callable[..., Shard], *, isolate: bool = F
         return True
     if typed(ShardNotes, notes).seconds > _CHEAP_REPLAY_SECONDS:
         return True
-    return same_digest(digest(stored), digest(simulate(job, 0, 0, isolate)[0]))
+    return same_numbers(simulate(job, 0, 0, isolate)[0], stored)
 
 
 def audit_records(job: Job, names: Sequence[str]) -> dict[str, object]:

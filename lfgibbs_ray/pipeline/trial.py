@@ -53,6 +53,24 @@ def same_digest(a: list[float] | None, b: list[float] | None) -> bool:
     return a is not None and b is not None and bool(np.allclose(a, b, rtol=1e-12, atol=1e-8))
 
 
+def same_numbers(made: Array, stored: Array) -> bool:
+    """Up to another processor's rounding, column by column.
+
+    Values that are not finite all count as missing.
+    """
+    if made.shape != stored.shape or ((finite := np.isfinite(stored)) != np.isfinite(made)).any():
+        return False
+    with np.errstate(all="ignore"):
+        known = np.where(finite, stored, 0)
+        gaps, spread = np.abs(np.where(finite, made, 0) - known), np.ptp(known, axis=0) if len(known) else 0
+    # The second bound is what shows a change in values that lie close together, far from 0.
+    return bool(
+        (
+            gaps <= 1e-12 * spread + np.minimum(1e-6 * np.abs(known), 1e-3 * spread + 1e-15 * np.abs(known))
+        ).all()
+    )
+
+
 def build_schema(graph: Graph, shapes: Shapes) -> Schema:
     if odd := [name for name in shapes if not isinstance(name, str) or name in graph.names or name == "rng"]:
         raise Error(f"The summary {quoted(odd)} needs another name: text that no parameter or covariate has.")
@@ -131,11 +149,9 @@ def _checked(
     return parameters | summaries, shapes, doubts
 
 
-def _row_trial(load: Callable[[], Problem], problem: Problem, parents: Arrays | None, isolate: bool) -> Trial:
-    """`parents` are those of another run's trial, where its density is to be reused."""
-    graph, observed, rng = problem.graph, problem.observed.values, _stream("parents")
-    table, rows = graph.table, graph.trial_sizes[1]
-    assert table is not None
+def _priors_and_derived(graph: Graph, observed: Arrays) -> tuple[Arrays, Arrays]:
+    """A few draws of an `lf.Rows` model, and what its priors and derived values give for them."""
+    rows = graph.trial_sizes[1]
     with np.errstate(all="ignore"):
         example = graph.draw(_stream("parameters"), rows)
         densities = {
@@ -147,7 +163,27 @@ def _row_trial(load: Callable[[], Problem], problem: Problem, parents: Arrays | 
     }
     example |= take_rows(observed, np.zeros(rows, int))
     derived = graph.scope.with_derived(example, graph.scope.derived)
-    results |= {f"the derived value {name!r}": derived[name] for name in graph.scope.derived}
+    return example, results | {f"the derived value {name!r}": derived[name] for name in graph.scope.derived}
+
+
+def row_fingerprint(problem: Problem, parents: Arrays) -> Json:
+    """The part of a trial's fingerprint that belongs to the model. `parents` are those of that trial."""
+    graph = problem.graph
+    assert graph.table is not None
+    results = _priors_and_derived(graph, problem.observed.values)[1]
+    if problem.reproducible:
+        shapes = Shapes(dict.fromkeys(graph.table.outputs, ()))
+        made = problem.simulator.run(partial(_stream, "second"), parents, shapes).summaries
+        results[SIMULATOR] = np.concatenate([made[name] for name in graph.table.outputs])
+    return {label: digest(result) for label, result in results.items()}
+
+
+def _row_trial(load: Callable[[], Problem], problem: Problem, parents: Arrays | None, isolate: bool) -> Trial:
+    """`parents` are those of another run's trial, where its density is to be reused."""
+    graph, observed, rng = problem.graph, problem.observed.values, _stream("parents")
+    table = graph.table
+    assert table is not None
+    example, results = _priors_and_derived(graph, observed)
     if parents is None:
         parents = draw_parents(
             graph, observed, partial(from_prior, graph, problem.observed.count, rng), rng, _ROWS_DRAWN

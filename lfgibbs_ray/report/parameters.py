@@ -124,7 +124,10 @@ class Parameters:
             for part in range(min(parts, _MOST_PARTS)):
                 rows, caption = own.iloc[part::parts], name + f", element {part}" * (parts > 1)
                 if series:
-                    yield Picture(caption, image(partial(_over_time, plate, labels, rows), WIDE), wide=True)
+                    listed = self.run._manifest.get("listed_order", {}).get(plate, range(len(labels)))
+                    order = np.argsort(listed)
+                    picture = image(partial(_over_time, plate, labels[order], rows.iloc[order]), WIDE)
+                    yield Picture(caption, picture, wide=True)
                 elif len(rows) > _MOST_NAMED:
                     yield Picture(caption, image(partial(_ranked, plate, rows)))
                 else:

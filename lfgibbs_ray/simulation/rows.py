@@ -50,7 +50,9 @@ def row_outputs(
     function: UserFunction, outputs: tuple[str, ...], rng: Rng, parents: Arrays
 ) -> dict[str, Any]:
     if isinstance(function.function, OneAtATime):
-        result = replace(function, function=function.function.over_rows)({}, rng, parents, {})
+        result = replace(function, function=function.function.over_rows)(
+            {}, rng, function.with_order(parents), {}
+        )
     else:
         result = function(parents, rng)
     if not hasattr(result, "keys") or any(name not in list(result.keys()) for name in outputs):
@@ -93,11 +95,7 @@ def draw_parents(
     order, counts = np.argsort(~usable, axis=1, kind="stable"), usable.sum(axis=1)
     for start in range(0, draws, step := max(_CELLS_AT_ONCE // cells, 8)):
         values, datasets = draw(count := min(step, draws - start))
-        lagged = {
-            lag.source: observed[lag.source][datasets]
-            for lag in table.used_lags.values()
-            if lag.source in observed
-        }
+        lagged = {name: observed[name][datasets] for name in table.lagged_outputs}
         which = np.repeat(np.arange(count), each)
         at = order[datasets[which], rng.integers(counts[datasets[which]])]
         found = graph.scope.row_values(names, values | lagged)

@@ -49,7 +49,7 @@ class ExactUpdate(Update):
             update.draw, f"The exact update of {self.name}", known + columns, takes_rng=True, everything=known
         )
         if graph.table:
-            graph.table.use(self.function.names, self.function.role)
+            self.function = graph.table.serving(self.function)
 
     def _drawn(self, rng: Rng, values: Arrays) -> Arrays:
         result = self.function(self.graph.arguments(self.function.names, values, self.plate), rng)

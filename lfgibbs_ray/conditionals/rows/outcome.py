@@ -6,7 +6,7 @@ which may be rounded. A count is a rounded remainder with a bound at its least v
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from lfgibbs_ray.arrays import Array, Arrays
 
 _MOST_CLASSES, _MOST_ATOMS = 16, 24
 _LEAST_SHARE, _FEWEST = 1e-3, 4
+_LAST_DIGITS, _ROUNDED_SUM, _RESOLVED_SHARE = 2.3e-16, 1e-15, 1e-5
 _NONE = np.zeros(0)
 
 
@@ -26,10 +27,11 @@ class Outcome:
     echoes: Array  # parents that the value sometimes equals
     grid: Array  # the values that rounding leaves: with `step`, one of them
     step: Array
+    resolution: Array = field(default_factory=lambda: np.array(np.inf))  # see `_slack`
 
     @classmethod
     def of(cls, arrays: Arrays) -> "Outcome":
-        return cls(*(arrays[field.name] for field in fields(cls)))
+        return cls(**{entry.name: arrays[entry.name] for entry in fields(cls) if entry.name in arrays})
 
     @property
     def classes(self) -> int:
@@ -50,11 +52,12 @@ class Outcome:
         classes = np.full(y.shape, self.classes - 1)
         known = np.zeros(y.shape, bool)
         if len(self.atoms):
-            at = np.minimum(np.searchsorted(self.atoms, y - _slack(y)), len(self.atoms) - 1)
-            known = (np.abs(self.atoms[at] - y) <= _slack(y)) | (np.isnan(y) & np.isnan(self.atoms[at]))
+            slack = _slack(y, self.resolution)
+            at = np.minimum(np.searchsorted(self.atoms, y - slack), len(self.atoms) - 1)
+            known = (np.abs(self.atoms[at] - y) <= slack) | (np.isnan(y) & np.isnan(self.atoms[at]))
             classes = np.where(known, at, classes)
         for number, parent in enumerate(self.echoes):
-            same = _equal(y, parents[parent]) & ~known
+            same = _equal(y, parents[parent], self.resolution) & ~known
             classes, known = np.where(same, len(self.atoms) + number, classes), known | same
         if not self.numeric:
             return classes, y, y, ~known
@@ -62,7 +65,7 @@ class Outcome:
         for side, sign in enumerate((-1, 1)):
             if self.bounding[side] >= 0 or np.isfinite(self.bounds[side]):
                 bound = parents[self.bounding[side]] if self.bounding[side] >= 0 else self.bounds[side]
-                piled = _equal(y, bound)
+                piled = _equal(y, bound, self.resolution)
                 impossible = (impossible | (sign * (y - bound) > 0)) & ~piled
                 low, high = (
                     (low, np.where(piled, np.inf, high)) if side else (np.where(piled, -np.inf, low), high)
@@ -81,19 +84,30 @@ class Outcome:
         return y, y, np.zeros(y.shape, bool)
 
 
-def _slack(y: Array) -> Array:
-    """Enough for a value that has been through a file or a sum."""
-    return 1e-11 * np.abs(y)
+def _slack(y: Array, resolution: Array | float, share: float = 1e-11) -> Array:
+    """How far a value may be from one that it stands for, after a file or a sum.
+
+    Eleven digits of a time in milliseconds span many seconds. So the slack is never more than `resolution`,
+    which is small beside the differences that the simulations show, unless floating point itself is coarser.
+    """
+    return np.maximum(np.minimum(share * np.abs(y), resolution), _LAST_DIGITS * np.abs(y))
 
 
-def _equal(y: Array, other: Array) -> Array:
-    return np.abs(y - other) <= _slack(y)
+def _equal(y: Array, other: Array, resolution: Array | float) -> Array:
+    return np.abs(y - other) <= _slack(y, resolution)
 
 
-def _lattice_step(values: Array) -> float:
+def _resolution(y: Array, parents: Sequence[Array]) -> float:
+    """A small part of the typical distance from a value to the middle one, or to any parent."""
+    distances = (np.abs(y - other) for other in (np.median(y) if len(y) else 0, *parents))
+    apart = [gaps[gaps > _ROUNDED_SUM * np.abs(y)] for gaps in distances]
+    return _RESOLVED_SHARE * min((float(np.median(gaps)) for gaps in apart if len(gaps)), default=np.inf)
+
+
+def _lattice_step(values: Array, resolution: float) -> float:
     """Of ascending distinct values, or 0 where they lie on no even lattice."""
     gaps = np.diff(values)
-    if not len(gaps := gaps[gaps > 1e-9 * np.abs(values[1:])]):
+    if not len(gaps := gaps[gaps > _slack(values[1:], resolution, 1e-9)]):
         return 0.0
     if (values == np.rint(values)).all():
         return float(np.gcd.reduce(np.minimum(gaps, 2.0**50).astype(np.int64)))
@@ -112,12 +126,14 @@ def find_outcome(y: Array, parents: Sequence[Array], *, text: bool) -> Outcome:
     nothing = _NONE if given.all() else np.array([np.nan])
     y, parents = y[given], [parent[given] for parent in parents]
     bounds, bounding = np.array([-np.inf, np.inf]), np.array([-1, -1])
-    values = np.unique(y)
+    values, resolution = np.unique(y), np.array(_resolution(y, parents))
     if text or len(values) <= min(_MOST_CLASSES, max(2, np.sqrt(len(y)) / 4)):
-        return Outcome(np.r_[values, nothing], np.array(False), bounds, bounding, _NONE, _NONE, np.array(0.0))
+        return Outcome(
+            np.r_[values, nothing], np.array(False), bounds, bounding, _NONE, _NONE, np.array(0.0), resolution
+        )
     rest, echoes = np.ones(len(y), bool), []
     for index, parent in enumerate(parents):
-        if often <= (same := _equal(y, parent)).sum() < len(y) - often:
+        if often <= (same := _equal(y, parent, resolution)).sum() < len(y) - often:
             sides = [(y[~same] > parent[~same]).all(), (y[~same] < parent[~same]).all()]
             if any(sides) or len(values) > len(y) / 20:  # rounded values also meet a parent by chance
                 rest &= ~same
@@ -125,7 +141,7 @@ def find_outcome(y: Array, parents: Sequence[Array], *, text: bool) -> Outcome:
                 echoes += [] if any(sides) else [index]
     values, counts = np.unique(y[rest], return_counts=True)
     inner = values[1:-1] if len(values) > 4 else values  # a deadline need not lie on the lattice
-    step = _lattice_step(inner)
+    step = _lattice_step(inner, float(resolution))
     rounded = bool(step) or (counts > 1).mean() > 0.7
     if step and counts.max() < often and len(values) > 500:
         step, rounded = 0.0, False  # so fine that it makes no difference
@@ -141,5 +157,12 @@ def find_outcome(y: Array, parents: Sequence[Array], *, text: bool) -> Outcome:
     atoms = np.sort(values[heaps][np.argsort(-counts[heaps])[:_MOST_ATOMS]])
     grid = inner[:1] if step else values if rounded and len(values) > 1 else _NONE
     return Outcome(
-        np.r_[atoms, nothing], np.array(True), bounds, bounding, np.array(echoes, int), grid, np.array(step)
+        np.r_[atoms, nothing],
+        np.array(True),
+        bounds,
+        bounding,
+        np.array(echoes, int),
+        grid,
+        np.array(step),
+        resolution,
     )

@@ -19,6 +19,7 @@ from lfgibbs_ray.updates.rows.likelihood import RowLikelihood
 
 WHOLE, HALF = "the rows", "the rows, on half the simulations"
 _SAMPLED_ROWS, _FEWEST_ROWS = 200_000, 40
+_MOST_LABELS = 1000  # Each is an input or an output of the network, for every simulated row.
 
 
 class RowLearner(Learner):
@@ -70,6 +71,13 @@ class RowLearner(Learner):
                     f"The simulator gave no finite value of {name!r} in any row. Mend it, and use a new "
                     "store."
                 )
+        for at in text:
+            if (count := len(np.unique(sample[:, at]))) > _MOST_LABELS:
+                raise Error(
+                    f"{columns[at].name!r} has {count:,} different labels among the simulated rows, but a "
+                    f"row's density can tell at most {_MOST_LABELS:,} apart. Use fewer categories, or "
+                    "numbers. Turn ids into what they stand for with a plate or a derived value."
+                )
         covered, seen = rows.scored(observed)
         missing = np.array([np.isnan(y[seen]).mean() for y in covered])
         density = fit_density(
@@ -102,7 +110,7 @@ class TableLikelihood(RowLikelihood):
         assert graph.table is not None
         self.graph, self.table, self.observed = graph, graph.table, self.distinct(observed)
         self.outputs, self.scored = graph.table.scored(self.observed)
-        self.lagged = {lag.source for lag in graph.table.used_lags.values()} & set(observed)
+        self.lagged = graph.table.lagged_outputs
         self.members, self.links = graph.table.members, graph.scope.row_links(graph.parents)
         self.parent_names = [
             name for name in graph.parents for _ in range(int(np.prod(graph.parent_shapes[name])))

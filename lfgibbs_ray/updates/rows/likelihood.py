@@ -44,7 +44,7 @@ class RowLikelihood:
         for at, (parent, low, high) in enumerate(zip(parents, self.low, self.high, strict=True)):
             if not (parent.min() >= low and parent.max() <= high):
                 found[at] = np.maximum(np.maximum(low - parent, parent - high), 0) / (
-                    high - low + 1e-9 * abs(high) + 1e-300
+                    high - low + 1e-14 * abs(high) + 1e-300
                 )
         return found
 

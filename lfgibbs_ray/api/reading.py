@@ -1,0 +1,21 @@
+"""Which reading of a model a store was made with.
+
+Early releases followed labels and rows as they were given, and lost time zones and the order of categories.
+Their stores hold draws of that model, so they resume and predict with it, and say so.
+"""
+
+from lfgibbs_ray.arrays import Json
+from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.model.model import Model, graph_of, literal_graph
+
+
+def graph_for(model: Model, manifest: Json | None) -> Graph:
+    graph = graph_of(model)
+    if manifest is None or not manifest.get("literal", True) or not graph.findings.changes:
+        return graph
+    literal = literal_graph(model)
+    literal.findings.doubts.append(
+        "This store was begun by a release that read the model otherwise, so its draws may be wrong. In a "
+        f"new store: {' '.join(graph.findings.changes)}"
+    )
+    return literal

@@ -1,0 +1,85 @@
+"""How a derived value depends on rows other than its own.
+
+A user's function is opaque, so it is tried on the same rows in other orders and numbers. One that accumulates
+changes when the rows are shuffled. One that centres a column does not, but it changes when rows are left out.
+"""
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array, Arrays, flat_rows
+from lfgibbs_ray.errors import Error
+from lfgibbs_ray.model.derived import GLOBAL, ROWS, Derived
+from lfgibbs_ray.model.scope import Scope
+
+# As shares of a value's spread over the rows. A solver with adaptive steps differs by more than rounding
+# does.
+ROUNDING, SOLVER_ERROR = 1e-7, 2e-3
+PROBED_DRAWS = 3  # More than one, since a coefficient near 0 would hide its term.
+
+
+def mismatch(found: Array, expected: Array, entries: Array | slice = slice(None)) -> float:
+    """How far `found` lies from those `entries` of `expected`, at most, as a share of its spread."""
+    expected = flat_rows(expected.astype(float), 2)
+    with np.errstate(all="ignore"):
+        usable = np.where(np.isfinite(expected), expected, 0)
+        scale = usable.std(axis=1, keepdims=True) + 1e-6 * np.abs(usable).max(axis=1, keepdims=True) + 1e-300
+        found, expected = flat_rows(found.astype(float), 2), expected[:, entries]
+        if found.shape[1:] != expected.shape[1:]:
+            return np.inf
+        equal = (found == expected) | (np.isnan(found) & np.isnan(expected))
+        gaps = np.nan_to_num(np.abs(found - expected) / scale, nan=np.inf, posinf=np.inf)
+    return float(np.where(equal, 0, gaps).max(initial=0))
+
+
+def arguments_at(scope: Scope, derived: Derived, arguments: Mapping[str, Array], entries: Array) -> Arrays:
+    """A derived value's arguments for these rows, or members, alone."""
+    size, taken = scope.sizes[derived.called_at], dict(arguments)
+    for name, value in arguments.items():
+        axis = int(scope.batched(name))
+        if scope.level_of[name] != GLOBAL and value.shape[axis] == size:
+            taken[name] = value.take(entries, axis=axis)
+    return taken
+
+
+def changes_on(scope: Scope, derived: Derived, values: Arrays, entries: Array) -> bool:
+    """Whether these rows, or members, get other values when they are all that the function sees."""
+    if derived.called_at == GLOBAL or derived.level not in (GLOBAL, derived.called_at):
+        return derived.level != GLOBAL  # It has its rows from elsewhere than its arguments.
+    values = scope.with_derived(values, [derived.name])
+    arguments = arguments_at(scope, derived, scope.arguments(derived, values), entries)
+    try:
+        with warnings.catch_warnings(action="ignore"):  # They would be about rows that the user never gave.
+            found = scope.function_of(derived, values)(arguments, len(entries))
+    except Error:
+        return True
+    if derived.level == GLOBAL:
+        return mismatch(flat_rows(found), flat_rows(values[derived.name])) > SOLVER_ERROR
+    return mismatch(found, values[derived.name], entries) > SOLVER_ERROR
+
+
+def order_dependent(scope: Scope, names: list[str], values: Arrays, level: str = ROWS) -> list[str]:
+    """Those of these derived values that change when the rows, or a plate's members, are shuffled."""
+    size = scope.sizes[level]
+    orders = (np.random.default_rng(0).permutation(size), np.arange(size)[::-1])
+    return [
+        name
+        for name in names
+        if level in ((derived := scope.derived[name]).called_at, derived.level)
+        and any(changes_on(scope, derived, values, order) for order in orders)
+    ]
+
+
+def separate_series(scope: Scope, names: list[str], values: Arrays) -> str | None:
+    """The column, if any, whose groups these derived values keep apart as they accumulate."""
+    assert scope.table is not None
+    found = {}
+    for column, labels in scope.table.columns.items():
+        if labels.ndim == 1 and 1 < len(distinct := np.unique(labels)) < len(labels):
+            groups = np.searchsorted(distinct, labels)
+            orders = [np.argsort(sign * groups, kind="stable") for sign in (1, -1)]
+            if not any(changes_on(scope, scope.derived[n], values, order) for n in names for order in orders):
+                found[column] = len(distinct)
+    return max(found, key=found.__getitem__, default=None)

@@ -1,0 +1,168 @@
+"""The order of a plate whose members form a series.
+
+A hidden state takes one step from each member to the next. So the members are put in order of time, one
+series after another, and a time that is absent gets a member too. Where the labels leave that in doubt, they
+stay as they were given and the run warns.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array
+from lfgibbs_ray.errors import Error, quoted
+from lfgibbs_ray.model.labels import label_key
+from lfgibbs_ray.model.plate import LARGEST_PLATE, Plate
+from lfgibbs_ray.model.times import CALENDAR_UNITS, Timeline, names_a_time, read_timeline, whole_steps
+
+# A longer hole is likelier to be a slip of the pen, such as the year 20210, than a pause.
+_MOST_ABSENT_PER_MEMBER = 20
+
+
+@dataclass
+class Findings:
+    """What reading an order has changed, and what it has left in doubt. Each entry is a sentence."""
+
+    changes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+
+def plate_timeline(plate: Plate) -> Timeline | None:
+    return read_timeline(plate.given_labels, plate.series_numbers, plate.categories)
+
+
+def has_ids(plate: Plate, timeline: Timeline) -> bool:
+    """Plain numbers that are unique over several series are ids, whose gaps mean nothing."""
+    return bool(plate.series) and not (
+        timeline.ruler.certain or isinstance(plate.given_labels[0], str | tuple)
+    )
+
+
+def counts_steps(plate: Plate, timeline: Timeline) -> bool:
+    """Whether the gaps between labels are numbers of steps, which the priors do not allow for themselves."""
+    lagged = [plate.covariates[name] for name in plate.previous.values() if name in plate.covariates]
+    tracked = any(map(timeline.is_tracked_by, plate.covariates.values()))
+    return not (has_ids(plate, timeline) or tracked or any(map(timeline.is_followed_by, lagged)))
+
+
+def _series_plate(
+    plate: Plate, plates: Mapping[str, Plate], of_rows: str | None, found: Findings
+) -> str | bool:
+    """The outer plate within whose members the series run, or False if there is a single series."""
+    if plate.series is not None or not plate.within:
+        return plate.series or False
+    if of_rows in plate.within:
+        return of_rows
+    # Days lie within months, or within regimes, and yet they form one series.
+    units = [
+        name
+        for name in plate.within
+        if not (names_a_time(name, CALENDAR_UNITS) or (name in plates and plates[name].previous))
+    ]
+    whole = read_timeline(plate.given_labels, np.zeros(plate.size, int), plate.categories)
+    unbroken = (
+        whole and not whole.absent and (whole.ruler.certain or names_a_time(plate.name, CALENDAR_UNITS))
+    )
+    remedy = "Give the plate series={!r} to begin from `first` in each, or series=False for a single series."
+    if not units or unbroken:
+        outer = (units or list(plate.within))[0]
+        found.doubts.append(
+            f"The plate {plate.name!r} was read as a single series, which goes on from one {outer!r} to the "
+            f"next. {remedy.format(outer)}"
+        )
+        return False
+    finest = max(units, key=lambda name: len(np.unique(plate.within[name])))
+    groups = len(np.unique(plate.within[finest]))
+    if any(len(set(zip(plate.within[finest], plate.within[name], strict=True))) > groups for name in units):
+        raise Error(
+            f"The series {plate.name!r} lies within the crossed plates {quoted(units)}. Say within which of "
+            f"them its members follow each other, such as series={finest!r}, or give series=False."
+        )
+    if groups > 1:
+        found.changes.append(f"The series {plate.name!r} begins from `first` in each {finest!r}.")
+    return finest
+
+
+def _sorted(plate: Plate, found: Findings) -> Plate:
+    """Each series is made a run of neighbours, since the moves are quick only where neighbours interact."""
+    timeline, order = plate_timeline(plate), np.argsort(plate.series_numbers, kind="stable")
+    if timeline is None and plate.order == "time":
+        raise Error(
+            f"The plate {plate.name!r} has order='time', but its labels {quoted(plate.labels, 4)} cannot be "
+            "read as times. Label it with numbers or dates."
+        )
+    if timeline and not timeline.in_order and plate.order != "given":
+        if plate.order == "time" or not timeline.may_be_meant(plate.name):
+            order = timeline.order
+            found.changes.append(f"The members of {plate.name!r} follow each other in order of time.")
+        else:
+            found.doubts.append(
+                f"The labels of the series {plate.name!r} are not in rising order: "
+                f"{quoted(plate.labels, 5)}. Each member follows the one listed before it. Give the plate "
+                "order='time' to sort them, or order='given' if they are meant so."
+            )
+    if (order == np.arange(plate.size)).all():
+        return plate
+    return plate.with_members([plate.given_labels[at] for at in order], order)
+
+
+def with_absent_members(plate: Plate, timeline: Timeline, steps: Array) -> Plate:
+    """`steps` holds the number of steps that lead to each member from the one before it in its series."""
+    labels, sources = [], []
+    for member, label in enumerate(given := plate.given_labels):
+        absent = timeline.labels_between(given[member - 1], label, steps[member]) if steps[member] > 1 else []
+        labels += [*absent, label]
+        sources += [member] * (len(absent) + 1)
+    if len(set(map(label_key, labels))) < len(labels):
+        raise Error(
+            f"The series of {plate.name!r} skip steps whose labels other members have. Label each member by "
+            f"its {plate.series!r} and its time together, or give the plate order='given'."
+        )
+    return plate.with_members(labels, np.array(sources))
+
+
+def _without_holes(plate: Plate, found: Findings) -> Plate:
+    timeline = plate_timeline(plate)
+    if plate.order == "given" or not (timeline and timeline.in_order and timeline.absent):
+        return plate
+    if not counts_steps(plate, timeline):
+        return plate
+    asked, gaps = plate.order == "time", timeline.gaps
+    step = timeline.step or (gaps.min() if asked and whole_steps(gaps, gaps.min()).all() else 0)
+    follows = np.r_[False, np.diff(plate.series_numbers) == 0]
+    steps = np.ones(plate.size, np.int64)
+    steps[follows] = whole_steps(gaps, step) if step else 1
+    sure = (timeline.ruler.certain or names_a_time(plate.name)) and timeline.ruler.plain_holes
+    most = LARGEST_PLATE if asked else min(_MOST_ABSENT_PER_MEMBER * plate.size, LARGEST_PLATE)
+    if step and (asked or sure) and not plate.covariates and steps.sum(dtype=float) <= most:
+        try:
+            filled = with_absent_members(plate, timeline, steps)
+        except Error:
+            pass  # The warning below says what to do.
+        else:
+            found.changes.append(
+                f"The series {plate.name!r} has gained {filled.size - plate.size:,} members, one for each "
+                "absent step."
+            )
+            return filled
+    widest = int(np.flatnonzero(follows)[gaps.argmax()])
+    problem = (
+        f"The labels of the series {plate.name!r} are unevenly spaced, as from {plate.labels[widest - 1]!r} "
+        f"to {plate.labels[widest]!r}, yet each gap counts as one step. List the absent ones too, with "
+        "their covariates, or give the plate a covariate with the time since the member before."
+    )
+    if asked:
+        raise Error(problem)
+    found.doubts.append(f"{problem} If each gap is one step, give the plate order='given'.")
+    return plate
+
+
+def in_order_of_time(
+    plate: Plate, plates: Mapping[str, Plate], of_rows: str | None, found: Findings
+) -> Plate:
+    """`of_rows` is the column within whose groups the table's rows form series."""
+    if not plate.previous:
+        return plate
+    plate = plate.with_series(_series_plate(plate, plates, of_rows, found))
+    return _without_holes(_sorted(plate, found), found)

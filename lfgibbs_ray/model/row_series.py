@@ -1,0 +1,103 @@
+"""A table as one or more series: which rows follow which, for `previous` and for values that accumulate."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array, Arrays
+from lfgibbs_ray.errors import quoted
+from lfgibbs_ray.model.across_rows import order_dependent, separate_series
+from lfgibbs_ray.model.columns import INDEX
+from lfgibbs_ray.model.plate_order import Findings
+from lfgibbs_ray.model.row_order import Clock, find_clock, restarting_time
+from lfgibbs_ray.model.row_table import RowTable
+from lfgibbs_ray.model.scope import Scope
+from lfgibbs_ray.model.times import Timeline
+
+
+@dataclass(frozen=True)
+class RowSeries:
+    table: RowTable
+    accumulating: list[str]  # the derived values that depend on the order of the rows
+    column: str | None  # within whose groups the rows follow each other
+    numbers: Array  # of each row's series
+    clock: Clock | None
+
+    def counts_steps_of(self, timeline: Timeline, columns: Arrays) -> bool:
+        """Whether gaps in time are numbers of steps, which the model does not allow for by these columns."""
+        # A function that sees all rows at once can take differences by itself.
+        lagged = columns if self.accumulating else {lag.source for lag in self.table.used_lags.values()}
+        return not any(
+            timeline.is_tracked_by(column) or (name in lagged and timeline.is_followed_by(column))
+            for name, column in columns.items()
+        )
+
+
+def _time_candidates(table: RowTable, but: str | None) -> list[str]:
+    return [name for name in (*table.column_names, INDEX) if name != but and table.frame.has_one(name)]
+
+
+def read_series(scope: Scope, names: list[str], values: Arrays, *, always: bool = False) -> RowSeries | None:
+    """Return None if the order of the rows does not matter to these derived values, or to `previous`."""
+    table = scope.table
+    assert table is not None
+    accumulating, column = order_dependent(scope, names, values), table.series_column
+    if not (always or accumulating or table.used_lags):
+        return None
+    if column is None and accumulating and not table.used_lags:
+        column = separate_series(scope, accumulating, values)
+    numbers, candidates = table.groups(column), _time_candidates(table, column)
+    unused = [name for name in candidates if name not in table.columns]
+    clock = find_clock(table.frame, table.time_column, numbers, candidates, unused)
+    return RowSeries(table, accumulating, column, numbers, clock)
+
+
+def _order_doubt(series: RowSeries, clock: Clock) -> str | None:
+    if clock.timeline.in_order:
+        return None
+    if series.accumulating:
+        return (
+            f"The derived value {quoted(series.accumulating)} depends on the order of the rows, but they are "
+            f"not in order of {clock.name!r}. Sort the table, or give lf.Rows time=False if it is meant so."
+        )
+    if clock.is_followed:
+        return None
+    return (
+        f"The rows are not in order of {clock.name!r}, and `previous` follows the table's order. Give "
+        f"lf.Rows time={clock.name!r} to follow that column, or time=False if the table's order is meant."
+    )
+
+
+def follow_time(series: RowSeries, found: Findings) -> None:
+    """Make the table's `previous` values follow its column of times, and note what remains in doubt."""
+    table, clock = series.table, series.clock
+    if clock is None:
+        unused = [name for name in _time_candidates(table, series.column) if name not in table.taken]
+        if table.time_column is None and (back := restarting_time(table.frame, series.numbers, unused)):
+            found.doubts.append(
+                f"The rows are read as a series, but {back[0]!r} goes back in {table.place(back[1])}. Sort "
+                "the table, and if it holds several series, name their column with lf.Rows(..., series=). "
+                "If its order is meant, give time=False."
+            )
+        return
+    timeline, before = clock.timeline, table.steps
+    if doubt := _order_doubt(series, clock):
+        found.doubts.append(doubt)
+        return
+    taken = {name: column for name, column in table.columns.items() if name in table.taken}
+    holes = bool(timeline.absent) and series.counts_steps_of(timeline, taken)
+    sure = clock.declared or (clock.is_a_time and timeline.ruler.plain_holes)
+    breaks = holes and sure and bool(timeline.step) and not series.accumulating
+    if table.used_lags:
+        table.follow(timeline.times, timeline.step if breaks else 0)
+        table.clock_name = clock.name
+        if (table.steps != before).any():
+            found.changes.append(f"`previous` follows the times in {clock.name!r}.")
+    if holes and not breaks:
+        widest = timeline.order[1:][np.diff(series.numbers[timeline.order]) == 0][timeline.gaps.argmax()]
+        found.doubts.append(
+            f"The times in {clock.name!r} are unevenly spaced, as before {table.place(int(widest))}, yet "
+            "each gap counts as one step. Add the absent rows with their outputs missing, or let the model "
+            "take a column with the time since the row before. If each gap is one step, give lf.Rows "
+            "time=False."
+        )

@@ -1,0 +1,214 @@
+"""Simulating rows of a table at given parameters, each after the rows that it looks back on."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array, Arrays, Rng, join_rows, row_count, take_rows
+from lfgibbs_ray.errors import Error, quoted
+from lfgibbs_ray.model.across_rows import PROBED_DRAWS, changes_on
+from lfgibbs_ray.model.columns import plain_column
+from lfgibbs_ray.model.derived import GLOBAL, ROWS
+from lfgibbs_ray.model.functions import UserFunction
+from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.model.row_table import RowTable
+from lfgibbs_ray.model.scope import Evaluation, typed_outputs
+from lfgibbs_ray.prediction.held_scope import Agreement, HeldScope, hold_statistics, with_fitted_outputs
+from lfgibbs_ray.simulation.rows import row_outputs
+
+_NEVER = -1
+
+
+def _groups(keys: Array) -> Iterator[Array]:
+    """The places of each distinct key, in rising order of the keys."""
+    order = np.argsort(keys, kind="stable")
+    yield from np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else ()
+
+
+@dataclass(frozen=True)
+class Forwards:
+    """Outputs are numbers, as (data sets, rows), with NaN where there is none.
+
+    A row looks back on `known` outputs, and otherwise on simulated ones. A row that lacks a predecessor
+    cannot be simulated, and takes its `given` outputs. `observed` are those of the fitted table.
+    """
+
+    scope: HeldScope
+    simulator: UserFunction
+    wanted: Array
+    known: Arrays
+    given: Arrays
+    observed: Arrays
+    need_all_rows: frozenset[str] = frozenset()  # the derived values that look back, and across rows too
+
+    @property
+    def table(self) -> RowTable:
+        assert self.scope.table is not None
+        return self.scope.table
+
+    def example(self, parameters: Arrays) -> Arrays:
+        """These draws with the first data set's outputs, on which to try the derived values."""
+        first = np.zeros(row_count(parameters), int)
+        return with_fitted_outputs(parameters | take_rows(self.given, first), take_rows(self.observed, first))
+
+    def tried_on(self, parameters: Arrays) -> "Forwards":
+        """Find out which derived values cannot be computed for a few rows at a time."""
+        scope, values, size = self.scope, self.example(parameters), self.table.size
+        subsets = (np.array([size - 1]), np.array([size // 2]), np.arange(size)[::-2])
+        across = [
+            name
+            for name in scope.needed(self.simulator.names)
+            if name in scope.derived
+            and scope.looks_back(name)
+            and (
+                scope.level_of[name] != ROWS
+                or any(changes_on(scope, scope.derived[name], values, rows) for rows in subsets)
+            )
+        ]
+        return replace(self, need_all_rows=frozenset(across))
+
+    def turns(self, dataset: int) -> Array:
+        """For each row, how many simulated rows stand in line before it, or −1 if it cannot be simulated."""
+        table, turns = self.table, np.zeros(self.table.size, int)
+        for rows in _groups(table.steps) if table.used_lags else ():
+            possible = np.ones(len(rows), bool)
+            for name, lag in table.used_lags.items():
+                possible &= (before := table.before[name][rows]) >= 0
+                if lag.source in table.outputs:
+                    simulated = np.isnan(self.known[lag.source][dataset, before]) & (turns[before] != _NEVER)
+                    possible &= simulated | ~np.isnan(self.given[lag.source][dataset, before])
+                    turns[rows] = np.maximum(turns[rows], np.where(simulated, turns[before] + 1, 0))
+            turns[rows[~possible]] = _NEVER
+        return turns
+
+    def _batches(self, dataset: int) -> list[Array]:
+        """The wanted rows and those that lead up to them, in groups that can be simulated together."""
+        table, turns, needed = self.table, self.turns(dataset), np.zeros(self.table.size, bool)
+        needed[self.wanted] = True
+        batches = []
+        for rows in reversed(list(_groups(turns))):
+            if turns[rows[0]] != _NEVER and len(rows := rows[needed[rows]]):
+                batches.append(rows)
+                for name, lag in table.used_lags.items():
+                    if lag.source in table.outputs:
+                        before = table.before[name][rows]
+                        needed[before[np.isnan(self.known[lag.source][dataset, before])]] = True
+        return batches[::-1]
+
+    def __call__(self, parameters: Arrays, datasets: Array, rng: Rng) -> Arrays:
+        """Each output as (draws, wanted rows). `datasets` says which data set each draw belongs to."""
+        gaps = np.hstack([np.isnan(y) for outputs in (self.known, self.given) for y in outputs.values()])
+        patterns = np.unique(np.packbits(gaps, axis=1), axis=0, return_inverse=True)[1].ravel()
+        parts, groups = [], list(_groups(patterns[datasets]))
+        for draws in groups:
+            walk = _Walk(self, take_rows(parameters, draws), datasets[draws])
+            for rows in self._batches(datasets[draws[0]]):
+                walk.simulate(rng, rows)
+            parts.append(walk.outputs())
+        return take_rows(join_rows(parts), np.argsort(np.concatenate(groups)))
+
+
+def _put(whole: Array, rows: Array, value: Array) -> Array:
+    whole = whole.astype(np.result_type(whole, value), copy=False)
+    whole[:, rows] = value
+    return whole
+
+
+class _Walk:
+    """Some draws on their way through the rows. Their data sets have the same outputs missing."""
+
+    def __init__(self, forwards: Forwards, parameters: Arrays, datasets: Array) -> None:
+        self.forwards, self.scope, self.table = forwards, forwards.scope, forwards.table
+        self.datasets, self.count = datasets, len(datasets)
+        sources = self.table.lagged_outputs
+        values = with_fitted_outputs(
+            parameters, {name: forwards.observed[name][datasets] for name in sources}
+        )
+        needed = self.scope.needed(forwards.simulator.names)
+        self.values = self.scope.with_derived(values, [n for n in needed if not self.scope.looks_back(n)])
+        self.fixed = self.scope.row_values([n for n in needed if not self.scope.looks_back(n)], self.values)
+        self.past = {name: self._typed(name, forwards.given[name][datasets]) for name in sources}
+        self.functions: dict[str, Evaluation] = {}
+        self.simulated: list[tuple[Array, Arrays]] = []
+
+    def _typed(self, name: str, numbers: Array) -> Array:
+        return typed_outputs(numbers, self.table.kinds.get(name, "f"), self.table.labels.get(name, ()))
+
+    def _at(self, name: str, rows: Array) -> Array:
+        """As (n or 1, rows or 1, ...)."""
+        scope = self.scope
+        if name in self.fixed:
+            return self.fixed[name][:, rows] if self.fixed[name].shape[1] > 1 else self.fixed[name]
+        if name in self.table.lags:
+            return self.past[scope.source_of(name)][:, self.table.before[name][rows]]
+        if name in self.forwards.need_all_rows:
+            value = scope.row_values([name], self.values | self.past)[name]
+            return value[:, rows] if value.shape[1] > 1 else value
+        derived = scope.derived[name]
+        if name not in self.functions:
+            self.functions[name] = scope.function_of(derived, self.values)
+        arguments = {key: self._at(key, rows) for key in derived.function.names}
+        for key in (key for key in arguments if not scope.batched(key)):
+            arguments[key] = arguments[key][0, 0] if scope.level_of[key] == GLOBAL else arguments[key][0]
+        return self.functions[name](arguments, len(rows))
+
+    def simulate(self, rng: Rng, rows: Array) -> None:
+        parents, simulator = {}, self.forwards.simulator
+        for name in simulator.names:
+            value = self._at(name, rows)
+            everywhere = np.broadcast_to(value, (self.count, len(rows), *value.shape[2:]))
+            parents[name] = np.array(everywhere).reshape(-1, *value.shape[2:])
+        result = row_outputs(simulator, self.table.outputs, rng, parents)
+        if odd := [name for name, value in result.items() if np.shape(value) != (self.count * len(rows),)]:
+            raise Error(
+                f"The simulator must return one value of {quoted(odd)} for each row that it is given."
+            )
+        made = {name: plain_column(value)[0].reshape(self.count, -1) for name, value in result.items()}
+        self.simulated.append((rows, made))
+        for name in self.past:
+            unknown = np.isnan(self.forwards.known[name][self.datasets[0], rows])
+            self.past[name] = _put(self.past[name], rows[unknown], made[name][:, unknown])
+
+    def outputs(self) -> Arrays:
+        """Of the wanted rows.
+
+        One that could not be simulated has its given outputs, even if they are missing.
+        """
+        wanted, found = self.forwards.wanted, {}
+        rows = np.concatenate([np.zeros(0, int), *(rows for rows, _ in self.simulated)])
+        left = np.setdiff1d(wanted, rows)
+        places = np.empty(self.table.size, int)
+        places[np.r_[rows, left]] = np.arange(len(rows) + len(left))
+        for name in self.table.outputs:
+            parts = [made[name] for _, made in self.simulated]
+            if len(left):
+                given = self.forwards.given[name][:, left][self.datasets]
+                parts.append(typed := self._typed(name, given))
+                if np.isnan(given).any():
+                    parts[-1] = np.where(np.isnan(given), "" if typed.dtype.kind == "U" else np.nan, typed)
+            found[name] = np.concatenate(parts, axis=1)[:, places[wanted]]
+        return found
+
+
+def fitted_rows(
+    graph: Graph, observed: Arrays, parameters: Arrays, *, one_step: bool = False, wanted: Array | None = None
+) -> Forwards:
+    """The model's own table. Whole series are simulated anew, or each row `one_step` from the observed ones.
+
+    `parameters` are a few draws, on which the derived values are tried.
+    """
+    table = graph.table
+    assert table is not None and graph.simulator is not None
+    scope, rows = HeldScope(graph, graph.scope, {}, table), np.arange(table.size)
+    known = observed if one_step else {name: np.full(y.shape, np.nan) for name, y in observed.items()}
+    forwards = Forwards(scope, graph.simulator, rows if wanted is None else wanted, known, observed, observed)
+    looking_back = [name for name in graph.derived_parents if scope.looks_back(name)]
+    hold_statistics(scope, looking_back, forwards.example(parameters), [Agreement(scope, rows, None, rows)])
+    return forwards.tried_on(parameters)
+
+
+def replicates(graph: Graph, observed: Arrays, draws: Arrays, rng: Rng) -> Arrays:
+    """One data set's table, simulated anew at each of these draws."""
+    forwards = fitted_rows(graph, observed, take_rows(draws, slice(PROBED_DRAWS)))
+    return forwards(draws, np.zeros(row_count(draws), int), rng)

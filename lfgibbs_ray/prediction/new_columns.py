@@ -1,0 +1,173 @@
+"""A new table's columns, in the types that the fitted table had, and the covariates that it changes."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lfgibbs_ray.arrays import Array, Arrays
+from lfgibbs_ray.errors import Error, quoted
+from lfgibbs_ray.model.columns import Frame, plain_column
+from lfgibbs_ray.model.derived import GLOBAL, ROWS
+from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.model.labels import label_key
+from lfgibbs_ray.model.linked import pieces_of
+from lfgibbs_ray.model.row_table import RowTable, differing
+
+_KINDS = {"b": "booleans", "i": "numbers", "f": "numbers", "M": "dates", "m": "durations", "U": "text"}
+
+
+def _like_matrix(name: str, column: Any, fitted: Any) -> Any:
+    """Dummy variables that were made anew from the new rows may be fewer, or in another order."""
+    if not isinstance(column, pd.DataFrame) or not isinstance(fitted, pd.DataFrame):
+        return column
+    if set(column.columns) != set(fitted.columns):
+        raise Error(
+            f"The new table's {name!r} has the columns {quoted(column.columns)}, but the fitted one has "
+            f"{quoted(fitted.columns)}. Give it the same."
+        )
+    return column[list(fitted.columns)]
+
+
+def _like_series(column: pd.Series, fitted: pd.Series) -> pd.Series:
+    """Raises ValueError if the column holds another kind of thing."""
+    kind, wanted = (plain_column(series)[0].dtype.kind for series in (column, fitted))
+    if isinstance(fitted.dtype, pd.PeriodDtype):
+        return column.astype(fitted.dtype)
+    if wanted == "M" and kind in "MU":
+        column = pd.to_datetime(column, format="ISO8601") if kind == "U" else column
+        zone = getattr(fitted.iloc[0], "tzinfo", None)
+        if zone is not None and getattr(column.iloc[0], "tzinfo", None) is not None:
+            return (
+                pd.to_datetime(column, utc=True).dt.tz_convert(zone) if fitted.dtype.kind == "M" else column
+            )
+        clock = pd.Series(plain_column(column, local=True)[0])
+        return clock.dt.tz_localize(zone, np.ones(len(clock), bool), "shift_forward")
+    if wanted == "U" and kind != "U":
+        return column.astype(object).map(label_key)
+    if wanted in "bif" and kind in "bifU":
+        numbers = pd.Series(plain_column(pd.to_numeric(column.astype(object)) if kind == "U" else column)[0])
+        exact = numbers.astype({"b": bool, "i": np.int64, "f": float}[wanted])
+        return exact if (exact == numbers).all() else numbers
+    if kind != wanted:
+        raise ValueError
+    return column
+
+
+def read_new_table(graph: Graph, table: Any, clock: str | None, ordered: bool) -> tuple[Frame, list[str]]:
+    """The columns that the model has a use for, and remarks on any that may not do what the user expects.
+
+    `clock` is the fitted table's column of times, which is needed if the rows are `ordered`.
+    """
+    fitted, frame = graph.table, Frame("The new table", table)
+    assert fitted is not None
+    needed = [
+        *fitted.taken.intersection(fitted.columns),
+        *(fitted.series_column, fitted.time_column) * ordered,
+    ]
+    if lacking := sorted(name for name in needed if isinstance(name, str) and name not in frame):
+        raise Error(f"The new table lacks the columns {quoted(lacking)}.")
+    # An output of another kind than the fitted one, such as a column of question marks, is a placeholder.
+    columns = {
+        name: frame.as_given(name)
+        for name in fitted.outputs
+        if name in frame
+        and frame[name][0].ndim == 1
+        and (frame[name][0].dtype.kind == "U") == (name in fitted.labels)
+    }
+    for name in frame:
+        needed_here = name in (*fitted.columns, *graph.plates, *graph.covariates)
+        if not (needed_here or (name == clock and (ordered or not frame[name][1].any()))):
+            continue
+        values, columns[name] = frame.complete(name), frame.as_given(name)
+        if name not in fitted.frame or name in graph.covariates:
+            continue
+        if values.shape[1:] != (before := fitted.frame[name][0]).shape[1:] or values.ndim > 1:
+            columns[name] = _like_matrix(name, columns[name], fitted.frame.as_given(name))
+            if values.shape[1:] != before.shape[1:]:
+                raise Error(
+                    f"Each row of the new table's {name!r} has shape {values.shape[1:]}, but the fitted "
+                    f"rows have {before.shape[1:]}."
+                )
+            continue
+        try:
+            columns[name] = _like_series(columns[name], fitted.frame.as_given(name))
+        except (ValueError, TypeError):
+            if name in fitted.taken or (name == clock and ordered):
+                raise Error(
+                    f"The new table's {name!r} holds {_KINDS[values.dtype.kind]}, such as "
+                    f"{str(values[0])!r}, but the fitted table's holds {_KINDS[before.dtype.kind]}."
+                ) from None
+    read = frame.with_columns(columns)
+    return read, _remarks(graph, fitted, frame, read)
+
+
+def _remarks(graph: Graph, fitted: RowTable, frame: Frame, read: Frame) -> list[str]:
+    remarks = []
+    if ignored := [
+        name
+        for name in frame
+        if name in graph.scope.needed(graph.parents) and name not in (*read, *fitted.outputs)
+    ]:
+        remarks.append(f"The new table's {quoted(ignored)} is ignored, since the model computes or draws it.")
+    for name in sorted(fitted.taken.intersection(fitted.columns) - {*graph.plates, fitted.series_column}):
+        if fitted.columns[name].dtype.kind == "U" and len(
+            new := np.setdiff1d(read[name][0], fitted.columns[name])
+        ):
+            remarks.append(
+                f"The new table's {name!r} has {quoted(new.tolist(), 5)}, which no fitted row had."
+            )
+    return remarks
+
+
+def covariate_at_rows(graph: Graph, name: str, members: Arrays, size: int) -> Array:
+    """What the model itself says of a covariate, in rows that belong to these members."""
+    value, plate = graph.covariates[name], graph.plate_of.get(name)
+    return value[members[plate.name]] if plate else value if value.ndim else np.full(size, value)
+
+
+def _taken_by_priors(graph: Graph) -> dict[str, str]:
+    found = {}
+    for name, prior in graph.priors.items():
+        previous = prior.plate.previous if prior.plate else {}
+        for _, piece in pieces_of(prior, np.ones(prior.plate.size if prior.plate else 1, bool)):
+            for covariate in piece.prior.covariates:
+                while covariate in previous:
+                    covariate = previous[covariate]
+                found[covariate] = name
+    return found
+
+
+def changed_covariates(graph: Graph, frame: Frame, members: Arrays) -> Arrays:
+    """The covariates to which the new rows give other values than the model has. Those become columns."""
+    assert graph.table is not None
+    in_priors, changed = _taken_by_priors(graph), {}
+    in_rows: Collection[str] = graph.scope.needed(graph.parents)
+    for name in (name for name in graph.covariates if name in frame and name in (*in_priors, *in_rows)):
+        values, known, level = frame.complete(name), graph.covariates[name], graph.scope.level_of[name]
+        if level != GLOBAL and level not in members:
+            continue  # No row says which member it belongs to.
+        by_row = level == GLOBAL and known.shape[:1] == (graph.scope.sizes[ROWS],)
+        if values.dtype.kind not in "biuf" or values.shape[1:] != known.shape[by_row or level != GLOBAL :]:
+            raise Error(
+                f"The new table has a column {name!r}, which cannot take the place of the covariate of that "
+                f"name, with shape {known.shape}. Give it as numbers of that kind, or rename it."
+            )
+        if level == GLOBAL and known.ndim and not by_row:
+            raise Error(
+                f"The covariate {name!r} is not one value for each row. Pass a model that has the new one."
+            )
+        different = by_row | (
+            not by_row and differing(values, covariate_at_rows(graph, name, members, frame.size))
+        )
+        if np.any(different) and name in in_priors:
+            raise Error(
+                f"The new table gives {name!r} another value in {frame.place(int(np.argmax(different)))} "
+                f"than the model has for it, but the prior of {in_priors[name]!r} takes it, and the run's "
+                "draws of that hold for the old value. To predict for a new member, give it a new label "
+                "and one value."
+            )
+        if np.any(different):
+            changed[name] = values
+    return changed
