@@ -1,5 +1,6 @@
 """`lf.simulate` and `lf.predict`."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -19,9 +20,9 @@ from lfgibbs_ray.model.model import Model, graph_of
 from lfgibbs_ray.pipeline.limits import check_prediction_size
 from lfgibbs_ray.pipeline.manifest import changed_inputs
 from lfgibbs_ray.pipeline.prediction import Prediction, predicted
-from lfgibbs_ray.prediction.forwards import Forwards, fitted_rows
+from lfgibbs_ray.prediction.forwards import fitted_rows
 from lfgibbs_ray.prediction.new_members import among_members, graph_with, scope_of_members
-from lfgibbs_ray.prediction.new_rows import on_new_rows
+from lfgibbs_ray.prediction.new_rows import NewRows, on_new_rows
 from lfgibbs_ray.prediction.rebuilt import check_rebuilt
 
 
@@ -43,16 +44,18 @@ def _few_draws(graph: Graph, given: Arrays, unknown: Arrays) -> Arrays:
         return graph.draw(np.random.default_rng(0), PROBED_DRAWS, take_rows(given, picks), unknown)
 
 
-def _own_rows(graph: Graph, outputs: Arrays, few: Arrays, *, one_step: bool = False) -> Forwards | None:
+def _as_fitted(graph: Graph, outputs: Arrays, few: Arrays, one_step: bool) -> NewRows:
+    """The model's own rows, if it has any, and its own members."""
+    drawing = graph_with(graph, graph.plates, few)[0]
     if graph.table is None:
-        return None
+        return NewRows(drawing, {}, None, None, [])
     forwards = fitted_rows(graph, outputs, few, one_step=one_step)
     if (forwards.turns(0) < 0).all():
         raise Error(
             f"{graph.table.place(0).capitalize()} starts a series, so it is taken as given, but the outputs "
             "are missing. Give the first rows' outputs in the table."
         )
-    return forwards
+    return NewRows(drawing, {}, forwards, graph.table.rows.labels, [])
 
 
 def _labelled(graph: Graph, values: Arrays, leading: dict[str, Array], rows: Any) -> xarray.Dataset:
@@ -89,30 +92,36 @@ def simulate(
     graph, count = _simulating(graph_of(model)), whole_number("n", n)
     check_prediction_size(graph, count, graph.table.size if graph.table else 0)
     announce(graph.findings.doubts)
-    few = _few_draws(graph, {}, {})
-    forwards, drawing = (
-        _own_rows(graph, _outputs_in_the_table(graph), few),
-        graph_with(graph, graph.plates, few)[0],
+    rows = _as_fitted(graph, _outputs_in_the_table(graph), _few_draws(graph, {}, {}), one_step=False)
+    prediction = Prediction(
+        rows.graph, graph.scope, count, whole_number("seed", seed, 0), {}, {}, rows.forwards
     )
-    prediction = Prediction(drawing, graph.scope, count, whole_number("seed", seed, 0), {}, {}, forwards)
-    return _made(
-        prediction, {"draw": np.arange(count)}, graph.table and graph.table.rows.labels, cpus, address
-    )
+    return _made(prediction, {"draw": np.arange(count)}, rows.labels, cpus, address)
 
 
 def _data_seen(graph: Graph, run: Run, few: Arrays) -> tuple[Arrays | None, list[str]]:
     """The outputs that the run saw, or None if the model's table is another, and remarks on that."""
     changed, table = changed_inputs(graph, run._manifest), graph.table
-    observed = run._observed if table else {}
-    alike = not table or table.fits(observed)
     example = few | take_rows(_outputs_in_the_table(graph), np.zeros(PROBED_DRAWS, int))
     remarks = check_rebuilt(graph, changed, example) if changed else []
-    if table is None or not alike or set(changed) - set(graph.covariates):
+    if table is None:
+        return {}, remarks
+    if not table.fits(observed := run._observed) or set(changed) - set(graph.covariates):
         return None, remarks
     for name, labels in run._manifest.get("rows", {}).get("labels", {}).items():
         if name in table.outputs:
             table.add_labels(name, labels)
     return observed, remarks
+
+
+def _some_draws(run: Run, graph: Graph, each: int) -> xarray.Dataset:
+    """So many draws of each chain, spread evenly. They repeat where more are wanted than the run has."""
+    sizes = run.posterior.sizes
+    check_prediction_size(graph, each * sizes["chain"] * sizes.get("dataset", 1), 0)
+    picks = np.linspace(0, sizes["draw"] - 1, each).round().astype(int)
+    if each <= sizes["draw"]:
+        return run.posterior.isel(draw=picks)
+    return run.posterior.compute().isel(draw=picks).assign_coords(draw=np.arange(each))
 
 
 def predict(
@@ -146,47 +155,30 @@ def predict(
         raise Error(
             "Only an lf.Rows model predicts for a table. For new members, pass a model whose plate has them."
         )
-    each = stored if draws is None else whole_number("draws", draws)
-    count = each * run.posterior.sizes["chain"] * run.posterior.sizes.get("dataset", 1)
-    check_prediction_size(fitted, count, 0)
-    picks = np.linspace(0, stored - 1, each).round().astype(int)
-    posterior = run.posterior.compute() if each > stored else run.posterior
-    posterior = posterior.isel(draw=picks)
+    posterior = _some_draws(run, fitted, stored if draws is None else whole_number("draws", draws))
     leading = {dim: posterior[dim].values for dim in ("chain", "draw", "dataset") if dim in posterior.dims}
-    leading["draw"] = picks if each <= stored else np.arange(each)
+    count = math.prod(map(len, leading.values()))
     given, unknown = posterior_values(fitted, posterior)
     few = _few_draws(fitted, given, unknown)
     observed, remarks = _data_seen(fitted, run, few)
     outputs = observed or _outputs_in_the_table(fitted)
     if table is None:
-        (graph, kept), rows = (
-            graph_with(fitted, fitted.plates, few),
-            fitted.table and fitted.table.rows.labels,
-        )
-        forwards = _own_rows(fitted, outputs, few, one_step=one_step)
+        rows = _as_fitted(fitted, outputs, few, one_step)
     else:
-        new = on_new_rows(fitted, outputs, few, table, one_step=one_step)
-        graph, kept, forwards, rows, remarks = (
-            new.graph,
-            new.kept,
-            new.forwards,
-            new.labels,
-            remarks + new.remarks,
-        )
-    check_prediction_size(graph, count, len(forwards.wanted) if forwards else 0)
-    scope, found = scope_of_members(fitted, graph, kept, few)
-    remarks += found
-    given, unknown = among_members(graph, given, unknown, kept)
-    announce(remarks := list(dict.fromkeys(remarks + fitted.findings.doubts * fitted.literal)))
-    prediction = Prediction(graph, scope, count, whole_number("seed", seed, 0), given, unknown, forwards)
-    dataset = _made(prediction, leading, rows, cpus, address)
-    own_data = (
-        table is None and not any(new.any() for new in unknown.values()) and (observed or not fitted.table)
+        rows = on_new_rows(fitted, outputs, few, table, one_step=one_step)
+    check_prediction_size(rows.graph, count, len(rows.forwards.wanted) if rows.forwards else 0)
+    scope, on_members = scope_of_members(fitted, rows.graph, rows.kept, few)
+    remarks += rows.remarks + on_members + (fitted.findings.doubts if fitted.literal else [])
+    announce(remarks := list(dict.fromkeys(remarks)))
+    given, unknown = among_members(rows.graph, given, unknown, rows.kept)
+    prediction = Prediction(
+        rows.graph, scope, count, whole_number("seed", seed, 0), given, unknown, rows.forwards
     )
-    if own_data:
-        data = dataset[[name for name in dataset if name not in (*graph.priors, *graph.scope.derived)]]
+    dataset = _made(prediction, leading, rows.labels, cpus, address)
+    if table is None and observed is not None and not any(new.any() for new in unknown.values()):
+        data = dataset[[name for name in dataset if name not in (*fitted.priors, *fitted.scope.derived)]]
         run._predicted = data.assign_coords(row=np.arange(fitted.table.size)) if fitted.table else data
-        complete = each == stored and (one_step or not (fitted.table and fitted.table.used_lags))
+        runs_free = fitted.table and fitted.table.used_lags and not one_step
         again = partial(predict, model, seed=seed, cpus=cpus, address=address, one_step=True)
-        run._predict_every_draw = None if complete else again
+        run._predict_every_draw = again if runs_free or len(leading["draw"]) != stored else None
     return dataset.assign_attrs(warnings="\n".join(remarks)) if remarks else dataset

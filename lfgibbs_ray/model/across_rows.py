@@ -44,16 +44,22 @@ def arguments_at(scope: Scope, derived: Derived, arguments: Mapping[str, Array],
     return taken
 
 
+def _tried_on(scope: Scope, derived: Derived, values: Arrays, entries: Array) -> Array | None:
+    """A derived value on these rows or members alone, or None if its function cannot cope with them."""
+    arguments = arguments_at(scope, derived, scope.arguments(derived, values), entries)
+    try:
+        with warnings.catch_warnings(action="ignore"):  # They would be about rows that the user never gave.
+            return scope.function_of(derived, values)(arguments, len(entries))
+    except Error:
+        return None
+
+
 def changes_on(scope: Scope, derived: Derived, values: Arrays, entries: Array) -> bool:
     """Whether these rows, or members, get other values when they are all that the function sees."""
     if derived.called_at == GLOBAL or derived.level not in (GLOBAL, derived.called_at):
         return derived.level != GLOBAL  # It has its rows from elsewhere than its arguments.
     values = scope.with_derived(values, [derived.name])
-    arguments = arguments_at(scope, derived, scope.arguments(derived, values), entries)
-    try:
-        with warnings.catch_warnings(action="ignore"):  # They would be about rows that the user never gave.
-            found = scope.function_of(derived, values)(arguments, len(entries))
-    except Error:
+    if (found := _tried_on(scope, derived, values, entries)) is None:
         return True
     if derived.level == GLOBAL:
         return mismatch(flat_rows(found), flat_rows(values[derived.name])) > SOLVER_ERROR
@@ -70,6 +76,20 @@ def order_dependent(scope: Scope, names: list[str], values: Arrays, level: str =
         if level in ((derived := scope.derived[name]).called_at, derived.level)
         and any(changes_on(scope, derived, values, order) for order in orders)
     ]
+
+
+def takes_other_rows(scope: Scope, name: str, values: Arrays) -> bool:
+    """Whether a row's derived value changes with the columns of other rows.
+
+    One that only holds an array of its own, such as a design matrix, depends on the rows' order but not so.
+    """
+    derived, rows = scope.derived[name], np.arange(scope.sizes[ROWS])
+    if derived.called_at != ROWS or derived.level != ROWS:
+        return False
+    values, kept = scope.with_derived(values, [name]), rows % 3 > 0
+    others = np.where(kept, rows, np.random.default_rng(0).permutation(rows))
+    found = _tried_on(scope, derived, values, others)
+    return found is not None and mismatch(found[:, kept], values[name], kept) > SOLVER_ERROR
 
 
 def separate_series(scope: Scope, names: list[str], values: Arrays) -> str | None:

@@ -16,12 +16,12 @@ from lfgibbs_ray.model.functions import UserFunction, match_arguments
 from lfgibbs_ray.model.labels import FREE, NUMBERED, Axis, Labelled, refuse_shuffled, telling
 from lfgibbs_ray.model.linked import draw_series
 from lfgibbs_ray.model.linking import PriorReader, member_links
-from lfgibbs_ray.model.locality import check_local, require_no_positions
+from lfgibbs_ray.model.locality import by_position, check_local
 from lfgibbs_ray.model.nesting import outer_plates
 from lfgibbs_ray.model.plate import Plate, check_name, named_covariates, read_covariate
 from lfgibbs_ray.model.plate_order import Findings, in_order_of_time
 from lfgibbs_ray.model.priors import Prior
-from lfgibbs_ray.model.row_series import follow_time, read_series
+from lfgibbs_ray.model.row_series import follow_time
 from lfgibbs_ray.model.row_table import RowTable
 from lfgibbs_ray.model.rows import Rows
 from lfgibbs_ray.model.scope import Scope
@@ -45,6 +45,7 @@ class Graph:
     """A `literal` graph reads the model as releases did that knew nothing of time, for their stores' sake.
 
     It follows labels and rows as they are given, and passes times in UTC and categories as plain text.
+    `as_listed` does only the first of those, for the members of plates.
     """
 
     def __init__(
@@ -56,6 +57,7 @@ class Graph:
         derived: Mapping[str, Any],
         *,
         literal: bool = False,
+        as_listed: bool = False,
     ) -> None:
         if not isinstance(priors, Mapping) or not priors:
             raise Error(
@@ -68,9 +70,10 @@ class Graph:
         self.plate_of: dict[str, Plate] = {}
         self.covariates: Arrays = named_covariates(covariates)
         self.literal, self.findings = literal, Findings()
+        self.positional: list[str] = []  # the names that go by the positions of members which have moved
         self.as_given = _by_name(plates)
         for plate in self.as_given.values():
-            if literal:
+            if literal or as_listed:
                 plate = plate.with_series(False)
             elif isinstance(simulator, Rows):
                 plate = in_order_of_time(plate, self.as_given, simulator.series, self.findings)
@@ -121,10 +124,12 @@ class Graph:
         )
         scope.require_within_rows(self.parents, role)
         few = take_rows(trial, slice(PROBED_DRAWS))
-        if series := read_series(scope, self.derived_parents, few):
-            follow_time(series, self.findings)
-        for name in self.rearranged:
-            require_no_positions(self.plates[name], self.priors, scope, few)
+        follow_time(scope, self.derived_parents, few, self.findings)
+        self.positional = [
+            name
+            for plate in self.rearranged
+            for name in by_position(self.plates[plate], self.priors, scope, few)
+        ]
         for plate in self.plates.values():
             if odd := [name for name in plate.members if name not in (*self.priors, *scope.derived)]:
                 raise Error(

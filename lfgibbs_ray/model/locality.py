@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays
-from lfgibbs_ray.errors import Error, quoted
+from lfgibbs_ray.errors import Error
 from lfgibbs_ray.model.across_rows import SOLVER_ERROR, mismatch, order_dependent
 from lfgibbs_ray.model.linked import LinkedPrior
 from lfgibbs_ray.model.plate import Plate
@@ -51,15 +51,10 @@ def _goes_by_position(prior: Prior, draws: Arrays) -> bool:
     return mismatch(backwards[:, ::-1], forwards) > SOLVER_ERROR
 
 
-def require_no_positions(plate: Plate, priors: Mapping[str, Prior], scope: Scope, draws: Arrays) -> None:
-    """Refuse what would go by the members' positions, where those have been put in order of time."""
+def by_position(plate: Plate, priors: Mapping[str, Prior], scope: Scope, draws: Arrays) -> list[str]:
+    """The priors and derived values that tell a plate's members apart by their positions."""
     with np.errstate(all="ignore"):
         names = [
             name for name, prior in priors.items() if prior.plate is plate and _goes_by_position(prior, draws)
         ]
-    if names := names + order_dependent(scope, list(scope.derived), draws, plate.name):
-        raise Error(
-            f"The members of {plate.name!r} have to be put in order of time, but {quoted(names)} goes by "
-            "their positions. List the labels in order and with none absent, or give the plate "
-            "order='given'."
-        )
+    return names + order_dependent(scope, list(scope.derived), draws, plate.name)

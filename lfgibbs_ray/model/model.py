@@ -4,6 +4,7 @@ import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,40 @@ from lfgibbs_ray.model.labels import aligned, is_plain
 from lfgibbs_ray.model.plate import Plate
 from lfgibbs_ray.model.rows import Rows
 from lfgibbs_ray.model.structure import structure_of
+
+
+def _member_shapes(graph: Graph) -> dict[str, Any]:
+    shapes: dict[str, Any] = {name: prior.shape[bool(prior.plate) :] for name, prior in graph.priors.items()}
+    return shapes | {name: (derived.level, derived.shape) for name, derived in graph.scope.derived.items()}
+
+
+def _read(graph: Callable[..., Graph], plates: Sequence[Any]) -> Graph:
+    """Series are put in order of time, unless the model holds arrays in the order of their labels."""
+    series = [plate for plate in plates if isinstance(plate, Plate) and plate.previous]
+    try:
+        in_time = graph()
+    except Error:
+        if not series or any(plate.order or plate.series for plate in series):
+            raise
+        listed, names = graph(as_listed=True), []
+    else:
+        if not in_time.rearranged:
+            return in_time
+        listed, shapes = graph(as_listed=True), _member_shapes(in_time)
+        names = in_time.positional + [
+            name for name, shape in _member_shapes(listed).items() if shape != shapes[name]
+        ]
+        if not names:
+            return in_time
+    problem = (
+        f"The members of {quoted(plate.name for plate in series)} are not in order of time, or skip some "
+        f"steps, but {quoted(names) if names else 'the model'} goes by their positions."
+    )
+    remedy = "List them in order, one series after another, with no step absent."
+    if any(plate.order == "time" or plate.series for plate in series):
+        raise Error(f"{problem} {remedy}")
+    listed.findings.doubts.append(f"{problem} So each takes one step from the one listed before it. {remedy}")
+    return listed
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +81,9 @@ class Model:
 
     def __post_init__(self) -> None:
         plates = (self.plates,) if isinstance(self.plates, Plate) else tuple(self.plates)
-        graph = Graph(self.priors, self.simulator, plates, self.covariates, self.derived)
+        graph = _read(
+            partial(Graph, self.priors, self.simulator, plates, self.covariates, self.derived), plates
+        )
         vars(self).update(priors=dict(self.priors), plates=plates, _graph=graph)
 
     def _repr_html_(self) -> str:

@@ -75,10 +75,11 @@ def _series_plate(
     finest = max(units, key=lambda name: len(np.unique(plate.within[name])))
     groups = len(np.unique(plate.within[finest]))
     if any(len(set(zip(plate.within[finest], plate.within[name], strict=True))) > groups for name in units):
-        raise Error(
-            f"The series {plate.name!r} lies within the crossed plates {quoted(units)}. Say within which of "
-            f"them its members follow each other, such as series={finest!r}, or give series=False."
+        found.doubts.append(
+            f"The plate {plate.name!r} lies within the crossed plates {quoted(units)}, and was read as a "
+            f"single series. {remedy.format(finest)}"
         )
+        return False
     if groups > 1:
         found.changes.append(f"The series {plate.name!r} begins from `first` in each {finest!r}.")
     return finest

@@ -6,7 +6,7 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays
 from lfgibbs_ray.errors import quoted
-from lfgibbs_ray.model.across_rows import order_dependent, separate_series
+from lfgibbs_ray.model.across_rows import order_dependent, separate_series, takes_other_rows
 from lfgibbs_ray.model.columns import INDEX
 from lfgibbs_ray.model.plate_order import Findings
 from lfgibbs_ray.model.row_order import Clock, find_clock, restarting_time
@@ -37,13 +37,11 @@ def _time_candidates(table: RowTable, but: str | None) -> list[str]:
     return [name for name in (*table.column_names, INDEX) if name != but and table.frame.has_one(name)]
 
 
-def read_series(scope: Scope, names: list[str], values: Arrays, *, always: bool = False) -> RowSeries | None:
-    """Return None if the order of the rows does not matter to these derived values, or to `previous`."""
+def read_series(scope: Scope, accumulating: list[str], values: Arrays) -> RowSeries:
+    """`accumulating` are the derived values that depend on the order of the rows."""
     table = scope.table
     assert table is not None
-    accumulating, column = order_dependent(scope, names, values), table.series_column
-    if not (always or accumulating or table.used_lags):
-        return None
+    column = table.series_column
     if column is None and accumulating and not table.used_lags:
         column = separate_series(scope, accumulating, values)
     numbers, candidates = table.groups(column), _time_candidates(table, column)
@@ -68,8 +66,17 @@ def _order_doubt(series: RowSeries, clock: Clock) -> str | None:
     )
 
 
-def follow_time(series: RowSeries, found: Findings) -> None:
-    """Make the table's `previous` values follow its column of times, and note what remains in doubt."""
+def follow_time(scope: Scope, derived: list[str], values: Arrays, found: Findings) -> None:
+    """Make the table's `previous` values follow its column of times, and note what remains in doubt.
+
+    `derived` are the derived values that the rows take, and `values` a few draws on which to try them.
+    """
+    accumulating = [
+        name for name in order_dependent(scope, derived, values) if takes_other_rows(scope, name, values)
+    ]
+    if not (scope.table and (accumulating or scope.table.used_lags)):
+        return
+    series = read_series(scope, accumulating, values)
     table, clock = series.table, series.clock
     if clock is None:
         unused = [name for name in _time_candidates(table, series.column) if name not in table.taken]

@@ -53,7 +53,7 @@ def _some(prediction: Prediction, start: int, stop: int, *, isolate: bool = Fals
 
 def predicted(prediction: Prediction, executor: Executor) -> Arrays:
     graph, count = prediction.graph, prediction.count
-    cells = (prediction.forwards.table.size if prediction.forwards else 0) + sum(
+    cells = (prediction.forwards.rows_computed if prediction.forwards else 0) + sum(
         int(np.prod(p.shape)) for p in graph.priors.values()
     )
     each = max(min(max(count // _TASKS_WANTED, _FEWEST_DRAWS), _CELLS_PER_TASK // cells), 1)

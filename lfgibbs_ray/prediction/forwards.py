@@ -47,6 +47,14 @@ class Forwards:
         assert self.scope.table is not None
         return self.scope.table
 
+    @property
+    def rows_computed(self) -> int:
+        """At each draw. Statistics are taken from the fitted rows, even where the table leaves those out."""
+        scope = self.scope
+        return self.table.size + scope.fitted.sizes[ROWS] * bool(
+            scope.constant or any(scope.statistics.values())
+        )
+
     def example(self, parameters: Arrays) -> Arrays:
         """These draws with the first data set's outputs, on which to try the derived values."""
         first = np.zeros(row_count(parameters), int)

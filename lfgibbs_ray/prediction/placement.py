@@ -52,6 +52,15 @@ def appended(fitted: int, new: int, copies: int = 1) -> Placement:
     return Placement(np.r_[old, np.full(new, ABSENT)], np.maximum(rows - len(old), ABSENT), rows, 0 * rows)
 
 
+def in_any_data_set(outputs: Array, observed: Array) -> Array:
+    """Which of a table's outputs repeat those that the run saw in the same rows, as (data sets, rows)."""
+    found = np.zeros(len(outputs), bool)
+    for seen in observed:
+        if (both := ~np.isnan(outputs + seen)).any():
+            found[both] |= ~differing(outputs[both], seen[both])
+    return found
+
+
 def _series_numbers(series: RowSeries, frame: Frame) -> Array:
     if series.column is None:
         return np.zeros(frame.size, int)
@@ -100,7 +109,7 @@ def _repeats(series: RowSeries, frame: Frame, numbers: Array, outputs: Arrays, o
         telling |= differing(fitted[rows], fitted[starts])
     seen = np.zeros(len(inside), bool)
     for name, given in outputs.items():
-        same = np.isclose(given[inside], observed[name][:, rows], rtol=1e-6, atol=0).any(axis=0)
+        same = in_any_data_set(given[inside], observed[name][:, rows])
         seen, alike = seen | same, alike & (same | np.isnan(given[inside]))
 
     def each(marked: Array) -> Array:

@@ -94,17 +94,28 @@ def test_a_model_that_knows_its_gaps_is_sorted_but_gains_no_members(caplog):
     assert "one step" in steps(caplog, counting(years, covariates={"rain": [3, 1, 4, 1]}))[1]
 
 
-def test_what_goes_by_position_is_refused_where_members_move():
-    model = counting([2001, 2000, 2003, 2002])
-    plate = lf.Plate(
-        "year",
-        [2001, 2000, 2003, 2002],
-        ["level", "shift"],
-        previous={"last": "level"},
-        first=model.plates[0].first,
-    )
+@pytest.mark.parametrize("years", [[2001, 2000, 2003, 2002], [2000, 2001, 2002, 2009]])
+def test_a_model_that_goes_by_position_keeps_its_order_with_a_warning(caplog, years):
+    def shifted(priors=None, derived=None, **options):
+        model = counting(years)
+        plate = lf.Plate(
+            "year",
+            years,
+            ["level", *(priors or {})],
+            previous={"last": "level"},
+            first=model.plates[0].first,
+            **options,
+        )
+        return lf.Model(model.priors | (priors or {}), model.simulator, [plate], derived=derived or {})
+
+    for model in (
+        shifted({"shift": stats.norm([0, 5, 9, 2])}),
+        shifted(None, {"sum": lambda level: level + [0, 5, 9, 2]}),
+    ):
+        found, warning = steps(caplog, model)
+        assert found == [0, 1, 2, 3] and "goes by their positions" in warning
     with pytest.raises(lf.Error, match="'shift' goes by their positions"):
-        lf.Model(model.priors | {"shift": stats.norm([0, 5, 9, 2])}, model.simulator, [plate])
+        shifted({"shift": stats.norm([0, 5, 9, 2])}, order="time")
 
 
 def test_each_member_of_an_outer_plate_begins_from_first(caplog):
@@ -241,3 +252,10 @@ def test_a_value_that_accumulates_over_rows_out_of_order_is_named(caplog):
         "'stock' depends on the order of the rows, but they are not in order of 'week'"
         in steps(caplog, model)[1]
     )
+
+
+def test_a_design_matrix_of_the_users_own_is_no_series(caplog):
+    design = np.random.default_rng(0).normal(size=6)
+    rows = lf.Rows(lambda rng, mean: {"y": mean}, {"week": [1, 0, 3, 2, 5, 4], "x": np.arange(6)}, "y")
+    for mean in (lambda a: a * design, lambda a, x: a * design + x):
+        assert steps(caplog, lf.Model({"a": stats.norm()}, rows, derived={"mean": mean}))[1] == ""
