@@ -21,7 +21,7 @@ def _candidates(stem: str) -> Iterator[str]:
     """Those that exist come first, so that deleting one does not hide the others."""
     names = (re.fullmatch(rf"{stem}(?:-([1-9][0-9]*))?\.zarr", path.name) for path in Path().iterdir())
     taken = sorted(int(name[1] or 1) for name in names if name)
-    for number in itertools.chain(taken, (own for own in itertools.count(1) if own not in taken)):
+    for number in itertools.chain(taken, (free for free in itertools.count(1) if free not in taken)):
         name = f"{stem}.zarr" if number == 1 else f"{stem}-{number}.zarr"
         if taken and number not in taken:
             logging.getLogger("lfgibbs_ray").warning(

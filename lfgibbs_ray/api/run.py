@@ -313,7 +313,7 @@ class Run:
                 break
         values = schema.unpack(np.concatenate(parts or [np.zeros((0, schema.width))])[:most])
         labels = self._manifest.get("rows", {}).get("labels", {})
-        return values | {name: from_numbers(values[name], "U", own) for name, own in labels.items()}
+        return values | {name: from_numbers(values[name], "U", known) for name, known in labels.items()}
 
     def fit(self, name: str, dataset: int = 0) -> Arrays:
         """The arrays of a regression, by its name in the plan, for its family's `predict`."""

@@ -75,7 +75,7 @@ def _from_table(path: Path, graph: Graph, flags: Options) -> Arrays:
 
     def pick(header: list[str]) -> list[str] | None:
         chosen.update({name: _columns_of(name, header, taken) for name in shapes})
-        wanted = [cell for own in chosen.values() for cell in own] + [
+        wanted = [cell for cells_of_one in chosen.values() for cell in cells_of_one] + [
             folded(p) for p in graph.plates if folded(p) in header
         ]
         unused[:] = [cell for cell in header if cell and cell not in wanted]
@@ -90,7 +90,7 @@ def _from_table(path: Path, graph: Graph, flags: Options) -> Arrays:
         say(f"Warning: {note}")
     if unused:
         say(f"Left out columns that are no summary: {quoted(unused)}.")
-    numeric = [cell for own in chosen.values() for cell in own]
+    numeric = [cell for cells_of_one in chosen.values() for cell in cells_of_one]
     numbers = parse_numbers(columns, numeric, flags["decimal"])
     return {
         name: _shaped(

@@ -35,9 +35,9 @@ def demo(**flags: Any) -> None:
     from lfgibbs_ray.studies.hierarchical.model import draw_data, hierarchical_model
 
     observed = draw_data(flags["seed"], 0)[0]
-    own = given(flags, "simulations", "chains", "draws", "warmup", "thin")
+    sizes_asked = given(flags, "simulations", "chains", "draws", "warmup", "thin")
     with aside():
-        run = lf.sample(hierarchical_model(), observed, **own, **run_options("demo", flags))
+        run = lf.sample(hierarchical_model(), observed, **sizes_asked, **run_options("demo", flags))
     exact = posterior_of(observed)
     summary = run.summary()
     table = summary[["mean", "sd", "r_hat", "ess"]].round({"ess": 0})

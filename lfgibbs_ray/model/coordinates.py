@@ -120,7 +120,7 @@ class Level:
         self.name, self.priors = name, {prior.name: prior for prior in priors}
         self.members = priors[0].plate.size if priors and priors[0].plate else 1
         self.maps = {prior.name: free(prior) for prior in priors}
-        ends = np.cumsum([0, *(own.width for own in self.maps.values())]).tolist()
+        ends = np.cumsum([0, *(transform.width for transform in self.maps.values())]).tolist()
         self.spans = {name: slice(*ends[at : at + 2]) for at, name in enumerate(self.maps)}
         self.width, self.size = ends[-1], self.members * ends[-1]
 
@@ -157,8 +157,8 @@ class Levels(dict[str, Level]):
         priors = [prior for prior in graph.priors.values() if prior.name in wanted and not prior.integer]
         self[GLOBAL] = Level(GLOBAL, [prior for prior in priors if not prior.plate])
         for plate in sorted(graph.plates.values(), key=lambda plate: len(graph.outer[plate.name])):
-            if own := [prior for prior in priors if prior.plate is plate]:
-                self[plate.name] = Level(plate.name, own)
+            if in_plate := [prior for prior in priors if prior.plate is plate]:
+                self[plate.name] = Level(plate.name, in_plate)
 
     @property
     def plates(self) -> list[Level]:

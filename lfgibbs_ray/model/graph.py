@@ -150,7 +150,7 @@ class Graph:
             return np.broadcast_to(value, (len(value), table.size, *value.shape[2:]))
 
         def of_members(prior: Prior, values: Arrays) -> Array:
-            return prior.given(values, len(own := trial[prior.name])).log_density(own)
+            return prior.given(values, len(drawn := trial[prior.name])).log_density(drawn)
 
         for name in (name for name in self.parents if name in scope.derived):
             check_local(
@@ -258,8 +258,8 @@ class Graph:
         """Those of one value of a parameter, or the plate's for a summary."""
         plate = self.plate_of.get(name)
         leading = [plate.axis] if plate else []
-        own = len(self.priors[name].shape) - len(leading) if name in self.priors else 0
-        return leading + [replace(NUMBERED, name=f"{name}_dim_{axis}") for axis in range(own)]
+        further = len(self.priors[name].shape) - len(leading) if name in self.priors else 0
+        return leading + [replace(NUMBERED, name=f"{name}_dim_{axis}") for axis in range(further)]
 
     def doubts(self) -> list[str]:
         unused = [

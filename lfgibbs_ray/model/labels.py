@@ -107,12 +107,12 @@ def aligned(
     wanted = (*wanted, *(FREE,) * array.ndim)[: array.ndim]
     places = _places(found, wanted)
     array, axes = array.transpose(places), []
-    for position, (own, target) in enumerate(zip((found[i] for i in places), wanted, strict=True)):
+    for position, (given, target) in enumerate(zip((found[i] for i in places), wanted, strict=True)):
         if target.reference is None and target != BATCH:
-            target = _namesake(role, own, known) or target
-        if (order := _order(role, own, target)) is not None:
+            target = _namesake(role, given, known) or target
+        if (order := _order(role, given, target)) is not None:
             array = array.take(order, axis=position)
-        axes.append(own if target.reference is None else target)
+        axes.append(given if target.reference is None else target)
     return Labelled(np.asarray(array, order="C"), tuple(axes))
 
 
@@ -189,32 +189,32 @@ def _positions(found: Labels | None, wanted: Labels | None) -> list[int] | None:
 def _places(found: Sequence[Axis], wanted: Sequence[Axis]) -> list[int]:
     """For each wanted axis, the found one: by name, then by labels, and the rest in their order."""
 
-    def same_name(own: Axis, target: Axis) -> bool:
-        return own.name is not None and own.name == target.name
+    def same_name(given: Axis, target: Axis) -> bool:
+        return given.name is not None and given.name == target.name
 
-    def same_labels(own: Axis, target: Axis) -> bool:
-        return not own.automatic and _positions(own.labels, target.reference) is not None
+    def same_labels(given: Axis, target: Axis) -> bool:
+        return not given.automatic and _positions(given.labels, target.reference) is not None
 
     places: dict[int, int] = {}
     for same in (same_name, same_labels) if len(found) > 1 else ():
         for at, target in enumerate(wanted):
-            fitting = [i for i, own in enumerate(found) if i not in places.values() and same(own, target)]
+            fitting = [i for i, given in enumerate(found) if i not in places.values() and same(given, target)]
             if fitting and at not in places:
                 places[at] = at if at in fitting else fitting[0]
     rest = (i for i in range(len(found)) if i not in places.values())
     return [places[at] if at in places else next(rest) for at in range(len(found))]
 
 
-def _namesake(role: str, own: Axis, known: Sequence[Axis]) -> Axis | None:
+def _namesake(role: str, given: Axis, known: Sequence[Axis]) -> Axis | None:
     """The known axis that has the same labels."""
-    if own.labels is None:
+    if given.labels is None:
         return None
-    like = [axis for axis in known if _positions(own.labels, axis.labels) is not None]
-    if named := [axis for axis in like if axis.name == own.name]:
+    like = [axis for axis in known if _positions(given.labels, axis.labels) is not None]
+    if named := [axis for axis in like if axis.name == given.name]:
         return named[0]
-    if all(isinstance(label, Real) for label in own.labels):  # unrelated things are numbered alike
-        by_chance = own.counts or own.shuffled
-        like = [axis for axis in like if not by_chance and None in (axis.name, own.name)]
+    if all(isinstance(label, Real) for label in given.labels):  # unrelated things are numbered alike
+        by_chance = given.counts or given.shuffled
+        like = [axis for axis in like if not by_chance and None in (axis.name, given.name)]
     if len({tuple(map(label_key, axis.labels or ())) for axis in like}) > 1:
         raise Error(
             f"{role} has the labels of each of {quoted(axis.name for axis in like)}, whose orders differ. "
@@ -223,28 +223,28 @@ def _namesake(role: str, own: Axis, known: Sequence[Axis]) -> Axis | None:
     return like[0] if like else None
 
 
-def _order(role: str, own: Axis, target: Axis) -> list[int] | None:
+def _order(role: str, given: Axis, target: Axis) -> list[int] | None:
     """The entries to take, or None to go by position."""
-    if own.labels is None:
+    if given.labels is None:
         return None
     for labels in (target.labels, target.rows):
-        if (order := _positions(own.labels, labels)) is not None:
+        if (order := _positions(given.labels, labels)) is not None:
             if order == sorted(order):
                 return None
-            if own.automatic or (own.name is None and own.labels == target.rows):
+            if given.automatic or (given.name is None and given.labels == target.rows):
                 raise Error(
-                    f"{role} has the index {quoted(own.labels, 5)}, which may be row numbers, or the "
+                    f"{role} has the index {quoted(given.labels, 5)}, which may be row numbers, or the "
                     f"labels {quoted(labels or (), 5)} in another order. To go by label, pass its "
                     f".loc[labels].to_numpy(). {_BY_POSITION}"
                 )
             return order
     if target.reference is None:
         if target.numbered:
-            refuse_shuffled(role, own)
+            refuse_shuffled(role, given)
         return None
-    if own.counts or (target.labels is None and _lagged(own, target.reference)):
+    if given.counts or (target.labels is None and _lagged(given, target.reference)):
         return None
-    have, want = set(map(label_key, own.labels)), set(map(label_key, target.reference))
+    have, want = set(map(label_key, given.labels)), set(map(label_key, target.reference))
     fault = f"in {quoted(sorted(have ^ want))}" if have != want else "in that some repeat"
     owner = "it is matched with" if target.name is None else f"of {target.name!r}"
     raise Error(
@@ -261,10 +261,10 @@ def refuse_shuffled(role: str, axis: Axis) -> None:
         )
 
 
-def _lagged(own: Axis, rows: Labels) -> bool:
+def _lagged(given: Axis, rows: Labels) -> bool:
     """Two overlapping stretches of one series, such as y[1:] and y[2:], are meant to pair by position."""
-    labels = own.labels or ()
-    if not labels or not (own.row_numbers or isinstance(labels[0], datetime.date)):
+    labels = given.labels or ()
+    if not labels or not (given.row_numbers or isinstance(labels[0], datetime.date)):
         return False
     return any(
         b[0] in a and a[a.index(b[0]) :] == b[: len(a) - a.index(b[0])]
@@ -272,9 +272,9 @@ def _lagged(own: Axis, rows: Labels) -> bool:
     )
 
 
-def with_rows(target: Axis, own: Axis) -> Axis:
+def with_rows(target: Axis, given: Axis) -> Axis:
     """`target`, which from now on also matches the index of the table that `own` belongs to."""
-    if target.rows is not None or own.labels is None or own.counts:
+    if target.rows is not None or given.labels is None or given.counts:
         return target
-    unrelated = own.row_numbers and not set(own.labels) & set(target.labels or ())
-    return replace(target, rows=own.labels) if target.labels is None or unrelated else target
+    unrelated = given.row_numbers and not set(given.labels) & set(target.labels or ())
+    return replace(target, rows=given.labels) if target.labels is None or unrelated else target

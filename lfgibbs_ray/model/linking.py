@@ -47,12 +47,12 @@ class PriorReader:
             raise Error(
                 f"The plate {plate.name!r} has `previous`, which needs a simulator that is an lf.Rows."
             )
-        own = [name for name in self.names if self.plate_of.get(name) is plate]
-        if odd := [name for name in plate.first if name not in own or name in plate.covariates]:
+        in_plate = [name for name in self.names if self.plate_of.get(name) is plate]
+        if odd := [name for name in plate.first if name not in in_plate or name in plate.covariates]:
             raise Error(
                 f"`first` of the plate {plate.name!r} names {quoted(odd)}, which is none of its parameters."
             )
-        return read_lags(plate.previous, own, self.names)
+        return read_lags(plate.previous, in_plate, self.names)
 
     def _draft(self, name: str, source: Any, role: str, *, lagging: bool) -> tuple[Piece, int]:
         """Also how many members lack the earlier values that it takes."""
@@ -76,7 +76,9 @@ class PriorReader:
                 )
         covariates = {key: scope.covariates[key] for key in function.names if key in scope.covariates}
         covariates |= {
-            key: scope.covariates[own][at] for key, (own, at) in indices.items() if own in scope.covariates
+            key: scope.covariates[origin][at]
+            for key, (origin, at) in indices.items()
+            if origin in scope.covariates
         }
         parents = tuple(key for key in function.names if key not in covariates)
         prior = Prior(name, function, parents, covariates, plate, known_axes=known, lined_up=tuple(indices))
@@ -108,7 +110,10 @@ class PriorReader:
         firsts = {name: first for name, (_, depth) in drafts.items() if (first := self._first(name, depth))}
         needs = {
             name: [
-                key for own in (piece, firsts.get(name, piece)) for key in own.prior.parents if key in sources
+                key
+                for part in (piece, firsts.get(name, piece))
+                for key in part.prior.parents
+                if key in sources
             ]
             for name, (piece, _) in drafts.items()
         }
@@ -128,7 +133,7 @@ class PriorReader:
 
         def inspected(piece: Piece) -> tuple[Piece, Array]:
             given = {key: values[key] for key in piece.prior.parents if key not in piece.lookups}
-            given |= {key: values[own][:, at] for key, (own, at) in piece.lookups.items()}
+            given |= {key: values[origin][:, at] for key, (origin, at) in piece.lookups.items()}
             sizes = self.trial_sizes(priors.values())
             prior = inspect_prior(
                 piece.prior, {key: value[: sizes[1]] for key, value in given.items()}, sizes
@@ -160,4 +165,4 @@ def member_links(prior: Prior, scope: Scope) -> dict[str, list[Array]]:
     links = {prior.plate.name: [np.arange(prior.plate.size)]} if prior.plate else {}
     for source, index in prior.links.values() if isinstance(prior, LinkedPrior) else ():
         links.setdefault(scope.level_of[source], []).append(index)
-    return {plate: latest_first(own) for plate, own in links.items()}
+    return {plate: latest_first(members) for plate, members in links.items()}

@@ -40,8 +40,8 @@ class Normals:
         """`which` says, for (rows, members or 1), whose mean and covariance a cell has."""
         size = shape[-1]
         means = np.empty((len(arguments), size))
-        for own, (mean, _) in zip(means, arguments, strict=True):
-            own[:] = 0 if mean is None else mean
+        for row, (mean, _) in zip(means, arguments, strict=True):
+            row[:] = 0 if mean is None else mean
         roots = _roots(np.array([_matrix(covariance, size) for _, covariance in arguments]))
         return cls(means[which], roots[which], shape)
 

@@ -32,11 +32,11 @@ def read_observed(observed: Any, graph: Graph, *, missing_allowed: bool = False)
         raise Error("observed is an empty list. Give at least one data set.")
     if graph.table:
         tables = [
-            graph.table.read_outputs(own, f" of data set {at}" if ensemble else "")
-            for at, own in enumerate(sets)
+            graph.table.read_outputs(dataset, f" of data set {at}" if ensemble else "")
+            for at, dataset in enumerate(sets)
         ]
         return Observed(
-            {name: np.stack([own[name] for own in tables]) for name in graph.table.outputs}, ensemble
+            {name: np.stack([outputs[name] for outputs in tables]) for name in graph.table.outputs}, ensemble
         )
     reader, read = _Reader(graph, missing_allowed), []
     for index, entries in enumerate(sets):
@@ -106,14 +106,14 @@ def _like_a_simulation(name: str, observed: Observed, schema: Schema) -> Array:
     value, shape = observed.values[name], schema[name].shape
     found = observed.axes.get(name, (FREE,) * (value.ndim - 1))
     wanted = schema.summary_axes.get(name, (FREE,) * len(shape))
-    own = [axis for axis, length in zip(found, value.shape[1:], strict=True) if length != 1]
+    longer = [axis for axis, length in zip(found, value.shape[1:], strict=True) if length != 1]
     targets = [
         axis if telling([axis]) else replace(NUMBERED, name=axis.name)
         for axis, length in zip(wanted, shape, strict=True)
         if length != 1
     ]
     squeezed = value.reshape(len(value), *(length for length in value.shape[1:] if length != 1))
-    return aligned(f"The observed {name!r}", Labelled(squeezed, (FREE, *own)), [FREE, *targets]).values
+    return aligned(f"The observed {name!r}", Labelled(squeezed, (FREE, *longer)), [FREE, *targets]).values
 
 
 def match_summaries(observed: Observed, schema: Schema) -> Observed:

@@ -12,7 +12,7 @@ from lfgibbs_ray.arrays import Array, Arrays
 from lfgibbs_ray.errors import Error, one_of, quoted, whole_number
 from lfgibbs_ray.model.foreign import without_index
 from lfgibbs_ray.model.label_types import label_type
-from lfgibbs_ray.model.labels import Axis, Labelled, aligned, axes_of, has_labels, with_rows
+from lfgibbs_ray.model.labels import FREE, Axis, Labelled, aligned, axes_of, has_labels, with_rows
 
 _RESERVED = ("chain", "draw", "dataset", "rng", "zarr.json")
 LARGEST_PLATE = 1_000_000
@@ -110,9 +110,9 @@ class Plate:
         if series is not None and series is not False and series not in (within or {}):
             raise Error(f"series of the plate {name!r} must be False, or a name from its `within`.")
         for value in filter(has_labels, [*given.values(), *(within or {}).values()]):
-            own = sorted(axes_of(value), key=lambda own: own.name != name)[:1]
-            if own and len(own[0].labels or ()) == len(labels):
-                axis = with_rows(axis, own[0])
+            index = min(axes_of(value), key=lambda each: each.name != name, default=FREE)
+            if len(index.labels or ()) == len(labels):
+                axis = with_rows(axis, index)
         read = {
             key: read_covariate(key, value, [_axis_for(value, size, axis)]) for key, value in given.items()
         }

@@ -83,8 +83,8 @@ class Prior:
         return self.plate is not None and any(map(self.in_plate, (*self.parents, *self.covariates)))
 
     def in_plate(self, name: str) -> bool:
-        own = self.plate is not None and (name in self.plate.members or name in self.plate.covariates)
-        return own or name in self.lined_up
+        is_member = self.plate is not None and (name in self.plate.members or name in self.plate.covariates)
+        return is_member or name in self.lined_up
 
     def _read(self, value: Any) -> Any:
         return self.in_order(_frozen(self.name, value))[0]
@@ -159,7 +159,7 @@ class Prior:
         with deferred_normals():
             made = [self.source(call) for call in calls]
         which = (np.cumsum(new) - 1)[:, None] * members + np.arange(members)
-        return Normals.of([(own.mean, own.cov) for own in made], which, (rows, *self.shape))
+        return Normals.of([(normal.mean, normal.cov) for normal in made], which, (rows, *self.shape))
 
 
 def _frozen(name: str, value: Any) -> Any:

@@ -29,8 +29,10 @@ def quick_call(
     if not (ordinary.ndim and ordinary.size and ordinary.all()):
         return None
     flat = [
-        own.ravel() if own.shape == ordinary.shape else np.broadcast_to(own, ordinary.shape).ravel()
-        for own in (z, *shapes)
+        argument.ravel()
+        if argument.shape == ordinary.shape
+        else np.broadcast_to(argument, ordinary.shape).ravel()
+        for argument in (z, *shapes)
     ]
     found = np.asarray(getattr(family, f"_{method}")(*flat)).reshape(ordinary.shape)
     if inverse:

@@ -79,7 +79,7 @@ class Scope:
         levels = {self.level_of[name] for name in names} - {GLOBAL}
         for level in sorted(
             self.sizes,
-            key=lambda own: (own == ROWS, len(self.outer[own]), own not in levels and own != GLOBAL),
+            key=lambda each: (each == ROWS, len(self.outer[each]), each not in levels and each != GLOBAL),
         ):
             if levels <= {level, *self.outer[level]} and (level in (*levels, GLOBAL, ROWS)):
                 return level
@@ -191,7 +191,7 @@ class Scope:
 
     @property
     def recorded(self) -> list[Derived]:
-        return [own for own in self.derived.values() if own.level != ROWS and own.parameters]
+        return [derived for derived in self.derived.values() if derived.level != ROWS and derived.parameters]
 
     def row_values(self, names: Collection[str], values: Mapping[str, Array]) -> Arrays:
         """Each as (n or 1, rows or 1, ...), in its own type."""
@@ -233,7 +233,7 @@ class Scope:
                 links.setdefault(plate, []).append(
                     index if before is None else np.where(before < 0, index, index[before])
                 )
-        return {plate: latest_first(own) for plate, own in links.items()}
+        return {plate: latest_first(members) for plate, members in links.items()}
 
 
 def latest_first(links: list[Array]) -> list[Array]:

@@ -22,7 +22,9 @@ def structure_of(graph: Graph, summaries: list[str]) -> list[Node]:
     drawn = {*graph.priors, *scope.derived}
 
     def node(name: str, kind: str, law: str, takes: tuple[str, ...], level: str, series: bool) -> Node:
-        parents = [own for own in dict.fromkeys(map(scope.source_of, takes)) if own in drawn - {name}]
+        parents = [
+            source for source in dict.fromkeys(map(scope.source_of, takes)) if source in drawn - {name}
+        ]
         unit = level if level in graph.plates else "row" if scope.sizes.get(level, 1) > 1 else ""
         repeats = f"{unit}: {scope.sizes[level]:,}" if unit else ""
         return Node(name=name, kind=kind, law=law, parents=parents, repeats=repeats, series=series)

@@ -207,7 +207,8 @@ def test_arviz_gets_predictions_and_each_rows_log_likelihood(run):
     )
     (learned,) = tree["log_likelihood"].data_vars.values()
     assert np.abs(learned.values - exact).mean() < 0.02 < np.abs(learned.values[..., ::-1] - exact).mean()
-    assert tree["posterior_predictive"]["y"].shape == (4, 10, 40)
+    assert run.to_arviz()["posterior_predictive"]["y"].shape == (4, 10, 40)
+    assert tree["posterior_predictive"]["y"].shape == learned.shape == (4, 200, len(seen))
 
 
 def test_prior_simulations_follow_the_model():
