@@ -1,1 +1,1 @@
-"""Running the user's simulator: proposals, failures, random streams, and the table that results."""
+"""This package runs the user's simulator: it proposes parameters, handles failures, and reads the results."""

@@ -1,4 +1,6 @@
-"""Fitting borders that have failed simulations on one side, and no success.
+"""A simulator may always fail beyond some border. This module fits such borders to the failed simulations.
+
+A border is a half-space x·w > c that holds failures and no success. Logistic regression gives w.
 
 Failures on the other side are taken as noise. A border lies exactly at the furthest success, so failures
 that are only likelier somewhere move it past every success, where it excludes next to nothing.
@@ -13,11 +15,11 @@ from lfgibbs_ray.arrays import Array, Rng
 
 _MOST_BORDERS, _STARTS, _RIDGE = 16, 4, 1e-5
 _FAILURES_FOR_A_BORDER, _FAILURES_PER_TERM = 20, 3
-_NEARLY = 0.98  # a simple border that excludes this share of a fitted one's failures is preferred
+_NEARLY = 0.98  # A simple border is preferred if it excludes this share of a fitted border's failures.
 
 
 def cost(weights: Array, odds: float) -> float:
-    """How many failures such a border must exclude to be more than chance."""
+    """Return how many failures a border with these weights must exclude to be more than chance."""
     return (_FAILURES_FOR_A_BORDER + _FAILURES_PER_TERM * np.count_nonzero(weights)) * max(1.0, odds)
 
 
@@ -27,9 +29,10 @@ def beyond(x: Array, failed: Array, weights: Array) -> Array:
 
 
 def fit_borders(x: Array, failed: Array, simulation: Array, rng: Rng) -> tuple[list[Array], float]:
-    """Weights of each border, and by how many failures they beat chance.
+    """Return the weights of each border, and the number of failures by which the borders beat chance.
 
-    `simulation` numbers each row's simulation, in order. One member beyond a border explains all of its rows.
+    `simulation` numbers each row's simulation, in order. One member beyond a border explains all the rows of
+    its simulation.
     """
     centre = np.median(x, axis=0)
     spread = np.subtract(*np.percentile(x, [90, 10], axis=0)) / 2.5
@@ -56,7 +59,10 @@ def fit_borders(x: Array, failed: Array, simulation: Array, rng: Rng) -> tuple[l
 def _candidates(
     z: Array, failed: Array, simulation: Array, spread: Array, rng: Rng
 ) -> Iterator[tuple[Array, float]]:
-    """Fitted weights, and their rounding to 0 and ±1, which is exact for the likes of low < high."""
+    """Yield candidate weights, each with the credit that it gets for a failure that it excludes.
+
+    Fitted weights are also rounded to 0 and ±1, which is exact for constraints such as low < high.
+    """
     starts = [z[failed].mean(axis=0) - z[~failed].mean(axis=0), *rng.choice(z[failed], _STARTS - 1)]
     for start in starts:
         fitted = _logistic(z, failed, simulation, 2 * start / max(float(np.linalg.norm(start)), 1e-12))
@@ -69,18 +75,21 @@ def _candidates(
 
 
 def _logistic(z: Array, failed: Array, simulation: Array, start: Array) -> Array:
-    """P(success) = σ(c) Π σ(b − z·w) over a simulation's rows. σ(c) stands for all other causes."""
-    _, first, own = np.unique(simulation, return_index=True, return_inverse=True)
+    """Fit w in P(success) = σ(c) Π σ(b − z·w).
+
+    The product is over a simulation's rows, and σ(c) stands for all other causes of failure.
+    """
+    _, first, simulation_of_row = np.unique(simulation, return_index=True, return_inverse=True)
     failed = failed[first]
 
     def loss(point: Array) -> tuple[float, Array]:
         weights, score = point[:-2], point[-2] - z @ point[:-2]
         log_success = np.minimum(
-            np.bincount(own, special.log_expit(score)) + special.log_expit(point[-1]), -1e-12
+            np.bincount(simulation_of_row, special.log_expit(score)) + special.log_expit(point[-1]), -1e-12
         )
         failure = -np.expm1(log_success)
         slope = np.where(failed, (1 - failure) / failure, -1)
-        by_score = slope[own] * special.expit(-score)
+        by_score = slope[simulation_of_row] * special.expit(-score)
         gradient = np.r_[
             2 * _RIDGE * weights - by_score @ z, by_score.sum(), slope.sum() * special.expit(-point[-1])
         ]

@@ -1,6 +1,6 @@
-"""Where the simulator always fails, as learned from the failed rows: a constraint expressed by NaN.
+"""A simulator can express a constraint by returning NaN. This module learns where it always fails.
 
-A regression on the other rows has tails that reach into that region, so the updates must stay out of it.
+A regression on the successes has tails that reach into that region, so the updates must be kept out.
 """
 
 import weakref
@@ -17,7 +17,7 @@ from lfgibbs_ray.notes import Border, FailureRegion
 from lfgibbs_ray.simulation.borders import fit_borders
 from lfgibbs_ray.simulation.table import Table
 
-_MOST_ROWS, _FEWEST_ROWS = 3000, 20  # of successes, and as many of failures
+_MOST_ROWS, _FEWEST_ROWS = 3000, 20  # These count the successes, and the failures likewise.
 _MOST_CELLS, _FEWEST_FITTED = 20_000, 300
 _MOST_TERMS, _SMALL_PLATE = 70, 10
 _NEIGHBOURS, _PROBES = 50, 500
@@ -25,7 +25,7 @@ _learned: "weakref.WeakKeyDictionary[Table, FailureRegion]" = weakref.WeakKeyDic
 
 
 def _columns(graph: Graph, values: Arrays, names: Sequence[str], plate: str | None) -> Array:
-    """(rows, members of `plate` or 1, elements)."""
+    """Return the named values side by side, shaped (rows, members of `plate` or 1, elements)."""
     lead = (row_count(values), graph.plates[plate].size if plate else 1)
     parts = [
         member_cells(
@@ -38,7 +38,7 @@ def _columns(graph: Graph, values: Arrays, names: Sequence[str], plate: str | No
 
 
 def terms(graph: Graph, values: Arrays, border: Border) -> Array:
-    """(rows, members or 1, terms), of which a border is a weighted sum."""
+    """Return the terms of which a border is a weighted sum, shaped (rows, members or 1, terms)."""
     x = _columns(graph, values, border.names, border.plate)
     if border.form == "log":
         return np.log(np.maximum(np.abs(x), 1e-300))
@@ -50,12 +50,12 @@ def terms(graph: Graph, values: Arrays, border: Border) -> Array:
 
 
 def crossed(graph: Graph, values: Arrays, border: Border) -> Array:
-    """(rows, members or 1)."""
+    """Return whether each member of each row lies beyond the border, shaped (rows, members or 1)."""
     return terms(graph, values, border) @ np.array(border.weights) > border.limit
 
 
 def failure_region(graph: Graph, table: Table) -> FailureRegion:
-    """All fits on one table share it."""
+    """Return where the simulator always fails. All fits on the same simulations share the result."""
     if table not in _learned:
         enough = min(table.failures, table.rows) >= _FEWEST_ROWS
         _learned[table] = _learn(graph, table) if enough else FailureRegion()
@@ -71,11 +71,11 @@ class _Sample:
         return _Sample(take_rows(self.values, ~rows), self.failed[~rows])
 
 
-def _learn(graph: Graph, table: Table) -> FailureRegion:
-    most = max(_FEWEST_ROWS, min(_MOST_ROWS, 1_000_000 // table.schema.width))
-    parts = [table.sample(most), table.failed_sample(most)]
+def _learn(graph: Graph, simulations: Table) -> FailureRegion:
+    most = max(_FEWEST_ROWS, min(_MOST_ROWS, 1_000_000 // simulations.schema.width))
+    parts = [simulations.sample(most), simulations.failed_sample(most)]
     whole = _Sample(join_rows(parts), np.repeat([False, True], list(map(row_count, parts))))
-    sample = whole.without(_beyond_limits(graph, table, whole.values))
+    sample = whole.without(_beyond_limits(graph, simulations, whole.values))
     forms, borders = _forms(graph, parts[0]), list[Border]()
     while forms and sample.failed.sum() >= _FEWEST_ROWS:
         fits = [_fit(graph, sample, form) for form in forms]
@@ -83,18 +83,18 @@ def _learn(graph: Graph, table: Table) -> FailureRegion:
         found, explained, _ = fits[best]
         if not found:
             break
-        borders += [_at_the_last_success(graph, table, border) for border in found]
+        borders += [_at_the_last_success(graph, simulations, border) for border in found]
         sample = sample.without(explained)
         del forms[best]
-    share = table.failures / (table.failures + table.rows) / whole.failed.sum()
+    share = simulations.failures / (simulations.failures + simulations.rows) / whole.failed.sum()
     return FailureRegion(borders, float(share * _still_clustered(graph, sample)))
 
 
-def _beyond_limits(graph: Graph, table: Table, values: Arrays) -> Array:
-    """Bounds on single elements already narrow the support; see `updates/scales.py`."""
+def _beyond_limits(graph: Graph, simulations: Table, values: Arrays) -> Array:
+    """Mark the rows beyond a bound on one element. `updates/scales.py` already enforces those bounds."""
     outside = np.zeros(row_count(values), bool)
     for name in graph.simulated:
-        if limits := table.limits(name, name in graph.plate_of):
+        if limits := simulations.limits(name, name in graph.plate_of):
             cells = member_cells(values[name], name in graph.plate_of)
             low, high = np.array(limits["low"], float), np.array(limits["high"], float)
             outside |= ((cells < low) | (cells > high)).any(axis=(1, 2))
@@ -102,7 +102,7 @@ def _beyond_limits(graph: Graph, table: Table, values: Arrays) -> Array:
 
 
 def _whole_names(graph: Graph) -> list[str]:
-    """A small plate also counts as a vector, whose members may have to be in order."""
+    """Name the parameters outside the plates, and in small plates, whose members may have to be in order."""
     return [n for n in graph.simulated if n not in graph.plate_of or graph.plate_of[n].size <= _SMALL_PLATE]
 
 
@@ -110,8 +110,8 @@ def _forms(graph: Graph, values: Arrays) -> list[Border]:
     outer = [name for name in graph.simulated if name not in graph.plate_of]
     views: list[tuple[str | None, list[str]]] = [(None, _whole_names(graph))]
     for plate in graph.plates.values():
-        if own := [name for name in plate.members if name in graph.simulated]:
-            views.insert(0, (plate.name, [*outer, *own, *plate.covariates]))
+        if member_names := [name for name in plate.members if name in graph.simulated]:
+            views.insert(0, (plate.name, [*outer, *member_names, *plate.covariates]))
     forms = []
     for name, names in views:
         if names:
@@ -123,7 +123,7 @@ def _forms(graph: Graph, values: Arrays) -> list[Border]:
 
 
 def _fit(graph: Graph, sample: _Sample, form: Border) -> tuple[list[Border], Array, float]:
-    """Borders of one form, the simulations that they explain, and how far they beat chance."""
+    """Fit borders of one form. Return them, the simulations they explain, and how far they beat chance."""
     rng, rows = np.random.default_rng(0), len(sample.failed)
     size = graph.plates[form.plate].size if form.plate else 1
     chosen = np.sort(rng.permutation(rows)[: max(_MOST_CELLS // size, _FEWEST_FITTED)])
@@ -133,29 +133,31 @@ def _fit(graph: Graph, sample: _Sample, form: Border) -> tuple[list[Border], Arr
     suspects = _suspects(graph, values, form.plate)
     x, simulation = terms(graph, values, form)[suspects], chosen[np.nonzero(suspects)[0]]
     weights, gain = fit_borders(x, sample.failed[simulation], simulation, rng)
-    borders = [replace(form, weights=own.tolist()) for own in weights]
+    borders = [replace(form, weights=direction.tolist()) for direction in weights]
     explained = np.zeros(rows, bool)
-    for own in weights:
-        scores = (terms(graph, sample.values, form) @ own).max(axis=1)
+    for direction in weights:
+        scores = (terms(graph, sample.values, form) @ direction).max(axis=1)
         explained |= scores > scores[~sample.failed].max()
     return borders, explained, gain * rows / len(chosen)
 
 
 def _suspects(graph: Graph, values: Arrays, plate: str | None) -> Array:
-    """(rows, members or 1): the members whose own summaries are missing, or else all of a row's."""
+    """Mark the members that lack summaries, or all of a row's if none does, as (rows, members or 1)."""
     missing = np.zeros((row_count(values), graph.plates[plate].size if plate else 1), bool)
     for name in graph.plates[plate].members if plate else ():
         missing |= ~np.isfinite(flat_rows(values[name], 2)).all(axis=2)
     return missing | ~missing.any(axis=1, keepdims=True)
 
 
-def _at_the_last_success(graph: Graph, table: Table, border: Border) -> Border:
+def _at_the_last_success(graph: Graph, simulations: Table, border: Border) -> Border:
     weights = np.array(border.weights)
-    return replace(border, limit=max(float((terms(graph, part, border) @ weights).max()) for part in table))
+    return replace(
+        border, limit=max(float((terms(graph, part, border) @ weights).max()) for part in simulations)
+    )
 
 
 def _still_clustered(graph: Graph, sample: _Sample) -> float:
-    """How many of the failures have only failures around them, more than their share would give."""
+    """Estimate how many failures have only failures as neighbours, beyond what chance would give."""
     if not (names := _whole_names(graph)) or sample.failed.sum() <= _NEIGHBOURS:
         return 0.0
     ranks = rankdata(flat_rows(_columns(graph, sample.values, names, None)), axis=0)

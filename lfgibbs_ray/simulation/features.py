@@ -1,4 +1,4 @@
-"""Feature matrices from a user's function or list of names."""
+"""Regressions and kernels need a matrix. This module builds one from a user's function or list of names."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -14,7 +14,7 @@ from lfgibbs_ray.model.plate import Plate
 
 
 class FeatureMap:
-    """Gives (rows, features), or (rows, members, features) for a member of `plate`."""
+    """A call returns (rows, features), or (rows, members, features) for a member of `plate`."""
 
     def __init__(
         self, graph: Graph, source: Any, role: str, known: Collection[str], plate: Plate | None
@@ -43,7 +43,7 @@ class FeatureMap:
         return np.concatenate(columns, axis=-1) if columns else np.ones((*lead, 1))
 
     def _named(self, name: str, values: Arrays) -> list[Array]:
-        """A plate that is not the target's is pooled into its mean and sd."""
+        """Return one name's columns. A plate that is not the target's is pooled into its mean and sd."""
         value = self.graph.covariates[name][None] if name in self.graph.covariates else values[name]
         plate = self.graph.plate_of.get(name)
         if plate is not None and plate is self.plate:
@@ -53,7 +53,8 @@ class FeatureMap:
 
     def _read(self, index: int, item: Any) -> Array:
         wanted = [BATCH, self.plate.axis] if self.plate else [BATCH]
-        wanted = wanted[-1:] if getattr(item, "ndim", 0) == 1 else wanted  # as it will broadcast
+        # A vector broadcasts along the last axis.
+        wanted = wanted[-1:] if getattr(item, "ndim", 0) == 1 else wanted
         return aligned(f"Item {index} of {self.role}", item, wanted, self.graph.known_axes).values
 
     def _columns(self, index: int, item: Any, lead: tuple[int, ...]) -> Array:
@@ -72,7 +73,7 @@ class FeatureMap:
 
 
 def summary_map(graph: Graph, summaries: list[str], source: Any, role: str) -> FeatureMap:
-    """Coordinates of a whole simulation from its summaries: the user's, or else all of them."""
+    """Return the map from summaries to a simulation's coordinates. By default it takes every summary."""
     return FeatureMap(
         graph, summaries if source is None else source, role, [*summaries, *graph.covariates], None
     )

@@ -1,4 +1,4 @@
-"""Calls in a child process, so that one that hangs or crashes costs only itself."""
+"""This module runs calls in a child process, so that a call that hangs or crashes loses no other work."""
 
 import multiprocessing
 import os
@@ -29,7 +29,7 @@ def _serve(call: Callable[[int], Any], indices: range, pipe: Connection) -> None
 
 
 def _end(pid: int) -> None:
-    """With its descendants: the simulator may be waiting for an external program."""
+    """Kill a process and its descendants, since the simulator may be waiting for an external program."""
     try:
         child = psutil.Process(pid)
         family = [child, *child.children(recursive=True)]

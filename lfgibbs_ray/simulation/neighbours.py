@@ -1,4 +1,4 @@
-"""Distances from the simulations to the observed summaries."""
+"""ABC favours simulations near the data. This module measures their distances to the observed summaries."""
 
 from collections.abc import Callable
 
@@ -14,7 +14,10 @@ from lfgibbs_ray.simulation.table import Table
 def coordinates(
     table: Table, locate: Callable[[Arrays], Array], observed: Arrays, *, scale: bool = True
 ) -> tuple[Array, Array]:
-    """Of every simulation, and of every data set. A simulation that has none is put at infinity."""
+    """Return the coordinates of every simulation, and those of every data set.
+
+    A simulation with a coordinate that is not finite is put at infinity.
+    """
     with np.errstate(all="ignore"):
         where, at = table.map(lambda values: {"x": locate(values)})["x"], locate(observed)
     finite = np.asarray(np.isfinite(where).all(axis=1))
@@ -30,7 +33,7 @@ def coordinates(
 def squared_distances(
     table: Table, locate: Callable[[Arrays], Array], observed: Arrays, *, scale: bool = True
 ) -> Array:
-    """To the nearest of the data sets."""
+    """Return each simulation's squared distance to the nearest data set."""
     where, at = coordinates(table, locate, observed, scale=scale)
     if len(at) == 1:
         return np.square(where - at).sum(axis=1)

@@ -1,8 +1,9 @@
-"""Checks that a simulator's noise is new in every row and in every shard.
+"""This module checks that a simulator's noise is new in every row and in every shard.
 
-Repeated noise leaves a table with far fewer independent rows than it seems to have, and no later check
-can tell. With the same parameters in every row, and another stream for every call, all values of a
-summary must be exchangeable. Calls that differ share noise; rows that differ repeat it.
+Repeated noise leaves far fewer independent simulations than there seem to be, and no later check can tell.
+With the same parameters in every row, and another stream for every call, all values of a summary must be
+exchangeable. If the calls differ beyond chance, the rows of a call share noise. If the rows differ beyond
+chance, each row repeats its noise from call to call.
 """
 
 import pickle
@@ -41,9 +42,9 @@ class Findings(NamedTuple):
 
 
 class _Call(NamedTuple):
-    summaries: Arrays  # each (rows, elements)
-    drew: bool  # from `rng` or the global state
-    global_state: tuple[bytes, bytes]  # as the call left it
+    summaries: Arrays  # Each is shaped (rows, elements).
+    drew: bool  # This is true if the call drew from `rng` or from the global state.
+    global_state: tuple[bytes, bytes]  # The call left NumPy's and Python's generators in these states.
 
 
 def equal(a: Arrays, b: Arrays) -> bool:
@@ -69,7 +70,10 @@ def _call(graph: Graph, parameters: Arrays, index: int) -> _Call:
 
 
 def check_noise(load: Callable[[], Graph], parameters: Arrays, reproducible: bool) -> Findings:
-    """`parameters` are a few rows that did not fail. `load` gives a copy, as a worker would get it."""
+    """Try the simulator, and return any reason to refuse or to doubt its noise.
+
+    `parameters` are a few rows that did not fail. `load` gives a copy of the model, as a worker would get it.
+    """
     graph, began = load(), time.monotonic()
     same = take_rows(parameters, np.zeros(row_count(parameters), int))
     try:
@@ -83,15 +87,16 @@ def check_noise(load: Callable[[], Graph], parameters: Arrays, reproducible: boo
             return Findings(doubts=(f"{doubt} {OWN_GENERATOR}",))
         calls = _calls(graph, same, time.monotonic() - began)
         frozen = _reseeded(*calls[:2]) and equal(calls[0].summaries, calls[1].summaries)
-        if frozen and _reseeded(first, _call(graph, parameters, 1)):  # and not by a seed from the parameters
+        # A seed that is computed from the parameters would leave another state at other parameters.
+        if frozen and _reseeded(first, _call(graph, parameters, 1)):
             return Findings(f"The simulator would repeat its noise in every shard. {_NO_RESEEDING}")
         return _across_streams(calls)
     except Error:
-        return Findings()  # a failure is judged where it happens in earnest
+        return Findings()  # A failure is reported when it happens in the run itself.
 
 
 def _calls(graph: Graph, same: Arrays, seconds: float) -> list[_Call]:
-    """A quick simulator is tried at length. A slow one is, only while it looks suspect."""
+    """Call a quick simulator many times. Call a slow one further only while its noise looks suspect."""
     quick = seconds / (3 * row_count(same)) * _MANY_ROWS * _MOST_CALLS < _QUICK_SECONDS
     rows = take_rows(same, np.zeros(_MANY_ROWS, int)) if quick else same
     calls = [_call(graph, rows, index) for index in range(_FEW_CALLS)]
@@ -101,7 +106,7 @@ def _calls(graph: Graph, same: Arrays, seconds: float) -> list[_Call]:
 
 
 def _reseeded(one: _Call, other: _Call) -> bool:
-    """Whether two calls with different streams left NumPy's or Python's global state the same."""
+    """Return whether two calls with different streams left NumPy's or Python's global state the same."""
     return any(a == b for a, b in zip(one.global_state, other.global_state, strict=True))
 
 
@@ -127,19 +132,19 @@ def _across_streams(calls: list[_Call]) -> Findings:
 
 
 def _unlike(calls: list[_Call], axis: int, level: float) -> list[str]:
-    """The summaries whose calls (axis 0) or rows (axis 1) differ from each other beyond chance."""
-    tables = {name: np.stack([call.summaries[name] for call in calls]) for name in calls[0].summaries}
-    return [name for name, table in tables.items() if _chance(np.moveaxis(table, axis, 0)) < level]
+    """Name the summaries whose calls (axis 0) or rows (axis 1) differ from each other beyond chance."""
+    by_summary = {name: np.stack([call.summaries[name] for call in calls]) for name in calls[0].summaries}
+    return [name for name, values in by_summary.items() if _chance(np.moveaxis(values, axis, 0)) < level]
 
 
-def _chance(table: Array) -> float:
-    """Of so large a difference between the groups of (groups, repeats, elements).
+def _chance(values: Array) -> float:
+    """Return a p-value for the difference between groups, from values shaped (groups, repeats, elements).
 
-    A Kruskal-Wallis test, which needs no distribution and allows for ties. It is made on each element's
-    place and on its distance from the median, since a scale can be shared too.
+    This is a Kruskal-Wallis test, which assumes no distribution and allows for ties. It is made on each
+    element's ranks and on their distance from the median, since a scale can be shared too.
     """
-    groups, size, width = table.shape
-    cells = np.nan_to_num(table.reshape(groups * size, width)[:, :: width // _MOST_ELEMENTS + 1], nan=np.inf)
+    groups, size, width = values.shape
+    cells = np.nan_to_num(values.reshape(groups * size, width)[:, :: width // _MOST_ELEMENTS + 1], nan=np.inf)
     cells = np.clip(cells, -1e300, 1e300)
     # Rounding may depend on a row's place in the batch.
     cells = cells[:, np.ptp(cells, axis=0) > 1e-6 * np.abs(cells).max(axis=0) + 1e-12]
@@ -152,4 +157,5 @@ def _chance(table: Array) -> float:
         return 1.0
     explained = ranks.reshape(groups, size, -1).mean(axis=1).var(axis=0) / ranks.var(axis=0)
     chance = float(stats.chi2.sf((len(ranks) - 1) * explained.max(), groups - 1) * ranks.shape[1])
-    return min(chance, _SUSPECT / 2) if explained.max() > 0.99 else chance  # exact repeats earn more calls
+    # Exact repeats are always suspect, so that more calls are made.
+    return min(chance, _SUSPECT / 2) if explained.max() > 0.99 else chance

@@ -1,4 +1,8 @@
-"""Where simulated parameters come from, and the weights that correct for it."""
+"""Simulated parameters need not come from the prior. This module draws them and weights them.
+
+A draw from the proposal b(θ) has the importance weight π(θ) / b(θ), where π is the prior. Where rounds are
+pooled, b is the mixture of the rounds' proposals, in proportion to their sizes.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -17,13 +21,13 @@ from lfgibbs_ray.model.priors import Prior
 from lfgibbs_ray.simulation.region import Region
 from lfgibbs_ray.simulation.scores import scores_of
 
-# For each parameter that a round confines: the low and high ends, as normal scores under its prior.
+# A box gives the low and high ends of each parameter that a round confines, as normal scores under its prior.
 Box: TypeAlias = Mapping[str, Sequence[Any]]
-_BOX_MARGIN = 5.0  # posterior sds
+_BOX_MARGIN = 5.0  # The unit is one posterior sd.
 
 
 def read_proposal(graph: Graph, sources: Mapping[str, Any] | None) -> dict[str, Prior]:
-    """Every parameter's sampling distribution, in order. Empty where that is the prior."""
+    """Return each parameter's sampling distribution, in order, or nothing if all use the prior."""
     if not sources:
         return {}
     if not isinstance(sources, Mapping) or set(sources) - set(graph.priors):
@@ -45,11 +49,12 @@ def can_be_boxed(prior: Prior) -> bool:
 def _scores(prior: Prior, value: Array) -> Array:
     distribution = prior.given({}, len(value))
     assert isinstance(distribution, Elementwise)
-    return distribution.to_scores(value, np.random.default_rng(0))  # continuous, so nothing is drawn
+    # The prior is continuous, so the generator is not used.
+    return distribution.to_scores(value, np.random.default_rng(0))
 
 
 def box_around(graph: Graph, draws: Arrays) -> dict[str, list[Any]]:
-    """A box with room to spare around `draws`, each (data sets, draws, ...)."""
+    """Return a box with room to spare around `draws`, which are each shaped (data sets, draws, ...)."""
     box = {}
     for name, value in draws.items():
         scores = _scores(graph.priors[name], value.reshape(-1, *value.shape[2:])).reshape(value.shape)
@@ -62,13 +67,13 @@ def box_around(graph: Graph, draws: Arrays) -> dict[str, list[Any]]:
 
 @dataclass(frozen=True)
 class Proposal:
-    """The user's b(θ), or the prior confined to a box in each round after the first."""
+    """Parameters come from the user's b(θ), or from the prior, confined to a box after the first round."""
 
     graph: Graph
     sources: dict[str, Prior] = field(default_factory=dict)
     boxes: Sequence[Box] = ({},)
     round_sizes: Sequence[int] = (1,)
-    regions: Sequence[tuple[Region | None, int]] = ()  # of adaptive rounds that are pooled, with their sizes
+    regions: Sequence[tuple[Region | None, int]] = ()  # Each pooled adaptive round has a region and a size.
 
     @property
     def pools_rounds(self) -> bool:
@@ -79,7 +84,7 @@ class Proposal:
         return [name for name, source in self.sources.items() if source is not self.graph.priors[name]]
 
     def draw(self, rng: Rng, rows: int, round_index: int = 0) -> Arrays:
-        """Up to `rows` draws. Those that the prior rules out would weigh nothing, and are left out."""
+        """Return up to `rows` draws. Those that the prior rules out would weigh nothing, and are left out."""
         values: Arrays = {}
         box, replaced = self.boxes[round_index], self.replaced
         for name, source in (self.sources or self.graph.priors).items():
@@ -101,9 +106,9 @@ class Proposal:
     def log_weights(
         self, values: Arrays, targets: Collection[str], given: Collection[str], plate: Plate | None = None
     ) -> Array:
-        """log π/b for a regression of `targets`, shaped (rows, members or 1).
+        """Return log π/b for a regression of `targets`, shaped (rows, members or 1).
 
-        A factor that depends only on what is conditioned on cancels in the conditional. Leaving it
+        A factor that depends only on what is conditioned on cancels in the conditional. Leaving that factor
         out costs nothing and keeps the weights even.
         """
         rows = row_count(values)
@@ -126,8 +131,8 @@ class Proposal:
             scores = scores_of(self.graph, values)
             terms = [
                 np.log(size)
-                + (np.where(own.holds(scores), -own.log_mass, -np.inf) if own else np.zeros(rows))
-                for own, size in self.regions
+                + (np.where(region.holds(scores), -region.log_mass, -np.inf) if region else np.zeros(rows))
+                for region, size in self.regions
             ]
             total = total - special.logsumexp(terms, axis=0)[:, None]
         return total
@@ -159,7 +164,7 @@ class Proposal:
     def narrower_than_prior(self) -> list[str]:
         names = []
         for name in self.replaced:
-            own, prior = self.sources[name].fixed_support, self.graph.priors[name].fixed_support
-            if own and prior and ((own[0] > prior[0]).any() or (own[1] < prior[1]).any()):
+            proposed, prior = self.sources[name].fixed_support, self.graph.priors[name].fixed_support
+            if proposed and prior and ((proposed[0] > prior[0]).any() or (proposed[1] < prior[1]).any()):
                 names.append(name)
         return names

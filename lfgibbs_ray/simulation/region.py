@@ -1,7 +1,7 @@
-"""The part of the prior that a later round simulates from: a turned box in the priors' normal scores.
+"""A later round simulates from only a part of the prior: a rotated box in the priors' normal scores.
 
-Along any axes those are independent and standard normal. The prior within a box is then drawn exactly, has a
-known mass, and needs no weights. See `scores.py` for the columns.
+Along any orthonormal axes the scores are independent and standard normal. So the prior within a box can be
+drawn exactly, has the known mass Π (Φ(high) − Φ(low)), and needs no weights. See `scores.py` for the columns.
 """
 
 from dataclasses import dataclass, replace
@@ -16,26 +16,29 @@ from lfgibbs_ray.simulation.scores import values_at
 
 FURTHEST_SCORE, _LEAST_MARGIN, _OPEN = 6.0, 4.0, 40.0
 _NO_BANDS = np.zeros(0, int)
-_DRAWS_PER_AXIS = 15  # with fewer, the draws cannot tell how to turn a box
+_DRAWS_PER_AXIS = 15  # With fewer, the draws cannot tell how to rotate a box.
 
 
 @dataclass(frozen=True)
 class Region:
-    axes: Array  # orthonormal columns; those of the bands are not turned
+    axes: Array  # The columns are orthonormal. The bands' axes are not rotated.
     low: Array
     high: Array
-    members: Array  # in each band
+    members: Array  # This counts the members in each band.
 
     @classmethod
     def of(cls, arrays: Arrays) -> "Region | None":
-        """None stands for the whole prior."""
+        """Rebuild a region from its stored arrays. None stands for the whole prior."""
         if "axes" not in arrays:
             return None
         return cls(arrays["axes"], arrays["low"], arrays["high"], arrays.get("members", _NO_BANDS))
 
     @classmethod
     def core(cls, scores: Array, sds: float, members: Array = _NO_BANDS) -> "Region":
-        """So many sds each way along the principal axes. A skewed side goes by its own tail."""
+        """Return the box that reaches `sds` sds each way from the median, along the principal axes.
+
+        Each side's sd is taken from the tail on that side, which allows for skewness.
+        """
         scores, axes = np.clip(scores, -FURTHEST_SCORE, FURTHEST_SCORE), np.eye(scores.shape[1])
         if 1 < (size := len(axes) - 2 * len(members)) <= len(scores) / _DRAWS_PER_AXIS:
             axes[:size, :size] = np.linalg.eigh(np.cov(scores[:, :size].T))[1]
@@ -48,8 +51,11 @@ class Region:
 
     @classmethod
     def around(cls, scores: Array, margin: float, members: Array = _NO_BANDS) -> "Region":
-        """It holds them all. Its margin is less where the prior climbs, or most draws would lie there."""
-        wide, tight = (cls.core(scores, own, members) for own in (margin, max(2 * margin / 3, _LEAST_MARGIN)))
+        """Return a box that holds all the scores, with a margin.
+
+        The margin is smaller on a side where the prior density rises, or most new draws would lie there.
+        """
+        wide, tight = (cls.core(scores, sds, members) for sds in (margin, max(2 * margin / 3, _LEAST_MARGIN)))
         low, high = (
             np.where(near**2 - far**2 > 1, near, far)
             for near, far in ((tight.low, wide.low), (tight.high, wide.high))
@@ -75,7 +81,7 @@ class Region:
         return slice(self._outer.stop, middle), slice(middle, None)
 
     def distances(self, scores: Array) -> Array:
-        """From its middle, in half widths, outside the plates."""
+        """Return each row's distance from the box's middle, in half widths, ignoring the plates."""
         gaps = (2 * scores @ self.axes - self.low - self.high) / (self.high - self.low)
         return np.linalg.norm(gaps[:, self._outer], axis=1)
 
@@ -91,7 +97,7 @@ class Region:
 
     @property
     def log_breadth(self) -> float:
-        """Its log mass as one member sees it, which is what a pooled fit gains by."""
+        """Return the log mass with one member in each band, which measures what a pooled fit gains."""
         outer, bands = self._log_masses()
         return outer + float(bands.sum())
 
@@ -118,6 +124,6 @@ def draw_within(
 
 
 def outer_quantiles(graph: Graph, draws: Arrays) -> Array:
-    """The 5, 50 and 95 % points of each scalar outside the plates, as declared, to show how rounds settle."""
+    """Return the 5, 50 and 95 % points of each scalar outside the plates, to show how rounds settle."""
     outer = [flat_rows(draws[name]) for name in graph.declared if name not in graph.plate_of]
     return np.quantile(np.hstack(outer), [0.05, 0.5, 0.95], axis=0) if outer else np.zeros((3, 0))

@@ -1,4 +1,7 @@
-"""Simulating single rows: which rows, at which parameters, and the user's function as a plain simulator."""
+"""A row density is learned from single simulated rows.
+
+This module chooses their parents and simulates them.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -21,7 +24,7 @@ _CELLS_PER_ROW, _ROWS_PER_DRAW, _FEWEST_DRAWS, _CELLS_AT_ONCE = 32, 16, 100, 2_0
 
 @dataclass(frozen=True)
 class _AsNumbers:
-    """The user's function, with only the declared outputs, and labels as numbers."""
+    """This wraps the user's function to return only the declared outputs, with labels as numbers."""
 
     function: UserFunction
     outputs: tuple[str, ...]
@@ -62,7 +65,10 @@ def row_outputs(
 
 
 class OneRow(Graph):
-    """The model of a single row, whose parameters are its parents. It is all that a simulator needs."""
+    """This is the model of one row, whose parameters are the row's parents.
+
+    It holds only what simulation needs.
+    """
 
     def __init__(self, graph: Graph) -> None:
         assert graph.simulator and graph.table
@@ -79,7 +85,7 @@ class OneRow(Graph):
 def draw_parents(
     graph: Graph, observed: Arrays, draw: Callable[[int], tuple[Arrays, Array]], rng: Rng, rows: int
 ) -> Arrays:
-    """The parents of up to `rows` rows, picked at random from the table. Only finite ones are kept.
+    """Return the parents of up to `rows` rows, picked at random from the table. Only finite ones are kept.
 
     `draw(count)` gives parameters, and the data set that each is for.
     """
@@ -113,6 +119,6 @@ def from_prior(graph: Graph, datasets: int, rng: Rng, count: int) -> tuple[Array
 
 
 def numeric_rows(parents: Arrays, outputs: Arrays) -> Arrays:
-    """As they are stored. An output that is not finite is one that the simulator did not give."""
+    """Return the rows as they are stored. An output that is not finite counts as missing, and becomes NaN."""
     numbers = {name: as_numbers(value) for name, value in parents.items()}
     return numbers | {name: np.where(np.isfinite(value), value, np.nan) for name, value in outputs.items()}

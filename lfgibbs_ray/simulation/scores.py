@@ -1,8 +1,9 @@
-"""Parameters as their priors' normal scores, which under any prior are independent and standard normal.
+"""This module maps parameters to normal scores, which are independent and standard normal under any prior.
 
-Each score is taken given the parameter's parents. The columns are the scalars outside the plates. Then, for
-each element of a plate's parameter that has no parents, come its lowest member's score, and last its highest.
-Members that have parents need no column: they narrow with those.
+A score is Φ⁻¹(F(θ)), where F is the prior's distribution function given the parameter's parents. The first
+columns are the scalars outside the plates. Then, for each element of a plate's parameter that has no parents,
+comes the lowest score of any member. The highest scores come last. Members that have parents need no column,
+because they narrow as their parents do.
 """
 
 import numpy as np
@@ -16,7 +17,7 @@ from lfgibbs_ray.model.priors import Prior
 
 
 def _root(prior: Prior) -> Array | None:
-    """Of the covariance of a fixed multivariate normal."""
+    """Return the Cholesky factor of a fixed multivariate normal prior's covariance, or else None."""
     if prior.family != "multivariate_normal" or callable(prior.source):
         return None
     try:
@@ -35,7 +36,7 @@ def _outer(graph: Graph) -> list[Prior]:
 
 
 def banded(graph: Graph) -> list[Prior]:
-    """The plates' parameters whose members are all held within one band of scores."""
+    """Return the priors of the plates' parameters whose members are all held within one band of scores."""
     members = (prior for prior in graph.priors.values() if prior.plate and prior.name in graph.simulated)
     return [prior for prior in members if not (prior.joint or prior.parents)]
 
@@ -49,17 +50,17 @@ def _width(prior: Prior) -> int:
 
 
 def score_names(graph: Graph) -> list[str]:
-    """Each column's parameter."""
+    """Return the name of each column's parameter."""
     return [prior.name for prior in confined(graph) + banded(graph) for _ in range(_width(prior))]
 
 
 def band_sizes(graph: Graph) -> Array:
-    """The number of members in each band."""
+    """Return the number of members in each band."""
     return np.array([prior.shape[0] for prior in banded(graph) for _ in range(_width(prior))], int)
 
 
 def _sticks(prior: Prior, rows: int) -> Elementwise:
-    """Each element's share of what the earlier ones leave of a Dirichlet vector. These are independent."""
+    """Return the independent beta distributions of a Dirichlet vector's stick-breaking shares."""
     alpha = prior.source.alpha
     return Elementwise(stats.beta, (alpha[:-1], np.cumsum(alpha[::-1])[-2::-1]), {}, (rows, len(alpha) - 1))
 
@@ -86,18 +87,22 @@ def _value(prior: Prior, values: Arrays, scores: Array) -> Array:
 
 
 def scores_of(graph: Graph, values: Arrays) -> Array:
-    """(rows, columns). An integer gets a point of its step that depends on nothing but its row's place."""
+    """Return the scores, shaped (rows, columns).
+
+    An integer covers an interval of scores. The point taken within that interval depends only on the row's
+    position.
+    """
     if not (rows := row_count(values)):
         return np.zeros((0, len(score_names(graph))))
     rng = np.random.default_rng(0)
     parts = [np.zeros((rows, 0)), *(flat_rows(own_scores(prior, values, rng)) for prior in _outer(graph))]
     members = [flat_rows(own_scores(prior, values, rng), 2) for prior in banded(graph)]
-    parts += [extreme(own, axis=1) for extreme in (np.min, np.max) for own in members]
+    parts += [extreme(member_scores, axis=1) for extreme in (np.min, np.max) for member_scores in members]
     return np.nan_to_num(np.hstack(parts), posinf=40, neginf=-40)
 
 
 def values_at(graph: Graph, scores: Array, rng: Rng, given: Arrays | None = None) -> Arrays:
-    """The inverse of `scores_of`. Members are drawn within their bands, and all else from its prior."""
+    """Invert `scores_of`. Members are drawn within their bands, and all else from its prior."""
     rows, values, start, bands = len(scores), dict(given or {}), 0, len(band_sizes(graph))
     for prior in confined(graph):
         span = np.arange(start, start := start + _width(prior))
@@ -106,9 +111,11 @@ def values_at(graph: Graph, scores: Array, rng: Rng, given: Arrays | None = None
         if lacking := [name for name in prior.parents if name not in values]:
             drawn, order = graph.draw(rng, rows, values), list(graph.priors)
             values |= {name: drawn[name] for name in order[: max(map(order.index, lacking)) + 1]}
-        own = scores[:, span]
+        parameter_scores = scores[:, span]
         if prior.plate:
-            low, high = np.sort([own[:, None], scores[:, None, span + bands]], axis=0)
-            own = truncated_normal(rng, np.zeros((rows, prior.shape[0], len(span))), np.ones(1), low, high)
-        values[prior.name] = _value(prior, values, own)
+            low, high = np.sort([parameter_scores[:, None], scores[:, None, span + bands]], axis=0)
+            parameter_scores = truncated_normal(
+                rng, np.zeros((rows, prior.shape[0], len(span))), np.ones(1), low, high
+            )
+        values[prior.name] = _value(prior, values, parameter_scores)
     return graph.draw(rng, rows, values)

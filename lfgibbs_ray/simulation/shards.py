@@ -1,4 +1,4 @@
-"""A shard of simulations, made in batches that each have their own random stream."""
+"""Simulations are stored in shards. This module makes one, in batches that each have a random stream."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -25,12 +25,12 @@ def shard_notes(valid: Array, first_error: str | None = None, seconds: float = 0
 
 
 def joined(batches: Sequence[Shard]) -> Shard:
-    notes = [own for _, own in batches]
+    notes = [batch for _, batch in batches]
     return np.vstack([matrix for matrix, _ in batches]), ShardNotes(
-        rows=sum(own.rows for own in notes),
-        failed=sum(own.failed for own in notes),
-        first_error=next((own.first_error for own in notes if own.first_error), None),
-        seconds=sum(own.seconds for own in notes),
+        rows=sum(batch.rows for batch in notes),
+        failed=sum(batch.failed for batch in notes),
+        first_error=next((batch.first_error for batch in notes if batch.first_error), None),
+        seconds=sum(batch.seconds for batch in notes),
     )
 
 
@@ -41,7 +41,7 @@ def _batch(
         return np.zeros((0, schema.width)), shard_notes(np.zeros(0, bool))
     began = time.perf_counter()
     outcome = simulator.run(streams, values, schema.summary_shapes, isolate=isolate)
-    if isinstance(simulator.graph, OneRow):  # a row may lack some of its outputs
+    if isinstance(simulator.graph, OneRow):  # A row may lack some of its outputs.
         valid = np.asarray(np.any([np.isfinite(value) for value in outcome.summaries.values()], axis=0))
         values = numeric_rows(values, outcome.summaries)
     else:
@@ -58,7 +58,7 @@ def simulate_batches(
     only: int | None,
     isolate: bool,
 ) -> Shard:
-    """At all of `values`, in `count` batches, or at `only` one of those."""
+    """Simulate at `values` in `count` batches. If `only` is given, simulate just the batch of that number."""
     ends = np.arange(count + 1) * row_count(values) // count
     return joined(
         [

@@ -1,4 +1,4 @@
-"""Running the user's simulator: checked output, and failures that name their parameters."""
+"""This module calls the user's simulator, checks its output, and names the parameters at which it fails."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -24,7 +24,7 @@ def valid_rows(summaries: Iterable[Array]) -> Array:
 
 
 def call_simulator(graph: Graph, rng: Rng, parameters: Arrays) -> Any:
-    """The simulator's raw result. It gets copies, which it is free to change."""
+    """Return the simulator's raw result. The simulator gets copies of its arguments, which it may change."""
     simulator = graph.simulator
     if simulator is None:
         raise Error("The model has no simulator. Give it one, or pass a table as `simulations`.")
@@ -36,7 +36,7 @@ def call_simulator(graph: Graph, rng: Rng, parameters: Arrays) -> Any:
 
 
 def checked_summaries(graph: Graph, result: Any, rows: int, shapes: Shapes | None) -> tuple[Arrays, Shapes]:
-    """The summaries as arrays, and the shapes that all later results must have."""
+    """Return the summaries as arrays, and the shapes that all later results must have."""
     if not hasattr(result, "keys") or not len(result.keys()):
         raise Error(f"The simulator must return a dict of named summaries, not {type(result).__name__}.")
     read = {}
@@ -67,8 +67,8 @@ def checked_summaries(graph: Graph, result: Any, rows: int, shapes: Shapes | Non
 
 @dataclass(frozen=True)
 class Outcome:
-    summaries: Arrays  # NaN in the rows that failed
-    shapes: Shapes | None  # None where none were given and every row failed
+    summaries: Arrays  # These are NaN in the rows that failed.
+    shapes: Shapes | None  # This is None if no shapes were given and every row failed.
     first_error: str | None = None
 
 
@@ -81,10 +81,12 @@ class Simulator:
     def run(
         self, streams: Callable[..., Rng], parameters: Arrays, shapes: Shapes | None, *, isolate: bool = False
     ) -> Outcome:
-        """`streams()` is the batch's generator, and `streams(i)` that of row i alone.
+        """Simulate at `parameters`.
 
-        Where failures are skipped, each row runs once, on its own. Running a failed batch again
-        would give its rows a second chance, and so bias the table.
+        `streams()` is the batch's generator, and `streams(i)` that of row i alone.
+
+        Where failures are skipped, each row runs once, on its own. Running a failed batch again would give
+        its rows a second chance, and so bias the simulations.
         """
         if self.skip_errors or self.timeout:
             return self._row_by_row(streams, parameters, shapes, isolate)
@@ -98,7 +100,7 @@ class Simulator:
         return Outcome(*checked_summaries(self.graph, result, row_count(parameters), shapes))
 
     def shapes(self, streams: Callable[..., Rng], draw: Callable[[int], Arrays], *, isolate: bool) -> Shapes:
-        """Of one simulation's summaries, from a few rows of `draw`, or from more where those all fail."""
+        """Find the shapes of the summaries from a few rows of `draw`, or from more if those all fail."""
         for rows in (self.graph.trial_sizes[0], _ROWS_BEFORE_GIVING_UP):
             outcome = self.run(streams, draw(rows), None, isolate=isolate)
             if outcome.shapes:

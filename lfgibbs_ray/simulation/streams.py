@@ -1,4 +1,4 @@
-"""Random streams. Each belongs to a piece of work, never to the worker that happens to do it."""
+"""Each random stream belongs to a piece of work, so that results do not depend on which worker does it."""
 
 import enum
 import random
@@ -10,7 +10,7 @@ from lfgibbs_ray.arrays import Rng
 
 
 class Stage(enum.IntEnum):
-    """Part of the store format: another number would change every draw of a resumed run."""
+    """These numbers are part of the store format: a change would alter every draw of a resumed run."""
 
     TRIAL = 0
     PARAMETERS = 1

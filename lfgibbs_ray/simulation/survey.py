@@ -1,4 +1,4 @@
-"""Where the observation lies among the simulations: starting points, and whether it is covered."""
+"""This module compares the data with the simulations, to start the chains and to flag data unlike any."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,11 +15,12 @@ from lfgibbs_ray.simulation.neighbours import coordinates
 from lfgibbs_ray.simulation.table import Table
 
 _REFERENCE_ROWS, _REFERENCE_POINTS, _NEIGHBOUR = 5000, 300, 3
-_ISOLATION = 1.5  # times as far from its neighbours as the loneliest simulation tried
+# Data are isolated if they are this many times as far from their neighbours as any simulation tried.
+_ISOLATION = 1.5
 
 
 class Placing(NamedTuple):
-    """A simulation's coordinates, and whether they still need scaling."""
+    """`locate` gives a simulation's coordinates, and `scale` says whether they still need scaling."""
 
     locate: Callable[[Arrays], Array]
     scale: bool
@@ -28,10 +29,11 @@ class Placing(NamedTuple):
 def survey(
     graph: Graph, table: Table, observed: Arrays, chains: int, rng: Rng, placing: Placing | None = None
 ) -> tuple[Arrays, list[list[str]]]:
-    """Starting points for every data set and chain, and each data set's reasons for doubt.
+    """Return starting points for every data set and chain, and each data set's reasons for doubt.
 
-    Chains start from an importance ABC sample, so modes that a sweep cannot cross between get about
-    their right shares of the chains. `placing` measures its distances, in place of all the summaries.
+    Chains start from an importance ABC sample, so modes that a sweep cannot cross between get about their
+    right shares of the chains. If `placing` is given, that sample's distances use its coordinates in place of
+    all the summaries.
     """
     where, at = coordinates(
         table, summary_map(graph, table.schema.summaries, None, "The summaries"), observed
@@ -54,31 +56,31 @@ def survey(
         chosen.append(nearest[rng.permutation(picks)])
     starts = table.take(np.concatenate(chosen))
     reasons = _outside_ranges(graph, table, observed)
-    for doubts, alone in zip(reasons, lonely, strict=True):
-        if alone and not doubts:
-            doubts.append("no simulation has a like combination of summaries")
+    for dataset_reasons, alone in zip(reasons, lonely, strict=True):
+        if alone and not dataset_reasons:
+            dataset_reasons.append("no simulation has a like combination of summaries")
     return {name: starts[name] for name in graph.priors}, reasons
 
 
-def _outside_ranges(graph: Graph, table: Table, observed: Arrays) -> list[list[str]]:
+def _outside_ranges(graph: Graph, simulations: Table, observed: Arrays) -> list[list[str]]:
     reasons: list[list[str]] = [[] for _ in next(iter(observed.values()))]
-    for name in table.schema.summaries:
+    for name in simulations.schema.summaries:
 
         def cells(values: Arrays, name: str = name) -> Array:
             return member_cells(values[name], name in graph.plate_of)
 
         ends = np.array(
-            [[cells(values).min(axis=(0, 1)), cells(values).max(axis=(0, 1))] for values in table]
+            [[cells(values).min(axis=(0, 1)), cells(values).max(axis=(0, 1))] for values in simulations]
         )
         low, high = ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
-        first = cells(next(iter(table)))
+        first = cells(next(iter(simulations)))
         spread = robust_scaling(first.reshape(-1, first.shape[-1]))[1]
         # Any observation is a little past the extremes now and then. The rest allows for float32.
         margin = 0.1 * np.where(np.isfinite(spread), spread, 0) + 1e-6 * np.minimum(np.abs(low), np.abs(high))
-        for doubts, value in zip(reasons, cells(observed), strict=True):
+        for dataset_reasons, value in zip(reasons, cells(observed), strict=True):
             if len(outside := np.argwhere((value < low - margin) | (value > high + margin))):
                 member, column = outside[0]
-                doubts.append(
+                dataset_reasons.append(
                     f"{name!r} is {value[member, column]:.6g}, but the simulations span "
                     f"{low[column]:.6g} to {high[column]:.6g}"
                 )
@@ -86,7 +88,11 @@ def _outside_ranges(graph: Graph, table: Table, observed: Arrays) -> list[list[s
 
 
 def _isolated(where: Array, at: Array) -> Array:
-    """Each summary can be in range while their combination is not. Normal scores tame the tails."""
+    """Mark the data sets that are far from every simulation.
+
+    Each summary can be in range while their combination is not. Distances use normal scores, so that long
+    tails do not dominate.
+    """
     reference = where[:: len(where) // _REFERENCE_ROWS + 1]
     rows = len(reference)
     if rows < _REFERENCE_POINTS:

@@ -1,4 +1,7 @@
-"""The simulations, streamed a shard at a time, without the rows that failed."""
+"""The simulations may not fit in memory.
+
+This module reads them a shard at a time, without the failed rows.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
@@ -12,7 +15,7 @@ from lfgibbs_ray.notes import Limits
 from lfgibbs_ray.simulation.proposal import Proposal
 from lfgibbs_ray.simulation.simulator import valid_rows
 
-# An eighth of a CPU's share of the memory. Shards beyond it are read again on every pass.
+# The cache takes an eighth of a CPU's share of the memory. Shards beyond that are read again on every pass.
 _CACHED_BYTES = np.clip(psutil.virtual_memory().total / (psutil.cpu_count() or 1) / 8, 300e6, 1e9)
 _FAILURES_FOR_A_LIMIT = 20
 
@@ -26,14 +29,17 @@ class Table:
         proposal: Proposal,
         latest: int = 0,
     ) -> None:
-        """`sizes` are the shards' most rows, and `latest` is the first shard of the latest round."""
+        """`sizes` gives the most rows that each shard can have.
+
+        `latest` is the latest round's first shard.
+        """
         self.matrix, self.sizes, self.latest, self._shards = read, sizes, latest, len(sizes)
         self.schema, self.proposal = schema, proposal
         self._cache: dict[int, tuple[Arrays, Arrays]] = {}
         self._cached_bytes = 0
 
     def _shard(self, index: int) -> tuple[Arrays, Arrays]:
-        """The valid rows, and the failed ones."""
+        """Return a shard's valid rows, and its failed ones."""
         if index in self._cache:
             return self._cache[index]
         matrix = self.matrix(index)
@@ -50,7 +56,7 @@ class Table:
 
     @cached_property
     def _counts(self) -> Array:
-        """Of each shard's valid and failed rows. With them a pass can skip the shards it has no use for."""
+        """Count each shard's valid and failed rows, so that a pass can skip shards it does not need."""
         return np.array([list(map(row_count, self._shard(index))) for index in range(self._shards)])
 
     @cached_property
@@ -58,7 +64,7 @@ class Table:
         return int(self._counts[:, 0].sum())
 
     def map(self, function: Callable[[Arrays], Arrays], rows: Array | None = None) -> Arrays:
-        """`function` of the table, or of its ascending `rows`, applied shard by shard."""
+        """Apply `function` shard by shard to all the simulations, or to the ascending `rows`."""
         if rows is None:
             return join_rows([function(values) for values in self])
         starts = np.r_[0, np.cumsum(self._counts[:, 0])]
@@ -72,12 +78,12 @@ class Table:
         )
 
     def take(self, rows: Array) -> Arrays:
-        """Any rows, in the order given."""
+        """Return the given rows, in the order given."""
         ascending, position = np.unique(rows, return_inverse=True)
         return take_rows(self.map(dict, ascending), position)
 
     def sample(self, most: int) -> Arrays:
-        """Up to `most` rows, spread evenly."""
+        """Return up to `most` rows, spread evenly."""
         return self.take(np.linspace(0, self.rows - 1, min(most, self.rows)).astype(int))
 
     @property
@@ -85,14 +91,14 @@ class Table:
         return int(self._counts[:, 1].sum())
 
     def failed_sample(self, most: int) -> Arrays:
-        """Up to about `most` of the failed rows, spread evenly."""
+        """Return up to about `most` of the failed rows, spread evenly."""
         every = slice(None, None, -(-self.failures // most))
         return join_rows(
             [take_rows(self._shard(int(i))[1], every) for i in np.flatnonzero(self._counts[:, 1])]
         )
 
     def limits(self, name: str, in_plate: bool) -> Limits | None:
-        """Bounds on each element of `name`, beyond which the simulator always failed."""
+        """Return bounds on each element of `name`, beyond which the simulator always failed."""
 
         def cells(values: Arrays) -> Array:
             return member_cells(values[name], in_plate)

@@ -1,4 +1,4 @@
-"""Where a later round of rows is simulated: about the last posterior, but wider.
+"""A later round simulates rows near the last posterior. This module widens that posterior into a proposal.
 
 A row's density is conditional on its parents, so they may come from anywhere, and need no weights.
 """
@@ -16,7 +16,7 @@ _NARROWEST, _BLENDED, _JITTER = 1.5, 6, 0.3
 
 @dataclass(frozen=True)
 class Widening:
-    """`draws` are (chains, draws, ...), and `datasets` says whose each chain is.
+    """`draws` are shaped (chains, draws, ...), and `datasets` gives each chain's data set.
 
     Each proposal is a Gaussian about one chain, widened by a factor that is log-uniform up to `widest`. The
     narrow ones fix the density's level, and the wide ones its slopes.
@@ -39,7 +39,7 @@ class Widening:
             gaps = u - mean[:, None]
             noise = sum(weight * gaps[chain, pick] for weight, pick in zip(weights, picks, strict=True))
             noise = noise + np.maximum(_JITTER * sd, least)[chain] * rng.standard_normal((count, u.shape[2]))
-            # The simulator was written for the prior, so go little beyond both it and the posterior.
+            # The simulator was written for the prior, so go little beyond both the prior and the posterior.
             most = np.maximum(prior_sd / sd, _NARROWEST)[chain]
             low, high = (
                 np.minimum(prior_centre - 4 * prior_sd, mean - 6 * sd),
@@ -56,28 +56,30 @@ class Widening:
                 )
             )
         for name, prior in self.graph.priors.items():
-            own = self.draws[name][chain, picks[0]]
+            posterior_draw = self.draws[name][chain, picks[0]]
             if prior.integer:
                 cells = flat_rows(self.draws[name], 2).astype(float)
                 values[name] = (
                     np.rint(widened(cells, *centre_and_spread(flat_rows(self.levels.prior_draws[name])), 0.4))
                     .astype(np.int64)
-                    .reshape(own.shape)
+                    .reshape(posterior_draw.shape)
                 )
             if prior.integer or prior.gapped or not prior.fixed_support:
-                values[name] = self._possible(name, values, own, rng)
+                values[name] = self._possible(name, values, posterior_draw, rng)
         return values, self.datasets[chain]
 
-    def _possible(self, name: str, values: Arrays, own: Array, rng: Rng) -> Array:
+    def _possible(self, name: str, values: Arrays, posterior_draw: Array, rng: Rng) -> Array:
         """Where a value is outside its prior's support, a draw from that prior takes its place."""
-        prior, count = self.graph.priors[name], len(own)
-        if prior.plate and prior.plate.previous:  # a new draw would break the members after it
+        prior, count = self.graph.priors[name], len(posterior_draw)
+        if prior.plate and prior.plate.previous:  # A new draw would break the link to the later members.
             return (
-                np.clip(values[name], *prior.fixed_support).astype(own.dtype) if prior.fixed_support else own
+                np.clip(values[name], *prior.fixed_support).astype(posterior_draw.dtype)
+                if prior.fixed_support
+                else posterior_draw
             )
         with np.errstate(all="ignore"):
             possible = np.isfinite(prior.given(values, count).log_density(values[name]))
-        possible = possible.reshape(possible.shape + (1,) * (own.ndim - possible.ndim))
+        possible = possible.reshape(possible.shape + (1,) * (posterior_draw.ndim - possible.ndim))
         return (
             values[name]
             if possible.all()
