@@ -1,1 +1,1 @@
-"""Automatic conditionals: the plan, generated features and the search for a fit."""
+"""This package learns conditionals unaided: it plans the sweep, generates features and searches for a fit."""

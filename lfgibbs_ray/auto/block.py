@@ -1,4 +1,8 @@
-"""Automatic updates. A block is drawn jointly, by the chain rule, however correlated it is."""
+"""Correlated parameters mix slowly one at a time, so the automatic updates draw them in blocks.
+
+A block is drawn by the chain rule, p(θ₁, θ₂, … | rest) = p(θ₁ | rest) p(θ₂ | θ₁, rest) …, with one learned
+conditional for each factor.
+"""
 
 from collections.abc import Sequence
 
@@ -16,7 +20,7 @@ from lfgibbs_ray.updates.protocols import Update
 
 
 class BlockUpdate(Update):
-    """Each column is conditioned on the earlier ones, and on nothing in `integrated`."""
+    """Each column is conditioned on the block's earlier columns, and on nothing in `integrated`."""
 
     def __init__(
         self,
@@ -72,9 +76,9 @@ class BlockUpdate(Update):
 
 
 class CollapsedUpdate(Update):
-    """Parameters outside a plate with its members integrated out, and then the members given them.
+    """Draw the parameters outside a plate with its members integrated out, and then draw the members.
 
-    Nothing may come between the two, since the members are stale until they are drawn.
+    No other update may come between the two steps, since the members are stale until they are drawn.
     """
 
     def __init__(self, blocks: Sequence[BlockUpdate]) -> None:

@@ -1,4 +1,7 @@
-"""Candidate features for a parameter, generated from what it is conditioned on."""
+"""An automatic regression needs features.
+
+This module generates them from what the target is conditioned on.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -37,7 +40,7 @@ def _replaced(expression: Any, old: Expression, new: Expression) -> Any:
 
 
 def _subject(expression: Expression) -> Expression:
-    """The value or statistic that a rescaled one, or a residual, is of."""
+    """Return the value or statistic from which a rescaled expression, or a residual, was made."""
     if expression[0] in ("log", "asinh", "ratio"):
         return _subject(expression[1])
     return _subject(expression[2][1]) if expression[0] == "sum" else expression
@@ -45,7 +48,10 @@ def _subject(expression: Expression) -> Expression:
 
 @dataclass(frozen=True)
 class Offer:
-    """Candidates, and sets of them to try whole: `basic` ones, and ones `relative` to the prior."""
+    """An offer holds candidate features, and sets of their indices that are to be tried whole.
+
+    There is a `basic` set for each view. A `relative` set measures the summaries against the prior.
+    """
 
     expressions: list[Expression]
     basic: list[list[int]]
@@ -53,9 +59,9 @@ class Offer:
 
 
 class Candidates:
-    """Judges each variable's range and skew on `sample`, a few simulations.
+    """This generates features, judging each variable's range and skew on a small `sample` of simulations.
 
-    A vector with `statistics` is seen through one of their views at a time.
+    A vector that has `statistics` enters through one view of them at a time: brief, full or raw.
     """
 
     def __init__(
@@ -92,25 +98,25 @@ class Candidates:
         return [expressions[i] for i in distinct(x.swapaxes(0, 1).reshape(-1, len(expressions)))]
 
     def compressed(self, expression: Expression) -> Expression | None:
-        """A logarithm, or the like of one where there are zeros."""
+        """Return the expression's logarithm, its asinh if it may be zero, or None if neither suits."""
         values = self._sampled(expression)
         if values.min() < 0 or values.max() <= 0:
             return None
-        # A count that was never zero in the sample may yet be. Covariates are all there.
+        # A count that was never zero in the sample may be zero later. Covariates are known in full.
         known = expression[0] == "value" and expression[1] in self.graph.covariates
         if values.min() > 0 and (known or (values != np.rint(values)).any()):
             return ("log", expression)
         return ("asinh", expression, 0.0, float(np.quantile(values[values > 0], 0.05)))
 
     def natural(self, expression: Expression) -> Expression:
-        """The value itself, unless its logarithm is clearly less skewed."""
+        """Return the expression itself, unless its logarithm is clearly less skewed."""
         compressed = self.compressed(expression)
         if compressed and _skewness(self._sampled(expression)) > _skewness(self._sampled(compressed)) + 0.1:
             return compressed
         return expression
 
     def _values(self, plate: Plate | None, view: str) -> list[Expression]:
-        """Each value at the target's own level."""
+        """List the parameters, summaries and covariates outside the plates, and those of `plate`."""
         return [
             value
             for level in ([None, plate] if plate else [None])
@@ -126,23 +132,25 @@ class Candidates:
 
     @property
     def _lossless_view(self) -> str:
-        return "brief" if all(own["replicates"] for own in self.statistics.values()) else "raw"
+        return "brief" if all(views["replicates"] for views in self.statistics.values()) else "raw"
 
     def coordinates(self) -> list[Expression]:
-        """What places a simulation."""
+        """Return the features that locate a simulation, for measuring its distance from the data."""
         return self._plain(None, self._lossless_view)
 
     def of_a_member(self, plate: Plate) -> list[Expression]:
-        own = (
+        features = (
             self._plain(plate, "brief")
             + self._residuals(plate, "brief")
             + self._plain(plate, self._lossless_view)
         )
         covariates = self._covariates(plate, "raw")
-        return self._distinct(own + covariates * (len(covariates) <= _MOST_RESIDUALS), plate)[:_MOST_BASIC]
+        return self._distinct(features + covariates * (len(covariates) <= _MOST_RESIDUALS), plate)[
+            :_MOST_BASIC
+        ]
 
     def of_a_simulation(self) -> list[Expression]:
-        """Every candidate outside the plates, for no target in particular."""
+        """Return every candidate outside the plates, for no target in particular."""
         return self.offer(None, None).expressions
 
     def offer(self, target: Column | None, plate: Plate | None) -> Offer:
@@ -159,29 +167,34 @@ class Candidates:
         for view in views:
             # A small difference between two wide-ranging values is hard for a network to find.
             residuals = [] if target is None or plate else self._residuals(None, view)
-            own = relative + self._plain(plate, view) + residuals
-            basic.append(self._distinct(own, plate)[:_MOST_BASIC])
+            feature_set = relative + self._plain(plate, view) + residuals
+            basic.append(self._distinct(feature_set, plate)[:_MOST_BASIC])
             raw = self._distinct(self._values(plate, view), plate)
-            expressions += own + raw + [compressed for e in raw if (compressed := self.compressed(e))]
+            expressions += feature_set + raw + [compressed for e in raw if (compressed := self.compressed(e))]
         for other in self.graph.plates.values():
             for view in views:
                 most = _MOST_POOLED if view == "brief" else _MOST_POOLED_IN_FULL
                 expressions += [] if other is plate else self._pooled(other, view, most)
         expressions, free = list(dict.fromkeys(expressions)), []
         if target is not None and len(relative) > 2:
-            # Free of where the prior lies, and so still valid where its parents were hardly simulated.
+            # This set does not depend on where the prior lies, so it holds where the prior's parents were
+            # hardly simulated.
             parents = self.graph.priors[target[0]].parents
             absorbed = {*map(_subject, relative[2:]), *(("value", *c) for c in self.given if c[0] in parents)}
             rest = [e for e in self._plain(plate, "brief") if _subject(e) not in absorbed]
             free.append([*relative[1:], *rest][:_MOST_BASIC])
         return Offer(
-            expressions, *([[expressions.index(e) for e in own] for own in sets] for sets in (basic, free))
+            expressions,
+            *(
+                [[expressions.index(e) for e in feature_set] for feature_set in sets]
+                for sets in (basic, free)
+            ),
         )
 
     def _residuals(
         self, plate: Plate | None, view: str, target: Expression | None = None
     ) -> list[Expression]:
-        """Each summary less its linear prediction from the parameters: differences that need no units."""
+        """Return each summary less its linear prediction from the parameters and covariates."""
         parameters = self._parameters(None) + (self._parameters(plate) if plate else [])
         terms = [self.natural(e) for e in parameters] + ([target] if target else [])
         covariates = self._covariates(plate, view)
@@ -202,7 +215,7 @@ class Candidates:
         return residuals
 
     def _relative_to_prior(self, target: Column, plate: Plate | None) -> list[Expression]:
-        """The conditional prior's place and width, and each summary's surprise in units of that width."""
+        """Return the conditional prior's median and width, and the summaries' residuals in such widths."""
         prior = self.graph.priors[target[0]]
         if prior.joint or not (prior.parents or prior.covariates):
             return []
@@ -218,7 +231,7 @@ class Candidates:
         return [middle, ("log", width), *(("ratio", moved, width) for moved, r in surprises if moved != r)]
 
     def _pooled(self, plate: Plate, view: str, most: int) -> list[Expression]:
-        """Means over the plate of simple functions of a member, and of their products."""
+        """Return means over the plate of simple functions of a member, and of their products."""
         summaries, parameters = self._summaries(plate, view), self._parameters(plate)
         values = self._distinct(summaries + parameters, plate)
         covariates = self._distinct(self._covariates(plate, view), plate)

@@ -1,4 +1,9 @@
-"""The automatic conditional of one column: one element of a parameter, for all of its members."""
+"""This module learns the automatic conditional of one column, and draws from it.
+
+A column is one element of a parameter. In a plate, all members share the column's conditional. The fit
+generates features, chooses a model by held-out log score, and then refits on simulations nearer to the data
+for as long as that scores better.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -49,7 +54,7 @@ def _features(notes: FitNotes, *, passed_over: bool = False) -> list[Expression]
 
 
 class ColumnLearner(Learner):
-    """`given` are the columns that it is conditioned on, and `known` the parameters given whole."""
+    """The column is conditioned on the `given` columns. `known` names the parameters that are given whole."""
 
     per_dataset = False
 
@@ -71,21 +76,23 @@ class ColumnLearner(Learner):
         self.family = Chosen()
         self._expressions: list[Expression] | None = None
 
-    def _by_distance(self, table: Table, observed: Arrays) -> Array:
-        distances = np.zeros(table.rows)
+    def _by_distance(self, simulations: Table, observed: Arrays) -> Array:
+        distances = np.zeros(simulations.rows)
         if place := placing(self.graph, self.plan):
-            distances = squared_distances(table, place.locate, observed, scale=place.scale)
+            distances = squared_distances(simulations, place.locate, observed, scale=place.scale)
         # Discrete summaries tie, and later rounds must not lose every tie.
-        return np.lexsort((np.random.default_rng(0).random(table.rows), distances))
+        return np.lexsort((np.random.default_rng(0).random(simulations.rows), distances))
 
     def _still_unknown(self) -> list[Column]:
-        """This column and the later ones of its block, where that lies outside the plates."""
+        """Return this column and the later ones of its block, or nothing if the column is in a plate."""
         blocks = [block for block in from_json(self.plan.outer) if self.column in block]
         return [column for block in blocks for column in block[block.index(self.column) :]]
 
     def server(self, fits: list[Arrays]) -> Conditional:
-        own = [{name: array for name, array in fit.items() if not name.startswith("half/")} for fit in fits]
-        return Conditional.of(self.family, own)
+        whole_fits = [
+            {name: array for name, array in fit.items() if not name.startswith("half/")} for fit in fits
+        ]
+        return Conditional.of(self.family, whole_fits)
 
     def scalars(self) -> dict[str, slice]:
         return {
@@ -169,7 +176,7 @@ class ColumnLearner(Learner):
         x = evaluate(evaluator, _features(notes), self.rows.members)
         scale = self.rows.scale(notes.transform, evaluator, notes.limits)
         z = scale.forward(values[self.prior.name][self.rows.index], np.random.default_rng(0))[0]
-        z, low, high = (np.broadcast_to(own, x.shape[:2]).reshape(-1, 1) for own in (z, *scale.bounds()))
+        z, low, high = (np.broadcast_to(array, x.shape[:2]).reshape(-1, 1) for array in (z, *scale.bounds()))
         laws = (self.family.predict(fit, x.reshape(len(z), -1)) for fit in (half, arrays))
         with np.errstate(all="ignore"):
             pits = np.nan_to_num([law.pit(z, np.random.default_rng(0), low, high) for law in laws], nan=0.5)
@@ -185,29 +192,32 @@ class ColumnLearner(Learner):
         return found | self._close_range(fitted, table, observed, rng)
 
     def _predicted(
-        self, fitted: Fitted, table: Table, rows: Array, most: int, rng: Rng
+        self, fitted: Fitted, simulations: Table, rows: Array, most: int, rng: Rng
     ) -> tuple[Design, Array]:
-        """The design of these simulations, and where each of its rows falls within its conditional."""
+        """Return the design of these simulations, and each row's probability integral transform."""
         notes, kind = fitted.notes, fitted.notes.transform
         # The errors are also searched for any trace of the features that were passed over.
         watched = _features(notes, passed_over=True)
-        design = self.rows.design(table, rows, watched, [kind], notes.limits, most, rng)
+        design = self.rows.design(simulations, rows, watched, [kind], notes.limits, most, rng)
         z, _, low, high = np.split(design.targets[kind], 4, axis=1)
         law = self.family.predict(fitted.arrays, design.x[:, : len(notes.expressions)])
         return design, law.pit(z, rng, low, high)
 
-    def _close_range(self, fitted: Fitted, table: Table, observed: Arrays, rng: Rng) -> Calibration:
-        """In a sparse corner too few rows are held out, so the fit's own rows count too. They flatter it."""
+    def _close_range(self, fitted: Fitted, simulations: Table, observed: Arrays, rng: Rng) -> Calibration:
+        """Check calibration on the simulations nearest to each data set.
+
+        In a sparse corner too few rows are held out, so training rows count too, though they flatter the fit.
+        """
         if not (place := placing(self.graph, self.plan)):
             return {}
-        where, at = coordinates(table, place.locate, observed, scale=place.scale)
-        nearest = KDTree(np.minimum(where, 1e100)).query(at, min(_NEIGHBOURS, table.rows))[1]
+        where, at = coordinates(simulations, place.locate, observed, scale=place.scale)
+        nearest = KDTree(np.minimum(where, 1e100)).query(at, min(_NEIGHBOURS, simulations.rows))[1]
         rows, position = np.unique(nearest, return_inverse=True)
-        design, pit = self._predicted(fitted, table, rows, 4 * len(rows), rng)
+        design, pit = self._predicted(fitted, simulations, rows, 4 * len(rows), rng)
         return close_range(*(part.reshape(len(rows), -1)[position] for part in (pit, design.weights)))
 
     def draw(self, rng: Rng, values: Arrays, context: Context) -> Array:
-        """The parameter's whole array, with this column drawn anew."""
+        """Return the parameter's whole array, with this column drawn anew."""
         notes, evaluator = context.notes(self.name), Evaluator(self.graph, values)
         if self._expressions is None:
             self._expressions = _features(notes)

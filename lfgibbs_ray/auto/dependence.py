@@ -1,8 +1,8 @@
-"""Whether the elements of a summary are independent given the parameters, with no model of them.
+"""This module tests whether a summary's elements are independent given the parameters, as rows must be.
 
-Each round simulates a few parameter values four times over. Which of two such simulations is larger at an
-element is a fair coin, and so is which of two pairs differs more. Independent elements have independent
-coins, whatever their distributions.
+The test needs no model of the elements. Each round simulates a few parameter values four times over. Which of
+two such simulations is larger at an element is a fair coin, and so is which of two pairs differs more.
+Independent elements have independent coins, whatever their distributions.
 """
 
 from collections.abc import Iterator, Sequence
@@ -24,14 +24,14 @@ _MEMORY = 6
 
 
 def elements_per_run(graph: Graph, schema: Schema) -> int:
-    """How many values the data hold, or 0 where they are so few that a regression can take them all."""
+    """Return how many values the data hold, or 0 if they are so few that a regression can take them all."""
     elements = sum(schema[name].size for name in schema.summaries)
     unknowns = sum(schema[name].size for name in graph.simulated)
     return elements if elements >= max(_ELEMENTS_PER_UNKNOWN * unknowns, _FEWEST_ROWS) else 0
 
 
 def tables_of(graph: Graph, schema: Schema) -> list[list[str]]:
-    """The summaries, grouped by plate and shape. Empty where the model cannot be read as rows."""
+    """Group the summaries by plate and shape. Return no groups if the model cannot be read as rows."""
     groups: dict[tuple[object, ...], list[str]] = {}
     for name in schema.summaries:
         groups.setdefault((graph.plate_of.get(name), schema[name].shape), []).append(name)
@@ -48,19 +48,23 @@ def tables_of(graph: Graph, schema: Schema) -> list[list[str]]:
 
 
 def _coins(y: Array) -> tuple[Array, Array]:
-    """From (groups, repeats, ...), with 0 for a tie."""
+    """Return the signs that compare levels, and those that compare spreads.
+
+    `y` is shaped (groups, repeats, ...). A tie gives 0.
+    """
     with np.errstate(all="ignore"):
         one, other = y[:, 0] - y[:, 1], y[:, 2] - y[:, 3]
         coins = np.concatenate([one, other]), np.abs(one) - np.abs(other)
-    return tuple(np.nan_to_num(np.sign(own)).astype(np.float32) for own in coins)  # type: ignore[return-value]
+    return tuple(np.nan_to_num(np.sign(differences)).astype(np.float32) for differences in coins)  # type: ignore[return-value]
 
 
 def _agreements(coins: Array) -> Iterator[tuple[Array, Array]]:
-    """For each simulation, a sum of products of coins along the last axis, and its variance under chance."""
+    """Yield each simulation's sums of products of coins on the last axis, with their null variances."""
     for lag in range(1, min(_LAGS + 1, coins.shape[2])):
         products = coins[..., lag:] * coins[..., :-lag]
         yield products.sum(axis=(1, 2)), np.abs(products).sum(axis=(1, 2))
-    tossed = np.abs(coins).sum(axis=2)  # all pairs, for something that they share
+    # The last sum is over all pairs, to detect something that every element shares.
+    tossed = np.abs(coins).sum(axis=2)
     yield (np.square(coins.sum(axis=2)) - tossed).sum(axis=1), 2 * (tossed * (tossed - 1)).sum(axis=1)
 
 
@@ -68,7 +72,7 @@ def _tied(coins: Array) -> bool:
     for total, variance in _agreements(coins):
         if not len(z := total[variance > 0] / np.sqrt(variance[variance > 0])):
             continue
-        # A tie whose sign follows a parameter has mean 0, and shows in the spread.
+        # A dependence whose sign follows a parameter has mean 0, and shows in the spread.
         spread = np.minimum(np.square(z), 6).mean() - 1
         if max(abs(z.mean()), spread / np.sqrt(2)) * np.sqrt(len(z)) > _CHANCE:
             return True
@@ -76,9 +80,12 @@ def _tied(coins: Array) -> bool:
 
 
 def dependent_axes(names: Sequence[str], groups: Arrays) -> list[int]:
-    """`groups` holds each summary as (groups, repeats, ...)."""
+    """Return the axes along which elements are dependent.
+
+    `groups` holds each summary as (groups, repeats, ...).
+    """
     found = set()
-    for coins in (own for name in names for own in _coins(groups[name])):
+    for coins in (signs for name in names for signs in _coins(groups[name])):
         for axis, length in enumerate(coins.shape[1:]):
             if _tied(np.moveaxis(coins, 1 + axis, -1).reshape(len(coins), -1, length)):
                 found.add(axis)
@@ -86,7 +93,10 @@ def dependent_axes(names: Sequence[str], groups: Arrays) -> list[int]:
 
 
 def layout_of(graph: Graph, schema: Schema, names: list[str], dependent: Sequence[int]) -> Layout | None:
-    """A short axis that is dependent becomes several outputs of a row, and a long one a series."""
+    """Lay the summaries out as rows, or return None if their dependence does not allow that.
+
+    A short dependent axis becomes several outputs of a row, and a long one becomes a series.
+    """
     shape, plate = schema[names[0]].shape, graph.plate_of.get(names[0])
     if plate and 0 in dependent and any(graph.plate_of.get(name) is plate for name in graph.simulated):
         return None

@@ -1,4 +1,4 @@
-"""One column's training rows: its scales, and the table turned into a design."""
+"""This module turns simulations into one column's training rows: features, targets and weights."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -24,7 +24,7 @@ def unseen_simulations(table: Table) -> Array:
 
 
 class ColumnRows:
-    """`known` are the parameters that the column is conditioned on whole."""
+    """This builds a column's training rows. `known` names the parameters that are conditioned on whole."""
 
     def __init__(self, graph: Graph, column: Column, known: Sequence[str]) -> None:
         self.graph, self.column, self.known = graph, column, known
@@ -48,8 +48,8 @@ class ColumnRows:
         else:
             low, high = evaluator.prior(self.column).support
         at = self.column[1]
-        own = Limits(low=[limits["low"][at]], high=[limits["high"][at]]) if limits else None
-        low, high = narrowed(low, high, own, ())
+        column_limits = Limits(low=[limits["low"][at]], high=[limits["high"][at]]) if limits else None
+        low, high = narrowed(low, high, column_limits, ())
         return Scale(
             kind, low, high, self.prior.integer, evaluator.prior(self.column) if kind == "prior" else None
         )
@@ -69,7 +69,7 @@ class ColumnRows:
 
     def _rows(
         self,
-        table: Table,
+        simulations: Table,
         expressions: list[Expression],
         kinds: list[str],
         limits: Limits | None,
@@ -87,7 +87,7 @@ class ColumnRows:
                 scale = self.scale(kind, evaluator, limits).select(index, shape)
                 pieces = (*scale.forward(chunk[self.prior.name][self.index][index], rng), *scale.bounds())
                 part[kind] = np.stack(np.broadcast_arrays(*pieces), axis=-1)
-            log_weights = table.proposal.log_weights(chunk, [self.prior.name], self.known, self.plate)
+            log_weights = simulations.proposal.log_weights(chunk, [self.prior.name], self.known, self.plate)
             parts.append(part | {"log_weights": np.broadcast_to(log_weights, shape)[index]})
         return join_rows(parts)
 
@@ -101,7 +101,7 @@ class ColumnRows:
         most: int,
         rng: Rng,
     ) -> Design:
-        """Of the ascending simulations `rows`, with members thinned to about `most` rows in all."""
+        """Return the design of the ascending simulations `rows`, thinning members to about `most` rows."""
         each = min(self.members, -(-most // len(rows)))
         parts = table.map(partial(self._rows, table, expressions, kinds, limits, each, rng), rows)
         parts = {name: part.reshape(-1, *part.shape[2:]) for name, part in parts.items()}

@@ -1,7 +1,7 @@
-"""Generated features as small expressions, and their evaluation.
+"""Generated features must be stored and evaluated again, so they are written as small expressions.
 
-An expression is a tuple: an operation and its arguments. It evaluates to (rows or 1, members or 1).
-A run of a vector's elements has one more axis, which a statistic of it removes.
+An expression is a tuple of an operation and its arguments. It evaluates to (rows or 1, members or 1). A run
+of a vector's elements has one more axis, which a statistic of the run removes.
 """
 
 import json
@@ -19,10 +19,10 @@ from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.schema import Schema
 
 Expression: TypeAlias = tuple[Any, ...]
-Column: TypeAlias = tuple[str, int]  # a variable, and a flat index into one member's value
+Column: TypeAlias = tuple[str, int]  # A column is a variable's name and a flat index into one member's value.
 _TINY, _HUGE = 1e-150, 1e150
-_WIDEST_INPUT = 4 * np.arcsinh(1e3 / 4)  # 1,000 spreads, squashed
-_CELLS_AT_ONCE = 40_000  # a chunk's intermediate results then stay in the processor's cache
+_WIDEST_INPUT = 4 * np.arcsinh(1e3 / 4)  # This is 1,000 spreads, after squashing.
+_CELLS_AT_ONCE = 40_000  # A chunk's intermediate results then stay in the processor's cache.
 
 
 def linear_sum(constant: float, weights: Iterable[float], terms: Sequence[Expression]) -> Expression:
@@ -30,7 +30,7 @@ def linear_sum(constant: float, weights: Iterable[float], terms: Sequence[Expres
 
 
 def network_literal(arrays: Arrays) -> str:
-    """As text, which JSON keeps whole and whose hash Python computes once."""
+    """Return the network as text, which JSON keeps whole and whose hash Python computes only once."""
     return json.dumps({name: [array.dtype.name, array.tolist()] for name, array in arrays.items()})
 
 
@@ -54,7 +54,7 @@ def column_label(graph: Graph, schema: Schema, column: Column) -> str:
 
 
 def column_index(graph: Graph, column: Column) -> tuple[Any, ...]:
-    """Selects a parameter's column, as (rows, members or 1), from its array."""
+    """Return the index that selects a column, as (rows, members or 1), from its parameter's array."""
     prior = graph.priors[column[0]]
     element = (
         np.unravel_index(column[1], prior.shape[bool(prior.plate) :])
@@ -65,7 +65,7 @@ def column_index(graph: Graph, column: Column) -> tuple[Any, ...]:
 
 
 class Evaluator:
-    """Evaluates each part of its expressions once."""
+    """This evaluates expressions at `values`, and computes each shared part only once."""
 
     def __init__(self, graph: Graph, values: Arrays) -> None:
         self.graph, self.values, self.rows = graph, values, row_count(values)
@@ -111,7 +111,7 @@ class Evaluator:
         return sum((weight * self(term) for weight, term in terms), np.full((1, 1), constant))
 
     def _mean(self, inner: Expression) -> Array:
-        if inner[0] == "product":  # hundreds of these are tried, so none is kept whole
+        if inner[0] == "product":  # Hundreds of products are tried, so only their means are kept.
             left, right = self(inner[1]), self(inner[2])
             if left.shape[1] == right.shape[1]:
                 return np.vecdot(left, right)[:, None] / left.shape[1]
@@ -121,7 +121,8 @@ class Evaluator:
         return self._value(name, slice(start, stop, step))
 
     def _centred(self, run: Expression) -> Array:
-        offsets = self(run) - self(run)[..., :1]  # exactly zero for a constant, whose mean may round
+        # A constant gives exactly zero here, though its mean may round.
+        offsets = self(run) - self(run)[..., :1]
         return offsets - offsets.mean(axis=-1, keepdims=True)
 
     def _sorted(self, run: Expression) -> Array:
@@ -137,18 +138,18 @@ class Evaluator:
         return np.sqrt(self(("covariance", run, run)))
 
     def _correlation(self, left: Expression, right: Expression) -> Array:
-        """On Fisher's scale."""
+        """Return the correlation on Fisher's z scale."""
         sizes = np.maximum(self(("deviation", left)) * self(("deviation", right)), _TINY)
         return np.arctanh(self(("covariance", left, right)) / sizes * (1 - 1e-12))
 
     def _design(self, *xs: Expression) -> Array:
-        """Centred, as (rows or 1, members, covariates, elements)."""
+        """Return the centred covariates, shaped (rows or 1, members, covariates, elements)."""
         return np.stack(np.broadcast_arrays(*(self(("centred", x)) for x in xs)), axis=-2)
 
     def _slopes(self, y: Expression, *xs: Expression) -> Array:
         design = self(("design", *xs))
         gram = design @ design.swapaxes(-1, -2)
-        # The ridge gives a constant covariate no slope, and lets copies share theirs.
+        # The ridge gives a constant covariate no slope, and lets identical covariates share one.
         solver = np.linalg.solve(gram + (1e-10 * gram + _TINY) * np.eye(len(xs)), design)
         return np.vecdot(solver, self(("centred", y))[..., None, :])
 
@@ -156,7 +157,7 @@ class Evaluator:
         return self(("slopes", y, *xs))[..., index]
 
     def _scatter(self, y: Expression, *xs: Expression) -> Array:
-        """The sd about the least squares fit."""
+        """Return the sd of the residuals from the least squares fit."""
         fitted = (self(("slopes", y, *xs))[..., None] * self(("design", *xs))).sum(axis=-2)
         return (self(("centred", y)) - fitted).std(axis=-1)
 
@@ -169,7 +170,7 @@ class Evaluator:
         return self(run) @ np.array(axis)
 
     def _remainder(self, run: Expression, centre: tuple[float, ...], axes: tuple[Any, ...]) -> Array:
-        """The size of what the principal `axes` leave."""
+        """Return the length of what is left after projecting out the principal `axes`."""
         basis, offsets = np.reshape(axes, (-1, len(centre))), self(run) - centre
         return np.linalg.norm(offsets - offsets @ basis.T @ basis, axis=-1)
 
@@ -181,7 +182,7 @@ class Evaluator:
 
     def _convolution(self, literal: str, run: Expression, *context: Expression) -> Array:
         series, known = self(run), np.stack(list(map(self, context)), axis=-1)
-        rows = (own.reshape(-1, own.shape[-1]) for own in (series, known))
+        rows = (array.reshape(-1, array.shape[-1]) for array in (series, known))
         return convolved(_network_arrays(literal), *rows).reshape(*series.shape[:2], -1)
 
     def _output(self, network: Expression, index: int) -> Array:
@@ -201,13 +202,13 @@ class Evaluator:
 
 
 def evaluate(evaluator: Evaluator, expressions: list[Expression], members: int, index: Any = ...) -> Array:
-    """(rows, members, features), or that part of it which `index` picks."""
+    """Return the features, shaped (rows, members, features), or the part that `index` picks."""
     with np.errstate(all="ignore"):
         columns = [np.broadcast_to(evaluator(e), (evaluator.rows, members))[index] for e in expressions]
     if not columns:
         return np.zeros((*np.zeros((evaluator.rows, members))[index].shape, 1))
     x = np.stack(columns, axis=-1)
-    if not (x.min(initial=0) > -_HUGE and x.max(initial=0) < _HUGE):  # also where any is NaN
+    if not (x.min(initial=0) > -_HUGE and x.max(initial=0) < _HUGE):  # A NaN fails this test too.
         x = np.clip(np.nan_to_num(x), -_HUGE, _HUGE)
     return x
 
@@ -219,7 +220,7 @@ def in_chunks(graph: Graph, values: Arrays) -> list[Arrays]:
 
 
 def per_simulation(graph: Graph, values: Arrays, expressions: list[Expression]) -> Array:
-    """(rows, features), for expressions that do not vary by member."""
+    """Evaluate expressions that do not vary by member, as (rows, features)."""
     return np.concatenate(
         [evaluate(Evaluator(graph, chunk), expressions, 1)[:, 0] for chunk in in_chunks(graph, values)]
     )

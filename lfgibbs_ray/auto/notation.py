@@ -1,4 +1,4 @@
-"""Expressions as they are stored, and as a person reads them."""
+"""This module writes expressions as JSON for the store, and as text for a person to read."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -12,7 +12,7 @@ _LARGE = ("network", "convolution", "named", "component", "remainder")
 
 
 class _Shared(tuple[Any, ...]):
-    """A plain tuple would hash all of its parts again at every look-up."""
+    """This tuple remembers its hash. A plain one would hash all of its parts again at every look-up."""
 
     @cached_property
     def _hash(self) -> int:
@@ -23,21 +23,21 @@ class _Shared(tuple[Any, ...]):
 
 
 def to_json(expressions: Sequence[Expression]) -> tuple[list[Any], list[Any]]:
-    """The expressions, in which ("shared", i) stands for a large part, and each such part once."""
+    """Return the expressions with ("shared", i) in place of each large part, and a list of those parts."""
     shared: dict[Expression, int] = {}
 
     def packed(part: Any) -> Any:
         if not isinstance(part, tuple):
             return part
-        own = tuple(map(packed, part))
+        packed_part = tuple(map(packed, part))
         large = len(part) > 2 and isinstance(part[0], str) and part[0] in _LARGE
-        return ("shared", shared.setdefault(own, len(shared))) if large else own
+        return ("shared", shared.setdefault(packed_part, len(shared))) if large else packed_part
 
     return [packed(expression) for expression in expressions], list(shared)
 
 
 def from_json(value: Any, shared: Sequence[Any] = ()) -> Any:
-    """Tuples for lists, with the `shared` parts put back."""
+    """Invert `to_json`: turn lists into tuples, and put the `shared` parts back."""
     parts: list[_Shared] = []
 
     def unpacked(part: Any) -> Any:
@@ -88,5 +88,5 @@ def readable(graph: Graph, schema: Schema, expression: Expression) -> str:
         case ("log" | "asinh" | "mean" as kind, ("sum", *_) as inner, *_) if text(inner).startswith("("):
             return kind + text(inner)
         case ("prior_quantile", *_):
-            return "prior median"  # the others appear only in the width
+            return "prior median"  # The other quantiles appear only in the width.
     return f"{expression[0]}({text(expression[1])})"

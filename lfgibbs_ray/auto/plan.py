@@ -1,4 +1,4 @@
-"""The shape of the automatic sweep: its blocks, and the coordinates in which it is localised."""
+"""This module plans the automatic sweep: its blocks of columns, and its measure of nearness to the data."""
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
@@ -45,7 +45,7 @@ def check_learnable(graph: Graph, schema: Schema, learned: Sequence[str]) -> Non
 
 
 def free_columns(graph: Graph, schema: Schema, name: str) -> list[Column]:
-    """A Dirichlet vector's last element follows from the others."""
+    """Return a parameter's columns, less a Dirichlet vector's last, which follows from the others."""
     return columns_of(graph, schema, name)[: -1 if graph.priors[name].family == "dirichlet" else None]
 
 
@@ -60,7 +60,7 @@ def planning_rows(graph: Graph) -> int:
 
 
 def make_plan(graph: Graph, table: Table, learned: Sequence[str], together: Sequence[Sequence[str]]) -> Plan:
-    """`together` lists the blocks that the user asked for."""
+    """Plan the updates of the `learned` parameters. `together` lists the blocks that the user asked for."""
     schema, small = table.schema, generation_sample(graph, table)
     sample = table.sample(planning_rows(graph))
     outer = _outer_columns(graph, schema, learned)
@@ -100,14 +100,17 @@ def make_plan(graph: Graph, table: Table, learned: Sequence[str], together: Sequ
 
 
 def placing(graph: Graph, plan: Plan) -> Placing | None:
-    """How nearness to the observation is measured, unless the summaries predict nothing."""
+    """Return how nearness to the data is measured, or None if the summaries predict nothing."""
     if not (location := list(from_json(plan.location, plan.shared))):
         return None
     return Placing(lambda values: per_simulation(graph, values, location), plan.rescale)
 
 
 def starting_place(graph: Graph, plan: Plan | None) -> Placing | None:
-    """A parameter with no linear prediction, such as one with two modes, needs all the summaries."""
+    """Return the placing by which chains start, or None if all the summaries must be used.
+
+    They must be if a parameter has no linear prediction, as when it has two modes.
+    """
     return placing(graph, plan) if plan and plan.locates_all else None
 
 
@@ -118,9 +121,9 @@ def _outer_columns(graph: Graph, schema: Schema, names: Iterable[str]) -> list[C
 def _predictions(
     graph: Graph, schema: Schema, sample: Arrays, x: Array, expressions: list[Expression]
 ) -> list[Expression]:
-    """Each parameter's linear prediction from the summaries (Fearnhead and Prangle, 2012).
+    """Return each parameter's linear prediction from the summaries (Fearnhead and Prangle, 2012).
 
-    It is in prior sds, so a parameter that the summaries say little about counts for little.
+    The unit is the prior sd, so a parameter that the summaries say little about counts for little.
     """
     predictions = []
     for column in _outer_columns(graph, schema, graph.priors)[: 4 * _MOST_COORDINATES]:
@@ -166,6 +169,7 @@ def _tightly_coupled(
     outer: list[Column],
     members: list[Column],
 ) -> bool:
+    """Return whether knowing the members removes so much variance that they should be integrated out."""
     inner = {name for name, _ in members}
     names = sorted({name for name, _ in outer} | inner)
     others = [c for name in graph.blanket(names) for c in columns_of(graph, schema, name)]

@@ -1,9 +1,9 @@
-"""Learned pooled features, for parameters outside a plate.
+"""A parameter outside a plate depends on all the members. This module learns features that pool them.
 
-Members are independent, so the log likelihood's gradient and curvature are sums over them. A network
-learns one member's terms, by finding from a small set of members which way the parameters were nudged.
-Its means over the plate, taken at a rough estimate, give a Newton step from there, which is nearly
-sufficient (Le Cam's one-step estimator). It is trained on sets of one size, however large the plate.
+Members are independent, so the log likelihood's gradient and curvature are sums over members. A network
+learns one member's terms, by finding from a small set of members which way the parameters were nudged. The
+network's means over the plate, taken at a rough estimate, give a Newton step from that estimate. The result
+is nearly sufficient (Le Cam's one-step estimator). The training sets have one size, however large the plate.
 """
 
 from collections.abc import Sequence
@@ -35,11 +35,14 @@ from lfgibbs_ray.simulation.table import Table
 _SET, _MOST_SETS, _MOST_CELLS, _CHECKED_SETS = 24, 40_000, 20_000_000, 1000
 _WIDTH, _STEPS, _BATCH_ROWS = 32, 8000, 768
 _FEWEST_SIMULATIONS, _FEWEST_MEMBERS, _MOST_UNKNOWNS = 1000, 4, 6
-_LARGEST_NUDGE = 0.7  # prior sds
+_LARGEST_NUDGE = 0.7  # The unit is one prior sd.
 
 
 def set_loss(outputs: Array, y: Array) -> tuple[Array, Array]:
-    """Minus the log density of N(a / p, 1 / p), for a set's mean score a and mean information p − 1."""
+    """Return the loss of each set, and its gradient.
+
+    The loss is minus the log density of N(a / p, 1 / p), for a set's mean score a and mean information p − 1.
+    """
     scores, roots = np.split(outputs, 2, axis=-1)
     precision = 1 + np.square(roots).mean(axis=1)
     mean = scores.mean(axis=1) / precision
@@ -52,7 +55,10 @@ def set_loss(outputs: Array, y: Array) -> tuple[Array, Array]:
 def learned_pooling(
     table: Table, candidates: Candidates, unknown: Sequence[Column], generated: list[Expression], rng: Rng
 ) -> list[Expression]:
-    """Features of every plate for the `unknown` columns, whose rough estimates come from `generated` ones."""
+    """Learn each plate's features for the `unknown` columns.
+
+    Rough estimates come from the `generated` features.
+    """
     graph, summaries = candidates.graph, set(table.schema.summaries)
     plates = [
         plate
@@ -75,36 +81,43 @@ def learned_pooling(
 
 
 def _rough_estimate(x: Array, y: Array, expressions: Sequence[Expression]) -> tuple[Expression, float]:
-    """A line in the best of `expressions`, whose values are `x`, and its typical error."""
+    """Return a line in the best of `expressions`, whose values are `x`, and that line's typical error."""
     chosen = select(x, y, np.ones(len(y)), 12, least_gain=0.005)[0] or [0]
     constant, slopes, error = robust_line(x[:, chosen], y)
     return linear_sum(constant, slopes, [expressions[i] for i in chosen]), error
 
 
 def _sets(
-    graph: Graph, table: Table, rows: Array, plate: Plate, expressions: list[Expression], rng: Rng
+    graph: Graph, simulations: Table, rows: Array, plate: Plate, expressions: list[Expression], rng: Rng
 ) -> Array:
-    """(sets, members, expressions), in the table's order. A large plate gives several sets."""
+    """Return sets of members, shaped (sets, members, expressions), in the simulations' order.
+
+    A large plate gives several sets.
+    """
     size = min(plate.size, _SET)
     most = min(_MOST_SETS, _MOST_CELLS // (size * len(expressions)))
     each = size * max(1, min(plate.size // size, most // len(rows)))
 
     def picked(chunk: Arrays) -> Arrays:
         evaluator = Evaluator(graph, chunk)
-        simulations, members = pick_members(rng, evaluator.rows, plate.size, each)
+        simulation_index, members = pick_members(rng, evaluator.rows, plate.size, each)
         return {
-            "x": evaluate(evaluator, expressions, plate.size, (simulations, rng.permuted(members, axis=1)))
+            "x": evaluate(
+                evaluator, expressions, plate.size, (simulation_index, rng.permuted(members, axis=1))
+            )
         }
 
-    x = table.map(lambda values: join_rows([picked(c) for c in in_chunks(graph, values)]), rows[:most])["x"]
+    x = simulations.map(lambda values: join_rows([picked(c) for c in in_chunks(graph, values)]), rows[:most])[
+        "x"
+    ]
     return x.reshape(-1, size, len(expressions))
 
 
 def _nudged(z: Array, nudge: Array, copies: int, rng: Rng) -> Rows:
-    """The last columns of `z` give way to values near them, from which the way back is to be found."""
+    """Nudge the parameters in the last columns of `z`. The response is the step back to the true values."""
     x = np.tile(z.astype(np.float32), (copies, 1, 1))
     true = x[:, 0, -len(nudge) :].copy()
-    # Shrunk so that, under a Gaussian prior, the nudged value alone says nothing of its nudge.
+    # The value is shrunk so that, under a Gaussian prior, it says nothing of its nudge by itself.
     near = (1 - nudge**2) * true + nudge * np.sqrt(1 - nudge**2) * rng.standard_normal(true.shape)
     x[..., -len(nudge) :] = near[:, None]
     return Rows(squash(x), np.clip((true - near) / nudge, -5, 5), np.ones(len(x)))
@@ -118,12 +131,16 @@ def _newton_step(
     estimates: Sequence[tuple[Expression, float]],
     rng: Rng,
 ) -> list[Expression]:
-    """`inputs` describe a member. Each of the `targets` has a rough estimate and its error."""
+    """Train the network, and return each target's one-step estimate, step and log precision as features.
+
+    `inputs` describe a member. `estimates` gives each target's rough estimate and its error.
+    """
     count = len(targets)
     centre, spread = robust_scaling(sets[:, 0])
     z, share = np.clip((sets - centre) / spread, -1e3, 1e3), sets.shape[1] / plate.size
     errors = np.array([error for _, error in estimates]) / spread[-count:]
-    nudge = np.clip(errors / np.sqrt(share), 1e-3, _LARGEST_NUDGE)  # about what one set can tell
+    # This is about the precision that one set allows.
+    nudge = np.clip(errors / np.sqrt(share), 1e-3, _LARGEST_NUDGE)
     cut = min(_CHECKED_SETS, len(z) // 8)
     network = train(
         new_network(z.shape[-1], _WIDTH, np.repeat([0.0, 1.0], count), rng),

@@ -1,4 +1,4 @@
-"""Roughly where the posterior lies, from one round's simulations, so that the next can go there."""
+"""This module finds roughly where the posterior lies, so that the next round can simulate there."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -29,27 +29,27 @@ from lfgibbs_ray.updates.rows.exploring import explore, hopeful_chains
 from lfgibbs_ray.updates.rows.sampler import Sampler
 from lfgibbs_ray.updates.rows.terms import Target, rows_term
 
-_LEAST_GAIN, _COMPARED_CELLS = 2e-3, 60_000  # the gain is in log density per row
+_LEAST_GAIN, _COMPARED_CELLS = 2e-3, 60_000  # The gain is in log density per row.
 _CHAINS, _WARMUP, _DRAWS, _APART = 8, 15, 40, 6.0
 _FEW_FEATURES, _MOST_NETWORKS, _FEWEST_NEIGHBOURS = 12, 24, 150
 _MEMBER_ROWS = 5000
-_MARGIN, _ROW_MARGIN = 6.0, 5.0  # posterior sds
+_MARGIN, _ROW_MARGIN = 6.0, 5.0  # The unit is one posterior sd.
 
 
 @dataclass(frozen=True)
 class Sighting:
-    """Rough posterior draws as normal scores, and how many of their sds a region should reach."""
+    """This holds rough posterior draws as normal scores, and how many of their sds a region should reach."""
 
     scores: Array
     margin: float
-    modes: bool = False  # whether chains stayed apart
+    modes: bool = False  # This is true if the chains stayed apart.
 
 
 @dataclass(frozen=True)
 class _RoughFit:
     density: ElementDensity
     notes: FitNotes
-    scores: Array  # of held-out rows
+    scores: Array  # These are the log densities of held-out rows.
 
     def beats(self, other: "_RoughFit") -> bool:
         gain = np.clip(np.nan_to_num(self.scores - other.scores), -5, 5).mean(axis=1)
@@ -68,14 +68,16 @@ class _RoughSource:
 
 
 def _best_fit(
-    graph: Graph, table: Table, observed: Arrays, layout: Layout, core: Region | None, rng: Rng
+    graph: Graph, simulations: Table, observed: Arrays, layout: Layout, core: Region | None, rng: Rng
 ) -> _RoughFit:
-    """With a curve for each element, if held-out rows call for that."""
-    unseen = held_out_simulations(graph, table, core, _COMPARED_CELLS)
+    """Fit a rough density of the elements, with a curve for each element if held-out rows call for that."""
+    unseen = held_out_simulations(graph, simulations, core, _COMPARED_CELLS)
 
-    def fitted(own: Layout) -> _RoughFit:
-        learner = ElementLearner(Elements(graph, table.schema, own, take_rows(unseen, slice(2))), rough=True)
-        fit = learner.fit(table, observed, rng)
+    def fitted(tried_layout: Layout) -> _RoughFit:
+        learner = ElementLearner(
+            Elements(graph, simulations.schema, tried_layout, take_rows(unseen, slice(2))), rough=True
+        )
+        fit = learner.fit(simulations, observed, rng)
         density = learner.server([fit.arrays])
         return _RoughFit(density, fit.notes, density.of_simulations(unseen))
 
@@ -90,11 +92,16 @@ def best_layouts(
     graph: Graph, table: Table, observed: Arrays, layouts: Sequence[Layout], core: Region | None, rng: Rng
 ) -> list[Layout]:
     with np.errstate(all="ignore"):
-        return [_best_fit(graph, table, observed, own, core, rng).density.elements.layout for own in layouts]
+        return [
+            _best_fit(graph, table, observed, layout, core, rng).density.elements.layout for layout in layouts
+        ]
 
 
 def row_margin(graph: Graph, rows: int, spread: float = 1) -> float:
-    """In posterior sds. A density learns its slopes best where single rows can tell the parameters apart."""
+    """Return how many posterior sds a region should reach for row densities.
+
+    A density learns its slopes best where single rows can tell the parameters apart.
+    """
     unknowns = sum(np.prod(graph.priors[name].shape) for name in graph.simulated)
     return float(max(_ROW_MARGIN * max(spread, 1), np.sqrt(rows / unknowns) / 1.5))
 
@@ -102,7 +109,7 @@ def row_margin(graph: Graph, rows: int, spread: float = 1) -> float:
 def by_rows(
     graph: Graph, table: Table, observed: Arrays, layouts: Sequence[Layout], region: Region | None, rng: Rng
 ) -> Sighting:
-    """Short chains under rough densities of the elements."""
+    """Locate the posterior by running short chains under rough densities of the elements."""
     fits = [_best_fit(graph, table, observed, layout, None, rng) for layout in layouts]
     densities = element_densities(graph, [fit.density.elements for fit in fits], region)
     rows, levels = (
@@ -115,7 +122,9 @@ def by_rows(
     state = sampler.start(rng, explore(target, densities.draw, rng, chains, {}), lambda same: same)
     for sweep in range(_WARMUP + _DRAWS * _CHAINS // chains):
         kept.append(state := sampler.sweep(rng, state, sweep, _WARMUP))
-    draws = {name: np.stack([own[name] for own in kept[_WARMUP:]], axis=1) for name in graph.priors}
+    draws = {
+        name: np.stack([kept_state[name] for kept_state in kept[_WARMUP:]], axis=1) for name in graph.priors
+    }
     scores = np.array([scores_of(graph, take_rows(draws, chain)) for chain in hopeful_chains(target, draws)])
     within = np.sqrt(scores.var(axis=1).mean(axis=0))
     pooled = np.concatenate(list(scores))
@@ -129,7 +138,7 @@ def by_rows(
 
 @dataclass(frozen=True)
 class _Estimates:
-    """Rough means and sds of the `scores` of simulated rows, followed by those of the observed ones."""
+    """This holds rough means and sds of the `scores`, for the simulated rows and then the observed ones."""
 
     scores: Array
     means: Array
@@ -149,14 +158,18 @@ class _Estimates:
         return cls(scores, means, np.hstack([law.sd for law in laws]))
 
     def draws(self, observed: int) -> Array:
-        """The rows whose estimates are nearest to that observed one's, adjusted (Blum and François, 2010)."""
+        """Draw from the posterior of observed row number `observed`, by regression-adjusted ABC.
+
+        The draws are the simulated rows whose estimates are nearest, adjusted in mean and spread (Blum and
+        François, 2010).
+        """
         scores, count = self.scores, len(self.scores)
         gaps = (self.means[:count] - self.means[count + observed]) / scores.std(axis=0)
         near = np.argsort(np.square(gaps).sum(axis=1), kind="stable")
         near = near[: max(_FEWEST_NEIGHBOURS, 12 * scores.shape[1], count // 10)]
         line = least_squares(gaps[near], scores[near], np.ones(len(near)))
         residuals = scores[near] - linear_predictor(line, gaps[near])
-        # A line goes little beyond the simulations: the next round can go further.
+        # The line is not followed far beyond the simulations, since the next round can go further.
         low, high = scores.min(axis=0), scores.max(axis=0)
         centre = np.clip(line[0], low - 0.2 * (high - low), high + 0.2 * (high - low))
         return centre + residuals * np.clip(self.sds[count + observed] / self.sds[near], 0.5, 2)
@@ -165,25 +178,28 @@ class _Estimates:
 def _extreme_members(
     prior: Prior, candidates: Candidates, sample: Arrays, observed: Arrays, rng: Rng
 ) -> list[Array]:
-    """Draws of each element, for the member that reaches lowest in it, and for the highest."""
+    """Return draws of each element for the member that reaches lowest, and for the highest."""
     assert prior.plate is not None
     size, features = prior.plate.size, candidates.of_a_member(prior.plate)
     sample = take_rows(sample, slice(max(_MEMBER_ROWS // size, 50)))
-    x, at = (evaluate(Evaluator(candidates.graph, own), features, size) for own in (sample, observed))
+    x, at = (evaluate(Evaluator(candidates.graph, values), features, size) for values in (sample, observed))
     rows = rng.permutation(len(x) * size)[:_MEMBER_ROWS]
     scores = flat_rows(own_scores(prior, sample, rng), 2).reshape(len(x) * size, -1)
     found = _Estimates.of(x.reshape(len(scores), -1)[rows], at[0], scores[rows], rng)
     reaches = ((sign * found.means + _MARGIN * found.sds)[len(rows) :] for sign in (-1, 1))
     return [
         np.column_stack(
-            [found.draws(member)[:, element] for element, member in enumerate(own.argmax(axis=0))]
+            [found.draws(member)[:, element] for element, member in enumerate(reach.argmax(axis=0))]
         )
-        for own in reaches
+        for reach in reaches
     ]
 
 
 def by_regression(graph: Graph, table: Table, observed: Arrays, rng: Rng) -> Sighting:
-    """It errs on the wide side, and keeps every mode."""
+    """Locate the posterior by regressions on the summaries.
+
+    This errs on the wide side, and keeps every mode.
+    """
     sample = table.sample(planning_rows(graph))
     statistics, scores = find_statistics(graph, table.schema, sample), scores_of(graph, sample)
     candidates = Candidates(graph, table.schema, generation_sample(graph, table), statistics, [])
@@ -192,6 +208,6 @@ def by_regression(graph: Graph, table: Table, observed: Arrays, rng: Rng) -> Sig
         x, at = (per_simulation(graph, values, features) for values in (sample, observed))
         outer = _Estimates.of(x, at, outer, rng).draws(0)
     extremes = [_extreme_members(prior, candidates, sample, observed, rng) for prior in banded(graph)]
-    parts = [outer, *(own[side] for side in (0, 1) for own in extremes)]
+    parts = [outer, *(extreme_draws[side] for side in (0, 1) for extreme_draws in extremes)]
     count = max(len(part) for part in parts if part.size)
     return Sighting(np.hstack([part[np.arange(count) % len(part)] for part in parts]), _MARGIN)

@@ -1,4 +1,8 @@
-"""The choice of transform, features, family and localisation, by log score on held-out rows."""
+"""No one regression suits every conditional, so this module searches for one.
+
+It chooses the target's scale, the features, the family and how local the fit is, by the mean log density of
+held-out rows. Densities include the Jacobian, so that fits on different scales can be compared.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -18,15 +22,16 @@ Sets = Sequence[Sequence[int]]
 _LINEAR = NeuralMixture(width=0, components=1, steps=0)
 _MOST_SELECTED = 100
 _FEW_FEATURES, _LEAST_DIRECTION = 24, 0.004
-_FEATURE_CHARGE, _LEARNED_CHARGE, _LEAST_SHAPE, _CLEAR_LEAD = 5e-4, 0.01, 2e-3, 0.3  # in log score per row
+# These are in log score per row.
+_FEATURE_CHARGE, _LEARNED_CHARGE, _LEAST_SHAPE, _CLEAR_LEAD = 5e-4, 0.01, 2e-3, 0.3
 _POLISH_NOISE = 1e-4
 _TRIAL_STEPS, _MOST_HALVED = 700, 50_000
 _FEWEST_BEHIND, _MOST_DROPPED = 10, 0.005
-_WORST_SCORE = 20.0  # so that no single row decides
+_WORST_SCORE = 20.0  # A score is cut off this far below the median, so that no single row decides.
 
 
 class Chosen:
-    """Serves whichever family the search settled on. Its arrays tell which that was."""
+    """This predicts with whichever family the search chose. The fit's arrays tell which family that was."""
 
     def predict(self, fit: Arrays, x: Array) -> NormalMixture | Categorical:
         if "classes" in fit:
@@ -40,7 +45,7 @@ class Chosen:
 
 @dataclass(frozen=True)
 class Design:
-    """Rows of candidate features, with the target on each scale as (z, log |dz/dy|, low, high).
+    """A design holds rows of candidate features, and the target on each scale as (z, log |dz/dy|, low, high).
 
     The last `learned` features come from a network, and so cost more at every sweep.
     """
@@ -78,11 +83,11 @@ class Choice:
         return "neural Gaussian" if getattr(self.family, "components", 1) == 1 else "neural mixture"
 
     def on_its_features(self) -> "Choice":
-        """The same, for a design that holds only the chosen features."""
+        """Return the same choice for a design that holds only the chosen features."""
         return replace(self, features=tuple(range(len(self.features))))
 
     def scores(self, design: Design) -> Array:
-        """The log density of each held-out row, on the parameter's own scale."""
+        """Return the log density of each held-out row, on the parameter's own scale."""
         z, jacobian, low, high = np.split(design.targets[self.scale][design.unseen], 4, axis=1)
         law = Chosen().predict(self.fit, design.x[design.unseen][:, self.features])
         with np.errstate(all="ignore"):
@@ -95,7 +100,7 @@ class Choice:
         return float(np.average(self.scores(design), weights=design.weights[design.unseen]))
 
     def beats(self, other: "Choice", design: Design, errors: float = 1.0) -> bool:
-        """By more than that many standard errors of the difference."""
+        """Return whether this choice scores better than `other` by more than `errors` standard errors."""
         gain, weights = self.scores(design) - other.scores(design), design.weights[design.unseen]
         mean = np.average(gain, weights=weights)
         return bool(
@@ -122,13 +127,16 @@ def _is_mixture(choice: Choice) -> bool:
 
 
 def _steps(design: Design, choice: Choice) -> int:
-    """More for more rows, and for a mixture, which has a whole shape to learn."""
+    """Return the number of training steps.
+
+    It is larger for more rows, and for a mixture, which has a whole shape to learn.
+    """
     effort = 0.3 if _is_mixture(choice) else 0.08
     return int(np.clip(effort * len(design.x), 2500, 100_000 * effort))
 
 
 def _sets(design: Design, scale: str, basic: Sets, relative: Sets) -> tuple[Sets, Sets]:
-    """The sets of features worth trying on a scale, and those of them that hold a whole `basic` set."""
+    """Return the sets of features worth trying on a scale, and those that hold a whole `basic` set."""
     seen = ~design.unseen
     select = partial(
         select_for_mean_and_spread,
@@ -138,48 +146,53 @@ def _sets(design: Design, scale: str, basic: Sets, relative: Sets) -> tuple[Sets
     )
     selected = select(design.x[seen, : design.generated])
     # A line cannot see a feature that acts only together with others, so whole sets are tried too.
-    wide = _unique([*selected, *own] for own in basic)
+    wide = _unique([*selected, *basic_set] for basic_set in basic)
     sets = _unique([*(relative if scale == "prior" else ()), *wide, selected])
     if design.learned:
         selected = select(design.x[seen])
-        wide = _unique([*selected, *own, *range(design.generated, design.x.shape[1])] for own in basic)
+        wide = _unique(
+            [*selected, *basic_set, *range(design.generated, design.x.shape[1])] for basic_set in basic
+        )
         sets = _unique([*wide, *sets, selected])
     return sets, wide
 
 
 def _trials(design: Design, basic: Sets, relative: Sets, rng: Rng) -> tuple[list[Choice], list[Choice]]:
-    """Linear fits, and briefly trained networks."""
+    """Return the linear fits, and the briefly trained networks."""
     offers = {scale: _sets(design, scale, basic, relative) for scale in design.targets}
 
     def tried(family: Network, sets: dict[str, Sets]) -> list[Choice]:
-        """Each scale with its first set, and the best scale with all."""
+        """Try each scale with its first set of features, and then the best scale with its other sets."""
 
         def one(candidate: tuple[str, Sequence[int]], rng: Rng) -> Choice:
             begun = _begun(design, candidate[0], tuple(candidate[1]), family, rng)
             return _trained(begun, design, _TRIAL_STEPS, rng)
 
-        firsts = try_each(one, [(scale, own[0]) for scale, own in sets.items()], rng)
+        firsts = try_each(one, [(scale, features[0]) for scale, features in sets.items()], rng)
         scale = _best(firsts, design).scale
         return firsts + try_each(one, [(scale, features) for features in sets[scale][1:]], rng)
 
     every = {scale: sets for scale, (sets, _) in offers.items()}
     if "classes" in offers:
         return [], tried(NeuralClassifier(), every)
-    lines = [_begun(design, scale, tuple(own), _LINEAR, rng) for scale in every for own in every[scale]]
+    lines = [
+        _begun(design, scale, tuple(features), _LINEAR, rng) for scale in every for features in every[scale]
+    ]
     gaussians, shaped = tried(NeuralMixture(components=1), every), dict[str, Sets]()
     for scale, (_, wide) in offers.items():
-        # What shapes a distribution can take long to show, so a mixture keeps them all if they are few.
+        # A feature's effect on the shape can take long to show, so a mixture keeps all features if they are
+        # few.
         few = all(len(features) <= _FEW_FEATURES for features in wide)
         shaped[scale] = wide if few else _unique([_best(gaussians, design).features, *wide])
     return lines, gaussians + tried(NeuralMixture(width=48 if len(design.x) < 50_000 else 80), shaped)
 
 
 def _unique(sets: Iterable[Sequence[int]]) -> list[tuple[int, ...]]:
-    return list(dict.fromkeys(tuple(dict.fromkeys(own)) or (0,) for own in sets))
+    return list(dict.fromkeys(tuple(dict.fromkeys(features)) or (0,) for features in sets))
 
 
 def _best(choices: Sequence[Choice], design: Design) -> Choice:
-    """With a small charge for each feature, so that the leaner of two equals wins."""
+    """Return the best choice, with a small charge for each feature, so that the leaner of two equals wins."""
 
     def charge(features: tuple[int, ...]) -> float:
         return _FEATURE_CHARGE * len(features) + _LEARNED_CHARGE * (max(features) >= design.generated)
@@ -188,7 +201,7 @@ def _best(choices: Sequence[Choice], design: Design) -> Choice:
 
 
 def _pruned(choice: Choice, design: Design, rng: Rng) -> Choice:
-    """Without the features whose shuffling costs nothing. They would only add noise, and extrapolate."""
+    """Drop the features whose shuffling costs nothing. They would only add noise, and extrapolate badly."""
     unseen = design.unseen
     held = Design(
         design.x[unseen],
@@ -208,7 +221,7 @@ def _pruned(choice: Choice, design: Design, rng: Rng) -> Choice:
 
 
 def _leaves_a_shape(gaussian: Choice, mixture: Choice, design: Design, rng: Rng) -> bool:
-    """Whether a mixture describes the standardised residuals of `gaussian` better than N(0, 1) does."""
+    """Return whether a mixture fits the standardised residuals of `gaussian` better than a line does."""
     law = NeuralMixture().predict(gaussian.fit, design.x[:, gaussian.features])
     z, _, low, high = np.split(design.targets[gaussian.scale], 4, axis=1)
     residuals = np.clip(special.ndtri(law.pit(z, rng, low, high)), -5, 5)
@@ -221,9 +234,9 @@ def _leaves_a_shape(gaussian: Choice, mixture: Choice, design: Design, rng: Rng)
 
 
 def global_choice(design: Design, basic: Sets, relative: Sets, rng: Rng) -> Choice:
-    """Try the combinations briefly, train the best ones fully, and keep the simplest that holds its own.
+    """Try the combinations briefly, train the best ones fully, and keep the simplest that is not beaten.
 
-    The sets of features that are `relative` to the prior suit only its scale.
+    The sets of features that are `relative` to the prior are tried only on the prior's scale.
     """
     lines, networks = _trials(design, basic, relative, rng)
     finalists = [_best(lines, design)] if lines else []
@@ -245,7 +258,9 @@ def global_choice(design: Design, basic: Sets, relative: Sets, rng: Rng) -> Choi
 
 
 def reduced(best: Choice, design: Design, rng: Rng) -> tuple[Choice, Array] | None:
-    """The same network on fewer, linear combinations of its features, and their weights, if it is no worse.
+    """Refit the network on fewer, linear combinations of its features.
+
+    Return the new choice and the combinations' weights, or None if nothing is gained.
 
     A conditional often depends on a ratio, say, and not on its parts. A fit on the ratio holds where
     the parts were never simulated together. The combinations are the directions in which the
@@ -275,7 +290,10 @@ def reduced(best: Choice, design: Design, rng: Rng) -> tuple[Choice, Array] | No
 
 
 def polished(best: Choice, design: Design, share: float) -> Choice:
-    """On the nearest `share` of the simulations, unless that does harm, as where classes hardly overlap."""
+    """Polish the fit on the nearest `share` of the simulations.
+
+    The old fit stays if the new one is worse, as it can be where classes hardly overlap.
+    """
     if "classes" in best.fit and len(best.fit["classes"]) == 1:
         return best
     fit = polished_fit(best.family, best.fit, design.rows(best.scale, best.features, False))
@@ -286,7 +304,7 @@ def polished(best: Choice, design: Design, share: float) -> Choice:
 def localised(
     best: Choice, shares: Sequence[float], design_of: Callable[[float], Design], rng: Rng
 ) -> Choice:
-    """Refit on ever nearer simulations for as long as that does better there."""
+    """Refit on ever nearer simulations, for as long as the refit scores better on those simulations."""
     misses = 0
     for share in shares:
         design, before = design_of(share), best
@@ -307,18 +325,21 @@ def localised(
 
 
 def without_strays(best: Choice, rows: int) -> Choice:
-    """A component so light that hardly any row stands behind it may lie anywhere, so it is never drawn."""
+    """Stop a mixture from drawing components so light that hardly any row supports them.
+
+    Such a component may lie anywhere.
+    """
     least = np.full((1, 1), min(_FEWEST_BEHIND / rows, _MOST_DROPPED))
     return replace(best, fit=best.fit | {"least_weight": least}) if _is_mixture(best) else best
 
 
 def on_half(best: Choice, everything: Design, near: Design, rng: Rng) -> Arrays:
-    """The same choice, fitted anew on half the simulations. Nothing where the rows are very many."""
+    """Fit the same choice anew on half the simulations. A network with very many rows is not refitted."""
     if len(everything.x) > _MOST_HALVED and best.family != _LINEAR:
         return {}
 
     def half(design: Design) -> Design:
-        # Runs of rows, since a simulation's members stand together.
+        # Rows are kept in runs, since a simulation's members are adjacent.
         kept = design.unseen | (np.arange(len(design.x)) * 40 // len(design.x) % 2 == 0)
         targets = {best.scale: design.targets[best.scale][kept]}
         return Design(design.x[kept], targets, design.weights[kept], design.unseen[kept])

@@ -1,4 +1,8 @@
-"""Stepwise selection of the features that explain a response."""
+"""There are more candidate features than a regression can use, so this module selects a few.
+
+Selection is stepwise weighted least squares. A feature enters if it removes a large enough share of the
+residual sum of squares, and leaves when it no longer does.
+"""
 
 import numpy as np
 from scipy import special, stats
@@ -8,7 +12,7 @@ from lfgibbs_ray.conditionals.base_line import fit_base_line
 from lfgibbs_ray.conditionals.scaling import robust_scaling
 
 _MOST_ROWS = 40_000
-_SIGNIFICANT = 20.0  # an F statistic that hundreds of useless candidates seldom reach
+_SIGNIFICANT = 20.0  # Hundreds of useless candidates seldom reach an F statistic this large.
 
 
 def standardised(x: Array) -> Array:
@@ -21,7 +25,7 @@ def normal_scores(x: Array) -> Array:
 
 
 def distinct(x: Array) -> list[int]:
-    """Columns that are neither constant nor a copy of an earlier one, in any units."""
+    """Return the columns that are neither constant nor a copy of an earlier one, in any units."""
     z = standardised(x[:2000])
     z = z - z.mean(axis=0)
     norms = np.sqrt(np.square(z).sum(axis=0))
@@ -31,7 +35,7 @@ def distinct(x: Array) -> list[int]:
 
 
 def _sweep(gram: Array, k: int, sign: int) -> None:
-    """The sweep operator: with sign 1 it brings column k into the regression, and with −1 takes it out."""
+    """Apply the sweep operator. Sign 1 brings column k into the regression, and −1 takes it out."""
     pivot, column = gram[k, k], gram[:, k].copy()
     gram -= np.outer(column, column) / pivot
     gram[:, k] = gram[k, :] = sign * column / pivot
@@ -65,12 +69,12 @@ def _stepwise(z: Array, y: Array, weights: Array, most: int, least_gain: float) 
 def select(
     x: Array, y: Array, weights: Array, most: int, least_gain: float = 1e-3
 ) -> tuple[list[int], Array]:
-    """Columns of `x` that each cut the error by `least_gain`, and the residuals in units of y's spread."""
+    """Return the columns of `x` that each cut the error by `least_gain`, and the residuals in y's spreads."""
     step = len(x) // _MOST_ROWS + 1
     z, response, weights = standardised(x[::step]), standardised(y[::step, None])[:, 0], weights[::step]
     steady = weights * (np.abs(response) < 8)
     chosen, residuals = _stepwise(z, response, steady, most, least_gain)
-    # Once more without the wild residuals, which would hide every small gain.
+    # Select again with less weight on wild residuals, which would hide every small gain.
     typical = max(float(np.median(np.abs(residuals))), 1e-12)
     return _stepwise(
         z, response, steady / np.maximum(1, np.abs(residuals) / (4 * typical)) ** 2, most, least_gain
@@ -78,7 +82,7 @@ def select(
 
 
 def robust_line(x: Array, y: Array) -> tuple[float, Array, float]:
-    """The intercept, the slopes and the typical error."""
+    """Return the intercept, the slopes and the typical error of a robust regression of y on x."""
     line = fit_base_line(x, y[:, None], np.ones(len(y)))
     slopes = line["line"][1:, 0] / line["spread"][0]
     return float(line["line"][0, 0] - line["centre"][0] @ slopes), slopes, float(line["unit"][0, 0])

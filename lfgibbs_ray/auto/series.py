@@ -1,8 +1,8 @@
-"""Learned summaries of a curve or a series.
+"""A curve or a series has too many values for a regression, so this module learns summaries of it.
 
-Principal components describe the curve, and autocorrelations its linear memory. A convolutional network
-reads what they miss: it looks at each value with those just before it, and its outputs are averaged along
-the series. It is trained to tell the parameters, and a second one to tell what the first left.
+Principal components describe the curve, and autocorrelations its linear memory. A convolutional network finds
+what those miss: it reads each value with the values just before, and its outputs are averaged along the
+series. One network is trained to predict the parameters, and a second to predict what the first left.
 """
 
 import numpy as np
@@ -18,8 +18,8 @@ from lfgibbs_ray.conditionals.scaling import least_squares, linear_predictor, ro
 _MOST_COMPONENTS, _MOST_TARGETS, _MOST_DECOMPOSED = 12, 8, 5000
 _NETWORKS, _WIDTH, _MOST_STEPS, _BATCH_WINDOWS = 2, 24, 2500, 900
 _FEWEST_SERIES, _MOST_WINDOWS, _WINDOWS_PER_SERIES = 200, 1_000_000, 256
-_LAGS, _SHORTEST = 3, 16  # a regression takes fewer values as they are
-_LEAST_GAIN = 0.03  # in held-out log density of the parameters
+_LAGS, _SHORTEST = 3, 16  # A regression takes a shorter series as it is.
+_LEAST_GAIN = 0.03  # The gain is in held-out log density of the parameters.
 
 
 def loggable(x: Array) -> bool:
@@ -27,7 +27,7 @@ def loggable(x: Array) -> bool:
 
 
 def _components(x: Array) -> tuple[Array, Array, float]:
-    """The centre, the principal axes that stand out from the noise, and the kurtosis of what they leave."""
+    """Return the centre, the principal axes that stand out from the noise, and the residuals' kurtosis."""
     from sklearn.utils.extmath import randomized_svd
 
     centre = np.median(x, axis=0)
@@ -36,7 +36,7 @@ def _components(x: Array) -> tuple[Array, Array, float]:
     most = min(_MOST_COMPONENTS, x.shape[1] // 2)
     _, roots, axes = randomized_svd(tamed, most, random_state=0)
     noise = (np.square(tamed).sum() - np.square(roots).sum()) / (x.shape[1] - most)
-    # The Marchenko-Pastur edge: the largest eigenvalue that noise alone would give.
+    # The Marchenko-Pastur edge is the largest eigenvalue that noise alone would give.
     axes = axes[np.square(roots) > 1.2 * noise * (1 + np.sqrt(x.shape[1] / len(x))) ** 2]
     left = tamed - tamed @ axes.T @ axes
     left /= np.linalg.norm(left, axis=1, keepdims=True) + 1e-300
@@ -44,7 +44,11 @@ def _components(x: Array) -> tuple[Array, Array, float]:
 
 
 def series_loss(outputs: Array, y: Array) -> tuple[Array, Array]:
-    """Minus the log density of Gaussians whose means and log sds are the outputs' means along the series."""
+    """Return the loss of each series, and its gradient.
+
+    The loss is minus the log density of Gaussians whose means and log sds are the outputs' means along the
+    series.
+    """
     mean, log_sd = np.split(outputs.mean(axis=1), 2, axis=-1)
     precision = np.exp(-np.clip(log_sd, -6, 6))
     z = (y - mean) * precision
@@ -53,7 +57,7 @@ def series_loss(outputs: Array, y: Array) -> tuple[Array, Array]:
 
 
 def _trained(series: Array, context: Array, targets: Array, rng: Rng) -> tuple[str, Array] | None:
-    """A network and its outputs, if it tells more of the `targets` than a line in the `context` does."""
+    """Return a network and its outputs, or None if a line in the `context` predicts `targets` as well."""
     centre, spread = robust_scaling(context)
     scaling = {"centre": centre, "unit": 1 / spread}
     tamed = np.clip((context - centre) / spread, -8, 8)
@@ -86,10 +90,10 @@ def _trained(series: Array, context: Array, targets: Array, rng: Rng) -> tuple[s
 def _learned(
     raw: Expression, run: Expression, series: Array, context: dict[Expression, Array], parameters: Array
 ) -> list[Expression]:
-    """`context` holds the features that are known already, with their values."""
+    """Return the networks' outputs as features. `context` maps the features known so far to their values."""
     rng, most = np.random.default_rng(0), _MOST_WINDOWS // min(series.shape[1], _WINDOWS_PER_SERIES)
     targets = normal_scores(parameters[:most, :: -(-parameters.shape[1] // _MOST_TARGETS)])
-    context, features = {own: value[:most] for own, value in context.items()}, list[Expression]()
+    context, features = {feature: value[:most] for feature, value in context.items()}, list[Expression]()
     for _ in range(_NETWORKS if len(series) >= _FEWEST_SERIES and series.shape[1] > _SHORTEST else 0):
         if not (found := _trained(series[:most], np.column_stack(list(context.values())), targets, rng)):
             break
@@ -103,7 +107,7 @@ def _learned(
 
 
 def _linear_memory(raw: Expression, run: Expression, series: Array) -> dict[Expression, Array]:
-    """Autocorrelations. Where they are sufficient, a network would only add its noise to them."""
+    """Return the autocorrelations. Where they are sufficient, a network would only add noise."""
     found, size = {}, series.shape[1]
     for lag in range(1, min(_LAGS, size - 3) + 1):
         spans = (lag, size), (0, size - lag)
@@ -117,13 +121,13 @@ def _linear_memory(raw: Expression, run: Expression, series: Array) -> dict[Expr
 
 
 def series_features(raw: Expression, x: Array, parameters: Array) -> list[Expression]:
-    """Of the run of elements `raw`, whose simulated values are `x`."""
+    """Return the features of the run of elements `raw`, whose simulated values are `x`."""
     size, counts = x.shape[1], bool(x.min() >= 0 and (x == np.rint(x)).all())
     scales = {raw: x}
     if counts or loggable(x):
         scales |= {("asinh", raw, 0.0, 1.0): np.arcsinh(x)} if counts else {("log", raw): np.log(x)}
     found = {run: _components(values[:_MOST_DECOMPOSED]) for run, values in scales.items()}
-    run = min(found, key=lambda run: found[run][2])  # the scale on which the noise is even
+    run = min(found, key=lambda run: found[run][2])  # Take the scale on which the noise is most even.
     series, (centre, axes, _) = scales[run], found[run]
     basis, gaps = tuple(map(tuple, axes.tolist())), series - centre
     components: list[Expression] = [("component", run, axis, number) for number, axis in enumerate(basis, 1)]
@@ -139,6 +143,6 @@ def series_features(raw: Expression, x: Array, parameters: Array) -> list[Expres
         total = linear_sum(1 / size, [1], [("average", raw)])
         features += [total, *(("ratio", ("component", raw, *rest), total) for _, _, *rest in components)]
     context = dict(zip(components, axes @ series.T, strict=True)) | {("average", run): series.mean(axis=1)}
-    context |= {("log", own): np.log(np.maximum(value, 1e-150)) for own, value in sizes.items()}
+    context |= {("log", feature): np.log(np.maximum(value, 1e-150)) for feature, value in sizes.items()}
     memory = _linear_memory(raw, run, series)
     return [*features, *memory, *_learned(raw, run, series, context | memory, parameters)]
