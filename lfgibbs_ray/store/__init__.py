@@ -1,1 +1,1 @@
-"""The store format. The only package that imports Zarr."""
+"""This package keeps a run on disk or on S3, so that it can resume. No other package imports Zarr."""

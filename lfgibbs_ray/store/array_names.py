@@ -1,4 +1,7 @@
-"""The folder of each variable and dimension: its own name, unless some disk could not hold that."""
+"""Some disks cannot hold every name, so this module chooses a folder for each variable and dimension.
+
+The folder has the variable's name where every disk allows that, and a substitute otherwise.
+"""
 
 import hashlib
 import re
@@ -13,7 +16,7 @@ _WINDOWS_FORBIDS = re.compile(
 
 
 def _folded(name: str) -> str:
-    """Equal for names that macOS or Windows takes for the same."""
+    """Return a form that is equal for names that macOS or Windows takes for the same."""
     return unicodedata.normalize("NFC", unicodedata.normalize("NFD", name).upper().casefold())
 
 
@@ -23,14 +26,19 @@ def substitute(name: str) -> str:
 
 
 def existing_folder(name: str, present: Collection[str]) -> str | None:
-    """By the listing, since a disk that ignores case would open `r` when asked for `R`."""
+    """Find a name's folder in the listing, since a disk that ignores case would open `r` for `R`."""
     if substitute(name) in present:
         return substitute(name)
-    return name if name in present or unicodedata.normalize("NFD", name) in present else None  # HFS+ is NFD
+    # HFS+ stores names as NFD.
+    return name if name in present or unicodedata.normalize("NFD", name) in present else None
 
 
 def choose_folders(names: Iterable[str], present: Collection[str]) -> dict[str, str]:
-    """An array stays where it is. Of new names that differ only in case, the lower case keeps its own."""
+    """Return each name's folder.
+
+    An existing array stays where it is. Of new names that differ only in case, the lower-case one is used
+    unchanged.
+    """
     found = {name: existing_folder(name, present) for name in names}
     folders = {name: folder for name, folder in found.items() if folder}
     taken = {MARK, *map(_folded, folders.values())}

@@ -1,4 +1,4 @@
-"""Keys and bytes, in a folder or on object storage. Every read, write and delete passes through here."""
+"""Every read, write and delete passes through this module, so that a folder and S3 look the same."""
 
 import errno
 import json
@@ -20,12 +20,13 @@ from lfgibbs_ray.store.text import printable
 if TYPE_CHECKING:
     from lfgibbs_ray.store.bucket import Bucket
 
-PATIENCE_SECONDS = 600.0  # with an outage of S3
-_reached: defaultdict[str | None, set[str]] = defaultdict(set)  # the stores that have answered, by endpoint
+PATIENCE_SECONDS = 600.0  # An outage of S3 is waited out for this long.
+# These stores have answered, at each endpoint.
+_reached: defaultdict[str | None, set[str]] = defaultdict(set)
 
 
 class Damaged(Error):
-    """Committed data that is missing, cut short or corrupt."""
+    """Committed data is missing, cut short or corrupt."""
 
     @classmethod
     def at(cls, address: "Address", key: str) -> "Damaged":
@@ -41,11 +42,12 @@ class DiskFull(Error):
 
 @dataclass(frozen=True)
 class Address:
-    """Means the same store on every node: an absolute path, or a URL with its endpoint."""
+    """An address means the same store on every node: it is an absolute path, or a URL with its endpoint."""
 
     url: str
     endpoint: str | None = None
-    outer: str | None = field(default=None, compare=False)  # the user's store, if this one lies inside it
+    # This is the user's store, if this one lies inside it.
+    outer: str | None = field(default=None, compare=False)
 
     @classmethod
     def of(cls, store: Any) -> "Address":
@@ -141,11 +143,11 @@ class Backend:
         return sync(self.fetch(key))
 
     def put(self, key: str, data: bytes) -> None:
-        """Atomic: a reader sees the old value or the new one."""
+        """Write atomically: a reader sees the old value or the new one."""
         sync(self.send(key, data))
 
     def put_durably(self, key: str, data: bytes) -> None:
-        """Also force it onto the disk."""
+        """Write atomically, and force the data onto the disk."""
         sync(self.send(key, data, durable=True))
 
     def put_new(self, key: str, data: bytes) -> bool:
@@ -155,7 +157,7 @@ class Backend:
         return self.get(key) == data
 
     def get_json(self, key: str) -> Any:
-        """None where the key is missing or holds no JSON."""
+        """Return the parsed value, or None if the key is missing or holds no JSON."""
         return parsed(self.get(key))
 
     def put_json(self, key: str, value: Any) -> None:
@@ -167,7 +169,7 @@ class Backend:
         return sorted({name for name in names if name and (unfinished or not UNFINISHED.fullmatch(name))})
 
     def delete(self, key: str) -> None:
-        """One key, and never what lies under it."""
+        """Delete one key, and never what lies under it."""
         with self._explained():
             sync(self._medium.delete(self._from_root(key)))
 

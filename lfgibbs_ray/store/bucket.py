@@ -1,4 +1,7 @@
-"""Keys as objects on S3. Once a store has answered, an outage or a lapse of credentials is waited out."""
+"""This module keeps a store's keys as objects on S3.
+
+Once a store has answered, an outage or a lapse of credentials is waited out.
+"""
 
 import asyncio
 import logging
@@ -17,7 +20,7 @@ from lfgibbs_ray.store import s3_clients
 
 T = TypeVar("T")
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 15.0
-_JITTER = random.SystemRandom()  # leaves the seeded global generator alone
+_JITTER = random.SystemRandom()  # This leaves the seeded global generator alone.
 _LOST_CONNECTION = (
     *s3fs.core.S3_RETRYABLE_ERRORS,
     boto.ConnectionError,
@@ -40,7 +43,7 @@ _BAD_SETTINGS = (
     boto.InvalidConfigError,
     boto.EndpointResolutionError,
     boto.ParamValidationError,
-    ValueError,  # a malformed endpoint or region
+    ValueError,  # A malformed endpoint or region raises this.
 )
 _STALE_CODES = (
     "ExpiredToken",
@@ -50,12 +53,12 @@ _STALE_CODES = (
     "RequestExpired",
     "TokenRefreshRequired",
 )
-_REFUSED_STATUSES = (400, 401, 403)  # a wrong region or a malformed token gives 400
+_REFUSED_STATUSES = (400, 401, 403)  # A wrong region or a malformed token gives 400.
 _BUSY_CODES = ("ConditionalRequestConflict", "OperationAborted", "RequestTimeout", "RequestTimeTooSkewed")
 
 
 def _answer(error: BaseException) -> tuple[int, str]:
-    """S3's status and code. s3fs keeps them in the cause of the OSError that it raises."""
+    """Return S3's status and code. s3fs keeps them in the cause of the OSError that it raises."""
     for candidate in (error, error.__cause__):
         if isinstance(candidate, boto.ClientError):
             status = candidate.response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
@@ -76,14 +79,15 @@ def _may_pass(error: Exception) -> bool:
 
 class Bucket:
     def __init__(self, url: str, endpoint: str | None, patience: float, reached: set[str]) -> None:
-        """`reached` holds the stores that have answered. Any other fails at once: it may be mistyped."""
+        """`reached` holds the stores that have answered. Any other may be mistyped, so it fails at once."""
         self.url, self.root = url, url.removeprefix("s3://")
         self.patience, self.reached = patience, reached
         self.endpoint = endpoint
-        self.fs: Any = None  # kept for as long as S3 accepts it, since another store may need other settings
+        # The client is kept for as long as S3 accepts it, since another store may need other settings.
+        self.fs: Any = None
 
     async def _attempt(self, request: Callable[[Any], Awaitable[T]]) -> T:
-        """A client reads its settings only once. Where they fail, they may have been corrected since."""
+        """Make the request. If the client's settings fail, try a new client: they may have been corrected."""
         fs = self.fs = self.fs or s3_clients.current(self.endpoint)
         try:
             return await request(await s3_clients.connected(fs))
@@ -134,7 +138,7 @@ class Bucket:
         await self._patiently(lambda fs: fs._pipe_file(f"{self.root}/{key}", data))
 
     async def create(self, key: str, data: bytes) -> None:
-        """One conditional request. Services differ in how they say that the key is taken."""
+        """Write only if the key is free, in one request. Services differ in how they say that it is taken."""
         try:
             await self._patiently(lambda fs: fs._pipe_file(f"{self.root}/{key}", data, mode="create"))
         except OSError:
@@ -150,7 +154,7 @@ class Bucket:
         return [path.removeprefix(start).rstrip("/") for path in paths if path.startswith(start)]
 
     async def delete(self, key: str) -> None:
-        """Not `_rm`, which deletes in bulk and drops S3's refusals."""
+        """Delete one object. This avoids `_rm`, which deletes in bulk and drops S3's refusals."""
         try:
             with suppress(FileNotFoundError):
                 await self._patiently(lambda fs: fs._rm_file(f"{self.root}/{key}"))

@@ -1,4 +1,4 @@
-"""A block's checkpoints, which are also the commit marks of its draws.
+"""Checkpoints let a block of chains resume, and they mark which of its draws are committed.
 
 Draws go into the posterior a whole chunk at a time. Until then they wait inside the checkpoint, so
 a committed chunk is only ever rewritten with the same bytes. A checkpoint that published draws is
@@ -34,7 +34,10 @@ class Checkpoints:
         return None
 
     def save(self, sweep: int, arrays: Arrays, notes: Json, start: int, publish: Arrays | None) -> None:
-        """`publish` holds the draws from `start` on, where they are due in the posterior."""
+        """Commit a checkpoint.
+
+        `publish` holds the draws from `start` on, if they are due in the posterior.
+        """
         self.store.check_writer()
         published = None
         if publish is not None:
@@ -62,10 +65,10 @@ class Checkpoints:
         return 0
 
     def audit(self, names: Sequence[str], total: float = math.inf) -> Json | None:
-        """Drop every checkpoint from the first fault on. Returns the notes of the last that stands.
+        """Drop every checkpoint from the first fault on, and return the notes of the last one that stands.
 
-        An unfinished extension may have gone beyond the `total` of sweeps. Its checkpoints stay if the
-        block has nothing to do, and otherwise make way.
+        An unfinished extension may have gone beyond the `total` of sweeps. Its checkpoints stay if the block
+        has nothing to do, and are deleted otherwise.
         """
         last, covered, faulty = None, 0, False
         for sweep in self._sweeps():

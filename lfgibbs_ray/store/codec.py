@@ -1,4 +1,4 @@
-"""Typed notes as strict JSON, and back."""
+"""Notes are typed in memory but strict JSON in the store. This module converts between the two."""
 
 import dataclasses
 import math
@@ -14,7 +14,10 @@ _converter.register_structure_hook(float, lambda value, _: math.nan if value is 
 
 
 def jsonable(value: Any) -> Any:
-    """As it will read back from strict JSON: lists for tuples and arrays, None for what is not finite."""
+    """Return the value as it will read back from strict JSON.
+
+    Tuples and arrays become lists, and a float that is not finite becomes None.
+    """
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return {field.name: jsonable(getattr(value, field.name)) for field in dataclasses.fields(value)}
     if isinstance(value, Mapping):
@@ -29,5 +32,5 @@ def jsonable(value: Any) -> Any:
 
 
 def typed(kind: type[T], notes: Any) -> T:
-    """Keys that `kind` lacks are dropped, and a float that was not finite reads as NaN."""
+    """Read notes as a `kind`. Keys that `kind` lacks are dropped, and a float that was not finite is NaN."""
     return _converter.structure(notes, kind)

@@ -1,4 +1,4 @@
-"""The Zarr documents that we write. Zarr runs whatever codec a document names, so it sees no others."""
+"""Zarr runs whatever codec a document names, so this module admits only the documents that we write."""
 
 import json
 from typing import Any
@@ -6,21 +6,21 @@ from typing import Any
 from lfgibbs_ray.arrays import Json
 
 MARK = "zarr.json"
-USERS_NAME = "long_name"  # the attribute of an array that is stored under another name
+USERS_NAME = "long_name"  # This attribute keeps the user's name for an array that is stored under another.
 _NUMBERS = (
     "bool",
     *(f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32, 64)),
     *(f"float{bits}" for bits in (16, 32, 64)),
 )
 _FIXED = {"zarr_format": 3, "node_type": "array"}
-# Zarr's two ways to name a chunk: `c.0.1` and `0.1`. Only draws use the second.
+# Zarr has two ways to name a chunk: `c.0.1` and `0.1`. Only draws use the second.
 CHUNK_NAMINGS = tuple({"name": name, "configuration": {"separator": "."}} for name in ("default", "v2"))
 _BYTES = ({"name": "bytes"}, {"name": "bytes", "configuration": {"endian": "little"}})
 _TEXT = ({"name": "vlen-utf8"}, {"name": "vlen-utf8", "configuration": {}})
 
 
 def parsed(data: bytes | None) -> Any:
-    """None for what is not JSON."""
+    """Return the parsed value, or None if the data is not JSON."""
     try:
         return json.loads(data or b"")
     except (ValueError, RecursionError):
@@ -36,7 +36,7 @@ def is_shape(value: Any, least: int = 0) -> bool:
 
 
 def array_document(data: bytes | None, *, of_draws: bool) -> Json | None:
-    """Only the fields that were checked, or None if the array is not of a kind that we write."""
+    """Return only the fields that were checked, or None if the array is not of a kind that we write."""
     document = parsed(data)
     try:
         text = of_draws and document["data_type"] == "string"
@@ -55,8 +55,16 @@ def array_document(data: bytes | None, *, of_draws: bool) -> Json | None:
             and len(shape) == len(chunk)
             and set(document["attributes"].keys()) <= ({USERS_NAME} if of_draws else {"notes", "checksum"})
         )
-        own = ("shape", "data_type", "chunk_grid", "chunk_key_encoding", "codecs", "fill_value", "attributes")
-        names = (*_FIXED, *own, *(["dimension_names"] if of_draws else []))
+        array_fields = (
+            "shape",
+            "data_type",
+            "chunk_grid",
+            "chunk_key_encoding",
+            "codecs",
+            "fill_value",
+            "attributes",
+        )
+        names = (*_FIXED, *array_fields, *(["dimension_names"] if of_draws else []))
         return {name: document[name] for name in names} if ours else None
     except (TypeError, KeyError, ValueError, AttributeError):
         return None

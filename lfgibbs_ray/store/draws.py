@@ -1,4 +1,7 @@
-"""The draws: a Zarr group that xarray opens, with dimensions chain, draw, [dataset], and the rest."""
+"""This module keeps the draws as a Zarr group that xarray can open.
+
+The dimensions are chain, draw, dataset if there is an ensemble, and then those of the variable.
+"""
 
 import json
 import warnings
@@ -22,7 +25,10 @@ _MALFORMED = (ValueError, KeyError, TypeError, IndexError, OverflowError, FileNo
 
 @dataclass(frozen=True)
 class Grid:
-    """How rows fall into blocks. A chunk never spans two blocks, so it has one writer."""
+    """A grid divides chains and data sets into blocks.
+
+    A chunk never spans two blocks, so it has one writer.
+    """
 
     chains: int
     datasets: int
@@ -38,7 +44,7 @@ class Grid:
 
     @property
     def blocks(self) -> list[tuple[range, range]]:
-        """The data sets and the chains of each block."""
+        """Return the data sets and the chains of each block."""
         return [
             (group, chains)
             for group in self.dataset_groups
@@ -46,11 +52,11 @@ class Grid:
         ]
 
     def leading_chunk(self, shape: Sequence[int]) -> int:
-        """The chunk length along a variable's own first axis."""
+        """Return the chunk length along the first axis of a variable of this shape."""
         return min(shape[0], max(1, self.chunk_columns // int(np.prod(shape[1:]))))
 
     def slabs(self, outputs: Sequence[Json]) -> Iterator[tuple[str, range, range | None]]:
-        """Pieces of the posterior that hold every chain and draw, and fit in memory."""
+        """Yield pieces of the posterior that hold every chain and draw, and fit in memory."""
         for output in outputs:
             shape = output["shape"]
             for group in self.dataset_groups:
@@ -67,7 +73,7 @@ def _slice(span: range) -> slice:
 
 
 def recorded_settings(backend: Backend) -> Any:
-    """Unverified, and None where the posterior has none."""
+    """Return the posterior's settings, unverified, or None if it has none."""
     try:
         return backend.get_json(f"{keys.POSTERIOR}/{MARK}")["attributes"]["settings"]
     except (TypeError, KeyError):
@@ -75,9 +81,9 @@ def recorded_settings(backend: Backend) -> Any:
 
 
 class Draws:
-    """One result's view of the group, whichever result the stored documents show to other readers.
+    """This is one result's view of the group, whichever result the stored documents show to other readers.
 
-    It sees `count` draws. Generations take turns with Zarr's two ways to name chunks, so that a result
+    The view has `count` draws. Generations take turns with Zarr's two ways to name chunks, so that a result
     and its successor fit in the same arrays, and one document switches from the one to the other.
     """
 
@@ -97,7 +103,10 @@ class Draws:
         attributes: Json,
         real_type: str = "float64",
     ) -> None:
-        """Write all metadata and labels, and no draws. Doing it again repairs or extends them."""
+        """Write all metadata and labels, but no draws.
+
+        A second call repairs or extends what the first wrote.
+        """
         grid, parts = self.grid, {}  # type: ignore[var-annotated]
         group = zarr.create_group(zarr.storage.MemoryStore(parts), attributes=attributes)
         leading = {"chain": (grid.chains, grid.block_chains), "draw": (draws, grid.chunk_draws)}
@@ -136,7 +145,8 @@ class Draws:
                 **of_draws,
             )
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Zarr 3 has no specification for it yet, but xarray looks for it
+            # Zarr 3 has no specification for consolidated metadata yet, but xarray looks for it.
+            warnings.simplefilter("ignore")
             zarr.consolidate_metadata(group.store)
         self._hide_if_changing(folders["draw"], parts[f"{folders['draw']}/c.0"].to_bytes())
         for key in sorted(parts, key=lambda key: key == MARK):
@@ -144,7 +154,9 @@ class Draws:
                 self.backend.put(f"{self.path}/{key}", data)
 
     def _hide_if_changing(self, folder: str, labels: bytes) -> None:
-        """xarray reads the group's document, which must never describe labels of another length."""
+        """Remove the draw labels from the group's document if they are about to change. xarray reads that
+        document, which must never describe labels of another length.
+        """
         if self.backend.get(f"{self.path}/{folder}/c.0") in (None, labels):
             return
         group = self.backend.get_json(f"{self.path}/{MARK}")
@@ -155,7 +167,7 @@ class Draws:
         self.backend.put(f"{self.path}/{MARK}", json.dumps(group).encode())
 
     def delete_chunks(self, names: Sequence[str]) -> None:
-        """Those that are named as this generation's are."""
+        """Delete these variables' chunks that are named in this generation's way."""
         present, prefixed = set(self.backend.children(self.path)), self.naming == CHUNK_NAMINGS[0]
         for folder in filter(None, (existing_folder(name, present) for name in names)):
             for chunk in self.backend.children(f"{self.path}/{folder}"):
@@ -167,7 +179,7 @@ class Draws:
 
     def _document(self, folder: str) -> Json | None:
         document = array_document(self.backend.get(f"{self.path}/{folder}/{MARK}"), of_draws=True)
-        if document is None or len(document["shape"]) < 2:  # labels
+        if document is None or len(document["shape"]) < 2:  # An array with one axis holds labels.
             return document
         chains, stored, *rest = document["shape"]
         shape = [chains, stored if self.count is None else self.count, *rest]
@@ -186,7 +198,10 @@ class Draws:
         return Damaged.at(self.backend.address, f"{self.path}/{name}")
 
     def write(self, block: int, start: int, values: Arrays) -> None:
-        """`values` are (chains, draws, data sets, ...), and `start` is the first draw of a chunk."""
+        """Write a block's `values`, shaped (chains, draws, data sets, ...).
+
+        `start` is a chunk's first draw.
+        """
         datasets, chains = self.grid.blocks[block]
         for name, value in values.items():
             if name not in self._writable:
@@ -198,7 +213,7 @@ class Draws:
     def read(
         self, name: str, draws: range, datasets: range, chains: range | None = None, part: range | None = None
     ) -> Array:
-        """(chains, draws, data sets, ...)."""
+        """Return one variable's draws, shaped (chains, draws, data sets, ...)."""
         selection = self._selection(_slice(chains or range(self.grid.chains)), _slice(draws), datasets)
         try:
             array = self._open(name, read_only=True)
@@ -208,9 +223,9 @@ class Draws:
         return value if self.grid.ensemble else value[:, :, None]
 
     def dataset(self) -> Any:
-        """Lazy, and an error on reading a chunk that is missing or corrupt.
+        """Return the draws as a lazy xarray Dataset. Reading a missing or corrupt chunk raises an error.
 
-        It has the user's names. An array that is not of a kind that we write is left out.
+        The variables have the user's names. An array that is not of a kind that we write is left out.
         """
         import xarray
 

@@ -1,4 +1,7 @@
-"""Keys as files. The folder's own path may be a link, but no link inside it is followed."""
+"""This module keeps a store's keys as files.
+
+The folder's own path may be a link, but no link inside the folder is followed.
+"""
 
 import asyncio
 import os
@@ -15,16 +18,17 @@ from typing import Any, TypeVar
 from lfgibbs_ray.errors import Error
 
 T = TypeVar("T")
-UNFINISHED = re.compile(r".*\.[0-9a-f]{32}\.partial")  # what a writer that was killed leaves
-_JUNCTION = 0xA0000003  # Windows' other kind of link to a folder
-_IN_USE = (5, 32, 33)  # Windows' codes for denied access, a sharing violation and a lock violation
+UNFINISHED = re.compile(r".*\.[0-9a-f]{32}\.partial")  # A writer that was killed leaves such files.
+_JUNCTION = 0xA0000003  # A junction is Windows' other kind of link to a folder.
+_IN_USE = (5, 32, 33)  # These are Windows' codes for denied access, a sharing violation and a lock violation.
 _PAUSES = (0.001, 0.005, 0.02, 0.05, 0.1, 0.25, 0.5, 1.0, 2.0)
 
 
 def _once_free(action: Callable[..., T], *arguments: Any, **options: Any) -> T:
-    """Windows refuses to replace or delete a file that a reader or a virus scanner has open.
+    """Run a file operation, and try again while Windows says that the file is in use.
 
-    It also refuses to open one that is being replaced, and Python gives that error no Windows code.
+    Windows refuses to replace or delete a file that a reader or a virus scanner has open. It also refuses to
+    open one that is being replaced, and Python gives that error no Windows code.
     """
     for pause in _PAUSES:
         try:
@@ -38,7 +42,7 @@ def _once_free(action: Callable[..., T], *arguments: Any, **options: Any) -> T:
 
 
 def is_link(path: Path) -> bool:
-    """Devices and pipes count, since they too lead elsewhere."""
+    """Return whether the path is a link. Devices and pipes count, since they too lead elsewhere."""
     try:
         found = path.lstat()
     except (FileNotFoundError, NotADirectoryError):
@@ -72,7 +76,7 @@ def _create(written: Path, path: Path) -> None:
 def write_file(
     path: Path, data: bytes, move: Callable[[Path, Path], None] = _replace, *, durable: bool = False
 ) -> None:
-    """Atomic. It takes the place of a link at `path`, and leaves the link's target alone."""
+    """Write atomically. The file replaces any link at `path`, and the link's target is left alone."""
     path.parent.mkdir(parents=True, exist_ok=True)
     written = path.with_suffix(f".{uuid.uuid4().hex}.partial")
     try:
@@ -83,7 +87,7 @@ def write_file(
                 os.fsync(file.fileno())  # Windows can do this only while the file is open for writing
         move(written, path)
     finally:
-        with suppress(OSError):  # a leftover does no harm, and must not hide how the write went
+        with suppress(OSError):  # A leftover does no harm, and must not hide how the write went.
             _once_free(written.unlink)
 
 
@@ -119,7 +123,7 @@ class Folder:
             return []
 
     async def delete(self, key: str) -> None:
-        """A file, or a folder that is empty."""
+        """Delete a file, or a folder that is empty."""
         path = self.path(key)
         if path.is_dir():
             with suppress(OSError):

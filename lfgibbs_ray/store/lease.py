@@ -1,7 +1,7 @@
-"""The single-writer rule.
+"""Two writers would corrupt a store, so this module admits one at a time.
 
-Each writer claims the next number under `writers/`, which only one can do, and keeps a heartbeat
-in it. The highest number holds the store. Workers check it before they commit, so those of a
+Each writer claims the next number under `writers/`, which only one can do, and keeps a heartbeat in that
+file. The highest number holds the store. Workers check the number before they commit, so the workers of a
 writer that has been replaced stop by themselves.
 """
 
@@ -27,11 +27,12 @@ from lfgibbs_ray.store.text import printable
 _GROUP = "writers"
 _BEAT_SECONDS, _SILENT_SECONDS = 2.0, 20.0
 _HOLDER: Json = {"host": str, "machine": str, "pid": int, "started": int | float, "beat": int | float}
-_ended: set[str] = set()  # the tokens of this process's past leases, in case a release never arrived
+# The tokens of this process's past leases are kept, in case a release never arrived.
+_ended: set[str] = set()
 
 
 def _machine() -> str:
-    """Equal only where process ids mean the same."""
+    """Return an identifier that is equal only where process ids mean the same."""
     try:
         scope = Path("/proc/sys/kernel/random/boot_id").read_text().strip() + os.readlink("/proc/self/ns/pid")
     except OSError:
@@ -40,7 +41,7 @@ def _machine() -> str:
 
 
 def _started(pid: int) -> float | None:
-    """Tells a live process from a dead one, and from a later one with the same id."""
+    """Return when a process started, or None if it is dead. The time tells apart processes with one id."""
     try:
         process = psutil.Process(pid)
         return (
@@ -59,7 +60,7 @@ def _numbers(backend: Backend) -> list[int]:
 
 
 def _holder(backend: Backend, key: str) -> Json | None:
-    """None once it is released."""
+    """Return the lease's holder, or None if the lease is released or unreadable."""
     holder = backend.get_json(key)
     if not isinstance(holder, dict) or holder.get("released", True) or str(holder.get("token")) in _ended:
         return None
@@ -71,7 +72,7 @@ def current_number(backend: Backend) -> int:
 
 
 def live_writer(backend: Backend, *, patient: bool) -> Json | None:
-    """Who holds the store, if anyone.
+    """Return the writer that holds the store, if there is one.
 
     A writer on another machine is watched for a heartbeat when `patient`, since clocks can differ.
     Otherwise the time of its last beat decides.
@@ -108,7 +109,7 @@ def refuse_if_held(backend: Backend, *, patient: bool) -> None:
 
 @contextmanager
 def lease(backend: Backend) -> Iterator[tuple[int, str]]:
-    """Hold the store. Yields the writer's number, and a token that is its alone."""
+    """Hold the store, and yield the writer's number and its unique token."""
     number = current_number(backend) + 1
     refuse_if_held(backend, patient=True)
     holder = {
@@ -121,12 +122,12 @@ def lease(backend: Backend) -> Iterator[tuple[int, str]]:
     if not backend.put_new(_key(number), json_bytes(holder)) or current_number(backend) != number:
         raise _refusal(backend, None)
     stop = threading.Event()
-    hasty = Backend(backend.address, patience=0)  # an outage must not hold up Ctrl-C
+    hasty = Backend(backend.address, patience=0)  # An outage must not hold up Ctrl-C.
     releasing = hasty
 
     def beat() -> None:
         while not stop.wait(_BEAT_SECONDS):
-            with suppress(Exception):  # a full disk or a lost connection is reported by the work itself
+            with suppress(Exception):  # The work itself reports a full disk or a lost connection.
                 hasty.put_json(_key(number), holder | {"beat": time.time()})
 
     thread = threading.Thread(target=beat, daemon=True)
@@ -146,11 +147,15 @@ def lease(backend: Backend) -> Iterator[tuple[int, str]]:
             releasing.put_json(_key(number), {"released": True})
         except Exception:
             with suppress(Exception):
-                if backend.address.local:  # emptying a file needs no free space, and reads as released
+                # Emptying a file needs no free space, and an empty lease reads as released.
+                if backend.address.local:
                     os.truncate(Folder(backend.address.url).path(_key(number)), 0)
 
 
 def sees_writer(backend: Backend, number: int, token: str) -> bool:
-    """Asked of each node at the start, where one without access should be named soon."""
+    """Return whether this node sees the writer's lease.
+
+    Each node is asked at the start, so the wait is short: a node without access should be named soon.
+    """
     holder = _holder(Backend(backend.address, patience=_SILENT_SECONDS), _key(number))
     return (holder or {}).get("token") == token

@@ -1,4 +1,7 @@
-"""Records: Zarr arrays of one chunk, whose metadata is written last and is the commit mark."""
+"""A run commits its work as records, so that an interruption leaves nothing half done.
+
+A record is a Zarr array of one chunk. Its metadata is written last, and is the commit mark.
+"""
 
 import json
 import math
@@ -18,7 +21,7 @@ from lfgibbs_ray.store.codec import jsonable
 from lfgibbs_ray.store.documents import MARK, array_document, is_shape
 from lfgibbs_ray.store.text import printable
 
-_PLAIN_TYPE = re.compile(r"[<>|][biufcSUVMm][0-9]+(\[\w+\])?")  # bytes that refer to nothing
+_PLAIN_TYPE = re.compile(r"[<>|][biufcSUVMm][0-9]+(\[\w+\])?")  # These types hold no pointers.
 _FOR_PEOPLE = ("results/", "checks/")
 
 
@@ -35,7 +38,7 @@ def _checksum(array: Array, notes: Json) -> int:
 
 
 def _unpacked(data: Array, index: Any) -> Arrays:
-    """Views of a bundle's arrays."""
+    """Return views of a bundle's arrays."""
     arrays, offset = {}, 0
     for name, dtype, shape in index:
         if not (_PLAIN_TYPE.fullmatch(dtype) and is_shape(shape)):
@@ -53,7 +56,7 @@ class Records:
         return keys.in_generation(key, self.generation)
 
     def names(self, group: str) -> list[str]:
-        """Of the records begun in a group. One that was never finished has no notes."""
+        """Name the records begun in a group. A record that was never finished has no notes."""
         return [name for name in self.backend.children(self.path(group)) if keys.is_named(group, name)]
 
     def keys_in(self, group: str) -> list[str]:
@@ -61,11 +64,11 @@ class Records:
         return [key for block in found for key in self.keys_in(block)] if group == "checkpoints" else found
 
     def is_marked(self, key: str) -> bool:
-        """Whether it was committed, though it may have been damaged since."""
+        """Return whether the record was committed, though it may have been damaged since."""
         return self.backend.get(f"{self.path(key)}/{MARK}") is not None
 
     def write(self, key: str, array: Array, notes: Json) -> Json:
-        """Commit, unless another attempt at the same work already has. Returns the notes that count."""
+        """Commit a record, unless another attempt at the same work already has. Return the stored notes."""
         if (existing := self.notes(key)) is not None:
             return existing
         notes, parts = jsonable(notes), {}  # type: ignore[var-annotated]
@@ -84,14 +87,14 @@ class Records:
         return notes
 
     def notes(self, key: str) -> Json | None:
-        """Unverified, and None where nothing is committed."""
+        """Return the record's notes, unverified, or None if nothing is committed."""
         try:
             return self.backend.get_json(f"{self.path(key)}/{MARK}")["attributes"]["notes"]
         except (TypeError, KeyError):
             return None
 
     def read(self, key: str) -> tuple[Array, Json]:
-        """The chunk is taken as plain bytes, so no codec runs."""
+        """Return the verified array and its notes. The chunk is taken as plain bytes, so no codec runs."""
         path = self.path(key)
         document = array_document(self.backend.get(f"{path}/{MARK}"), of_draws=False)
         if document is None:
@@ -108,7 +111,7 @@ class Records:
         return array, printable(notes) if key.startswith(_FOR_PEOPLE) else notes
 
     def write_bundle(self, key: str, arrays: Mapping[str, Array], notes: Json) -> Json:
-        """Several arrays as one record of bytes, so that they commit together."""
+        """Write several arrays as one record of bytes, so that they commit together."""
         index = {name: [array.dtype.str, array.shape] for name, array in arrays.items()}
         if any(array.dtype.hasobject for array in arrays.values()):
             raise TypeError("only plain numeric arrays can be stored")
@@ -128,10 +131,11 @@ class Records:
             return None
 
     def delete(self, key: str) -> None:
-        """The mark first. Whatever else someone has put in the record's folder stays."""
+        """Delete a record, starting with its commit mark. Other files in the record's folder stay."""
         path = self.path(key)
         files = filter(keys.RECORD_FILE.fullmatch, self.backend.children(path, unfinished=True))
         for name in (MARK, *files):
             self.backend.delete(f"{path}/{name}")
-        if self.backend.address.local and self.backend.get(path) is None:  # a folder, and no one's file
+        # The path is a folder, not someone's file.
+        if self.backend.address.local and self.backend.get(path) is None:
             self.backend.delete(path)

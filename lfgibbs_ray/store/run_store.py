@@ -1,4 +1,4 @@
-"""One run's store: its manifest, and the right to write to it."""
+"""This module opens one run's store: it reads and saves the manifest, and checks the right to write."""
 
 import logging
 import os
@@ -18,13 +18,13 @@ FORMAT_VERSION = 1
 RECORD_GROUPS = tuple(keys.RECORDS)
 _ROOT, _COPY, _STATUS = "zarr.json", "inputs/manifest.json", "writers/status.json"
 _OURS = "lfgibbs_ray"
-_LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")  # file browsers leave them in empty folders
+_LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")  # File browsers leave these in empty folders.
 
 
 def _document(manifest: Json) -> bytes:
     manifest = jsonable(manifest)
-    own = {"format": FORMAT_VERSION, "manifest": manifest, "checksum": json_checksum(manifest)}
-    return json_bytes(group_document({_OURS: own}))
+    section = {"format": FORMAT_VERSION, "manifest": manifest, "checksum": json_checksum(manifest)}
+    return json_bytes(group_document({_OURS: section}))
 
 
 def generation_of(manifest: Json) -> int:
@@ -54,7 +54,7 @@ def _well_formed(manifest: Any) -> bool:
 
 
 def _warn_if_temporary(address: Address) -> None:
-    """Ray unpacks a job's working folder into its own session's, and deletes it some time after."""
+    """Warn of a store in a Ray job's working folder, which Ray deletes some time after the job."""
     if address.local and not address.outer:
         parts = Path(address.url).resolve().parts
         if ("runtime_resources", "working_dir_files") in zip(parts, parts[1:], strict=False):
@@ -79,20 +79,20 @@ class RunStore:
             return None
 
     def manifest(self) -> Json | None:
-        """None where nothing is there yet. Anything else that is not our store is an error."""
+        """Return the manifest, or None if the place is empty. Anything but our store is an error."""
         if self.address.local and os.path.isfile(self.address.url):
             raise Error(f"{self.address} is a file, not a store. Choose another path.")
-        found = [own for key in (_ROOT, _COPY) if isinstance(own := self._own_part(key), dict)]
-        for own in found:
-            if own.get("format") != FORMAT_VERSION:
+        found = [stored for key in (_ROOT, _COPY) if isinstance(stored := self._own_part(key), dict)]
+        for stored in found:
+            if stored.get("format") != FORMAT_VERSION:
                 raise Error(
-                    f"The store {self.address} has format version {own.get('format')!r}, but this release "
+                    f"The store {self.address} has format version {stored.get('format')!r}, but this release "
                     f"reads version {FORMAT_VERSION}. Upgrade lfgibbs_ray to open it."
                 )
-            if own.get("checksum") == json_checksum(own.get("manifest")) and _well_formed(
-                own.get("manifest")
+            if stored.get("checksum") == json_checksum(stored.get("manifest")) and _well_formed(
+                stored.get("manifest")
             ):
-                return own["manifest"]
+                return stored["manifest"]
         if found:
             raise Error(
                 f"Both copies of the manifest of {self.address} are damaged. Start again in a new store."
@@ -115,7 +115,7 @@ class RunStore:
         self.backend.put_new(_ROOT, _document(manifest))
 
     def save_manifest(self, manifest: Json) -> None:
-        """The one thing that cannot be recomputed, so it is kept twice and forced to disk."""
+        """Save the manifest. It cannot be recomputed, so it is kept twice and forced to disk."""
         self.check_writer()
         groups = [self.records.path(group) for group in (*RECORD_GROUPS, "checkpoints")]
         for group in sorted({*groups, *(path.split("/")[0] for path in groups)}):
@@ -125,7 +125,7 @@ class RunStore:
             self.backend.put_durably(key, document)
 
     def check_writer(self) -> None:
-        """Call before every commit."""
+        """Raise an error unless this writer still holds the store. Call this before every commit."""
         assert self.writer is not None
         if (current := lease.current_number(self.backend)) > self.writer[0]:
             raise Error(f"Another writer has taken over the store {self.address}, so this one stops.")
@@ -140,4 +140,5 @@ class RunStore:
         return printable(status) if whole and "stage" in status else {}
 
     def save_status(self, status: Json) -> None:
-        Backend(self.address, patience=0).put_json(_STATUS, status)  # the next one will do as well
+        # There is no retry, since the next status will do as well.
+        Backend(self.address, patience=0).put_json(_STATUS, status)

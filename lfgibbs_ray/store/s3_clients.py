@@ -1,4 +1,4 @@
-"""One S3 client for each set of AWS settings. A client reads its settings once, and is slow to make."""
+"""An S3 client is slow to make and reads its settings once, so one is kept for each set of AWS settings."""
 
 import asyncio
 import atexit
@@ -13,12 +13,13 @@ from zarr.core.sync import sync
 
 _FILES = {"AWS_SHARED_CREDENTIALS_FILE": "~/.aws/credentials", "AWS_CONFIG_FILE": "~/.aws/config"}
 _by_settings: dict[tuple[Any, ...], Any] = {}
-_connected: set[Any] = set()  # also those with old credentials, which other requests may still be using
+# This includes clients with old credentials, which other requests may still be using.
+_connected: set[Any] = set()
 
 
 @atexit.register
 def _close() -> None:
-    """s3fs leaves that to the caller, and aiohttp complains of each."""
+    """Close the clients. s3fs leaves that to the caller, and aiohttp complains of each one left open."""
     with suppress(Exception):
         for client in list(_connected):
             sync(client.close(), timeout=1)
@@ -32,7 +33,7 @@ def _contents(path: str) -> bytes | None:
 
 
 def _settings() -> tuple[Any, ...]:
-    """Where a client finds its credentials, profile, region, endpoint and proxy."""
+    """Return the settings from which a client takes its credentials, profile, region, endpoint and proxy."""
     names = sorted(name for name in os.environ if name.startswith("AWS_") or name.upper().endswith("_PROXY"))
     return (
         *((name, os.environ.get(name)) for name in names),
@@ -42,21 +43,21 @@ def _settings() -> tuple[Any, ...]:
 
 
 def forget(fs: Any) -> None:
-    """A new login changes the credentials and none of the settings."""
+    """Drop a client from the cache, since a new login changes the credentials but none of the settings."""
     for key in [key for key, known in list(_by_settings.items()) if known is fs]:
         _by_settings.pop(key, None)
 
 
 def current(endpoint: str | None) -> Any:
-    """The file system for the settings as they are now."""
-    key = (asyncio.get_running_loop(), endpoint, *_settings())  # a forked process has another loop
+    """Return the file system for the settings as they are now."""
+    key = (asyncio.get_running_loop(), endpoint, *_settings())  # A forked process has another loop.
     if key not in _by_settings:
         _by_settings[key] = s3fs.S3FileSystem(
             asynchronous=True,
             endpoint_url=endpoint,
-            skip_instance_cache=True,  # that cache knows nothing of the settings
-            use_listings_cache=False,  # so that a listing shows what other writers have done since
-            max_concurrency=1,  # otherwise a read starts with a HEAD, whose failure carries no code
+            skip_instance_cache=True,  # That cache knows nothing of the settings.
+            use_listings_cache=False,  # A listing must show what other writers have done since.
+            max_concurrency=1,  # Otherwise a read starts with a HEAD, whose failure carries no code.
         )
     return _by_settings[key]
 

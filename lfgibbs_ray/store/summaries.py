@@ -1,4 +1,4 @@
-"""The per-slab summaries, put back together."""
+"""The posterior is summarised in slabs that fit in memory. This module joins the slabs' statistics."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -12,7 +12,7 @@ from lfgibbs_ray.store.run_store import RunStore
 
 
 def join_slabs(grid: Grid, outputs: Sequence[Json], slabs: Iterable[Arrays]) -> Arrays:
-    """Each statistic as (data sets, scalars), with the scalars of all variables side by side."""
+    """Return each statistic as (data sets, scalars), with the scalars of all variables side by side."""
     sizes = [math.prod(output["shape"]) for output in outputs]
     offsets = dict(zip((output["name"] for output in outputs), np.cumsum([0, *sizes]), strict=False))
     joined: Arrays = {}

@@ -1,4 +1,4 @@
-"""All that Zarr and xarray see of a store: documents that have been checked, and their arrays' chunks."""
+"""Zarr and xarray read a store through this view, which shows only checked documents and their chunks."""
 
 import json
 from collections.abc import AsyncIterator, Iterable, Mapping
@@ -32,7 +32,7 @@ class GroupView(Store):
     def _intact(self, array: str, data: bytes) -> bool:
         if len(data) < 4 or google_crc32c.value(data[:-4]) != int.from_bytes(data[-4:], "little"):
             return False
-        # Text begins with a count of labels, for which memory is reserved unseen.
+        # A chunk of text begins with a count of labels, for which memory is reserved without a check.
         return self.arrays[array]["data_type"] != "string" or 4 * int.from_bytes(data[:4], "little") < len(
             data
         )
