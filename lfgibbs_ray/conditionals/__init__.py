@@ -1,1 +1,1 @@
-"""Regression families, the laws they predict, and their compiled kernels."""
+"""This package holds the regression families, the distributions they predict, and their compiled loops."""

@@ -1,4 +1,4 @@
-"""From a regression's options to the one family that carries them out."""
+"""A regression's options combine in many ways. This module builds the one family that carries them out."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from lfgibbs_ray.model.kernel import Kernel
 
 
 def assemble(chosen: Any, residuals: str, local: Kernel | None, targets: int, coordinates: int) -> Family:
-    """`coordinates` counts the last columns of x, which only locate a row for a local fit."""
+    """Return the family to fit. The last `coordinates` columns of x only locate a row for a local fit."""
     family: Any = chosen or Linear()
     empirical = residuals == "empirical"
     least_squares = type(family) in (Linear, LinearBayes, MultivariateGaussian)

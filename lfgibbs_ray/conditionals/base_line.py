@@ -1,4 +1,4 @@
-"""The linear fit under the trees and networks. Trees alone would extrapolate flat."""
+"""This module fits the robust line that trees and networks correct. Trees alone would extrapolate flat."""
 
 import numpy as np
 
@@ -17,7 +17,7 @@ def fit_base_line(x: Array, y: Array, weights: Array) -> Arrays:
     z = (x - centre) / spread
     steady = weights * leverage_weights(z)
     coefficients = least_squares(z, y, steady)
-    # A few wild residuals would otherwise set the slope for everyone.
+    # A few wild residuals would otherwise decide the slope.
     for _ in range(2):
         residuals = (y - linear_predictor(coefficients, z))[:, 0]
         typical = max(float(np.median(np.abs(residuals))), 1e-300)
@@ -28,7 +28,7 @@ def fit_base_line(x: Array, y: Array, weights: Array) -> Arrays:
 
 
 def apply_base_line(fit: Arrays, x: Array) -> tuple[Array, Array]:
-    """Standardised features, and the line's prediction."""
+    """Return the standardised features, and the line's prediction."""
     z = (x - fit["centre"]) / fit["spread"]
     return z, linear_predictor(fit["line"], z)
 

@@ -1,4 +1,4 @@
-"""XGBoost mean and variance."""
+"""This module fits a Gaussian conditional whose mean and log variance are boosted trees, from XGBoost."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -26,7 +26,10 @@ class TreeOptions:
 
 
 def tree_features(fit: Arrays, x: Array) -> tuple[Array, Array]:
-    """The features with the line's prediction beside them, which no axis-aligned split could find."""
+    """Return the features with the line's prediction as one more column, and that prediction.
+
+    Trees split on one feature at a time, so they could not find the line themselves.
+    """
     z, line = apply_base_line(fit, x)
     return np.concatenate([z, (line - fit["line"][..., :1, :]) / fit["unit"]], axis=-1), line
 
@@ -34,7 +37,7 @@ def tree_features(fit: Arrays, x: Array) -> tuple[Array, Array]:
 def boost(
     options: TreeOptions, x: Array, y: Array, weights: Array, split: tuple[Array, Array], **objective: Any
 ) -> Arrays:
-    """Flat trees, as many as still help on the validation rows."""
+    """Fit as many trees as still help on the validation rows, and return them as flat arrays."""
     import xgboost
 
     from lfgibbs_ray.conditionals.tree_kernel import flatten_trees
@@ -90,10 +93,10 @@ class Boosted(TreeOptions):
 
 
 def balanced(x: Array, weights: Array, rng: Rng) -> Array:
-    """Importance weights over their local mean, E[w | x].
+    """Return the importance weights divided by their local mean, E[w | x].
 
-    A factor that depends on x alone leaves the conditional as it is. This one keeps the correction
-    between rows with like features, and stops the few heavy rows elsewhere from taking over the fit.
+    A factor that depends on x alone leaves the conditional unchanged. This factor keeps the correction
+    between rows with like features, and stops a few heavy rows elsewhere from taking over the fit.
     """
     if weights.max() < 2 * weights.min() or len(x) < 200:
         return weights

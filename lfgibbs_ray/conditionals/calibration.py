@@ -1,4 +1,8 @@
-"""How well a fitted conditional predicts simulations that it has not seen."""
+"""This module measures how well a fitted conditional predicts simulations that it has not seen.
+
+If the conditional F is right, the probability integral transform (PIT) u = F(y | x) is uniform and
+independent of x. So z = Φ⁻¹(u) has mean 0 and sd 1, and no feature predicts it.
+"""
 
 import numpy as np
 from scipy import special, stats
@@ -13,21 +17,21 @@ _MOST_FEATURES = 24
 
 
 def held_out(rows: int, share: float, most: int) -> Array:
-    """A fixed, scattered choice of simulations: the same for every observation and every fit."""
+    """Mark a scattered set of simulations to hold out. It is the same for every data set and every fit."""
     chosen = np.zeros(rows, bool)
     chosen[np.random.default_rng(0).permutation(rows)[: min(int(rows * share), most)]] = True
     return chosen
 
 
 def pick_members(rng: Rng, rows: int, members: int, each: int) -> tuple[Array, Array]:
-    """An index of `each` different members in every row."""
+    """Return an index that picks `each` different members in every row."""
     spaced = np.arange(each) * members // each
     start = rng.integers(members, size=(rows, 1)) if each < members else np.zeros((rows, 1), int)
     return np.arange(rows)[:, None], (start + spaced) % members
 
 
 def calibration(pit: Array, x: Array, weights: Array, members: int) -> Calibration:
-    """Statistics of the PITs, (rows, targets), of the worst target. A simulation has `members` rows."""
+    """Summarise PITs, shaped (rows, targets), by their worst target. A simulation has `members` rows."""
     weights = weights / weights.sum()
     z = special.ndtri(np.clip(pit, 1e-6, 1 - 1e-6))
     distances = [_kolmogorov(column, weights) for column in pit.T]
@@ -49,7 +53,7 @@ def calibration(pit: Array, x: Array, weights: Array, members: int) -> Calibrati
 
 
 def close_range(pit: Array, weights: Array) -> Calibration:
-    """The clearest bias among any data set's few nearest simulations.
+    """Return the clearest bias among any data set's few nearest simulations.
 
     Both arrays are (data sets, simulations from the nearest on, members).
     """
@@ -78,7 +82,7 @@ def _kolmogorov(pit: Array, weights: Array) -> float:
 
 
 def _pattern(z: Array, x: Array, weights: Array) -> Calibration:
-    """How much of the errors, and of their sizes, the features still explain.
+    """Measure how much of the errors, and of their sizes, the features still explain.
 
     PITs can be uniform overall while the fit is wrong in every region.
     """
@@ -96,7 +100,7 @@ def _pattern(z: Array, x: Array, weights: Array) -> Calibration:
 
 
 def _coupling(z: Array) -> Calibration:
-    """Members of one simulation should err independently, or updating them at once is wrong."""
+    """Measure the correlation between members' errors. If there is any, updating them at once is wrong."""
     z = (z - z.mean(axis=(0, 1))) / np.maximum(z.std(axis=(0, 1)), 1e-12)
     members = z.shape[1]
     neighbours = (z[:, 1:] * z[:, :-1]).mean(axis=1)

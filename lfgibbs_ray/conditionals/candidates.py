@@ -1,4 +1,4 @@
-"""Independent trials within one fit. An executor with idle CPUs may run them side by side."""
+"""The trials within one fit are independent, so an executor with idle CPUs may run them side by side."""
 
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
@@ -19,6 +19,6 @@ runner: ContextVar[Runner] = ContextVar("runner", default=in_turn)
 
 
 def try_each(function: Callable[[T, Rng], R], candidates: Sequence[T], rng: Rng) -> list[R]:
-    """Each has its own random stream, so the results are the same wherever they run."""
+    """Try each candidate with a separate random stream, so that results do not depend on where it runs."""
     trials = list(zip(candidates, rng.spawn(len(candidates)), strict=True))
     return (runner.get() if len(trials) > 1 else in_turn)(function, trials)

@@ -1,4 +1,7 @@
-"""A block from a family of one target, by the chain rule: p(y₁ | x) p(y₂ | x, y₁) and so on."""
+"""Some families predict only one target. This module uses one for a block, by the chain rule.
+
+The joint density is p(y₁ | x) p(y₂ | x, y₁) and so on, with one fit for each factor.
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""How every Numba kernel is compiled."""
+"""Every Numba kernel is compiled through this module, so that cached code is never stale or mixed up."""
 
 import hashlib
 from collections.abc import Callable
@@ -15,17 +15,17 @@ _PACKAGE = Path(__file__).parents[1]
 
 @cache
 def _edition(package: Path) -> str:
-    """A digest of all kernels' sources. Numba only watches a kernel's own file, not those of its callees."""
+    """Return a digest of all kernels' sources. Numba watches a kernel's file, but not its callees' files."""
     sources = (file.read_bytes() for file in sorted(package.rglob("*.py")))
     kernels = (text for text in sources if b"import compiled" in text or b"numba." in text)
     return hashlib.sha256(b"".join(kernels)).hexdigest()[:8]
 
 
 class _SeparateFiles:
-    """Gives a kernel's code for each processor, signature and version of Numba an index of its own.
+    """This gives a kernel a separate cache index for each processor, signature and version of Numba.
 
-    Numba numbers them in one index, without a lock. Two writers at once take the same number, and one of
-    them runs the other's code ever after.
+    Numba numbers all variants in one index, without a lock. Two writers at once take the same number, and one
+    of them runs the other's code ever after.
     """
 
     def __init__(self, cache: Any) -> None:
@@ -44,7 +44,7 @@ class _SeparateFiles:
 
 
 def compiled(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
-    """`numba.njit`, bare or with its options, cached on disk wherever Numba finds a folder to write in.
+    """Compile as `numba.njit` does, and cache the code wherever Numba finds a folder to write in.
 
     Kernels are inlined into their callers. Otherwise each caller holds a copy, optimised again and so rounded
     differently, and a process runs whichever copy it compiled or loaded first.
@@ -52,13 +52,13 @@ def compiled(function: Callable[..., Any] | None = None, /, **options: Any) -> A
     options = {"cache": True, "forceinline": True} | options
 
     def decorate(function: Callable[..., Any]) -> Any:
-        function.__qualname__ += f"_{_edition(_PACKAGE)}"  # it names the cache's files
+        function.__qualname__ += f"_{_edition(_PACKAGE)}"  # This name is used for the cache's files.
         try:
             kernel = numba.njit(**options)(function)
-        except RuntimeError:  # a read-only install and no home: each process compiles for itself
+        except RuntimeError:  # No folder is writable, so each process compiles for itself.
             uncached: dict[str, Any] = options | {"cache": False}
             return numba.njit(**uncached)(function)
-        if options["cache"] and is_jitted(kernel):  # NUMBA_DISABLE_JIT leaves a plain function
+        if options["cache"] and is_jitted(kernel):  # NUMBA_DISABLE_JIT leaves a plain function.
             on_disk = kernel._cache  # type: ignore[attr-defined]
             on_disk._cache_file = _SeparateFiles(on_disk)
         return kernel

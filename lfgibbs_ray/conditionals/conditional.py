@@ -1,4 +1,4 @@
-"""A fitted conditional for a block of chains, whose data sets may each have a fit of their own."""
+"""This module serves a fitted conditional to a block of chains, with a fit for each data set if need be."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +14,10 @@ from lfgibbs_ray.errors import Error
 
 @dataclass(frozen=True)
 class Request:
-    """Rows in order of their data set. With a seed it asks for draws, and without for moments."""
+    """A request with a seed asks for draws, and one without asks for moments.
+
+    Rows are ordered by data set.
+    """
 
     x: Array
     low: Array
@@ -27,7 +30,7 @@ class Request:
 
 
 class Server(Protocol):
-    """Fits that answer requests of their own kind."""
+    """A server holds fits, and answers the kind of request that suits them."""
 
     @property
     def fits(self) -> list[Arrays]: ...
@@ -43,7 +46,7 @@ def _stacked(arrays: Sequence[Array]) -> Array:
 
 
 def _stack_fits(family: Predictor, fits: list[Arrays]) -> list[Arrays]:
-    """One entry that holds every fit where the family allows it, or else one entry each."""
+    """Stack the fits into one entry if the family allows that, or else keep an entry for each."""
     if not getattr(family, "stackable", False):
         return fits
     stacked = {name: _stacked([fit[name] for fit in fits]) for name in fits[0]}
@@ -60,12 +63,12 @@ class Conditional:
         return cls(family, _stack_fits(family, fits))
 
     def answer(self, request: Request) -> tuple[Array, ...]:
-        """`(draws,)`, or `(means, covariances)`. It depends on nothing but the request and the fits."""
+        """Return `(draws,)` or `(means, covariances)`, which depend only on the request and the fits."""
         stacked = getattr(self.family, "stackable", False)
         count = len(next(iter(self.fits[0].values()))) if stacked else len(self.fits)
 
         def by_fit(value: Array) -> Any:
-            if value.ndim < 2:  # a bound that all rows share
+            if value.ndim < 2:  # All rows share this bound.
                 return [value] * len(self.fits)
             value = np.array(value, order="C").reshape(count, -1, value.shape[-1])
             return [value] if stacked else value

@@ -1,4 +1,7 @@
-"""A perceptron that slides along a series. Stored fits depend on the order of its inputs."""
+"""This module slides a perceptron along a series and averages its outputs, to summarise the series.
+
+Stored fits depend on the order of the perceptron's inputs.
+"""
 
 import numpy as np
 
@@ -10,7 +13,11 @@ _LAGS, _DECAY, _WINDOWS_AT_ONCE = 4, 0.85, 4096
 
 
 def windows(scaling: Arrays, series: Array, context: Array) -> Array:
-    """(series, times, inputs): each standardised value, its past, their products, the time and `context`."""
+    """Return the network's inputs, shaped (series, times, inputs).
+
+    They are each standardised value and its lags, decaying means of past values and of their sizes, the time,
+    the value's products with its lags, and `context`.
+    """
     from scipy.signal import lfilter
 
     gaps, length = series - series.mean(axis=1, keepdims=True), series.shape[1]
@@ -18,8 +25,8 @@ def windows(scaling: Arrays, series: Array, context: Array) -> Array:
     x = np.zeros((*z.shape, 2 * _LAGS + 4 + context.shape[1]), np.float32)
     for lag in range(min(_LAGS + 1, length)):
         x[:, lag:, lag] = z[:, : length - lag]
-    for at, own in enumerate((z, np.abs(z) - 0.8), _LAGS + 1):
-        x[..., at] = lfilter([0, 2 * (1 - _DECAY)], [1, -_DECAY], own)
+    for at, signal in enumerate((z, np.abs(z) - 0.8), _LAGS + 1):
+        x[..., at] = lfilter([0, 2 * (1 - _DECAY)], [1, -_DECAY], signal)
     x[..., _LAGS + 3] = np.linspace(-1.7, 1.7, length)
     # A smooth unit takes long to learn a product.
     x[..., _LAGS + 4 : 2 * _LAGS + 4] = x[..., :1] * x[..., 1 : _LAGS + 1]
@@ -29,7 +36,7 @@ def windows(scaling: Arrays, series: Array, context: Array) -> Array:
 
 
 def convolved(network: Arrays, series: Array, context: Array) -> Array:
-    """(series, outputs): their means along each series."""
+    """Return the network's outputs averaged along each series, shaped (series, outputs)."""
     step, parts = max(_WINDOWS_AT_ONCE // series.shape[1], 1), []
     for start in range(0, len(series), step):
         x = windows(network, series[start : start + step], context[start : start + step])

@@ -1,7 +1,7 @@
-"""exp, log and the normal tail in single precision, written so that loops over them use vector instructions.
+"""This module has exp, log and the normal tail in single precision, in forms that loops can vectorise.
 
-Numba's own call the C library one value at a time. The polynomials are those of Cephes, and of
-Numerical Recipes for the tail. Each is accurate to a few units in the last place.
+Numba's versions call the C library one value at a time. The polynomials are those of Cephes, and of Numerical
+Recipes for the tail. Each is accurate to a few units in the last place.
 """
 
 from typing import Any
@@ -13,7 +13,7 @@ from numba.extending import intrinsic, register_jitable
 F = np.float32
 # No flag here lets the compiler assume that values are finite.
 OPTIONS: dict[str, Any] = {"fastmath": {"contract", "arcp", "nsz"}, "error_model": "numpy"}
-_ROUNDING = 1.5 * 2**23 + 127  # adding it rounds to a whole number, whose last bits are an exponent
+_ROUNDING = 1.5 * 2**23 + 127  # Adding this rounds to a whole number, whose last bits are an exponent.
 inlined = register_jitable(forceinline=True, **OPTIONS)
 
 
@@ -36,7 +36,7 @@ _as_float, _as_bits = (
 
 @inlined
 def exp(x: Any) -> Any:
-    """Kept from results so small that they would be denormal, and slow."""
+    """Return exp(x), with x clipped so that the result is neither infinite nor denormal, which is slow."""
     x = min(max(x, F(-60)), F(80))
     power = np.floor(x * F(1.44269504) + F(0.5))
     r = x - power * F(0.693359375) + power * F(2.12194440e-4)
@@ -47,7 +47,10 @@ def exp(x: Any) -> Any:
 
 @inlined
 def logistic(x: Any) -> Any:
-    """With shorter chains of steps than `exp`. It stays over 1e-13, so that no gradient is denormal."""
+    """Return 1 / (1 + exp(−x)), in shorter chains of steps than `exp` takes.
+
+    The result stays over 1e-13, so that no gradient is denormal.
+    """
     y = x * F(-1.44269504)
     y = y if y < F(43) else F(43)
     y = y if y > F(-43) else F(-43)
@@ -61,8 +64,8 @@ def logistic(x: Any) -> Any:
 
 @inlined
 def log(x: Any) -> Any:
-    """Of a positive number."""
-    bits = np.int32(_as_bits(x) - 0x3F3504F3)  # those of √½, so that the mantissa lies about 1
+    """Return the logarithm of a positive number."""
+    bits = np.int32(_as_bits(x) - 0x3F3504F3)  # These are the bits of √½, so the mantissa lies near 1.
     m = _as_float(np.int32((bits & 0x7FFFFF) + 0x3F3504F3))
     s = (m - F(1)) / (m + F(1))
     t = s * s
@@ -78,7 +81,7 @@ def asinh(x: Any) -> Any:
 
 @inlined
 def log_tail(z: Any) -> Any:
-    """log P(Z > z) for z ≥ 0."""
+    """Return log P(Z > z) for a standard normal Z and z ≥ 0."""
     t = F(1) / (F(1) + F(0.35355339) * z)
     p = (((F(0.17087277) * t - F(0.82215223)) * t + F(1.48851587)) * t - F(1.13520398)) * t + F(0.27886807)
     p = (((p * t - F(0.18628806)) * t + F(0.09678418)) * t + F(0.37409196)) * t + F(1.00002368)

@@ -1,4 +1,7 @@
-"""The gamma generalised linear model."""
+"""The gamma generalised linear model suits a positive parameter whose sd is proportional to its mean.
+
+The mean is exp(β₀ + xᵀβ). The same regression on squared residuals gives other families their variances.
+"""
 
 import warnings
 from dataclasses import dataclass
@@ -19,13 +22,13 @@ from lfgibbs_ray.errors import Error, whole_number
 
 
 def log_linear_mean(x: Array, y: Array, weights: Array) -> Array:
-    """Coefficients of log E[y | x], by gamma quasi-likelihood."""
+    """Return the coefficients of log E[y | x], fitted by gamma quasi-likelihood."""
     from sklearn.linear_model import GammaRegressor
 
     centre, spread = standard_scaling(x, weights)
     unit = max(weights @ y / weights.sum(), 1e-300)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the solver falls back by itself; calibration judges the fit
+        warnings.simplefilter("ignore")  # The solver falls back by itself, and calibration judges the fit.
         model = GammaRegressor(alpha=1e-8, solver="newton-cholesky", tol=1e-6)
         model.fit((x - centre) / spread, np.maximum(y / unit, 1e-30), weights)
     return in_raw_units(model.intercept_ + np.log(unit), model.coef_[:, None], centre, spread)
@@ -75,7 +78,7 @@ class Gamma:
         coefficients = log_linear_mean(terms, y[:, 0], weights)
         ratio = (y / np.exp(linear_predictor(coefficients, terms)))[:, 0]
         deviance = max(np.average(ratio - 1 - np.log(ratio), weights=weights), 1e-15)
-        # Minka's closed form, within 1.5 % of the maximum likelihood shape.
+        # Minka's closed form is within 1.5 % of the maximum likelihood shape.
         shape = (3 - deviance + np.sqrt((deviance - 3) ** 2 + 24 * deviance)) / (12 * deviance)
         return {"coefficients": coefficients, "shape": np.array([[shape]])}
 

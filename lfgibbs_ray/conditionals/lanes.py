@@ -1,7 +1,7 @@
-"""Eight numbers as one value in a Numba kernel, for loops that the compiler does not vectorise by itself.
+"""Some loops are not vectorised by the compiler. This module lets them treat eight numbers as one vector.
 
-LLVM maps them to whatever vector instructions the processor has. An offset counts elements from the
-start of a C-contiguous array, and nothing checks it.
+LLVM maps the operations to whatever vector instructions the processor has. `LANES` is the vector's length. An
+offset counts elements from the start of a C-contiguous array, and is not checked against its bounds.
 """
 
 from typing import Any
@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba.extending import intrinsic, models, register_model
 
 LANES = 8
-_operation: Any = intrinsic  # a kernel calls each without its first argument
+_operation: Any = intrinsic  # A kernel calls each operation without its first argument.
 
 
 class _Lanes(numba.types.Type):
@@ -22,8 +22,10 @@ class _Lanes(numba.types.Type):
 
 @register_model(_Lanes)
 class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes: _Lanes) -> None:
-        super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.element).get_value_type(), LANES))
+    def __init__(self, manager: Any, vector_type: _Lanes) -> None:
+        super().__init__(
+            manager, vector_type, ir.VectorType(manager.lookup(vector_type.element).get_value_type(), LANES)
+        )
 
 
 def _pointer(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
@@ -48,7 +50,7 @@ def load(_: Any, array: Any, offset: Any) -> Any:
 
 
 @_operation
-def store(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
+def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _pointer(context, builder, array, *arguments[:2]), align=1)
 
@@ -61,15 +63,15 @@ def spread(_: Any, value: Any) -> Any:
 
 
 @_operation
-def widen(_: Any, lanes: Any) -> Any:
-    """From single to double precision, or from bytes to unsigned 32-bit integers."""
-    real = lanes.element == numba.float32
+def widen(_: Any, vector: Any) -> Any:
+    """Convert from single to double precision, or from bytes to unsigned 32-bit integers."""
+    real = vector.element == numba.float32
     wide = _Lanes(numba.float64 if real else numba.uint32)
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return (builder.fpext if real else builder.zext)(*arguments, context.get_value_type(wide))
 
-    return wide(lanes), code
+    return wide(vector), code
 
 
 @_operation
@@ -83,31 +85,31 @@ def add(_: Any, left: Any, right: Any) -> Any:
 
 
 @_operation
-def times(_: Any, lanes: Any, factor: Any) -> Any:
+def times(_: Any, vector: Any, factor: Any) -> Any:
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.fmul(arguments[0], _repeated(builder, arguments[1]), flags=("contract",))
 
-    return lanes(lanes, lanes.element), code
+    return vector(vector, vector.element), code
 
 
 @_operation
-def split(_: Any, lanes: Any, threshold: Any, below: Any, others: Any) -> Any:
-    """`others` in each lane that is at or above the threshold, and `below` in the rest."""
+def split(_: Any, vector: Any, threshold: Any, below: Any, others: Any) -> Any:
+    """Take `others` where the vector is at or above the threshold, and `below` elsewhere."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         above = builder.fcmp_ordered(">=", arguments[0], _repeated(builder, arguments[1]))
         return builder.select(above, arguments[3], arguments[2])
 
-    return below(lanes, lanes.element, below, below), code
+    return below(vector, vector.element, below, below), code
 
 
 @_operation
-def mask_below(_: Any, lanes: Any, limit: Any) -> Any:
-    """A byte with a bit for each lane of signed integers that is below the limit, and the number of those."""
+def mask_below(_: Any, vector: Any, limit: Any) -> Any:
+    """Return a byte with a bit set for each signed integer below the limit, and the count of such bits."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         flags = builder.icmp_signed("<", arguments[0], _repeated(builder, arguments[1]))
         mask = builder.zext(builder.bitcast(flags, ir.IntType(LANES)), ir.IntType(64))
         return context.make_tuple(builder, signature.return_type, [mask, builder.ctpop(mask)])
 
-    return numba.types.UniTuple(numba.int64, 2)(lanes, lanes.element), code
+    return numba.types.UniTuple(numba.int64, 2)(vector, vector.element), code

@@ -1,4 +1,7 @@
-"""Predicted distributions. Each is truncated to the prior's support, never clipped to it."""
+"""A fitted regression predicts a distribution, or law, for each row. This module draws from such laws.
+
+Each law is truncated to the prior's support. Clipping would pile draws up at the bounds.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -32,7 +35,7 @@ def truncated_normal(rng: Rng, mean: Array, sd: Array, low: Array, high: Array) 
 
 
 def log_normal_mass(a: Array, b: Array) -> Array:
-    """log(Φ(b) − Φ(a))."""
+    """Return log(Φ(b) − Φ(a))."""
     _, log_a, log_b = _lower_tail(a, b)
     with np.errstate(divide="ignore"):
         return log_b + np.log1p(-np.exp(log_a - log_b))
@@ -57,7 +60,7 @@ def by_rejection(
 
 
 def choose(rng: Rng, log_weights: Array) -> Array:
-    """One index along the last axis for each row, by the Gumbel maximum."""
+    """Draw one index along the last axis for each row, by the Gumbel-max trick."""
     return np.argmax(log_weights + rng.gumbel(size=log_weights.shape), axis=-1)
 
 
@@ -85,7 +88,7 @@ class Normal:
 @dataclass(frozen=True)
 class MultivariateNormal:
     mean: Array
-    root: Array  # the covariance's lower Cholesky factor
+    root: Array  # This is the covariance's lower Cholesky factor.
 
     def draw(self, rng: Rng, low: Array, high: Array) -> Array:
         def propose() -> Array:
@@ -118,7 +121,7 @@ class MultivariateNormal:
 
 @dataclass(frozen=True)
 class NormalMixture:
-    """One target, with the components on the last axis."""
+    """This is a mixture of normals for one target, with the components on the last axis."""
 
     log_weights: Array
     means: Array
@@ -155,7 +158,7 @@ class NormalMixture:
 @dataclass(frozen=True)
 class Categorical:
     logits: Array
-    classes: Array  # (classes, targets), in lexicographic order
+    classes: Array  # The shape is (classes, targets), in lexicographic order.
 
     def probabilities(self) -> Array:
         return special.softmax(self.logits, axis=-1)

@@ -1,4 +1,4 @@
-"""The linear Gaussian family."""
+"""The linear Gaussian family, y ~ N(β₀ + xᵀβ, σ²), is the default. It is fitted by weighted least squares."""
 
 from dataclasses import dataclass
 from typing import ClassVar

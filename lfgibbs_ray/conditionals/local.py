@@ -1,4 +1,8 @@
-"""Algorithm 2: a regression fitted anew at every update, on the rows near the chain's state."""
+"""A simple regression may hold only locally. This module refits one near the chain's state at every update.
+
+This is the paper's Algorithm 2. A row's weight is its importance weight times a kernel of its distance from
+the state.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,7 +24,7 @@ _FEWEST_ROWS = 20
 
 @dataclass(frozen=True)
 class _Localised:
-    """The last `coordinates` columns of x locate a row. With none, the features do."""
+    """The last `coordinates` columns of x locate a row. If there are none, the features locate it."""
 
     kernel: Kernel
     coordinates: int
@@ -41,7 +45,7 @@ class _Localised:
 
 @dataclass(frozen=True)
 class LocalLeastSquares(_Localised):
-    """The compiled path, for the linear, multivariate Gaussian and Linear Bayes families."""
+    """This fits the linear, multivariate Gaussian and Linear Bayes families locally, in compiled code."""
 
     interactions: int = 1
     intercept: bool = True
@@ -50,7 +54,7 @@ class LocalLeastSquares(_Localised):
 
     @property
     def _shared(self) -> bool:
-        """Whether the scaled coordinates are the regression's terms too."""
+        """Return whether the scaled coordinates are also the regression's terms."""
         return self.intercept and self.interactions == 1 and not self.coordinates
 
     def _terms(self, fit: Arrays, x: Array) -> Array:
@@ -78,7 +82,8 @@ class LocalLeastSquares(_Localised):
             (y - fit["y_centre"]) / fit["unit"],
             np.sqrt(weights / weights.mean())[:, None],
         ]
-        # Neighbours that lie together take fewer reads. But the order decides which residual is drawn.
+        # Neighbours that are stored together take fewer reads. Empirical residuals keep their order, which
+        # decides which one is drawn.
         order = slice(None) if self.empirical else KDTree(where).indices
         return fit | {
             "columns": np.ascontiguousarray(np.hstack(parts)[order].T, np.float32),
@@ -86,7 +91,7 @@ class LocalLeastSquares(_Localised):
         }
 
     def prepared(self, fits: Arrays) -> Arrays:
-        """Stacked fits, laid out for the kernel."""
+        """Lay out stacked fits for the compiled kernel."""
         from lfgibbs_ray.conditionals.local_kernel import by_row
 
         columns, coordinates = fits["columns"], fits["where_centre"].shape[-1]
@@ -104,7 +109,7 @@ class LocalLeastSquares(_Localised):
         return LocalLaw(self, fit, x)
 
     def solve(self, fit: Arrays, x: Array, uniforms: Array) -> tuple[Any, Array]:
-        """Each row's Gaussian law, and its mean plus each picked row's residual."""
+        """Return each query's Gaussian law, and its mean plus the residual of each picked neighbour."""
         from lfgibbs_ray.conditionals.local_kernel import eliminate, local_moments
 
         lead = x.shape[:-1]
@@ -155,9 +160,9 @@ class LocalLaw:
             return self._solve(rng, 0)[0].draw(rng, low, high)
         picks = 1 if unbounded(low, high) else 8
         law, resampled = self._solve(rng, picks)
-        tries = iter(np.moveaxis(resampled, -2, 0))
+        proposals = iter(np.moveaxis(resampled, -2, 0))
         return by_rejection(
-            lambda: next(tries, resampled[..., 0, :]), lambda: law.draw(rng, low, high), low, high
+            lambda: next(proposals, resampled[..., 0, :]), lambda: law.draw(rng, low, high), low, high
         )
 
     def pit(self, y: Array, rng: Rng, low: Array, high: Array) -> Array:
@@ -175,7 +180,7 @@ class LocalLaw:
 
 @dataclass(frozen=True)
 class LocalRefit(_Localised):
-    """The plain path, for any family: one whole fit for every row of every request."""
+    """This makes any family local, slowly: it runs one whole fit for every row of every request."""
 
     family: Family
 

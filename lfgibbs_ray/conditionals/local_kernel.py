@@ -1,7 +1,8 @@
-"""Kernel-weighted second moments of the rows near each query: the cost of Algorithm 2.
+"""Most of a local regression's time goes on Σ w z zᵀ over the rows near each query, so that sum is compiled.
 
-A block's fits do not stay in the processor's cache, so they are float32. Coordinates lie column by column,
-since all are read, and the regression's values row by row, since few are. Sums are float64.
+Here w is a row's weight, and z holds a 1, the row's terms and its targets. A block's fits do not stay in the
+processor's cache, so they are float32. Coordinates lie column by column, since all are read, and the
+regression's values row by row, since few are. Sums are float64.
 """
 
 import numpy as np
@@ -22,7 +23,7 @@ from lfgibbs_ray.conditionals.nearest_kernel import (
 
 
 def by_row(columns: Array) -> Array:
-    """(fits, rows, whole lanes): a 1, the `columns`, and zeros."""
+    """Return rows of a 1 and the `columns`, padded with zeros to whole vectors, as (fits, rows, width)."""
     fits, count, rows = columns.shape
     z = np.zeros((fits, rows, count // LANES * LANES + LANES), np.float32)
     z[..., 0], z[..., 1 : count + 1] = 1, columns.mT
@@ -31,7 +32,7 @@ def by_row(columns: Array) -> Array:
 
 @jit
 def _moments(z: Array, index: Array, roots: Array, kept: int, near: Array, sums: Array) -> None:
-    """The upper triangle of `sums`, in tiles of four rows that stay in registers."""
+    """Fill the upper triangle of `sums`, in tiles of four rows that stay in registers."""
     width = z.shape[1]
     for at in range(0, width, LANES):
         for k in range(kept):
@@ -39,27 +40,28 @@ def _moments(z: Array, index: Array, roots: Array, kept: int, near: Array, sums:
         for j in range(0, at + LANES, 4):
             a = b = c = d = spread(0.0)
             for k in range(kept):
-                row, own = load(near, k * width + at), np.uint64(k * width + j)
-                a = add(a, times(row, near[own]))
-                b = add(b, times(row, near[own + np.uint64(1)]))
-                c = add(c, times(row, near[own + np.uint64(2)]))
-                d = add(d, times(row, near[own + np.uint64(3)]))
+                row, offset = load(near, k * width + at), np.uint64(k * width + j)
+                a = add(a, times(row, near[offset]))
+                b = add(b, times(row, near[offset + np.uint64(1)]))
+                c = add(c, times(row, near[offset + np.uint64(2)]))
+                d = add(d, times(row, near[offset + np.uint64(3)]))
             for m, total in enumerate((a, b, c, d)):
                 store(sums, (j + m) * width + at, total)
 
 
 @jit
 def local_moments(
-    columns: Array,  # (fits, columns, rows) float32: coordinates first, roots of the weights last
-    z: Array,  # from `by_row`
-    width: int,  # the columns of z that count
-    sizes: Array,  # (fits, 3): rows in use, nearest rows (0 with a bandwidth), whether weights vary
-    queries: Array,  # (fits, queries, coordinates) float32
-    shape: int,  # an index into weights.SHAPES
+    # These are float32 (fits, columns, rows). Coordinates come first, and weights' roots last.
+    columns: Array,
+    z: Array,  # This comes from `by_row`.
+    width: int,  # Only this many columns of z count.
+    sizes: Array,  # Each fit gives its rows in use, its nearest rows (or 0), and whether weights vary.
+    queries: Array,  # These are float32, shaped (fits, queries, coordinates).
+    shape: int,  # This is an index into weights.SHAPES.
     squared_bandwidth: float,
     uniforms: Array,  # (fits, queries, picks)
 ) -> tuple[Array, Array, Array]:
-    """For each query: Σ w z zᵀ, Σ w², and rows picked with probability ∝ w."""
+    """For each query, return Σ w z zᵀ, Σ w², and rows picked with probability ∝ w."""
     fits, count, picks = uniforms.shape
     most, dimensions = columns.shape[2], queries.shape[2]
     moments, squares = np.empty((fits, count, width, width)), np.empty((fits, count))
@@ -74,18 +76,18 @@ def local_moments(
     differs = np.zeros(dimensions, np.bool_) if count < 2 else queries[0, 0] != queries[0, 1]
     varied, common = np.flatnonzero(differs), np.flatnonzero(~differs)
     for f in range(fits):
-        own, rows, nearest, limit = columns[f], sizes[f, 0], sizes[f, 1], ONE_BITS
+        fit_columns, rows, nearest, limit = columns[f], sizes[f, 0], sizes[f, 1], ONE_BITS
         bits[rows:] = INFINITY_BITS + 1
         for q in range(count):
             query, moved = queries[f, q], q == 0
             for axis in common:
                 moved |= query[axis] != queries[f, q - 1, axis]
             if moved:
-                add_squares(own, query, common, rows, zeros, base)
-            add_squares(own, query, varied, rows, base, distances)
+                add_squares(fit_columns, query, common, rows, zeros, base)
+            add_squares(fit_columns, query, varied, rows, base, distances)
             cell[0], wanted = squared_bandwidth, nearest
             if nearest == 0 and count_within(bits, cell_bits[0]) < min(3 * width, rows):
-                wanted = min(3 * width, rows)  # a bandwidth that reaches too few rows to fit on is widened
+                wanted = min(3 * width, rows)  # A bandwidth that reaches too few rows is widened.
             limit = limit_for(bits, wanted, limit, dimensions) if wanted else cell_bits[0]
             if wanted and shape:
                 cell_bits[0] = next_above(bits, limit)
@@ -101,7 +103,7 @@ def local_moments(
                     roots[k] = np.exp(-0.25 * distances[index[k]] * inverse)
             if sizes[f, 2]:
                 for k in range(kept):
-                    roots[k] *= own[-1, index[k]]
+                    roots[k] *= fit_columns[-1, index[k]]
             _moments(z[f], index, roots, kept, near, sums)
             for j in range(width):
                 for m in range(j, width):

@@ -1,4 +1,4 @@
-"""Logistic and multinomial regression."""
+"""Discrete parameters are drawn from a logistic or multinomial regression, P(class k) ∝ exp(β₀ₖ + xᵀβₖ)."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -22,7 +22,9 @@ _RIDGE, _NEWTON_STEPS = 1e-8, 100
 def _maximum_likelihood(
     design: Array, labels: Array, weights: Array, coefficients: Array, active: Array
 ) -> tuple[Array, Array]:
-    """The `active` coefficients (classes − 1, terms) by damped Newton steps, and the curvature there.
+    """Fit the `active` coefficients, shaped (classes − 1, terms), by damped Newton steps.
+
+    Return all the coefficients, and the curvature there.
 
     Where classes nearly separate, as they do under a wide prior, scikit-learn's solvers stop far
     short of the large true coefficients, and the fit still looks calibrated.
@@ -35,15 +37,15 @@ def _maximum_likelihood(
 
     loss, logs = evaluated(coefficients)
     for _ in range(_NEWTON_STEPS):
-        unsure = logs[labels, rows] < -1e-12  # the others add nothing
+        unsure = logs[labels, rows] < -1e-12  # The other rows add nothing.
         x, w, p = design[unsure], weights[unsure], np.exp(logs[1:, unsure])
         gradient = ((p - (labels[unsure] == np.c_[1 : free + 1])) * w) @ x + _RIDGE * coefficients
         hessian = np.empty((free, width, free, width))
         for j, k in zip(*np.triu_indices(free), strict=True):
             hessian[j, :, k] = hessian[k, :, j] = (x.T * (w * p[j] * ((j == k) - p[k]))) @ x
         curvature = hessian.reshape(gradient.size, -1) + _RIDGE * np.eye(gradient.size)
-        step, own = np.zeros_like(gradient), np.ix_(active.ravel(), active.ravel())
-        step[active] = np.linalg.lstsq(curvature[own], gradient[active], rcond=1e-14)[0]
+        step, active_block = np.zeros_like(gradient), np.ix_(active.ravel(), active.ravel())
+        step[active] = np.linalg.lstsq(curvature[active_block], gradient[active], rcond=1e-14)[0]
         if (step * gradient).sum() < 1e-6:
             break
         for length in 0.5 ** np.arange(30):

@@ -1,4 +1,4 @@
-"""The multivariate Gaussian family, for blocks."""
+"""The multivariate Gaussian families draw a block of correlated parameters at once, as y ~ N(β₀ + Bx, Σ)."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -18,7 +18,7 @@ from lfgibbs_ray.errors import whole_number
 
 
 def cholesky_root(covariance: Array) -> Array:
-    """A lower factor, also of a covariance that rounding has left slightly indefinite."""
+    """Return a lower Cholesky factor, even if rounding has left the covariance slightly indefinite."""
     variances = np.maximum(np.diagonal(covariance, axis1=-2, axis2=-1), 1e-300)
     identity = np.eye(covariance.shape[-1])
     sd = np.sqrt(variances)[..., None]

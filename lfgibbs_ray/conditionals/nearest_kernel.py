@@ -1,7 +1,7 @@
-"""The rows nearest to a query, among a few thousand.
+"""A local regression needs the rows nearest to a query. This module finds them among a few thousand.
 
-Squared distances are not negative, so their bits order like integers and the bandwidth is found by
-counting, with no sort. A tree would visit most rows anyway, since a tenth of them are wanted.
+Squared distances are not negative, so their bits order like integers and the bandwidth is found by counting,
+with no sort. A tree would visit most rows anyway, since a tenth of them are wanted.
 """
 
 import numpy as np
@@ -11,8 +11,8 @@ from lfgibbs_ray.conditionals.compiling import compiled
 from lfgibbs_ray.conditionals.lanes import LANES, add, load, mask_below, spread, store, widen
 
 INFINITY_BITS, ONE_BITS, _DOUBLING = 0x7F800000, 0x3F800000, 1 << 23
-PADDING = 64  # rows: no vector loop then ends in a slow remainder
-# For each byte, the places of its set bits, and then of the others.
+PADDING = 64  # Rows are padded to a multiple of this, so that no vector loop ends in a slow remainder.
+# For each byte, this lists the places of its set bits, and then those of its other bits.
 _PLACES = np.argsort(1 - (np.arange(256)[:, None] >> np.arange(8) & 1), axis=1, kind="stable").astype(
     np.uint8
 )
@@ -21,7 +21,7 @@ jit = compiled(nogil=True, fastmath={"reassoc", "contract", "nsz", "arcp"}, erro
 
 @jit
 def add_squares(columns: Array, query: Array, which: Array, rows: int, base: Array, out: Array) -> None:
-    """`base` plus the squared gaps in the coordinates `which`, three to a pass."""
+    """Set `out` to `base` plus the squared gaps in the coordinates `which`, taking three to a pass."""
     if len(which) == 0:
         for i in range(rows):
             out[i] = base[i]
@@ -52,7 +52,7 @@ def count_within(bits: Array, limit: int) -> int:
 
 @jit
 def limit_for(bits: Array, wanted: int, guess: int, dimensions: int) -> int:
-    """A limit with `wanted` rows at or below it or, among ties, the lowest with enough.
+    """Return a limit with `wanted` rows at or below it or, among ties, the lowest limit with enough.
 
     The count grows about as a power of the distance, so its logarithm is nearly linear in the bits.
     """
@@ -82,8 +82,8 @@ def rows_within(bits: Array, limit: int, index: Array) -> int:
     """Fill `index` with the rows at or below the limit, with no branch. Both arrays are padded."""
     kept, first, step = 0, spread(np.uint32(0)), spread(np.uint32(LANES))
     for at in range(0, len(bits), 2 * LANES):
-        for own in (at, at + LANES):
-            mask, count = mask_below(load(bits, own), limit + 1)
+        for offset in (at, at + LANES):
+            mask, count = mask_below(load(bits, offset), limit + 1)
             store(index, kept, add(first, widen(load(_PLACES, LANES * mask))))
             kept, first = kept + count, add(first, step)
     return kept

@@ -1,4 +1,6 @@
-"""The loops of `perceptron.py` and its losses, in single precision.
+"""Networks spend their time in a few loops, which this module compiles in single precision.
+
+They serve `perceptron.py` and the losses in `neural.py`.
 
 Rows run along the last axis of every array, so that each loop uses vector instructions.
 """
@@ -18,7 +20,7 @@ _jit = compiled(nogil=True, **OPTIONS)
 
 @_jit
 def squash_in_place(z: Array, limit: float) -> None:
-    """`scaling.squash` of a flat array, cut at ±`limit`."""
+    """Apply `scaling.squash` to a flat array, and clip it at ±`limit`."""
     low, high = F(-limit), F(limit)
     for i in range(len(z)):
         z[i] = min(max(F(4) * asinh(F(0.25) * z[i]), low), high) if z[i] == z[i] else z[i]
@@ -26,7 +28,10 @@ def squash_in_place(z: Array, limit: float) -> None:
 
 @_jit
 def inputs_of(x: Array, centre: Array, spread: Array, slopes: Array, unit: Array) -> tuple[Array, Array]:
-    """Standardised features with a line's rise in `unit`s, as (fits, inputs, rows), and that rise."""
+    """Return the network's inputs, shaped (fits, inputs, rows), and the line's prediction less its intercept.
+
+    The inputs are the standardised features, and that prediction divided by `unit`.
+    """
     fits, rows, count = x.shape
     feed, rise = np.empty((fits, count + 1, rows), F), np.empty((fits, rows))
     for f in range(fits):
@@ -42,7 +47,10 @@ def inputs_of(x: Array, centre: Array, spread: Array, slopes: Array, unit: Array
 
 @_jit
 def _dense(weights: Array, bias: Array, feed: Array, rows: int, out: Array) -> None:
-    """Three units by three sets of lanes at a time stay in registers. BLAS would spend as long on packing."""
+    """Apply one dense layer, in tiles of three units by three vectors of rows that stay in registers.
+
+    BLAS would spend as long on packing the matrices.
+    """
     last = np.uint64(len(bias) - 1)
     for at in range(0, rows, 3 * LANES):
         for unit in range(0, len(bias), 3):
@@ -56,8 +64,8 @@ def _dense(weights: Array, bias: Array, feed: Array, rows: int, out: Array) -> N
                 a0, a1, a2 = add(a0, times(x0, a)), add(a1, times(x1, a)), add(a2, times(x2, a))
                 b0, b1, b2 = add(b0, times(x0, b)), add(b1, times(x1, b)), add(b2, times(x2, b))
                 c0, c1, c2 = add(c0, times(x0, c)), add(c1, times(x1, c)), add(c2, times(x2, c))
-            for own, y0, y1, y2 in ((j, a0, a1, a2), (k, b0, b1, b2), (m, c0, c1, c2)):
-                start = np.int64(own) * _TILE + at
+            for output_unit, y0, y1, y2 in ((j, a0, a1, a2), (k, b0, b1, b2), (m, c0, c1, c2)):
+                start = np.int64(output_unit) * _TILE + at
                 store(out, start, y0)
                 store(out, start + LANES, y1)
                 store(out, start + 2 * LANES, y2)
@@ -72,7 +80,7 @@ def _silu(values: Array, units: int, rows: int) -> None:
 
 @_jit
 def outputs_of(w1: Array, b1: Array, w2: Array, b2: Array, last: Array, b3: Array, feed: Array) -> Array:
-    """All are stacked by fit. `last` takes the second hidden layer, and then the inputs."""
+    """Run networks that are stacked by fit. `last` weights the second hidden layer, and then the inputs."""
     (fits, inputs, rows), width, count = feed.shape, w1.shape[2], last.shape[2]
     middle, ends = np.zeros((width, _TILE), F), np.zeros((width + inputs, _TILE), F)
     x, tile, outputs = ends[width:], np.empty((count, _TILE), F), np.empty((fits, count, rows), F)
@@ -111,26 +119,31 @@ def _length(vector: Array) -> float:
 
 
 @_jit
-def adam(weights: Array, gradient: Array, state: Array, step: int, pace: float, blend: float) -> None:
-    """One step with weight decay. `state` holds the momentum, the energy and the weights' running average."""
-    length, momentum, energy, average = _length(gradient), state[0], state[1], state[2]
+def adam(
+    weights: Array, gradient: Array, state: Array, step: int, learning_rate: float, blend: float
+) -> None:
+    """Take one Adam step with weight decay.
+
+    `state` holds running means of the gradient, of its square and of the weights.
+    """
+    length, momentum, second_moment, average = _length(gradient), state[0], state[1], state[2]
     if not np.isfinite(length):
         return
-    shrink, kept = F(min(1.0, _LONGEST_GRADIENT / (length + 1e-12))), F(1 - 0.02 * pace)
-    stride = F(pace * np.sqrt(1 - 0.995**step))
+    shrink, kept = F(min(1.0, _LONGEST_GRADIENT / (length + 1e-12))), F(1 - 0.02 * learning_rate)
+    step_size = F(learning_rate * np.sqrt(1 - 0.995**step))
     for i in range(len(weights)):
         slope = shrink * gradient[i]
         momentum[i] += F(0.1) * (slope - momentum[i])
-        energy[i] += F(0.005) * (slope * slope - energy[i])
+        second_moment[i] += F(0.005) * (slope * slope - second_moment[i])
     for i in range(len(weights)):
-        weights[i] = kept * weights[i] - stride * momentum[i] / (np.sqrt(energy[i]) + F(1e-7))
+        weights[i] = kept * weights[i] - step_size * momentum[i] / (np.sqrt(second_moment[i]) + F(1e-7))
     for i in range(len(weights)):
         average[i] += F(blend) * (weights[i] - average[i])
 
 
 @_jit
 def _normalise(logits: Array, log_total: Array) -> None:
-    """Softmax over the first axis, in place."""
+    """Apply the softmax over the first axis in place, and write the log normaliser to `log_total`."""
     top = np.empty(len(log_total), F)
     for i in range(len(top)):
         top[i], log_total[i] = -np.inf, 0
@@ -177,12 +190,12 @@ def _truncate(
         for i in range(rows):
             by_sd[i] = min(max((y[2, i] - mean[i]) * precision[i], F(-12)), F(12))
         for i in range(rows):
-            low, high, own = by_mean[i], by_sd[i], weight[i]
-            side = F(-1) if low > -high else F(1)  # the lower tail keeps its digits
-            below = own * exp(F(-0.5) * low * low - F(_LOG_ROOT_TWO_PI))
-            above = own * exp(F(-0.5) * high * high - F(_LOG_ROOT_TWO_PI))
+            low, high, component_weight = by_mean[i], by_sd[i], weight[i]
+            side = F(-1) if low > -high else F(1)  # The lower tail keeps its digits.
+            below = component_weight * exp(F(-0.5) * low * low - F(_LOG_ROOT_TWO_PI))
+            above = component_weight * exp(F(-0.5) * high * high - F(_LOG_ROOT_TWO_PI))
             by_mean[i], by_sd[i] = below - above, low * below - high * above
-            weight[i] = own * abs(_below(side * high) - _below(side * low))
+            weight[i] = component_weight * abs(_below(side * high) - _below(side * low))
         for i in range(rows):
             inside[i] += weight[i]
     for k in range(count):
@@ -195,7 +208,7 @@ def _truncate(
 
 @_jit
 def mixture_terms(outputs: Array, y: Array) -> tuple[Array, Array]:
-    """`neural.mixture_loss`, for outputs of shape (3, components, rows) and targets of (1 or 3, rows).
+    """Compute `neural.mixture_loss` for outputs (3, components, rows) and targets (1 or 3, rows).
 
     The loss is the first row of the first result, less its second.
     """

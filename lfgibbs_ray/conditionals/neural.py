@@ -1,4 +1,8 @@
-"""Neural families: a heteroscedastic network, a mixture density network and a classifier."""
+"""Neural families fit conditionals that no line can: a Gaussian, a mixture of Gaussians, or a classifier.
+
+A robust line is fitted first. For a continuous target, the network gives the weights, means and log sds of Σ
+πₖ(x) N(μₖ(x), σₖ(x)²) for the line's scaled residuals. Training maximises the weighted log likelihood.
+"""
 
 import math
 from dataclasses import dataclass
@@ -19,7 +23,7 @@ _POLISHED_AT_ONCE = 4096
 
 
 def _softmax(logits: Array) -> tuple[Array, Array]:
-    """Probabilities and the log of their normaliser, for classes on the first axis."""
+    """Return the probabilities and the log of their normaliser, for classes on the first axis."""
     top = logits.max(axis=0)
     shares = np.exp(logits - top)
     total = shares.sum(axis=0)
@@ -27,9 +31,11 @@ def _softmax(logits: Array) -> tuple[Array, Array]:
 
 
 def mixture_loss(outputs: Array, y: Array) -> tuple[Array, Array]:
-    """Minus the log density, where the outputs are each component's logit, mean and log sd.
+    """Return minus the log density, and its gradient.
 
-    Two more columns of `y` are bounds, to which the mixture is truncated.
+    The outputs are the components' logits, means and log sds.
+
+    If `y` has two more columns, they are bounds, to which the mixture is truncated.
     """
     by_row, targets = (np.ascontiguousarray(part.T, np.float32) for part in (outputs, y))
     (log_total, log_density), gradient = mixture_terms(by_row.reshape(3, -1, len(outputs)), targets)
@@ -44,7 +50,7 @@ def class_loss(outputs: Array, labels: Array) -> tuple[Array, Array]:
 
 
 def _inputs(fit: Arrays, x: Array) -> tuple[Array, Array]:
-    """The network's inputs, and the line's prediction."""
+    """Return the network's inputs, and the line's prediction."""
     lead, (rows, count), line = x.shape[:-2], x.shape[-2:], fit["line"]
     fits, parts = math.prod(lead), (fit["centre"], fit["spread"], line[..., 1:, :], fit["target_spread"])
     if [part.size for part in parts] != [fits * count] * 3 + [fits]:
@@ -57,7 +63,7 @@ def _inputs(fit: Arrays, x: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, kw_only=True)
 class Network:
-    """What the neural families share: a line, then two hidden layers of `width` units."""
+    """Every neural family starts from a line, and has two hidden layers of `width` units."""
 
     width: int = 48
     steps: int = 4000
@@ -72,7 +78,7 @@ class Network:
         return self.improve(self.begin(rows, rng), rows[training], rows[validation], rng)
 
     def begin(self, rows: Rows, rng: Rng) -> Arrays:
-        """The fit before any training."""
+        """Return the fit before any training."""
         rows = Rows(rows.x, rows.y[:, :1], rows.weights)
         fit = fit_base_line(rows.x, rows.y, rows.weights)
         fit["target_spread"] = robust_scaling(rows.y)[1][None]
@@ -91,7 +97,7 @@ class Network:
         return fit | prefixed("network", network)
 
     def _moves(self, outputs: int) -> Array:
-        """Every component's mean together, and every log sd together."""
+        """Return the directions to polish: one shifts every component's mean, and one every log sd."""
         return np.repeat(np.eye(3)[1:], outputs // 3, axis=1)
 
     def _output_bias(self, fit: Arrays, rows: Rows) -> Array:
@@ -163,7 +169,7 @@ class NeuralClassifier(Network):
         return class_loss
 
     def _moves(self, outputs: int) -> Array:
-        """The first few smooth trends across the classes, after the constant."""
+        """Return the directions to polish: the first few smooth trends across the classes."""
         return np.cos(np.pi * np.c_[1 : min(outputs, 3)] * (np.arange(outputs) + 0.5) / outputs)
 
     def predict(self, fit: Arrays, x: Array) -> Categorical:
@@ -171,7 +177,7 @@ class NeuralClassifier(Network):
 
 
 def polished_fit(family: Network, fit: Arrays, rows: Rows) -> Arrays:
-    """With its last small biases taken out, on more rows than it could be trained on."""
+    """Remove a fit's last small biases, using more rows than it could be trained on."""
     network, starts = under("network", fit), range(0, len(rows.x), _POLISHED_AT_ONCE)
     batches = (family._prepared(fit, rows[start : start + _POLISHED_AT_ONCE]) for start in starts)
     return fit | prefixed(

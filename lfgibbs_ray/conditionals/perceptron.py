@@ -1,4 +1,4 @@
-"""A small multilayer perceptron with a linear bypass, trained by Adam on any loss.
+"""The neural families share this small perceptron. It has a linear bypass, and Adam trains it on any loss.
 
 scikit-learn's networks take neither a likelihood of our own nor a warm start from plain arrays.
 """
@@ -14,7 +14,7 @@ from lfgibbs_ray.arrays import Array, Arrays, Rng
 from lfgibbs_ray.conditionals.network_kernel import adam, outputs_of, silu_with_slopes, squash_in_place
 from lfgibbs_ray.errors import Error
 
-# From outputs and targets to each row's loss, and its gradient in the outputs.
+# A loss takes outputs and targets, and returns each row's loss and its gradient in the outputs.
 Loss: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 _LAYERS = ("w1", "b1", "w2", "b2", "w3", "b3", "bypass")
 _CHECKS, _STEPS_PER_CHECK, _GATHERED_CELLS = 40, 60, 200_000
@@ -31,7 +31,7 @@ class Rows:
 
 
 def new_network(inputs: int, width: int, output_bias: Array, rng: Rng) -> Arrays:
-    """A network that starts out predicting `output_bias` everywhere."""
+    """Return a network that starts out predicting `output_bias` everywhere."""
     outputs = len(output_bias)
     network = {
         "w1": rng.normal(0, 1 / np.sqrt(max(inputs, 1)), (inputs, width)),
@@ -46,7 +46,7 @@ def new_network(inputs: int, width: int, output_bias: Array, rng: Rng) -> Arrays
 
 
 def squashed(z: Array, limit: float) -> Array:
-    """`scaling.squash` in a network's precision, and cut at ±`limit`."""
+    """Apply `scaling.squash` in single precision, and clip the result at ±`limit`."""
     with np.errstate(over="ignore"):
         out = np.array(z, np.float32, order="C")
     squash_in_place(out.ravel(), float(limit))
@@ -54,7 +54,7 @@ def squashed(z: Array, limit: float) -> Array:
 
 
 def forward(network: Arrays, x: Array) -> Array:
-    """The network and `x` may be stacked by fit."""
+    """Return the network's outputs at `x`. Both may be stacked by fit."""
     (inputs, width), outputs, lead = network["w1"].shape[-2:], network["b3"].shape[-1], x.shape[:-2]
     shapes = [
         (inputs, width),
@@ -66,7 +66,9 @@ def forward(network: Arrays, x: Array) -> Array:
         (inputs, outputs),
     ]
     # The kernel checks no bounds, and a fit may come from someone else's store.
-    if x.shape[-1] != inputs or [network[name].shape for name in _LAYERS] != [lead + own for own in shapes]:
+    if x.shape[-1] != inputs or [network[name].shape for name in _LAYERS] != [
+        lead + shape for shape in shapes
+    ]:
         raise Error("A stored network does not suit its features. Use a new store.")
     last = np.concatenate([network["w3"], network["bypass"]], axis=-2)
     parts = (network["w1"], network["b1"], network["w2"], network["b2"], last, network["b3"], x.mT)
@@ -75,7 +77,7 @@ def forward(network: Arrays, x: Array) -> Array:
 
 
 def _hidden(network: Arrays, x: Array) -> Array:
-    """The second hidden layer, as (units, rows)."""
+    """Return the second hidden layer's values, shaped (units, rows)."""
     feed = x.T.astype(np.float32)
     for weights, bias in (("w1", "b1"), ("w2", "b2")):
         feed = network[weights].T @ feed + network[bias].T
@@ -84,7 +86,9 @@ def _hidden(network: Arrays, x: Array) -> Array:
 
 
 def polish(network: Arrays, loss: Loss, batches: Iterable[Rows], directions: Array) -> Arrays:
-    """One Newton step of the last layer, along `directions` (moves, outputs). It has none of Adam's noise.
+    """Take one Newton step in the last layer, along `directions`, which are shaped (moves, outputs).
+
+    The step has none of Adam's noise.
 
     The loss is a log likelihood, so the gradients' outer product stands in for its curvature.
     """
@@ -99,7 +103,7 @@ def polish(network: Arrays, loss: Loss, batches: Iterable[Rows], directions: Arr
         slopes = directions @ loss((last.T @ basis).T, batch.y.astype(np.float32))[1].T * roots
         total += ((slopes * roots) @ basis.T).ravel()
         each = (slopes.astype(np.float32)[:, None] * basis).reshape(size, -1)
-        curvature += each @ each.T  # its rounding is far below the ridge
+        curvature += each @ each.T  # The rounding error is far below the ridge.
     # The ridge leaves alone the directions that the rows hardly inform.
     step = np.linalg.solve(curvature + np.diag(1e-4 * np.diagonal(curvature) + 1e-9), total)
     last = (last - step.reshape(len(directions), -1).T @ directions).astype(np.float32)
@@ -107,9 +111,10 @@ def polish(network: Arrays, loss: Loss, batches: Iterable[Rows], directions: Arr
 
 
 class Backpropagation:
-    """Gradients for batches of `rows` inputs, in buffers that are used again and again.
+    """This computes gradients for batches of `rows` inputs, in buffers that it reuses.
 
-    In the flat `weights` each bias follows its layer's weights, so a row of ones in a feed adds it.
+    In the flat `weights` each bias follows its layer's weights, so a row of ones in the layer's input adds
+    the bias.
     """
 
     def __init__(self, network: Arrays, rows: int) -> None:
@@ -123,7 +128,7 @@ class Backpropagation:
         self._slopes, self._back = np.empty((2, 2, width, rows), np.float32)
 
     def gradient(self, x: Array, y: Array, loss: Loss) -> Array:
-        """Of the mean loss, laid out as the weights are. A row may be a set of inputs."""
+        """Return the mean loss's gradient, laid out as the weights are. A row may be a set of inputs."""
         layers, feeds = self._layers, self._feeds
         feeds[0][:-1] = x.reshape(-1, x.shape[-1]).T
         for index, hidden in enumerate(self._hidden):
@@ -150,7 +155,7 @@ def _views(flat: Array, like: Arrays) -> Arrays:
 
 
 def _batches(rows: Rows, size: int, rng: Rng) -> Iterator[tuple[Array, Array]]:
-    """Drawing rows in proportion to their weights gives steadier gradients than weighing them."""
+    """Yield batches drawn in proportion to the rows' weights, which is steadier than weighting the loss."""
     cumulative = np.cumsum(rows.weights, dtype=float) if np.ptp(rows.weights) else None
     shape = (max(_GATHERED_CELLS // (size * rows.x[0].size), 1), size)
     while True:
@@ -172,7 +177,7 @@ def train(
     rate: float,
     size: int = 256,
 ) -> Arrays:
-    """The running average of the weights at the point where it did best on `validation`."""
+    """Train by Adam, and return the running average of the weights that did best on `validation`."""
     rows, validation = (
         Rows(*(np.ascontiguousarray(part, np.float32) for part in (r.x, r.y, r.weights / r.weights.mean())))
         for r in (rows, validation)
@@ -189,13 +194,13 @@ def train(
     best_score, stale, period = score(best), 0, max(steps // _CHECKS, 1)
     average, every = state[2], period * max(_STEPS_PER_CHECK // period, 1)
     for step, batch in zip(range(1, steps + 1), _batches(rows, size, rng), strict=False):
-        pace = rate * min(1.0, step / 100) * 0.5 * (1 + math.cos(math.pi * step / steps))
-        adam(live.weights, live.gradient(*batch, loss), state, step, pace, max(1 / period, 1 / step))
+        learning_rate = rate * min(1.0, step / 100) * 0.5 * (1 + math.cos(math.pi * step / steps))
+        adam(live.weights, live.gradient(*batch, loss), state, step, learning_rate, max(1 / period, 1 / step))
         if step % every == 0 or step == steps:
             current = score(average)
             stale = 0 if current < best_score + 0.01 else stale + 1
             if current < best_score:
                 best, best_score = average.copy(), current
-            if stale == 4:  # overfitting, not noise
+            if stale == 4:  # This many worse checks in a row mean overfitting, not noise.
                 break
     return _views(best, network)

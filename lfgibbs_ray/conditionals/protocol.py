@@ -1,4 +1,4 @@
-"""What a regression family is."""
+"""Any regression can serve as a conditional if it follows these protocols."""
 
 from typing import Protocol
 
@@ -6,13 +6,13 @@ from lfgibbs_ray.arrays import Array, Arrays, Rng
 
 
 class Law(Protocol):
-    """A predicted distribution for each row. Values and bounds have one column per target."""
+    """A law is a predicted distribution for each row. Values and bounds have one column per target."""
 
     def draw(self, rng: Rng, low: Array, high: Array) -> Array:
-        """One draw per row, from the law truncated to (low, high)."""
+        """Return one draw per row, from the law truncated to (low, high)."""
 
     def pit(self, y: Array, rng: Rng, low: Array, high: Array) -> Array:
-        """The probability integral transform, which is uniform where the law is right."""
+        """Return the probability integral transform, which is uniform if the law is right."""
 
 
 class Predictor(Protocol):

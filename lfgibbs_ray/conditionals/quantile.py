@@ -1,4 +1,4 @@
-"""XGBoost quantiles."""
+"""This module fits a conditional of any skewness, by predicting nine of its quantiles with boosted trees."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -15,7 +15,7 @@ _SCORES = np.array([-2.3, -1.6, -1.0, -0.5, 0.0, 0.5, 1.0, 1.6, 2.3])
 
 
 def _broken_line(at: Array, xs: Array, ys: Array) -> Array:
-    """Linear interpolation in each row. The end pieces go on for ever."""
+    """Interpolate linearly in each row. The end pieces extend without limit."""
     xs, ys = np.broadcast_arrays(xs, ys)
     piece = np.clip((at > xs).sum(axis=-1, keepdims=True) - 1, 0, xs.shape[-1] - 2)
     x0, x1, y0, y1 = (np.take_along_axis(v, piece + step, axis=-1) for v in (xs, ys) for step in (0, 1))
@@ -24,7 +24,7 @@ def _broken_line(at: Array, xs: Array, ys: Array) -> Array:
 
 @dataclass(frozen=True)
 class QuantileLaw:
-    """Linear in the normal score between its quantiles, and so with Gaussian tails beyond them."""
+    """This law is linear in the normal score between its quantiles and beyond, so its tails are Gaussian."""
 
     quantiles: Array
 

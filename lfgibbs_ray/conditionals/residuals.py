@@ -1,4 +1,7 @@
-"""Draws from weighted empirical residuals in place of a family's parametric error."""
+"""A family's errors may have the wrong shape.
+
+This module draws from its weighted empirical residuals instead.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -21,7 +24,7 @@ def check_has_residuals(law: Any, family: Any) -> None:
 @dataclass(frozen=True)
 class ResidualLaw:
     parametric: Any
-    residuals: Array  # (..., kept, targets), equally weighted
+    residuals: Array  # These are equally weighted, and shaped (..., kept, targets).
 
     def draw(self, rng: Rng, low: Array, high: Array) -> Array:
         def propose() -> Array:
@@ -55,7 +58,8 @@ class WithResiduals:
         law: Any = self.family.predict(fit, x)
         check_has_residuals(law, self.family)
         residuals = law.standardise(y)
-        # Even steps through the sorted weights keep the distribution, at one size for every fit.
+        # Systematic resampling keeps the residuals' distribution, and gives every fit the same number of
+        # them.
         order = np.argsort(residuals[:, 0], kind="stable")
         steps = (np.arange(_KEPT) + 0.5) / _KEPT * weights.sum()
         return fit | {"residuals": residuals[order[np.searchsorted(np.cumsum(weights[order]), steps)]]}

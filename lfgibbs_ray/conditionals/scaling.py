@@ -1,4 +1,4 @@
-"""Centres and spreads of feature columns, and least squares that survives poor ones."""
+"""Simulated features can be constant, duplicated or wild. This module scales and regresses on them safely."""
 
 import itertools
 
@@ -11,19 +11,19 @@ _ROWS_FOR_SPREAD = 20_000
 
 
 def is_constant(x: Array) -> Array:
-    """Columns that vary by no more than rounding."""
-    columns = np.ascontiguousarray(x.T)  # NumPy reduces a narrow matrix ten times faster this way round
+    """Mark the columns that vary by no more than rounding."""
+    columns = np.ascontiguousarray(x.T)  # NumPy reduces a narrow matrix ten times faster this way round.
     low, high = columns.min(axis=1), columns.max(axis=1)
     return high - low <= 1e-14 * np.maximum(-low, high)
 
 
 def _medians(columns: Array) -> Array:
-    """The upper middle value of each row. One partition is several times faster than `np.median`."""
+    """Return each row's upper middle value. One partition is several times faster than `np.median`."""
     return np.partition(columns, middle := columns.shape[1] // 2, axis=1)[:, middle]
 
 
 def robust_scaling(x: Array) -> tuple[Array, Array]:
-    """Each column's median and a spread that outliers do not move. A constant has infinite spread."""
+    """Return each column's median, and a spread that outliers do not move. A constant's is infinite."""
     constant = is_constant(x)
     columns = np.ascontiguousarray(x[:: len(x) // _ROWS_FOR_SPREAD + 1].T)
     centre = _medians(columns)
@@ -42,20 +42,20 @@ def standard_scaling(x: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def squash(z: Array) -> Array:
-    """Nearly the identity within two spreads, and logarithmic beyond."""
+    """Draw in long tails: the result is nearly z within two spreads, and logarithmic beyond."""
     return 4 * np.arcsinh(z / 4)
 
 
 def leverage_weights(z: Array) -> Array:
-    """Weights that fade for rows far out in standardised features.
+    """Return weights that fade for rows far out in the standardised features.
 
-    They depend on the features alone, so the conditional that is learned stays the same.
+    The weights depend on the features alone, so the conditional that is learned stays the same.
     """
     return 1 / (1 + (np.minimum(np.abs(z).max(axis=1, initial=0), 1e6) / 6) ** 8)
 
 
 def interaction_terms(features: int, order: int) -> list[tuple[int, ...]]:
-    """Products of up to `order` different features: main effects first, then pairs, and so on."""
+    """List the products of up to `order` different features: main effects first, then pairs, and so on."""
     return [term for size in range(1, order + 1) for term in itertools.combinations(range(features), size)]
 
 
@@ -70,13 +70,16 @@ def with_interactions(x: Array, order: int) -> Array:
 
 
 def in_raw_units(intercept: Array, slopes: Array, centre: Array, spread: Array) -> Array:
-    """Coefficients for unscaled features, one column per target, with the intercept in row 0."""
+    """Return coefficients for unscaled features, with a column per target and the intercept in row 0."""
     raw = slopes / spread[:, None]
     return np.vstack([intercept - centre @ raw, raw])
 
 
 def least_squares(x: Array, y: Array, weights: Array) -> Array:
-    """Weighted coefficients. Constant columns get none, and duplicates share theirs."""
+    """Return weighted least squares coefficients.
+
+    A constant column gets no slope, and duplicates share one.
+    """
     centre, spread = standard_scaling(x, weights)
     root = np.sqrt(weights / weights.sum())[:, None]
     z, mean = (x - centre) / spread * root, weights @ y / weights.sum()

@@ -1,4 +1,4 @@
-"""Any scikit-learn regressor as a family."""
+"""This module turns any scikit-learn regressor, which predicts only a mean, into a Gaussian family."""
 
 import weakref
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from lfgibbs_ray.conditionals.laws import Normal
 from lfgibbs_ray.conditionals.scaling import linear_predictor, robust_scaling, squash
 from lfgibbs_ray.errors import Error
 
-# Fitted regressors, by the identity of their training rows and for as long as those live.
+# Fitted regressors are cached by the identity of their training rows, for as long as those rows exist.
 _fitted: dict[int, Any] = {}
 
 

@@ -1,4 +1,4 @@
-"""XGBoost's trees as perfect binary trees in flat arrays, evaluated without branches."""
+"""Sweeps need quick predictions, so this module evaluates XGBoost's trees as flat, branch-free arrays."""
 
 import json
 from typing import Any
@@ -14,7 +14,10 @@ _NODES_PER_DESCENT = 3
 
 
 def flatten_trees(booster: Any, depth: int) -> Arrays:
-    """Node i has children 2i + 1 and 2i + 2. An early leaf sends everything left, to its value."""
+    """Return the trees as perfect binary trees, in which node i has children 2i + 1 and 2i + 2.
+
+    An early leaf is repeated down to the full depth.
+    """
     trees = json.loads(booster.save_raw("json"))["learner"]["gradient_booster"]["model"]["trees"]
     inner = 2**depth - 1
     features = np.zeros((len(trees), inner + 1), np.uint32)
@@ -26,7 +29,7 @@ def flatten_trees(booster: Any, depth: int) -> Arrays:
         for position in range(inner):
             node = nodes[position]
             nodes += (node, node) if left[node] < 0 else (left[node], right[node])
-        # A leaf keeps its value in `split_conditions`. Both sides of it lead to that same value.
+        # A leaf keeps its value in `split_conditions`. Both children of an early leaf have that same value.
         conditions = np.array(tree["split_conditions"], np.float32)[nodes]
         features[t, :inner] = np.array(tree["split_indices"])[nodes[:inner]]
         thresholds[t, :inner], leaves[t] = conditions[:inner], conditions[inner:]
@@ -34,7 +37,7 @@ def flatten_trees(booster: Any, depth: int) -> Arrays:
 
 
 def sum_trees(trees: Arrays, x: Array) -> Array:
-    """The sum of the leaves that each row reaches. Trees and rows may be stacked by fit."""
+    """Return the sum of the leaves that each row reaches. Trees and rows may be stacked by fit."""
     stacked = [
         trees[name] if x.ndim == 3 else trees[name][None] for name in ("features", "thresholds", "leaves")
     ]
@@ -67,17 +70,17 @@ def _sum_by_node(x: Array, features: Array, thresholds: Array, leaves: Array, de
             first = second = spread(0.0)
             for t in range(features.shape[1]):
                 for node in range(inner - 1, -1, -1):
-                    own, child = np.uint64(node), 2 * node + 1
-                    at, threshold = features[f, t, own] * tile, thresholds[f, t, own]
-                    for lane in (0, LANES):
+                    node_index, child = np.uint64(node), 2 * node + 1
+                    at, threshold = features[f, t, node_index] * tile, thresholds[f, t, node_index]
+                    for offset in (0, LANES):
                         if child >= inner:
                             left = spread(leaves[f, t, np.uint64(child - inner)])
                             right = spread(leaves[f, t, np.uint64(child - inner + 1)])
                         else:
-                            left = load(values, child * tile + lane)
-                            right = load(values, child * tile + tile + lane)
-                        chosen = split(load(columns, at + lane), threshold, left, right)
-                        store(values, node * tile + lane, chosen)
+                            left = load(values, child * tile + offset)
+                            right = load(values, child * tile + tile + offset)
+                        chosen = split(load(columns, at + offset), threshold, left, right)
+                        store(values, node * tile + offset, chosen)
                 first, second = add(first, widen(load(values, 0))), add(second, widen(load(values, LANES)))
             store(sums, 0, first)
             store(sums, LANES, second)
@@ -96,7 +99,7 @@ def _sum_by_row(x: Array, features: Array, thresholds: Array, leaves: Array, dep
         feature, threshold, leaf = features[f], thresholds[f], leaves[f]
         for r in range(rows):
             row, value = x[f, r], 0.0
-            # Four trees at a time: each descent is a chain of dependent loads, and they overlap.
+            # Four trees are descended at once, so that their chains of dependent loads overlap.
             for t in range(0, trees - 3, 4):
                 a = b = c = d = np.uint64(0)
                 for _level in range(depth):

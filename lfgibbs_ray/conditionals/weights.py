@@ -1,4 +1,4 @@
-"""Kernel weights from distances. The compiled local kernel is tested against these."""
+"""This module turns distances into kernel weights. The compiled local regression is tested against it."""
 
 import numpy as np
 
@@ -9,14 +9,17 @@ SHAPES = ("uniform", "epanechnikov", "gaussian")
 
 
 def nearest_count(kernel: Kernel, rows: int) -> int:
-    """How many rows the bandwidth must reach, or 0 where it is not set that way."""
+    """Return how many rows the bandwidth must reach, or 0 if the kernel has no `nearest`."""
     if kernel.nearest is None:
         return 0
     return min(rows, max(2, round(kernel.nearest * rows)) if kernel.nearest < 1 else int(kernel.nearest))
 
 
 def kernel_weights(kernel: Kernel, squared_distances: Array) -> Array:
-    """With `nearest`, rows tied with the last one count too, and the bandwidth is the next distance."""
+    """Return each row's weight.
+
+    With `nearest`, rows tied with the last one count too, and the bandwidth is the next distance.
+    """
     if count := nearest_count(kernel, len(squared_distances)):
         inside = squared_distances <= np.partition(squared_distances, count - 1)[count - 1]
         reach = squared_distances[~inside].min(initial=np.inf)

@@ -1,1 +1,1 @@
-"""The learned density of one row's outputs given its parents."""
+"""This package learns the density of one row's outputs given its parents, to serve as a likelihood."""

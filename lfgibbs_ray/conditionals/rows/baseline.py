@@ -1,5 +1,8 @@
-"""A first guess at a numeric output, which the network only corrects: a transform, and lines for its
-location and its log scale. Many models are exactly this, and lines extrapolate where a network cannot."""
+"""A baseline is a first guess at a numeric output's density, which the network only corrects.
+
+It says that t(y) ~ N(xᵀβ, exp(xᵀγ)²), for a transform t and features x. Many models are exactly this, and
+lines extrapolate where a network cannot.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
@@ -16,7 +19,7 @@ _FITTED_ROWS, _CHARGE = 12_000, 1e-3
 
 
 def transformed(transform: Array, y: Array, parents: Sequence[Array]) -> tuple[Array, Array]:
-    """The value on the scale (kind, a, b), and the log of its slope. NaN outside the scale's domain.
+    """Return y under the transform (kind, a, b), and the log Jacobian. Outside its domain y gives NaN.
 
     `BEYOND` is the log of the distance from the parent a, on the side b.
     """
@@ -39,7 +42,7 @@ def transformed(transform: Array, y: Array, parents: Sequence[Array]) -> tuple[A
 @dataclass(frozen=True)
 class Baseline:
     transform: Array
-    location: Array  # an intercept, then a slope for each feature
+    location: Array  # This holds an intercept, then a slope for each feature.
     log_scale: Array
     scale_range: Array
 
@@ -49,7 +52,7 @@ class Baseline:
 
 
 def _transforms(y: Array, low: float, high: float) -> Iterator[tuple[float, float, float]]:
-    """`low` and `high` are the furthest finite ends of any value's interval, which must have a transform."""
+    """Yield the transforms whose domain holds `low` and `high`, the furthest finite ends of any interval."""
     yield IDENTITY, 0, 0
     if low > 0:
         yield LOG, 0, 0
@@ -65,7 +68,10 @@ def _transforms(y: Array, low: float, high: float) -> Iterator[tuple[float, floa
 
 
 def _edges(low: Array, high: Array, parents: Sequence[Array]) -> Iterator[tuple[float, float, float]]:
-    """Parents that values come close to and never pass. On such a scale an edge that moves is no edge."""
+    """Yield a transform for each parent that values come close to but never pass.
+
+    On that scale the moving edge disappears.
+    """
     for index, parent in enumerate(parents):
         for side, ends in ((1, low), (-1, high)):
             gaps = side * (np.where(np.isinf(ends), high if side > 0 else low, ends) - parent)
@@ -76,9 +82,10 @@ def _edges(low: Array, high: Array, parents: Sequence[Array]) -> Iterator[tuple[
 def _fit_lines(
     x: Array, t: Array, sides: Array, noise: Array, used: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """Each line weighs the other's rows. Also the range of the log scale, and each row's log density.
+    """Fit the lines for location and log scale in turn, each weighting rows by the other's result.
 
-    A row whose `sides` is not 0 lies beyond its `t`, that way. It is filled in from its uniform `noise`.
+    Return both lines, the range of the log scale, and each row's log density. A row whose `sides` is not 0 is
+    censored: it lies beyond its `t`, on that side, and is imputed from its uniform `noise`.
     """
     seen, censored = t, np.flatnonzero(sides)
     steady = 1 / (1 + (np.abs(x[:, used]).max(axis=1, initial=0) / 8).clip(0, 1e6) ** 4)
@@ -114,7 +121,7 @@ def _fit_lines(
         t[censored] = predicted[censored] - sign * sd * np.minimum(
             special.ndtri_exp(beyond + np.log(noise[censored])), 8
         )
-    # A Student's t, so that a few wild rows do not choose the transform.
+    # The score is that of a Student's t, so that a few wild rows do not choose the transform.
     scores = -log_scale - 15.5 * np.log1p(np.square(np.clip(z, -1e50, 1e50)) / 30) - 0.927
     scores[censored] = beyond
     return location, scale, ends, scores
@@ -123,7 +130,7 @@ def _fit_lines(
 def find_baseline(
     inputs: Inputs, parents: Sequence[Array], y: Array, low: Array, high: Array, rng: np.random.Generator
 ) -> Baseline:
-    """The transform, and the features of its lines, under which the values are likeliest."""
+    """Choose the transform, and the features of its lines, under which the values are likeliest."""
     ends = np.r_[low, high][np.isfinite(np.r_[low, high])]
     transforms = [*_transforms(y, ends.min(), ends.max()), *_edges(low, high, parents)]
     rows = slice(None, None, len(y) // _FITTED_ROWS + 1)
@@ -135,7 +142,8 @@ def find_baseline(
     sides = np.isinf(high[rows]) * 1 - np.isinf(low[rows])
     y, noise = np.where(sides < 0, high[rows], np.where(sides > 0, low[rows], y)), 1 - rng.random(len(y))
     plain = np.isin(inputs.kinds, (RAW, LEVEL))
-    last = np.r_[np.isin(inputs.kinds[1:], (RAW, LEVEL, PRODUCT)), True][: len(plain)]  # of each parent
+    # This marks the last feature of each parent.
+    last = np.r_[np.isin(inputs.kinds[1:], (RAW, LEVEL, PRODUCT)), True][: len(plain)]
     products = inputs.kinds == PRODUCT
     choices = dict.fromkeys(map(tuple, (plain, last & ~products, ~products, plain | products)))
     best: tuple[float, Baseline] | None = None

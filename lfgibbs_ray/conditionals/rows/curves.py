@@ -1,7 +1,8 @@
-"""Each element of a summary as its own polynomial in the parameters.
+"""This module fits each element of a summary as a separate polynomial in the parameters.
 
-As a parent of the element's density it stands for arithmetic that the simulator hides: a design matrix, the
-solution of an equation. Terms that the elements do not need are shrunk away together (James and Stein).
+The polynomial becomes a parent in the element's density. It stands for arithmetic that the simulator hides,
+such as a design matrix or the solution of an equation. Terms that the elements do not need are shrunk away
+together (James and Stein).
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,13 +19,13 @@ _SAMPLES_PER_TERM, _HUGE, _ROUNDING = 8, 1e30, 12**-0.5
 
 @dataclass(frozen=True)
 class Curves:
-    logged: Array  # which inputs
+    logged: Array  # This marks the inputs that are taken as logarithms.
     centre: Array
     spread: Array
-    reach: Array  # the range of each standardised input, beyond which only the linear terms go on
-    terms: Array  # (terms, 3): places among a 1 and the inputs
+    reach: Array  # Beyond this range of each standardised input, only the linear terms go on changing.
+    terms: Array  # Each term is a product of three entries, indexed among a 1 and the inputs.
     weights: Array  # (outputs, terms, elements)
-    noise: Array  # (outputs, elements): the log of each one's typical residual
+    noise: Array  # This is the log of each element's typical residual, shaped (outputs, elements).
 
     @classmethod
     def of(cls, arrays: Arrays) -> "Curves":
@@ -38,7 +39,7 @@ class Curves:
         return basis
 
     def __call__(self, x: Array) -> list[Array]:
-        """From inputs (states, groups, inputs) to each output's (states, groups × elements)."""
+        """Map inputs, shaped (states, groups, inputs), to each output's (states, groups × elements)."""
         basis = self.basis(x).reshape(-1, len(self.terms))
         return [(basis @ weights).reshape(len(x), -1) for weights in self.weights]
 
@@ -54,8 +55,8 @@ def _terms(inputs: int, most: int) -> Array:
 
 
 def _fit(basis: Array, y: Array, least_noise: Array) -> tuple[Array, Array, Array, float]:
-    """The weights, each sample's value as the others predict it, the log noise, and a log score."""
-    sizes = np.ones((len(y), 1))  # some simulations are noisier than others
+    """Return the coefficients, the leave-one-out predictions, the log noise and a log score."""
+    sizes = np.ones((len(y), 1))  # Some simulations are noisier than others.
     for _ in range(3):
         scaled = basis / sizes
         root = np.linalg.cholesky(scaled.T @ scaled + 1e-9 * np.diag(np.square(scaled).sum(axis=0) + 1e-9))
@@ -70,13 +71,16 @@ def _fit(basis: Array, y: Array, least_noise: Array) -> tuple[Array, Array, Arra
     signal = np.square(coefficients / noise).mean(axis=1)
     kept = np.where(signal > 1 + 2 * np.sqrt(2 / y.shape[1]), 1 - 1 / (signal + 1e-300), 0)
     kept[0] = 1
-    weights, own = turn @ (kept[:, None] * coefficients), np.minimum(np.square(even) @ kept, 0.9)[:, None]
+    weights, leverage = (
+        turn @ (kept[:, None] * coefficients),
+        np.minimum(np.square(even) @ kept, 0.9)[:, None],
+    )
     score = -float(np.log(noise).mean() + np.log(used).mean())
-    return weights, (basis @ weights - own * y) / (1 - own), np.log(noise * np.median(used)), score
+    return weights, (basis @ weights - leverage * y) / (1 - leverage), np.log(noise * np.median(used)), score
 
 
 def _scales(y: Array, counts: bool) -> Iterator[tuple[Array, Array]]:
-    """The values on each scale that may make their noise even, and that scale's log slope at each."""
+    """Yield the values on each scale that may make their noise even, with the log Jacobian at each."""
     yield y, np.zeros(y.shape)
     if y.min() >= 0 and y.max() > 2 * np.median(y) and y.max() > counts:
         logs = np.log(y + (counts or y.min() == 0) * np.quantile(y[y > 0], 0.05))
@@ -86,10 +90,10 @@ def _scales(y: Array, counts: bool) -> Iterator[tuple[Array, Array]]:
 
 
 def fit_curves(x: Array, outputs: Sequence[Array], most_terms: int) -> tuple[Curves, list[Array]]:
-    """`x` is (samples, inputs), and each output (samples, elements).
+    """Fit curves in `x`, shaped (samples, inputs), to each output, shaped (samples, elements).
 
-    Also each output as the other samples predict it: a density must not be trained on a curve that has seen
-    the very value.
+    Also return each output's leave-one-out predictions. A density must not be trained on a curve that has
+    seen the very value that it predicts.
     """
     low, high = np.quantile(x, [0.01, 0.99], axis=0)
     logged = (x.min(axis=0) > 0) & (high > 10 * low)
@@ -103,9 +107,9 @@ def fit_curves(x: Array, outputs: Sequence[Array], most_terms: int) -> tuple[Cur
         # A count that hardly ever varies has the noise of its rounding, or it would decide everything.
         counts = bool((y[:100] == np.rint(y[:100])).all())
         tried = [
-            (_fit(basis, own, counts * _ROUNDING * np.exp(slopes.mean(axis=0))), slopes.mean())
-            for own, slopes in _scales(y, counts)
+            (_fit(basis, trial, counts * _ROUNDING * np.exp(slopes.mean(axis=0))), slopes.mean())
+            for trial, slopes in _scales(y, counts)
         ]
-        fits.append(max(tried, key=lambda own: own[0][3] + own[1])[0])
+        fits.append(max(tried, key=lambda trial: trial[0][3] + trial[1])[0])
     weights, noise = np.array([fit[0] for fit in fits]), np.array([fit[2] for fit in fits])
     return Curves(logged, centre, spread, reach, terms, weights, noise), [fit[1] for fit in fits]

@@ -1,4 +1,7 @@
-"""A row's density: a factor for each output, by the chain rule. A missing output has no factor."""
+"""A row can have several outputs. This module joins their densities by the chain rule.
+
+The density is p(y₁ | x) p(y₂ | x, y₁) and so on, where x holds the parents. A missing output has no factor.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +14,7 @@ from lfgibbs_ray.conditionals.rows.factor import Factor
 
 
 def with_earlier(parents: Sequence[Array], earlier: Sequence[Array], fills: Array) -> list[Array]:
-    """Each earlier output is one more parent, and so is whether it is missing."""
+    """Return the parents with two more for each earlier output: its value, and whether it is missing."""
     columns = list(parents)
     for y, fill in zip(earlier, fills, strict=False):
         columns += [np.where(np.isnan(y), fill, y), np.isnan(y).astype(float)]
@@ -20,8 +23,8 @@ def with_earlier(parents: Sequence[Array], earlier: Sequence[Array], fills: Arra
 
 @dataclass(frozen=True)
 class RowDensity:
-    order: Array  # of the outputs
-    fills: Array  # for each in that order, the value that stands in where it is missing
+    order: Array  # The factors take the outputs in this order.
+    fills: Array  # In the same order, these values stand in for missing outputs.
     factors: list[Factor]
 
     @classmethod
@@ -30,15 +33,15 @@ class RowDensity:
         return cls(arrays["order"], arrays["fills"], factors)
 
     def arrays(self) -> Arrays:
-        own = {"order": self.order, "fills": self.fills}
-        return own | {
+        shared_arrays = {"order": self.order, "fills": self.fills}
+        return shared_arrays | {
             k: v for i, f in enumerate(self.factors) for k, v in prefixed(str(i), f.arrays()).items()
         }
 
     def each_output(
         self, parents: Sequence[Array], outputs: Sequence[Array], *, standard: bool = False
     ) -> list[Array]:
-        """Log densities, in the outputs' own order. All arguments broadcast to one shape."""
+        """Return each output's log density, in the order given. All arguments broadcast to one shape."""
         ordered, found = [outputs[index] for index in self.order], {}
         with np.errstate(all="ignore"):
             for place, (factor, y) in enumerate(zip(self.factors, ordered, strict=True)):
@@ -55,7 +58,7 @@ class RowDensity:
         return sum(others, first)
 
     def normalised(self, parents: Sequence[Array], outputs: Sequence[Array]) -> Array:
-        """With the terms in the outputs alone, which a sampler does not need but comparing models does."""
+        """Return the log density with the terms in the outputs alone, which only comparing models needs."""
         total, ordered = self.log_density(parents, outputs), [outputs[index] for index in self.order]
         for place, (factor, y) in enumerate(zip(self.factors, ordered, strict=True)):
             total = total + factor.log_slope(with_earlier(parents, ordered[:place], self.fills), y)
@@ -64,14 +67,14 @@ class RowDensity:
 
 @dataclass(frozen=True)
 class RowRequest:
-    """Asks for the log density of each row. Its arrays broadcast to (states, rows)."""
+    """This asks for the log density of each row. Its arrays broadcast to (states, rows)."""
 
     parents: list[Array]
     outputs: list[Array]
 
     @property
     def nbytes(self) -> int:
-        """Of it and its answer."""
+        """Count the bytes of the request and of its answer."""
         arrays = [*self.parents, *self.outputs]
         return sum(array.nbytes for array in arrays) + 8 * int(
             np.prod(np.max([a.shape for a in arrays], axis=0))

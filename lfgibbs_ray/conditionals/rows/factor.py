@@ -1,4 +1,8 @@
-"""The density of one output, given a row's parents and its earlier outputs."""
+"""A factor is the density of one output, given a row's parents and its earlier outputs.
+
+The output is read as a class, a point or an interval. The baseline transforms and standardises it, and the
+network gives the density of the result. A point's density includes the Jacobian of those steps.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,26 +20,26 @@ from lfgibbs_ray.conditionals.rows.network import Buffers, Layers, log_densities
 from lfgibbs_ray.conditionals.rows.outcome import Outcome
 from lfgibbs_ray.errors import Error
 
-RULED_OUT = -40.0  # the log density of a value that no simulation allows, whatever the parameters
+RULED_OUT = -40.0  # A value that no simulation allows has this log density, whatever the parameters.
 _FAINT = -20.0
 _KNEE = 6.0
 _ROWS_AT_ONCE = 16_384
 
 
 @compiled(nogil=True, **OPTIONS)
-def _encode(raw: Array, table: Array, intercepts: Array, remainder: int) -> tuple[Array, Array]:
-    """From features, class and transformed ends to a network's data, and the log slope of a point's scaling.
+def _encode(raw: Array, constants: Array, intercepts: Array, remainder: int) -> tuple[Array, Array]:
+    """Turn features, class and transformed ends into a network's data, and each point's log Jacobian.
 
-    `table` has, for each feature, its centre, spread, range, and slopes in the baseline's two lines. Inputs
-    are held within the range of training, where a network means something, and have long tails drawn in.
+    `constants` has each feature's centre, spread, range, and slopes in the baseline's two lines. Inputs are
+    held within the range of training, where a network means something, and their long tails are drawn in.
     """
-    count, size = len(table), raw.shape[1]
+    count, size = len(constants), raw.shape[1]
     data, location, log_scale = np.empty(raw.shape, F), np.empty(size), np.empty(size)
     for i in range(size):
         location[i], log_scale[i], data[count, i] = intercepts[0], intercepts[1], raw[count, i]
     for k in range(count):
-        centre, spread, low, high = table[k, 0], table[k, 1], table[k, 2], table[k, 3]
-        to_location, to_scale = table[k, 4], table[k, 5]
+        centre, spread, low, high = constants[k, 0], constants[k, 1], constants[k, 2], constants[k, 3]
+        to_location, to_scale = constants[k, 4], constants[k, 5]
         for i in range(size):
             z = (raw[k, i] - centre) / spread
             location[i] += to_location * z
@@ -69,10 +73,10 @@ def _encode(raw: Array, table: Array, intercepts: Array, remainder: int) -> tupl
 @compiled(nogil=True, error_model="numpy")
 def _finish(density: Array, log_slope: Array, weight: float, out: Array) -> None:
     for i in range(len(out)):
-        own = density[i]
-        if not own > _FAINT:
-            own = _FAINT - 2 * np.log1p((_FAINT - own if own > -1e30 else 1e30) / 2)
-        out[i] = own + weight * log_slope[i]
+        log_density = density[i]
+        if not log_density > _FAINT:
+            log_density = _FAINT - 2 * np.log1p((_FAINT - log_density if log_density > -1e30 else 1e30) / 2)
+        out[i] = log_density + weight * log_slope[i]
 
 
 @dataclass(frozen=True)
@@ -110,18 +114,18 @@ class Factor:
     @cached_property
     def _encoding(self) -> tuple[Array, Array, int]:
         inputs, location, log_scale = self.inputs, self.baseline.location, self.baseline.log_scale
-        table = np.column_stack(
+        constants = np.column_stack(
             [inputs.centres, inputs.spreads, inputs.low, inputs.high, location[1:], log_scale[1:]]
         )
         low, high = self.baseline.scale_range
         return (
-            table,
+            constants,
             np.array([location[0], log_scale[0], low, high]),
             self.outcome.classes - 1 if self.outcome.numeric else -1,
         )
 
     def _columns(self, parents: Sequence[Array], y: Array) -> tuple[list[Array], Array]:
-        """What `_encode` takes, each in its own shape, and which rows are impossible."""
+        """Return the columns that `_encode` takes, not yet broadcast, and which rows are impossible."""
         classes, low, high, impossible = self.outcome.read(y, parents)
         ends = [np.zeros((1,) * y.ndim)]
         if self.outcome.numeric:
@@ -137,15 +141,15 @@ class Factor:
         return [*self.inputs.features(parents), classes, ends[0], ends[-1]], impossible
 
     def training_data(self, parents: Sequence[Array], y: Array) -> Array:
-        """(inputs and targets, rows), without the rows that are impossible."""
+        """Return the network's data, shaped (inputs and targets, rows), without the impossible rows."""
         columns, impossible = self._columns(parents, y)
         return _encode(_matrix(columns, y.shape), *self._encoding)[0][:, ~impossible]
 
     def log_density(self, parents: Sequence[Array], y: Array, *, standard: bool = False) -> Array:
-        """(states, rows), up to a term in `y` alone; for `standard` see `head.evaluate`.
+        """Return the log density, shaped (states, rows), up to a term in `y` alone.
 
-        Where it is faint it falls ever more slowly. Nothing was simulated there, so the network cannot know,
-        and one such row must not outweigh the rest.
+        A very low log density is made to fall ever more slowly. Nothing was simulated there, so the network
+        cannot know it, and one such row must not outweigh the rest. For `standard`, see `head.evaluate`.
         """
         columns, impossible = self._columns(parents, y)
         density = np.empty([max(array.shape[axis] for array in (y, *parents)) for axis in (0, 1)])
@@ -154,8 +158,10 @@ class Factor:
         for state in range(0, states, each):
             for row in range(0, rows, _ROWS_AT_ONCE):
                 at = slice(state, state + each), slice(row, row + _ROWS_AT_ONCE)
-                own = columns if density.size <= _ROWS_AT_ONCE else [_part(column, at) for column in columns]
-                data, log_slope = _encode(_matrix(own, density[at].shape), *self._encoding)
+                chunk = (
+                    columns if density.size <= _ROWS_AT_ONCE else [_part(column, at) for column in columns]
+                )
+                data, log_slope = _encode(_matrix(chunk, density[at].shape), *self._encoding)
                 found = log_densities(self.layers, self.head, data, self._buffers, standard)
                 _finish(found, log_slope, float(not standard), density[at].reshape(-1))
         if self.baseline.transform[0] == BEYOND and not standard:
@@ -163,7 +169,7 @@ class Factor:
         return np.where(impossible, RULED_OUT, density) if impossible.any() else density
 
     def log_slope(self, parents: Sequence[Array], y: Array) -> Array:
-        """The term in `y` alone that `log_density` leaves out."""
+        """Return the term in `y` alone that `log_density` leaves out."""
         if not self.outcome.numeric or self.baseline.transform[0] == BEYOND:
             return np.zeros(y.shape)
         return self._slope(parents, y)

@@ -1,4 +1,4 @@
-"""Fitting a row's density to simulated rows, with as large a network as the evidence calls for."""
+"""This module fits a row's density to simulated rows, with as large a network as held-out rows call for."""
 
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
@@ -15,13 +15,14 @@ from lfgibbs_ray.conditionals.rows.network import TILE, new_layers
 from lfgibbs_ray.conditionals.rows.outcome import find_outcome
 from lfgibbs_ray.conditionals.rows.training import TILES_PER_STEP, held_out_scores, train
 
-# The hidden layers' width, and the components of a numeric remainder.
+# Each size gives the hidden layers' width, and the number of components of a numeric remainder.
 _SIZES = ((16, 1), (32, 6), (48, 20))
 _MOST_HELD_OUT = 30_000
 _TRIAL_STEPS, _ROUGH_STEPS, _MOST_STEPS, _EPOCHS = 700, 400, 20_000, 8
 _RATE = 4e-3
-# In log density per row. In a final fit, a gain beyond the second needs no proof: too small a network is
-# biased, which the fit on half the rows may not show, and too large a one is only a little noisier.
+# Gains are in log density per row. In a final fit, a gain beyond `_AMPLE_GAIN` needs no proof: too small a
+# network is biased, which the fit on half the rows may not show, and too large a one is only a little
+# noisier.
 _LEAST_GAIN, _AMPLE_GAIN = 3e-4, 1e-3
 
 
@@ -33,22 +34,28 @@ class Simulated:
     sample: Array
     rows: int
     outputs: int
-    text: Collection[int]  # the columns that hold labels
-    known: Collection[int] = ()  # the parents that no parameter changes
-    aside: Collection[int] = ()  # those that multiply no other
-    intricate: bool = False  # whether it has fine detail, which brief trials of the networks would not show
+    text: Collection[int]  # These columns hold labels.
+    known: Collection[int] = ()  # No parameter changes these parents.
+    aside: Collection[int] = ()  # These parents are left out of products.
+    intricate: bool = False  # This is true if the density has fine detail, which brief trials would not show.
 
 
 def fit_density(simulated: Simulated, missing: Array, rng: Rng, *, rough: bool) -> RowDensity:
-    """`missing` is the share of each output that is unobserved. A `rough` fit only has to guide a round."""
+    """Fit a factor for each output.
+
+    `missing` is the share of each output that is unobserved. A `rough` fit only has to guide a round.
+    """
     first, sample = simulated.sample.shape[1] - simulated.outputs, simulated.sample
-    # Choices come before times: a classifier is easier to learn with no further parent.
+    # Outputs with few values come first, since a classifier is easier to learn with no further parent.
     order = np.argsort([len(np.unique(y)) > 16 for y in sample.T[first:]], kind="stable")
     fills = np.array([np.nan_to_num(np.sort(y)[(~np.isnan(y)).sum() // 2]) for y in sample.T[first + order]])
     hidden = np.where(missing > 0, np.clip(missing, 0.2, 0.8), 0)[order]
 
     def columns(matrix: Array, place: int) -> tuple[list[Array], Array]:
-        """Earlier outputs are hidden at random, so that the factor also knows the density without them."""
+        """Return one factor's parents and target.
+
+        Earlier outputs are hidden at random, so that the factor also learns the density without them.
+        """
         earlier = matrix[:, first + order[:place]]
         hide = rng.random(earlier.shape) < hidden[:place]
         usable = (hide | ~np.isnan(earlier)).all(axis=1)
@@ -87,7 +94,7 @@ def _untrained(
 
 
 def _tiles(parts: Iterable[Array], most: int, rng: Rng) -> Array:
-    """The rows in random order, as (tiles, columns, rows). It is all done in place, to hold one copy."""
+    """Return the rows in random order, as (tiles, columns, rows). This works in place, to hold one copy."""
     matrix, filled = np.zeros((0, 0), np.float32), 0
     for part in parts:
         matrix = matrix if filled else np.empty((most, len(part)), np.float32)
@@ -113,16 +120,20 @@ def _trained(factor: Factor, tiles: Array, rng: Rng, rough: bool, intricate: boo
         layers = new_layers(len(held_out) - 3, width, head.initial_bias(held_out[-3]), rng)
         return replace(factor, components=head.components, layers=layers)
 
-    def improved(own: Factor, steps: int) -> Factor:
-        return replace(own, layers=train(own.layers, own.head, tiles, held_out, rng, steps=steps, rate=_RATE))
+    def improved(start: Factor, steps: int) -> Factor:
+        return replace(
+            start, layers=train(start.layers, start.head, tiles, held_out, rng, steps=steps, rate=_RATE)
+        )
 
     def gains(new: Factor, old: Factor) -> bool:
-        gain = np.subtract(*(held_out_scores(own.layers, own.head, held_out) for own in (new, old)))
+        gain = np.subtract(
+            *(held_out_scores(candidate.layers, candidate.head, held_out) for candidate in (new, old))
+        )
         proof = 2 * gain.std() / np.sqrt(len(gain))
         return bool(gain.mean() > max(_LEAST_GAIN, proof if rough else min(proof, _AMPLE_GAIN)))
 
     if not Head(factor.outcome.classes, int(factor.outcome.numeric)).outputs:
-        return begun(*_SIZES[0])  # the simulator always gives one value
+        return begun(*_SIZES[0])  # The simulator always gives one value.
     steps = min(_ROUGH_STEPS if rough else _TRIAL_STEPS, 4 * _EPOCHS * epoch)
     best = improved(begun(_SIZES[-1 if intricate and not rough else 0][0], 1), steps)
     for size in _SIZES[1 : 2 if rough else None]:

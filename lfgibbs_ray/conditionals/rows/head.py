@@ -1,4 +1,4 @@
-"""From a network's outputs to the log density of one output of a row, and its gradient.
+"""This module turns a network's outputs into the log density of one output of a row, and its gradient.
 
 The outputs are: the logits of the classes, if there are several; then, if there is a numeric remainder, its
 location and log scale; then, if it has several components, their logits, means and log sds. With
@@ -17,13 +17,13 @@ from lfgibbs_ray.arrays import Array
 from lfgibbs_ray.conditionals.compiling import compiled
 from lfgibbs_ray.conditionals.elementary import OPTIONS, F, asinh, exp, inlined, log, log_tail
 
-OPEN, FURTHEST = 1e9, 1e5  # the end of an open interval, and of any other
+OPEN, FURTHEST = 1e9, 1e5  # These stand for the end of an open interval, and limit any other end.
 _LOG_ROOT_TWO_PI = F(np.log(2 * np.pi) / 2)
 
 
 class Head(NamedTuple):
     classes: int
-    components: int  # 0 where every value is a class
+    components: int  # This is 0 if every value is a class.
 
     @property
     def outputs(self) -> int:
@@ -47,7 +47,10 @@ class Head(NamedTuple):
 
 @compiled(**OPTIONS)
 def _softmax(logits: Array, shares: Array, normaliser: Array, total: Array) -> None:
-    """Along the first axis. `normaliser` is in logs, and `total` is scratch."""
+    """Write the softmax along the first axis to `shares`, and its log normaliser to `normaliser`.
+
+    `total` is scratch space.
+    """
     size = len(total)
     for i in range(size):
         normaliser[i], total[i] = logits[0, i], 0
@@ -68,7 +71,7 @@ def _softmax(logits: Array, shares: Array, normaliser: Array, total: Array) -> N
 
 @inlined
 def _log_mass(low: Any, high: Any) -> Any:
-    """Of N(0, 1). A narrow interval goes by its middle, since its two tails would cancel."""
+    """Return log(Φ(high) − Φ(low)). A narrow interval uses its midpoint, since its tails would cancel."""
     near, far, width = max(low, -high), max(high, -low), high - low
     beyond_near, beyond_far = log_tail(abs(near)), log_tail(far)
     if near > 0:
@@ -82,7 +85,7 @@ def _log_mass(low: Any, high: Any) -> Any:
 
 @compiled(**OPTIONS)
 def _standardise(outputs: Array, targets: Array, several: bool, rows: Array) -> None:
-    """Into `rows`: the log scale, then z and its image at each end."""
+    """Write to `rows` the log scale, z at both ends, and then those ends on the mixture's scale."""
     for i in range(targets.shape[1]):
         rows[0, i] = min(max(outputs[1, i], F(-12)), F(12))
     for end in range(2):
@@ -104,18 +107,18 @@ def _component(
     only_points: bool,
     each: Array,
 ) -> None:
-    """Its logit plus its log density, or the log of its mass."""
+    """Write to `each` a component's logit plus its log density at a point, or log mass in an interval."""
     if only_points:
         for i in range(len(each)):
-            own = min(max(log_sd[i], F(-6)), F(6))
-            u = (low[i] - mean[i]) * exp(-own)
-            each[i] = logit[i] - F(0.5) * u * u - own - _LOG_ROOT_TWO_PI
+            clipped_log_sd = min(max(log_sd[i], F(-6)), F(6))
+            u = (low[i] - mean[i]) * exp(-clipped_log_sd)
+            each[i] = logit[i] - F(0.5) * u * u - clipped_log_sd - _LOG_ROOT_TWO_PI
     else:
         for i in range(len(each)):
-            own = min(max(log_sd[i], F(-6)), F(6))
-            u, v = (low[i] - mean[i]) * exp(-own), (high[i] - mean[i]) * exp(-own)
+            clipped_log_sd = min(max(log_sd[i], F(-6)), F(6))
+            u, v = (low[i] - mean[i]) * exp(-clipped_log_sd), (high[i] - mean[i]) * exp(-clipped_log_sd)
             mass = _log_mass(u, v)
-            each[i] = logit[i] + (F(-0.5) * u * u - own - _LOG_ROOT_TWO_PI if point[i] else mass)
+            each[i] = logit[i] + (F(-0.5) * u * u - clipped_log_sd - _LOG_ROOT_TWO_PI if point[i] else mass)
 
 
 @compiled(**OPTIONS)
@@ -130,7 +133,10 @@ def _component_slopes(
     by_mean: Array,
     by_log_sd: Array,
 ) -> None:
-    """It also adds its part of the slopes in the two ends to `rows[7]` and `rows[8]`."""
+    """Write the slopes in one component's mean and log sd.
+
+    Add its part of the slopes in the interval's two ends to `rows[7]` and `rows[8]`.
+    """
     low, high, point, by_low, by_high = rows[3], rows[4], rows[5], rows[7], rows[8]
     if only_points:
         for i in range(len(share)):
@@ -168,7 +174,9 @@ def evaluate(
     sloped: bool,
     standard: bool,
 ) -> None:
-    """Into `total`, and into `gradient` if `sloped`. `rows` is from `scratch`.
+    """Write the log densities to `total`, and their slopes to `gradient` if `sloped`.
+
+    `rows` is the working space that `scratch` gives.
 
     With `standard`, the density is in units of the predicted scale, so that rows can be compared.
     """
@@ -180,9 +188,9 @@ def evaluate(
         _softmax(outputs[:start], gradient[:start], normaliser, rows[9])
         for k in range(start):
             for i in range(size):
-                own = targets[0, i] == F(k)
-                total[i] += outputs[k, i] - normaliser[i] if own else F(0)
-                gradient[k, i] = F(own) - gradient[k, i]
+                is_class = targets[0, i] == F(k)
+                total[i] += outputs[k, i] - normaliser[i] if is_class else F(0)
+                gradient[k, i] = F(is_class) - gradient[k, i]
     if not count:
         return
     several, first, intervals = count > 1, start + 2, 0

@@ -1,6 +1,7 @@
-"""A row's parents as a network's inputs: standardised, and also as logs where they span a wide range.
+"""This module turns a row's parents into a network's inputs.
 
-Parameters so often multiply columns that those products are inputs too.
+Each parent is standardised, and also enters as a log or a logit if it spans a wide range. Parameters so often
+multiply the table's columns that those products are inputs too.
 """
 
 from collections.abc import Collection, Sequence
@@ -45,7 +46,7 @@ class Inputs:
         return cls(*(arrays[field.name] for field in fields(cls)))
 
     def features(self, parents: Sequence[Array]) -> list[Array]:
-        """Each keeps its parent's shape, so that one that all rows share is computed once."""
+        """Return the features. Each keeps its parent's shape, so one that all rows share is computed once."""
         entries = zip(self.parents.tolist(), self.kinds.tolist(), self.levels.tolist(), strict=True)
         found: list[Array] = []
         for parent, kind, level in entries:
@@ -67,9 +68,10 @@ class Inputs:
 def find_inputs(
     parents: Sequence[Array], text: Collection[int], known: Collection[int], aside: Collection[int] = ()
 ) -> Inputs:
-    """`text` are the parents that hold labels, and `known` those that no parameter changes.
+    """Choose the features of these parents, and their scaling.
 
-    Those set `aside` are in no product.
+    `text` lists the parents that hold labels, and `known` those that no parameter changes. Those set `aside`
+    are in no product.
     """
     entries: list[tuple[float, ...]] = []
     plain: dict[bool, dict[int, Array]] = {True: {}, False: {}}
@@ -78,7 +80,7 @@ def find_inputs(
         (centre,), (spread,) = robust_scaling(values[:, None])
         if not np.isfinite(spread):
             return
-        if kind == PRODUCT:  # its tails are long by nature
+        if kind == PRODUCT:  # A product has long tails by nature.
             spread = max(spread, np.quantile(np.abs(values - centre), 0.99) / 4)
         elif kind in (RAW, LEVEL) and parent not in aside:
             plain[parent in known][len(entries)] = (values - centre) / spread
@@ -100,5 +102,5 @@ def find_inputs(
     if len(plain[True]) * len(plain[False]) <= _MOST_PRODUCTS:
         for (first, one), (second, other) in product(plain[False].items(), plain[True].items()):
             add(first, PRODUCT, second, one * other)
-    table = np.array(entries, float).reshape(-1, 7).T
-    return Inputs(table[0].astype(int), table[1].astype(int), *table[2:])
+    by_field = np.array(entries, float).reshape(-1, 7).T
+    return Inputs(by_field[0].astype(int), by_field[1].astype(int), *by_field[2:])

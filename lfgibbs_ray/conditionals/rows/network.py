@@ -1,4 +1,4 @@
-"""A perceptron with two hidden layers, for millions of rows.
+"""Row densities are evaluated on millions of rows, so they have their own two-hidden-layer perceptron.
 
 Rows run along the last axis, in tiles that stay in the processor's cache. Each layer is one matrix whose
 last column is its bias, and the last layer also sees the inputs. `perceptron.py` serves the regressions,
@@ -20,7 +20,7 @@ TILE = 256
 
 
 def new_layers(inputs: int, width: int, output_bias: Array, rng: Rng) -> Layers:
-    """They start out giving `output_bias` everywhere."""
+    """Return layers that start out giving `output_bias` everywhere."""
     first, second = (
         np.column_stack([rng.normal(0, 1 / np.sqrt(max(fan, 1)), (width, fan)), rng.normal(0, 0.5, width)])
         for fan in (inputs, width)
@@ -30,7 +30,7 @@ def new_layers(inputs: int, width: int, output_bias: Array, rng: Rng) -> Layers:
 
 
 class Buffers(NamedTuple):
-    """For one tile. `middle` feeds the second layer, and `last` the third; its tail feeds the first."""
+    """These hold one tile. `middle` feeds the second layer, `last` the third, and its tail the first."""
 
     middle: Array
     last: Array
@@ -53,7 +53,7 @@ class Buffers(NamedTuple):
 
 @compiled(**OPTIONS)
 def _activate(values: Array, slopes: Array, sloped: bool) -> None:
-    """x (1 + x / √(2 + x²)) / 2 in place: the shape of SiLU, with no exponential."""
+    """Apply x (1 + x / √(2 + x²)) / 2 in place. This has the shape of SiLU, but needs no exponential."""
     for k in range(len(values)):
         for i in range(values.shape[1]):
             x = values[k, i]
@@ -66,26 +66,41 @@ def _activate(values: Array, slopes: Array, sloped: bool) -> None:
 
 @compiled(**OPTIONS)
 def forward(
-    layers: Layers, head: Head, data: Array, start: int, own: Buffers, sloped: bool, standard: bool
+    layers: Layers, head: Head, data: Array, start: int, buffers: Buffers, sloped: bool, standard: bool
 ) -> None:
-    """One tile of `data`, from the row `start`. It holds the inputs, and then the three targets."""
-    width, inputs, count = len(layers[0]), len(data) - 3, min(len(own.total), data.shape[1] - start)
+    """Evaluate the tile of `data` that begins at row `start`. `data` holds inputs, then three targets."""
+    width, inputs, count = len(layers[0]), len(data) - 3, min(len(buffers.total), data.shape[1] - start)
     for k in range(len(data)):
-        source, target = data[k, start:], own.last[width + k] if k < inputs else own.targets[k - inputs]
+        source, target = (
+            data[k, start:],
+            buffers.last[width + k] if k < inputs else buffers.targets[k - inputs],
+        )
         for i in range(count):
             target[i] = source[i]
-    _activate(np.dot(layers[0], own.last[width:], own.middle[:width]), own.slopes[:width], sloped)
-    _activate(np.dot(layers[1], own.middle, own.last[:width]), own.slopes[width:], sloped)
-    np.dot(layers[2], own.last, own.outputs)
-    evaluate(head, own.outputs, own.targets, own.scratch, own.total, own.gradient, sloped, standard)
+    _activate(np.dot(layers[0], buffers.last[width:], buffers.middle[:width]), buffers.slopes[:width], sloped)
+    _activate(np.dot(layers[1], buffers.middle, buffers.last[:width]), buffers.slopes[width:], sloped)
+    np.dot(layers[2], buffers.last, buffers.outputs)
+    evaluate(
+        head,
+        buffers.outputs,
+        buffers.targets,
+        buffers.scratch,
+        buffers.total,
+        buffers.gradient,
+        sloped,
+        standard,
+    )
 
 
 @compiled(nogil=True, **OPTIONS)
-def log_densities(layers: Layers, head: Head, data: Array, own: Buffers, standard: bool) -> Array:
-    """Flags are passed as variables: Numba would compile `forward` anew for each literal."""
-    found, tile = np.empty(data.shape[1]), len(own.total)
+def log_densities(layers: Layers, head: Head, data: Array, buffers: Buffers, standard: bool) -> Array:
+    """Return each row's log density.
+
+    Flags are passed as variables, because Numba would compile `forward` anew for each literal.
+    """
+    found, tile = np.empty(data.shape[1]), len(buffers.total)
     for start in range(0, len(found), tile):
-        forward(layers, head, data, start, own, start < 0, standard)
+        forward(layers, head, data, start, buffers, start < 0, standard)
         for i in range(min(tile, len(found) - start)):
-            found[start + i] = own.total[i]
+            found[start + i] = buffers.total[i]
     return found

@@ -1,8 +1,10 @@
-"""What kind of value an output is, as its simulations show it.
+"""An output may be a label, a count, or a censored or rounded number.
 
-Every kind is the same three things, any of which may be absent: classes, for values that recur or that
-repeat a parent; bounds at which values pile up, and which are read as censoring; and a numeric remainder,
-which may be rounded. A count is a rounded remainder with a bound at its least value.
+This module tells which from simulations.
+
+Every kind has the same three parts, any of which may be absent: classes, for values that recur or that repeat
+a parent; bounds at which values pile up, and which are read as censoring; and a numeric remainder, which may
+be rounded. A count is a rounded remainder with a bound at its least value.
 """
 
 from collections.abc import Sequence
@@ -20,14 +22,14 @@ _NONE = np.zeros(0)
 
 @dataclass(frozen=True)
 class Outcome:
-    atoms: Array  # ascending, and NaN last where the simulator sometimes gives none
-    numeric: Array  # whether there is a remainder
-    bounds: Array  # the lower and the upper one, infinite where there is none
-    bounding: Array  # for each of those, the parent that takes its place, or −1
-    echoes: Array  # parents that the value sometimes equals
-    grid: Array  # the values that rounding leaves: with `step`, one of them
+    atoms: Array  # These recurring values ascend. NaN comes last if the simulator sometimes gives no value.
+    numeric: Array  # This is true if there is a numeric remainder.
+    bounds: Array  # The lower and the upper bound are infinite where there is none.
+    bounding: Array  # For each bound, this is the parent that takes its place, or −1.
+    echoes: Array  # The value sometimes equals these parents.
+    grid: Array  # Rounding leaves these values. If there is a `step`, only one of them is kept.
     step: Array
-    resolution: Array = field(default_factory=lambda: np.array(np.inf))  # see `_slack`
+    resolution: Array = field(default_factory=lambda: np.array(np.inf))  # See `_slack`.
 
     @classmethod
     def of(cls, arrays: Arrays) -> "Outcome":
@@ -48,7 +50,7 @@ class Outcome:
         return kind + (f" with {atoms} point mass{'es' * (atoms > 1)}" if atoms else "")
 
     def read(self, y: Array, parents: Sequence[Array]) -> tuple[Array, Array, Array, Array]:
-        """Each value's class, the ends of its interval, and whether the simulations rule it out."""
+        """Return each value's class, the ends of its interval, and whether the simulations rule it out."""
         classes = np.full(y.shape, self.classes - 1)
         known = np.zeros(y.shape, bool)
         if len(self.atoms):
@@ -85,7 +87,7 @@ class Outcome:
 
 
 def _slack(y: Array, resolution: Array | float, share: float = 1e-11) -> Array:
-    """How far a value may be from one that it stands for, after a file or a sum.
+    """Return how far a value may be from the one that it stands for, after rounding in a file or a sum.
 
     Eleven digits of a time in milliseconds span many seconds. So the slack is never more than `resolution`,
     which is small beside the differences that the simulations show, unless floating point itself is coarser.
@@ -98,14 +100,14 @@ def _equal(y: Array, other: Array, resolution: Array | float) -> Array:
 
 
 def _resolution(y: Array, parents: Sequence[Array]) -> float:
-    """A small part of the typical distance from a value to the middle one, or to any parent."""
+    """Return a small part of the typical distance from a value to the median, or to any parent."""
     distances = (np.abs(y - other) for other in (np.median(y) if len(y) else 0, *parents))
     apart = [gaps[gaps > _ROUNDED_SUM * np.abs(y)] for gaps in distances]
     return _RESOLVED_SHARE * min((float(np.median(gaps)) for gaps in apart if len(gaps)), default=np.inf)
 
 
 def _lattice_step(values: Array, resolution: float) -> float:
-    """Of ascending distinct values, or 0 where they lie on no even lattice."""
+    """Return the step of the lattice on which ascending distinct values lie, or 0 if there is none."""
     gaps = np.diff(values)
     if not len(gaps := gaps[gaps > _slack(values[1:], resolution, 1e-9)]):
         return 0.0
@@ -121,7 +123,7 @@ def _lattice_step(values: Array, resolution: float) -> float:
 
 
 def find_outcome(y: Array, parents: Sequence[Array], *, text: bool) -> Outcome:
-    """`parents` are columns as long as `y`, which is NaN where the simulator gave no value."""
+    """Infer the kind of `y`, which is NaN where the simulator gave no value. `parents` are as long as `y`."""
     given, often = ~np.isnan(y), max(_FEWEST, _LEAST_SHARE * len(y))
     nothing = _NONE if given.all() else np.array([np.nan])
     y, parents = y[given], [parent[given] for parent in parents]
@@ -135,16 +137,16 @@ def find_outcome(y: Array, parents: Sequence[Array], *, text: bool) -> Outcome:
     for index, parent in enumerate(parents):
         if often <= (same := _equal(y, parent, resolution)).sum() < len(y) - often:
             sides = [(y[~same] > parent[~same]).all(), (y[~same] < parent[~same]).all()]
-            if any(sides) or len(values) > len(y) / 20:  # rounded values also meet a parent by chance
+            if any(sides) or len(values) > len(y) / 20:  # Rounded values also meet a parent by chance.
                 rest &= ~same
                 bounding[sides] = index
                 echoes += [] if any(sides) else [index]
     values, counts = np.unique(y[rest], return_counts=True)
-    inner = values[1:-1] if len(values) > 4 else values  # a deadline need not lie on the lattice
+    inner = values[1:-1] if len(values) > 4 else values  # A deadline need not lie on the lattice.
     step = _lattice_step(inner, float(resolution))
     rounded = bool(step) or (counts > 1).mean() > 0.7
     if step and counts.max() < often and len(values) > 500:
-        step, rounded = 0.0, False  # so fine that it makes no difference
+        step, rounded = 0.0, False  # The lattice is so fine that it makes no difference.
     neighbours = np.maximum(np.r_[0, counts[:-1]], np.r_[counts[1:], 0])
     heaps = (counts >= often) & (counts > 2 * neighbours + 4 * np.sqrt(neighbours))
     for side, end in enumerate((0, -1)):
