@@ -1,1 +1,1 @@
-"""The paper's studies and the benchmarks, written against the public interface."""
+"""This package reproduces the paper's studies through the public interface."""

@@ -1,1 +1,1 @@
-"""The Gaussian hierarchical model: its samplers, its exact posterior and the replicate study."""
+"""This study compares samplers on a Gaussian hierarchical model, whose exact posterior is known."""

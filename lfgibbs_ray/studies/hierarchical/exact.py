@@ -1,4 +1,8 @@
-"""The exact posterior: quadrature over both precisions, and the rest in closed form."""
+"""The samplers are scored against the exact posterior, which this module computes.
+
+Given both precisions, μ and the group means are Gaussian in closed form. The two log precisions are
+integrated by quadrature on a grid.
+"""
 
 from dataclasses import dataclass
 
@@ -14,9 +18,9 @@ _POINTS, _SPAN = 64, 8.0
 class ExactPosterior:
     mean: Arrays
     sd: Arrays
-    tau_x: Array  # the grid
+    tau_x: Array  # These are the grid's points.
     tau_x_density: Array
-    weights: Array  # of the grid's cells, each with a Gaussian for the first group's mean
+    weights: Array  # Each cell of the grid has a weight, and a Gaussian for the first group's mean.
     first_means: Array
     first_sds: Array
 
@@ -24,7 +28,7 @@ class ExactPosterior:
 def _given_precisions(
     tau_mu: Array, tau_x: Array, means: Array, squares: float, sizes: Array
 ) -> tuple[Array, ...]:
-    """The log posterior of both log precisions, and μ's mean and variance given them."""
+    """Return the log posterior of both log precisions, and μ's mean and variance given them."""
     precision = 1 / (1 / tau_mu[..., None] + 1 / (sizes * tau_x[..., None]))
     total, weighted = 1 + precision.sum(axis=-1), precision @ means
     log_density = 0.5 * (
@@ -35,9 +39,9 @@ def _given_precisions(
 
 
 def exact_posterior(means: Array, squares: float, sizes: Array) -> ExactPosterior:
-    """From each group's mean and size, and the sum of squares within groups."""
+    """Return the posterior, given each group's mean and size, and the sum of squares within groups."""
     centres, spans = np.zeros(2), np.full(2, 12.0)
-    for _ in range(4):  # each pass centres the grid on what the last one found
+    for _ in range(4):  # Each pass centres the grid on what the last one found.
         axes = centres[:, None] + spans[:, None] * np.linspace(-1, 1, _POINTS)
         tau_mu, tau_x = np.exp(np.meshgrid(*axes, indexing="ij"))
         log_density, mu, mu_variance = _given_precisions(tau_mu, tau_x, means, squares, sizes)

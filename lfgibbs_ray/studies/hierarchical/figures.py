@@ -1,4 +1,4 @@
-"""The paper's six panels."""
+"""This module draws the paper's six panels, which compare the samplers' accuracy, time and draws."""
 
 from pathlib import Path
 from typing import Any
@@ -23,7 +23,7 @@ _STAGES = {"simulating": "0.8", "fitting": "0.55", "sampling": "0.2"}
 
 
 def _first(run: lf.Run, name: str) -> Array:
-    """The first replicate's draws, of the first group where there are several."""
+    """Return the first replicate's draws, of the first group if there are several."""
     draws = run.posterior[name].isel(dataset=0, chain=0)
     return draws.isel(group=0).values if "group" in draws.dims else draws.values
 
@@ -56,7 +56,7 @@ def _times(panel: Any, results: Json, replicates: int) -> None:
     panel.set_yticks(range(len(results)), list(results))
     panel.invert_yaxis()
     panel.set(title="(b) Time", xlabel="worker seconds per replicate", xscale="log")
-    panel.set_xlim(right=10 * panel.get_xlim()[1])  # room for the legend
+    panel.set_xlim(right=10 * panel.get_xlim()[1])  # This leaves room for the legend.
     panel.legend(frameon=False, fontsize="small", loc="upper right")
 
 

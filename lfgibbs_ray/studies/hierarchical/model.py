@@ -1,4 +1,4 @@
-"""The paper's hierarchical model, with its summaries: each group's sample mean and precision.
+"""This module defines the paper's hierarchical model. Its summaries are each group's mean and precision.
 
 x ~ N(μ_u, 1/τ_x), μ_u ~ N(μ, 1/τ_μ), μ ~ N(0, 1), and both precisions are Gamma(1, 1).
 """
@@ -35,7 +35,7 @@ def hierarchical_model(groups: int = 10) -> lf.Model:
 
 
 def draw_data(seed: int, replicate: int, groups: int = 10) -> tuple[Arrays, Array]:
-    """A data set and its true group means, with μ = 0 and τ_μ = τ_x = 1 as in the paper."""
+    """Return a data set and its true group means, with μ = 0 and τ_μ = τ_x = 1 as in the paper."""
     rng = np.random.default_rng([seed, replicate])
     mu_u = rng.standard_normal((1, groups))
     return {name: value[0] for name, value in simulate(rng, mu_u, np.ones(1)).items()}, mu_u[0]

@@ -1,4 +1,4 @@
-"""The replicate study: every sampler on many data sets, scored against the exact posterior."""
+"""The replicate study runs every sampler on many data sets, and scores it against the exact posterior."""
 
 import sys
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ WARMUP = 200
 
 @dataclass(frozen=True)
 class Targets:
-    """The data sets, and for each parameter its truth and exact moments as (replicates, scalars)."""
+    """This holds the data sets, and each parameter's truth and exact moments as (replicates, scalars)."""
 
     observed: list[Arrays]
     truth: Arrays
@@ -53,15 +53,15 @@ def _standard_error(values: Array) -> float | None:
 
 
 def score(name: str, estimate: Arrays, targets: Targets) -> Json:
-    """Each measure with its Monte Carlo standard error, from the spread between replicates."""
+    """Return each measure with its Monte Carlo standard error, from the spread between replicates."""
     truth, mean, sd = targets.truth[name], targets.mean[name], targets.sd[name]
-    own, exact = (np.square(value - truth).mean(axis=1) for value in (estimate["mean"], mean))
+    sampler_mse, exact_mse = (np.square(value - truth).mean(axis=1) for value in (estimate["mean"], mean))
     covered = ((estimate["low"] <= truth) & (truth <= estimate["high"])).mean(axis=1)
     squared = np.square((estimate["mean"] - mean) / sd).mean(axis=1)
     ratios = (estimate["sd"] / sd).mean(axis=1)
-    relative, error = own.mean() / exact.mean(), np.sqrt(squared.mean())
-    # The first and third are ratios and roots of means, linearised.
-    terms = ((own - relative * exact) / exact.mean(), covered, squared / (2 * error), ratios)
+    relative, error = sampler_mse.mean() / exact_mse.mean(), np.sqrt(squared.mean())
+    # The relative MSE and the error are a ratio and a root of means, so their terms are linearised.
+    terms = ((sampler_mse - relative * exact_mse) / exact_mse.mean(), covered, squared / (2 * error), ratios)
     values = (relative, covered.mean(), error, ratios.mean())
     return {
         **{measure: float(value) for measure, value in zip(MEASURES, values, strict=True)},
@@ -91,7 +91,7 @@ def check_samplers(names: Sequence[str]) -> list[str]:
 
 
 def _is_compact(store: str) -> bool:
-    """A new store is, and an existing one stays as it was made."""
+    """Return whether to store compactly. A new store does, and an existing one stays as it was made."""
     manifest = RunStore(Address.of(store)).manifest()
     return manifest is None or bool(manifest["settings"].get("compact"))
 
@@ -106,21 +106,21 @@ def run_study(
     block_size: int | None = None,
     **options: Any,
 ) -> dict[str, lf.Run]:
-    """One store for each sampler. They share a seed, and so each replicate's simulations."""
+    """Run each sampler in a separate store. They share a seed, and so each replicate's simulations."""
     groups = targets.truth["mu_u"].shape[1]
     runs = {}
     for sampler in samplers:
         if options.get("progress", True):
             print(f"Sampler {sampler}", file=sys.stderr)
-        own: Json = sampler_options(sampler, simulations) | {
+        settings: Json = sampler_options(sampler, simulations) | {
             "chains": 1,
             "draws": sweeps,
             "warmup": WARMUP,
             "block_size": block_size,
-            "compact": _is_compact(own_store := f"{store}/{sampler}.zarr"),
+            "compact": _is_compact(sampler_store := f"{store}/{sampler}.zarr"),
         }
         runs[sampler] = lf.sample(
-            hierarchical_model(groups), targets.observed, store=own_store, **own, **options
+            hierarchical_model(groups), targets.observed, store=sampler_store, **settings, **options
         )
     return runs
 

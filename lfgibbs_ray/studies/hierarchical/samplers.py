@@ -1,4 +1,4 @@
-"""The paper's samplers for the hierarchical model, as options for `lf.sample`."""
+"""This module writes the paper's samplers for the hierarchical model as options for `lf.sample`."""
 
 from typing import Any
 
@@ -13,18 +13,18 @@ DEFAULT_SAMPLERS = ("exact", "simple-global", "simple-local", "flexible-global",
 SAMPLERS = (*DEFAULT_SAMPLERS, "flexible-quantile", "flexible-neural", "auto")
 PAPER_ACCEPTANCE = {"mu_u": 0.20, "tau_x": 0.18}
 TREES: Json = {"trees": 60, "depth": 4, "learning_rate": 0.2}
-FLEXIBLE_ROWS = 18_000  # four groups of each near simulation; more hardly help
+FLEXIBLE_ROWS = 18_000  # This takes four groups of each near simulation. More hardly help.
 TOLERANCES = {"mu_u": 0.5, "tau_x": 2.0}
 
 
 def level_conditional(mu: Array, tau_mu: Array, tau_x: Array, mean: Array) -> tuple[Array, Array]:
-    """μ_u's mean and sd."""
+    """Return the mean and sd of μ_u's normal full conditional."""
     precision = tau_mu + GROUP_SIZE * tau_x
     return (mu * tau_mu + GROUP_SIZE * tau_x * mean) / precision, precision**-0.5
 
 
 def precision_conditional(mu_u: Array, mean: Array, precision: Array) -> tuple[float, Array]:
-    """τ_x's shape and scale."""
+    """Return the shape and scale of τ_x's gamma full conditional."""
     squares = ((GROUP_SIZE - 1) / precision + GROUP_SIZE * np.square(mean - mu_u)).sum(axis=-1)
     return 1 + mu_u.shape[-1] * GROUP_SIZE / 2, 1 / (1 + squares / 2)
 
@@ -58,7 +58,7 @@ def _mean_and_precision(values: Array) -> list[Array]:
 
 
 def symmetric(mean: Array, precision: Array) -> list[Array]:
-    """S_τ: the mean and the precision, across groups, of each summary."""
+    """Return S_τ, which holds the mean and the precision, across groups, of each summary."""
     return [*_mean_and_precision(mean), *_mean_and_precision(precision)]
 
 
@@ -71,7 +71,7 @@ def precision_features(mu_u: Array, mean: Array, precision: Array) -> list[Array
 
 
 def precision_coordinates(mu_u: Array, mean: Array, precision: Array) -> list[Array]:
-    """τ_x's features with the positive ones in logs. Raw, their long tails choose poor neighbours."""
+    """Return τ_x's features with the positive ones in logs, since long tails choose poor neighbours."""
     features = precision_features(mu_u, mean, precision)
     return [value if index in (0, 2) else np.log(value) for index, value in enumerate(features)]
 
@@ -79,7 +79,7 @@ def precision_coordinates(mu_u: Array, mean: Array, precision: Array) -> list[Ar
 def logged_level_features(
     mu: Array, tau_mu: Array, tau_x: Array, mean: Array, precision: Array
 ) -> list[Array]:
-    """The same information, with positive quantities in logs and the mean taken from μ."""
+    """Return the information in `level_features`, with positive quantities in logs and with mean − μ."""
     return [mean, mean - mu, np.log(tau_mu), np.log(tau_x), np.log(precision), np.log(tau_x / tau_mu)]
 
 
@@ -101,7 +101,7 @@ def _propose_precision(mu_u: Array, mean: Array, precision: Array) -> Any:
 
 
 def _updates(sampler: str) -> list[Any]:
-    """Of μ_u and τ_x."""
+    """Return the sampler's updates of μ_u and τ_x."""
     if sampler == "exact":
         return [lf.Exact("mu_u", draw_mu_u), lf.Exact("tau_x", draw_tau_x)]
     if sampler == "abc-pass":
@@ -118,7 +118,8 @@ def _updates(sampler: str) -> list[Any]:
     if sampler == "simple-local":
         near, near_in_logs = lf.Kernel(nearest=0.1), lf.Kernel(nearest=0.1, on=precision_coordinates)
         return [
-            lf.Regression("mu_u", level_features, local=near, max_rows=1, **half),  # one group a simulation
+            # Each simulation gives one group.
+            lf.Regression("mu_u", level_features, local=near, max_rows=1, **half),
             lf.Regression("tau_x", precision_features, local=near_in_logs, **half),
         ]
     families = {

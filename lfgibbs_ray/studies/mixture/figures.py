@@ -1,4 +1,4 @@
-"""The paper's two figures: the quality of the regressions, and the sampler's output."""
+"""This module draws the paper's two figures: the quality of the regressions, and the sampler's output."""
 
 from pathlib import Path
 
@@ -17,7 +17,7 @@ def _matrix(values: Arrays, name: str) -> Array:
 
 
 def _probabilities(run: lf.Run, values: Arrays) -> tuple[Array, Array]:
-    """True and fitted, that b₁ = 1."""
+    """Return the true and the fitted probability that b₁ = 1."""
     x = _matrix(values, "b1")
     return true_probability(*x.T), LOGISTIC.predict(run.fit("b1"), x).probabilities()[:, 1]
 
@@ -28,13 +28,13 @@ def _chain(run: lf.Run) -> Arrays:
 
 def _regressions(run: lf.Run, folder: Path) -> Path:
     figure, axes = panels(2, 2)
-    table = run.simulations(100_000)
-    x = _matrix(table, "theta1")
+    simulations = run.simulations(100_000)
+    x = _matrix(simulations, "theta1")
     fitted = LINEAR.predict(run.fit("theta1"), x).mean[:, 0]
     axes[0].hist(fitted - true_mean(*x.T), 80, density=True, color="C0")
     axes[0].set(title=r"(a) Fitted less true mean of $\theta_1$", xlabel="difference", ylabel="density")
     grid = np.linspace(-3, 3, 200)
-    axes[1].hist(table["theta1"] - fitted, grid[::3], density=True, color="C0", label="residuals")
+    axes[1].hist(simulations["theta1"] - fitted, grid[::3], density=True, color="C0", label="residuals")
     axes[1].plot(grid, stats.norm.pdf(grid, 0, SD), color="black", label="true error")
     axes[1].set(title="(b) Residuals", xlabel="residual")
     observed = {name: np.array(value) for name, value in OBSERVED.items()}
@@ -62,8 +62,8 @@ def _output(run: lf.Run, folder: Path) -> Path:
     path = {name: value[:250] for name, value in _chain(run).items()}
     axes[0].plot(path["theta1"], path["theta2"], color="0.8", lw=0.6)
     for b1, b2 in MODES:
-        own = (path["b1"] == b1) & (path["b2"] == b2)
-        axes[0].plot(path["theta1"][own], path["theta2"][own], ".", label=f"b = ({b1}, {b2})")
+        in_mode = (path["b1"] == b1) & (path["b2"] == b2)
+        axes[0].plot(path["theta1"][in_mode], path["theta2"][in_mode], ".", label=f"b = ({b1}, {b2})")
     axes[0].legend(frameon=False, fontsize="small", ncols=2, loc="upper center")
     edges = np.linspace(-7, 7, 100)
     axes[1].hist2d(

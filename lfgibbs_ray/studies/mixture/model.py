@@ -1,4 +1,7 @@
-"""s ~ N(((1 − 2b₁)θ₁, (1 − 2b₂)θ₂), Σ), with unit variances, correlation ρ, and P(b = 0) = ω."""
+"""This module defines the paper's mixture model, and the true conditionals that fits are checked against.
+
+s ~ N(((1 − 2b₁)θ₁, (1 − 2b₂)θ₂), Σ), with unit variances, correlation ρ, and P(b = 0) = ω.
+"""
 
 import numpy as np
 from scipy import special, stats
@@ -11,7 +14,7 @@ SD = np.sqrt(1 - RHO**2)
 OBSERVED = {"s1": 2.5, "s2": 2.5}
 MODES = ((0, 0), (0, 1), (1, 0), (1, 1))
 TRUE_WEIGHTS = [OMEGA ** (2 - sum(mode)) * (1 - OMEGA) ** sum(mode) for mode in MODES]
-# Of θ₁'s conditional mean. Every other term's is zero.
+# These are the coefficients of θ₁'s conditional mean. Every other term's is zero.
 TRUE_COEFFICIENTS = {
     "s1": 1.0,
     "s2": -RHO,
@@ -35,12 +38,12 @@ def mixture_model() -> lf.Model:
 
 
 def true_mean(s1: Array, s2: Array, theta2: Array, b1: Array, b2: Array) -> Array:
-    """Of θ₁, before truncation."""
+    """Return θ₁'s conditional mean, before truncation to its prior's support."""
     return (1 - 2 * b1) * (s1 - RHO * (s2 - (1 - 2 * b2) * theta2))
 
 
 def true_probability(s1: Array, s2: Array, theta1: Array, theta2: Array, b2: Array) -> Array:
-    """That b₁ = 1."""
+    """Return the conditional probability that b₁ = 1."""
     return special.expit(
         np.log((1 - OMEGA) / OMEGA) - 2 * theta1 * (s1 - RHO * (s2 - (1 - 2 * b2) * theta2)) / SD**2
     )

@@ -1,4 +1,4 @@
-"""The naive regression, the full one, and the block variant, on one table of simulations."""
+"""This module compares the naive regression, the full one and the block variant on the same simulations."""
 
 import itertools
 import sys
@@ -61,7 +61,8 @@ def run_study(store: str, *, simulations: int, sweeps: int, chains: int, **optio
             store=f"{store}/{variant}.zarr",
             updates=_updates(variant),
             simulations=runs.get("full", simulations),
-            draws=min(sweeps, 1000) if variant == "naive" else sweeps,  # it only has to show its fault
+            # The naive variant only has to show its fault.
+            draws=min(sweeps, 1000) if variant == "naive" else sweeps,
             chains=chains,
             warmup=500,
             initial=_START,
@@ -125,10 +126,10 @@ def table(results: Json) -> str:
         f"{'weight of b =':<16}" + "".join(f"{mode!s:>8}" for mode in MODES) + "  switches per 1,000 sweeps"
     )
     lines.append(f"{'true':<16}" + "".join(f"{weight:8.3f}" for weight in TRUE_WEIGHTS))
-    for name, own in (("full", results), ("block", results["block"]), ("naive", naive)):
+    for name, variant_results in (("full", results), ("block", results["block"]), ("naive", naive)):
         lines.append(
             f"{name:<16}"
-            + "".join(f"{w:8.3f}" for w in own["mode_weights"])
-            + f"  {own['switches_per_1000_sweeps']:.1f}"
+            + "".join(f"{w:8.3f}" for w in variant_results["mode_weights"])
+            + f"  {variant_results['switches_per_1000_sweeps']:.1f}"
         )
     return "\n".join(lines)
