@@ -1,1 +1,1 @@
-"""A dynamic g-and-k model for many observations a day."""
+"""This package fits a dynamic g-and-k model to data with many observations a day."""

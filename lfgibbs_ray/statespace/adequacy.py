@@ -1,4 +1,4 @@
-"""Warnings where the model plainly does not fit."""
+"""A posterior means little if the model is wrong, so this module warns where it plainly does not fit."""
 
 import numpy as np
 
@@ -11,7 +11,10 @@ _MOST_MISFIT, _MOST_RESIDUAL, _MOST_JUMP, _MOST_ZIGZAG, _MOST_UNMATCHED = 0.06, 
 
 
 def _sampling_errors(days: Days) -> Array:
-    """Of each observed day's estimates on the link scale, from simulations of a typical day."""
+    """Return the standard errors of each observed day's estimates on the link scale.
+
+    They come from simulations of a typical day.
+    """
     typical, seen = gandk.to_link(days.estimates[days.observed]), days.counts[days.observed]
     size, centre = int(min(np.median(seen), 2000)), np.median(typical, axis=0) * [0, 0, 1, 1]
     repeats = gandk.simulate_estimates(
@@ -21,7 +24,7 @@ def _sampling_errors(days: Days) -> Array:
 
 
 def misfit_warnings(days: Days, fitted: Array, level: Array) -> list[str]:
-    """From the posterior means of the daily parameters, and of the location's level."""
+    """Return warnings of misfit, given the posterior means of the daily parameters and of the level."""
     found, seen = [], days.observed
     tried = days.counts >= days.counts[seen].min()
     if (unmatched := 1 - seen.sum() / tried.sum()) > _MOST_UNMATCHED:

@@ -1,4 +1,6 @@
-"""`lf.state_space`."""
+"""`lf.state_space` takes dated values to a fitted model: it reads the days, runs a sampler and checks the
+fit.
+"""
 
 import os
 from dataclasses import dataclass, field
@@ -100,7 +102,7 @@ def state_space(
     sizes: Json = (block_sampler if sampler == "block" else paper_sampler).DEFAULTS | {
         k: v for k, v in given.items() if v is not None
     }
-    own = {"state_space": {"log": bool(log), "season": season if in_season.any() else None}}
+    model_metadata = {"state_space": {"log": bool(log), "season": season if in_season.any() else None}}
     run = sample(
         built.model(),
         series.as_observed(),
@@ -111,7 +113,7 @@ def state_space(
         cpus=cpus,
         address=address,
         progress=progress,
-        metadata=(metadata or {}) | own,
+        metadata=(metadata or {}) | model_metadata,
         **sizes,
     )
     summary = run.summary(0.95)

@@ -1,6 +1,7 @@
-"""The block sampler. Only the bias and covariance of a day's estimates, given λ and n, are learned.
+"""The block sampler learns only the bias and covariance of a day's estimates, given λ and n.
 
-The estimates are then Gaussian observations of λ, so all states can be drawn at once.
+Here λ holds the day's g-and-k parameters on the link scale, and n counts its values. The estimates are then
+Gaussian observations of λ, so all states can be drawn at once.
 """
 
 from collections.abc import Mapping
@@ -22,7 +23,7 @@ from lfgibbs_ray.updates.regression import Regression
 
 DEFAULTS = {"simulations": 40_000, "draws": 1500, "warmup": 500, "thin": 4}
 _FAR = 3.0
-_LARGEST_SIMULATED_DAY = 10_000  # beyond it, √n times the error no longer changes
+_LARGEST_SIMULATED_DAY = 10_000  # Beyond this, √n times the error no longer changes.
 
 
 def _simulate(rng: Rng, g: Array, kappa: Array, log_n: Array) -> Arrays:
@@ -61,7 +62,10 @@ class BlockSampler:
         )
 
     def _first_inflations(self) -> Array:
-        """Of days that lie far from a running median. A chain that began by fitting them might never stop."""
+        """Return starting variance multiples, which are large on days far from a running median.
+
+        A chain that began by fitting such days might never stop fitting them.
+        """
         seen, inflations = self.series.summaries[self.series.observed], np.ones(len(self.series.dates))
         gaps = seen - ndimage.median_filter(seen, (9, 1), mode="mirror")
         sizes = (np.abs(gaps) / (np.quantile(np.abs(gaps), 0.9, axis=0) + 1e-12)).max(axis=1)
@@ -69,7 +73,10 @@ class BlockSampler:
         return inflations
 
     def start(self, rng: Rng, observed: Arrays, conditionals: Mapping[str, Any]) -> Arrays:
-        """Bias and covariance are taken at the smoothed λ. At a day's estimate they would follow noise."""
+        """Return each chain's first state, with the estimates' bias and covariance taken at the smoothed λ.
+
+        Taken at each day's estimate, they would follow its noise.
+        """
         series, chains = self.series, len(observed["season"])
         observations, inflations = series.rough_observations(), self._first_inflations()
         for _ in range(2):
@@ -92,14 +99,14 @@ class BlockSampler:
     def step(self, rng: Rng, state: Arrays, observed: Arrays, conditionals: Mapping[str, Any]) -> Arrays:
         observations = Observations(state["values"][0], state["precisions"][0], self.series.in_season)
         count, days = state["effects"].shape[:2]
-        # Starting values. An older store lacks them at any sweep.
+        # These are starting values. An older store lacks them at any sweep.
         state = {
             "noise_variances": state["variances"][..., LEVEL],
             "noise": np.zeros((count, days, 4)),
             "inflations": np.ones((count, days)),
         } | state
         chains = [
-            block_sweep(rng, observations, State(*own))
-            for own in zip(*(state[name] for name in State._fields), strict=True)
+            block_sweep(rng, observations, State(*chain_state))
+            for chain_state in zip(*(state[name] for name in State._fields), strict=True)
         ]
         return state | dict(zip(State._fields, map(np.stack, zip(*chains, strict=True)), strict=True))

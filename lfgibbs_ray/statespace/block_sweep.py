@@ -1,7 +1,7 @@
-"""One sweep of the block sampler, for one chain.
+"""This module makes one sweep of the block sampler, for one chain.
 
-Each g-and-k parameter is taken in turn, given the other three. Its variances move with its states integrated
-out, since given the states they would hardly move. Then its states are drawn at once.
+Each g-and-k parameter is taken in turn, given the other three. Its variances move by Metropolis steps with
+its states integrated out, since given the states they would hardly move. Then its states are drawn at once.
 """
 
 from typing import NamedTuple
@@ -15,8 +15,8 @@ from lfgibbs_ray.statespace.dynamics import LEVEL, SEASON, WEEKDAY
 from lfgibbs_ray.statespace.filtering import draw_states, log_evidence
 from lfgibbs_ray.statespace.joint_states import Observations
 
-_WIDEST_START = 1e4  # flat for values near 1; a filter would lose its digits to more
-_STRIDES = np.array([0.4, 1.2, 3.0])  # of a log variance
+_WIDEST_START = 1e4  # This is flat for values near 1. With more, the filter would lose precision.
+_STEP_SIZES = np.array([0.4, 1.2, 3.0])  # These are proposal sds for a log variance.
 _WEEKDAY_WALKS, _PAIRS, _NOISE = 2, 2, 9
 # An outlying day's errors have one of these multiples of their usual variance.
 INFLATIONS = 10.0 ** np.arange(0, 8)
@@ -38,7 +38,10 @@ def _moved(
     variances: Array,
     moves: Array,
 ) -> Array:
-    """Metropolis steps. A move is two components, their steps, a threshold, and whether to swap them."""
+    """Update the variances by Metropolis steps.
+
+    A move holds two components, their steps, the log of a uniform draw, and whether to swap the two.
+    """
     now = log_evidence(values, precisions, season, variances, first) + _log_prior(prior, variances)
     for move in moves:
         new, a, b = variances.copy(), int(move[0]), int(move[1])
@@ -53,14 +56,17 @@ def _moved(
 
 
 def _moves(rng: Rng) -> Array:
-    """(4, moves, 6). Variances can stand in for each other, so some moves take two, or swap them."""
+    """Draw the moves, shaped (4, moves, 6).
+
+    Variances can stand in for each other, so some moves change two at once, or swap them.
+    """
     singles, count = 4 + _WEEKDAY_WALKS, 4 + _WEEKDAY_WALKS + _PAIRS + 3
     moves = np.zeros((4, count, 6))
     moves[..., :2] = rng.integers(WEEKDAY, SEASON, (4, count, 2))
     moves[:, :4, 0] = LEVEL, LEVEL + 1, SEASON, _NOISE
     moves[:, singles, :2], moves[:, -3, :2] = (LEVEL, LEVEL + 1), (LEVEL, SEASON)
     moves[:, singles + 1, :2] = rng.integers(10, size=(4, 2))
-    moves[..., 2:4] = _STRIDES[rng.integers(3, size=(4, count, 2))] * rng.standard_normal((4, count, 2))
+    moves[..., 2:4] = _STEP_SIZES[rng.integers(3, size=(4, count, 2))] * rng.standard_normal((4, count, 2))
     moves[:, :singles, 3] = moves[:, -3:, 2:4] = 0
     moves[:, -3:, 5], moves[..., 4] = 1, -rng.standard_exponential((4, count))
     return moves
@@ -68,9 +74,9 @@ def _moves(rng: Rng) -> Array:
 
 class State(NamedTuple):
     variances: Array  # (4, 9)
-    effects: Array  # (days, 4, 3): the level, weekday and season effect
+    effects: Array  # The level, weekday and season effects are shaped (days, 4, 3).
     noise_variances: Array  # (4,)
-    noise: Array  # (days, 4): what a day has of its own, beyond its sampling error
+    noise: Array  # Each day departs from the states by this (days, 4), beyond its sampling error.
     inflations: Array  # (days,)
 
 
@@ -79,7 +85,10 @@ def _linked(effects: Array, in_season: Array) -> Array:
 
 
 def _inflations(rng: Rng, observations: Observations, errors: Array) -> Array:
-    """Each day's multiple. Without it, a wild day is put down to whichever variance gets there first."""
+    """Draw each day's variance multiple.
+
+    Without one, a wild day would be put down to whichever variance got there first.
+    """
     squares = np.einsum("tp,tpq,tq->t", errors, observations.precisions, errors)
     heights = _LOG_SHARES - 2 * np.log(INFLATIONS) - squares[:, None] / (2 * INFLATIONS)
     cumulative = np.exp(heights - heights.max(axis=1, keepdims=True)).cumsum(axis=1)

@@ -1,4 +1,7 @@
-"""From rows of dates and values to one estimate a day, with a count of whatever was left out."""
+"""The model sees one estimate a day.
+
+This module makes those from dated values, and counts what it leaves out.
+"""
 
 import os
 from dataclasses import dataclass
@@ -23,13 +26,13 @@ _SCORES = np.linspace(-2.3, 2.3, 47)
 
 @dataclass(frozen=True)
 class Days:
-    """Every calendar day from the first to the last. An unobserved day's estimates are NaN."""
+    """This covers every calendar day from the first to the last. An unobserved day's estimates are NaN."""
 
     dates: Array
     counts: Array
     estimates: Array
-    misfit: Array  # the largest gap between a day's empirical and fitted distribution functions
-    notes: list[str]  # rows that were left out
+    misfit: Array  # This is the largest gap between a day's empirical and fitted distribution functions.
+    notes: list[str]  # These say which rows were left out.
     warnings: list[str]
 
     @property

@@ -1,4 +1,6 @@
-"""The dynamic model. Each g-and-k parameter has nine states: level, slope, six weekdays, and season.
+"""This module defines how the g-and-k parameters change from day to day.
+
+Each has nine states: a level, a slope, six weekdays and a season.
 
 θₜ = G θₜ₋₁ + wₜ with wₜ ~ N(0, diag(variances)), and λₜ = Fₜᵀ θₜ. States are ordered by g-and-k
 parameter, as (days, 4, 9), so the whole model's matrices are I₄ ⊗ F and I₄ ⊗ G.
@@ -16,36 +18,36 @@ COMPONENTS = ("level", "slope", *(f"weekday {lag}" for lag in range(1, 7)), "sea
 LEVEL, WEEKDAY, SEASON = 0, 2, 8
 G = block_diag([[1.0, 1.0], [0.0, 1.0]], np.vstack([-np.ones(6), np.eye(5, 6)]), 1.0)
 INITIAL_VARIANCE = 1e7
-SHAPE = RATE = 1e-10  # of each precision's gamma prior
+SHAPE = RATE = 1e-10  # These define each precision's gamma prior.
 
 
 def loadings(in_season: Array) -> Array:
-    """Fₜ, as (days, 9)."""
+    """Return Fₜ, shaped (days, 9)."""
     f = np.zeros((len(in_season), 9))
     f[:, [LEVEL, WEEKDAY]], f[:, SEASON] = 1, in_season
     return f
 
 
 def initial_precision(in_season: Array) -> Array:
-    """Of θ₀. A season that never comes is pinned down, since nothing else would do it."""
+    """Return θ₀'s prior precision. A season that never comes is pinned at 0, since no data inform it."""
     precision = np.full(9, 1 / INITIAL_VARIANCE)
     precision[SEASON] = precision[SEASON] if in_season.any() else 1e6
     return precision
 
 
 def innovations(states: Array) -> Array:
-    """From states (..., times, 4, 9)."""
+    """Return wₜ = θₜ − G θₜ₋₁, from states shaped (..., times, 4, 9)."""
     return states[..., 1:, :, :] - states[..., :-1, :, :] @ G.T
 
 
 def draw_variances(rng: Rng, steps: Array) -> Array:
-    """Their full conditional, given the innovations."""
+    """Draw the variances from their inverse gamma full conditional, given the innovations."""
     squares = np.square(steps).sum(axis=-3)
     return (RATE + squares / 2) / rng.standard_gamma(SHAPE + steps.shape[-3] / 2, squares.shape)
 
 
 def season_days(dates: Array, season: str | None) -> Array:
-    """Which dates fall in a season such as "04-01:09-30". It may run over the new year."""
+    """Mark the dates that fall in a season such as "04-01:09-30", which may run over the new year."""
     if season is None:
         return np.zeros(len(dates), bool)
     match = re.fullmatch(r"(\d\d-\d\d):(\d\d-\d\d)", season) if isinstance(season, str) else None

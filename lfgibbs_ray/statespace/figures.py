@@ -1,4 +1,4 @@
-"""The paper's figures: the daily estimates, and the components of the location."""
+"""This module draws the paper's figures: the daily estimates, and the components of the location."""
 
 from pathlib import Path
 from typing import Any
@@ -33,7 +33,7 @@ def _estimates(dates: Array, estimates: pd.DataFrame, fitted: Array, folder: Pat
 
 
 def _deseasonalised(run: Run, in_season: Array) -> Array:
-    """The level with the season effect: its 2.5 % quantile, mean and 97.5 % quantile for each day."""
+    """Return each day's 2.5 % quantile, mean and 97.5 % quantile of the level plus the season effect."""
     parts = []
     for start in range(0, len(in_season), 512):
         some = run.posterior.isel(date=slice(start, start + 512))

@@ -1,7 +1,8 @@
-"""One g-and-k parameter's nine states, by the Kalman filter. The loops spell out `dynamics.G`.
+"""This module runs the Kalman filter and draws the nine states of one g-and-k parameter.
 
-`values` has one observation a day, with its `precisions`, which are zero on unobserved days. `variances` are
-those of the nine innovations and of a day's own noise, and `first` those of θ₀.
+The loops spell out `dynamics.G`, for speed. `values` has one observation a day, and `precisions` are zero on
+unobserved days. `variances` are those of the nine innovations and of a day's extra noise, and `first` holds
+the variances of θ₀.
 """
 
 import numpy as np
@@ -29,9 +30,9 @@ def _advance(x: Array) -> None:
 def _filter(
     values: Array, precisions: Array, season: Array, variances: Array, first: Array, kept: Array
 ) -> float:
-    """The log evidence, up to a constant. Each row of `kept` gets a day's gain and its weighted error."""
+    """Return the log evidence, up to a constant, and write each day's gain and weighted error to `kept`."""
     mean, p, column, evidence = np.zeros(9), np.zeros((9, 9)), np.zeros(9), 0.0
-    ratios = 1.0  # their product spares a logarithm a day
+    ratios = 1.0  # Keeping a product of ratios spares a logarithm a day.
     for i in range(9):
         p[i, i] = first[i]
     for t in range(len(values)):
@@ -71,7 +72,7 @@ def log_evidence(values: Array, precisions: Array, season: Array, variances: Arr
 def draw_states(
     values: Array, precisions: Array, season: Array, variances: Array, first: Array, normals: Array
 ) -> Array:
-    """θ₀ to θ_T, from standard `normals` (days + 1, 10), by the method of Durbin and Koopman (2002)."""
+    """Draw θ₀ to θ_T from standard `normals` (days + 1, 10), as Durbin and Koopman (2002) do."""
     days, scales = len(values), np.sqrt(variances)
     states, left, kept = np.empty((days + 1, 9)), np.zeros(days), np.empty((days, 10))
     state = np.sqrt(first) * normals[0, :9]

@@ -1,4 +1,6 @@
-"""The g-and-k distribution, and its L-moments estimator (Peters, Chen and Gerlach, 2016).
+"""The g-and-k distribution has no closed-form density, so this module estimates it by L-moments.
+
+The estimator is that of Peters, Chen and Gerlach (2016).
 
 Q(z) = A + B (1 + c tanh(g z / 2)) (1 + z²)ᵏ z, with z standard normal and c = 0.8. Parameters are
 the last axis of an array, as (A, B, g, k), or on the link scale as (A, log B, g, log(k + ½)).
@@ -24,7 +26,7 @@ def _legendre(u: Array) -> Array:
     )
 
 
-# The trapezoid rule, which converges geometrically for an integrand so smooth and so quick to vanish.
+# The trapezoid rule converges geometrically for an integrand so smooth and so quick to vanish.
 _QUADRATURE = (
     _legendre(special.ndtr(_Z)) * (np.exp(-(_Z**2) / 2) / np.sqrt(2 * np.pi) * (_Z[1] - _Z[0]))[:, None]
 )
@@ -41,20 +43,20 @@ def from_link(linked: Array) -> Array:
 
 
 def quantile(z: Array, parameters: Array) -> Array:
-    """At normal scores `z`, which run along a new last axis."""
+    """Return Q at the normal scores `z`, which run along a new last axis."""
     a, b, g, k = np.moveaxis(parameters[..., None], -2, 0)
     return a + b * (1 + C * np.tanh(g * z / 2)) * np.exp(k * np.log1p(z * z)) * z
 
 
 def is_valid(parameters: Array) -> Array:
-    """Whether Q increases, which for k < 0 it need not."""
+    """Return whether Q increases, which for k < 0 it need not."""
     curve = quantile(np.linspace(-_INCREASING_UNTIL, _INCREASING_UNTIL, 63), parameters)
     return np.asarray((np.diff(curve) > 0).all(axis=-1))
 
 
 @compiled(nogil=True, error_model="numpy")
 def _of_ordered(ordered: Array) -> Array:
-    """The unbiased sample L-moments (Hosking, 1990). Centring the values keeps their digits."""
+    """Return the unbiased sample L-moments (Hosking, 1990). The values are centred to keep precision."""
     n = len(ordered)
     middle, b0, b1, b2, b3 = ordered[n // 2], 0.0, 0.0, 0.0, 0.0
     for rank in range(n):
@@ -68,12 +70,12 @@ def _of_ordered(ordered: Array) -> Array:
 
 
 def l_moments(values: Array) -> Array:
-    """The first four, of at least four values."""
+    """Return the first four sample L-moments. There must be at least four values."""
     return _of_ordered(np.sort(np.asarray(values, float)))
 
 
 def _standard_moments(g: Array, k: Array) -> Array:
-    """The L-moments at A = 0 and B = 1, and their derivatives in g and in k."""
+    """Return the L-moments at A = 0 and B = 1, and their derivatives in g and in k."""
     tilt, logs = np.tanh(g[:, None] * _Z / 2), np.log1p(_Z**2)
     tails = np.exp(k[:, None] * logs) * _Z
     curve = (1 + C * tilt) * tails
@@ -81,7 +83,7 @@ def _standard_moments(g: Array, k: Array) -> Array:
 
 
 def estimate(moments: Array) -> Array:
-    """Parameters for each row of L-moments, by Newton's method. NaN where no valid g-and-k matches."""
+    """Solve for each row's parameters by Newton's method. They are NaN if no valid g-and-k matches."""
     with np.errstate(all="ignore"):
         target = moments[:, 2:] / moments[:, 1:2]
         shape, solved = np.zeros((len(moments), 2)), np.full((len(moments), 4), np.nan)
@@ -113,7 +115,7 @@ def estimate(moments: Array) -> Array:
 
 
 def simulate_estimates(rng: Rng, linked: Array, sizes: Array) -> Array:
-    """Each row's estimate from a day of that many values, on the link scale."""
+    """Simulate a day of `sizes` values at each row of `linked`, and return its link-scale estimate."""
     days = zip(from_link(linked), sizes, strict=True)
     return to_link(
         estimate(np.array([l_moments(quantile(rng.standard_normal(int(n)), day)) for day, n in days]))

@@ -1,4 +1,4 @@
-"""What the results and the figures both look up."""
+"""The results and the figures both need these look-ups."""
 
 import pandas as pd
 
@@ -6,7 +6,7 @@ from lfgibbs_ray.arrays import Array
 
 
 def weekdays(dates: Array) -> Array:
-    """Monday is 0."""
+    """Return each date's day of the week, with Monday as 0."""
     return pd.DatetimeIndex(dates).day_of_week.to_numpy()
 
 

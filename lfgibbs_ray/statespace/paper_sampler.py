@@ -1,4 +1,7 @@
-"""The published sampler: single-site updates, with λ from local Linear Bayes and empirical residuals."""
+"""This module reproduces the published sampler, for comparison with the block sampler.
+
+It updates one day at a time, and draws λ from local Linear Bayes with empirical residuals.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -22,7 +25,7 @@ BIAS = (
     "The paper's sampler is biased and mixes very slowly: its kernel hardly localises the prior variance "
     "q, which distorts the innovation variances and the season effect. Use the block sampler for results."
 )
-_LARGEST_Q_TIMES_N = 0.025  # the paper's 10⁻⁵, at its 2,500 values a day
+_LARGEST_Q_TIMES_N = 0.025  # This gives the paper's 10⁻⁵ at its 2,500 values a day.
 
 
 def _simulate(rng: Rng, f: Array, shift: Array, n: Array) -> Arrays:
@@ -34,7 +37,7 @@ class PaperSampler:
         self.series = series
 
     def model(self) -> Model:
-        """One day. `shift` is λ − f."""
+        """Return the model of one day, in which `shift` is λ − f."""
         seen, counts = self.series.summaries[self.series.observed], self.series.counts[self.series.observed]
         priors = {
             "f": stats.uniform(seen.min(axis=0), np.ptp(seen, axis=0) + 1e-9),
@@ -61,7 +64,10 @@ class PaperSampler:
         )
 
     def start(self, rng: Rng, observed: Arrays, conditionals: Mapping[str, Any]) -> Arrays:
-        """Draws from the Kalman smoother. Its mean would have innovations far too small."""
+        """Start from draws of the Kalman smoother.
+
+        The smoother's mean would have far too small innovations.
+        """
         chains, variances = len(observed["season"]), self.series.starting_variances()
         smoothed = self.series.rough_observations().smooth(variances)
         states = np.stack([smoothed.draw(rng) for _ in range(chains)])

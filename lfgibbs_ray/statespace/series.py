@@ -1,4 +1,4 @@
-"""The daily estimates as the samplers see them, and what both samplers record."""
+"""Both samplers take the daily estimates in the same rescaled form, and record the same quantities."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +11,8 @@ from lfgibbs_ray.statespace.dynamics import COMPONENTS
 from lfgibbs_ray.statespace.joint_states import Observations
 
 LINKED_NAMES = ("A", "log B", "g", "log(k + 1/2)")
-_ROUGH_VARIANCES = np.array([1.3, 2.0, 5.0, 5.0])  # n times each estimate's, for a Gaussian day with B = 1
+# These are n times each estimate's variance, for a Gaussian day with B = 1.
+_ROUGH_VARIANCES = np.array([1.3, 2.0, 5.0, 5.0])
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Series:
     """
 
     dates: Array
-    summaries: Array  # (days, 4), NaN where unobserved
+    summaries: Array  # These are shaped (days, 4), and are NaN on unobserved days.
     counts: Array
     in_season: Array
     centre: float
@@ -40,7 +41,7 @@ class Series:
         return ~np.isnan(self.summaries[:, 0])
 
     def as_observed(self) -> Arrays:
-        """So that a resume can tell when the data have changed."""
+        """Return the series as observed data, so that a resume can tell when the data have changed."""
         scale = np.array([self.centre, self.unit])
         return {
             "daily estimates": self.summaries,
@@ -50,20 +51,20 @@ class Series:
         }
 
     def observations(self, values: Array, covariances: Array) -> Observations:
-        """From those of the observed days."""
+        """Extend the observed days' values and covariances to all days, with zero precision on the others."""
         filled, precisions = np.zeros(self.summaries.shape), np.zeros((len(self.dates), 4, 4))
         filled[self.observed], precisions[self.observed] = values, np.linalg.inv(covariances)
         return Observations(filled, precisions, self.in_season)
 
     def rough_observations(self) -> Observations:
-        """Four independent series, to start from."""
+        """Treat the estimates as four independent series with rough variances, to start from."""
         seen = self.summaries[self.observed]
         variances = _ROUGH_VARIANCES / self.counts[self.observed, None]
         variances[:, 0] *= np.exp(2 * seen[:, 1])
         return self.observations(seen, variances[:, None] * np.eye(4))
 
     def starting_variances(self, rng: Rng | None = None) -> Array:
-        """Small beside a day's own error. With `rng` they are scattered, as R-hat needs."""
+        """Return variances that are small beside a day's error. `rng` scatters them, as R-hat needs."""
         shares = np.array([1e-1, 1e-4, *[1e-3] * 6, 1e-3])
         variances = np.maximum(
             _ROUGH_VARIANCES[:, None] / np.median(self.counts[self.observed]) * shares, 1e-9
@@ -71,11 +72,11 @@ class Series:
         return variances if rng is None else variances * np.exp(rng.normal(0, 1.5, variances.shape))
 
     def linked(self, effects: Array) -> Array:
-        """λ from the level, weekday and season effect, (..., days, 4, 3)."""
+        """Return λ from the level, weekday and season effects, which are shaped (..., days, 4, 3)."""
         return effects[..., 0] + effects[..., 1] + effects[..., 2] * self.in_season[:, None]
 
     def record(self, effects: Array, variances: Array) -> Arrays:
-        """In the data's own units."""
+        """Return the quantities to store, in the data's units."""
         units = np.array([self.unit, 1, 1, 1])
         recorded = {
             "daily": gandk.from_link(self.linked(effects)) * [self.unit, self.unit, 1, 1]

@@ -1,4 +1,4 @@
-"""The paper's state update: one day at a time, given its neighbours.
+"""The paper's sampler updates the states one day at a time, given the days on either side.
 
 Days of equal parity are independent given the others, so each half is one batch.
 """
@@ -10,12 +10,15 @@ import numpy as np
 from lfgibbs_ray.arrays import Array, Rng
 from lfgibbs_ray.statespace.dynamics import G, initial_precision, loadings
 
-# From f and q, each (chains, days, 4), and those days' indices, to a draw of λ − f.
+# This takes f and q, each (chains, days, 4), and those days' indices, and returns a draw of λ − f.
 DrawShift = Callable[[Array, Array, Array], Array]
 
 
 def _gaussian(rng: Rng, precision: Array, shift: Array) -> tuple[Array, Array, Array]:
-    """Means, draws and the covariance, from precisions (chains, 4, 9, 9) and shifts (chains, times, 4, 9)."""
+    """Return the means, draws and covariance of N(P⁻¹ b, P⁻¹).
+
+    The precisions P are shaped (chains, 4, 9, 9), and the shifts b (chains, times, 4, 9).
+    """
     root = np.linalg.inv(np.linalg.cholesky(precision))
     covariance = root.swapaxes(-1, -2) @ root
     mean = shift.swapaxes(1, 2) @ covariance
@@ -25,7 +28,7 @@ def _gaussian(rng: Rng, precision: Array, shift: Array) -> tuple[Array, Array, A
 def sweep_states(
     rng: Rng, states: Array, variances: Array, in_season: Array, observed: Array, draw_shift: DrawShift
 ) -> Array:
-    """`states` are θ₀ to θ_{T+1}, as (chains, days + 2, 4, 9)."""
+    """Update every state once. `states` are θ₀ to θ_{T+1}, shaped (chains, days + 2, 4, 9)."""
     states, tau, f_all = states.copy(), 1 / variances[:, None], loadings(in_season)
     ahead = (G.T * tau[:, 0, :, None, :]) @ G
     first = ahead + np.diag(initial_precision(in_season))

@@ -1,4 +1,4 @@
-"""Data from the model itself, with the true daily parameters."""
+"""This module simulates data from the model itself, so that a fit can be checked against the truth."""
 
 import numpy as np
 import pandas as pd
@@ -22,10 +22,10 @@ _SCALES = np.outer([1, 1, 1.5, 1], [3e-3, 2e-5, *[2e-4] * 6, 3e-4])
 
 
 def synthetic_data(seed: int, days: int = 365, per_day: int = 1000) -> tuple[pd.DataFrame, Array]:
-    """Columns `date` and `value`, and (A, B, g, k) for each day. The season is 04-01:09-30."""
+    """Return a frame of `date` and `value`, and each day's true (A, B, g, k). The season is 04-01:09-30."""
     rng = np.random.default_rng([seed, days])
     dates, state, truth = np.datetime64("2016-01-04") + np.arange(days).astype("timedelta64[D]"), _START, []
-    # Smaller steps for a longer series, so that it wanders no further than one year does.
+    # A longer series takes smaller steps, so that it wanders no further than one year does.
     scales = _SCALES * min(1, 365 / days) ** np.array([0.5, 1.5, *[0.5] * 7])
     for f in loadings(season_days(dates, SUMMER)):
         state = state @ G.T + scales * rng.standard_normal(state.shape)
@@ -38,6 +38,6 @@ def synthetic_data(seed: int, days: int = 365, per_day: int = 1000) -> tuple[pd.
 
 
 def coverage(run: Run, truth: Array) -> float:
-    """The share of the true daily parameters that lie in their 90 % intervals."""
+    """Return the share of the true daily parameters that lie in their 90 % intervals."""
     daily = variable(run.summary(0.9), "daily")
     return float(((daily["low"] <= truth.ravel()) & (truth.ravel() <= daily["high"])).mean())
