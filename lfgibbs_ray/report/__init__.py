@@ -1,1 +1,1 @@
-"""What a person looks at: the HTML report, and what all figures share."""
+"""This package shows results to a person: it makes the HTML report, and has what all figures share."""

@@ -1,4 +1,7 @@
-"""One small picture of the report. Each stands alone, so that they wrap on a narrow screen."""
+"""The report's pictures are small and separate, so that they wrap on a narrow screen.
+
+This module draws one.
+"""
 
 import io
 import warnings
@@ -29,7 +32,8 @@ class Picture:
 
 def image(draw: Callable[[Any], object], width: float = NARROW, height: float = 2.1) -> str:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # about glyphs that only the browser needs, and empty ranges
+        # The warnings are about glyphs that only the browser needs, and empty ranges.
+        warnings.simplefilter("ignore")
         figure = Figure(figsize=(width, height), layout="constrained")
         panel = figure.subplots()
         panel.spines[["top", "right"]].set_visible(False)

@@ -1,4 +1,4 @@
-"""How many digits a summary needs."""
+"""A narrow posterior far from zero needs many digits. This module chooses how many a summary shows."""
 
 import math
 from collections.abc import Mapping
@@ -8,7 +8,7 @@ _LOCATIONS = ("mean", "low", "high")
 
 
 def location_format(row: Mapping[str, float]) -> str:
-    """For a row's mean and the ends of its interval: two digits or more of their spread survive."""
+    """Return a format for a row's mean and interval that keeps two or more digits of their spread."""
     size = max((abs(row[name]) for name in _LOCATIONS if math.isfinite(row[name])), default=0)
     spreads = [spread for spread in (row["sd"], row["high"] - row["low"]) if 0 < spread < math.inf]
     if not (size and spreads):
@@ -18,7 +18,7 @@ def location_format(row: Mapping[str, float]) -> str:
 
 
 def summary_cells(row: Mapping[str, float]) -> dict[str, str]:
-    """A row of `Run.summary`, as text."""
+    """Return a row of `Run.summary` as text."""
     formats = dict.fromkeys(_LOCATIONS, location_format(row)) | {"sd": ".4g", "r_hat": ".3f", "ess": ".0f"}
     cells = {name: format(row[name], formats[name]) for name in ("mean", "sd", "low", "high", "r_hat", "ess")}
     error = row.get("approx_error", math.nan)

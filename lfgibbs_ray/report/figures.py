@@ -1,4 +1,4 @@
-"""What the studies' figures share. They never touch pyplot's global state."""
+"""The studies' figures are made and saved here, so that they never touch pyplot's global state."""
 
 import io
 from pathlib import Path

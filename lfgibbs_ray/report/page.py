@@ -1,4 +1,7 @@
-"""One self-contained HTML page. Users' text is only ever placed by the template, which escapes it."""
+"""This module renders a run as one self-contained HTML page.
+
+Users' text is only ever placed by the template, which escapes it.
+"""
 
 import math
 from collections.abc import Iterator
@@ -39,7 +42,7 @@ def _uniformity(shares: list[float]) -> str:
 
 
 def _scalars(run: Run) -> Iterator[tuple[str, int]]:
-    """The variable and flat index of each row of one data set's summary."""
+    """Yield the variable and the flat index of each row of one data set's summary."""
     for name, value in run.posterior.items():
         size = math.prod(
             length for dim, length in value.sizes.items() if dim not in ("chain", "draw", "dataset")
@@ -47,9 +50,9 @@ def _scalars(run: Run) -> Iterator[tuple[str, int]]:
         yield from ((str(name), index) for index in range(size))
 
 
-def _pictures(run: Run, table: Any) -> Json:
-    """An unfinished run, or one from an earlier release, lacks some of them."""
-    key, parameters = keys.preview(run._committed), Parameters(run, table)
+def _pictures(run: Run, summary: Any) -> Json:
+    """Return the report's pictures. An unfinished run, or one from an earlier release, lacks some."""
+    key, parameters = keys.preview(run._committed), Parameters(run, summary)
     previews = {} if run._record(key) is None else run._store.records.read_bundle(key)[0]
     nodes = run._manifest.get("structure", [])
     return {
@@ -63,25 +66,25 @@ def _pictures(run: Run, table: Any) -> Json:
     }
 
 
-def _chosen(table: Any, most: int) -> Any:
-    """Everything where it fits. Otherwise the first of each variable, and the least converged."""
-    if len(table) <= most:
-        return table
-    firsts = table.drop_duplicates("variable").index[: most // 2]
-    worst = table["r_hat"].fillna(np.inf).sort_values(ascending=False, kind="stable").index
-    return table.loc[sorted(list(dict.fromkeys([*firsts, *worst[:most]]))[:most])]
+def _chosen(summary: Any, most: int) -> Any:
+    """Return all rows if they fit. Otherwise take the first of each variable, and the least converged."""
+    if len(summary) <= most:
+        return summary
+    firsts = summary.drop_duplicates("variable").index[: most // 2]
+    worst = summary["r_hat"].fillna(np.inf).sort_values(ascending=False, kind="stable").index
+    return summary.loc[sorted(list(dict.fromkeys([*firsts, *worst[:most]]))[:most])]
 
 
 def render_report(run: Run) -> str:
-    info, table = run.info, run.summary().reset_index()
-    ensemble = "dataset" in table
-    table["variable"], table["element"] = zip(*(list(_scalars(run)) * info["datasets"]), strict=True)
-    table["poor"] = ~((table["r_hat"] <= MOST_R_HAT) & (table["ess"] >= LEAST_ESS))
-    pictures = _pictures(run, table[table["dataset"] == 0] if ensemble else table)
+    info, summary = run.info, run.summary().reset_index()
+    ensemble = "dataset" in summary
+    summary["variable"], summary["element"] = zip(*(list(_scalars(run)) * info["datasets"]), strict=True)
+    summary["poor"] = ~((summary["r_hat"] <= MOST_R_HAT) & (summary["ess"] >= LEAST_ESS))
+    pictures = _pictures(run, summary[summary["dataset"] == 0] if ensemble else summary)
     if ensemble:
-        table["parameter"] = table["parameter"] + " of data set " + table["dataset"].astype(str)
+        summary["parameter"] = summary["parameter"] + " of data set " + summary["dataset"].astype(str)
     plots = []
-    for row in _chosen(table, _PLOTTED).to_dict("records"):
+    for row in _chosen(summary, _PLOTTED).to_dict("records"):
         draws = scalar_draws(run, row.get("dataset", 0), row["variable"], row["element"])
         plots.append(row | {"trace": _trace(draws)})
     checked = {name: notes for name, notes in info["calibration"].items() if notes}
@@ -96,7 +99,7 @@ def render_report(run: Run) -> str:
         for name, notes in info["checks"].items()
         if "finding" in notes
     }
-    overview = table.groupby("variable", sort=False).agg(
+    overview = summary.groupby("variable", sort=False).agg(
         count=("mean", "size"), r_hat=("r_hat", "max"), ess=("ess", "min"), poor=("poor", "sum")
     )
     template = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
@@ -110,9 +113,9 @@ def render_report(run: Run) -> str:
             pictures=pictures,
             info=info,
             cells=summary_cells,
-            total=len(table),
+            total=len(summary),
             overview=overview.head(_TABLE_ROWS).reset_index().to_dict("records"),
-            rows=_chosen(table, _TABLE_ROWS if len(table) <= _TABLE_ROWS else 25).to_dict("records"),
+            rows=_chosen(summary, _TABLE_ROWS if len(summary) <= _TABLE_ROWS else 25).to_dict("records"),
             plots=plots,
             calibrations=calibrations,
             conditionals=len(checked),

@@ -1,4 +1,4 @@
-"""Pictures of the parameters: those outside the plates, each plate's members, and the rounds."""
+"""This module draws the parameters for the report: those outside the plates, the members, and the rounds."""
 
 import itertools
 import math
@@ -20,7 +20,7 @@ _POINTS = 1500
 
 
 def scalar_draws(run: Run, dataset: int, name: str, element: int) -> Array:
-    """(chains, draws)."""
+    """Return one scalar's draws, shaped (chains, draws)."""
     value = run.posterior[name]
     value = value.isel(dataset=dataset) if "dataset" in value.dims else value
     place = np.unravel_index(element, value.shape[2:] or (1,))[: value.ndim - 2]
@@ -28,7 +28,10 @@ def scalar_draws(run: Run, dataset: int, name: str, element: int) -> Array:
 
 
 def _against_prior(draws: Array, prior: Array | None, panel: Any) -> None:
-    """The view follows the posterior, so a wide prior shows as the low, flat line that it is there."""
+    """Draw the posterior over the prior.
+
+    The axis follows the posterior, so a wide prior looks low and flat.
+    """
     low, high = np.quantile(draws, [0.001, 0.999])
     edges = bins_for(draws, low, high, 30)
     panel.hist(draws.ravel(), edges, density=True, color=BLUE, alpha=0.85)
@@ -88,11 +91,15 @@ class Parameters:
     @cached_property
     def _plates(self) -> dict[str, str]:
         plates, outputs = self.run._manifest["model"]["plates"], self.run._manifest["outputs"]
-        return {own["name"]: own["dims"][0] for own in outputs if own["dims"] and own["dims"][0] in plates}
+        return {
+            output["name"]: output["dims"][0]
+            for output in outputs
+            if output["dims"] and output["dims"][0] in plates
+        }
 
     @cached_property
     def _outer(self) -> list[tuple[Any, Array]]:
-        """Rows of the table with their draws. The first element of every variable comes before any second."""
+        """Return rows outside the plates with their draws, preferring each variable's first elements."""
         outer = self.table[~self.table["variable"].isin(self._plates)]
         rows = outer.sort_values("element", kind="stable").head(_MOST_OUTER).sort_index().itertuples()
         found = [(row, scalar_draws(self.run, 0, row.variable, row.element).ravel()) for row in rows]
@@ -110,7 +117,7 @@ class Parameters:
             (np.corrcoef(x, y)[0, 1], (first, second), x, y)
             for (first, x), (second, y) in itertools.combinations(moving, 2)
         ]
-        for correlation, names, x, y in sorted(found, key=lambda own: -abs(own[0]))[:_MOST_PAIRS]:
+        for correlation, names, x, y in sorted(found, key=lambda pair: -abs(pair[0]))[:_MOST_PAIRS]:
             yield Picture(f"correlation {correlation:.2f}", image(partial(_pair, names, x, y)))
 
     def members(self, *, series: bool) -> Iterator[Picture]:
@@ -118,11 +125,11 @@ class Parameters:
         timed_plates = {self._plates[name] for name in timed & self._plates.keys()}
         names = [name for name, plate in self._plates.items() if (plate in timed_plates) == series]
         for name in names[:_MOST_FORESTS]:
-            plate, own = self._plates[name], self.table[self.table["variable"] == name]
+            plate, variable_rows = self._plates[name], self.table[self.table["variable"] == name]
             labels = self.run.posterior[plate].values
-            parts = len(own) // len(labels)
+            parts = len(variable_rows) // len(labels)
             for part in range(min(parts, _MOST_PARTS)):
-                rows, caption = own.iloc[part::parts], name + f", element {part}" * (parts > 1)
+                rows, caption = variable_rows.iloc[part::parts], name + f", element {part}" * (parts > 1)
                 if series:
                     listed = self.run._manifest.get("listed_order", {}).get(plate, range(len(labels)))
                     order = np.argsort(listed)
@@ -140,9 +147,11 @@ class Parameters:
             node["name"] for node in self.run._manifest.get("structure", ()) if node["kind"] == "parameter"
         }
         outer = self.table[self.table["variable"].isin(declared - self._plates.keys())]
-        earlier = [own for own in self.run._rounds.quantiles() if own.shape == (3, len(outer))]
+        earlier = [
+            quantiles for quantiles in self.run._rounds.quantiles() if quantiles.shape == (3, len(outer))
+        ]
         step = max(math.ceil(len(outer) / _MOST_SETTLING), 1)
         for at, row in list(enumerate(outer.itertuples()))[::step] if earlier else ():
             last = np.quantile(scalar_draws(self.run, 0, row.variable, row.element), [0.05, 0.5, 0.95])
-            points = np.array([*(own[:, at] for own in earlier), last])
+            points = np.array([*(quantiles[:, at] for quantiles in earlier), last])
             yield Picture(row.parameter, image(partial(_settling, points), height=1.6))

@@ -1,4 +1,4 @@
-"""Pictures of the data, in black, against data that were simulated from the posterior, in blue."""
+"""This module draws posterior predictive checks: the data in black, and simulated replicates in blue."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -14,8 +14,8 @@ from lfgibbs_ray.report.canvas import BLACK, BLUE, Picture, band, bins_for, imag
 _MOST_OUTPUTS, _MOST_LEVELS, _MOST_SEPARATE, _GROUPS = 6, 12, 40, 10
 
 
-def _intervals(panel: Any, at: Array, observed: Array, made: Array) -> None:
-    low, middle, high = np.nanquantile(made, [0.05, 0.5, 0.95], axis=0)
+def _intervals(panel: Any, at: Array, observed: Array, replicates: Array) -> None:
+    low, middle, high = np.nanquantile(replicates, [0.05, 0.5, 0.95], axis=0)
     if len(at) > _MOST_SEPARATE:
         band(panel, at, low, middle, high)
     else:
@@ -25,15 +25,15 @@ def _intervals(panel: Any, at: Array, observed: Array, made: Array) -> None:
     )
 
 
-def _one_value(observed: Array, made: Array, panel: Any) -> None:
-    both = np.append(made[np.isfinite(made)], observed)
+def _one_value(observed: Array, replicates: Array, panel: Any) -> None:
+    both = np.append(replicates[np.isfinite(replicates)], observed)
     panel.hist(both[:-1], bins_for(both, both.min(), both.max(), 12), color=BLUE, alpha=0.5)
     panel.axvline(observed[0], color=BLACK)
     panel.set_yticks([])
 
 
-def _in_order(members: Sequence[Any], observed: Array, made: Array, panel: Any) -> None:
-    _intervals(panel, np.arange(len(observed)), observed, made)
+def _in_order(members: Sequence[Any], observed: Array, replicates: Array, panel: Any) -> None:
+    _intervals(panel, np.arange(len(observed)), observed, replicates)
     if len(members) == len(observed) <= _MOST_LEVELS:
         names = [shown(member, 10) for member in members]
         panel.set_xticks(range(len(names)), names, rotation=90 * (len("".join(names)) > 24))
@@ -42,42 +42,49 @@ def _in_order(members: Sequence[Any], observed: Array, made: Array, panel: Any) 
         panel.set_xlabel("position")
 
 
-def _shares(levels: Array, names: Sequence[str], observed: Array, made: Array, panel: Any) -> None:
+def _shares(levels: Array, names: Sequence[str], observed: Array, replicates: Array, panel: Any) -> None:
     at = np.arange(len(levels))
     _intervals(
-        panel, at, (observed[:, None] == levels).mean(axis=0), (made[..., None] == levels).mean(axis=1)
+        panel, at, (observed[:, None] == levels).mean(axis=0), (replicates[..., None] == levels).mean(axis=1)
     )
     panel.set_xticks(at, [shown(name, 10) for name in names])
     panel.set(ylabel="share", ylim=(0, None), xlim=(-0.5, len(levels) - 0.5))
 
 
-def _distribution(observed: Array, made: Array, panel: Any) -> None:
-    low, high = np.nanquantile(np.append(observed, made[:2]), [0.002, 0.998])
+def _distribution(observed: Array, replicates: Array, panel: Any) -> None:
+    low, high = np.nanquantile(np.append(observed, replicates[:2]), [0.002, 0.998])
     edges = bins_for(observed, low, high, int(np.clip(np.sqrt(len(observed)), 6, 30)))
-    counts = np.array([np.histogram(own[np.isfinite(own)], edges)[0] for own in (observed, *made)])
+    counts = np.array(
+        [np.histogram(values[np.isfinite(values)], edges)[0] for values in (observed, *replicates)]
+    )
     _intervals(panel, (edges[1:] + edges[:-1]) / 2, counts[0], counts[1:])
     panel.set(ylabel="rows", ylim=(0, None))
 
 
-def _by_prediction(observed: Array, made: Array, panel: Any) -> None:
-    """One half of the replicates orders the rows, so that its noise cannot flatter the other half."""
-    ordering, rest = made[::2], made[1::2]
+def _by_prediction(observed: Array, replicates: Array, panel: Any) -> None:
+    """Plot means of rows grouped by prediction.
+
+    One half of the replicates orders the rows, so that its noise cannot flatter the other half.
+    """
+    ordering, rest = replicates[::2], replicates[1::2]
     groups = np.array_split(np.argsort(np.nanmean(ordering, axis=0)), min(_GROUPS, len(observed)))
     means = np.array([np.nanmean(np.vstack([observed, rest])[:, rows], axis=1) for rows in groups]).T
     _intervals(panel, np.arange(1, len(groups) + 1), means[0], means[1:])
     panel.set(xlabel="rows, from low predictions to high", ylabel="mean", xticks=[])
 
 
-def _of_rows(name: str, observed: Array, made: Array, labels: Sequence[str]) -> Iterator[Picture]:
+def _of_rows(name: str, observed: Array, replicates: Array, labels: Sequence[str]) -> Iterator[Picture]:
     levels = label_numbers(labels) if labels else np.unique(observed)
     if labels or len(levels) == 2:
         names = labels or [f"{level:g}" for level in levels]
-        shares = partial(_shares, np.array(levels)[:_MOST_LEVELS], names[:_MOST_LEVELS], observed, made)
+        shares = partial(_shares, np.array(levels)[:_MOST_LEVELS], names[:_MOST_LEVELS], observed, replicates)
         yield Picture(f"{name}: the share of each value", image(shares))
     else:
-        yield Picture(f"{name}: its distribution", image(partial(_distribution, observed, made)))
+        yield Picture(f"{name}: its distribution", image(partial(_distribution, observed, replicates)))
     if not labels:
-        yield Picture(f"{name}: means of groups of rows", image(partial(_by_prediction, observed, made)))
+        yield Picture(
+            f"{name}: means of groups of rows", image(partial(_by_prediction, observed, replicates))
+        )
 
 
 def prediction_pictures(predicted: Arrays, manifest: Json) -> Iterator[Picture]:
