@@ -130,7 +130,7 @@ class Neural(Network):
 
 @dataclass(frozen=True, kw_only=True)
 class NeuralMixture(Network):
-    """A mixture of Gaussians whose weights, means and sds all follow x: skewed or many-moded."""
+    """y is a Gaussian mixture whose weights, means and sds follow x, for skewed shapes or many modes."""
 
     components: int = 8
     stackable: ClassVar[bool] = True
@@ -153,7 +153,7 @@ class NeuralMixture(Network):
 
 @dataclass(frozen=True, kw_only=True)
 class NeuralClassifier(Network):
-    """Class probabilities from a network, for an integer with few values."""
+    """A network gives the probability of each class, for an integer with few values."""
 
     discrete: ClassVar[bool] = True
 

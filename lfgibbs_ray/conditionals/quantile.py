@@ -43,7 +43,7 @@ class QuantileLaw:
 
 @dataclass(frozen=True, kw_only=True)
 class BoostedQuantiles(TreeOptions):
-    """Nine quantiles of the residuals that `Boosted` standardises, sorted so that they never cross."""
+    """Trees predict nine quantiles of `Boosted`'s standardised residuals, sorted so as never to cross."""
 
     stackable: ClassVar[bool] = True
 

@@ -107,8 +107,8 @@ def fit_curves(x: Array, outputs: Sequence[Array], most_terms: int) -> tuple[Cur
         # A count that hardly ever varies has the noise of its rounding, or it would decide everything.
         counts = bool((y[:100] == np.rint(y[:100])).all())
         tried = [
-            (_fit(basis, trial, counts * _ROUNDING * np.exp(slopes.mean(axis=0))), slopes.mean())
-            for trial, slopes in _scales(y, counts)
+            (_fit(basis, scaled_y, counts * _ROUNDING * np.exp(slopes.mean(axis=0))), slopes.mean())
+            for scaled_y, slopes in _scales(y, counts)
         ]
         fits.append(max(tried, key=lambda trial: trial[0][3] + trial[1])[0])
     weights, noise = np.array([fit[0] for fit in fits]), np.array([fit[2] for fit in fits])
