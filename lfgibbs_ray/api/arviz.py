@@ -83,7 +83,27 @@ def row_log_likelihood(
         found[draws] = density.normalised(parents, [y[datasets] for y in outputs])[:, rows]
     leading = {dim: posterior[dim].values for dim in ("chain", "draw", "dataset") if dim in posterior.dims}
     shaped = found.reshape(*map(len, leading.values()), len(rows))
-    return xarray.Dataset({", ".join(table.outputs): ([*leading, "row"], shaped)}, leading | {"row": rows})
+    dataset = xarray.Dataset({", ".join(table.outputs): ([*leading, "row"], shaped)}, leading | {"row": rows})
+    same_rows = scored[:, rows].all()
+    return dataset if same_rows else dataset.assign_coords(scored=(("dataset", "row"), scored[:, rows]))
+
+
+def remarks_on(graph: Graph, observed: Arrays, fit: Arrays) -> list[str]:
+    """What could mislead someone who compares this log likelihood with another, or passes it to ArviZ."""
+    assert graph.table is not None
+    density, scored, remarks = RowDensity.of(fit), graph.table.scored(observed)[1], []
+    for at, factor in zip(density.order, density.factors, strict=True):
+        if len(factor.outcome.grid) and factor.outcome.step != 1:
+            remarks.append(
+                f"The simulator rounds {graph.table.outputs[at]!r}, so its log likelihood is that of an "
+                "interval, and not a density. Compare it only with models that round in the same way."
+            )
+    if (scored != scored[0]).any():
+        remarks.append(
+            "The data sets lack different rows, whose log likelihood is 0. ArviZ cannot weight those: "
+            "select one data set, and the rows in which the coordinate `scored` is true."
+        )
+    return remarks
 
 
 def on_scored_rows(groups: dict[str, xarray.Dataset], observed: Arrays) -> dict[str, xarray.Dataset]:

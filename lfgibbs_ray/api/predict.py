@@ -179,6 +179,6 @@ def predict(
         data = dataset[[name for name in dataset if name not in (*fitted.priors, *fitted.scope.derived)]]
         run._predicted = data.assign_coords(row=np.arange(fitted.table.size)) if fitted.table else data
         runs_free = fitted.table and fitted.table.used_lags and not one_step
-        again = partial(predict, model, seed=seed, cpus=cpus, address=address, one_step=True)
-        run._predict_every_draw = again if runs_free or len(leading["draw"]) != stored else None
+        run._predicted_by = None if runs_free or len(leading["draw"]) != stored else model
+        run._predict = partial(predict, seed=seed, cpus=cpus, address=address, one_step=True)
     return dataset.assign_attrs(warnings="\n".join(remarks)) if remarks else dataset

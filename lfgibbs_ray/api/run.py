@@ -55,8 +55,9 @@ class Run:
         self._result = None if result is None else typed(Result, result)
         self._model: Model | None = None  # a store holds no code, so only `lf.sample` can say
         self._predicted: xarray.Dataset | None = None
-        # Set where those predictions lack draws, or let a series run free.
-        self._predict_every_draw: Callable[[Run], xarray.Dataset] | None = None
+        # The model that made those, if they have every draw and each row follows the observed ones.
+        self._predicted_by: Model | None = None
+        self._predict: Callable[[Model, Run], xarray.Dataset] | None = None  # This makes such predictions.
 
     @property
     def _rounds(self) -> Rounds:
@@ -278,13 +279,17 @@ class Run:
             groups["log_likelihood"] = arviz.row_log_likelihood(
                 graph, values, posterior, observed, self.fit(WHOLE)
             )
-        if self._predicted is not None:
-            predicting = copy.copy(self)  # So this object keeps the predictions that the user asked for.
-            if log_likelihood and self._predict_every_draw:
-                self._predict_every_draw(predicting)
-            assert predicting._predicted is not None
-            groups["posterior_predictive"] = predicting._predicted
-            groups = arviz.on_scored_rows(groups, observed) if log_likelihood else groups
+            announce(arviz.remarks_on(graph, observed, self.fit(WHOLE)))
+            if self._predict:
+                predicting = copy.copy(self)  # So this object keeps the predictions that the user asked for.
+                if self._predicted_by is not model:
+                    self._predict(model, predicting)
+                assert predicting._predicted is not None
+                groups = arviz.on_scored_rows(
+                    groups | {"posterior_predictive": predicting._predicted}, observed
+                )
+        elif self._predicted is not None:
+            groups["posterior_predictive"] = self._predicted
         return xarray.DataTree.from_dict(groups)
 
     @property

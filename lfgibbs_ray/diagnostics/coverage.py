@@ -15,8 +15,8 @@ from lfgibbs_ray.arrays import Array
 
 # In sds of the simulated values. A value between two of nine or more evenly used levels is nearer than this.
 _NEAR, _LEVELS_OF_A_SCALE = 0.2, 9
-# Where simulations are sparse, as with many parents, a row need only be about as near to them as they are to
-# each other.
+# Where simulations are sparse, as in a tail or with many parents, a row need only be about as near to them as
+# they are to each other.
 _NEIGHBOURS, _LEEWAY = 5, 2.0
 MOST_UNCOVERED = 0.01  # the share of the rows, over all draws, that may lie far from the simulations
 
@@ -54,28 +54,24 @@ def uncovered(simulated: Array, observed: Array, names: Sequence[str], text: Col
         [_coordinates(known, each) for each in (known, seen)]
         for known, seen in zip(simulated.T, observed.T, strict=True)
     ]
-    found = [
-        name
-        for at, name in enumerate(names)
-        if (
-            not np.isin(observed[:, at], simulated[:, at]).all()
-            if name in text
-            else _far(*pairs[at]).mean() > MOST_UNCOVERED
-        )
-    ]
+    # A column's values recur in the simulations, which would make them look closer together than they are.
+    distinct = [np.unique(known, return_index=True)[1] for known in simulated.T]
+    counts = [len(rows) for rows in distinct]
+    factors = [at for at, name in enumerate(names) if name in text or counts[at] < _LEVELS_OF_A_SCALE]
+    found = []
+    for at, (name, (known, seen)) in enumerate(zip(names, pairs, strict=True)):
+        if name in text:
+            found += [name] * (not np.isin(observed[:, at], simulated[:, at]).all())
+        elif _far(known if at in factors else known[distinct[at]], seen).mean() > MOST_UNCOVERED:
+            found.append(name)
     if found:
         return list(dict.fromkeys(found))
     # Each parent may be covered while their combination is not.
-    counts = [len(np.unique(known)) for known in simulated.T]
-    factors = [at for at, name in enumerate(names) if name in text or counts[at] < _LEVELS_OF_A_SCALE]
     ranks = (np.column_stack([pair[side][:, 0] for pair in pairs])[:, factors] for side in (0, 1))
     if len(factors) > 1 and not _combinations(next(ranks)) >= _combinations(next(ranks)):
         return [" with ".join(dict.fromkeys(names[at] for at in factors))]
     if len(scales := [at for at in range(len(names)) if at not in factors]) > 1:
-        # A column's values recur in the simulations, which would make them look closer together than they
-        # are.
-        distinct = np.unique(simulated[:, min(scales, key=counts.__getitem__)], return_index=True)[1]
         known, seen = (np.hstack([pairs[at][side] for at in scales]) for side in (0, 1))
-        if _far(known[distinct], seen).mean() > MOST_UNCOVERED:
+        if _far(known[distinct[min(scales, key=counts.__getitem__)]], seen).mean() > MOST_UNCOVERED:
             return [" with ".join(dict.fromkeys(names[at] for at in scales))]
     return []

@@ -11,7 +11,7 @@ import pandas as pd
 
 from lfgibbs_ray.arrays import Array
 from lfgibbs_ray.errors import Error, quoted
-from lfgibbs_ray.model.foreign import as_pandas, plain_numbers, without_index
+from lfgibbs_ray.model.foreign import as_pandas, plain_numbers, widened, without_index
 from lfgibbs_ray.model.labels import FREE, Axis, Labelled, aligned, axes_of, has_labels
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
@@ -46,7 +46,7 @@ def _matrix(column: Any) -> tuple[Array, Array]:
     values = plain_numbers(aligned("A column with several values to a row", column, dtype=None).values)
     if values.dtype.kind not in "biuf":
         raise Error("A column with several values to a row must hold numbers, and as many in every row.")
-    return values, np.asarray(~np.isfinite(values.reshape(len(values), -1)).all(axis=1))
+    return widened(values), np.asarray(~np.isfinite(values.reshape(len(values), -1)).all(axis=1))
 
 
 def plain_column(column: Any, *, local: bool = False) -> tuple[Array, Array]:

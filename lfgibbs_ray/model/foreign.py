@@ -46,6 +46,15 @@ def as_array(value: Any) -> Any:
     return plain_numbers(value.to_numpy()) if hasattr(value, "to_numpy") else value
 
 
+def widened(array: Any) -> Any:
+    """Small and unsigned integers become ordinary ones, in which a difference or a square does not wrap
+    round.
+    """
+    if array.dtype.kind not in "iu" or array.dtype == np.int64:
+        return array
+    return array.astype(np.int64 if array.max(initial=0) < 2**63 else float)
+
+
 def plain_numbers(array: Any) -> Any:
     """Give an array of Python objects a numeric type if it holds only numbers, with NaN for missing ones.
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays
 from lfgibbs_ray.errors import Error, one_of, quoted, whole_number
-from lfgibbs_ray.model.foreign import without_index
+from lfgibbs_ray.model.foreign import widened, without_index
 from lfgibbs_ray.model.label_types import label_type
 from lfgibbs_ray.model.labels import FREE, Axis, Labelled, aligned, axes_of, has_labels, with_rows
 
@@ -47,6 +47,7 @@ def read_covariate(
             f"The covariate {name!r} must hold finite numbers, with none missing or masked. Encode text as "
             "numbers first."
         )
+    read = read._replace(values=widened(read.values))
     read.values.flags.writeable = False
     return read
 
@@ -244,9 +245,8 @@ def _labels(name: str, size: Any) -> tuple[Any, ...]:
             )
         return tuple(range(int(size)))
     given = list(size)
-    integers = all(
-        isinstance(label.item() if isinstance(label, np.integer) else label, int) for label in given
-    )
+    # A store cannot hold larger ones, such as hashed ids, as numbers.
+    integers = all(isinstance(label, int | np.integer) and abs(int(label)) < 2**63 for label in given)
     labels = tuple(int(label) if integers else str(label) for label in given)
     if not labels:
         raise Error(f"The plate {name!r} has no labels. It needs at least one member.")

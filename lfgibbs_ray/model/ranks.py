@@ -59,6 +59,16 @@ class OrderedText(np.ndarray):
         result = getattr(ufunc, method)(*(_ranks(value, self.categories) for value in plain), **options)
         return in_order(np.array(self.categories)[result], self.categories) if extreme else result
 
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        """Text that `np.where` and its like make of these categories keeps their order."""
+        result = super().__array_function__(function, types, args, options)
+        plain_text = type(result) is np.ndarray and result.dtype.kind == "U"
+        return (
+            in_order(result, self.categories)
+            if plain_text and np.isin(result, self.categories).all()
+            else result
+        )
+
 
 def in_order(labels: Any, categories: tuple[str, ...]) -> Any:
     """Give text, or an array of it, the order of these categories."""

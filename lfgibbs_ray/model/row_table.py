@@ -183,6 +183,11 @@ class RowTable:
                     "durations to numbers."
                 )
             outputs[name] = np.where(missing_rows, np.nan, as_numbers(values))
+            if values.dtype.kind == "i" and (inexact := outputs[name].astype(np.int64) != values).any():
+                raise Error(
+                    f"The output {name!r} has more digits in {self.place(int(inexact.argmax()))}{where} than "
+                    "floating point can hold. Subtract a constant from it, in the table and in the simulator."
+                )
             if (infinite := np.isinf(outputs[name])).any():
                 raise Error(
                     f"The output {name!r} is infinite in {self.place(int(infinite.argmax()))}{where}. "

@@ -75,3 +75,17 @@ def test_the_log_likelihood_of_another_model_is_refused():
     ):
         with pytest.raises(lf.Error, match=f"What differs: {differing}"):
             run.to_arviz(log_likelihood=other)
+
+
+def test_predictions_by_another_simulator_are_not_judged_and_rounding_is_named(caplog):
+    def model(shift):
+        rows = lf.Rows(lambda rng, a: {"y": rng.normal(a + shift).round(1)}, tables[0], "y")
+        return lf.Model({"a": stats.norm()}, rows)
+
+    tables = [{"y": [0.1, np.nan, 0.5]}, {"y": [0.2, 0.3, np.nan]}]
+    run = quick_run(model(0), tables, simulations=20_000)
+    assert lf.predict(model(100), run)["y"].min() > 90
+    tree = run.to_arviz(log_likelihood=True)
+    assert tree["posterior_predictive"]["y"].max() < 10
+    assert tree["log_likelihood"]["scored"].values.tolist() == [[True, False, True], [True, True, False]]
+    assert "The simulator rounds 'y'" in caplog.text and "lack different rows" in caplog.text

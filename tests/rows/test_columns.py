@@ -186,3 +186,26 @@ def test_a_real_point_mass_and_a_changed_model_are_still_seen_there():
         lf.sample(model(9), {"y": table["start"]}, store=run.store, **sizes)
     with pytest.raises(lf.Error, match="differs from the model's in the column 'start'"):
         quick_run(model(8), table | {"start": table["start"] + 5})
+
+
+def test_text_that_is_chosen_among_ordered_categories_keeps_their_order():
+    assert seen(lambda x: np.where(x == "low", "high", x) > "medium", {"x": GRADES}) == [1, 1, 0, 1]
+
+
+@pytest.mark.parametrize("kind", [np.uint8, np.int8, np.uint32, np.uint64])
+def test_small_and_unsigned_integers_do_not_wrap_round(kind):
+    ages = np.array([30, 70], kind)
+    assert seen(lambda x: (x - 40) ** 2 - 200, {"x": ages}) == [-100, 700]
+    assert seen(lambda x: (x[:, 0] - 40) ** 2 - 200, {"x": ages[:, None]}) == [-100, 700]
+    assert seen(
+        lambda x: (x - 40) ** 2 - 200, {"id": [0, 1]}, plates=[lf.Plate("id", 2, [], {"x": ages})]
+    ) == [-100, 700]
+
+
+def test_huge_integers_serve_as_labels_but_are_refused_as_outputs():
+    table = {"id": np.array([2**63 + 1, 2**63 + 2], np.uint64), "y": [0.0, 1.0]}
+    rows = lf.Rows(lambda rng, a: {"y": rng.normal(a)}, table, "y")
+    model = lf.Model({"a": stats.norm()}, rows, [lf.Plate("id", table["id"], "a")])
+    assert quick_run(model, table).posterior["id"].values.tolist() == [str(2**63 + 1), str(2**63 + 2)]
+    with pytest.raises(lf.Error, match="'y' has more digits in row 1"):
+        quick_run(model, {"y": [2**60, 2**60 + 1]})

@@ -94,3 +94,9 @@ def test_a_borrowing_store_does_not_resume_once_members_have_moved():
     assert lf.sample(model([0, 0, 0, 1, 1, 1]), table, **options).finished
     with pytest.raises(lf.Error, match="`within` of the plate 'pupil'"):
         lf.sample(model([0, 0, 1, 1, 1, 0]), table, **options)
+
+
+def test_the_sparse_tail_of_a_skewed_column_is_no_hole():
+    x = stats.lognorm(1).ppf((np.arange(60) + 0.5) / 60)
+    lender = quick_run(*experiment(x=x), simulations=5000)
+    assert not mentions(borrowed(lender, *experiment(x=np.r_[x[0], (x[1:] + x[:-1]) / 2])), "x far")
