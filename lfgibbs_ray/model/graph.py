@@ -16,7 +16,7 @@ from lfgibbs_ray.model.functions import UserFunction, match_arguments
 from lfgibbs_ray.model.labels import FREE, NUMBERED, Axis, Labelled, refuse_shuffled, telling
 from lfgibbs_ray.model.linked import draw_series
 from lfgibbs_ray.model.linking import PriorReader, member_links
-from lfgibbs_ray.model.locality import by_position, check_local
+from lfgibbs_ray.model.locality import by_position, check_local, series_doubts
 from lfgibbs_ray.model.nesting import outer_plates
 from lfgibbs_ray.model.plate import Plate, check_name, named_covariates, read_covariate
 from lfgibbs_ray.model.plate_order import Findings, in_order_of_time
@@ -125,6 +125,7 @@ class Graph:
         scope.require_within_rows(self.parents, role)
         few = take_rows(trial, slice(PROBED_DRAWS))
         follow_time(scope, self.derived_parents, few, self.findings)
+        self.findings.doubts += series_doubts(self.priors, few)
         self.positional = [
             name
             for plate in self.rearranged

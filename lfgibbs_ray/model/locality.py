@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays
-from lfgibbs_ray.errors import Error
+from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.across_rows import SOLVER_ERROR, mismatch, order_dependent
 from lfgibbs_ray.model.linked import LinkedPrior
 from lfgibbs_ray.model.plate import Plate
@@ -58,3 +58,21 @@ def by_position(plate: Plate, priors: Mapping[str, Prior], scope: Scope, draws: 
             name for name, prior in priors.items() if prior.plate is plate and _goes_by_position(prior, draws)
         ]
     return names + order_dependent(scope, list(scope.derived), draws, plate.name)
+
+
+def series_doubts(priors: Mapping[str, Prior], draws: Arrays) -> list[str]:
+    """A series' prior is called on only some members at a time, so it cannot take a mean over them all."""
+    found = []
+    for name, prior in priors.items():
+        if isinstance(prior, LinkedPrior) and prior.first and prior.piece.prior.covariates:
+            value, later = draws[name], np.flatnonzero(~prior.starting)
+            with np.errstate(all="ignore"):
+                among_all = prior.piece.given(slice(None), draws, len(value)).log_density(value)
+                as_called = prior.piece.given(later, draws, len(value)).log_density(value[:, later])
+            if not np.allclose(as_called, among_all[:, later], equal_nan=True):
+                found.append(
+                    f"The prior of {name!r} looks across the members of its series, but it never gets them "
+                    f"all at once. Centre or scale {quoted(prior.piece.prior.covariates)} outside the "
+                    "function."
+                )
+    return found

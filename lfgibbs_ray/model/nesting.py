@@ -18,7 +18,8 @@ _MOST_LEVELS = 100
 def find_members(plate: Plate, labels: Array) -> Array:
     """Each label's place in the plate, or −1."""
     # Through the same conversion as a column, so that dates and categories meet.
-    known = {label_key(label): at for at, label in enumerate(plain_column(list(plate.given_labels))[0])}
+    listed_labels = [str(label) if isinstance(label, tuple) else label for label in plate.given_labels]
+    known = {label_key(label): at for at, label in enumerate(plain_column(listed_labels)[0])}
     distinct, inverse = np.unique(labels, return_inverse=True)
     return np.array([known.get(label_key(label), -1) for label in distinct])[inverse]
 

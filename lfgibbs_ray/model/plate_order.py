@@ -29,7 +29,7 @@ class Findings:
 
 
 def plate_timeline(plate: Plate) -> Timeline | None:
-    return read_timeline(plate.given_labels, plate.series_numbers, plate.categories)
+    return read_timeline(plate.name, plate.given_labels, plate.series_numbers, plate.categories)
 
 
 def has_ids(plate: Plate, timeline: Timeline) -> bool:
@@ -60,7 +60,7 @@ def _series_plate(
         for name in plate.within
         if not (names_a_time(name, CALENDAR_UNITS) or (name in plates and plates[name].previous))
     ]
-    whole = read_timeline(plate.given_labels, np.zeros(plate.size, int), plate.categories)
+    whole = read_timeline(plate.name, plate.given_labels, np.zeros(plate.size, int), plate.categories)
     unbroken = (
         whole and not whole.absent and (whole.ruler.certain or names_a_time(plate.name, CALENDAR_UNITS))
     )
@@ -136,7 +136,13 @@ def _without_holes(plate: Plate, found: Findings) -> Plate:
     steps[follows] = whole_steps(gaps, step) if step else 1
     sure = (timeline.ruler.certain or names_a_time(plate.name)) and timeline.ruler.plain_holes
     most = LARGEST_PLATE if asked else min(_MOST_ABSENT_PER_MEMBER * plate.size, LARGEST_PLATE)
-    if step and (asked or sure) and not plate.covariates and steps.sum(dtype=float) <= most:
+    if (
+        step
+        and timeline.ruler.label
+        and (asked or sure)
+        and not plate.covariates
+        and steps.sum(dtype=float) <= most
+    ):
         try:
             filled = with_absent_members(plate, timeline, steps)
         except Error:

@@ -46,7 +46,7 @@ def _timeline(frame: Frame, name: str, series: Array) -> Timeline | None:
     which, labels = pd.factorize(column)
     if pd.Series(series * len(labels) + which).duplicated().any():
         return None
-    return read_timeline(list(labels), series, ordered_categories(column), which)
+    return read_timeline(name, list(labels), series, ordered_categories(column), which)
 
 
 def _looks_like_a_time(frame: Frame, name: str) -> bool:

@@ -6,10 +6,10 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays
 from lfgibbs_ray.errors import quoted
-from lfgibbs_ray.model.across_rows import order_dependent, separate_series, takes_other_rows
+from lfgibbs_ray.model.across_rows import changes_on, order_dependent, separate_series, takes_other_rows
 from lfgibbs_ray.model.columns import INDEX
 from lfgibbs_ray.model.plate_order import Findings
-from lfgibbs_ray.model.row_order import Clock, find_clock, restarting_time
+from lfgibbs_ray.model.row_order import Clock, find_clock, restarting_time, row_steps
 from lfgibbs_ray.model.row_table import RowTable
 from lfgibbs_ray.model.scope import Scope
 from lfgibbs_ray.model.times import Timeline
@@ -22,6 +22,7 @@ class RowSeries:
     column: str | None  # within whose groups the rows follow each other
     numbers: Array  # of each row's series
     clock: Clock | None
+    needs_every_row: bool  # whether those derived values change when every other row is left out
 
     def counts_steps_of(self, timeline: Timeline, columns: Arrays) -> bool:
         """Whether gaps in time are numbers of steps, which the model does not allow for by these columns."""
@@ -47,7 +48,9 @@ def read_series(scope: Scope, accumulating: list[str], values: Arrays) -> RowSer
     numbers, candidates = table.groups(column), _time_candidates(table, column)
     unused = [name for name in candidates if name not in table.columns]
     clock = find_clock(table.frame, table.time_column, numbers, candidates, unused)
-    return RowSeries(table, accumulating, column, numbers, clock)
+    thinned = np.flatnonzero(row_steps(numbers, np.arange(table.size)) % 2 == 0)
+    needs_every_row = any(changes_on(scope, scope.derived[name], values, thinned) for name in accumulating)
+    return RowSeries(table, accumulating, column, numbers, clock, needs_every_row)
 
 
 def _order_doubt(series: RowSeries, clock: Clock) -> str | None:

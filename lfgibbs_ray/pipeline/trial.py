@@ -10,9 +10,11 @@ from lfgibbs_ray.arrays import Array, Arrays, Json, Rng, row_count, take_rows
 from lfgibbs_ray.auto.plan import check_learnable
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.model.model import OneAtATime
 from lfgibbs_ray.model.observed import match_summaries
 from lfgibbs_ray.model.schema import Schema, Shapes, Variable
 from lfgibbs_ray.pipeline.problem import Problem
+from lfgibbs_ray.prediction.statistics import averages_rows
 from lfgibbs_ray.simulation.features import summary_map
 from lfgibbs_ray.simulation.isolation import isolated
 from lfgibbs_ray.simulation.noise import CALLS_IN_ALL, OWN_GENERATOR, Findings, check_noise, equal
@@ -112,6 +114,20 @@ def _simulate(
     return _checked(load, problem, _parameters(problem, many), shapes, isolate)
 
 
+def _across_rows(graph: Graph, parents: Arrays) -> list[str]:
+    """The simulator of a row is given any rows at all, so a mean over them is not the table's."""
+    simulator = graph.simulator
+    if not (graph.table and simulator) or isinstance(simulator.function, OneAtATime):
+        return []
+    if not averages_rows(partial(simulator.function, _stream("across rows")), take_rows(parents, slice(2))):
+        return []
+    return [
+        "The simulator takes a mean, a spread or a quantile across the rows that it is given. Those are "
+        "any rows at all, and not the table, so the posterior and the predictions are wrong. Move that "
+        "into `derived`."
+    ]
+
+
 def _checked(
     load: Callable[[], Problem], problem: Problem, parameters: Arrays, shapes: Shapes, isolate: bool
 ) -> tuple[Arrays, Shapes, list[str]]:
@@ -139,7 +155,8 @@ def _checked(
         timeout = problem.settings.timeout and CALLS_IN_ALL * few * problem.settings.timeout
 
         def check(_: int) -> Findings:
-            return check_noise(lambda: load().simulator.graph, working, problem.reproducible)
+            found = check_noise(lambda: load().simulator.graph, working, problem.reproducible)
+            return found._replace(doubts=(*found.doubts, *_across_rows(load().graph, working)))
 
         (found,) = isolated(check, 1, timeout) if forked else [check(0)]
         if isinstance(found, Findings):

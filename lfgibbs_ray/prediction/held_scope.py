@@ -194,8 +194,9 @@ def drift_remarks(drifts: Mapping[str, float], tolerance: float) -> list[str]:
         if drift > SLIGHT_DRIFT:
             raise Error(
                 f"The derived value {name!r} changes for the fitted rows or members when the new ones join "
-                "them, so the run's draws do not apply to it. If it centres, scales, ranks or codes a "
-                "column, compute what it needs from the fitted table once, outside the function."
+                "them, so the run's draws do not apply to it. If it starts from the first time, or "
+                "centres, scales, ranks or codes a column, compute what it needs from the fitted table "
+                "once, outside the function."
             )
     return [
         f"The derived value {name!r} changes for the fitted rows by up to {drift:.1%} of its spread when the "

@@ -16,7 +16,8 @@ from lfgibbs_ray.prediction.forwards import Forwards
 from lfgibbs_ray.prediction.held_scope import Agreement, HeldScope, at_rows, hold_statistics
 from lfgibbs_ray.prediction.new_columns import changed_covariates, covariate_at_rows
 from lfgibbs_ray.prediction.new_members import graph_with, with_members_drawn, with_new_members
-from lfgibbs_ray.prediction.placement import ABSENT, Placement, in_any_data_set
+from lfgibbs_ray.prediction.new_times import ABSENT, in_any_data_set
+from lfgibbs_ray.prediction.placement import Placement
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Request:
     frame: Frame
     outputs: Arrays
     one_step: bool
+    clock: str | None  # the column of times
 
 
 class JoinedTable:
@@ -90,7 +92,7 @@ class JoinedTable:
         return altered
 
     def outputs(self, placement: Placement) -> tuple[Arrays, Arrays, list[str]]:
-        """The `known` and `given` outputs of `Forwards`, and the names of any that go unused."""
+        """The `known` and `given` outputs of `Forwards`, and a remark on those in the new table."""
         request, asked = self.request, (placement.new != ABSENT) & (placement.new < self.request.frame.size)
         seen = {
             n: np.where(placement.fitted == ABSENT, np.nan, y[:, placement.fitted])
@@ -118,12 +120,17 @@ class JoinedTable:
             from_table = ~np.isnan(y) & (novel[name] | departed) & (starting | history)
             known[name] = np.where(from_table, y, np.where(departed, np.nan, seen[name]))
             given[name] = np.where(np.isnan(known[name]), seen[name], known[name])
-        unused = [
-            name
-            for name in self.table.lagged_outputs
-            if not history and (novel[name] & ~starting & ~lasts).any()
-        ]
-        return known, given, unused
+        stated_anew = [name for name in self.table.lagged_outputs if (novel[name] & ~starting & ~lasts).any()]
+        if not stated_anew or request.one_step:
+            return known, given, []
+        remark = (
+            "is looked back on, since every series ends in rows that lack it. Leave it out to forecast "
+            "from the data that the run saw, or pass one_step=True if it is meant as a history."
+            if history
+            else "is not used: its rows are forecast from the data that the run saw. To predict each row "
+            "from the observed ones before it, pass one_step=True."
+        )
+        return known, given, [f"The new table's {quoted(stated_anew)} {remark}"]
 
     def forwards(self, placement: Placement, scope: HeldScope) -> Forwards:
         assert self.graph.simulator is not None
@@ -140,6 +147,18 @@ class JoinedTable:
             self.request.observed,
         )
 
+    def _has_news(self, placement: Placement) -> Array:
+        """Which rows may change the fitted rows after them. One that only adds a time to a curve may not."""
+        firsts = np.unique(placement.series, return_index=True)[1]
+        firsts = firsts[np.unique(placement.series, return_inverse=True)[1]]
+        varying = [
+            name
+            for name, pair in self.columns.items()
+            if differing(column := placement.joined(*pair), column[firsts]).any()
+        ]
+        only_time = varying == [self.request.clock] and not self.table.used_lags
+        return (placement.fitted != ABSENT) | (not only_time)
+
     def agreements(self, placement: Placement, forwards: Forwards) -> list[Agreement]:
         """No row may change with later ones. In a scenario that is tried by altering each half in turn."""
         altered, fitted, scope = self.altered(placement), placement.fitted, forwards.scope
@@ -149,7 +168,8 @@ class JoinedTable:
             restated |= ~np.isnan(given) & (given != self.request.observed[name][0, fitted])
         # A row that lacks its past is given stand-ins for it, which mean nothing.
         comparable = self.table.has_past(self.request.observed)[0, fitted] & ~placement.from_on(restated)
-        rows = np.flatnonzero(comparable & ~placement.from_on(altered))
+        comparable &= fitted != ABSENT
+        rows = np.flatnonzero(comparable & ~placement.from_on(altered & self._has_news(placement)))
         found = [Agreement(scope, rows, None, fitted[rows])]
         if (replaced := altered & (fitted != ABSENT)).any():
             early = placement.steps <= np.median(placement.steps[replaced])

@@ -99,6 +99,12 @@ def read_new_table(graph: Graph, table: Any, clock: str | None, ordered: bool) -
                     f"The new table's {name!r} holds {_KINDS[values.dtype.kind]}, such as "
                     f"{str(values[0])!r}, but the fitted table's holds {_KINDS[before.dtype.kind]}."
                 ) from None
+    # The other columns that both tables have can still tell whether rows are the fitted ones.
+    beside = [name for name in fitted.column_names if frame.has_one(name) and fitted.frame.has_one(name)]
+    for name in (name for name in beside if name not in columns and ordered):
+        (values, missing), (before, absent) = frame[name], fitted.frame[name]
+        if values.ndim == before.ndim == 1 and not (missing.any() or absent.any()):
+            columns[name] = frame.as_given(name)
     read = frame.with_columns(columns)
     return read, _remarks(graph, fitted, frame, read)
 

@@ -46,10 +46,11 @@ def _carried_on(fitted: Plate, grown: Plate, remarks: list[str]) -> Plate:
     if timeline is None or not timeline.in_order:
         return _reordered(grown, in_turn)
     new = list(grown.given_labels[fitted.size :])
+    timeline = timeline.read_for(new)
     times = np.r_[timeline.times, timeline.ruler.numbers(new)]
     if np.isnan(times).any():
         label = label_key(grown.given_labels[np.isnan(times).argmax()])
-        if timeline.ruler.certain or not isinstance(fitted.given_labels[0], str):
+        if not isinstance(fitted.given_labels[0], str | tuple):
             raise Error(
                 f"{label} is not a time like those of the series {fitted.name!r}: {quoted(fitted.labels, 3)}."
             )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lfgibbs_ray.arrays import Arrays, row_count, take_rows
-from lfgibbs_ray.errors import Error, quoted
+from lfgibbs_ray.errors import Error
 from lfgibbs_ray.model.across_rows import ROUNDING, SOLVER_ERROR, order_dependent
 from lfgibbs_ray.model.columns import Frame
 from lfgibbs_ray.model.graph import Graph
@@ -92,16 +92,13 @@ def on_new_rows(graph: Graph, observed: Arrays, draws: Arrays, table: Any, *, on
     example = draws | take_rows(observed, np.zeros(row_count(draws), int))
     series = read_series(graph.scope, order_dependent(graph.scope, graph.derived_parents, example), example)
     ordered = bool(series.accumulating or graph.table.used_lags)
-    frame, remarks = read_new_table(graph, table, series.clock.name if series.clock else None, ordered)
-    request = Request(graph, observed, draws, frame, graph.table.outputs_in(frame, np.nan), one_step)
+    clock = series.clock.name if series.clock else None
+    frame, remarks = read_new_table(graph, table, clock, ordered)
+    request = Request(graph, observed, draws, frame, graph.table.outputs_in(frame, np.nan), one_step, clock)
     attempt = (_in_series if ordered else _in_any_order)(request, series, remarks)
     joined, placement = attempt.joined, attempt.placement
     remarks = joined.remarks + drift_remarks(attempt.drifts, SOLVER_ERROR)
-    if unused := joined.outputs(placement)[2]:
-        remarks.append(
-            f"The new table's {quoted(unused)} is not used: its rows are forecast from the data that the "
-            "run saw. To predict each row from the observed ones before it, pass one_step=True."
-        )
+    remarks += joined.outputs(placement)[2]
     forwards = joined.without_idle_rows(placement, attempt.forwards).tried_on(joined.draws)
     _require_beginnings(forwards, frame)
     return NewRows(joined.graph, joined.kept, forwards, frame.rows.labels, remarks)

@@ -12,13 +12,10 @@ import pandas as pd
 from lfgibbs_ray.arrays import Array, Arrays
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.columns import Frame
-from lfgibbs_ray.model.labels import label_key
-from lfgibbs_ray.model.row_order import Clock, row_steps
+from lfgibbs_ray.model.row_order import row_steps
 from lfgibbs_ray.model.row_series import RowSeries
-from lfgibbs_ray.model.row_table import differing
-from lfgibbs_ray.prediction.steps_ahead import steps_ahead
-
-ABSENT = -1
+from lfgibbs_ray.prediction.new_times import ABSENT, clock_for, new_times, repeats_fitted_rows, series_numbers
+from lfgibbs_ray.prediction.skipped_rows import tie_width, with_every_step
 
 
 @dataclass(frozen=True)
@@ -52,136 +49,6 @@ def appended(fitted: int, new: int, copies: int = 1) -> Placement:
     return Placement(np.r_[old, np.full(new, ABSENT)], np.maximum(rows - len(old), ABSENT), rows, 0 * rows)
 
 
-def in_any_data_set(outputs: Array, observed: Array) -> Array:
-    """Which of a table's outputs repeat those that the run saw in the same rows, as (data sets, rows)."""
-    found = np.zeros(len(outputs), bool)
-    for seen in observed:
-        if (both := ~np.isnan(outputs + seen)).any():
-            found[both] |= ~differing(outputs[both], seen[both])
-    return found
-
-
-def _series_numbers(series: RowSeries, frame: Frame) -> Array:
-    if series.column is None:
-        return np.zeros(frame.size, int)
-    if series.column not in frame:
-        raise Error(f"The new table lacks the column {series.column!r}.")
-    labels, firsts = np.unique(series.table.frame[series.column][0], return_index=True)
-    numbers = dict(zip(map(label_key, labels), series.numbers[firsts], strict=True))
-    distinct, which = np.unique(frame[series.column][0], return_inverse=True)
-    return np.array([numbers.setdefault(label_key(label), len(numbers)) for label in distinct])[which]
-
-
-def _new_times(series: RowSeries, clock: Clock, frame: Frame, numbers: Array) -> Array | None:
-    """None if the column cannot be relied on to place the rows."""
-    timeline = clock.timeline
-    if clock.name not in frame or not clock.is_followed or (series.accumulating and not timeline.in_order):
-        return None
-    which, labels = pd.factorize(frame.as_given(clock.name))
-    times = timeline.ruler.numbers(list(labels))[which]
-    ends = np.full(max(numbers.max(), series.numbers.max()) + 1, -np.inf)
-    np.maximum.at(ends, series.numbers, timeline.times)
-    if not (clock.is_a_time or (times > ends[numbers]).all()):
-        return None
-    if np.isnan(times).any():
-        if timeline.ruler.certain or clock.declared:
-            raise Error(
-                f"The new table's {clock.name!r} is not a time like the fitted ones in "
-                f"{frame.place(int(np.isnan(times).argmax()))}."
-            )
-        return None
-    return times
-
-
-def _repeats(series: RowSeries, frame: Frame, numbers: Array, outputs: Arrays, observed: Arrays) -> Array:
-    """For each series, whether the new rows begin with the fitted ones, as far as the columns can tell."""
-    table, count = series.table, max(numbers.max(), series.numbers.max()) + 1
-    steps, fitted_steps = row_steps(numbers, np.arange(frame.size)), row_steps(series.numbers, table.steps)
-    lengths = np.bincount(series.numbers, minlength=count)
-    inside = np.flatnonzero(steps < lengths[numbers])
-    firsts = np.cumsum(lengths) - lengths
-    in_order = np.lexsort((fitted_steps, series.numbers))
-    rows, starts = in_order[firsts[numbers[inside]] + steps[inside]], in_order[firsts[numbers[inside]]]
-    alike, telling = np.ones(len(inside), bool), np.zeros(len(inside), bool)
-    for name in (name for name in frame if name in table.frame and name not in table.outputs and len(inside)):
-        fitted = table.frame[name][0]
-        alike &= ~differing(frame[name][0][inside], fitted[rows])
-        telling |= differing(fitted[rows], fitted[starts])
-    seen = np.zeros(len(inside), bool)
-    for name, given in outputs.items():
-        same = in_any_data_set(given[inside], observed[name][:, rows])
-        seen, alike = seen | same, alike & (same | np.isnan(given[inside]))
-
-    def each(marked: Array) -> Array:
-        return np.bincount(numbers[inside][marked], minlength=count)
-
-    repeats = (each(alike) == lengths) & (each(telling | seen) > 0)
-    # A table of the fitted one's size is a scenario for the same rows, if it begins as they did.
-    if frame.size == table.size and (numbers == series.numbers).all() and (seen.any() or not table.used_lags):
-        repeats |= (each(seen & (steps[inside] == 0)) > 0) | (not table.used_lags)
-    return repeats
-
-
-def _with_skipped_rows(
-    series: RowSeries, clock: Clock, frame: Frame, numbers: Array, times: Array, remarks: list[str]
-) -> tuple[Frame, Array, Array]:
-    """The new table, its series and its times, followed by a row for each step that it skips."""
-    table, timeline = series.table, clock.timeline
-    every_number, every_time = np.r_[series.numbers, numbers], np.r_[timeline.times, times]
-    order = np.lexsort((every_time, every_number))
-    ends = np.full(every_number.max() + 1, -np.inf)
-    np.maximum.at(ends, series.numbers, timeline.times + _tie(clock))
-    later = (np.diff(every_number[order]) == 0) & (every_time > ends[every_number])[order[1:]]
-    before, after = order[:-1][later], order[1:][later]
-    labels = [*table.frame.as_given(clock.name), *frame.as_given(clock.name)]
-    joined = {
-        name: np.concatenate([column, frame.complete(name, local=name in table.taken)])
-        for name, column in table.columns.items()
-        if name in frame and name in table.taken
-    }
-    steps, found = steps_ahead(
-        timeline,
-        every_time[after] - every_time[before],
-        [labels[at] for at in after],
-        clock.name,
-        counted=series.counts_steps_of(type(timeline)(timeline.ruler, every_number, every_time), joined),
-        as_given=False,
-    )
-    remarks += found
-    if not len(skips := np.flatnonzero(steps > 1)):
-        return frame, numbers, times
-    added = [timeline.labels_between(labels[before[at]], labels[after[at]], steps[at]) for at in skips]
-    starts = np.unique(every_number, return_index=True)[1][np.unique(every_number, return_inverse=True)[1]]
-    unknown = [
-        name
-        for name in table.columns
-        if name != clock.name
-        and name in frame
-        and differing(both := np.concatenate([table.frame[name][0], frame[name][0]]), both[starts]).any()
-    ]
-    if unknown:
-        raise Error(
-            f"The new table skips {label_key(added[0][0])} in {clock.name!r}, on which later rows depend. "
-            f"Give it a row for every step from the fitted table's end, with their {quoted(unknown)}."
-        )
-    sources = np.r_[np.arange(frame.size), np.repeat(after[skips] - table.size, steps[skips] - 1)]
-    skipped = [label for some in added for label in some]
-    columns = {name: frame.as_given(name) for name in frame if name not in table.outputs}
-    columns = {
-        name: column[sources]
-        if isinstance(column, np.ndarray)
-        else column.iloc[sources].reset_index(drop=True)
-        for name, column in columns.items()
-    }
-    columns[clock.name] = pd.Series([*frame.as_given(clock.name), *skipped])
-    return frame.with_columns(columns), numbers[sources], np.r_[times, timeline.ruler.numbers(skipped)]
-
-
-def _tie(clock: Clock) -> float:
-    """Times that are closer than this are one time, rounded in two ways."""
-    return 1e-6 * float(clock.timeline.gaps.min(initial=1.0))
-
-
 def place_rows(
     series: RowSeries, frame: Frame, outputs: Arrays, observed: Arrays, remarks: list[str]
 ) -> tuple[Frame, Placement]:
@@ -189,18 +56,18 @@ def place_rows(
 
     `outputs` are those that it gives.
     """
-    table, clock, numbers = series.table, series.clock, _series_numbers(series, frame)
-    times = _new_times(series, clock, frame, numbers) if clock else None
+    table, clock, numbers = series.table, clock_for(series, frame), series_numbers(series, frame)
+    times = new_times(series, clock, frame, numbers, outputs, observed, remarks) if clock else None
     if clock and times is not None:
         if (twice := pd.DataFrame({"series": numbers, "time": times}).duplicated()).any():
             raise Error(
                 f"The new table has the {clock.name!r} of {frame.place(int(twice.argmax()))} twice in one "
                 "series, whose rows follow each other. Predict each scenario in a call of its own."
             )
-        frame, numbers, times = _with_skipped_rows(series, clock, frame, numbers, times, remarks)
-        fitted_times, tie, step = clock.timeline.times, _tie(clock), table.step
+        frame, numbers, times = with_every_step(series, clock, frame, numbers, times, remarks)
+        fitted_times, tie, step = clock.timeline.times, tie_width(clock), table.step
     else:
-        repeats, fitted_times = _repeats(series, frame, numbers, outputs, observed), table.steps
+        repeats, fitted_times = repeats_fitted_rows(series, frame, numbers, outputs, observed), table.steps
         ends = np.zeros(len(repeats), int)
         np.maximum.at(ends, series.numbers, fitted_times + 1)
         times = row_steps(numbers, np.arange(frame.size)) + np.where(repeats, 0, ends)[numbers]

@@ -19,6 +19,7 @@ Site: TypeAlias = tuple[str, int, str, int]
 # It is told a call's site and the size of its input, and returns its result, which it may have computed.
 Listener: TypeAlias = Callable[[Site, int, Callable[[], Any]], Any]
 
+_AVERAGES = ("mean", "average", "median", "std", "var", "quantile", "percentile")
 _ABOUT_SHAPE = (np.shape, np.size, np.ndim)
 _listening: ContextVar[tuple[Listener, Counter[Any]] | None] = ContextVar("listening", default=None)
 
@@ -99,7 +100,8 @@ def find_statistics(
         found = {}
 
         def note(site: Site, size: int, compute: Callable[[], Any]) -> Any:
-            if isinstance(result := compute(), np.ndarray | np.generic):
+            # A yes or a no, such as whether any value is missing, is about the rows at hand.
+            if isinstance(result := compute(), np.ndarray | np.generic) and result.dtype != bool:
                 found[site] = size, result.shape
             return result
 
@@ -139,3 +141,14 @@ def with_statistics_of(
     with np.errstate(all="ignore"):
         _listened(function, keep, watched)(**arguments)
     return _listened(function, replay, watched)
+
+
+def averages_rows(function: Callable[..., Any], rows: Mapping[str, Any]) -> bool:
+    """Whether a function of these flat arrays takes a mean, a spread or a quantile across their entries.
+
+    A maximum is left alone, since it may only say how long a loop must run.
+    """
+    doubled = {name: np.concatenate([value, value]) for name, value in rows.items()}
+    return any(
+        name.removeprefix("nan") in _AVERAGES for _, _, name, _ in find_statistics(function, rows, doubled)
+    )

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from toys import quick_run
+from toys import mentions, quick_run
 
 import lfgibbs_ray as lf
 
@@ -52,6 +52,7 @@ def draws(run, name):
 def assert_predicts(model, run, table, expected, tolerance=1e-6, **options):
     made = lf.predict(model, run, table, **options)
     np.testing.assert_allclose(made["y"].values[0], expected, atol=tolerance, rtol=0)
+    assert tolerance > 1e-6 or "changes for the fitted rows" not in made.attrs.get("warnings", "")
     return made
 
 
@@ -177,6 +178,23 @@ def test_it_does_so_with_a_statistic_and_in_a_scenario(run):
 def test_a_skipped_row_that_it_needs_is_asked_for(run):
     with pytest.raises(lf.Error, match="skips 20 in 'week'.* with their 'x'"):
         lf.predict(model_of(lambda b, x: stock(b, x)), run, LATER[1:])
+
+
+def test_a_curve_that_steps_by_row_gets_every_row_and_one_that_starts_anew_is_refused(run):
+    b = draws(run, "b")
+    stepped = model_of(lambda b, week: stock(b, np.ones(len(week))))
+    assert_predicts(stepped, run, {"week": [25]}, stock(b, np.ones(26))[:, -1:])
+    from_the_first = model_of(lambda b, week: b * np.r_[0, np.diff(week).cumsum()])
+    assert_predicts(from_the_first, run, {"week": [2.5, 30.5]}, b * [2.5, 30.5])
+    for model, week in ((stepped, 2.5), (from_the_first, -3)):
+        with pytest.raises(lf.Error, match="'mean' changes for the fitted rows"):
+            lf.predict(model, run, {"week": [week]})
+
+
+def test_a_mean_inside_the_simulator_is_warned_of():
+    for centre, warned in ((np.mean, True), (lambda x: 0 * x.max(), False)):
+        rows = lf.Rows(lambda rng, a, x, centre=centre: {"y": rng.normal(a * (x - centre(x)))}, TABLE, "y")
+        assert mentions(quick_run(lf.Model({"a": stats.norm()}, rows), TABLE), "across the rows") == warned
 
 
 def test_it_goes_on_within_each_group_that_it_keeps_apart():

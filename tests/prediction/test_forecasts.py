@@ -42,7 +42,6 @@ NAN = np.nan
         ({"day": [9, 6]}, [64, 61]),
         ({"ahead": [1, 2]}, [61, 62]),
         ({"day": [6, 7], "y": ["?", "?"]}, [61, 62]),
-        ({"day": [6, 7, 8], "y": [100, 200, NAN]}, [61, 101, 201]),
         ({"day": np.arange(8)}, [10, 11, 21, 31, 41, 51, 61, 62]),
         ({"day": np.arange(8), "y": [*SERIES["y"], NAN, NAN]}, [10, 11, 21, 31, 41, 51, 61, 62]),
         ({"y": [*SERIES["y"], NAN, NAN]}, [10, 11, 21, 31, 41, 51, 61, 62]),
@@ -59,6 +58,8 @@ def test_a_test_tables_outputs_are_used_only_on_request():
     found, warning = forecast(SERIES, test)
     assert found == [61, 62, 63] and "'y' is not used" in warning and "one_step=True" in warning
     assert forecast(SERIES, test, one_step=True) == ([61, 101, 201], "")
+    found, warning = forecast(SERIES, test | {"y": [100, 200, NAN]})
+    assert found == [61, 101, 201] and "'y' is looked back on" in warning
     assert forecast(SERIES, None, one_step=True)[0] == [10, 11, 21, 31, 41, 51]
 
 
@@ -79,6 +80,26 @@ def test_each_series_goes_on_from_its_own_end():
         forecast(table, {"who": ["c"], "month": MONTHS[:1]}, series="who")
     with pytest.raises(lf.Error, match="twice in one series"):
         forecast(table, {"who": ["a", "a"], "month": MONTHS[[4, 4]]}, series="who")
+
+
+@pytest.mark.parametrize(
+    ("fitted", "new"),
+    [
+        ({"year": 2020, "month": range(1, 7)}, {"year": [2021] * 2, "month": [1, 2]}),
+        ({"block": "a", "trial": range(6)}, {"block": ["b"] * 2, "trial": [0, 1]}),
+        ({"hour": range(17, 23)}, {"hour": [23, 0]}),
+        ({"t": range(6)}, {"t": [0, 1], "y": [7, 8]}),
+    ],
+)
+def test_a_counter_that_begins_again_does_not_turn_a_forecast_into_the_past(fitted, new):
+    found, warning = forecast(pd.DataFrame(fitted).assign(y=SERIES["y"]), new)
+    assert found == [61, 62] and "go on from the fitted ones" in warning
+
+
+@pytest.mark.parametrize("start", ["2021-03-27 18:00", "2021-10-30 18:00"])
+def test_hours_go_on_through_a_change_of_the_clocks(start):
+    times = pd.date_range(start, periods=11, freq="h", tz="Europe/London")
+    assert forecast(SERIES.assign(day=times[:6]), {"day": times[6:]}) == ([61, 62, 63, 64, 65], "")
 
 
 def test_an_index_of_dates_counts_as_the_time():
@@ -144,6 +165,11 @@ BERLIN = {"periods": 5, "tz": "Europe/Berlin"}
         ),
         (pd.date_range("2024-10-27", freq="h", **BERLIN), [pd.Timestamp("2024-10-27 05:00", tz="UTC")], [3]),
         (pd.to_timedelta([0, 6, 12], "h"), pd.to_timedelta([24], "h"), [2]),
+        (MONTHS[:12].strftime("%d/%m/%Y"), ["01/02/2022"], [2]),
+        (MONTHS[:12].strftime("%d/%m/%Y"), ["01/15/2021"], [3]),
+        (pd.date_range("2020-01-01", periods=12, freq="SMS"), pd.to_datetime(["2020-12-15"]), [12]),
+        (np.round(2000 + np.arange(14) / 12, 2), [2002.0], [11]),
+        ([f"1002-{visit:02}" for visit in range(1, 12)], ["1002-14"], [3]),
         (["2023Q3", "2023Q4", "2024Q1"], ["2025Q1"], [4]),
         (["wave 8", "wave 9", "wave 10"], ["wave 13"], [3]),
         (["before", "during"], ["after", "later"], [1, 2]),

@@ -66,6 +66,7 @@ def test_a_hidden_state_is_sorted_and_steps_through_its_holes(caplog, times):
         ([0, 0.5, 2, 6, 24], "hour", "each gap counts as one step"),
         ([1, 2, 3, 7], "station", "each gap counts as one step"),
         ([2020, 2021, 2022, 20230], "year", "each gap counts as one step"),
+        ([2020.2, 2020.3, 2020.4, 2021.1], "quarter", "each gap counts as one step"),
         ([202351, 202352, 202401, 202402], "week", "each gap counts as one step"),
         (pd.bdate_range("2024-12-20", periods=9).delete(3), "day", "each gap counts as one step"),
     ],
@@ -259,3 +260,20 @@ def test_a_design_matrix_of_the_users_own_is_no_series(caplog):
     rows = lf.Rows(lambda rng, mean: {"y": mean}, {"week": [1, 0, 3, 2, 5, 4], "x": np.arange(6)}, "y")
     for mean in (lambda a: a * design, lambda a, x: a * design + x):
         assert steps(caplog, lf.Model({"a": stats.norm()}, rows, derived={"mean": mean}))[1] == ""
+
+
+def test_visits_may_be_labelled_by_patient_and_number(caplog):
+    pairs = [(patient, visit) for visit in (10, 8, 11, 9) for patient in (1, 2)]
+    options = {"outer": [lf.Plate("patient", [1, 2], [])], "within": {"patient": [pair[0] for pair in pairs]}}
+    for labels in ([f"{patient}.{visit}" for patient, visit in pairs], pd.Series(pairs)):
+        assert steps(caplog, counting(labels, "visit", **options)) == ([2, 2, 0, 0, 3, 3, 1, 1], "")
+
+
+def test_a_mean_over_the_members_of_a_series_is_warned_of(caplog):
+    model = counting(range(4), covariates={"rain": [100, 1, 2, 3]})
+    for prior, warned in (
+        (lambda last, rain: stats.norm(last + rain - rain.mean()), True),
+        (lambda last, rain: stats.norm(last + rain), False),
+    ):
+        warning = steps(caplog, lf.Model({"level": prior}, model.simulator, model.plates))[1]
+        assert ("Centre or scale 'rain' outside" in warning) == warned
