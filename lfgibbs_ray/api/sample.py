@@ -186,9 +186,12 @@ def _check_combination(problem: Problem, checks: Sequence[str]) -> None:
 
 
 def _check_rows(problem: Problem, checks: Sequence[str]) -> None:
-    if problem.custom or not all(update.exact for update in problem.updates):
+    refused = [type(update).__name__ for update in problem.updates if not update.exact]
+    if problem.custom or refused:
         raise Error(
-            "With lf.Rows, updates can only be lf.Exact. The learned row density moves all other parameters."
+            f"{refused[0] if refused else 'CustomSweep'} needs simulations of a whole data set, but lf.Rows "
+            "simulates single rows. With it, updates can only be lf.Exact, or a kind of your own that needs "
+            "none. The learned row density moves all other parameters."
         )
     if problem.proposal or problem.settings.separate_simulations or "calibration" in checks:
         raise Error(

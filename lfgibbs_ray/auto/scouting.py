@@ -14,6 +14,9 @@ from lfgibbs_ray.auto.selection import distinct, select_for_mean_and_spread
 from lfgibbs_ray.auto.vectors import find_statistics
 from lfgibbs_ray.conditionals.neural import Neural
 from lfgibbs_ray.conditionals.scaling import least_squares, linear_predictor
+from lfgibbs_ray.density.terms import Target, rows_term
+from lfgibbs_ray.kernels.exploring import explore, hopeful_chains
+from lfgibbs_ray.kernels.gibbs import MetropolisWithinGibbs
 from lfgibbs_ray.model.coordinates import Levels
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.priors import Prior
@@ -25,9 +28,6 @@ from lfgibbs_ray.updates.elements.densities import element_densities
 from lfgibbs_ray.updates.elements.layout import Elements
 from lfgibbs_ray.updates.elements.learner import ElementDensity, ElementLearner
 from lfgibbs_ray.updates.elements.score_test import held_out_simulations, score_test
-from lfgibbs_ray.updates.rows.exploring import explore, hopeful_chains
-from lfgibbs_ray.updates.rows.sampler import Sampler
-from lfgibbs_ray.updates.rows.terms import Target, rows_term
 
 _LEAST_GAIN, _COMPARED_CELLS = 2e-3, 60_000  # The gain is in log density per row.
 _CHAINS, _WARMUP, _DRAWS, _APART = 8, 15, 40, 6.0
@@ -118,10 +118,11 @@ def by_rows(
     )
     target, chains = Target(graph, levels, rows), _CHAINS // (1 + bool(levels.plates))
     assert densities.draw is not None
-    sampler, kept = Sampler(target, graph.priors, {}), []
-    state = sampler.start(rng, explore(target, densities.draw, rng, chains, {}), lambda same: same)
+    gibbs, kept = MetropolisWithinGibbs(target, graph.priors), []
+    position, state = gibbs.init(rng, explore(target, densities.draw, rng, chains, {}), lambda same: same)
     for sweep in range(_WARMUP + _DRAWS * _CHAINS // chains):
-        kept.append(state := sampler.sweep(rng, state, sweep, _WARMUP))
+        position, state = gibbs.step(rng, position, state, sweep, _WARMUP)
+        kept.append(position)
     draws = {
         name: np.stack([kept_state[name] for kept_state in kept[_WARMUP:]], axis=1) for name in graph.priors
     }

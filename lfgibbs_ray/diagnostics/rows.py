@@ -6,13 +6,13 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, flat_rows, row_count, take_rows
 from lfgibbs_ray.conditionals.rows.density import RowServer
+from lfgibbs_ray.density.likelihood import RowLikelihood
 from lfgibbs_ray.diagnostics.accuracy import MOST_ERROR, simulations_needed
 from lfgibbs_ray.diagnostics.coverage import MOST_UNCOVERED
 from lfgibbs_ray.errors import listed
 from lfgibbs_ray.model.derived import GLOBAL
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.notes import ReviewNotes
-from lfgibbs_ray.updates.rows.likelihood import RowLikelihood
 
 _CELLS_AT_ONCE, _NAMED_ROWS = 200_000, 8
 # Densities, in units of the output's own spread: below the first a row is doubted if the fits disagree on it.

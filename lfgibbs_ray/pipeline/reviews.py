@@ -13,6 +13,7 @@ from lfgibbs_ray.auto.plan import generation_sample
 from lfgibbs_ray.auto.scouting import row_margin
 from lfgibbs_ray.auto.vectors import holds_replicates
 from lfgibbs_ray.conditionals.rows.density import RowServer
+from lfgibbs_ray.density.likelihood import RowLikelihood
 from lfgibbs_ray.diagnostics import accuracy, patterns, rows
 from lfgibbs_ray.diagnostics.coverage import uncovered
 from lfgibbs_ray.notes import FitNotes, ReviewNotes, ScoreNotes
@@ -22,7 +23,6 @@ from lfgibbs_ray.pipeline.serving import LocalSource
 from lfgibbs_ray.simulation.region import Region
 from lfgibbs_ray.simulation.scores import band_sizes, confined, score_names, scores_of
 from lfgibbs_ray.store import keys
-from lfgibbs_ray.updates.rows.likelihood import RowLikelihood
 
 _REVIEWED_CELLS, _FEWEST_REVIEWED, _MOST_REVIEWED = 4_000_000, 200, 1000
 _FEWEST_COMPARED, _COMPARED_CELLS, _MOST_SEARCHED = 20, 400_000, 20_000

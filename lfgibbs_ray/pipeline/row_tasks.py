@@ -6,6 +6,8 @@ from functools import partial
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, Rng, prefixed, take_rows, under
+from lfgibbs_ray.density.terms import Target, rows_term
+from lfgibbs_ray.kernels.exploring import hopeful_chains
 from lfgibbs_ray.model.coordinates import Levels
 from lfgibbs_ray.notes import BoxNotes
 from lfgibbs_ray.pipeline.job import Job
@@ -17,9 +19,7 @@ from lfgibbs_ray.simulation.shards import Shard
 from lfgibbs_ray.simulation.streams import Stage, stream
 from lfgibbs_ray.simulation.widening import Widening
 from lfgibbs_ray.store import keys
-from lfgibbs_ray.updates.rows.exploring import hopeful_chains
 from lfgibbs_ray.updates.rows.learner import TableLikelihood
-from lfgibbs_ray.updates.rows.terms import Target, rows_term
 
 _MOST_SHIFT, _LEAST_WIDTH = 3.0, 0.5  # of a settled posterior, in sds of the round before
 _COVERED_SHARE = 0.05

@@ -1,1 +1,1 @@
-"""The kinds of Gibbs update, one to a file behind `protocols.Update`, and the sweep that runs them."""
+"""The kinds of Gibbs update, one to a file, and the sweep that runs them. Read `protocols.py` first."""

@@ -1,4 +1,8 @@
-"""ABC-PaSS: a Metropolis-Hastings step for one parameter, judged on statistics of its own."""
+"""ABC-PaSS, which learns nothing, and so serves as a baseline for the learned updates.
+
+It proposes θ′ from q for one parameter, and simulates its statistics s′. It accepts with the probability
+min(1, π(θ′) q(θ | θ′) / (π(θ) q(θ′ | θ))) if ‖s′ − s_obs‖ is within the tolerance, and otherwise never.
+"""
 
 from collections.abc import Callable, Collection
 from dataclasses import KW_ONLY, dataclass
@@ -41,6 +45,7 @@ class AbcPass(Declaration):
     tolerance: float
     proposal: float | Callable[..., Any]
     reviewable = False
+    exact = False  # It simulates a whole data set at every step.
 
     def __post_init__(self) -> None:
         positive_number("tolerance", self.tolerance)
@@ -94,10 +99,10 @@ class AbcPassUpdate(Update):
         old, moved = values[self.name], values | {self.name: new}
         symmetric_inputs = self.proposal is not None and self.name not in self.proposal.names
         backward = forward if symmetric_inputs else self._proposal(moved)
-        own = self.prior.given(values, len(old))
+        prior = self.prior.given(values, len(old))
         terms = [
-            own.log_density(new),
-            -own.log_density(old),
+            prior.log_density(new),
+            -prior.log_density(old),
             backward.log_density(old),
             -forward.log_density(new),
         ]
@@ -120,16 +125,16 @@ class AbcPassUpdate(Update):
         with np.errstate(all="ignore"):
             gap = self.statistics(simulated) - self.statistics(values)
             accepted &= np.square(gap).sum(axis=-1) <= self.update.tolerance**2
-        for name, value in simulated.items():  # a failure counts even in a summary that is not compared
-            own = self.plate is not None and self.graph.plate_of.get(name) is self.plate
-            finite = np.asarray(np.isfinite(flat_rows(value, 1 + own)).all(axis=-1))
-            accepted &= finite[:, None] if self.plate and not own else finite
+        for name, value in simulated.items():  # A failure counts even in a summary that is not compared.
+            in_plate = self.plate is not None and self.graph.plate_of.get(name) is self.plate
+            finite = np.asarray(np.isfinite(flat_rows(value, 1 + in_plate)).all(axis=-1))
+            accepted &= finite[:, None] if self.plate and not in_plate else finite
         context.tally(f"accepted/{self.name}", accepted)
         return {self.name: np.where(accepted[widen], new, old)}
 
     def settle(self, rng: Rng, values: Arrays, context: Context, turn: int) -> Arrays:
         """Start at a proposal. Far from the data, a chain would hardly ever accept one."""
-        if self.proposal is None or turn == 0:  # that turn is for the members, which it may depend on
+        if self.proposal is None or turn == 0:  # That turn is for the members, which it may depend on.
             return {}
         old = values[self.name]
         new = self._proposal(values).sample(rng).astype(old.dtype)

@@ -1,25 +1,24 @@
-"""What the updates of one block of chains share: learned draws, and counts for the diagnostics."""
+"""What belongs to one block of chains, and so cannot live in the updates, which all blocks share.
 
-from collections.abc import Sequence
-from typing import Any, Protocol
+That is the source of its learned draws, the states of updates that tune themselves, and counts for the
+diagnostics.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Array, Arrays, Rng
+from lfgibbs_ray.arrays import Array, Arrays, Rng, prefixed
 from lfgibbs_ray.conditionals.conditional import Request
+from lfgibbs_ray.density.source import Source
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.notes import Envelope, FitNotes
 
-_FURTHEST = 0.5  # beyond the targets of a fit, as a share of their range
-
-
-class Source(Protocol):
-    """Where a block of chains gets its learned draws: an actor, or a copy of its fits."""
-
-    def notes(self, learner: str) -> Sequence[FitNotes]:
-        """One for each fit that the block uses."""
-
-    def answer(self, learner: str, request: Any) -> tuple[Array, ...]: ...
+State = TypeVar("State")
+ROW_KERNELS = ""  # This is the key of the row kernels' state. Releases stored its arrays with no prefix.
+_STATES = "updates/"
+_FURTHEST = 0.5  # A draw may lie this far beyond the targets of a fit, as a share of their range.
 
 
 def envelope(x: Array, z: Array) -> Envelope:
@@ -32,11 +31,37 @@ class Context:
     def __init__(self, source: Source, datasets: int) -> None:
         self.source, self.datasets = source, datasets
         self.counting = False
-        self.sweeps = self.warmup = 0  # how many are done, and how many may tune the updates
-        self.memory: Arrays = {}  # what updates keep between sweeps, which goes into checkpoints
-        self.derived: dict[str, Any] = {}  # what they can rebuild from that
-        self.tallies: Arrays = {}  # for each data set: hits and trials
+        self.sweeps = self.warmup = 0  # So many sweeps are done, and so many may tune the updates.
+        self.tallies: Arrays = {}  # Each has the hits and the trials of every data set.
+        self._states: dict[str, tuple[Any, Callable[[Any], Arrays]]] = {}
+        self._unrestored: dict[str, Arrays] = {}
         self._envelopes: dict[str, Array] = {}
+
+    def state(self, key: str, init: Callable[[], State], restore: Callable[[Arrays], State]) -> State:
+        """Return the state that was last kept, or else the checkpoint's, or else a first one."""
+        if key in self._states:
+            return self._states[key][0]
+        return restore(self._unrestored[key]) if key in self._unrestored else init()
+
+    def keep(self, key: str, state: State, save: Callable[[State], Arrays]) -> None:
+        """Hold an update's state until its next step. `save` is called only for a checkpoint."""
+        self._states[key] = state, save
+
+    @property
+    def memory(self) -> Arrays:
+        """The updates' states, as the arrays that a checkpoint stores. Assign such arrays to restore them."""
+        saved = self._unrestored | {key: save(state) for key, (state, save) in self._states.items()}
+        memory: Arrays = {}
+        for key, arrays in saved.items():
+            memory |= arrays if key == ROW_KERNELS else prefixed(_STATES + key, arrays)
+        return memory
+
+    @memory.setter
+    def memory(self, memory: Arrays) -> None:
+        self._states, self._unrestored = {}, {}
+        for path, array in memory.items():
+            key, name = path.split("/", 2)[1:] if path.startswith(_STATES) else (ROW_KERNELS, path)
+            self._unrestored.setdefault(key, {})[name] = array
 
     def notes(self, learner: str) -> FitNotes:
         return self.source.notes(learner)[0]
@@ -74,11 +99,11 @@ class Context:
         return answers
 
     def _envelope(self, learner: str) -> Array:
-        """(2, fits, 1, features and targets)."""
+        """Return the range that each fit has seen, as (2, fits, 1, features and targets)."""
         if learner not in self._envelopes:
             seen = [notes.envelope for notes in self.source.notes(learner)]
-            ends = np.array([[own.low for own in seen], [own.high for own in seen]])
-            slack = 1e-6 * np.abs(ends).min(axis=0)  # an observed constant may have been float32
+            ends = np.array([[of_fit.low for of_fit in seen], [of_fit.high for of_fit in seen]])
+            slack = 1e-6 * np.abs(ends).min(axis=0)  # An observed constant may have been float32.
             self._envelopes[learner] = np.stack([ends[0] - slack, ends[1] + slack])[:, :, None]
         return self._envelopes[learner]
 

@@ -1,4 +1,7 @@
-"""A sweep that the user wrote, with learned conditionals at its service."""
+"""A sweep that the user wrote, for a chain whose state is not the simulated model's parameters.
+
+The run still simulates, fits and checkpoints. The user's functions get the fits as conditionals to draw from.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -44,7 +47,7 @@ class CustomSweep:
 
 @dataclass(frozen=True)
 class ServedConditional:
-    """What `conditionals[name]` is. `values` are the arguments of its features, batch axis first."""
+    """This is `conditionals[name]`. `values` are the arguments of its features, batch axis first."""
 
     _update: RegressionUpdate
     _context: Context
@@ -59,12 +62,12 @@ class ServedConditional:
         return {name: np.asarray(value) for name, value in values.items()}
 
     def draw(self, rng: Rng, /, **values: Any) -> Any:
-        """An array, or a dict of them for a block."""
+        """Return an array, or a dict of them for a block."""
         drawn = self._update.draw(rng, self._checked(values), self._context)
         return next(iter(drawn.values())) if len(drawn) == 1 else drawn
 
     def moments(self, **values: Any) -> tuple[Array, ...]:
-        """Means (rows, targets) and covariances (rows, targets, targets), on the regressed scale."""
+        """Return means (rows, targets) and covariances (rows, targets, targets), on the regressed scale."""
         x = self._update.inputs(self._checked(values))
         return self._context.moments(self._update.name, x.reshape(-1, x.shape[-1]))
 
@@ -122,5 +125,7 @@ class UserSweep:
         return {f"the regression {learner.name}": learner.trial(rng, values) for learner in self.learners}
 
     def describe(self) -> list[Description]:
-        own = Description(", ".join(self.sweep.dims), "custom sweep", {"settings": dict(self.sweep.settings)})
-        return [own, *(learner.describe() for learner in self.learners)]
+        sweep = Description(
+            ", ".join(self.sweep.dims), "custom sweep", {"settings": dict(self.sweep.settings)}
+        )
+        return [sweep, *(learner.describe() for learner in self.learners)]

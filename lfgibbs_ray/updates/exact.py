@@ -1,4 +1,4 @@
-"""An update from a full conditional that the user knows."""
+"""An update from a full conditional that the user knows, so that nothing need be learned for it."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -8,13 +8,12 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, Rng, row_count
 from lfgibbs_ray.errors import Error, quoted
-from lfgibbs_ray.model.functions import match_arguments
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.labels import BATCH, aligned
 from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.notes import Description
 from lfgibbs_ray.updates.context import Context
-from lfgibbs_ray.updates.protocols import Declaration, Names, Update, target_names
+from lfgibbs_ray.updates.protocols import Declaration, Names, Update, match_update_arguments, target_names
 
 
 @dataclass(frozen=True)
@@ -27,7 +26,6 @@ class Exact(Declaration):
 
     parameters: Names
     draw: Callable[..., Any]
-    exact = True
 
     @property
     def targets(self) -> tuple[str, ...]:
@@ -43,13 +41,8 @@ class ExactUpdate(Update):
         self.name = ", ".join(self.targets)
         plates = {graph.plate_of.get(name) for name in self.targets}
         self.plate = plates.pop() if len(plates) == 1 else None
-        known = [*graph.names, *schema.summaries]
-        columns = graph.table.column_names if graph.table else []
-        self.function = match_arguments(
-            update.draw, f"The exact update of {self.name}", known + columns, takes_rng=True, everything=known
-        )
-        if graph.table:
-            self.function = graph.table.serving(self.function)
+        role = f"The exact update of {self.name}"
+        self.function = match_update_arguments(graph, schema, update.draw, role, takes_rng=True)
 
     def _drawn(self, rng: Rng, values: Arrays) -> Arrays:
         result = self.function(self.graph.arguments(self.function.names, values, self.plate), rng)

@@ -1,4 +1,8 @@
-"""Checks that keep an update valid: its plate, every parameter's support, and the simulator's domain."""
+"""Checks that keep a learned update valid, since a regression knows nothing of where its draws may not go.
+
+A draw must leave every parameter within its support, and must not lie where the simulator always fails.
+Rejecting one that does otherwise truncates the conditional to the allowed set.
+"""
 
 from collections.abc import Callable, Collection, Iterable, Sequence
 
@@ -12,7 +16,7 @@ from lfgibbs_ray.notes import Border
 from lfgibbs_ray.simulation.failures import crossed
 from lfgibbs_ray.updates.context import Context
 
-_TRIES = 8
+_MOST_REDRAWS = 8
 
 
 def shared_plate(graph: Graph, targets: Collection[str]) -> Plate | None:
@@ -64,7 +68,7 @@ def keep_possible(graph: Graph, values: Arrays, drawn: Arrays, stale: Collection
 
 
 def overlay(cells: Array, chosen: Arrays, others: Arrays) -> Arrays:
-    """`others`, with the values of `chosen` in those rows or members."""
+    """Return `others`, with the values of `chosen` in those rows or members."""
     return {
         name: np.where(cells.reshape(cells.shape + (1,) * (other.ndim - cells.ndim)), chosen[name], other)
         for name, other in others.items()
@@ -72,7 +76,7 @@ def overlay(cells: Array, chosen: Arrays, others: Arrays) -> Arrays:
 
 
 def failing(graph: Graph, values: Arrays, borders: Sequence[Border], plate: Plate | None = None) -> Array:
-    """The rows, or members of `plate`, that lie where the simulator always fails."""
+    """Mark the rows, or members of `plate`, that lie where the simulator always fails."""
     rows = row_count(values)
     cells = np.zeros((rows, plate.size if plate else 1), bool)
     for border in borders:
@@ -107,7 +111,7 @@ def draw_where_it_simulates(
     plate = plate if plate and all(border.plate == plate.name for border in borders) else None
     beyond = failing(graph, values | drawn, borders, plate)
     context.tally(f"failing/{learner}", beyond)
-    for _ in range(_TRIES):
+    for _ in range(_MOST_REDRAWS):
         if not beyond.any():
             return drawn
         drawn = overlay(beyond, draw(), drawn)

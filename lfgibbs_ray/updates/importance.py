@@ -1,4 +1,8 @@
-"""Algorithm 1: importance sampling ABC, with an optional local-linear adjustment."""
+"""Importance sampling ABC, the paper's Algorithm 1, which needs no chain and serves as a baseline.
+
+A simulation (θ, s) from the proposal b has the weight K(‖s − s_obs‖) π(θ) / b(θ), where π is the prior. The
+optional adjustment fits θ ≈ α + βᵀ (s − s_obs) by weighted least squares, and subtracts the second term.
+"""
 
 import numpy as np
 
@@ -19,7 +23,7 @@ from lfgibbs_ray.updates.scales import Scale
 def weighted_sample(
     graph: Graph, table: Table, observed: Arrays, kernel: Kernel, adjust: bool, rng: Rng
 ) -> tuple[Arrays, Array]:
-    """Parameters and their weights, K(‖s − s_obs‖) π/b, which sum to 1.
+    """Return parameters and their weights, K(‖s − s_obs‖) π/b, which sum to 1.
 
     The adjustment (Beaumont, Zhang and Balding, 2002) works on a log or logit scale, so that it
     cannot leave the support. It leaves integers and constrained vectors as they are.
@@ -43,6 +47,6 @@ def weighted_sample(
             z = scale.forward(values[name], rng)[0]
             z = z - (offsets @ least_squares(offsets, flat_rows(z), weights)[1:]).reshape(z.shape)
             sample[name] = Scale("support", *prior.support(sample, len(kept)), integer=False).inverse(z)
-    if adjust:  # a value that it would move to where the simulator always fails stays as it was
+    if adjust:  # A value that it would move to where the simulator always fails stays as it was.
         sample = overlay(failing(graph, sample, failure_region(graph, table).borders), values, sample)
     return sample, weights / weights.sum()

@@ -23,11 +23,11 @@ from lfgibbs_ray.updates.context import Context
 from lfgibbs_ray.updates.protocols import Update
 
 _MOST_SHRINKS = 100
-_ELEMENTS_PER_CALL = 60_000  # below this, the fixed costs of a call exceed those of its densities
+_ELEMENTS_PER_CALL = 60_000  # Below this, the fixed costs of a call exceed those of its densities.
 _MOST_DIRECTIONS = 8
 _SCORE_WINDOW, _LINE_WINDOW = 8.0, 3.0
 
-# From rows and steps to new values, and any change of log density that the priors in `terms` leave out.
+# It takes rows and steps, and returns new values and any change of log density that `terms` leave out.
 Point = Callable[[Array, Array], tuple[Array, Any]]
 
 
@@ -38,16 +38,16 @@ def _summed(distribution: Any, value: Array, lead: int) -> Array:
 
 
 def log_densities(priors: list[Prior], values: Arrays, lead: int) -> Array:
-    """Summed over `priors`, and over every axis after the first `lead`."""
+    """Sum the log densities over `priors`, and over every axis after the first `lead`."""
     rows = row_count(values)
     with np.errstate(invalid="ignore"):
         total = sum(_summed(p.given(values, rows), values[p.name], lead) for p in priors)
-    return np.fmax(total, -np.inf)  # which replaces NaN
+    return np.fmax(total, -np.inf)  # This replaces NaN.
 
 
 @compiled
 def _lay_out(steps: Array, below: Array, above: Array) -> None:
-    """Turn uniforms into tries, each within the bracket that the failure of those before it leaves."""
+    """Turn uniforms into proposals, each within the bracket that the failure of those before it leaves."""
     for step in steps:
         for i in range(len(step)):
             step[i] = below[i] + step[i] * (above[i] - below[i])
@@ -75,7 +75,7 @@ class PriorOnlyUpdate(Update):
         distribution = self.prior.given(values, rows)
         state = {name: values[name] for name in self.needed} | {self.name: values[self.name].copy()}
         whole = (slice(None),) * (1 + self.parallel)
-        assert not isinstance(distribution, Normals)  # only the priors of an lf.Rows model are
+        assert not isinstance(distribution, Normals)  # Only the priors of an lf.Rows model are.
         if isinstance(distribution, Joint):
             for member in np.ndindex(distribution.lead[len(whole) :]):
                 for _ in range(min(int(np.prod(distribution.event)), _MOST_DIRECTIONS)):
@@ -109,8 +109,8 @@ class PriorOnlyUpdate(Update):
     def _slice(self, rng: Rng, state: Arrays, index: Any, point: Point, width: float) -> None:
         """Move `state` in place.
 
-        Where a bracket shrinks to does not depend on the densities, so long as every try fails. So
-        several tries are laid out ahead and evaluated in one call, and the first success is taken.
+        Where a bracket shrinks to does not depend on the densities, so long as every proposal fails. So
+        several proposals are laid out ahead and evaluated in one call, and the first success is taken.
         """
         lead, value = 1 + self.parallel, state[self.name]
         shape = value.shape[:lead]
@@ -118,21 +118,21 @@ class PriorOnlyUpdate(Update):
         high, pending, rows, level = low + width, np.ones(shape, bool), np.arange(len(value)), None
         size, shrinks = max(array[0].size for array in state.values()), 0
         while len(rows) and shrinks < _MOST_SHRINKS:
-            tries = min(max(_ELEMENTS_PER_CALL // (size * len(rows)), 1), 12)
-            steps, below, above = rng.random((tries, len(rows), *shape[1:])), low[rows], high[rows]
-            _lay_out(steps.reshape(tries, -1), below.ravel(), above.ravel())
-            low[rows], high[rows], shrinks = below, above, shrinks + tries
+            count = min(max(_ELEMENTS_PER_CALL // (size * len(rows)), 1), 12)
+            steps, below, above = rng.random((count, len(rows), *shape[1:])), low[rows], high[rows]
+            _lay_out(steps.reshape(count, -1), below.ravel(), above.ravel())
+            low[rows], high[rows], shrinks = below, above, shrinks + count
             # The first call also finds the density of the state itself.
-            repeated, tried = np.concatenate([rows] * (tries + (level is None))), tries * len(rows)
+            repeated, proposed = np.concatenate([rows] * (count + (level is None))), count * len(rows)
             candidates = take_rows(state, repeated)
-            points, change = point(repeated[:tried], steps.reshape(-1, *shape[1:]))
-            candidates[self.name][:tried][index] = (
+            points, change = point(repeated[:proposed], steps.reshape(-1, *shape[1:]))
+            candidates[self.name][:proposed][index] = (
                 np.nan_to_num(points, posinf=0, neginf=0) if self.prior.integer else points
             )
             with np.errstate(all="ignore"):
                 densities = log_densities(self.terms, candidates, lead)
-                level = np.minimum(densities[tried:], 1e300) - drop if level is None else level
-                accepted = (densities[:tried] + change).reshape(steps.shape) > level[rows]
+                level = np.minimum(densities[proposed:], 1e300) - drop if level is None else level
+                accepted = (densities[:proposed] + change).reshape(steps.shape) > level[rows]
             cells = np.nonzero(accepted.any(axis=0) & pending[rows])
             chosen = points.reshape(*steps.shape, *points.shape[lead:])[
                 (accepted.argmax(axis=0)[cells], *cells)

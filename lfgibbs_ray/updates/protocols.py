@@ -1,4 +1,8 @@
-"""The parts of a sweep. A kind of update is a `Declaration` and an `Update`, side by side in one file."""
+"""The parts of a Gibbs sweep, as protocols, so that a new kind of update changes no other file.
+
+A sweep draws each block θₖ in turn from a kernel that leaves p(θₖ | the rest, the data) invariant. A kind of
+update is a `Declaration`, which the user lists, and the `Update` that it builds, side by side in one file.
+"""
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
@@ -7,6 +11,7 @@ from typing import Any, ClassVar, Protocol, TypeAlias
 from lfgibbs_ray.arrays import Array, Arrays, Rng
 from lfgibbs_ray.conditionals.conditional import Server
 from lfgibbs_ray.errors import Error
+from lfgibbs_ray.model.functions import UserFunction, match_arguments
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.plate import Plate
 from lfgibbs_ray.model.schema import Schema
@@ -35,14 +40,14 @@ class Learner(Protocol):
     def fit(self, table: Table, observed: Arrays, rng: Rng) -> Fitted: ...
 
     def assess(self, fitted: Fitted, table: Table, observed: Arrays, rng: Rng) -> Calibration:
-        """On held-out simulations near the observation."""
+        """Judge the fit on held-out simulations near the observation."""
 
     def scalars(self) -> dict[str, slice]:
-        """Those of each parameter, flattened, that it draws."""
+        """Say which elements of each flattened parameter it draws."""
         return {}
 
     def disagreement(self, read: Callable[[], tuple[Arrays, FitNotes]], values: Arrays) -> Array | None:
-        """(rows, members): by how many sds a fit on half the simulations would move these draws."""
+        """Say by how many sds a fit on half the simulations would move these draws, as (rows, members)."""
         return None
 
 
@@ -54,25 +59,25 @@ class Update(Protocol):
 
     name: str
     targets: tuple[str, ...]
-    plate: Plate | None = None  # where it draws a plate's members from the data
+    plate: Plate | None = None  # It is set if the update draws a plate's members from the data.
 
     @property
     def learners(self) -> Sequence[Learner]:
-        """The conditionals that must be fitted before it can step."""
+        """List the conditionals that must be fitted before it can step."""
         return ()
 
     def step(self, rng: Rng, values: Arrays, context: Context) -> Arrays:
-        """New values of the targets."""
+        """Return new values of the targets."""
 
     def settle(self, rng: Rng, values: Arrays, context: Context, turn: int) -> Arrays:
-        """Better starting values, asked for in a few turns before the first sweep.
+        """Return better starting values. A sweep of regressions asks in a few turns, before its first step.
 
         A simulation can be near the observation as a whole, but its members never are one by one.
         """
         return self.step(rng, values, context) if self.plate and turn == 0 else {}
 
     def trial(self, rng: Rng, values: Arrays) -> Array | None:
-        """What the user's functions give on a few simulations. A resume compares it."""
+        """Return what the user's functions give on a few simulations. A resume compares it."""
         return None
 
     def describe(self) -> Description: ...
@@ -81,8 +86,7 @@ class Update(Protocol):
 class Declaration:
     """What a user lists in `updates`."""
 
-    exact: ClassVar[bool] = False  # whether it may stand among the moves under a row density
-    reviewable: ClassVar[bool] = True  # whether its error can be estimated
+    reviewable: ClassVar[bool] = True  # This says whether its error can be estimated.
 
     @property
     def targets(self) -> tuple[str, ...]:
@@ -90,19 +94,37 @@ class Declaration:
 
     @property
     def automatic(self) -> bool:
-        """Whether it only names a block, and leaves the rest to the automatic plan."""
+        """Say whether it only names a block, and leaves the rest to the automatic plan."""
         return False
 
+    @property
+    def exact(self) -> bool:
+        """Say whether it does without simulations of whole data sets, and so can join the row kernels."""
+        return not self.needs_simulations(())
+
     def needs_simulations(self, started: Collection[str]) -> bool:
-        """`started` are the parameters whose starting values are given."""
+        """Say whether it needs stored simulations.
+
+        `started` are the parameters whose starting values are given.
+        """
         return False
 
     def extra_values(self, simulations: int) -> int:
-        """What a step costs beyond its chain's state, as so many more values. It sets the size of blocks."""
+        """Say what a step costs beyond its chain's state, in values. That sets the size of blocks."""
         return 0
 
     def build(self, graph: Graph, schema: Schema, example: Arrays) -> Update:
         raise NotImplementedError
+
+
+def match_update_arguments(
+    graph: Graph, schema: Schema, function: Callable[..., Any], role: str, *, takes_rng: bool = False
+) -> UserFunction:
+    """Let a user's function take parameters, data, covariates and the columns of `lf.Rows`, by name."""
+    known = [*graph.names, *schema.summaries]
+    columns = graph.table.column_names if graph.table else []
+    matched = match_arguments(function, role, known + columns, takes_rng=takes_rng, everything=known)
+    return graph.table.serving(matched) if graph.table else matched
 
 
 def target_names(names: Any) -> tuple[str, ...]:
@@ -130,14 +152,14 @@ class Sweep(Protocol):
     def start(
         self, rng: Rng, starts: Callable[[], Arrays], given: Arrays, observed: Arrays, context: Context
     ) -> Arrays:
-        """The first state, from the engine's `starts` and the user's `given` values."""
+        """Return the first state, from the engine's `starts` and the user's `given` values."""
 
     def step(self, rng: Rng, state: Arrays, observed: Arrays, context: Context) -> Arrays: ...
 
     def record(self, state: Arrays) -> Arrays: ...
 
     def layout(self) -> tuple[list[Output], dict[str, list[Any]]]:
-        """What is recorded, and the labels of each dimension."""
+        """Return what is recorded, and the labels of each dimension."""
 
     def trial(self, rng: Rng, values: Arrays) -> Arrays:
         """Run the user's functions on a few simulations, by the name to show if a result changes."""

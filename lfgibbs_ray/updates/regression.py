@@ -1,4 +1,9 @@
-"""A regression that the user spelled out: how it is fitted, judged and drawn from."""
+"""A regression that the user spelled out, which stands in for a full conditional that is not known.
+
+Simulations (θ, s) are draws from the joint distribution. So a regression of θₖ on features of the other
+parameters and of s estimates p(θₖ | the rest, s), and a step draws from it at s = s_obs. Weights correct for
+the proposal, and a kernel may favour the simulations that are near the observation or the chain.
+"""
 
 import re
 import weakref
@@ -50,7 +55,7 @@ from lfgibbs_ray.updates.scales import Scale, narrowed
 
 _HELD_OUT_SHARE, _MOST_HELD_OUT = 0.1, 20_000
 _ASSESSED_SIMULATIONS, _ASSESSED_ROWS = 400, 2000
-_WILD = 1e4  # robust spreads: one such row would set a least squares fit by itself
+_WILD = 1e4  # One row that lies so many robust spreads out would set a least squares fit by itself.
 _CLEAR_SDS, _LEAST_CLEAR = 3.5, 0.6
 _SEARCHED_PER_VALUE = 40
 FEWEST_ROWS = 10
@@ -126,7 +131,7 @@ class Regression(Declaration):
 
 
 class RegressionUpdate(Update, Learner):
-    """It is its own learner."""
+    """It is both the update and the learner of its one conditional."""
 
     def __init__(
         self, graph: Graph, schema: Schema, update: Regression, example: Arrays, name: str | None = None
@@ -199,7 +204,7 @@ class RegressionUpdate(Update, Learner):
         return scales
 
     def _matrix(self, parts: list[Array], rows: int) -> Array:
-        """One array for each target, side by side, as (rows, [members], targets)."""
+        """Put one array for each target side by side, as (rows, [members], targets)."""
         shaped = [
             np.broadcast_to(part, (rows, *self.schema[n].shape))
             for n, part in zip(self.targets, parts, strict=True)
@@ -207,7 +212,7 @@ class RegressionUpdate(Update, Learner):
         return np.concatenate([flat_rows(part, 2 if self.plate else 1) for part in shaped], axis=-1)
 
     def _rows(self, table: Table, limits: Json, each: int, rng: Rng, values: Arrays) -> Arrays:
-        """Everything that a fit needs, as (simulations, members, columns)."""
+        """Return everything that a fit needs, as (simulations, members, columns)."""
         rows, scales = row_count(values), self._scales(values, limits)
         with np.errstate(all="ignore"):
             parts = {"x": self.inputs(values)}
@@ -226,7 +231,7 @@ class RegressionUpdate(Update, Learner):
     def _design(
         self, table: Table, chosen: Array, weights: Array, limits: Json, most: int, rng: Rng
     ) -> tuple[Arrays, Array]:
-        """Rows of the `chosen` simulations, and which of them are usable."""
+        """Return the rows of the `chosen` simulations, and which of them are usable."""
         each = min(self.plate.size, -(-most // len(chosen))) if self.plate else 1
         parts = table.map(partial(self._rows, table, limits, each, rng), chosen)
         log_weights = parts.pop("log_weights")
@@ -292,7 +297,7 @@ class RegressionUpdate(Update, Learner):
         return Fitted(arrays, notes)
 
     def _clear_of_bounds(self, arrays: Arrays, x: Array, low: Array, high: Array) -> Array | None:
-        """The rows to fit a line on again, where a few lie near a bound of the prior.
+        """Return the rows to fit a line on again, where a few lie near a bound of the prior.
 
         Truncation bends the mean there, and so tilts a line everywhere. The rows are chosen by their
         features alone, and a draw is truncated anyway.
@@ -346,7 +351,7 @@ class RegressionUpdate(Update, Learner):
         x, width = self.inputs(values), sum(self._sizes)
         bounds = [scale.bounds() for scale in scales]
         if len(bounds) == 1 and all(end.size == 1 or (end == end.flat[0]).all() for end in bounds[0]):
-            low, high = (np.array(end.flat[0]) for end in bounds[0])  # a smaller request
+            low, high = (np.array(end.flat[0]) for end in bounds[0])  # The request is then smaller.
         else:
             low, high = (
                 self._matrix([ends[side] for ends in bounds], rows).reshape(-1, width) for side in (0, 1)

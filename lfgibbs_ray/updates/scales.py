@@ -1,4 +1,8 @@
-"""The scale on which a parameter is regressed, and the way back into its support."""
+"""The scale on which a parameter is regressed, since a bounded or skewed one is seldom linear as it stands.
+
+A value y becomes z. On the scale "support", z = log(y − low) − log(high − y), without any end that is
+infinite. On the scale "prior", z = Φ⁻¹(F(y)), where F is the prior's distribution function given its parents.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +20,7 @@ _NO_BOUNDS = np.array(-np.inf), np.array(np.inf)
 
 
 def narrowed(low: Array, high: Array, limits: Limits | None, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    """The support, less any range in which the simulator always fails."""
+    """Return the support, less any range in which the simulator always fails."""
     if limits is None:
         return low, high
     below, above = (np.array(ends, float).reshape(shape) for ends in (limits["low"], limits["high"]))
@@ -37,7 +41,7 @@ class Scale:
     prior: Elementwise | None = None
 
     def select(self, index: Any, shape: tuple[int, ...]) -> "Scale":
-        """The scale of `value[index]`, for a value of `shape`."""
+        """Return the scale of `value[index]`, for a value of `shape`."""
         low, high = (np.broadcast_to(end, shape)[index] for end in (self.low, self.high))
         return Scale(self.kind, low, high, self.integer, self.prior and self.prior.select(index))
 
@@ -46,12 +50,12 @@ class Scale:
         return (self.low - 0.5, self.high + 0.5) if self.integer else (self.low, self.high)
 
     def _gaps(self, y: Array) -> tuple[Array, Array]:
-        """The distance to each end, or 1 where there is no such end."""
+        """Return the distance to each end, or 1 where there is no such end."""
         low, high = self._ends
         return tuple(np.where(np.isfinite(gap), np.maximum(gap, _TINY), 1.0) for gap in (y - low, high - y))  # type: ignore[return-value]
 
     def forward(self, y: Array, rng: Rng) -> tuple[Array, Array]:
-        """The regressed value z, and log |dz/dy|."""
+        """Return the regressed value z, and log |dz/dy|."""
         if self.prior is not None:
             z = self.prior.to_scores(y, rng)
             return z, self.prior.log_density(y) + 0.5 * np.square(z) + LOG_ROOT_TWO_PI
@@ -64,13 +68,13 @@ class Scale:
         return np.where(has_low | has_high, np.log(below) - np.log(above), y), np.log(slope)
 
     def bounds(self) -> tuple[Array, Array]:
-        """Of z."""
+        """Return the bounds of z."""
         if self.prior is None:
             return _NO_BOUNDS if self.kind == "support" else self._ends
         low, high = self.prior.support
         if self.integer or not ((self.low > low).any() or (self.high < high).any()):
             return _NO_BOUNDS
-        rng = np.random.default_rng(0)  # continuous, so nothing is drawn
+        rng = np.random.default_rng(0)  # The prior is continuous, so nothing is drawn.
         return self.prior.to_scores(self.low, rng), self.prior.to_scores(self.high, rng)
 
     def inverse(self, z: Array) -> Array:

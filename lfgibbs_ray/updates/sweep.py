@@ -1,4 +1,8 @@
-"""The Gibbs sweep: the user's updates in their order, then automatic ones for the rest."""
+"""The Gibbs sweep, which gives every parameter one update, whoever chose it.
+
+The user's updates come first, in their order. Then come the automatic ones, and last those of parameters that
+the simulator does not take. If each leaves its full conditional invariant, the sweep leaves the posterior so.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -32,14 +36,17 @@ def check_updates(graph: Graph, updates: Any) -> tuple[Declaration, ...]:
 
 
 def left_to_learn(graph: Graph, updates: Sequence[Declaration]) -> list[str]:
-    """Parameters whose regressions are chosen automatically."""
+    """List the parameters whose regressions are chosen automatically."""
     asked = {name for update in updates if update.automatic for name in update.targets}
     named = {name for update in updates for name in update.targets}
     return [name for name in graph.priors if name in asked or (name in graph.simulated and name not in named)]
 
 
 def in_c_order(values: Arrays) -> Arrays:
-    """Sums depend on memory order in their last bits, and a checkpoint restores C order."""
+    """Put the arrays in C order.
+
+    Sums depend on memory order in their last bits, and a checkpoint restores this one.
+    """
     return {name: np.ascontiguousarray(value) for name, value in values.items()}
 
 
@@ -82,7 +89,7 @@ class GibbsSweep:
         return {name: values[name] for name in state}
 
     def record(self, state: Arrays) -> Arrays:
-        names = [own.name for own in self.graph.scope.recorded]
+        names = [derived.name for derived in self.graph.scope.recorded]
         values = self.graph.scope.with_derived(state, names)
         return state | {name: values[name] for name in names}
 
@@ -91,9 +98,11 @@ class GibbsSweep:
         variables = [
             (p.name, p.plate, p.shape, p.integer) for p in map(graph.priors.__getitem__, graph.declared)
         ]
-        for own in graph.scope.recorded:
-            plate = graph.plates.get(own.level)
-            variables.append((own.name, plate, (plate.size, *own.shape) if plate else own.shape, False))
+        for derived in graph.scope.recorded:
+            plate = graph.plates.get(derived.level)
+            variables.append(
+                (derived.name, plate, (plate.size, *derived.shape) if plate else derived.shape, False)
+            )
         for name, plate, shape, integer in variables:
             dims = []
             if plate:

@@ -11,15 +11,15 @@ from toys import errors, gaussian_posterior, grid_moments
 
 import lfgibbs_ray as lf
 from lfgibbs_ray.arrays import flat_rows
+from lfgibbs_ray.density.terms import Target, Term
 from lfgibbs_ray.diagnostics.convergence import summarise
+from lfgibbs_ray.kernels import geometry, members
+from lfgibbs_ray.kernels.choosing import rerouted
+from lfgibbs_ray.kernels.climbing import Curvature, better_steps
+from lfgibbs_ray.kernels.exploring import explore, hopeful_chains
+from lfgibbs_ray.kernels.gibbs import MetropolisWithinGibbs
 from lfgibbs_ray.model.coordinates import Levels
 from lfgibbs_ray.model.derived import GLOBAL
-from lfgibbs_ray.updates.rows import moves
-from lfgibbs_ray.updates.rows.choosing import rerouted
-from lfgibbs_ray.updates.rows.climbing import Curvature, better_steps
-from lfgibbs_ray.updates.rows.exploring import explore, hopeful_chains
-from lfgibbs_ray.updates.rows.sampler import Sampler
-from lfgibbs_ray.updates.rows.terms import Target, Term
 
 LIMIT, CHAINS, DRAWS = 4.5, 8, 150  # standard errors, for the worst of dozens
 
@@ -36,20 +36,19 @@ def chains(model, log_likelihood, draws=DRAWS, warmup=70):
     """A summary of every parameter, in the order of the priors."""
     graph, rng, kept = model._graph, np.random.default_rng(0), []
 
-    def rows(values, who):
+    def rows(values, chain_ids):
         density = log_likelihood(**graph.scope.row_values(graph.parents, values))
-        return np.broadcast_to(density, (len(who), graph.table.size))
+        return np.broadcast_to(density, (len(chain_ids), graph.table.size))
 
     term = Term(
         None, graph.table.size, frozenset(graph.simulated), graph.scope.row_links(graph.parents), rows
     )
-    sampler = Sampler(Target(graph, Levels(graph, graph.priors), term), list(graph.priors), {})
+    gibbs = MetropolisWithinGibbs(Target(graph, Levels(graph, graph.priors), term), graph.priors)
     with np.errstate(all="ignore"):
-        state = sampler.start(
-            rng, explore(sampler.target, graph.draw, rng, CHAINS, {}), lambda values: values
-        )
+        values, state = gibbs.init(rng, explore(gibbs.target, graph.draw, rng, CHAINS, {}))
         for sweep in range(warmup + draws):
-            kept.append(state := sampler.sweep(rng, state, sweep, warmup))
+            values, state = gibbs.step(rng, values, state, sweep, warmup)
+            kept.append(values)
     matrix = np.stack(
         [np.hstack([flat_rows(s[name]) for name in graph.declared]) for s in kept[warmup:]], axis=1
     )
@@ -134,9 +133,13 @@ def test_a_funnel_mixes_down_to_its_tip():
     assert_exact(summary[:2], *exact)
 
 
-def test_the_comparison_fails_tries_that_ignore_their_reference(monkeypatch):
-    propose = moves.propose
-    monkeypatch.setattr(moves, "propose", lambda *a: (lambda states, logs: (states, 0 * logs))(*propose(*a)))
+def test_the_comparison_fails_proposals_that_ignore_their_reference(monkeypatch):
+    def without_reference(*arguments, propose=members.propose):
+        candidates, log_reference = propose(*arguments)
+        return candidates, 0 * log_reference
+
+    for module in (geometry, members):
+        monkeypatch.setattr(module, "propose", without_reference)
     summary, exact = funnel()
     assert errors(summary[:2], *exact, np.inf) > LIMIT
 
@@ -183,7 +186,7 @@ def test_integers_are_exact_where_listed_and_where_unbounded():
     )
     grid = np.meshgrid(np.arange(1, 5), np.arange(300), np.arange(80), indexing="ij")
     logs = sum(
-        stats.binom.logpmf(own, grid[1 + g], (grid[0] + 9) / 20) for own, g in zip(y, group, strict=True)
+        stats.binom.logpmf(count, grid[1 + g], (grid[0] + 9) / 20) for count, g in zip(y, group, strict=True)
     )
     exact = grid_moments(logs + sum(stats.nbinom.logpmf(size, 2, 0.03) for size in grid[1:]), *grid)
     assert_exact(chains(model, lambda k, size: stats.binom.logpmf(y, size, (k + 9) / 20)), *exact, share=0.1)
@@ -211,7 +214,7 @@ def test_a_hidden_trend_with_a_gap_and_its_step_size_are_exact():
 
 
 def test_hidden_states_with_two_lags_are_exact_in_short_runs(monkeypatch):
-    monkeypatch.setattr("lfgibbs_ray.updates.rows.tuning.Tuning.run_length", lambda self, plate: 5)
+    monkeypatch.setattr(members.SeriesState, "run_length", 5)
     y = np.random.default_rng(4).normal(size=20)
     previous, first = {"last": "mean", "before": "last"}, {"mean": stats.norm()}
     model = lf.Model(
@@ -250,7 +253,9 @@ def walk_target(y):
     )
     graph = model._graph
     links = graph.scope.row_links(graph.parents)
-    term = Term(None, len(y), frozenset(graph.simulated), links, lambda v, who: unit_normal(y)(v["mean"]))
+    term = Term(
+        None, len(y), frozenset(graph.simulated), links, lambda v, chain_ids: unit_normal(y)(v["mean"])
+    )
     return Target(graph, Levels(graph, graph.priors), term)
 
 

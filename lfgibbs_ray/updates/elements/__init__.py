@@ -1,1 +1,1 @@
-"""A whole data set read as rows, one for each element, so that a row density can be learned from it."""
+"""A whole data set read as rows, so that one learned density of an element serves all of its elements."""

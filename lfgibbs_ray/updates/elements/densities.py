@@ -1,4 +1,7 @@
-"""The densities of a whole data set's tables, as the sweep under row densities takes them."""
+"""The densities of a whole data set's elements, in the form that the sweep of `lf.Rows` takes.
+
+So the same kernels serve a table that the user declared and one that was found among the summaries.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -6,18 +9,18 @@ from functools import partial
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays
+from lfgibbs_ray.density.source import Source
+from lfgibbs_ray.density.terms import Term
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.simulation.region import Region, draw_within
 from lfgibbs_ray.simulation.scores import confined, scores_of
-from lfgibbs_ray.updates.context import Source
 from lfgibbs_ray.updates.elements.layout import Elements
 from lfgibbs_ray.updates.elements.learner import ElementLearner, ElementLikelihood
-from lfgibbs_ray.updates.rows.terms import Term
 from lfgibbs_ray.updates.rows.update import Densities
 
 
 def _wall(graph: Graph, region: Region) -> Term:
-    def density(values: Arrays, who: Array) -> Array:
+    def density(values: Arrays, chain_ids: Array) -> Array:
         return np.where(region.holds(scores_of(graph, values)), 0, -np.inf)[:, None]
 
     names = frozenset(name for prior in confined(graph) for name in (prior.name, *prior.parents))

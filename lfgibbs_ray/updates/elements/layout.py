@@ -1,4 +1,8 @@
-"""Summaries of one shape as a table: its rows, its outputs, and every row's parents."""
+"""Summaries of one shape read as rows, so that each simulation gives many examples to learn from.
+
+Each element is a row. Its parents are the simulator's arguments that bear on it, any covariates, and, where
+the layout asks for them, its position and the values before it.
+"""
 
 from collections.abc import Iterator
 from math import prod
@@ -52,12 +56,12 @@ class Elements:
         self.names += ["position"] * len(self._places)
 
     def _fits(self, shape: tuple[int, ...], in_plate: bool) -> bool:
-        """Whether a value of this shape has an entry, or a few, for each element."""
-        if not (own := self.whole[bool(self.plate) :]):
+        """Say whether a value of this shape has an entry, or a few, for each element."""
+        if not (within_member := self.whole[bool(self.plate) :]):
             return not in_plate and bool(self.plate) and shape[:1] == self.whole
         if in_plate or shape[: len(self.whole)] == self.whole:
             return shape[: len(self.whole)] == self.whole
-        return shape == own or shape == own[-1:]
+        return shape == within_member or shape == within_member[-1:]
 
     def _by_element(self, value: Array) -> list[Array]:
         if value.shape[1 : 1 + len(self.whole)] != self.whole:
@@ -98,10 +102,10 @@ class Elements:
                 yield from ((name, column) for column in self._by_member(value[None]))
 
     def _positions(self) -> tuple[list[Array], list[int]]:
-        """The columns, and which of them are labels."""
+        """Return the columns, and which of them are labels."""
         index = np.indices(self.shape, float).reshape(len(self.shape), 1, self.size)
         columns, labelled = [], []
-        if self.layout.lags:  # the first values have a shorter past
+        if self.layout.lags:  # The first values have a shorter past.
             columns, labelled = [np.minimum(index[self._along], max(self.layout.lags, 3))], [0]
         for axis in range(self.groups > 1, len(self.shape)) if self.layout.placed else ():
             labelled += [len(columns)] * (self.shape[axis] <= _MOST_LABELS)
@@ -126,16 +130,18 @@ class Elements:
             lags += [padded[..., count - lag : -lag] for lag in range(1, count + 1)]
             gaps = lags[-count] - fill
             for decay in _DECAYS:
-                level, square = (lfilter([1 - decay], [1, -decay], own) for own in (gaps, np.square(gaps)))
+                level, square = (lfilter([1 - decay], [1, -decay], past) for past in (gaps, np.square(gaps)))
                 running += [level, np.sqrt(square)]
-        earlier = [np.moveaxis(own, -1, 1 + self._along).reshape(len(own), -1) for own in lags + running]
+        earlier = [np.moveaxis(past, -1, 1 + self._along).reshape(len(past), -1) for past in lags + running]
         return self._columns + earlier + self._places
 
     def curve_inputs(self, parents: list[Array]) -> Array:
-        """(states, groups, inputs)."""
+        """Return the parents that the curves take, as (states, groups, inputs)."""
         shape = (max(map(len, parents[: self.inputs])), self.groups)
         step = self.size // self.groups
-        return np.stack([np.broadcast_to(own[:, ::step], shape) for own in parents[: self.inputs]], axis=-1)
+        return np.stack(
+            [np.broadcast_to(parent[:, ::step], shape) for parent in parents[: self.inputs]], axis=-1
+        )
 
     @property
     def members(self) -> Arrays:

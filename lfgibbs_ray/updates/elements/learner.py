@@ -1,4 +1,9 @@
-"""Learning the density of one element from simulations of the whole data set."""
+"""Learning the density of one element from simulations of the whole data set.
+
+By the chain rule, the likelihood is ∏ᵢ f(yᵢ | θ, the elements before it). One network stands for every
+factor, so no summary statistic need be chosen. `score_test.py` checks that the product behaves as a
+likelihood.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -10,13 +15,13 @@ from lfgibbs_ray.conditionals.calibration import held_out
 from lfgibbs_ray.conditionals.rows.curves import Curves, fit_curves
 from lfgibbs_ray.conditionals.rows.density import RowDensity, RowRequest
 from lfgibbs_ray.conditionals.rows.fitting import Simulated, fit_density
+from lfgibbs_ray.density.likelihood import RowLikelihood
+from lfgibbs_ray.density.source import Source
 from lfgibbs_ray.model.plate import Plate
 from lfgibbs_ray.notes import Calibration, Envelope, FitNotes
 from lfgibbs_ray.simulation.table import Table
-from lfgibbs_ray.updates.context import Source
 from lfgibbs_ray.updates.elements.layout import Elements
 from lfgibbs_ray.updates.protocols import Fitted, Learner
-from lfgibbs_ray.updates.rows.likelihood import RowLikelihood
 
 MOST_ROWS, FEWEST_SIMULATIONS = 3_000_000, 3000
 _ROUGH_ROWS, _SAMPLED_ROWS, _MOST_CELLS, _CELLS_AT_ONCE = 300_000, 60_000, 20_000_000, 200_000
@@ -49,7 +54,10 @@ class ElementDensity:
         return self.density.each_output(self._all(parents), outputs, standard=standard)
 
     def of_simulations(self, values: Arrays) -> Array:
-        """(simulations, rows), comparable between densities. NaN where a past is unlike the observed one."""
+        """Return (simulations, rows) log densities that can be compared between fits.
+
+        They are NaN where a past is unlike the observed one.
+        """
         elements, fit = self.elements, self.fits[0]
         outputs = elements.outputs(values)
         parents = elements.varying(values) + elements.fixed(outputs, fit["first"])
@@ -106,15 +114,15 @@ class ElementLearner(Learner):
             )
             arrays |= prefixed("curves", vars(curves))
             noise = np.tile(curves.noise, elements.groups)
-            extra = [own.reshape(count, -1) for own in others]
-            extra += [np.broadcast_to(own, (count, elements.size)) for own in noise]
+            extra = [column.reshape(count, -1) for column in others]
+            extra += [np.broadcast_to(column, (count, elements.size)) for column in noise]
         step = max(_CELLS_AT_ONCE // elements.size, 1)
 
         def pieces(most: int = rows // (1 + self.half)) -> Iterator[Array]:
             picks = np.random.default_rng(0)
             for part in (slice(start, start + step) for start in range(0, count, step)):
-                outputs = elements.outputs(own := take_rows(values, part))
-                parents = elements.varying(own) + elements.fixed(outputs, arrays["first"])
+                outputs = elements.outputs(some := take_rows(values, part))
+                parents = elements.varying(some) + elements.fixed(outputs, arrays["first"])
                 kept = picks.random(outputs[0].shape) < most / (count * elements.size)
                 at = np.nonzero(kept & _like_the_data(elements, parents, arrays["window"]))
                 columns = (*parents, *(column[part] for column in extra), *outputs)
@@ -122,7 +130,7 @@ class ElementLearner(Learner):
                 yield matrix[np.isfinite(matrix).all(axis=1)]
 
         sample = np.vstack(list(pieces(_SAMPLED_ROWS // (1 + self.rough))))
-        if len(sample) < 100:  # no past was like the observed one
+        if len(sample) < 100:  # No past was like the observed one.
             arrays["window"] = arrays["window"] + np.array([[-np.inf], [np.inf]])
             sample = np.vstack(list(pieces(_SAMPLED_ROWS)))
         parents, used = len(elements.names), min(count * elements.size, rows // (1 + self.half))
@@ -154,7 +162,7 @@ class ElementLearner(Learner):
         return Fitted(density.arrays() | arrays, notes)
 
     def assess(self, fitted: Fitted, table: Table, observed: Arrays, rng: Rng) -> Calibration:
-        return {}  # all tables are tested together; see score_test.py
+        return {}  # All tables are tested together, in score_test.py.
 
 
 class ElementLikelihood(RowLikelihood):
@@ -166,8 +174,10 @@ class ElementLikelihood(RowLikelihood):
         self.scored = np.ones(self.outputs[0].shape, bool)
         self.links = {name: [index] for name, index in self.members.items()}
 
-    def request(self, values: Arrays, who: Array) -> RowRequest:
-        fixed, outputs = ([c[who] if len(c) > 1 else c for c in own] for own in (self.fixed, self.outputs))
+    def request(self, values: Arrays, chain_ids: Array) -> RowRequest:
+        fixed, outputs = (
+            [c[chain_ids] if len(c) > 1 else c for c in columns] for columns in (self.fixed, self.outputs)
+        )
         return RowRequest(self.elements.varying(values) + fixed, outputs)
 
     def place(self, output: int, row: int) -> str:

@@ -1,4 +1,4 @@
-"""Whether learned densities add up to a likelihood, on simulations that they have not seen.
+"""A test of whether learned densities add up to a likelihood, on simulations that they have not seen.
 
 At the true parameters a likelihood's gradient has mean 0. Where rows are independent, its variance is the
 sum of theirs. A bias moves the posterior by as many sds, and a `spread` of 2 makes it half as wide as it
@@ -23,7 +23,7 @@ _STEP, _FEWEST, _BEYOND_CHANCE = 0.02, 60, 3.0
 
 
 def held_out_simulations(graph: Graph, table: Table, core: Region | None, cells: int) -> Arrays:
-    """From the third of them that is nearest to the posterior's `core`: far corners do not matter."""
+    """Take some from the third that is nearest to the posterior's `core`. Far corners do not matter."""
     rows = np.flatnonzero(unseen(table))
     if core:
         distances = table.map(lambda values: {"d": core.distances(scores_of(graph, values))}, rows)["d"]
@@ -33,7 +33,7 @@ def held_out_simulations(graph: Graph, table: Table, core: Region | None, cells:
 
 
 def _slopes(graph: Graph, densities: Sequence[ElementDensity], values: Arrays) -> Array:
-    """(simulations, rows, directions), in units of the simulations' spread. A plate moves as one."""
+    """Return (simulations, rows, directions), in units of the simulations' spread. A plate moves as one."""
     slopes = []
     for name, level in Levels(graph, graph.simulated).items():
         if not level.size:
@@ -44,7 +44,9 @@ def _slopes(graph: Graph, densities: Sequence[ElementDensity], values: Arrays) -
         steps = _STEP * (axes * np.sqrt(np.abs(variances))).T
         for step in steps if name == GLOBAL else np.tile(steps, level.members):
             up, down = (
-                np.hstack([own.of_simulations(values | level.values(u + sign * step)) for own in densities])
+                np.hstack(
+                    [density.of_simulations(values | level.values(u + sign * step)) for density in densities]
+                )
                 for sign in (1, -1)
             )
             slopes.append(np.nan_to_num(up - down, posinf=0, neginf=0) / (2 * _STEP))

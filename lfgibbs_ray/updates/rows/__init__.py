@@ -1,1 +1,1 @@
-"""Updates for `lf.Rows`: Metropolis within Gibbs on the exact priors and the learned row density."""
+"""The update under a learned row density: how the density is learned, and how the kernels join a sweep."""

@@ -1,4 +1,8 @@
-"""Learning the row density from the simulations, and asking it about the observed rows."""
+"""Learning the row density from the simulations, and asking it about the observed rows.
+
+Rows are independent given their parents xᵢ(θ), so the likelihood is ∏ᵢ f(yᵢ | xᵢ(θ)), and one fit of f serves
+every row. As f is conditional on the parents, simulated rows need no weights, however they were proposed.
+"""
 
 from collections.abc import Iterator
 
@@ -7,15 +11,15 @@ import numpy as np
 from lfgibbs_ray.arrays import Array, Arrays, Rng
 from lfgibbs_ray.conditionals.rows.density import RowRequest, RowServer
 from lfgibbs_ray.conditionals.rows.fitting import Simulated, fit_density
+from lfgibbs_ray.density.likelihood import RowLikelihood
+from lfgibbs_ray.density.source import Source
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.plate import Plate
 from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.notes import Calibration, Envelope, FitNotes
 from lfgibbs_ray.simulation.table import Table
-from lfgibbs_ray.updates.context import Source
 from lfgibbs_ray.updates.protocols import Fitted, Learner
-from lfgibbs_ray.updates.rows.likelihood import RowLikelihood
 
 WHOLE, HALF = "the rows", "the rows, on half the simulations"
 _SAMPLED_ROWS, _FEWEST_ROWS = 200_000, 40
@@ -64,7 +68,9 @@ class RowLearner(Learner):
         sample = np.vstack([*pieces(thinning, table.latest), latest])
         columns = [variable for variable in self.schema.variables for _ in range(variable.size)]
         text = [at for at, variable in enumerate(columns) if variable.name in self.graph.labels]
-        known = [at for at, own in enumerate(columns[:-outputs]) if not self.graph.scope.roots([own.name])]
+        known = [
+            at for at, column in enumerate(columns[:-outputs]) if not self.graph.scope.roots([column.name])
+        ]
         for name, y in zip(rows.outputs, sample.T[-outputs:], strict=True):
             if np.isnan(y).all():
                 raise Error(
@@ -101,7 +107,7 @@ class RowLearner(Learner):
         return Fitted(density.arrays() | {"missing": missing}, notes)
 
     def assess(self, fitted: Fitted, table: Table, observed: Arrays, rng: Rng) -> Calibration:
-        return {}  # it is judged at the posterior, once that is known
+        return {}  # It is judged at the posterior, once that is known.
 
 
 class TableLikelihood(RowLikelihood):
@@ -119,9 +125,10 @@ class TableLikelihood(RowLikelihood):
     def place(self, output: int, row: int) -> str:
         return f"{self.table.outputs[output]!r} in {self.table.place(row)}"
 
-    def request(self, values: Arrays, who: Array) -> RowRequest:
-        own = who if len(self.scored) > 1 else slice(None)
-        lagged = {name: self.observed[name][own] for name in self.lagged}
+    def request(self, values: Arrays, chain_ids: Array) -> RowRequest:
+        chains = chain_ids if len(self.scored) > 1 else slice(None)
+        lagged = {name: self.observed[name][chains] for name in self.lagged}
         return RowRequest(
-            self.graph.scope.row_numbers(self.graph.parents, values | lagged), [y[own] for y in self.outputs]
+            self.graph.scope.row_numbers(self.graph.parents, values | lagged),
+            [y[chains] for y in self.outputs],
         )

@@ -1,4 +1,8 @@
-"""The update, under row densities, of every parameter that no `lf.Exact` takes, and its sweep."""
+"""The sweep under row densities: the user's updates, and then the kernels for all other parameters.
+
+The kernels sample prior × learned likelihood, given the parameters that the user's updates take. So any
+update that leaves its own full conditional invariant can stand beside them.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -6,17 +10,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from lfgibbs_ray.arrays import Arrays, Rng, row_count
+from lfgibbs_ray.density.likelihood import RowLikelihood
+from lfgibbs_ray.density.source import Source
+from lfgibbs_ray.density.terms import Target, Term, rows_term
+from lfgibbs_ray.errors import Error
+from lfgibbs_ray.kernels.exploring import Draw, explore
+from lfgibbs_ray.kernels.gibbs import GibbsState, MetropolisWithinGibbs
+from lfgibbs_ray.kernels.saving import from_arrays, to_arrays
 from lfgibbs_ray.model.coordinates import Levels
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.notes import Description
-from lfgibbs_ray.updates.context import Context, Source
-from lfgibbs_ray.updates.protocols import Declaration, Learner, Update
-from lfgibbs_ray.updates.rows.exploring import Draw, explore
+from lfgibbs_ray.updates.context import ROW_KERNELS, Context
+from lfgibbs_ray.updates.protocols import Declaration, Learner
 from lfgibbs_ray.updates.rows.learner import HALF, WHOLE, RowLearner, TableLikelihood
-from lfgibbs_ray.updates.rows.likelihood import RowLikelihood
-from lfgibbs_ray.updates.rows.sampler import Sampler
-from lfgibbs_ray.updates.rows.terms import Target, Term, rows_term
+from lfgibbs_ray.updates.stateful import StatefulUpdate
 from lfgibbs_ray.updates.sweep import GibbsSweep, in_c_order
 
 
@@ -43,7 +51,17 @@ class Densities:
         )
 
 
-class RowUpdate(Update):
+@dataclass(frozen=True)
+class RowState:
+    gibbs: MetropolisWithinGibbs  # It depends on the block's data, and is rebuilt on a resume.
+    tuning: GibbsState
+
+
+class RowUpdate(StatefulUpdate[RowState]):
+    """Its first state comes from `start`, because finding that state also moves the chains."""
+
+    state_key = ROW_KERNELS
+
     def __init__(self, graph: Graph, schema: Schema, targets: Sequence[str], densities: Densities) -> None:
         self.graph, self.targets, self.name = graph, tuple(targets), ", ".join(targets)
         self.outputs, self.levels, self.densities = schema.summaries, Levels(graph, targets), densities
@@ -52,18 +70,40 @@ class RowUpdate(Update):
     def learners(self) -> Sequence[Learner]:
         return [*self.densities.whole, *self.densities.halves]
 
-    def sampler(self, values: Arrays, context: Context) -> Sampler:
-        if self.name not in context.derived:
-            parts = self.densities.likelihoods({name: values[name] for name in self.outputs}, context.source)
-            target = Target(self.graph, self.levels, rows_term(self.graph, parts), self.densities.limits)
-            context.derived[self.name] = Sampler(target, self.targets, context.memory)
-        return context.derived[self.name]
+    def _gibbs(self, values: Arrays, source: Source) -> MetropolisWithinGibbs:
+        parts = self.densities.likelihoods({name: values[name] for name in self.outputs}, source)
+        target = Target(self.graph, self.levels, rows_term(self.graph, parts), self.densities.limits)
+        return MetropolisWithinGibbs(target, self.targets)
 
-    def step(self, rng: Rng, values: Arrays, context: Context) -> Arrays:
-        state = {name: values[name] for name in self.graph.priors}
+    def start(
+        self,
+        rng: Rng,
+        starts: Callable[[], Arrays],
+        given: Arrays,
+        observed: Arrays,
+        context: Context,
+        move_others: Callable[[Arrays], Arrays],
+    ) -> Arrays:
+        """Return starting values of all parameters, and leave the first state with `context`."""
+        gibbs, draw = self._gibbs(observed, context.source), self.densities.draw
+        values = explore(gibbs.target, draw, rng, row_count(observed), given) if draw else starts()
+        values, tuning = gibbs.init(rng, values, move_others, warm=not draw)
+        context.keep(self.state_key, RowState(gibbs, tuning), self.save)
+        return values
+
+    def move(self, rng: Rng, values: Arrays, state: RowState, context: Context) -> tuple[Arrays, RowState]:
+        parameters = {name: values[name] for name in self.graph.priors}
         with np.errstate(all="ignore"):
-            state = self.sampler(values, context).sweep(rng, state, context.sweeps, context.warmup)
-        return {name: state[name] for name in self.targets}
+            moved, tuning = state.gibbs.step(rng, parameters, state.tuning, context.sweeps, context.warmup)
+        return {name: moved[name] for name in self.targets}, RowState(state.gibbs, tuning)
+
+    def save(self, state: RowState) -> Arrays:
+        return to_arrays(state.tuning)
+
+    def restore(self, arrays: Arrays, values: Arrays, context: Context) -> RowState:
+        with np.errstate(all="ignore"):
+            gibbs = self._gibbs(values, context.source)
+            return RowState(gibbs, from_arrays(gibbs, arrays))
 
     def describe(self) -> Description:
         columns = [(learner.name, "") for learner in self.densities.whole]
@@ -83,16 +123,21 @@ class RowSweep(GibbsSweep):
         named = {name for update in updates for name in update.targets}
         self.rows = RowUpdate(graph, schema, [name for name in graph.priors if name not in named], densities)
         super().__init__(graph, schema, updates, example, [self.rows], reverse)
+        for update in self.spelled:
+            if update.learners:
+                raise Error(
+                    f"The update of {update.name} learns from simulations of a whole data set, so it cannot "
+                    "stand beside a learned row density. With lf.Rows, leave it out. Otherwise let its "
+                    "declaration's `needs_simulations` return True."
+                )
 
     def start(
         self, rng: Rng, starts: Callable[[], Arrays], given: Arrays, observed: Arrays, context: Context
     ) -> Arrays:
-        def exact(state: Arrays) -> Arrays:
+        def move_others(state: Arrays) -> Arrays:
             for update in self.spelled:
                 state = state | update.step(rng, state | observed, context)
             return in_c_order(state)
 
         with np.errstate(all="ignore"):
-            sampler, draw = self.rows.sampler(observed, context), self.rows.densities.draw
-            state = explore(sampler.target, draw, rng, row_count(observed), given) if draw else starts()
-            return in_c_order(sampler.start(rng, state, exact, warm=not draw))
+            return in_c_order(self.rows.start(rng, starts, given, observed, context, move_others))

@@ -2,7 +2,8 @@
 
 The rows are costly, so their part is a quadratic that is expanded once about a centre. The priors are
 cheap, so they are expanded anew at every use, and the approximation narrows as a funnel does.
-Coordinates here are offsets from the centre, in units of the steps.
+Coordinates here are offsets x from the centre, in units of the steps. With the gradient g and minus the
+Hessian H there, log π ≈ g · x − xᵀ H x / 2, which is a Gaussian with the mean H⁻¹ g and the precision H.
 """
 
 from collections.abc import Sequence
@@ -12,17 +13,17 @@ import numpy as np
 from scipy import sparse
 
 from lfgibbs_ray.arrays import Array, Arrays, flat_rows
+from lfgibbs_ray.density.terms import Target, Term
+from lfgibbs_ray.kernels import bands
+from lfgibbs_ray.kernels.stencil import Stencil, band_width, slots_of
 from lfgibbs_ray.model.coordinates import Level
 from lfgibbs_ray.model.derived import GLOBAL
-from lfgibbs_ray.updates.rows import bands
-from lfgibbs_ray.updates.rows.stencil import Stencil, band_width, slots_of
-from lfgibbs_ray.updates.rows.terms import Target, Term
 
 _MOST_ITERATIONS = 200
 
 
 class Stencils:
-    """Those of a target, which do not depend on where it is expanded."""
+    """The stencils of a target. They do not depend on where it is expanded, so they are made once."""
 
     def __init__(self, target: Target) -> None:
         self.target, levels = target, target.levels
@@ -45,14 +46,14 @@ class Stencils:
         for level in levels:
             elements = level.elements(term.parameters)
             if level.name == GLOBAL and set(elements) & set(self.direct):
-                elements = sorted({*elements, *self.direct})  # their steps are mixtures of them all
+                elements = sorted({*elements, *self.direct})  # Their steps are mixtures of them all.
             slots += slots_of(self.target, term, level, elements) if elements else []
         return Stencil(self.target, term, slots, paired=paired)
 
 
 @dataclass(frozen=True)
 class _Quadratic:
-    """Of some terms, for each chain: the gradient, and minus the Hessian."""
+    """The gradient and minus the Hessian of some terms, for each chain."""
 
     gradient: Array
     precision: list[sparse.csr_array]
@@ -94,7 +95,7 @@ class Gaussian:
             for level in self.levels.plates
         }
         self._solve_jointly()
-        # How the frozen gradient changes along the outer coordinates, with the other plates following.
+        # This is how the frozen gradient changes along the outer coordinates, as the other plates follow.
         self._pull = {
             name: np.stack(
                 [others @ follow for others, follow in zip(frozen.others, self.follow, strict=True)]
@@ -110,7 +111,7 @@ class Gaussian:
     def _expanded(self, stencil: Stencil) -> _Quadratic:
         slopes, bends = stencil(self.values, self.chains, {}, self.centre, self.steps)
         index, first, second = stencil.indices({name: span.start for name, span in self.spans.items()})
-        bends[: len(index)] /= 2  # the transpose is added below
+        bends[: len(index)] /= 2  # The transpose is added below.
         valid, size = (first >= 0) & (second >= 0), self.stencils.size
         halves = [
             sparse.csr_array((bends[:, c][valid], (first[valid], second[valid])), (size, size))
@@ -129,10 +130,10 @@ class Gaussian:
     def _band(self, level: Level, quadratic: _Quadratic) -> Array:
         span = self.spans[level.name]
         band = np.zeros((len(self.chains), level.size, band_width(self.target, level)))
-        for own, precision in zip(band, quadratic.precision, strict=True):
+        for chain_band, precision in zip(band, quadratic.precision, strict=True):
             block = precision[span, span]
             for k in range(min(band.shape[2], level.size)):
-                own[: level.size - k, k] = block.diagonal(-k)
+                chain_band[: level.size - k, k] = block.diagonal(-k)
         return band
 
     def _frozen(self, level: Level, live: list[Stencil]) -> _Frozen:
@@ -147,7 +148,7 @@ class Gaussian:
         return _Frozen(quadratic.gradient[:, span], self._band(level, quadratic), others, live)
 
     def _solve_jointly(self) -> None:
-        """For all plates together: a Newton step, how members follow the outer coordinates, and `drifts`.
+        """Find a Newton step for all plates together, how they `follow` the outer coordinates, and `drifts`.
 
         Crossed or nested plates can drift against each other, which updating each in turn hardly does.
         """
@@ -172,13 +173,13 @@ class Gaussian:
             )
             sizes, axes = np.linalg.eigh(directions @ (precision @ directions.T))
             directions = directions.T @ axes / np.sqrt(np.maximum(np.abs(sizes), 1e-9))
-            # The drift's coordinates: a left inverse of the directions, which ignores the outer coordinates.
+            # A left inverse of the directions gives the drift's coordinates. It ignores the outer ones.
             gauge = np.linalg.pinv(directions.T @ (precision @ directions)) @ (precision @ directions).T
             found.append((solved[0], solved[1 : 1 + outer].T, directions, gauge))
         self.newton, self.follow, self.drifts, self.gauges = map(np.array, zip(*found, strict=True))
 
     def _conjugate_gradients(self, precision: sparse.csr_array, right: Array, factors: Arrays) -> Array:
-        """For each row of `right`, over the plates' coordinates. It stops where the curvature is negative."""
+        """Solve for each row of `right` in the plates' coordinates. Stop where the curvature is negative."""
 
         def eased(residual: Array) -> Array:
             result = np.zeros_like(residual)
@@ -204,7 +205,7 @@ class Gaussian:
         )
 
     def _rows_growth(self) -> Array:
-        """How the log of the rows' precision grows with each outer coordinate, such as a noise scale."""
+        """Find how the log of the rows' precision grows with each outer coordinate, such as a noise scale."""
         growth, stencil = np.zeros((len(self.chains), self.levels[GLOBAL].size)), self.stencils.bare_rows
         for at in self.stencils.direct if stencil else ():
             assert stencil is not None
@@ -221,20 +222,22 @@ class Gaussian:
             growth[:, at] = np.clip(np.nan_to_num(np.log(traces[0] / traces[1]) / 2), -1, 1)
         return growth
 
-    def offsets(self, name: str, u: Array, who: Array) -> Array:
-        gaps = u - self.centre[name][who]
+    def offsets(self, name: str, coordinates: Array, chain_ids: Array) -> Array:
+        gaps = coordinates - self.centre[name][chain_ids]
         return (
-            (self._unstep[who] @ gaps[..., None])[..., 0] if name == GLOBAL else gaps / self.steps[name][who]
+            (self._unstep[chain_ids] @ gaps[..., None])[..., 0]
+            if name == GLOBAL
+            else gaps / self.steps[name][chain_ids]
         )
 
-    def placed(self, name: str, offsets: Array, who: Array) -> Array:
-        steps = self.steps[name][who]
-        return self.centre[name][who] + (
+    def placed(self, name: str, offsets: Array, chain_ids: Array) -> Array:
+        steps = self.steps[name][chain_ids]
+        return self.centre[name][chain_ids] + (
             (steps @ offsets[..., None])[..., 0] if name == GLOBAL else steps * offsets
         )
 
-    def all_offsets(self, u: Arrays) -> Array:
-        return np.hstack([self.offsets(name, u[name], self.chains) for name in self.levels])
+    def all_offsets(self, coordinates: Arrays) -> Array:
+        return np.hstack([self.offsets(name, coordinates[name], self.chains) for name in self.levels])
 
     def _completed(
         self,
@@ -243,56 +246,64 @@ class Gaussian:
         gradient: Array,
         outer: Array,
         values: Arrays,
-        who: Array,
+        chain_ids: Array,
         moved: Arrays,
     ) -> tuple[Array, Array]:
-        scale = np.exp(np.clip(np.vecdot(self._growth[who], outer), -8, 8))[:, None]
-        gradient, band = scale * gradient, scale[..., None] * frozen.band[who]
-        centre, steps = ({level.name: own[level.name][who]} for own in (self.centre, self.steps))
+        scale = np.exp(np.clip(np.vecdot(self._growth[chain_ids], outer), -8, 8))[:, None]
+        gradient, band = scale * gradient, scale[..., None] * frozen.band[chain_ids]
+        centre = {level.name: self.centre[level.name][chain_ids]}
+        steps = {level.name: self.steps[level.name][chain_ids]}
         for stencil in frozen.live:
-            slopes, bends = stencil.banded(*stencil(values, who, moved, centre, steps))
+            slopes, bends = stencil.banded(*stencil(values, chain_ids, moved, centre, steps))
             gradient += slopes
             band += bends
         return band, gradient
 
     def given_rest(self, level: Level, values: Arrays, offsets: Array) -> tuple[Array, Array]:
-        """The band of a plate's precision, and its gradient at the centre."""
+        """Return the band of a plate's precision given all else, and its gradient at the centre."""
         frozen = self._given_rest[level.name]
         gradient = frozen.gradient - np.array(
-            [others @ own for others, own in zip(frozen.others, offsets, strict=True)]
+            [others @ offset for others, offset in zip(frozen.others, offsets, strict=True)]
         )
         return self._completed(
             level, frozen, gradient, offsets[:, self.spans[GLOBAL]], values, self.chains, {}
         )
 
     def given_outer(
-        self, level: Level, values: Arrays, who: Array, moved: Arrays, outer: Array
+        self, level: Level, values: Arrays, chain_ids: Array, moved: Arrays, outer: Array
     ) -> tuple[Array, Array]:
-        """Its Cholesky factor and its mean, given the `outer` offsets and the plates around it."""
+        """Return a plate's Cholesky factor and mean, given the `outer` offsets and the plates around it."""
         frozen, pull = self._carried[level.name], self._pull[level.name]
         pulled = outer.reshape(len(pull), -1, outer.shape[1]) @ pull.swapaxes(1, 2)
-        gradient = flat_rows(frozen.gradient[:, None] - pulled, 2).reshape(len(who), -1)
-        band, gradient = self._completed(level, frozen, gradient, outer, values, who, moved)
-        factor = bands.cholesky(band, self.floor[level.name][who])
+        gradient = flat_rows(frozen.gradient[:, None] - pulled, 2).reshape(len(chain_ids), -1)
+        band, gradient = self._completed(level, frozen, gradient, outer, values, chain_ids, moved)
+        factor = bands.cholesky(band, self.floor[level.name][chain_ids])
         return factor, bands.solve(factor, gradient)
 
     def carry(
         self, values: Arrays, outer: Array, scores: Arrays, current: Arrays | None = None
     ) -> tuple[Arrays, Arrays, Array]:
-        """Coordinates, values and the log Jacobian for `outer` (chains, tries, coordinates).
+        """Return coordinates, values and the log Jacobian at `outer`, which is (chains, candidates, size).
 
         Members keep their `scores`, their standardised place in this approximation. With `current`
-        coordinates, those scores are first found from them, at each chain's first try.
+        coordinates, those scores are first found from them, at each chain's first candidate.
         """
-        tries = outer.shape[1]
-        who, u = np.repeat(self.chains, tries), {GLOBAL: outer.reshape(len(outer) * tries, -1)}
-        moved, log_jacobian = self.levels[GLOBAL].values(u[GLOBAL]), np.zeros(len(who))
+        count = outer.shape[1]
+        chain_ids, coordinates = (
+            np.repeat(self.chains, count),
+            {GLOBAL: outer.reshape(len(outer) * count, -1)},
+        )
+        moved, log_jacobian = self.levels[GLOBAL].values(coordinates[GLOBAL]), np.zeros(len(chain_ids))
         for level in self.levels.plates:
-            factor, mean = self.given_outer(level, values, who, moved, self.offsets(GLOBAL, u[GLOBAL], who))
+            factor, mean = self.given_outer(
+                level, values, chain_ids, moved, self.offsets(GLOBAL, coordinates[GLOBAL], chain_ids)
+            )
             if current is not None:
-                gaps = self.offsets(level.name, current[level.name], self.chains) - mean[::tries]
-                scores[level.name] = bands.whiten(np.ascontiguousarray(factor[::tries]), gaps)
-            u[level.name] = self.placed(level.name, mean + bands.colour(factor, scores[level.name][who]), who)
-            moved |= level.values(u[level.name])
+                gaps = self.offsets(level.name, current[level.name], self.chains) - mean[::count]
+                scores[level.name] = bands.whiten(np.ascontiguousarray(factor[::count]), gaps)
+            coordinates[level.name] = self.placed(
+                level.name, mean + bands.colour(factor, scores[level.name][chain_ids]), chain_ids
+            )
+            moved |= level.values(coordinates[level.name])
             log_jacobian -= np.log(factor[..., 0]).sum(axis=1)
-        return u, moved, log_jacobian
+        return coordinates, moved, log_jacobian

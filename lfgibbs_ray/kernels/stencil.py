@@ -2,7 +2,8 @@
 
 A factor depends on one member of each plate, or on a few neighbours. So one displacement, a *slot*, moves
 the same element of all members at once, and the cost does not grow with their number. All results are in
-units of the steps, which are about one conditional sd.
+units of the steps, which are about one conditional sd. So the slope is (f(1) − f(−1)) / 2, and minus the
+curvature is 2 f(0) − f(1) − f(−1).
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -13,22 +14,22 @@ import numpy as np
 from scipy import sparse
 
 from lfgibbs_ray.arrays import Array, Arrays
+from lfgibbs_ray.density.terms import Target, Term
 from lfgibbs_ray.model.coordinates import Level
 from lfgibbs_ray.model.derived import GLOBAL
-from lfgibbs_ray.updates.rows.terms import Target, Term
 
 CELLS_AT_ONCE = 300_000
 
 
 def stencil_points(slots: int, pairs: Array) -> Array:
-    """(points, slots): the centre, then every slot and every pair of slots up, then all of those down."""
+    """Return (points, slots): the centre, then each slot and pair of slots up, then all of those down."""
     eye = np.eye(slots)
     up = np.vstack([eye, eye[pairs[0]] + eye[pairs[1]]])
     return np.vstack([np.zeros((1, slots)), up, -up])
 
 
 def differences(at_points: Array, slots: int, pairs: Array) -> tuple[Array, Array]:
-    """From (points, ...) to the slopes, and minus the curvatures of each slot and then of each pair.
+    """Return the slopes, and minus the curvatures of each slot and then of each pair, from (points, ...).
 
     What cannot be told, because a point is outside the support, is 0.
     """
@@ -41,7 +42,10 @@ def differences(at_points: Array, slots: int, pairs: Array) -> tuple[Array, Arra
 
 
 def at_each(points: Array, batch: int, cells: int, evaluate: Callable[[Array], Array]) -> Array:
-    """(points, batch, ...), a few points at a time. `evaluate` returns the rows of one state together."""
+    """Evaluate a few points at a time, into (points, batch, ...).
+
+    `evaluate` keeps a state's rows together.
+    """
     step, parts = max(1, CELLS_AT_ONCE // (batch * cells)), []
     for start in range(0, len(points), step):
         found = evaluate(points[start : start + step])
@@ -62,12 +66,14 @@ def slots_of(target: Target, term: Term, level: Level, elements: Sequence[int]) 
     member, element = np.divmod(np.arange(level.size), level.width)
     slots = []
     for shade in range(colours):
-        own = np.max([np.where((link >= 0) & (link % colours == shade), link, -1) for link in links], axis=0)
+        mover = np.max(
+            [np.where((link >= 0) & (link % colours == shade), link, -1) for link in links], axis=0
+        )
         slots += [
             Slot(
                 level,
                 (element == at) & (member % colours == shade),
-                np.where(own < 0, -1, own * level.width + at),
+                np.where(mover < 0, -1, mover * level.width + at),
             )
             for at in elements
         ]
@@ -75,7 +81,7 @@ def slots_of(target: Target, term: Term, level: Level, elements: Sequence[int]) 
 
 
 class Stencil:
-    """Of one term in some slots. Two slots outside the plates are never paired."""
+    """It differentiates one term in some slots. Two slots outside the plates are never paired."""
 
     def __init__(self, target: Target, term: Term, slots: Sequence[Slot], *, paired: bool = True) -> None:
         self.target, self.term, self.slots = target, term, slots
@@ -94,32 +100,35 @@ class Stencil:
     def __call__(
         self,
         values: Arrays,
-        who: Array,
+        chain_ids: Array,
         moved: Arrays,
         centre: Mapping[str, Array],
         steps: Mapping[str, Array],
     ) -> tuple[Array, Array]:
-        """Each (slots or pairs, batch, factors). `centre` and `steps` have a row for each entry of `who`."""
+        """Return slopes and curvatures, each as (slots or pairs, batch, factors).
+
+        `centre` and `steps` have a row for each entry of `chain_ids`.
+        """
         levels, names = self.target.levels, self.term.parameters
 
         def evaluate(points: Array) -> Array:
-            own = {name: np.repeat(moved[name], len(points), axis=0) for name in names if name in moved}
+            displaced = {name: np.repeat(moved[name], len(points), axis=0) for name in names if name in moved}
             for name, masks in self._masks.items():
                 shifts = points @ masks
                 shifts = (
                     shifts @ steps[name].swapaxes(1, 2) if name == GLOBAL else shifts * steps[name][:, None]
                 )
-                own |= levels[name].values(
+                displaced |= levels[name].values(
                     (centre[name][:, None] + shifts).reshape(-1, levels[name].size), names
                 )
-            return self.term(values, np.repeat(who, len(points)), own)
+            return self.term(values, np.repeat(chain_ids, len(points)), displaced)
 
         return differences(
-            at_each(self.points, len(who), self.term.size, evaluate), len(self.slots), self.pairs
+            at_each(self.points, len(chain_ids), self.term.size, evaluate), len(self.slots), self.pairs
         )
 
     def indices(self, starts: Mapping[str, int]) -> tuple[Array, Array, Array]:
-        """The coordinate of each slope, and the two of each curvature, where levels begin at `starts`."""
+        """Return the coordinate of each slope, and the two of each curvature. Levels begin at `starts`."""
         index = np.array([np.where(s.index < 0, -1, s.index + starts[s.level.name]) for s in self.slots])
         return index, np.vstack([index, index[self.pairs[0]]]), np.vstack([index, index[self.pairs[1]]])
 
@@ -140,7 +149,7 @@ class Stencil:
         )
 
     def banded(self, slopes: Array, bends: Array) -> tuple[Array, Array]:
-        """The gradient and the band of the precision, where all slots are of one plate."""
+        """Return the gradient and the band of the precision. All slots must be of one plate."""
         gradient, band = (
             (matrix @ part.swapaxes(1, 2).reshape(-1, part.shape[1])).T
             for matrix, part in zip(self._into_band, (slopes, bends), strict=True)

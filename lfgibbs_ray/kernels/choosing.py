@@ -1,5 +1,6 @@
-"""A draw among a few candidates for each member of a plate, for all members at once.
+"""A Gibbs draw among a few candidates for each member of a plate, for moves that no curvature can guide.
 
+A member takes the candidate c with a probability in proportion to π(c | rest), by the Gumbel-max trick.
 A series is drawn whole, by forward filtering and backward sampling over its candidates (Neal, 2003).
 """
 
@@ -7,10 +8,10 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, Rng, row_count
 from lfgibbs_ray.conditionals.compiling import compiled
+from lfgibbs_ray.density.terms import Target, Term
 from lfgibbs_ray.model.coordinates import by_member
 from lfgibbs_ray.model.derived import GLOBAL
 from lfgibbs_ray.model.priors import Prior
-from lfgibbs_ray.updates.rows.terms import Target, Term
 
 _FEWEST_DETOURS, _MOST_DETOURS, _MOST_PAIRS, _MOST_ROWS = 8, 48, 2_000_000, 500_000
 
@@ -41,12 +42,17 @@ class Chooser:
         self.reach = target.reach[self.level] * linked
 
     def __call__(self, rng: Rng, values: Arrays, candidates: Array, allowed: Array | bool = True) -> Array:
-        """`candidates` are (chains, count, members, elements). `allowed` lacks the last axis."""
+        """Draw the parameter.
+
+        `candidates` are (chains, count, members, elements). `allowed` lacks the last axis.
+        """
         chains, count = candidates.shape[:2]
 
         def densities(term: Term, states: Array) -> Array:
-            who = np.repeat(np.arange(chains), states.shape[1])
-            density = term(values, who, {self.prior.name: states.reshape(len(who), *self.prior.shape)})
+            chain_ids = np.repeat(np.arange(chains), states.shape[1])
+            density = term(
+                values, chain_ids, {self.prior.name: states.reshape(len(chain_ids), *self.prior.shape)}
+            )
             return np.maximum(term.by_owner(density, self.level, self.members), -1e200).reshape(
                 states.shape[:-1]
             )
@@ -55,7 +61,7 @@ class Chooser:
         weights = sum(
             (densities(t, candidates) for t in self.terms if t not in paired), np.zeros(candidates.shape[:-1])
         )
-        if self.reach > 1:  # a member also answers for the factors of those that follow it
+        if self.reach > 1:  # A member also answers for the factors of those that follow it.
             padded = np.concatenate([weights, np.zeros((chains, count, self.reach))], axis=2)
             weights = np.sum([padded[..., lag : lag + self.members] for lag in range(self.reach + 1)], axis=0)
         weights, noise = np.where(allowed, weights, -1e250), rng.gumbel(size=weights.shape)
@@ -77,7 +83,7 @@ class Chooser:
 
 
 def rerouted(target: Target, rng: Rng, values: Arrays) -> Arrays:
-    """Starting values, in which each hidden state may take its series' value at another time.
+    """Improve starting values, by letting each hidden state take its series' value at another time.
 
     A path that has gone round one of its rows is in a mode of its own, which no small step leaves.
     """

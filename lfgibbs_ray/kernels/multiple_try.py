@@ -1,9 +1,10 @@
-"""The one Metropolis kernel behind every continuous move, for many independent units at once.
+"""Multiple-try Metropolis, which is behind every continuous kernel, for many independent units at once.
 
-In standardised coordinates the reference is a Student's t. At a stride of 1 the tries are independent
-draws from it. At a smaller stride they are preconditioned Crank-Nicolson steps about a common centre
-(Tjelmeland, 2004; Glatt-Holtz and others, 2024). Either way a state's weight is target over reference, and
-one try is picked by its weight and accepted by the forced-move rule (Liu, 1996).
+In standardised coordinates the reference q is a Student's t. At a step size of 1 the proposals are
+independent draws from it. At a smaller one they are preconditioned Crank-Nicolson steps about a common centre
+(Tjelmeland, 2004; Glatt-Holtz and others, 2024). Either way a candidate's weight is w = π / q. With W for the
+proposals' total weight, the j-th is picked with probability wⱼ / W. It replaces the present candidate, number
+0, with probability min(1, W / (W − wⱼ + w₀)), which is the forced-move rule (Liu, 1996).
 """
 
 from dataclasses import dataclass
@@ -13,6 +14,14 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Rng
 from lfgibbs_ray.conditionals.compiling import compiled
+
+MOST_PROPOSALS = 32
+_CELLS_FOR_FREE = 4000  # A move's fixed costs are about those of this many rows.
+
+
+def affordable_proposals(cells: int, most: int) -> int:
+    """Say how many proposals cost little more than one, if each evaluates so many `cells`."""
+    return min(max(_CELLS_FOR_FREE // cells, 1), most)
 
 
 @dataclass(frozen=True)
@@ -27,9 +36,12 @@ class Units:
         return self.sums(self.free.astype(float))
 
     @cached_property
-    def tails(self) -> Array:
-        """Degrees of freedom. With many, a chain would stick in a long tail. With few, a large unit's tries
-        would seldom have the right radius."""
+    def degrees(self) -> Array:
+        """Return each unit's degrees of freedom.
+
+        With many, a chain would stick in a long tail. With few, a large unit's proposals would seldom have
+        the right radius.
+        """
         return 0.7 + self.sizes * (1 + self.sizes / 5)
 
     @cached_property
@@ -48,73 +60,76 @@ def one_unit(size: int) -> Units:
     return Units(np.zeros(1, int), np.ones(size, bool))
 
 
-def propose(rng: Rng, z: Array, units: Units, log_stride: Array, count: int) -> tuple[Array, Array]:
-    """`z` and then its tries, as (chains, 1 + count, coordinates), and each unit's log reference density."""
-    chains, sizes, tails = len(z), units.sizes, units.tails
-    scales = tails / 2 / rng.standard_gamma(tails / 2, (chains, count, len(sizes)))
-    own = (
-        rng.standard_gamma((tails + sizes) / 2, (chains, len(sizes)))
-        if log_stride.min() < 0
+def propose(rng: Rng, z: Array, units: Units, log_step_size: Array, count: int) -> tuple[Array, Array]:
+    """Return the candidates, as (chains, 1 + count, coordinates), and each unit's log reference density.
+
+    The first candidate is `z` itself.
+    """
+    chains, sizes, degrees = len(z), units.sizes, units.degrees
+    scales = degrees / 2 / rng.standard_gamma(degrees / 2, (chains, count, len(sizes)))
+    gammas = (
+        rng.standard_gamma((degrees + sizes) / 2, (chains, len(sizes)))
+        if log_step_size.min() < 0
         else scales[:, 0].copy()
     )
     noise = rng.standard_normal((chains, count + 1, z.shape[1]))
-    return _tries(
+    return _candidates(
         np.ascontiguousarray(z),
         units.starts,
         units.free,
         sizes,
-        tails,
-        log_stride + 0 * own,
+        degrees,
+        log_step_size + 0 * gammas,
         scales,
-        own,
+        gammas,
         noise,
     )
 
 
 @compiled(error_model="numpy")
-def _tries(
+def _candidates(
     z: Array,
     starts: Array,
     free: Array,
     sizes: Array,
-    tails: Array,
-    log_stride: Array,
+    degrees: Array,
+    log_step_size: Array,
     scales: Array,
-    own: Array,
+    gammas: Array,
     noise: Array,
 ) -> tuple[Array, Array]:
-    """The t is a Gaussian of random scale. Local tries share one scale, drawn given the present state."""
+    """The t is a Gaussian of random scale. Local proposals share one scale, drawn given the present state."""
     states, log_reference = np.empty(noise.shape), np.empty((len(z), noise.shape[1], len(starts)))
     for chain in range(len(z)):
         for unit in range(len(starts)):
             stop = starts[unit + 1] if unit + 1 < len(starts) else z.shape[1]
-            stride, local, shared = (
-                np.exp(min(log_stride[chain, unit], 0.0)),
-                log_stride[chain, unit] < 0,
+            step_size, local, shared = (
+                np.exp(min(log_step_size[chain, unit], 0.0)),
+                log_step_size[chain, unit] < 0,
                 1.0,
             )
-            kept = np.sqrt(1 - stride * stride)
+            kept = np.sqrt(1 - step_size * step_size)
             for state in range(noise.shape[1]):
                 squares, sd = (
                     0.0,
-                    stride * np.sqrt(shared if local else scales[chain, max(state - 1, 0), unit]),
+                    step_size * np.sqrt(shared if local else scales[chain, max(state - 1, 0), unit]),
                 )
                 for i in range(starts[unit], stop):
-                    tried = (
+                    proposed = (
                         kept * (kept * z[chain, i] + sd * noise[chain, 0, i]) + sd * noise[chain, state, i]
                     )
-                    states[chain, state, i] = tried if state and free[i] else z[chain, i]
+                    states[chain, state, i] = proposed if state and free[i] else z[chain, i]
                     squares += states[chain, state, i] ** 2
                 if not state:
-                    shared = (tails[unit] + squares) / 2 / own[chain, unit]
+                    shared = (degrees[unit] + squares) / 2 / gammas[chain, unit]
                 log_reference[chain, state, unit] = (
-                    -(tails[unit] + sizes[unit]) / 2 * np.log1p(squares / tails[unit])
+                    -(degrees[unit] + sizes[unit]) / 2 * np.log1p(squares / degrees[unit])
                 )
     return states, log_reference
 
 
 def select(rng: Rng, log_weights: Array) -> Array:
-    """From (chains, 1 + tries, units) to each unit's new state, 0 being the present one."""
+    """Pick each unit's next candidate from (chains, candidates, units) weights. The present one is 0."""
     return _select(np.ascontiguousarray(log_weights), rng.random((2, len(log_weights), log_weights.shape[2])))
 
 
@@ -125,8 +140,8 @@ def _select(log_weights: Array, uniforms: Array) -> Array:
         for unit in range(log_weights.shape[2]):
             top, total = -np.inf, 0.0
             for state in range(len(weights)):
-                own = log_weights[chain, state, unit]
-                weights[state] = own if np.isfinite(own) else -np.inf
+                log_weight = log_weights[chain, state, unit]
+                weights[state] = log_weight if np.isfinite(log_weight) else -np.inf
                 top = max(top, weights[state])
             for state in range(len(weights)):
                 weights[state] = np.exp(weights[state] - top) if top > -np.inf else 0.0

@@ -1,4 +1,6 @@
-"""Banded symmetric matrices, one for each row of a batch. `band[b, i, k]` is the entry (i + k, i).
+"""Linear algebra for the precision of a plate, which is banded, so that its cost is linear in the members.
+
+There is one symmetric matrix for each row of a batch, and `band[b, i, k]` is its entry (i + k, i).
 
 LAPACK stops at a pivot that is not positive. Here such a pivot is mended, since any Gaussian will do
 as a proposal.
@@ -12,29 +14,29 @@ from lfgibbs_ray.conditionals.compiling import compiled
 
 @compiled(nogil=True, error_model="numpy")
 def cholesky(band: Array, floor: Array) -> Array:
-    """L with L Lᵀ = the matrix, in the same layout. No pivot falls below its `floor`."""
+    """Return L, where L Lᵀ is the matrix, in the same layout. No pivot falls below its `floor`."""
     factor, size, width = band.copy(), band.shape[1], band.shape[2]
     for b in range(len(band)):
-        own = factor[b]
+        lower = factor[b]
         for i in range(size):
-            reach, pivot = min(width, size - i), own[i, 0]
+            reach, pivot = min(width, size - i), lower[i, 0]
             if not pivot >= floor[b, i]:
-                # Large enough that the columns below are not blown up in turn.
+                # The new pivot is large enough that the columns below are not blown up in turn.
                 pivot = max(abs(pivot), floor[b, i]) if np.isfinite(pivot) else 1.0
                 for k in range(1, reach):
-                    pivot = max(pivot, 2 * own[i, k] ** 2 / max(abs(own[i + k, 0]), floor[b, i + k]))
-            own[i, 0] = root = np.sqrt(pivot)
+                    pivot = max(pivot, 2 * lower[i, k] ** 2 / max(abs(lower[i + k, 0]), floor[b, i + k]))
+            lower[i, 0] = root = np.sqrt(pivot)
             for k in range(1, reach):
-                own[i, k] /= root
+                lower[i, k] /= root
             for k in range(1, reach):
                 for m in range(k, reach):
-                    own[i + k, m - k] -= own[i, k] * own[i, m]
+                    lower[i + k, m - k] -= lower[i, k] * lower[i, m]
     return factor
 
 
 @compiled(nogil=True, error_model="numpy")
 def whiten(factor: Array, x: Array) -> Array:
-    """Lᵀ x."""
+    """Return Lᵀ x."""
     z = np.zeros_like(x)
     for b in range(len(x)):
         for i in range(x.shape[1]):
@@ -45,14 +47,14 @@ def whiten(factor: Array, x: Array) -> Array:
 
 @compiled(nogil=True, error_model="numpy")
 def colour(factor: Array, z: Array) -> Array:
-    """L⁻ᵀ z. Each factor serves an equal run of the rows of `z`."""
+    """Return L⁻ᵀ z. Each factor serves an equal run of the rows of `z`."""
     x, each = z.copy(), len(z) // len(factor)
     for b in range(len(z)):
-        own = factor[b // each]
+        lower = factor[b // each]
         for i in range(z.shape[1] - 1, -1, -1):
-            for k in range(1, min(own.shape[1], z.shape[1] - i)):
-                x[b, i] -= own[i, k] * x[b, i + k]
-            x[b, i] /= own[i, 0]
+            for k in range(1, min(lower.shape[1], z.shape[1] - i)):
+                x[b, i] -= lower[i, k] * x[b, i + k]
+            x[b, i] /= lower[i, 0]
     return x
 
 
@@ -60,11 +62,11 @@ def colour(factor: Array, z: Array) -> Array:
 def _forward(factor: Array, y: Array) -> Array:
     x, each = y.copy(), len(y) // len(factor)
     for b in range(len(y)):
-        own = factor[b // each]
+        lower = factor[b // each]
         for i in range(y.shape[1]):
-            x[b, i] /= own[i, 0]
-            for k in range(1, min(own.shape[1], y.shape[1] - i)):
-                x[b, i + k] -= own[i, k] * x[b, i]
+            x[b, i] /= lower[i, 0]
+            for k in range(1, min(lower.shape[1], y.shape[1] - i)):
+                x[b, i + k] -= lower[i, k] * x[b, i]
     return x
 
 
@@ -73,7 +75,7 @@ def solve(factor: Array, y: Array) -> Array:
 
 
 def held(band: Array, slope: Array, x: Array, fixed: Array) -> tuple[Array, Array]:
-    """The Gaussian exp(slope · x − xᵀ band x / 2), given the coordinates that are `fixed` at `x`."""
+    """Condition the Gaussian exp(slope · x − xᵀ band x / 2) on the coordinates that are `fixed` at `x`."""
     band, slope, known = band.copy(), slope.copy(), x * fixed
     for k in range(1, min(band.shape[2], band.shape[1])):
         slope[:, :-k] -= band[:, :-k, k] * known[:, k:]

@@ -1,4 +1,4 @@
-"""From anywhere to the bulk of the posterior, by Newton steps. It also finds the steps' sizes.
+"""Newton's method takes the chains from anywhere to the bulk of the posterior, and finds its scales there.
 
 The joint mode of a hierarchical model lies at the tip of its funnel. So the outer parameters climb with the
 members carried along at typical distances from their means, which is nearly the marginal posterior.
@@ -11,9 +11,9 @@ from functools import partial
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, Rng
+from lfgibbs_ray.kernels.gaussian import Gaussian, Stencils
+from lfgibbs_ray.kernels.stencil import at_each, differences, stencil_points
 from lfgibbs_ray.model.derived import GLOBAL
-from lfgibbs_ray.updates.rows.gaussian import Gaussian, Stencils
-from lfgibbs_ray.updates.rows.stencil import at_each, differences, stencil_points
 
 _MOST_TURNS, _MOST_PAIRED, _MOST_SKEW = 40, 24, 1e10
 _LENGTHS = np.array([0, 1, 0.5, 0.2, 0.06, 0.015, 0.002, 2.5])
@@ -22,7 +22,7 @@ _SETTLED = 0.3  # the gain in log density that is not worth another turn
 
 @dataclass(frozen=True)
 class Curvature:
-    """Of the outer coordinates, in units of the steps."""
+    """The log density's slope and curvature in the outer coordinates, in units of the steps."""
 
     gradient: Array
     precision: Array  # made positive definite
@@ -32,12 +32,12 @@ class Curvature:
 
 
 def _carried_terms(gaussian: Gaussian, scores: Arrays, offsets: Array) -> Array:
-    """For `offsets` (chains, tries, coordinates): the log density of each row, and then of all the rest."""
-    target, who = gaussian.target, np.repeat(gaussian.chains, offsets.shape[1])
-    outer = gaussian.placed(GLOBAL, offsets.reshape(len(who), -1), who).reshape(offsets.shape)
+    """Return each row's log density, and then all the rest, at (chains, points, coordinates) `offsets`."""
+    target, chain_ids = gaussian.target, np.repeat(gaussian.chains, offsets.shape[1])
+    outer = gaussian.placed(GLOBAL, offsets.reshape(len(chain_ids), -1), chain_ids).reshape(offsets.shape)
     _, moved, log_jacobian = gaussian.carry(gaussian.values, outer, scores)
-    rest = log_jacobian + target.total(gaussian.values, who, moved, target.priors)
-    return np.column_stack([target.rows(gaussian.values, who, moved), rest])
+    rest = log_jacobian + target.total(gaussian.values, chain_ids, moved, target.priors)
+    return np.column_stack([target.rows(gaussian.values, chain_ids, moved), rest])
 
 
 def outer_curvature(gaussian: Gaussian, scores: Arrays) -> Curvature:
@@ -54,7 +54,7 @@ def outer_curvature(gaussian: Gaussian, scores: Arrays) -> Curvature:
     precision, bends = np.zeros((chains, size, size)), bends.sum(axis=2).T
     if paired:
         precision[:, pairs[0], pairs[1]] = precision[:, pairs[1], pairs[0]] = bends[:, size:]
-    else:  # pairs would be too many, and the products of the rows' slopes have the same mean
+    else:  # Pairs would be too many, and the products of the rows' slopes have the same mean.
         each = slopes[..., :-1].swapaxes(0, 1)
         products = each @ each.swapaxes(1, 2)
         ratio = np.sqrt(np.minimum(np.abs(bends) / (np.square(each).sum(axis=2) + 1e-300), 1))
@@ -64,12 +64,12 @@ def outer_curvature(gaussian: Gaussian, scores: Arrays) -> Curvature:
     # No direction is taken to be much wider than the prior.
     relative = gaussian.steps[GLOBAL] @ axes / gaussian.levels.prior_spread[GLOBAL][1][:, None]
     sizes = np.maximum(np.abs(sizes), np.square(relative).sum(axis=1) / 4 + 1e-12)
-    sizes = np.maximum(sizes, 1e-12 * sizes.max(axis=1, keepdims=True))  # or rounding makes it singular
+    sizes = np.maximum(sizes, 1e-12 * sizes.max(axis=1, keepdims=True))  # Rounding must not make it singular.
     return Curvature(slopes.sum(axis=2).T, (axes * sizes[:, None]) @ axes.swapaxes(1, 2))
 
 
 def better_steps(gaussian: Gaussian, curvature: Curvature | None) -> tuple[Arrays, float]:
-    """Steps of about one conditional sd, and the log of the largest change that the typical one needed."""
+    """Return steps of about one conditional sd, and the log of the largest change of a typical one."""
     steps, changes = dict(gaussian.steps), [0.0]
     for level in gaussian.levels.plates:
         ratio = np.clip(1 / np.sqrt(np.abs(gaussian.bands[level.name][..., 0]) + 1e-300), 0.05, 5)
@@ -92,20 +92,20 @@ def better_steps(gaussian: Gaussian, curvature: Curvature | None) -> tuple[Array
 
 
 def _best_length(densities: Array) -> tuple[Array, float]:
-    """Of (chains, lengths): each chain's best, and the largest gain."""
+    """From (chains, lengths) densities, return each chain's best length, and the largest gain."""
     densities = np.where(np.isfinite(densities), densities, -1e300)
     return _LENGTHS[densities.argmax(axis=1)], float((densities.max(axis=1) - densities[:, 0]).max())
 
 
 def _members_step(gaussian: Gaussian) -> tuple[Arrays, float]:
     def at(lengths: Array) -> tuple[Array, Arrays]:
-        who = np.repeat(gaussian.chains, lengths.shape[1])
+        chain_ids = np.repeat(gaussian.chains, lengths.shape[1])
         moved: Arrays = {}
         for level in gaussian.levels.plates:
             most = 3 * gaussian.levels.prior_spread[level.name][1] / gaussian.steps[level.name]
-            offsets = np.clip(gaussian.newton[:, gaussian.spans[level.name]], -most, most)[who]
-            moved |= level.values(gaussian.placed(level.name, lengths.reshape(-1, 1) * offsets, who))
-        return who, moved
+            offsets = np.clip(gaussian.newton[:, gaussian.spans[level.name]], -most, most)[chain_ids]
+            moved |= level.values(gaussian.placed(level.name, lengths.reshape(-1, 1) * offsets, chain_ids))
+        return chain_ids, moved
 
     densities = gaussian.target.total(gaussian.values, *at(np.tile(_LENGTHS, (len(gaussian.chains), 1))))
     lengths, gain = _best_length(densities.reshape(len(gaussian.chains), -1))
@@ -122,16 +122,15 @@ def _outer_step(gaussian: Gaussian, scores: Arrays, curvature: Curvature) -> tup
     densities = _carried_terms(gaussian, scores, _LENGTHS[:, None] * newton[:, None]).sum(axis=1)
     lengths, gain = _best_length(densities.reshape(len(chains), -1))
     outer = gaussian.placed(GLOBAL, lengths[:, None] * newton, chains)
-    means = gaussian.carry(gaussian.values, outer[:, None], {name: 0 * own for name, own in scores.items()})[
-        1
-    ]
+    at_means = {name: 0 * score for name, score in scores.items()}
+    means = gaussian.carry(gaussian.values, outer[:, None], at_means)[1]
     alone = gaussian.levels[GLOBAL].values(outer)
     followed = target.total(gaussian.values, chains, means) > target.total(gaussian.values, chains, alone)
     return chosen(followed, gaussian.values | means, gaussian.values | alone), gain
 
 
 def chosen(first: Array, one: Arrays, other: Arrays) -> Arrays:
-    """For each chain, the values of `one` where `first`, and otherwise those of the `other`."""
+    """Give each chain the values of `one` where `first` holds, and otherwise those of the `other`."""
     return {name: np.where(first.reshape(-1, *[1] * (v.ndim - 1)), v, other[name]) for name, v in one.items()}
 
 
@@ -145,7 +144,7 @@ def typical_scores(gaussian: Gaussian, rng: Rng) -> Arrays:
 def climb(
     stencils: Stencils, values: Arrays, rng: Rng, others: Callable[[Arrays], Arrays], *, warm: bool = False
 ) -> tuple[Arrays, Arrays]:
-    """A centre, and its steps. `others` updates the parameters that have no coordinates.
+    """Return a centre and its steps. `others` updates the parameters that have no coordinates.
 
     `warm` values are near the posterior already, so no step may lead far downhill from them.
     """
@@ -155,7 +154,7 @@ def climb(
     }
     steps[GLOBAL] = steps[GLOBAL][:, None] * np.eye(levels[GLOBAL].size)
     scores: Arrays = {}
-    height = partial(stencils.target.total, who=np.arange(chains), moved={})
+    height = partial(stencils.target.total, chain_ids=np.arange(chains), moved={})
     floor = height(values) - 10 - 3 * np.sqrt(stencils.size) if warm else None
     for _ in range(_MOST_TURNS):
         gaussian, gain, curvature = Gaussian(stencils, others(values), steps), 0.0, None

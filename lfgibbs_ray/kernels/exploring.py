@@ -1,4 +1,9 @@
-"""Where chains first start: the best of several climbs, each from the best of many prior draws."""
+"""Where chains first start, since one climb from one prior draw often ends in a poor mode.
+
+Each chain takes the best of several climbs, and each climb begins at the best of many prior draws. A mode
+is judged by its log density plus the log of its volume, because the tip of a funnel is high but holds no
+mass.
+"""
 
 from collections.abc import Callable, Collection
 from dataclasses import replace
@@ -7,18 +12,18 @@ from typing import TypeAlias
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, Rng, row_count, take_rows
+from lfgibbs_ray.density.terms import Target
+from lfgibbs_ray.kernels.climbing import chosen, climb
+from lfgibbs_ray.kernels.gaussian import Stencils
+from lfgibbs_ray.kernels.stencil import CELLS_AT_ONCE
 from lfgibbs_ray.model.derived import GLOBAL
-from lfgibbs_ray.updates.rows.climbing import chosen, climb
-from lfgibbs_ray.updates.rows.gaussian import Stencils
-from lfgibbs_ray.updates.rows.stencil import CELLS_AT_ONCE
-from lfgibbs_ray.updates.rows.terms import Target
 
 _SCOUTED_CELLS, _MOST_SCOUTS, _MOST_PATHS = 1_000_000, 400, 60
 _CLIMBED_CELLS, _MOST_CLIMBS, _MOST_CLIMBS_WITH_PLATES = 300_000, 16, 2
 _NARROWEST = 1e-3
-_HOPELESS = 10.0  # a mode this far below the best, in log density, is given up
+_HOPELESS = 10.0  # A mode this far below the best, in log density, is given up.
 
-# From a count, and the values that are given, to draws of all parameters.
+# It takes a count and the values that are given, and draws all parameters.
 Draw: TypeAlias = Callable[[Rng, int, Arrays], Arrays]
 
 
@@ -27,12 +32,12 @@ def _scout(
 ) -> Arrays:
     chains = row_count(values)
     each, best = int(np.clip(CELLS_AT_ONCE // (cells * chains), 1, count)), np.full(chains, -np.inf)
-    who = np.repeat(np.arange(chains), each)
+    chain_ids = np.repeat(np.arange(chains), each)
     for attempt in range(10 * -(-count // each)):
         if attempt * each >= count and np.isfinite(best).all():
             break
-        drawn = draw(rng, len(who), {name: values[name][who] for name in given})
-        densities = target.total(values, who, drawn).reshape(chains, each)
+        drawn = draw(rng, len(chain_ids), {name: values[name][chain_ids] for name in given})
+        densities = target.total(values, chain_ids, drawn).reshape(chains, each)
         winners = take_rows(drawn, np.arange(chains) * each + densities.argmax(axis=1))
         values, best = (
             chosen(densities.max(axis=1) > best, winners, values),
@@ -44,7 +49,7 @@ def _scout(
 def _near_their_rows(
     target: Target, draw: Draw, rng: Rng, values: Arrays, count: int
 ) -> tuple[Arrays, list[str]]:
-    """Each member of a series from prior draws, by its own rows alone, and the names that this sets.
+    """Pick each member of a series from prior draws, by its rows alone. Also return the names so set.
 
     A whole path from the prior is never near the data, and a climb from there ends in a poor mode.
     """
@@ -65,17 +70,19 @@ def _near_their_rows(
 
 
 def _log_volume(spreads: Array) -> Array:
-    """Of members with these sds, (chains, coordinates). The tip of a funnel is high, but holds no mass."""
+    """Return the log volume of members whose sds are `spreads`, which is (chains, coordinates)."""
     return np.log(np.maximum(spreads, _NARROWEST * spreads.max(axis=0)) + 1e-300).sum(axis=1)
 
 
 def explore(target: Target, draw: Draw, rng: Rng, chains: int, given: Arrays) -> Arrays:
-    """Modes of like height get chains by chance, so that R-hat can show them."""
+    """Return starting values. Modes of like height get chains by chance, so that R-hat can show them."""
     levels = target.levels
     cells = target.rows.size + sum(level.size for level in levels.values())
     most = _MOST_CLIMBS_WITH_PLATES if levels.plates else _MOST_CLIMBS
     climbs = 1 if given else int(np.clip(_CLIMBED_CELLS // (cells * (levels[GLOBAL].size + 1) ** 2), 1, most))
-    rows = replace(target.rows, density=lambda values, who: target.rows.density(values, who // climbs))
+    rows = replace(
+        target.rows, density=lambda values, chain_ids: target.rows.density(values, chain_ids // climbs)
+    )
     several = Target(target.graph, levels, rows, target.limits)
     scouts = max(min(_SCOUTED_CELLS // cells, _MOST_SCOUTS) // climbs, 8)
     values = _scout(several, draw, rng, draw(rng, chains * climbs, given), given, scouts, cells)
@@ -95,11 +102,11 @@ def explore(target: Target, draw: Draw, rng: Rng, chains: int, given: Arrays) ->
 
 
 def hopeful_chains(target: Target, draws: Arrays) -> Array:
-    """Of (chains, draws, ...) for one data set: all but those that are stuck in a far lower mode."""
+    """List the chains that are not stuck in a far lower mode. `draws` are one data set's, chain first."""
     chains = [take_rows(draws, (chain, slice(None, None, 3))) for chain in range(row_count(draws))]
     with np.errstate(all="ignore"):
-        heights = np.array([target.total(own, np.zeros(row_count(own), int), own) for own in chains])
+        heights = np.array([target.total(chain, np.zeros(row_count(chain), int), chain) for chain in chains])
     means = heights.mean(axis=1)
     for level in target.levels.plates:
-        means += _log_volume(np.array([level.coordinates(own).std(axis=0) for own in chains]))
+        means += _log_volume(np.array([level.coordinates(chain).std(axis=0) for chain in chains]))
     return np.flatnonzero(~(means < means.max() - _HOPELESS - 3 * heights[means.argmax()].std()))

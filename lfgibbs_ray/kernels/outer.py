@@ -1,0 +1,85 @@
+"""Kernels for the parameters θ outside the plates.
+
+Given its members x, a scale can hardly move where the data say little about them: that is the funnel. With
+the members carried along, it can hardly move where q(x | θ) is poor. So a sweep makes both moves.
+"""
+
+from dataclasses import dataclass
+
+from lfgibbs_ray.arrays import Rng
+from lfgibbs_ray.density.terms import Target
+from lfgibbs_ray.kernels.base import Info, StepSize, StepSizeKernel
+from lfgibbs_ray.kernels.geometry import Geometry
+from lfgibbs_ray.kernels.multiple_try import MOST_PROPOSALS, affordable_proposals
+from lfgibbs_ray.kernels.position import Position, choose_candidate
+from lfgibbs_ray.model.derived import GLOBAL
+
+_MOST_PRIOR_PROPOSALS = 16
+
+
+@dataclass
+class OuterKernel(StepSizeKernel):
+    """Move all of θ at once, and carry the members along (Knorr-Held and Rue, 2002).
+
+    Where q(x | θ) has the mean m(θ) and the precision L(θ) L(θ)ᵀ, the members keep their standardised place
+    z = L(θ)ᵀ (x − m(θ)). A candidate's weight therefore gains the Jacobian 1 / det L(θ).
+    """
+
+    target: Target
+    cells: int  # the cost of one candidate, in rows
+    name = GLOBAL
+    level = GLOBAL
+
+    def step(
+        self, rng: Rng, position: Position, state: StepSize, geometry: Geometry
+    ) -> tuple[Position, Info]:
+        assert geometry.outer is not None
+        present = position.coordinates[GLOBAL]
+        count = affordable_proposals(position.chains * self.cells, MOST_PROPOSALS)
+        candidates, log_reference = geometry.outer.propose(
+            rng, present, list(range(present.shape[1])), state.log_step_size, count
+        )
+        coordinates, moved, log_jacobian = geometry.members.carry(
+            position.values, candidates, {}, position.coordinates
+        )
+        log_weights = log_jacobian.reshape(position.chains, -1) - log_reference
+        position, accepted = choose_candidate(rng, self.target, position, coordinates, moved, log_weights)
+        return position, Info(accepted)
+
+
+class HyperparameterKernel(StepSizeKernel):
+    """Move some parameters that only priors take, with the members held. That evaluates no row."""
+
+    level = GLOBAL
+
+    def __init__(self, target: Target, parameters: list[str], name: str) -> None:
+        self.target, self.parameters, self.name = target, parameters, name
+        self.elements = target.levels[GLOBAL].elements(parameters)
+        self.factors = max(term.size for term in target.touching(parameters))
+
+    def step(
+        self, rng: Rng, position: Position, state: StepSize, geometry: Geometry
+    ) -> tuple[Position, Info]:
+        assert geometry.outer is not None
+        level = self.target.levels[GLOBAL]
+        # A factor of a prior costs about a quarter as much as a row.
+        count = affordable_proposals(position.chains * self.factors // 4 + 1, _MOST_PRIOR_PROPOSALS)
+        candidates, log_reference = geometry.outer.propose(
+            rng, position.coordinates[GLOBAL], self.elements, state.log_step_size, count
+        )
+        candidates = candidates.reshape(-1, level.size)
+        moved = level.values(candidates, self.parameters)
+        position, accepted = choose_candidate(
+            rng, self.target, position, {GLOBAL: candidates}, moved, -log_reference
+        )
+        return position, Info(accepted)
+
+
+def hyperparameter_kernels(target: Target) -> list[HyperparameterKernel]:
+    """Make one kernel for each set of parameters that share a prior and that no row takes."""
+    hidden = [name for name in target.levels[GLOBAL].priors if name not in target.rows.parameters]
+    groups = (
+        tuple(sorted(term.parameters.intersection(hidden) - {term.parameter})) for term in target.priors
+    )
+    distinct = [list(group) for group in dict.fromkeys(groups) if group]
+    return [HyperparameterKernel(target, group, f"/{number}") for number, group in enumerate(distinct)]
