@@ -98,19 +98,14 @@ def _with_new_table(model: Model, path: Path, flags: Options) -> tuple[Model, pd
     return replace(model, simulator=replace(model.simulator, table=table)), table
 
 
-def model_on_file(
-    model: Any, path: Path, flags: Options, ids_as_numbers: bool = False
-) -> tuple[Model, pd.DataFrame]:
-    """`model` is a function of a table, or a model whose table the file replaces.
-
-    With `ids_as_numbers`, a function gets 7 for 007 or SUB07, wherever that merges no labels.
-    """
+def model_on_file(model: Any, path: Path, flags: Options) -> tuple[Model, pd.DataFrame]:
+    """`model` is a function of a table, or a model whose table the file replaces."""
     if isinstance(model, Model):
         made, table = _with_new_table(model, path, flags)
     else:
         columns = _read(path, None, "any names", flags)
         asked = _asked_kinds(columns, flags)
-        made, table, notes = model_from_function(model, columns, asked, flags, ids_as_numbers)
+        made, table, notes = model_from_function(model, columns, asked, flags)
         _warn(notes)
     # A workbook's failed formula is missing too, which its owner may not expect.
     for name in getattr(made.simulator, "outputs", ()):

@@ -3,6 +3,7 @@
 import importlib.util
 import sys
 import traceback
+from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -19,6 +20,7 @@ from lfgibbs_ray.cli.common import (
     file_options,
     given,
     run_options,
+    say,
     sizes,
     write_json,
 )
@@ -60,8 +62,10 @@ def _load(path: Path) -> ModuleType:
     return module
 
 
-def _began_with_ids_as_numbers(store: str) -> bool:
-    """A store that lacks the mark has 7 for the label 007, and resumes only on that reading."""
+def _began_with_literal_table(store: str) -> bool:
+    """A store that lacks the mark read its table as the release af7b58d did, and resumes only on that
+    reading.
+    """
     try:
         metadata = lf.open_run(store).info["metadata"]
     except Error:
@@ -70,8 +74,10 @@ def _began_with_ids_as_numbers(store: str) -> bool:
 
 
 def _model_and_data(
-    module: ModuleType, file: Path | None, flags: Options, ids_as_numbers: bool
-) -> tuple[Any, Any]:
+    module: ModuleType, file: Path | None, flags: Options, literal: bool
+) -> tuple[Any, Any, list[str]]:
+    """The model, its data, and warnings to keep in the run."""
+    from lfgibbs_ray.cli.literal_table import literal_model_on_file
     from lfgibbs_ray.cli.observed_file import read_observed_file
     from lfgibbs_ray.cli.row_file import model_on_file
 
@@ -80,10 +86,12 @@ def _model_and_data(
     if file is None:
         if callable(model):
             raise Error("`model` is a function of a table, so name the table's file too.")
-        return model, vars(module).get("observed", model.simulator.table if rows else None)
+        return model, vars(module).get("observed", model.simulator.table if rows else None), []
     if callable(model) or (rows and not {".json", ".npz"} & set(map(str.lower, file.suffixes))):
-        return model_on_file(model, file, flags, ids_as_numbers)
-    return model, read_observed_file(file, model, flags)
+        if literal and not flags.keys() & {"sheet", "labels", "numbers"}:  # which that release lacked
+            return literal_model_on_file(model, file, flags)
+        return *model_on_file(model, file, flags), []
+    return model, read_observed_file(file, model, flags), []
 
 
 @click.command()
@@ -121,15 +129,19 @@ def run(**flags: Any) -> None:
     with aside():
         module, file = _load(Path(flags["model_file"])), flags["observed_file"] or flags["observed"]
         where = run_options("run", flags)
-        ids_as_numbers = callable(module.model) and _began_with_ids_as_numbers(where["store"])
-        model, observed = _model_and_data(module, file and Path(file), flags, ids_as_numbers)
+        literal = _began_with_literal_table(where["store"])
+        model, observed, warnings = _model_and_data(module, file and Path(file), flags, literal)
     if observed is None:
         raise Error("Give a file of observed summaries, or define `observed` in the model file.")
-    if callable(module.model) and not ids_as_numbers:
+    if file and not literal:
         where["metadata"] |= {_IDS_AS_TEXT: True}
     options = given(vars(module), "updates", "proposal", "initial") | given(flags, *_PASSED_ON)
     with aside():
         result = lf.sample(model, observed, **options, **where)
+    if unsaid := [warning for warning in warnings if warning not in result.warnings]:
+        say("\n".join(f"Warning: {warning}" for warning in unsaid))
+        with suppress(Error, OSError):  # The store may be one that cannot be written.
+            result.add_warnings(unsaid)
     table = result.summary()
     print_summary(table)
     write_json(flags["json_file"], summary_json(result, table))

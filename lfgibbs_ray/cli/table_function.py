@@ -1,79 +1,23 @@
 """A model from a function of a table. Columns such as 007 or 1.10 stay text unless it needs numbers."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.arrays import Arrays
+from lfgibbs_ray.cli.built_model import Built, built_on
 from lfgibbs_ray.cli.common import Options, given
+from lfgibbs_ray.cli.written_labels import Trial, converted_from_text, kept_as_written
 from lfgibbs_ray.errors import Error
-from lfgibbs_ray.model.functions import UserFunction
 from lfgibbs_ray.model.model import Model, graph_of
 from lfgibbs_ray.tables.cells import as_label, folded, may_mean_unknown
 from lfgibbs_ray.tables.frames import Wanted, typed_frame
-from lfgibbs_ray.tables.guessing import Guess, guess, spells_distinct_numbers
+from lfgibbs_ray.tables.guessing import Guess, guess
 from lfgibbs_ray.tables.reader import Columns
 
 
-@dataclass(frozen=True)
-class _Built:
-    """The model under one reading of the file."""
-
-    model: Model
-    table: pd.DataFrame
-    notes: list[str]
-
-    @property
-    def outputs(self) -> tuple[str, ...]:
-        table = graph_of(self.model).table
-        return table.outputs if table else ()
-
-    @property
-    def groups(self) -> set[str | None]:
-        return {*graph_of(self.model).plates, getattr(self.model.simulator, "series", None)}
-
-    def takes(self, name: str) -> bool:
-        table = graph_of(self.model).table
-        return table is None or name in table.columns
-
-    @cached_property
-    def inputs(self) -> Arrays:
-        """What the simulator gets at a fixed draw from the priors, and the observed outputs."""
-        graph = graph_of(self.model)
-        if graph.table is None:
-            return {}
-        outputs = graph.table.outputs_in(graph.table.frame, 1.0)
-        with np.errstate(all="ignore"):
-            values = graph.draw(np.random.default_rng(0), 2)
-            values |= {name: np.broadcast_to(y, (2, *y.shape)) for name, y in outputs.items()}
-            return graph.scope.row_values(graph.parents, values) | outputs
-
-    @property
-    def variety(self) -> int:
-        return sum(len(np.unique(values)) for values in self.inputs.values())
-
-    def same_inputs(self, other: "_Built") -> bool:
-        return self.inputs.keys() == other.inputs.keys() and all(
-            np.array_equal(
-                values, other.inputs[name], values.dtype.kind == other.inputs[name].dtype.kind == "f"
-            )
-            for name, values in self.inputs.items()
-        )
-
-    def simulates(self) -> bool:
-        try:
-            lf.simulate(self.model, 1, address="inline")
-        except Error:
-            return False
-        return True
-
-
-def _needs_numbers(name: str, guessed: Guess, text: _Built, numbers: _Built, has_codes: bool) -> bool:
+def _needs_numbers(name: str, guessed: Guess, text: Built, numbers: Built, has_codes: bool) -> bool:
     """Where the model can be built on either reading."""
     in_simulator = name in graph_of(text.model).parents
     if name in text.outputs:
@@ -90,7 +34,7 @@ def _needs_numbers(name: str, guessed: Guess, text: _Built, numbers: _Built, has
     return not has_codes and not text.same_inputs(numbers) and (in_simulator or name not in text.groups)
 
 
-def _simulates_numbers(built: _Built, name: str) -> bool:
+def _simulates_numbers(built: Built, name: str) -> bool:
     try:
         simulated = lf.simulate(built.model, 1, address="inline")[name].values
     except Error:
@@ -112,26 +56,22 @@ def model_from_function(
     columns: Columns,
     asked: Mapping[str, str],
     flags: Options,
-    ids_as_numbers: bool,
 ) -> tuple[Model, pd.DataFrame, list[str]]:
     """The model, its table, and notes on doubtful columns. `asked` has the kinds that flags settle."""
 
     def first_guess(key: str) -> Guess:
         if key in asked:
             return Guess(asked[key])
-        guessed = guess(columns, key, flags.get("date_order"))
-        numbered = ids_as_numbers and guessed.kind == "U" and spells_distinct_numbers(columns.cells[key])
-        return Guess("f") if numbered else guessed
+        return guess(columns, key, flags.get("date_order"))
 
-    def build(wanted: Mapping[str, Wanted]) -> _Built | Error:
+    def frame(wanted: Mapping[str, Wanted]) -> tuple[pd.DataFrame, list[str]]:
+        return typed_frame(columns, wanted, **given(flags, "decimal", "date_order"))
+
+    def build(wanted: Mapping[str, Wanted]) -> Built | Error:
         try:
-            table, notes = typed_frame(columns, wanted, **given(flags, "decimal", "date_order"))
-            made = UserFunction(function, (), "The function `model`")({}, table)
+            return built_on(function, *frame(wanted))
         except Error as error:
             return error
-        if not isinstance(made, Model):
-            raise Error(f"The function `model` must return an lf.Model, not {type(made).__name__}.")
-        return _Built(made, table, notes)
 
     guesses = {name: first_guess(key) for key, name in columns.spellings.items()}
     wanted = {name: Wanted(guessed.kind) for name, guessed in guesses.items()}
@@ -141,8 +81,19 @@ def model_from_function(
         typed_frame(columns, wanted, **given(flags, "decimal", "date_order"))
     readable = {name: other for name, other in others.items() if name not in faults}
     built = build(wanted)
-    if isinstance(built, Error) and readable and isinstance(converted := build(wanted | readable), _Built):
+    if isinstance(built, Error) and readable and isinstance(converted := build(wanted | readable), Built):
         wanted, built = wanted | readable, converted
+    written: list[str] = []
+    convertible = [
+        name
+        for name, guessed in guesses.items()
+        if folded(name) not in asked and converted_from_text(columns.cells[folded(name)], guessed.kind)
+    ]
+    if convertible:
+        trial = Trial(function, frame(wanted)[0], frame({name: Wanted("U") for name in convertible})[0])
+        as_text, written = kept_as_written(trial, built if isinstance(built, Built) else None)
+        if as_text:
+            built = build(wanted := wanted | as_text)
     if isinstance(built, Error):
         reasons = "".join(
             f"The column {name!r} was passed as text: {fault}\n\n" for name, fault in faults.items()
@@ -185,8 +136,8 @@ def model_from_function(
     }
     if gaps and isinstance(built := build(wanted | gaps), Error):
         raise built
-    assert isinstance(built, _Built)
-    return built.model, built.table, built.notes + notes
+    assert isinstance(built, Built)
+    return built.model, built.table, built.notes + written + notes
 
 
 def _fault(

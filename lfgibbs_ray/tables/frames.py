@@ -13,7 +13,7 @@ from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.tables.cells import as_label, as_text, folded, is_missing, may_mean_unknown
 from lfgibbs_ray.tables.numbers import parse_numbers
 from lfgibbs_ray.tables.reader import Columns
-from lfgibbs_ray.tables.times import parse_times
+from lfgibbs_ray.tables.times import parse_times, without_time
 
 _TRUTHS = {"true": True, "false": False, "yes": True, "no": False, "1": True, "0": False}
 _FEWEST_ADDED = 4  # fewer values add up to the next by chance
@@ -111,6 +111,25 @@ def _may_start_with_year(cells: pd.Series) -> bool:
     return all(re.match(r"\d\d-\d\d-[0-3]\d\b", text) for text in given) and cells.dtype.kind == "O"
 
 
+def _century_taken(cells: pd.Series, times: pd.Series, name: str) -> list[str]:
+    """A note, if some years are written without their century."""
+    if cells.dtype.kind == "M":
+        return []
+    first = (~cells.duplicated() & times.notna()).to_numpy()
+    short = {
+        year: text
+        for text, year in zip(map(as_text, cells[first]), times[first].dt.year, strict=True)
+        if not re.search(r"\d{4}", text) or not re.search(r"\d{4}", without_time(text))
+    }
+    if not short:
+        return []
+    examples = " and ".join(f"{short[year]!r} is in {year}" for year in sorted({min(short), max(short)}))
+    return [
+        f"The column {name!r} has years of two digits, so their century was guessed: {examples}. If that is "
+        "wrong, write all four digits."
+    ]
+
+
 def _whole_if_possible(cells: pd.Series, values: Array) -> Any:
     if cells.dtype.kind in "iu" and cells.hasnans and (np.abs(values) >= 2**53).any():
         return cells.array
@@ -159,6 +178,7 @@ def typed_frame(
             times, note = parse_times(columns, key, date_order, how.zone)
             read[name] = times.array
             notes += [note] if note else []
+            notes += _century_taken(columns.cells[key], times, name)
             if not date_order and _may_start_with_year(columns.cells[key]):
                 notes.append(
                     f"The dates in the column {name!r} were read with the year last. If it comes first, "

@@ -56,11 +56,6 @@ def same_number(cells: pd.Series) -> tuple[str, str] | None:
     )
 
 
-def spells_distinct_numbers(cells: pd.Series) -> bool:
-    numbers = [number_in(text) for text in _given(cells)]
-    return bool(numbers) and bool(np.isfinite(numbers).all()) and len(set(numbers)) == len(numbers)
-
-
 def _among_numbers(given: list[str], numbers: dict[str, float], typed: set[str]) -> Guess:
     merged = _same_under(numbers.get, numbers)
     ids = bool(merged) or any(_LIKE_AN_ID.fullmatch(text) for text in given if text not in typed)

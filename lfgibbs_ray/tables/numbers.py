@@ -84,15 +84,20 @@ def _refuse_mixed_words(columns: Columns, name: str) -> None:
         )
 
 
-def parse_numbers(columns: Columns, names: Sequence[str], decimal: str | None = None) -> Array:
-    """(rows, names), with NaN for a missing cell. One decimal mark must suit all of them."""
+def parse_numbers(
+    columns: Columns, names: Sequence[str], decimal: str | None = None, any_words: bool = False
+) -> Array:
+    """(rows, names), with NaN for a missing cell. One decimal mark must suit all of them.
+
+    With `any_words`, the words beside the numbers of a column may differ.
+    """
     if decimal not in (None, ".", ","):
         raise Error(f"decimal must be '.' or ',', not {decimal!r}.")
     cells = pd.DataFrame({at: columns.codes.get(name, columns.cells[name]) for at, name in enumerate(names)})
     if all(pd.api.types.is_numeric_dtype(dtype) for dtype in cells.dtypes):
         values = cells.to_numpy(float, na_value=np.nan)
     else:
-        for name in set(names) - set(columns.codes):
+        for name in () if any_words else set(names) - set(columns.codes):
             _refuse_mixed_words(columns, name)
         codes, unique = pd.factorize(cells.to_numpy(object).ravel(), use_na_sentinel=False)
         values = _parse_unique(columns, list(unique), codes, len(names), decimal)[codes].reshape(cells.shape)

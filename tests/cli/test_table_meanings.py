@@ -11,6 +11,7 @@ from click.testing import CliRunner
 from scipy import stats
 
 import lfgibbs_ray as lf
+from lfgibbs_ray.cli.literal_table import literal_model_on_file
 from lfgibbs_ray.cli.main import lfgibbs
 from lfgibbs_ray.cli.observed_file import read_observed_file
 from lfgibbs_ray.cli.row_file import model_on_file
@@ -423,3 +424,63 @@ def test_a_store_that_has_ids_as_numbers_resumes(tmp_path, monkeypatch):
     assert result.exit_code == 0, result.exception
     assert dict(lf.open_run("s").posterior["level"].sizes) == {"chain": 2, "draw": 20, "x": 2}
     assert lf.open_run("s").posterior["x"].values.tolist() == [1, 2]
+    assert any("read the table otherwise" in warning for warning in lf.open_run("s").warnings)
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ("2016q1", "2016q2"),
+        ("2016m1", "2016m2"),
+        ("false", "true"),
+        ("$5", "$10"),
+        ("2020-01-01", "2020-02-01"),
+    ],
+)
+def test_a_column_that_is_compared_with_text_stays_text(read, capsys, cells):
+    for model in (
+        deriving(lambda level, x: level * (x == cells[1])),
+        simulating(lambda rng, level, x: {"y": rng.normal(level * (x == cells[1]))}),
+    ):
+        assert read(with_x(*cells), model)["x"].tolist() == list(cells)
+    assert not capsys.readouterr().err
+
+
+def test_a_column_that_is_used_by_its_value_is_converted(read, capsys):
+    chosen = simulating(lambda rng, level, x: {"y": rng.normal(np.where(x, level, 0))})
+    assert read(with_x("true", "false"), chosen)["x"].tolist() == [True, False]
+    assert read(with_x("$5", "$10"), deriving(lambda level, x: level * (x == 10)))["x"].tolist() == [5, 10]
+    later = deriving(lambda level, x: level * (x == np.datetime64("2016-04-01")))
+    assert read(with_x("2016q1", "2016q2"), later)["x"].dt.month.tolist() == [1, 4]
+    assert not capsys.readouterr().err
+
+
+def test_periods_as_text_keep_the_order_of_time(read):
+    cells = ["2016m10", "2017m1", "2016m2"]
+    found = read(with_x(*cells), deriving(lambda level, x: level * (x == "2016m2")))["x"]
+    assert found.sort_values().tolist() == ["2016m2", "2016m10", "2017m1"]
+    assert read(with_x(*cells), grouped)["x"].tolist() == cells
+
+
+def test_a_guessed_century_is_named(read, capsys):
+    assert read(with_x("13/01/68", "14/01/70"))["x"].dt.year.tolist() == [2068, 1970]
+    assert "'13/01/68' is in 2068" in capsys.readouterr().err
+    assert read(with_x("20160104"))["x"].tolist() == [20160104]
+
+
+@pytest.mark.parametrize(
+    ("cells", "released"),
+    [
+        (["CTL01", "TRT01", "TRT02"], [1, 1, 2]),
+        (["a", "X", "b"], ["a", "b"]),
+        (["13/01/2021 08:30", "14/01/2021 09:00"], pd.to_datetime(["2021-01-13", "2021-01-14"])),
+        (
+            ["2021-03-27T12:00:00+01:00", "2021-03-28T12:00:00+02:00"],
+            pd.to_datetime(["2021-03-27 11:00", "2021-03-28 10:00"]),
+        ),
+    ],
+)
+def test_an_early_stores_table_is_read_as_it_was(tmp_path, cells, released):
+    (path := tmp_path / "table.csv").write_text(with_x(*cells))
+    _, table, warnings = literal_model_on_file(grouped, path, {})
+    assert table["x"].tolist() == list(released) and "read the table otherwise" in warnings[0]

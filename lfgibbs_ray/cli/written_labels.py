@@ -1,0 +1,124 @@
+"""Dates, truth values and amounts stay text for a model that goes by how they are written."""
+
+import re
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lfgibbs_ray.cli.built_model import Built, built_on, same_arrays
+from lfgibbs_ray.errors import Error
+from lfgibbs_ray.model.model import graph_of
+from lfgibbs_ray.model.times import read_timeline
+from lfgibbs_ray.tables.cells import is_missing
+from lfgibbs_ray.tables.dates import PERIOD
+from lfgibbs_ray.tables.frames import Wanted
+from lfgibbs_ray.tables.layout import is_number
+
+
+def converted_from_text(cells: pd.Series, kind: str) -> bool:
+    """Whether a column of this kind is written as text other than plain numbers."""
+    if kind == "U" or cells.dtype.kind != "O":
+        return False
+    texts = (cell for cell in cells.unique() if isinstance(cell, str) and not is_missing(cell))
+    return any(kind != "f" or not is_number(text) for text in texts)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A function of a table, the converted table, and the text of the columns that are in question."""
+
+    function: Callable[..., Any]
+    table: pd.DataFrame
+    texts: pd.DataFrame
+
+    def order(self, name: str) -> list[str] | None:
+        """The labels in order of time, where a series could not tell their times from the text."""
+        if self.table[name].dtype.kind != "M":
+            return None
+        times = self.table[name].set_axis(self.texts[name])
+        times = times[~times.index.duplicated() & times.index.notna()].sort_values()
+        labels, series = list(times.index), np.zeros(len(times), int)
+        line = read_timeline(labels, series)
+        return None if line and line.ruler.certain and line.in_order else labels
+
+    def built(self, names: Collection[str], suffix: str = "") -> Built | None:
+        """With these columns as text. The last one's labels end in `suffix`."""
+        table = self.table.copy()
+        for at, name in enumerate(names, 1):
+            end = suffix if at == len(names) else ""
+            table[name] = self.texts[name] + end
+            if order := self.order(name):
+                table[name] = pd.Categorical(table[name], [label + end for label in order], ordered=True)
+        try:
+            return built_on(self.function, table, [])
+        except Error:
+            return None
+
+
+def _same_effect(first: Built, second: Built, name: str) -> bool:
+    """Apart from the column itself, which only a simulation can judge."""
+    others = [{key: at for key, at in built.inputs.items() if key != name} for built in (first, second)]
+    if not same_arrays(*others):
+        return False
+    return name not in first.inputs or same_arrays(first.simulated or {}, second.simulated or {})
+
+
+def _follows_time(built: Built) -> bool:
+    graph = graph_of(built.model)
+    return any(plate.previous for plate in graph.plates.values()) or bool(
+        graph.table and graph.table.used_lags
+    )
+
+
+def _needs_text(trial: Trial, names: list[str], converted: Built, text: Built) -> bool:
+    """Whether the last of `names` does."""
+    name = names[-1]
+    if name in text.inputs and not text.simulates():
+        return False
+    if _same_effect(converted, text, name):
+        periods = all(re.fullmatch(PERIOD, label, re.IGNORECASE) for label in trial.texts[name].dropna())
+        return periods and text.takes(name) and name in text.groups and not _follows_time(text)
+    if name in converted.inputs and not converted.simulates():
+        return True
+    # A space after each label spoils a comparison with text, and leaves all else as it is.
+    respelt = trial.built(names, " ")
+    return respelt is None or not _same_effect(text, respelt, name)
+
+
+def _notes(trial: Trial, name: str, text: Built) -> list[str]:
+    """Categories know their order, but not how far apart they are."""
+    if not (_follows_time(text) and trial.order(name)):
+        return []
+    times = list(trial.table[name].dropna().unique())
+    line = read_timeline(times, np.zeros(len(times), int))
+    note = (
+        f"The model takes the column {name!r} as text, so a series steps from each of its times to the "
+        "next, although they lie unevenly. To count the absent steps, write them like 2016-01 or 2016-01-31."
+    )
+    return [] if line and not line.absent else [note]
+
+
+def kept_as_written(trial: Trial, built: Built | None) -> tuple[dict[str, Wanted], list[str]]:
+    """The columns that must be text, and notes. `built` is the model on the converted table, if any."""
+    kept: list[str] = []
+    notes: list[str] = []
+    if built is None:
+        # As text, a missing value would pass for a label.
+        whole = [name for name in trial.texts if trial.table[name].notna().all()]
+        for names in (*([name] for name in whole), whole):
+            if names and (built := trial.built(names)):
+                kept = list(names)
+                notes += [
+                    f"The column {name!r} was read as text, since `model` fails otherwise." for name in kept
+                ]
+                break
+    for name in trial.texts:
+        if built is None or name in kept or name in built.outputs:
+            continue
+        if (text := trial.built([*kept, name])) and _needs_text(trial, [*kept, name], built, text):
+            kept, built = [*kept, name], text
+    notes += [note for name in kept if built for note in _notes(trial, name, built)]
+    return {name: Wanted("U", order=trial.order(name)) for name in kept}, notes
