@@ -3,7 +3,6 @@
 import importlib.util
 import sys
 import traceback
-from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -138,10 +137,10 @@ def run(**flags: Any) -> None:
     options = given(vars(module), "updates", "proposal", "initial") | given(flags, *_PASSED_ON)
     with aside():
         result = lf.sample(model, observed, **options, **where)
-    if unsaid := [warning for warning in warnings if warning not in result.warnings]:
-        say("\n".join(f"Warning: {warning}" for warning in unsaid))
-        with suppress(Error, OSError):  # The store may be one that cannot be written.
-            result.add_warnings(unsaid)
+    try:
+        result.add_warnings([warning for warning in warnings if warning not in result.warnings])
+    except (Error, OSError):  # The store may be one that cannot be written.
+        say(f"Warning: {' '.join(warnings)}")
     table = result.summary()
     print_summary(table)
     write_json(flags["json_file"], summary_json(result, table))

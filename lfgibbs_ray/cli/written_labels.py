@@ -1,7 +1,7 @@
 """Dates, truth values and amounts stay text for a model that goes by how they are written."""
 
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,20 +42,44 @@ class Trial:
         times = times[~times.index.duplicated() & times.index.notna()].sort_values()
         labels, series = list(times.index), np.zeros(len(times), int)
         line = read_timeline(labels, series)
-        return None if line and line.ruler.certain and line.in_order else labels
+        return None if line and line.ruler.certain and line.in_order else _with_absent_periods(labels)
 
-    def built(self, names: Collection[str], suffix: str = "") -> Built | None:
-        """With these columns as text. The last one's labels end in `suffix`."""
+    def built(self, names: Sequence[str], suffix: str = "") -> Built | None:
+        """With these columns as text, in order for a series. The last one's labels end in `suffix`."""
+        ends = dict.fromkeys(names, "") | {names[-1]: suffix}
+        texts = {name: self.texts[name] + end for name, end in ends.items()}
+        plain = self._built_with(texts)
+        if plain and not _follows_time(plain):
+            return plain
+        ordered = {
+            name: pd.Categorical(texts[name], [label + end for label in order], ordered=True)
+            for name, end in ends.items()
+            if (order := self.order(name))
+        }
+        return (self._built_with(texts | ordered) if ordered else None) or plain
+
+    def _built_with(self, columns: Mapping[str, Any]) -> Built | None:
         table = self.table.copy()
-        for at, name in enumerate(names, 1):
-            end = suffix if at == len(names) else ""
-            table[name] = self.texts[name] + end
-            if order := self.order(name):
-                table[name] = pd.Categorical(table[name], [label + end for label in order], ordered=True)
+        for name, column in columns.items():
+            table[name] = column
         try:
             return built_on(self.function, table, [])
         except Error:
             return None
+
+
+def _with_absent_periods(labels: list[str]) -> list[str]:
+    """Labels such as 2016m1, in order, with those between them, so that a series counts every step."""
+    for unit, per_year in (("m", 12), ("q", 4), ("h", 2)):
+        if all(re.fullmatch(rf"\d{{4}}{unit}[1-9]\d?", label) for label in labels):
+            years = range(int(labels[0][:4]), int(labels[-1][:4]) + 1)
+            every = [f"{year:04}{unit}{number}" for year in years for number in range(1, per_year + 1)]
+            return every[every.index(labels[0]) : every.index(labels[-1]) + 1]
+    return labels
+
+
+def _is_ordered(built: Built | None, name: str) -> bool:
+    return bool(built and _follows_time(built) and name in built.table.select_dtypes("category"))
 
 
 def _same_effect(first: Built, second: Built, name: str) -> bool:
@@ -90,7 +114,7 @@ def _needs_text(trial: Trial, names: list[str], converted: Built, text: Built) -
 
 def _notes(trial: Trial, name: str, text: Built) -> list[str]:
     """Categories know their order, but not how far apart they are."""
-    if not (_follows_time(text) and trial.order(name)):
+    if not (_follows_time(text) and (order := trial.order(name))) or len(order) > trial.texts[name].nunique():
         return []
     times = list(trial.table[name].dropna().unique())
     line = read_timeline(times, np.zeros(len(times), int))
@@ -121,4 +145,6 @@ def kept_as_written(trial: Trial, built: Built | None) -> tuple[dict[str, Wanted
         if (text := trial.built([*kept, name])) and _needs_text(trial, [*kept, name], built, text):
             kept, built = [*kept, name], text
     notes += [note for name in kept if built for note in _notes(trial, name, built)]
-    return {name: Wanted("U", order=trial.order(name)) for name in kept}, notes
+    return {
+        name: Wanted("U", order=trial.order(name) if _is_ordered(built, name) else None) for name in kept
+    }, notes

@@ -456,10 +456,19 @@ def test_a_column_that_is_used_by_its_value_is_converted(read, capsys):
 
 
 def test_periods_as_text_keep_the_order_of_time(read):
-    cells = ["2016m10", "2017m1", "2016m2"]
-    found = read(with_x(*cells), deriving(lambda level, x: level * (x == "2016m2")))["x"]
-    assert found.sort_values().tolist() == ["2016m2", "2016m10", "2017m1"]
-    assert read(with_x(*cells), grouped)["x"].tolist() == cells
+    def model(table):
+        rows = lf.Rows(lambda rng, mean: {"y": rng.normal(mean)}, table, ["y"])
+        plate = lf.Plate("x", table["x"].unique(), ["level"], previous={"last": "level"}, first=PRIORS)
+        derived = {"mean": lambda level, x: level + (x == "2016m9")}
+        return lf.Model({"level": lambda last: stats.norm(last)}, rows, [plate], derived=derived)
+
+    cells = ["2016m10", "2017m1", "2016m9"]
+    found = read(with_x(*cells), model)
+    assert found["x"].tolist() == cells
+    months = lf.simulate(model(found), 1, address="inline")["level"]["x"].values
+    assert months.tolist() == ["2016m9", "2016m10", "2016m11", "2016m12", "2017m1"]
+    joined = read(with_x(*cells), lambda table: grouped(table.assign(x=table["x"] + " A")))
+    assert joined["x"].tolist() == read(with_x(*cells), grouped)["x"].tolist() == cells
 
 
 def test_a_guessed_century_is_named(read, capsys):
