@@ -132,7 +132,7 @@ class BoxNotes(Notes):
 
     box: dict[str, list[Any]]
     after: int | None = None
-    # Of adaptive rounds: the most simulations worth making, each table's axes that are known to be dependent,
+    # Of adaptive rounds: the most simulations worth making, each group's axes that are known to be dependent,
     # whether chains stayed in separate modes, whether the region had stopped moving, and whether the round
     # only adds to the one before, in the same region.
     most: int | None = None
@@ -144,7 +144,7 @@ class BoxNotes(Notes):
 
 @dataclass(frozen=True)
 class Layout:
-    """Summaries of one shape, read as a table; see `updates/elements/layout.py`."""
+    """Summaries of one shape, read as rows; see `updates/elements/layout.py`."""
 
     outputs: list[str]
     split: int | None = None  # the axis whose entries are outputs of one row
@@ -153,20 +153,29 @@ class Layout:
     placed: bool = False  # whether each element has a curve of its own
 
 
+@dataclass(frozen=True)
+class StatedRoute:
+    """The manifest names a run's route, and the rules that its rounds follow."""
+
+    name: str
+    rounds: str
+
+
 @dataclass(frozen=True, kw_only=True)
-class RouteNotes(Notes):
-    """The tables that a whole data set is read as, or none."""
+class LayoutNotes(Notes):
+    """How each group of a whole data set's summaries is read as rows. The list is empty if they are not."""
 
     layouts: list[Layout]
 
 
 @dataclass(frozen=True, kw_only=True)
 class ScoreNotes(Notes):
-    """What is beyond chance; see `updates/elements/score_test.py`."""
+    """These are the misfits beyond chance; see `updates/elements/score_test.py`."""
 
     simulations: int
     bias: float = 0.0
     spread: float = 1.0
+    accepted: bool | None = None  # The run goes on with these densities. Older stores do not say.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -230,8 +239,25 @@ class Verdict(TypedDict):
 
 
 @dataclass(frozen=True)
+class Finding:
+    """One reason to doubt a result. Its `code` never changes, whatever its sentences come to say."""
+
+    code: str
+    cause: str
+    remedy: str = ""
+    parameters: list[str] = field(default_factory=list)  # These are labelled as in the summary or the plan.
+    rows: list[str] = field(default_factory=list)  # These are the observed rows that the cause names.
+
+    @property
+    def text(self) -> str:
+        """`run.warnings` shows this."""
+        return f"{self.cause} {self.remedy}" if self.remedy else self.cause
+
+
+@dataclass(frozen=True)
 class Result:
     warnings: list[str]
+    findings: list[Finding] = field(default_factory=list)  # Older stores have only the warnings' text.
     seconds: dict[str, float] = field(default_factory=dict)
     acceptance: dict[str, float] = field(default_factory=dict)
     simulations: dict[str, int] = field(default_factory=dict)

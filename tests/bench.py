@@ -16,6 +16,7 @@ from lfgibbs_ray.notes import SurveyNotes
 from lfgibbs_ray.pipeline.problem import Problem
 from lfgibbs_ray.pipeline.settings import Settings
 from lfgibbs_ray.pipeline.trial import run_trial
+from lfgibbs_ray.routes.regressions.route import RegressionRoute, planned_sweep
 from lfgibbs_ray.simulation.proposal import Proposal, read_proposal
 from lfgibbs_ray.simulation.streams import Stage, stream
 from lfgibbs_ray.simulation.survey import survey
@@ -32,6 +33,7 @@ class Bench:
             Settings(simulations, reverse=reverse),
             updates,
             read_proposal(graph, proposal),
+            route=RegressionRoute(),
         )
         trial = run_trial(lambda: problem, None, False)
         self.graph, self.observed = graph, match_summaries(problem.observed, trial.schema).values
@@ -41,7 +43,7 @@ class Bench:
         shards = np.array_split(trial.schema.pack(values), 3)
         self.table = Table(shards.__getitem__, list(map(len, shards)), trial.schema, source)
         self.plan = make_plan(graph, self.table, problem.automatic, []) if problem.automatic else None
-        self.sweep = problem.sweep(trial.schema, trial.example, self.plan)
+        self.sweep = planned_sweep(problem, trial.schema, trial.example, self.plan)
         self.fits, self.conditionals = {}, {}
         for learner in self.sweep.learners:
             fitted = learner.fit(self.table, self.observed, self.rng)
@@ -72,6 +74,7 @@ class Bench:
             {name: value[0] for name, value in summarise(self.matrix[:, :, None]).items()}
         )
         self.tallies = context.tallies
-        self.warnings = doubts.outside_observation([SurveyNotes(first=0, outside=outside)], False)
-        self.warnings += doubts.poor_fits(list(self.fits.values())) + doubts.outside_states(context.tallies)
+        found = doubts.outside_observation([SurveyNotes(first=0, outside=outside)], False)
+        found += doubts.poor_fits(list(self.fits.values())) + doubts.outside_states(context.tallies)
+        self.warnings = [finding.text for finding in found]
         return self

@@ -18,6 +18,7 @@ from lfgibbs_ray.pipeline.problem import Problem
 from lfgibbs_ray.pipeline.progress import Progress
 from lfgibbs_ray.pipeline.settings import Settings
 from lfgibbs_ray.pipeline.trial import row_fingerprint
+from lfgibbs_ray.routes.rows.route import RowsRoute
 
 _CELLS_AT_ONCE = 500_000
 
@@ -55,7 +56,7 @@ def require_same_model(graph: Graph, observed: Arrays, manifest: Json, reproduci
             )
             task = Task(row_fingerprint, (typed_parents(graph, rows, rows["tried"]),))
             with Progress(False).meter("trying the model", 1) as meter:
-                problem = Problem(graph, data, settings, reproducible=reproducible)
+                problem = Problem(graph, data, settings, reproducible=reproducible, route=RowsRoute())
                 fingerprint = InlineExecutor().run_tasks(problem, {0: task}, "plain", meter)[0]
             found = other_model(graph, manifest, fingerprint)
     if found:

@@ -18,6 +18,7 @@ from lfgibbs_ray.model.observed import read_observed
 from lfgibbs_ray.pipeline.problem import Problem
 from lfgibbs_ray.pipeline.run import Call, run_call
 from lfgibbs_ray.pipeline.settings import Settings
+from lfgibbs_ray.routes.importance import ImportanceRoute
 from lfgibbs_ray.simulation.proposal import read_proposal
 from lfgibbs_ray.store import keys
 from lfgibbs_ray.store.backend import Address
@@ -73,7 +74,7 @@ def importance_abc(
         read_proposal(graph, proposal),
         {},
         model.reproducible,
-        abc=(kernel, bool(adjust)),
+        route=ImportanceRoute(kernel=kernel, adjust=bool(adjust)),
     )
 
     def attempt(place: str | os.PathLike[str], connection: Connection) -> None:

@@ -23,6 +23,7 @@ from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.notes import Result
 from lfgibbs_ray.pipeline.rounds import Rounds
 from lfgibbs_ray.pipeline.settings import Settings
+from lfgibbs_ray.routes.choice import stored_rounds
 from lfgibbs_ray.store import keys, lease
 from lfgibbs_ray.store.backend import Address, Damaged
 from lfgibbs_ray.store.checkpoints import Checkpoints
@@ -30,7 +31,6 @@ from lfgibbs_ray.store.codec import typed
 from lfgibbs_ray.store.draws import Draws, Grid
 from lfgibbs_ray.store.run_store import RunStore, generation_of
 from lfgibbs_ray.store.summaries import join_slabs, read_summaries
-from lfgibbs_ray.updates.rows.learner import WHOLE
 
 if TYPE_CHECKING:
     import pandas
@@ -61,7 +61,7 @@ class Run:
 
     @property
     def _rounds(self) -> Rounds:
-        return Rounds(self._store.records, Settings(**self._settings), self._manifest["shard_rows"])
+        return stored_rounds(self._store.records, self._manifest)
 
     def _draws(self, count: int) -> Draws:
         return Draws(self._store.backend, keys.POSTERIOR, self._grid, count, generation_of(self._manifest))
@@ -277,7 +277,7 @@ class Run:
             arviz.require_same_model(graph, observed, self._manifest, model.reproducible)
             values = posterior_values(graph, posterior)[0]
             groups["log_likelihood"] = arviz.row_log_likelihood(
-                graph, values, posterior, observed, self.fit(WHOLE)
+                graph, values, posterior, observed, self.fit(keys.ROW_DENSITY)
             )
             announce(arviz.remarks_on(graph, observed, self.fit(WHOLE)))
             if self._predict:

@@ -22,6 +22,8 @@ from lfgibbs_ray.pipeline.checks import CHECKS, run_checks
 from lfgibbs_ray.pipeline.problem import Problem
 from lfgibbs_ray.pipeline.run import Call, run_call
 from lfgibbs_ray.pipeline.settings import Settings
+from lfgibbs_ray.routes.choice import route_for
+from lfgibbs_ray.routes.regressions.route import can_adapt
 from lfgibbs_ray.simulation.proposal import can_be_boxed, read_proposal
 from lfgibbs_ray.store.backend import Address
 from lfgibbs_ray.store.run_store import RunStore
@@ -120,6 +122,7 @@ def sample(
             read_initial(initial, graph, settings.chains),
             model.reproducible,
             custom,
+            route=route_for(graph, custom),
         )
 
     _check_combination(problem := problem_on(graph), checks)
@@ -168,13 +171,13 @@ def _check_combination(problem: Problem, checks: Sequence[str]) -> None:
             "separate_simulations needs every regression spelled out in `updates`, one round, and no "
             "calibration check."
         )
-    if settings.rounds > 1 and (problem.proposal or not problem.needs_simulations):
+    if settings.rounds > 1 and (problem.proposal or not problem.route.needs_simulations(problem)):
         raise Error(
             "rounds chooses proposals for learned conditionals. It needs a regression, and no `proposal`."
         )
     if (
         settings.rounds > 1
-        and not problem.can_adapt
+        and not can_adapt(problem)
         and not any(map(can_be_boxed, problem.graph.priors.values()))
     ):
         raise Error(

@@ -6,20 +6,27 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays
 from lfgibbs_ray.diagnostics.patterns import unmatched_patterns
+from lfgibbs_ray.diagnostics.thresholds import (
+    FEWEST_NEAR,
+    FEWEST_TO_JUDGE,
+    FURTHEST_MEAN,
+    LONGEST_TAIL,
+    MOST_AT_EDGE,
+    MOST_ERROR,
+    MOST_OFFERED,
+    MOST_SPREAD,
+    MOST_TAKEN_WHOLE,
+    WANTED_ERROR,
+)
 from lfgibbs_ray.errors import listed
 from lfgibbs_ray.model.graph import Graph
-from lfgibbs_ray.notes import FitNotes, ReviewNotes, ScoreNotes
+from lfgibbs_ray.notes import Finding, FitNotes, ReviewNotes, ScoreNotes
 
-MOST_ERROR, _WANTED_ERROR = 0.2, 0.1
-_MOST_SPREAD, _MOST_AT_EDGE, _FURTHEST_MEAN = 1.15, 0.02, 4.5
-_LONGEST_TAIL = 1.3  # an sd, in units of that of the draws clipped to their 95 % interval
-_MOST_TAKEN_WHOLE, MOST_OFFERED, _FEWEST_NEAR = 16, 64, 10
-_FEWEST_TO_JUDGE = 500  # with fewer simulations, the estimate of the error is mostly noise
 _GO_ON = "A larger `simulations` goes on with more rounds, and keeps those that are paid for."
 
 
 def simulations_needed(simulations: int, error: float) -> str:
-    return f"{float(f'{simulations * min((error / _WANTED_ERROR) ** 2, 1000):.1g}'):,.0f}"
+    return f"{float(f'{simulations * min((error / WANTED_ERROR) ** 2, 1000):.1g}'):,.0f}"
 
 
 def held_out_error(notes: FitNotes) -> float:
@@ -42,8 +49,12 @@ def squared_shift(shifts: Array | None, datasets: int) -> Array | float:
 
 def shared_out(graph: Graph, squares: Arrays, learned: Arrays) -> Arrays:
     """Parameters inform each other, so each also carries the others' error. Exact ones have only that."""
-    own = [squares[name][:, cells].mean(axis=1) for name, cells in learned.items() if cells.any()]
-    pooled = np.mean(own, axis=0)[:, None] if own else np.zeros((len(next(iter(squares.values()))), 1))
+    by_parameter = [squares[name][:, cells].mean(axis=1) for name, cells in learned.items() if cells.any()]
+    pooled = (
+        np.mean(by_parameter, axis=0)[:, None]
+        if by_parameter
+        else np.zeros((len(next(iter(squares.values()))), 1))
+    )
     errors = {
         name: np.sqrt(np.where(learned[name], np.maximum(square, (square + pooled) / 2), pooled))
         for name, square in squares.items()
@@ -55,23 +66,23 @@ def shared_out(graph: Graph, squares: Arrays, learned: Arrays) -> Arrays:
 
 
 def in_conflict(names: Sequence[str], scores: Array) -> list[str]:
-    return list(dict.fromkeys(np.array(names)[np.abs(scores.mean(axis=0)) > _FURTHEST_MEAN].tolist()))
+    return list(dict.fromkeys(np.array(names)[np.abs(scores.mean(axis=0)) > FURTHEST_MEAN].tolist()))
 
 
-def imprecise(reviews: Sequence[ReviewNotes], simulations: int, *, rounds: bool) -> list[str]:
+def imprecise(reviews: Sequence[ReviewNotes], simulations: int, *, rounds: bool) -> list[Finding]:
     worst = max(reviews, key=lambda notes: max(notes.errors.values()), default=None)
     kept = ": those that are paid for are kept." if rounds else ", in a new store."
     if worst is None or (error := max(worst.errors.values())) <= MOST_ERROR:
-        sentence = (
-            f"{simulations} simulations are too few to tell how precise the learned conditionals are. Ask "
-            f"for {4 * _FEWEST_TO_JUDGE:,} or more{kept}"
-        )
-        return [sentence] if simulations < _FEWEST_TO_JUDGE else []
-    return [
-        "The learned conditionals are not precise enough: the means of "
-        f"{listed(name for name, own in worst.errors.items() if own > MOST_ERROR)} may be off by about "
-        f"{error:.1f} posterior sds. Ask for about {simulations_needed(simulations, error)} simulations{kept}"
-    ]
+        cause = f"{simulations} simulations are too few to tell how precise the learned conditionals are."
+        finding = Finding("too-few-simulations", cause, f"Ask for {4 * FEWEST_TO_JUDGE:,} or more{kept}")
+        return [finding] if simulations < FEWEST_TO_JUDGE else []
+    names = [name for name, gap in worst.errors.items() if gap > MOST_ERROR]
+    cause = (
+        f"The learned conditionals are not precise enough: the means of {listed(names)} may be off by about "
+        f"{error:.1f} posterior sds."
+    )
+    remedy = f"Ask for about {simulations_needed(simulations, error)} simulations{kept}"
+    return [Finding("imprecise-conditionals", cause, remedy, names)]
 
 
 def may_lose_information(elements: int) -> str:
@@ -80,14 +91,14 @@ def may_lose_information(elements: int) -> str:
         f"the regressions see the {elements:,} observed values through generated features, and no check can "
         "tell what those drop"
     )
-    return sentence if elements > _MOST_TAKEN_WHOLE else ""
+    return sentence if elements > MOST_TAKEN_WHOLE else ""
 
 
-def lost_information(reviews: Sequence[ReviewNotes], elements: int, *, rounds: bool) -> list[str]:
+def lost_information(reviews: Sequence[ReviewNotes], elements: int, *, rounds: bool) -> list[Finding]:
     near = min((notes.near for notes in reviews if notes.near is not None), default=np.inf)
-    sparse = bool(elements) and near < _FEWEST_NEAR
+    sparse = bool(elements) and near < FEWEST_NEAR
     # Features found over the whole prior drop more than those found near the data.
-    if not sparse and elements <= (MOST_OFFERED if rounds else _MOST_TAKEN_WHOLE):
+    if not sparse and elements <= (MOST_OFFERED if rounds else MOST_TAKEN_WHOLE):
         return []
     cause = ", and almost no simulation resembles the data" if sparse else ""
     remedy = (
@@ -96,53 +107,74 @@ def lost_information(reviews: Sequence[ReviewNotes], elements: int, *, rounds: b
         else " Or sample one data set at a time, with the default `rounds` and thousands of simulations."
     )
     return [
-        f"The posterior may be off, and too wide: the {elements:,} observed values are seen only through "
-        f"generated features{cause}. If they are rows or a series, write the model with lf.Rows. Otherwise "
-        f"return a few summaries that you trust.{remedy}"
+        Finding(
+            "lost-information",
+            f"The posterior may be off, and too wide: the {elements:,} observed values are seen only through "
+            f"generated features{cause}.",
+            "If they are rows or a series, write the model with lf.Rows. Otherwise "
+            f"return a few summaries that you trust.{remedy}",
+        )
     ]
 
 
-def far_draws(summary: Arrays, labels: Sequence[str], continuous: Array) -> list[str]:
+def far_draws(summary: Arrays, labels: Sequence[str], continuous: Array) -> list[Finding]:
     """A regression's tails are its weakest part, so an sd that a few draws make is not to be trusted."""
     bulk = summary.get("clipped sd", summary["sd"])
-    if not (long := (continuous & (summary["sd"] > _LONGEST_TAIL * bulk) & (bulk > 0)).any(axis=0)).any():
+    if not (long := (continuous & (summary["sd"] > LONGEST_TAIL * bulk) & (bulk > 0)).any(axis=0)).any():
         return []
+    names = np.array(labels)[long].tolist()
     return [
-        f"The mean and sd of {listed(np.array(labels)[long].tolist())} rest on a few far draws, where the "
-        "learned conditionals are least exact. Use the interval, or ask for ten times the simulations."
+        Finding(
+            "far-draws",
+            f"The mean and sd of {listed(names)} rest on a few far draws, where the "
+            "learned conditionals are least exact.",
+            "Use the interval, or ask for ten times the simulations.",
+            names,
+        )
     ]
 
 
-def region_doubts(reviews: Sequence[ReviewNotes]) -> list[str]:
+def region_doubts(reviews: Sequence[ReviewNotes]) -> list[Finding]:
     found = []
     if conflict := [name for notes in reviews for name in notes.conflict]:
         found.append(
-            f"The data conflict with the priors: the posterior of {listed(conflict)} lies over "
-            f"{_FURTHEST_MEAN} prior sds out. Check the data's units, and widen those priors."
+            Finding(
+                "prior-conflict",
+                f"The data conflict with the priors: the posterior of {listed(conflict)} lies over "
+                f"{FURTHEST_MEAN} prior sds out.",
+                "Check the data's units, and widen those priors.",
+                conflict,
+            )
         )
-    if (edge := max((notes.edge for notes in reviews), default=0)) > _MOST_AT_EDGE:
+    if (edge := max((notes.edge for notes in reviews), default=0)) > MOST_AT_EDGE:
         found.append(
-            f"The rounds may have cut off part of the posterior: {edge:.0%} of the draws lie at or "
-            f"beyond the edge of what the last round simulated. {_GO_ON}"
+            Finding(
+                "cut-off",
+                f"The rounds may have cut off part of the posterior: {edge:.0%} of the draws lie at or "
+                "beyond the edge of what the last round simulated.",
+                _GO_ON,
+            )
         )
     return found + unmatched_patterns([name for notes in reviews for name in notes.unmatched])
 
 
-def aimed_elsewhere(from_prior: int) -> str:
-    return (
+def aimed_elsewhere(from_prior: int) -> Finding:
+    return Finding(
+        "aimed-elsewhere",
         f"The reused simulations were aimed at other data, and only {from_prior:,} came from the whole "
-        "prior. To serve any data, make the run that lends them with rounds=1."
+        "prior.",
+        "To serve any data, make the run that lends them with rounds=1.",
     )
 
 
 def overconfident(test: ScoreNotes, times: float = 1) -> bool:
-    return bool(abs(np.log(test.spread)) > times * np.log(_MOST_SPREAD))
+    return bool(abs(np.log(test.spread)) > times * np.log(MOST_SPREAD))
 
 
-def score_doubts(test: ScoreNotes) -> list[str]:
+def score_doubts(test: ScoreNotes) -> list[Finding]:
     sentence = (
         f"On held-out simulations the learned density errs {test.spread:.1f} times as much as it claims, so "
-        f"the posterior may be off, and of the wrong width. {_GO_ON} Or write the model with lf.Rows, "
-        "and put its arithmetic in `derived`."
+        "the posterior may be off, and of the wrong width."
     )
-    return [sentence] if overconfident(test) else []
+    remedy = f"{_GO_ON} Or write the model with lf.Rows, and put its arithmetic in `derived`."
+    return [Finding("overconfident-density", sentence, remedy)] if overconfident(test) else []

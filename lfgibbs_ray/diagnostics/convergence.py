@@ -135,7 +135,7 @@ def _ess(chains: Array) -> Array:
     kept = np.logical_and.accumulate(pairs[..., :-1] > 0, axis=-1)
     total = np.minimum.accumulate(pairs[..., :-1], axis=-1).sum(axis=-1, where=kept)
     end = kept.sum(axis=-1, keepdims=True)
-    last, pair = (np.take_along_axis(own, end, -1)[..., 0] for own in (correlations[..., ::2], pairs))
+    last, pair = (np.take_along_axis(terms, end, -1)[..., 0] for terms in (correlations[..., ::2], pairs))
     time = 2 * total - 1 + np.where((last > 0) | (pair >= 0), last, 0)
     draws = count * length
     return np.where(np.ptp(chains, axis=(-2, -1)) > 0, draws / np.maximum(time, 1 / np.log10(draws)), draws)

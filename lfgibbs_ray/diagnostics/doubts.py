@@ -1,7 +1,4 @@
-"""The checks on every run. Each returns sentences for `run.warnings`; docs/trust.md gives the thresholds.
-
-A misfit must be both large enough to matter and too large for chance.
-"""
+"""The checks on every run. Each returns its findings, and `thresholds.py` holds their limits."""
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
@@ -13,31 +10,45 @@ from scipy import stats
 from lfgibbs_ray.arrays import Arrays, Json
 from lfgibbs_ray.conditionals.calibration import LEAST_CLOSE_BIAS
 from lfgibbs_ray.diagnostics.convergence import scalar_labels
+from lfgibbs_ray.diagnostics.thresholds import (
+    FALSE_ALARMS,
+    LEAST_ACCEPTANCE,
+    LEAST_ESS,
+    LEAST_ROWS,
+    LEAST_ROWS_PER_COLUMN,
+    MOST_BIAS,
+    MOST_COUPLING,
+    MOST_DISTANCE,
+    MOST_EXPLAINED,
+    MOST_FAILING,
+    MOST_MAGNIFIED,
+    MOST_OUTSIDE,
+    MOST_R_HAT,
+    MOST_SPREAD,
+    MOST_UNEXPLAINED,
+    MOST_UNUSABLE,
+)
 from lfgibbs_ray.errors import listed, quoted
-from lfgibbs_ray.notes import Calibration, FitNotes, ShardNotes, SurveyNotes
+from lfgibbs_ray.notes import Calibration, Finding, FitNotes, ShardNotes, SurveyNotes
 
-MOST_R_HAT, LEAST_ESS = 1.05, 200
-_FALSE_ALARMS = 1e-3
-_MOST_DISTANCE, _MOST_BIAS, _MOST_SPREAD, _MOST_EXPLAINED, _MOST_COUPLING = 0.06, 0.15, 1.15, 0.04, 0.1
-_MOST_OUTSIDE, _MOST_UNUSABLE = 0.05, 0.01
-_LEAST_ROWS, _LEAST_ROWS_PER_COLUMN = 200, 20
-_LEAST_ACCEPTANCE = 0.01
-_MOST_UNEXPLAINED, _MOST_FAILING = 0.03, 0.2
-_SHARED_TERMS, _MOST_MAGNIFIED = 5, 0.3
+_SHARED_TERMS = 5
 _STATE_THE_CONSTRAINT = (
     "Write the constraint into the priors, as in high=lambda low: stats.uniform(low, 1 - low)."
 )
 
 
-def outside_observation(surveys: Sequence[SurveyNotes], ensemble: bool) -> list[str]:
+def outside_observation(surveys: Sequence[SurveyNotes], ensemble: bool) -> list[Finding]:
     reasons = {notes.first + i: found for notes in surveys for i, found in enumerate(notes.outside) if found}
     if not reasons:
         return []
     which = f" (data sets {listed(sorted(reasons))}; the first is shown)" if ensemble else ""
     return [
-        f"THE OBSERVATION LIES OUTSIDE THE SIMULATIONS{which}: {'; '.join(reasons[min(reasons)][:3])}. The "
-        "posterior is an extrapolation, so do not trust it. Check the data, its units, the priors and "
-        "the simulator."
+        Finding(
+            "observation-outside",
+            f"THE OBSERVATION LIES OUTSIDE THE SIMULATIONS{which}: {'; '.join(reasons[min(reasons)][:3])}. "
+            "The posterior is an extrapolation, so do not trust it.",
+            "Check the data, its units, the priors and the simulator.",
+        )
     ]
 
 
@@ -47,7 +58,7 @@ def poor_convergence(
     coords: Mapping[str, Any],
     ensemble: bool,
     derived: Collection[str] = (),
-) -> list[str]:
+) -> list[Finding]:
     """A `derived` value may well be constant."""
     labels, found = scalar_labels(outputs, coords), []
 
@@ -59,46 +70,67 @@ def poor_convergence(
             f"{abs(values[dataset, scalar]):.3g})"
         )
 
+    def affected(bad: Any) -> list[str]:
+        return [labels[scalar] for scalar in np.flatnonzero(bad.any(axis=0))]
+
     r_hat, ess, frozen = summary["r_hat"], summary["ess"], summary["sd"] == 0
     if (bad := r_hat > MOST_R_HAT).any():
         found.append(
-            f"The chains have not converged: R-hat is above {MOST_R_HAT} for {worst(r_hat, bad)}. Ask for "
-            "more draws. If chains sit in separate modes, use many chains, or update the parameters as one "
-            "block."
+            Finding(
+                "high-r-hat",
+                f"The chains have not converged: R-hat is above {MOST_R_HAT} for {worst(r_hat, bad)}.",
+                "Ask for more draws. If chains sit in separate modes, use many chains, or update the "
+                "parameters as one block.",
+                affected(bad),
+            )
         )
     if (bad := (ess < LEAST_ESS) & ~frozen).any():
         found.append(
-            f"The effective sample size (ESS) is below {LEAST_ESS} for {worst(-ess, bad)}. Ask "
-            "for more draws."
+            Finding(
+                "low-ess",
+                f"The effective sample size (ESS) is below {LEAST_ESS} for {worst(-ess, bad)}.",
+                "Ask for more draws.",
+                affected(bad),
+            )
         )
     if np.isnan(ess).all():
-        found.append("There are too few draws to judge convergence by R-hat or ESS. Ask for more draws.")
+        found.append(
+            Finding(
+                "too-few-draws",
+                "There are too few draws to judge convergence by R-hat or ESS.",
+                "Ask for more draws.",
+            )
+        )
     elif (
         frozen := frozen
         & [o["name"] not in derived for o in outputs for _ in range(int(np.prod(o["shape"])))]
     ).any():
-        stuck = [labels[scalar] for scalar in np.flatnonzero(frozen.any(axis=0))]
+        stuck = affected(frozen)
         found.append(
-            f"{listed(stuck)} never moved, so R-hat cannot judge convergence. That is right only if the data "
-            "leave no doubt."
+            Finding(
+                "never-moved",
+                f"{listed(stuck)} never moved, so R-hat cannot judge convergence. That is right only if the "
+                "data leave no doubt.",
+                parameters=stuck,
+            )
         )
     return found
 
 
 def miscalibration(notes: Calibration, fits: int = 1) -> list[str]:
     """What is wrong with one fit's held-out predictions. `fits` is how many are being tested."""
-    rows, level = notes["rows"], _FALSE_ALARMS / (fits * notes["targets"])
+    rows, level = notes["rows"], FALSE_ALARMS / (fits * notes["targets"])
     z, faults = stats.norm.isf(level / 2), []
-    if abs(notes["bias"]) > max(_MOST_BIAS, z / np.sqrt(rows)):
+    if abs(notes["bias"]) > max(MOST_BIAS, z / np.sqrt(rows)):
         faults.append(f"it is off centre by {abs(notes['bias']):.2f} sd")
-    if abs(np.log(max(notes["spread"], 1e-12))) > max(np.log(_MOST_SPREAD), z / np.sqrt(rows)):
+    if abs(np.log(max(notes["spread"], 1e-12))) > max(np.log(MOST_SPREAD), z / np.sqrt(rows)):
         faults.append(f"its errors are {notes['spread']:.2f} times as wide as it claims")
-    if notes["distance"] > max(_MOST_DISTANCE, np.sqrt(np.log(2 / level) / (2 * rows))):
+    if notes["distance"] > max(MOST_DISTANCE, np.sqrt(np.log(2 / level) / (2 * rows))):
         faults.append(f"its shape is wrong (Kolmogorov distance {notes['distance']:.2f})")
     if notes["terms"]:
         chance = notes["terms"] / rows
         if notes["explained"] > max(
-            _MOST_EXPLAINED + chance, 1.2 * stats.chi2.isf(level, notes["terms"]) / rows
+            MOST_EXPLAINED + chance, 1.2 * stats.chi2.isf(level, notes["terms"]) / rows
         ):
             faults.append(f"its features still explain {notes['explained'] - chance:.0%} of its errors")
     if (close := notes.get("close_range")) and abs(close["bias"]) > max(
@@ -112,62 +144,73 @@ def miscalibration(notes: Calibration, fits: int = 1) -> list[str]:
     return faults
 
 
-def poor_fits(fits: Sequence[FitNotes]) -> list[str]:
+def poor_fits(fits: Sequence[FitNotes]) -> list[Finding]:
     by_problem: dict[tuple[str, str], list[tuple[str, Any]]] = defaultdict(list)
     for notes in fits:
         for kind, detail in _problems(notes, len(fits)):
             by_problem[kind, notes.name].append((detail, notes.dataset))
     found = []
-    for kind, sentence in _SENTENCES.items():
-        cases = {name: hits for (own, name), hits in by_problem.items() if own == kind}
+    for kind, (cause, remedy) in _SENTENCES.items():
+        cases = {name: hits for (fault, name), hits in by_problem.items() if fault == kind}
         for name, hits in list(cases.items())[:5]:
             many = sum(notes.name == name for notes in fits) > 1
             which = f" (data sets {listed(sorted(dataset for _, dataset in hits), 4)})" if many else ""
-            found.append(sentence.format(name=name + which, detail=hits[0][0]))
+            found.append(Finding(kind, cause.format(name=name + which, detail=hits[0][0]), remedy, [name]))
         if len(cases) > 5:
-            found[-1] += f" The same holds for {listed(list(cases)[5:])}."
-    if (share := max((notes.failures.unexplained for notes in fits), default=0)) > _MOST_UNEXPLAINED:
+            last, others = found[-1], list(cases)[5:]
+            remedy = f"{remedy} The same holds for {listed(others)}.".lstrip()
+            found[-1] = Finding(kind, last.cause, remedy, last.parameters + others)
+    if (share := max((notes.failures.unexplained for notes in fits), default=0)) > MOST_UNEXPLAINED:
         found.append(
-            f"At least {share:.0%} of the simulations lie in a region where the simulator seems always to "
-            f"fail, and whose border could not be learned. Some draws may lie in it. {_STATE_THE_CONSTRAINT}"
+            Finding(
+                "unlearned-border",
+                f"At least {share:.0%} of the simulations lie in a region where the simulator seems always "
+                "to fail, and whose border could not be learned. Some draws may lie in it.",
+                _STATE_THE_CONSTRAINT,
+            )
         )
     return found
 
 
+# Each code has a cause and a remedy.
 _SENTENCES = {
-    "calibration": (
-        "The conditional of {name} is miscalibrated on simulations near the observation: {detail}. "
-        "Try more simulations or rounds, or a spelled-out update with another family, features or kernel."
+    "miscalibrated": (
+        "The conditional of {name} is miscalibrated on simulations near the observation: {detail}.",
+        "Try more simulations or rounds, or a spelled-out update with another family, features or kernel.",
     ),
-    "coupling": (
+    "coupled-members": (
         "The plate's members are not independent given the features of {name}: their errors have correlation "
-        "{detail}. Drawing them all at once is then wrong. Make what they share a parameter and a feature, "
-        "or take them out of the plate."
+        "{detail}. Drawing them all at once is then wrong.",
+        "Make what they share a parameter and a feature, or take them out of the plate.",
     ),
-    "rows": (
-        "The conditional of {name} rests on too few effective rows: {detail}. Simulate more, or widen its "
-        "kernel or proposal."
+    "few-effective-rows": (
+        "The conditional of {name} rests on too few effective rows: {detail}.",
+        "Simulate more, or widen its kernel or proposal.",
     ),
-    "unchecked": (
+    "calibration-unchecked": (
         "The conditional of {name} could not be checked for calibration: too few held-out simulations are "
-        "near the observation."
+        "near the observation.",
+        "",
     ),
-    "unusable": "The features of {name} were NaN or infinite in {detail} of its rows, which were left out.",
+    "unusable-features": (
+        "The features of {name} were NaN or infinite in {detail} of its rows, which were left out.",
+        "",
+    ),
 }
 
 
 def _problems(notes: FitNotes, fits: int) -> list[tuple[str, str]]:
     problems, held_out = [], notes.calibration
     if not held_out:
-        problems.append(("unchecked", ""))
+        problems.append(("calibration-unchecked", ""))
     elif faults := miscalibration(held_out, fits):
-        problems.append(("calibration", ", and ".join(faults)))
-    if abs(held_out.get("coupling", 0)) > max(_MOST_COUPLING, 4.5 * held_out.get("coupling_se", 0)):
-        problems.append(("coupling", f"{held_out['coupling']:.2f}"))
-    if notes.effective_rows < max(_LEAST_ROWS, _LEAST_ROWS_PER_COLUMN * notes.columns):
-        problems.append(("rows", f"{notes.effective_rows:.0f} for {notes.columns} features"))
-    if notes.unusable > _MOST_UNUSABLE:
-        problems.append(("unusable", f"{notes.unusable:.0%}"))
+        problems.append(("miscalibrated", ", and ".join(faults)))
+    if abs(held_out.get("coupling", 0)) > max(MOST_COUPLING, 4.5 * held_out.get("coupling_se", 0)):
+        problems.append(("coupled-members", f"{held_out['coupling']:.2f}"))
+    if notes.effective_rows < max(LEAST_ROWS, LEAST_ROWS_PER_COLUMN * notes.columns):
+        problems.append(("few-effective-rows", f"{notes.effective_rows:.0f} for {notes.columns} features"))
+    if notes.unusable > MOST_UNUSABLE:
+        problems.append(("unusable-features", f"{notes.unusable:.0%}"))
     return problems
 
 
@@ -186,69 +229,87 @@ def magnified_errors(fits: Sequence[FitNotes], members: Mapping[str, int], sweep
     }
 
 
-def large_plates(errors: Mapping[str, float]) -> list[str]:
-    if not (large := [name for name, error in errors.items() if error > _MOST_MAGNIFIED]):
+def large_plates(errors: Mapping[str, float]) -> list[Finding]:
+    if not (large := [name for name, error in errors.items() if error > MOST_MAGNIFIED]):
         return []
     return [
-        f"The conditional of {listed(large)} rests on too few effective rows for so large a plate. Its small "
-        "errors add up over the members, so the parameters outside the plate may be off by about "
-        f"{max(errors.values()):.1f} posterior sds. A spelled-out regression with few features and a "
-        "large `max_rows` does better."
+        Finding(
+            "large-plate",
+            f"The conditional of {listed(large)} rests on too few effective rows for so large a plate. "
+            "Its small errors add up over the members, so the parameters outside the plate may be off by "
+            f"about {max(errors.values()):.1f} posterior sds.",
+            "A spelled-out regression with few features and a large `max_rows` does better.",
+            large,
+        )
     ]
 
 
-def outside_states(tallies: Arrays) -> list[str]:
+def outside_states(tallies: Arrays) -> list[Finding]:
     shares = {name: counts[:, 0] / np.maximum(counts[:, 1], 1) for name, counts in tallies.items()}
     outside = {
         n.removeprefix("outside/"): s.max()
         for n, s in shares.items()
-        if n.startswith("outside/") and s.max() > _MOST_OUTSIDE
+        if n.startswith("outside/") and s.max() > MOST_OUTSIDE
     }
     stuck = [
         n.removeprefix("accepted/")
         for n, s in shares.items()
-        if n.startswith("accepted/") and s.min() < _LEAST_ACCEPTANCE
+        if n.startswith("accepted/") and s.min() < LEAST_ACCEPTANCE
     ]
     failing = [
         n.removeprefix("failing/")
         for n, s in shares.items()
-        if n.startswith("failing/") and s.max() > _MOST_FAILING
+        if n.startswith("failing/") and s.max() > MOST_FAILING
     ]
     found = []
     if failing:
         found.append(
-            f"Over {_MOST_FAILING:.0%} of the draws for {listed(failing)} fell where the simulator always "
-            "fails, and were drawn again. The posterior lies against that border, where the conditional fits "
-            f"poorly. {_STATE_THE_CONSTRAINT}"
+            Finding(
+                "against-border",
+                f"Over {MOST_FAILING:.0%} of the draws for {listed(failing)} fell where the simulator always "
+                "fails, and were drawn again. The posterior lies against that border, where the "
+                "conditional fits poorly.",
+                _STATE_THE_CONSTRAINT,
+                failing,
+            )
         )
     if outside:
         found.append(
-            f"The chains visited states outside what was simulated, so the conditional of {listed(outside)} "
-            f"extrapolated, in up to {max(outside.values()):.0%} of updates. Use more rounds or "
-            "simulations, or a proposal."
+            Finding(
+                "extrapolated",
+                "The chains visited states outside what was simulated, so the conditional of "
+                f"{listed(outside)} extrapolated, in up to {max(outside.values()):.0%} of updates.",
+                "Use more rounds or simulations, or a proposal.",
+                list(outside),
+            )
         )
     if stuck:
         found.append(
-            f"ABC-PaSS accepted under {_LEAST_ACCEPTANCE:.0%} of its proposals for {listed(stuck)}. Raise "
-            "the tolerance."
+            Finding(
+                "low-acceptance",
+                f"ABC-PaSS accepted under {LEAST_ACCEPTANCE:.0%} of its proposals for {listed(stuck)}.",
+                "Raise the tolerance.",
+                stuck,
+            )
         )
     return found
 
 
-def failed_simulations(shards: Sequence[ShardNotes]) -> list[str]:
+def failed_simulations(shards: Sequence[ShardNotes]) -> list[Finding]:
     failed, rows = sum(notes.failed for notes in shards), sum(notes.rows for notes in shards)
     if not failed:
         return []
     first = next(
         (f" The first error, with {n.first_error.splitlines()[0]}" for n in shards if n.first_error), ""
     )
-    return [
+    cause = (
         f"{failed:,} of {rows:,} simulations ({failed / rows:.1%}) failed or gave NaN or infinity, and were "
         f"dropped. The posterior takes a failure as an outcome that the real data did not have.{first}"
-    ]
+    )
+    return [Finding("failed-simulations", cause)]
 
 
-def failed_rows(shards: Sequence[ShardNotes]) -> list[str]:
+def failed_rows(shards: Sequence[ShardNotes]) -> list[Finding]:
     failed, rows = sum(notes.failed for notes in shards), sum(notes.rows for notes in shards)
     first = next(
         (f" The first error, with {n.first_error.splitlines()[0]}" for n in shards if n.first_error), ""
@@ -257,17 +318,18 @@ def failed_rows(shards: Sequence[ShardNotes]) -> list[str]:
         f"{failed:,} of {rows:,} simulated rows failed, or gave only NaN or infinity. The chance of that is "
         f"learned too, as an outcome that the observed rows did not have.{first}"
     )
-    return [sentence] if failed else []
+    return [Finding("failed-rows", sentence)] if failed else []
 
 
-def narrow_proposal(names: Sequence[str]) -> list[str]:
+def narrow_proposal(names: Sequence[str]) -> list[Finding]:
     sentence = (
         f"The proposal for {quoted(names)} does not cover its prior's support. Any posterior mass outside "
         "it is missed."
     )
-    return [sentence] if names else []
+    return [Finding("narrow-proposal", sentence, parameters=list(names))] if names else []
 
 
-def few_weighted_rows(rows: float) -> list[str]:
-    sentence = f"The sample has too few effective rows: {rows:.0f}. Simulate more, or widen the kernel."
-    return [sentence] if rows < _LEAST_ROWS else []
+def few_weighted_rows(rows: float) -> list[Finding]:
+    sentence = f"The sample has too few effective rows: {rows:.0f}."
+    finding = Finding("few-weighted-rows", sentence, "Simulate more, or widen the kernel.")
+    return [finding] if rows < LEAST_ROWS else []

@@ -6,12 +6,11 @@ import numpy as np
 from scipy import special, stats
 
 from lfgibbs_ray.arrays import Array, Rng
+from lfgibbs_ray.diagnostics.thresholds import FALSE_ALARMS, ORDER_GAP, ORDER_Z
 from lfgibbs_ray.errors import listed
 from lfgibbs_ray.notes import Verdict
 
-_FALSE_ALARMS = 1e-3
 _BATCHES = 20
-_ORDER_Z, _ORDER_GAP = 5.0, 0.1
 
 
 def rank_calibration(truths: Array, draws: Array, labels: Sequence[str], rng: Rng) -> Verdict:
@@ -22,7 +21,7 @@ def rank_calibration(truths: Array, draws: Array, labels: Sequence[str], rng: Rn
     # The Kolmogorov test is slow to notice a posterior that is too narrow or too wide.
     squares = stats.chi2.cdf(np.square(special.ndtri(ranks)).sum(axis=0), len(ranks))
     p_values = np.minimum(shape, 2 * np.minimum(squares, 1 - squares))
-    failing = [labels[i] for i in np.argsort(p_values) if p_values[i] < _FALSE_ALARMS / (2 * len(labels))]
+    failing = [labels[i] for i in np.argsort(p_values) if p_values[i] < FALSE_ALARMS / (2 * len(labels))]
     coverage = float((np.abs(ranks - 0.5) < 0.45).mean())
     warning = (
         f"Simulation-based calibration fails for {listed(failing)}: over {len(ranks)} simulated data sets, "
@@ -77,7 +76,7 @@ def order_effect(forward: Array, backward: Array, labels: Sequence[str]) -> Verd
         f"the variance of {labels[i]}" if i == j else f"the correlation of {labels[i]} and {labels[j]}"
         for i, j in zip(first.tolist(), second.tolist(), strict=True)
     ]
-    real = gaps > np.maximum(_ORDER_GAP, _ORDER_Z * np.sqrt(variances[0] + variances[1]))
+    real = gaps > np.maximum(ORDER_GAP, ORDER_Z * np.sqrt(variances[0] + variances[1]))
     warning = (
         "The conditionals are incompatible: reversing the sweep's order changes "
         f"{listed([names[i] for i in np.argsort(-gaps) if real[i]], 3)}, by up to "

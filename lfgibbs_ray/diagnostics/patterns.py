@@ -9,10 +9,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, flat_rows
+from lfgibbs_ray.diagnostics.thresholds import LEAST_PATTERN_MARGIN
 from lfgibbs_ray.errors import listed
+from lfgibbs_ray.notes import Finding
 
 NEAREST, _FEWEST, _SHORTEST = 200, 50, 8
-_LEAST_MARGIN = 0.5  # long real tables nearly always have some faint pattern
 
 
 def _log_roughness(values: Array, axis: int) -> Array:
@@ -27,23 +28,28 @@ def unmatched(simulated: Array, observed: Array, first_axis: int) -> bool:
         if observed.shape[axis] < _SHORTEST:
             continue
         with np.errstate(all="ignore"):
-            theirs, (own,) = (_log_roughness(part.astype(float), axis) for part in (simulated, observed))
+            theirs, (roughness,) = (
+                _log_roughness(part.astype(float), axis) for part in (simulated, observed)
+            )
         if len(theirs := theirs[np.isfinite(theirs)]) >= _FEWEST:
-            margin = max(np.ptp(theirs) / 2, _LEAST_MARGIN)  # over 5 sds from the mean of Gaussian ones
-            if own < theirs.min() - margin or own > theirs.max() + margin:
+            margin = max(
+                np.ptp(theirs) / 2, LEAST_PATTERN_MARGIN
+            )  # over 5 sds from the mean of Gaussian ones
+            if roughness < theirs.min() - margin or roughness > theirs.max() + margin:
                 return True
     return False
 
 
 def is_sorted(observed: Array) -> bool:
     steps = (np.diff(observed.astype(float), axis=axis) for axis in range(observed.ndim))
-    return any(own.size and ((own >= 0).all() or (own <= 0).all()) for own in steps)
+    return any(step.size and ((step >= 0).all() or (step <= 0).all()) for step in steps)
 
 
-def unmatched_patterns(names: Sequence[str]) -> list[str]:
+def unmatched_patterns(names: Sequence[str]) -> list[Finding]:
     sentence = (
         f"The observed values of {listed(names)} follow a pattern that no simulation near the posterior "
         "shows. Either the model does not suit the data, or the priors are so wide that the rounds missed a "
-        "better region. Narrow the priors, and compare the data with `lf.predict`."
+        "better region."
     )
-    return [sentence] if names else []
+    remedy = "Narrow the priors, and compare the data with `lf.predict`."
+    return [Finding("unmatched-pattern", sentence, remedy)] if names else []

@@ -7,16 +7,15 @@ import numpy as np
 from lfgibbs_ray.arrays import Array, Arrays, flat_rows, row_count, take_rows
 from lfgibbs_ray.conditionals.rows.density import RowServer
 from lfgibbs_ray.density.likelihood import RowLikelihood
-from lfgibbs_ray.diagnostics.accuracy import MOST_ERROR, simulations_needed
+from lfgibbs_ray.diagnostics.accuracy import simulations_needed
 from lfgibbs_ray.diagnostics.coverage import MOST_UNCOVERED
+from lfgibbs_ray.diagnostics.thresholds import MOST_DISAGREEMENT, MOST_ERROR, NEVER_DENSITY, RARE_DENSITY
 from lfgibbs_ray.errors import listed
 from lfgibbs_ray.model.derived import GLOBAL
 from lfgibbs_ray.model.graph import Graph
-from lfgibbs_ray.notes import ReviewNotes
+from lfgibbs_ray.notes import Finding, ReviewNotes
 
 _CELLS_AT_ONCE, _NAMED_ROWS = 200_000, 8
-# Densities, in units of the output's own spread: below the first a row is doubted if the fits disagree on it.
-_RARE, _NEVER, _DISAGREEMENT = 3e-5, 2e-7, 1.0
 
 
 def _shifts(draws: Array, gaps: Array) -> Array:
@@ -31,7 +30,7 @@ def _errors(graph: Graph, draws: Arrays, gaps: Arrays, floor: float) -> Arrays:
     `floor` is the squared error of the best possible fit to so many simulations.
     """
     scope, squares = graph.scope, {}
-    recorded = [own.name for own in scope.recorded]
+    recorded = [value.name for value in scope.recorded]
     values = scope.with_derived(draws, recorded)
     for name in (*graph.priors, *recorded):
         level = scope.level_of[name] if scope.level_of[name] in gaps else GLOBAL
@@ -39,12 +38,12 @@ def _errors(graph: Graph, draws: Arrays, gaps: Arrays, floor: float) -> Arrays:
         squares[name] = _shifts(cells.astype(float), gaps[level][..., None]).ravel()
     outer = [squares[name] for name in graph.priors if name not in graph.plate_of]
     shared, errors = max(float(np.concatenate(outer).mean()), 0) if outer else 0.0, {}
-    for name, own in squares.items():
+    for name, square in squares.items():
         # One scalar's estimate is itself noisy, so it is blended with its variable's.
         pooled, least = (
-            (max(own.mean(), 0), min(floor, shared)) if name in graph.plate_of else (shared, floor)
+            (max(square.mean(), 0), min(floor, shared)) if name in graph.plate_of else (shared, floor)
         )
-        errors[name] = np.sqrt((np.maximum(own, 0) + pooled) / 2 + least)
+        errors[name] = np.sqrt((np.maximum(square, 0) + pooled) / 2 + least)
     return errors
 
 
@@ -66,14 +65,14 @@ def _compare(
         for level, index in members.items():
             gaps[level][part] += [np.bincount(index, row, gaps[level].shape[1]) for row in gap]
         density = density + [
-            np.broadcast_to(np.exp(own), shape).sum(axis=0) / count
-            for own in whole.each_output(request.parents, request.outputs, standard=True)
+            np.broadcast_to(np.exp(log_density), shape).sum(axis=0) / count
+            for log_density in whole.each_output(request.parents, request.outputs, standard=True)
         ]
         for parent, excess in likelihood.excess(request.parents).items():
             outside[parent] += np.broadcast_to(excess > 0.02, shape).sum(axis=0) @ scored / count
     lowest = density.min(axis=0)
     strange = np.flatnonzero(
-        scored & ((lowest < _NEVER) | ((lowest < _RARE) & (disagreement > _DISAGREEMENT)))
+        scored & ((lowest < NEVER_DENSITY) | ((lowest < RARE_DENSITY) & (disagreement > MOST_DISAGREEMENT)))
     )
     astray = np.array(likelihood.parent_names)[outside > MOST_UNCOVERED * scored.sum()]
     return [(lowest[row], int(density[:, row].argmin()), int(row)) for row in strange], set(astray.tolist())
@@ -117,10 +116,10 @@ def row_doubts(
     reused: bool = False,
     whole_data: bool = False,
     saturated: bool = False,
-) -> list[str]:
+) -> list[Finding]:
     def where(notes: ReviewNotes, among: Sequence[ReviewNotes]) -> str:
         return (
-            f" of data set {notes.dataset} (affected: {listed(own.dataset for own in among)})"
+            f" of data set {notes.dataset} (affected: {listed(other.dataset for other in among)})"
             if ensemble
             else ""
         )
@@ -129,25 +128,39 @@ def row_doubts(
     if doubted := [notes for notes in reviews if notes.outside]:
         remedy = anew if reused else "Check the data's units and the priors, or ask for more `simulations`."
         found.append(
-            f"THE SIMULATIONS DO NOT COVER THE POSTERIOR{where(doubted[0], doubted)}: it takes "
-            f"{listed(doubted[0].outside)} far from every simulated row, where the learned density is a "
-            f"guess. Do not trust it. {remedy}"
+            Finding(
+                "uncovered",
+                f"THE SIMULATIONS DO NOT COVER THE POSTERIOR{where(doubted[0], doubted)}: it takes "
+                f"{listed(doubted[0].outside)} far from every simulated row, where the learned density is a "
+                "guess. Do not trust it.",
+                remedy,
+                doubted[0].outside,
+            )
         )
     if any(notes.coverage_unknown for notes in reviews):
         found.append(
-            "The density was borrowed with no record of the rows that it was learned from, so they may lie "
-            "far from these. Borrow it from the run that simulated them, in a new store."
+            Finding(
+                "coverage-unknown",
+                "The density was borrowed with no record of the rows that it was learned from, so they may "
+                "lie far from these.",
+                "Borrow it from the run that simulated them, in a new store.",
+            )
         )
     if doubted := [notes for notes in reviews if notes.strange]:
         first = doubted[0]
         more = f" and {first.strange - len(first.named):,} more" if first.strange > len(first.named) else ""
         found.append(
-            f"The simulator practically never produces {first.strange:,} of the observed "
-            f"{'values' if whole_data else 'rows'}{where(first, doubted)}: "
-            f"{', '.join(first.named)}{more}. Their density cannot be learned, "
-            "so their pull is limited, yet they may still distort the posterior. Correct them, "
-            + ("" if whole_data else "leave their outputs missing, ")
-            + "or let the simulator produce outliers."
+            Finding(
+                "strange-rows",
+                f"The simulator practically never produces {first.strange:,} of the observed "
+                f"{'values' if whole_data else 'rows'}{where(first, doubted)}: "
+                f"{', '.join(first.named)}{more}. Their density cannot be learned, "
+                "so their pull is limited, yet they may still distort the posterior.",
+                "Correct them, "
+                + ("" if whole_data else "leave their outputs missing, ")
+                + "or let the simulator produce outliers.",
+                rows=first.named,
+            )
         )
     if doubted := [notes for notes in reviews if max(notes.errors.values()) > MOST_ERROR]:
         worst = max(doubted, key=lambda notes: max(notes.errors.values()))
@@ -158,9 +171,15 @@ def row_doubts(
             remedy = f"Ask for about {wanted} simulations, or write the model with lf.Rows."
         if saturated:
             remedy = "It can use no more simulations. Write the model with lf.Rows."
+        names = [name for name, gap in worst.errors.items() if gap > MOST_ERROR]
         found.append(
-            "The learned row density is not precise enough: the means of "
-            f"{listed(n for n, e in worst.errors.items() if e > MOST_ERROR)}{where(worst, doubted)} may be "
-            f"off by about {error:.1f} posterior sds. " + (anew if reused else remedy)
+            Finding(
+                "imprecise-density",
+                "The learned row density is not precise enough: the means of "
+                f"{listed(names)}{where(worst, doubted)} may be "
+                f"off by about {error:.1f} posterior sds.",
+                anew if reused else remedy,
+                names,
+            )
         )
     return found

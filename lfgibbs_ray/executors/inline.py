@@ -39,9 +39,9 @@ class InlineExecutor(Executor):
     def cpus(self) -> int:
         return 1
 
-    def try_problem(self, problem: Problem, table: Arrays | None, meter: Meter) -> Trial:
+    def try_problem(self, problem: Problem, inputs: Arrays | None, meter: Meter) -> Trial:
         with _like_a_worker():
-            return run_trial(lambda: problem, table, isolate=False)
+            return run_trial(lambda: problem, inputs, isolate=False)
 
     def check_nodes(self, job: Job) -> list[str]:
         note_machine(job)

@@ -1,7 +1,12 @@
-"""A block of chains in progress: its sweeps, its buffer of draws, and when it checkpoints."""
+"""A block of chains in progress: its sweeps, its buffer of draws, and when it checkpoints.
+
+One process advances a whole block, so that a sweep costs one call for each update, however many chains it
+has.
+"""
 
 import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,7 +18,7 @@ from lfgibbs_ray.store.codec import jsonable, typed
 from lfgibbs_ray.updates.context import Context, Source
 
 CHECKPOINT_SECONDS, REPORT_SECONDS = 10.0, 1.0
-_COUNT_EVERY = 5  # sweeps: the tallies cost a little, and need no more
+_COUNT_EVERY = 5  # The tallies cost a little, so only one sweep in so many is counted.
 
 
 class Block:
@@ -23,7 +28,7 @@ class Block:
         self.job, self.round_index, self.index = job, round_index, index
         self.datasets, self.chains = job.grid.blocks[index]
         self.sweep = job.sweep(round_index)
-        self.warmup, self.draws, self.thin = job.settings.schedule(round_index)
+        self.warmup, self.draws, self.thin = job.schedule(round_index)
         self.total = self.warmup + self.draws * self.thin
         self.observed = {
             name: np.repeat(value, len(self.chains), axis=0)
@@ -54,19 +59,10 @@ class Block:
 
     def _start(self) -> Arrays:
         job, chains = self.job, self.job.settings.chains
-        own = (np.arange(len(self.datasets))[:, None] * chains + np.array(self.chains)).ravel()
-
-        def starts() -> Arrays:
-            key = job.starts_key(self.round_index, self.datasets)
-            if key is None:
-                return job.graph.draw(self.rng, len(own))
-            arrays = job.store.records.read_bundle(key)[0]
-            if job.graph.table:
-                return take_rows(under("starts", arrays), own + self.datasets.start * chains)
-            return take_rows(arrays, own)
-
+        rows = (np.arange(len(self.datasets))[:, None] * chains + np.array(self.chains)).ravel()
+        starts = partial(job.problem.route.starts, job, self.round_index, self.datasets, rows, self.rng)
         seed_global_state(self.rng)
-        given = take_rows(job.problem.initial, own % chains)
+        given = take_rows(job.problem.initial, rows % chains)
         return self.sweep.start(self.rng, starts, given, self.observed, self.context)
 
     def _restore(self, arrays: Arrays, notes: BlockNotes) -> None:

@@ -1,10 +1,10 @@
 """The checks that run on request. Two of them are runs of their own, in stores inside this one."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
-from typing import TypeAlias, cast
+from typing import cast
 
 import numpy as np
 
@@ -12,91 +12,70 @@ from lfgibbs_ray.arrays import Array, Arrays, flat_rows, row_count, take_rows
 from lfgibbs_ray.diagnostics import on_request
 from lfgibbs_ray.diagnostics.convergence import scalar_labels
 from lfgibbs_ray.errors import Error
-from lfgibbs_ray.model.columns import label_numbers
 from lfgibbs_ray.model.observed import Observed
 from lfgibbs_ray.notes import PreviewNotes, Verdict
 from lfgibbs_ray.pipeline.executor import Task
 from lfgibbs_ray.pipeline.job import Job
+from lfgibbs_ray.pipeline.route import Statistics
 from lfgibbs_ray.pipeline.run import Call, run_call
 from lfgibbs_ray.pipeline.stages import Pipeline
-from lfgibbs_ray.prediction.forwards import replicates
 from lfgibbs_ray.simulation.region import draw_within
 from lfgibbs_ray.simulation.simulator import valid_rows
-from lfgibbs_ray.simulation.streams import Stage, seed_global_state, stream
+from lfgibbs_ray.simulation.streams import Stage, stream
 from lfgibbs_ray.store import keys
 
 _MOST_SCALARS, _MOST_DATASETS_COMPARED = 48, 4
 _RANKED_DRAWS, _RANK_THINNING = 50, 4
 _REPLICATES = 400
 
-# Each statistic's label, its observed value, and its value in every replicate.
-Statistics: TypeAlias = Iterator[tuple[str, Array, Array]]
 
-
-def _simulate(job: Job, name: str, parameters: Arrays, isolate: bool) -> Arrays:
-    """The rows that succeed, with their summaries."""
+def simulate_for_check(job: Job, check: str, stream_id: str, parameters: Arrays, isolate: bool) -> Arrays:
+    """Return the simulations that succeed, with their summaries."""
     shapes = job.schema.summary_shapes
     summaries = job.problem.simulator.run(
-        partial(stream, job.settings.seed, Stage.CHECK, name), parameters, shapes, isolate=isolate
+        partial(stream, job.settings.seed, Stage.CHECK, stream_id), parameters, shapes, isolate=isolate
     ).summaries
     valid = valid_rows(summaries.values())
     if valid.sum() < 10:
-        raise Error(f"The {name} check needs simulations, but only {valid.sum()} of {len(valid)} succeeded.")
+        raise Error(f"The {check} check needs simulations, but only {valid.sum()} of {len(valid)} succeeded.")
     return take_rows(parameters | summaries, valid)
 
 
 def _chosen_scalars(job: Job) -> tuple[dict[str, Array], list[str]]:
-    """A few scalars of every variable, spread evenly."""
+    """Choose a few scalars of every variable, spread evenly."""
     outputs, coords = job.layout
     each, chosen, labels = max(1, _MOST_SCALARS // len(outputs)), {}, []
     for output in outputs[:_MOST_SCALARS]:
-        own = scalar_labels([output], coords)
-        chosen[output["name"]] = np.linspace(0, len(own) - 1, min(each, len(own))).astype(int)
-        labels += [own[i] for i in chosen[output["name"]]]
+        all_labels = scalar_labels([output], coords)
+        chosen[output["name"]] = np.linspace(0, len(all_labels) - 1, min(each, len(all_labels))).astype(int)
+        labels += [all_labels[i] for i in chosen[output["name"]]]
     return chosen, labels
 
 
 def _some_draws(job: Job, datasets: range) -> Array:
-    """(chains, draws, data sets, chosen scalars)."""
+    """Return an array of (chains, draws, data sets, chosen scalars)."""
     read, span = job.draws(job.last_round).read, range(job.settings.draws)
     return np.concatenate(
-        [flat_rows(read(name, span, datasets), 3)[..., own] for name, own in _chosen_scalars(job)[0].items()],
+        [
+            flat_rows(read(name, span, datasets), 3)[..., picks]
+            for name, picks in _chosen_scalars(job)[0].items()
+        ],
         axis=-1,
     )
 
 
 def _prior_predictive(job: Job, count: int, *, isolate: bool = False) -> Arrays:
     region = job.rounds.region(job.last_round) if job.focused else None
-    truths = draw_within(job.graph, region, stream(job.settings.seed, Stage.CHECK, "truths"), count)
-    made, scope = _simulate(job, "calibration", truths, isolate), job.graph.scope
-    return scope.with_derived(made, [own.name for own in scope.recorded])
+    truths = draw_within(job.graph, region, stream(job.settings.seed, Stage.CHECK, keys.TRUTHS_STREAM), count)
+    made, scope = (
+        simulate_for_check(job, "calibration", keys.CALIBRATION_STREAM, truths, isolate),
+        job.graph.scope,
+    )
+    return scope.with_derived(made, [value.name for value in scope.recorded])
 
 
-def _summary_statistics(job: Job, dataset: int, draws: Arrays, isolate: bool) -> Statistics:
-    replicated = _simulate(job, f"predictive {dataset}", draws, isolate)
-    for name, observed in job.observed(range(dataset, dataset + 1)).items():
-        yield repr(name), observed[0], replicated[name]
-        if name in job.graph.plate_of:
-            yield from _moments(name, observed, replicated[name])
-
-
-def _row_statistics(job: Job, dataset: int, draws: Arrays, isolate: bool) -> Statistics:
-    """Single rows are judged on every run."""
-    assert job.graph.table is not None
-    observed = job.observed(range(dataset, dataset + 1))
-    given = take_rows(observed, 0)
-    seed_global_state(rng := stream(job.settings.seed, Stage.CHECK, f"predictive {dataset}"))
-    for name, rows in replicates(job.graph, observed, draws, rng).items():
-        seen = ~np.isnan(given[name])
-        if labels := job.graph.table.labels.get(name):
-            for label, number in zip(labels, label_numbers(labels), strict=True):
-                shares = (given[name][seen] == number).mean(), (rows[:, seen] == label).mean(axis=1)
-                yield f"the share of {label!r} in {name!r}", *shares
-        elif seen.any():
-            yield from _moments(name, given[name][None, seen], rows[:, seen].astype(float))
-
-
-def _moments(name: str, observed: Array, replicated: Array) -> Statistics:
+def moments(name: str, observed: Array, replicated: Array) -> Statistics:
+    """Yield the mean and the sd over a variable's members or rows."""
     yield f"the mean of {name!r}", observed.mean(axis=1)[0], np.nanmean(replicated, axis=1)
     yield f"the sd of {name!r}", observed.std(axis=1)[0], np.nanstd(replicated, axis=1)
 
@@ -104,13 +83,13 @@ def _moments(name: str, observed: Array, replicated: Array) -> Statistics:
 def _predictive(job: Job, dataset: int, *, isolate: bool = False) -> tuple[list[str], int]:
     read = job.draws(job.last_round).read
     span = range(job.settings.draws)
-    own = range(dataset, dataset + 1)
+    datasets = range(dataset, dataset + 1)
     picks = np.linspace(0, job.settings.chains * len(span) - 1, _REPLICATES).astype(int)
     draws = {
-        name: read(name, span, own)[:, :, 0].reshape(-1, *prior.shape)[picks]
+        name: read(name, span, datasets)[:, :, 0].reshape(-1, *prior.shape)[picks]
         for name, prior in job.graph.priors.items()
     }
-    statistics, surprising, tried = _row_statistics if job.graph.table else _summary_statistics, [], 0
+    statistics, surprising, tried = job.problem.route.predictive_statistics, [], 0
     where = f" of data set {dataset}" if job.grid.ensemble else ""
     for label, observed, replicated in statistics(job, dataset, draws, isolate):
         found = on_request.surprises(observed, replicated)
@@ -135,7 +114,7 @@ def _inner_run(
         call,
         problem=problem,
         store=store,
-        table=None,
+        supplied=None,
         donor=donor,
         metadata={},
         within_region=pipeline.job.focused,
@@ -169,9 +148,12 @@ def _check_calibration(pipeline: Pipeline, call: Call, count: int) -> Verdict:
         initial={},
     )
     chosen, labels = _chosen_scalars(pipeline.job)
-    truths = np.concatenate([flat_rows(made[name])[:, own] for name, own in chosen.items()], axis=1)
+    truths = np.concatenate([flat_rows(made[name])[:, picks] for name, picks in chosen.items()], axis=1)
     return on_request.rank_calibration(
-        truths, draws.reshape(-1, *truths.shape), labels, stream(pipeline.settings.seed, Stage.CHECK, "ties")
+        truths,
+        draws.reshape(-1, *truths.shape),
+        labels,
+        stream(pipeline.settings.seed, Stage.CHECK, keys.TIES_STREAM),
     )
 
 
@@ -181,7 +163,7 @@ def _check_predictive(pipeline: Pipeline, call: Call, count: int) -> Verdict:
     key = keys.preview(pipeline.settings.draws)
     if not any(notes.simulations for notes in pipeline.notes(PreviewNotes, key)):
         pipeline.job.store.records.delete(key)
-        pipeline.ledger.pop(key, None)
+        pipeline.committed.pop(key, None)
         pipeline.preview(np.inf)
     return on_request.predictive_verdict(
         [label for labels, _ in found for label in labels], sum(tried for _, tried in found)
@@ -205,7 +187,7 @@ def run_checks(call: Call, names: Sequence[str], calibration_datasets: int, pipe
     for name in names:
         key = keys.check(pipeline.settings.draws, name)
         size = calibration_datasets if name == "calibration" else None
-        if key not in pipeline.ledger or cast(Verdict, pipeline.ledger[key])["size"] != size:
+        if key not in pipeline.committed or cast(Verdict, pipeline.committed[key])["size"] != size:
             verdict = CHECKS[name](pipeline, call, calibration_datasets)
             pipeline.job.store.records.delete(key)
             pipeline.job.commit(key, {}, verdict | {"size": size})

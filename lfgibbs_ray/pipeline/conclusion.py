@@ -1,80 +1,40 @@
-"""A finished run's result: its warnings, plan and costs, gathered from the notes of its records."""
+"""A finished run's result: its warnings, plan and costs, gathered from the notes of its records.
 
-import math
+The result is the last record to be committed, so it also marks the run as finished.
+"""
 
-import numpy as np
+from collections.abc import Mapping, Sequence
 
-from lfgibbs_ray.arrays import Array, effective_rows
-from lfgibbs_ray.auto.dependence import elements_per_run
-from lfgibbs_ray.diagnostics import accuracy, doubts
-from lfgibbs_ray.diagnostics.convergence import scalar_labels
+from lfgibbs_ray.diagnostics import doubts
 from lfgibbs_ray.diagnostics.plan import describe_plan
-from lfgibbs_ray.notes import FitNotes, Notes, PreviewNotes, Result, ShardNotes, SurveyNotes
-from lfgibbs_ray.pipeline.job import Job
+from lfgibbs_ray.notes import Finding, Notes, PreviewNotes, Result, ShardNotes, SurveyNotes
 from lfgibbs_ray.pipeline.stages import Pipeline
 from lfgibbs_ray.store import keys
 from lfgibbs_ray.store.summaries import read_summaries
 
 
-def _magnified_errors(
-    pipeline: Pipeline, fits: list[FitNotes], ess: Array
-) -> tuple[list[str], dict[str, float]]:
-    """The warnings, and the error that each affected parameter gains."""
-    settings, outputs = pipeline.settings, pipeline.job.layout[0]
-    graph = pipeline.problem.graph
-    affected = graph.blanket(name for name in graph.priors if name in graph.plate_of)
-    outer = np.repeat(
-        [output["name"] in affected for output in outputs],
-        [math.prod(output["shape"]) for output in outputs],
-    )
-    if not np.isfinite(ess[:, outer]).any():
-        return [], {}
-    # Each scalar's typical data set: the worst of many would be the noisiest estimate.
-    times = np.median(np.nan_to_num(settings.chains * settings.draws / ess[:, outer]), axis=0)
-    learners = pipeline.job.sweep(pipeline.job.last_round).learners
-    members = {learner.name: learner.plate.size for learner in learners if learner.plate}
-    errors = doubts.magnified_errors(fits, members, 1 + (times.max() - 1) * settings.thin)
-    return doubts.large_plates(errors), dict.fromkeys(affected, max(errors.values(), default=0.0))
+def conclude(pipeline: Pipeline, doubts_by_code: Mapping[str, Sequence[str]], wall_seconds: float) -> None:
+    """Assemble every finding, and commit the result.
 
-
-def _unchecked(job: Job) -> str:
-    """Why the run's error is not estimated, if it is not."""
-    problem = job.problem
-    if problem.custom or problem.abc or not all(update.reviewable for update in problem.updates):
-        return "errors are not estimated for ABC, or for a custom sweep"
-    if problem.automatic and not job.by_rows:
-        return accuracy.may_lose_information(elements_per_run(job.graph, job.schema))
-    return ""
-
-
-def conclude(pipeline: Pipeline, warnings: list[str], wall_seconds: float) -> None:
+    `doubts_by_code` holds those that arose as plain text.
+    """
     job, last = pipeline.job, pipeline.job.last_round
     key = keys.result(pipeline.settings.draws)
-    if key in pipeline.ledger:
+    if key in pipeline.committed:
         return
     shards, fits = pipeline.notes(ShardNotes), pipeline.fits()
     surveys = pipeline.notes(SurveyNotes, f"surveys/{last}-")
     tallies, ensemble = pipeline.tallies(), job.grid.ensemble
     found = doubts.outside_observation(surveys, ensemble)
-    plan, magnified = [], dict[str, float]()
-    if pipeline.problem.abc:
-        found += doubts.few_weighted_rows(
-            effective_rows(job.store.records.read_bundle(keys.IMPORTANCE_SAMPLE)[0]["draw"])
-        )
-    else:
+    plan = []
+    if pipeline.route.runs_chains(job, last):
         outputs, coords = job.layout
         summary = read_summaries(job.store, job.grid, outputs, pipeline.settings.draws)
         found += doubts.poor_convergence(summary, outputs, coords, ensemble, job.graph.scope.derived)
-        if not (pipeline.problem.custom or job.by_rows):
-            large, magnified = _magnified_errors(pipeline, fits, summary["ess"])
-            found += large
-        if pipeline.problem.automatic and not job.by_rows:
-            learned = [own["name"] in job.graph.priors and not own["integer"] for own in outputs]
-            continuous = np.repeat(learned, [math.prod(own["shape"]) for own in outputs])
-            found += accuracy.far_draws(summary, scalar_labels(outputs, coords), continuous)
-        steps = job.sweep(last).describe()
-        plan = describe_plan(steps, fits)
-    found += pipeline.doubts() + warnings
+        plan = describe_plan(job.sweep(last).describe(), fits)
+    assessment = pipeline.route.assess(pipeline)
+    found += assessment.findings
+    found += [Finding(code, text) for code, texts in doubts_by_code.items() for text in texts]
     seconds = {
         "simulating": sum(notes.seconds for notes in shards),
         "fitting": sum(
@@ -100,9 +60,10 @@ def conclude(pipeline: Pipeline, warnings: list[str], wall_seconds: float) -> No
     previewed = sum(n.simulations for n in pipeline.notes(PreviewNotes, keys.preview(job.settings.draws)))
     result = Result(
         plan=plan,
-        unchecked=_unchecked(job),
-        magnified=magnified,
-        warnings=found,
+        unchecked=assessment.unchecked,
+        magnified=assessment.magnified,
+        warnings=[finding.text for finding in found],
+        findings=found,
         seconds=seconds,
         acceptance={name: hits / trials for name, (hits, trials) in accepted.items()},
         simulations={"run": sum(n.rows for n in shards) + previewed, "failed": sum(n.failed for n in shards)},

@@ -33,7 +33,7 @@ class Executor(Protocol):
     def cpus(self) -> int:
         """That could work just now."""
 
-    def try_problem(self, problem: Problem, table: Arrays | None, meter: Meter) -> Trial: ...
+    def try_problem(self, problem: Problem, inputs: Arrays | None, meter: Meter) -> Trial: ...
 
     def check_nodes(self, job: Job) -> list[str]:
         """Refuse machines that cannot do this job. Returns warnings about those that can."""

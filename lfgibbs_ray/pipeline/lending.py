@@ -24,7 +24,6 @@ from lfgibbs_ray.store import keys
 from lfgibbs_ray.store.backend import Address
 from lfgibbs_ray.store.codec import typed
 from lfgibbs_ray.store.run_store import RunStore
-from lfgibbs_ray.updates.rows.learner import WHOLE
 
 LENT = "lent"  # what the samples' names begin with, among a fit's arrays
 _SAMPLED_ROWS, _REPLAY_SECONDS = 20_000, 3.0
@@ -72,7 +71,7 @@ def _last_shards(donor: RunStore) -> tuple[Json, Settings, list[int]]:
 
 def _borrowed_before(donor: RunStore) -> Arrays:
     """A donor that borrowed its density passes its samples on. Early releases kept none."""
-    return under(LENT, donor.records.read_bundle(keys.fit(0, WHOLE, None))[0])
+    return under(LENT, donor.records.read_bundle(keys.fit(0, keys.ROW_DENSITY, None))[0])
 
 
 def _replay_sample(donor: RunStore) -> Arrays:
@@ -137,7 +136,7 @@ def borrow_fit(job: Job, name: str) -> FitNotes:
             f"The density in {job.donor.address} was learned for rows in which {quoted(gaps)} is never "
             "missing, but here it is. Simulate anew, in a new store."
         )
-    if name == WHOLE:
+    if name == keys.ROW_DENSITY:
         arrays |= prefixed(LENT, _replay_sample(donor) | _coverage_sample(donor))
     return job.commit(
         keys.fit(0, name, None), arrays, replace(typed(FitNotes, notes), reused=True, seconds=0.0)

@@ -22,7 +22,7 @@ def _size(count: float) -> str:
 def check_limits(job: Job, memory: float, *, fresh: bool, stored_draws: int) -> None:
     settings, grid, graph = job.settings, job.grid, job.graph
     width = sum(math.prod(output["shape"]) for output in job.layout[0])
-    tables = job.problem.tables if job.keeps(1) else 1
+    tables = job.problem.simulation_sets if job.keeps(1) else 1
     table_bytes = 8.0 * settings.simulations * tables * job.schema.width
     draw_bytes = (
         (4.0 if settings.compact else 8.0)
@@ -60,7 +60,7 @@ def check_limits(job: Job, memory: float, *, fresh: bool, stored_draws: int) -> 
             f"One worker would need about {_size(needed)} of memory, but there is {_size(memory)}. The "
             f"cause, and the remedy: {what}."
         )
-    if (shards := settings.simulations * job.problem.tables // job.shard_rows) > _MOST_PIECES:
+    if (shards := settings.simulations * job.problem.simulation_sets // job.shard_rows) > _MOST_PIECES:
         raise Error(
             f"The run would have {shards:,} shards, and the limit is {_MOST_PIECES:,}. Raise shard_size."
         )

@@ -14,7 +14,6 @@ from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.settings import Settings
 from lfgibbs_ray.pipeline.trial import Trial, same_digest
 from lfgibbs_ray.store.codec import jsonable
-from lfgibbs_ray.updates.regression import describe_kernel
 from lfgibbs_ray.version import VERSION
 
 _BUDGET = ("simulations", "rounds", "sizes", "plain_start", "pilot_rows")
@@ -50,17 +49,9 @@ def build_manifest(job: Job, trial: Trial, origin: Any, metadata: Json) -> Json:
     problem = job.problem
     described = problem.sweep(job.schema, job.example).describe()
     updates = [{"parameters": d.parameters, "by": d.by, **d.options} for d in described]
-    if problem.abc:
-        updates = [
-            {
-                "parameters": "all",
-                "by": "importance ABC",
-                "kernel": describe_kernel(problem.abc[0]),
-                "adjust": problem.abc[1],
-            }
-        ]
     return jsonable(
         {
+            "route": problem.route.stated,
             "settings": vars(problem.settings),
             "model": {
                 "variables": job.schema.to_json(),
@@ -79,7 +70,6 @@ def build_manifest(job: Job, trial: Trial, origin: Any, metadata: Json) -> Json:
             "updates": updates,
             "origin": origin,
             "fingerprint": trial.fingerprint,
-            **({"rows": _rows(job.graph, trial)} if job.graph.table else {}),
             "shard_rows": job.shard_rows,
             "batched": job.batched,
             "grid": vars(job.grid),
@@ -88,6 +78,7 @@ def build_manifest(job: Job, trial: Trial, origin: Any, metadata: Json) -> Json:
             "label_types": {n: p.label_type for n, p in problem.graph.plates.items() if p.label_type},
             "versions": library_versions(),
             "metadata": metadata,
+            **problem.route.manifest_entries(job, trial),
         }
     )
 
@@ -112,7 +103,7 @@ def links(graph: Graph) -> Json:
     return jsonable(found)
 
 
-def _rows(graph: Graph, trial: Trial) -> Json:
+def describe_rows(graph: Graph, trial: Trial) -> Json:
     return {
         "columns": column_checksums(graph),
         "labels": graph.labels,

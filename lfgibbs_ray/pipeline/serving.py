@@ -1,4 +1,7 @@
-"""Fits, read from the store and ready to answer a block's requests."""
+"""Fits, read from the store and ready to answer a block's requests.
+
+A chain either holds a copy of a fit or asks an actor that holds it. This module decides which.
+"""
 
 import math
 from collections.abc import Collection, Sequence
@@ -12,7 +15,6 @@ from lfgibbs_ray.conditionals.conditional import Server
 from lfgibbs_ray.conditionals.sklearn_adapter import Sklearn
 from lfgibbs_ray.notes import FitNotes
 from lfgibbs_ray.pipeline.job import Job
-from lfgibbs_ray.store import keys
 from lfgibbs_ray.updates.protocols import Learner
 from lfgibbs_ray.updates.regression import RegressionUpdate
 
@@ -36,14 +38,14 @@ def fit_keys(job: Job, round_index: int, block: int) -> dict[str, FitKey]:
 
 
 def _fitted_by_a_library(learner: Learner) -> bool:
-    """XGBoost's trees, a scikit-learn regressor, or a family of the user's, which may hold either."""
+    """Tell whether it uses XGBoost, scikit-learn, or a family of the user's, which may hold either."""
     family = learner.update.family if isinstance(learner, RegressionUpdate) else None
     users = family is not None and not type(family).__module__.startswith("lfgibbs_ray.")
     return users or isinstance(family, TreeOptions | Sklearn)
 
 
 def served_by_actors(job: Job, round_index: int) -> set[str]:
-    """The learners that chains do not copy.
+    """Name the learners that chains do not copy.
 
     Our lines and networks answer in less time than a request takes, so they are served only where a large
     fit would be copied many times.
@@ -55,7 +57,8 @@ def served_by_actors(job: Job, round_index: int) -> set[str]:
     def shared_bytes(key: FitKey) -> int:
         if key.owners != (None,) and job.grid.block_chains >= job.grid.chains:
             return 0
-        notes = job.store.records.notes(keys.fit(round_index, key.learner, key.owners[0])) or {}
+        learner = job.learner(round_index, key.learner)
+        notes = job.store.records.notes(job.fit_key(round_index, learner, key.owners[0])) or {}
         sizes = (np.dtype(kind).itemsize * math.prod(shape) for _, kind, shape in notes.get("arrays", ()))
         return len(key.owners) * sum(sizes)
 
@@ -67,9 +70,9 @@ def served_by_actors(job: Job, round_index: int) -> set[str]:
 
 
 def load_fits(job: Job, key: FitKey) -> tuple[Server, list[FitNotes]]:
-    job.forget_table()
+    job.forget_simulations()
     learner = job.learner(key.round_index, key.learner)
-    read = [job.read(keys.fit(key.round_index, key.learner, owner), FitNotes) for owner in key.owners]
+    read = [job.read(job.fit_key(key.round_index, learner, owner), FitNotes) for owner in key.owners]
     return learner.server([arrays for arrays, _ in read]), [n for _, n in read]
 
 

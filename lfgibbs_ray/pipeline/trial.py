@@ -15,7 +15,6 @@ from lfgibbs_ray.model.observed import match_summaries
 from lfgibbs_ray.model.schema import Schema, Shapes, Variable
 from lfgibbs_ray.pipeline.problem import Problem
 from lfgibbs_ray.prediction.statistics import averages_rows
-from lfgibbs_ray.simulation.features import summary_map
 from lfgibbs_ray.simulation.isolation import isolated
 from lfgibbs_ray.simulation.noise import CALLS_IN_ALL, OWN_GENERATOR, Findings, check_noise, equal
 from lfgibbs_ray.simulation.proposal import Proposal
@@ -195,7 +194,7 @@ def row_fingerprint(problem: Problem, parents: Arrays) -> Json:
     return {label: digest(result) for label, result in results.items()}
 
 
-def _row_trial(load: Callable[[], Problem], problem: Problem, parents: Arrays | None, isolate: bool) -> Trial:
+def row_trial(load: Callable[[], Problem], problem: Problem, parents: Arrays | None, isolate: bool) -> Trial:
     """`parents` are those of another run's trial, where its density is to be reused."""
     graph, observed, rng = problem.graph, problem.observed.values, _stream("parents")
     table = graph.table
@@ -224,11 +223,15 @@ def _row_trial(load: Callable[[], Problem], problem: Problem, parents: Arrays | 
     return Trial(schema, example, digests, doubts + graph.doubts(), parents)
 
 
-def run_trial(load: Callable[[], Problem], table: Arrays | None, isolate: bool) -> Trial:
-    """`table` holds a few simulations that the user brought. With it, the simulator is not run."""
+def run_trial(load: Callable[[], Problem], inputs: Arrays | None, isolate: bool) -> Trial:
     problem = load()
-    if problem.graph.table:
-        return _row_trial(load, problem, table, isolate)
+    return problem.route.trial(load, problem, inputs, isolate)
+
+
+def whole_data_trial(
+    load: Callable[[], Problem], problem: Problem, supplied: Arrays | None, isolate: bool
+) -> Trial:
+    """`supplied` holds a few simulations that the user brought. With them, the simulator is not run."""
     graph, results = problem.graph, {}
     for role, sources in (("prior", graph.priors), ("proposal", problem.proposal)):
         values: Arrays = {}
@@ -237,18 +240,20 @@ def run_trial(load: Callable[[], Problem], table: Arrays | None, isolate: bool) 
             if role == "prior" or source is not graph.priors[name]:
                 density = source.given(values, 64).log_density(values[name])
                 results[f"the {role} of {name!r}"] = np.r_[values[name].ravel(), density.ravel()]
-    if table is None:
+    if supplied is None:
         example, shapes, doubts = _simulate(load, problem, isolate)
         if problem.reproducible:
             results[SIMULATOR] = np.concatenate([example[name].ravel() for name in sorted(shapes)])
     else:
-        example, doubts = table, []
-        shapes = Shapes({name: value.shape[1:] for name, value in table.items() if name not in graph.priors})
-    doubts += [] if problem.custom else graph.doubts()
+        example, doubts = supplied, []
+        shapes = Shapes(
+            {name: value.shape[1:] for name, value in supplied.items() if name not in graph.priors}
+        )
+    doubts += graph.doubts() if problem.route.samples_the_model else []
     schema = build_schema(graph, shapes)
     derived = graph.scope.with_derived(example, graph.scope.derived)
     results |= {f"the derived value {name!r}": derived[name] for name in graph.scope.derived}
-    observed = {} if problem.custom else match_summaries(problem.observed, schema).values
+    observed = match_summaries(problem.observed, schema).values if problem.route.samples_the_model else {}
     rows, valid = graph.trial_sizes[1], np.flatnonzero(valid_rows(example[name] for name in shapes))
     example = take_rows(example, np.resize(valid if len(valid) else [0], rows))
     if not len(valid):
@@ -256,6 +261,4 @@ def run_trial(load: Callable[[], Problem], table: Arrays | None, isolate: bool) 
     check_learnable(graph, schema, problem.automatic)
     seed_global_state(_stream("updates"))
     results |= problem.sweep(schema, example).trial(_stream("updates"), example)
-    if problem.abc:
-        results["the kernel"] = summary_map(graph, schema.summaries, problem.abc[0].on, "The kernel")(example)
     return Trial(schema, example, {label: digest(result) for label, result in results.items()}, doubts)

@@ -1,4 +1,9 @@
-"""The name of every record. docs/store.md describes them."""
+"""The name of every record, and the identifiers that keys and seeds come from.
+
+All of this is part of the store's format, which docs/store.md describes. Another identifier would orphan the
+stored records and change the draws. Some read like English, since the first releases took them from messages.
+They are frozen, whatever those messages come to say.
+"""
 
 import hashlib
 import re
@@ -7,6 +12,12 @@ from collections.abc import Iterable
 POSTERIOR = "posterior"
 OBSERVED = "inputs/observed"
 IMPORTANCE_SAMPLE = "summaries/importance"
+
+# These identify the fits of an `lf.Rows` run. A regression is identified by the parameters that it draws.
+ROW_DENSITY, HALF_ROW_DENSITY = "the rows", "the rows, on half the simulations"
+# These identify the random streams of the checks and of the report's pictures.
+CALIBRATION_STREAM, TRUTHS_STREAM, TIES_STREAM = "calibration", "truths", "ties"
+PREVIEW_STREAM, PRIOR_PREVIEW_STREAM = "previews", "prior previews"
 
 # A resume verifies and repairs the names that match, and takes any other for the user's.
 _N = "(0|[1-9][0-9]*)"
@@ -33,8 +44,17 @@ CHUNK = re.compile(r"c(\.[0-9]+)*|[0-9]+(\.[0-9]+)+")
 RECORD_FILE = re.compile(r"c(\.0)*|(zarr|c(\.0)*)\.[0-9a-f]{32}\.partial")  # besides its mark
 
 
+def element_density(summaries: Iterable[str], *, half: bool) -> str:
+    """Identify the fit that reads these summaries as rows."""
+    return f"the elements of {', '.join(summaries)}" + ", on half the simulations" * half
+
+
+def predictive_stream(dataset: int) -> str:
+    return f"predictive {dataset}"
+
+
 def is_named(group: str, name: str) -> bool:
-    """Whether the format has this name in this group."""
+    """Tell whether the format has this name in this group."""
     top, slash, _ = group.partition("/")
     return top + slash in _NAMES and re.fullmatch(_NAMES[top + slash], name) is not None
 
@@ -45,12 +65,12 @@ def in_generation(key: str, generation: int) -> str:
 
 
 def generations(names: Iterable[str]) -> set[int]:
-    """Those that may have records in a store with these names at its top."""
+    """Return the generations that may have records in a store with these names at its top."""
     return {0} | {int(found[1]) for name in names if (found := re.fullmatch(f"generation-{_N}", name))}
 
 
-def shard(table: int, index: int) -> str:
-    return f"simulations/{table}-{index}"
+def shard(set_index: int, index: int) -> str:
+    return f"simulations/{set_index}-{index}"
 
 
 def box(round_index: int) -> str:
@@ -61,7 +81,7 @@ def plan(round_index: int) -> str:
     return f"plans/{round_index}"
 
 
-def route(round_index: int) -> str:
+def layouts(round_index: int) -> str:
     return f"routes/{round_index}"
 
 
@@ -69,9 +89,9 @@ def score_test(round_index: int) -> str:
     return f"scores/{round_index}"
 
 
-def fit(round_index: int, learner: str, dataset: int | None) -> str:
-    """A learner's name is the user's text, so its digest stands in."""
-    digest = hashlib.sha256(learner.encode()).hexdigest()[:12]
+def fit(round_index: int, fit_id: str, dataset: int | None) -> str:
+    """An identifier may hold the user's text, so its digest stands in."""
+    digest = hashlib.sha256(fit_id.encode()).hexdigest()[:12]
     return f"fits/{round_index}-{digest}-{'all' if dataset is None else dataset}"
 
 

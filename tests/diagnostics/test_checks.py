@@ -40,7 +40,8 @@ def test_r_hat_and_ess_are_arvizs(seed, chains, draws, decimals, memory):
 )
 def test_convergence(change, expected):
     summary = summarise(change(np.random.default_rng(0).normal(size=(4, 500)))[..., None, None])
-    found = doubts.poor_convergence(summary, [{"name": "a", "dims": [], "shape": []}], {}, False)
+    findings = doubts.poor_convergence(summary, [{"name": "a", "dims": [], "shape": []}], {}, False)
+    found = [finding.text for finding in findings]
     assert any(expected in warning for warning in found) if expected else not found
 
 

@@ -150,7 +150,7 @@ def test_a_failed_growth_gives_way_to_another(finished, tmp_path, caplog, stoppe
     store = finished("rounds", tmp_path / "store")
     rounds = lf.open_run(store).info["settings"]["rounds"]
     with pytest.MonkeyPatch.context() as patch, failing_at(stopped_at):
-        patch.setattr("lfgibbs_ray.pipeline.adaptive_tasks._LEAST_INSIDE", 2)  # so that no round is skipped
+        patch.setattr("lfgibbs_ray.routes.adaptive.aiming._LEAST_INSIDE", 2)  # so that no round is skipped
         sample("rounds", store, 4000)
     marks = {path: path.stat().st_mtime_ns for path in store.glob("simulations/*/zarr.json")}
     run = sample("rounds", store, more)

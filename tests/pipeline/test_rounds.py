@@ -15,8 +15,8 @@ from lfgibbs_ray.auto.scouting import Sighting
 from lfgibbs_ray.diagnostics.accuracy import far_draws, imprecise
 from lfgibbs_ray.diagnostics.convergence import summarise
 from lfgibbs_ray.notes import ReviewNotes
-from lfgibbs_ray.pipeline import adaptive_tasks
-from lfgibbs_ray.pipeline.settings import adaptive_sizes
+from lfgibbs_ray.routes.adaptive import aiming
+from lfgibbs_ray.routes.whole_data.regions import adaptive_sizes
 from lfgibbs_ray.simulation.region import Region, draw_within
 from lfgibbs_ray.simulation.scores import band_sizes, scores_of
 
@@ -87,12 +87,10 @@ def test_the_checks_on_request_pass_a_run_in_rounds(run, tmp_path):
 
 @pytest.mark.parametrize("creeps", [False, True])
 def test_the_rounds_recover_from_a_misplaced_region(tmp_path, monkeypatch, creeps):
-    sight, astray = adaptive_tasks._sight, Sighting(stats.norm.rvs(120, 1, (500, 1), random_state=0) / 300, 6)
-    monkeypatch.setattr(
-        adaptive_tasks, "_sight", lambda job, at, *rest: sight(job, at, *rest) if at else astray
-    )
+    sight, astray = aiming._sight, Sighting(stats.norm.rvs(120, 1, (500, 1), random_state=0) / 300, 6)
+    monkeypatch.setattr(aiming, "_sight", lambda job, at, *rest: sight(job, at, *rest) if at else astray)
     if creeps:
-        monkeypatch.setattr(adaptive_tasks, "_STRIDE", 1)
+        monkeypatch.setattr(aiming, "_ASTRAY_WIDENING", 1)
     run = lf.sample(VAGUE, {"x": 40.0}, store=tmp_path, **SIZES | {"simulations": 6000})
     assert (vague_error(run) > LIMIT) == creeps == mentions(run, "may have cut off")
 
@@ -101,7 +99,7 @@ def test_the_rounds_recover_from_a_misplaced_region(tmp_path, monkeypatch, creep
 def test_a_density_from_far_too_wide_a_region_is_doubted(tmp_path, monkeypatch, aimed):
     if not aimed:
         vague = Sighting(stats.norm.rvs(size=(500, 2), random_state=0), 6)
-        monkeypatch.setattr(adaptive_tasks, "_sight", lambda *_: vague)
+        monkeypatch.setattr(aiming, "_sight", lambda *_: vague)
     model = lf.Model(
         {"centre": stats.norm(np.zeros(2), 100)},
         lambda rng, centre: {"y": rng.normal(np.repeat(centre, 40, axis=1))},
@@ -112,7 +110,7 @@ def test_a_density_from_far_too_wide_a_region_is_doubted(tmp_path, monkeypatch, 
 
 def test_a_few_hundred_simulations_are_too_few_to_vouch_for():
     precise = [ReviewNotes(dataset=0, strange=0, named=[], outside=[], errors={"theta": 0.1})]
-    assert "too few" in imprecise(precise, 300, rounds=False)[0]
+    assert "too few" in imprecise(precise, 300, rounds=False)[0].text
     assert imprecise(precise, 500, rounds=False) == []
 
 

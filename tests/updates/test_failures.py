@@ -94,7 +94,7 @@ def test_members_keep_a_constraint_with_a_parameter_outside_their_plate():
 def test_a_region_that_cannot_be_learned_is_a_warning():
     checked = model(lambda a, b: np.sin(3 * a) * np.sin(3 * b) > 0)
     fits = list(Bench(checked, {"x": 0.3, "y": 0.3}, SPELLED).fits.values())
-    assert any("border could not be learned" in warning for warning in doubts.poor_fits(fits))
+    assert any("border could not be learned" in finding.text for finding in doubts.poor_fits(fits))
 
 
 @pytest.mark.usefixtures("inline")

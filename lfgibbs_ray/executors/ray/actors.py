@@ -59,7 +59,9 @@ def _trial(shipment: Shipment, function: Callable[..., Any], *arguments: Any) ->
 
 def _side_by_side(shipment: Shipment, function: Callable[..., Any], trials: Sequence[Any]) -> list[Any]:
     shared = ray.put(shipment), ray.put(function)
-    return copy.deepcopy(ray.get([_trial.options(name="fit").remote(*shared, *own) for own in trials]))
+    return copy.deepcopy(
+        ray.get([_trial.options(name="fit").remote(*shared, *arguments) for arguments in trials])
+    )
 
 
 def _work(
@@ -75,10 +77,10 @@ def _work(
 task = _remote(max_retries=0)(_work)
 
 
-def _try_problem(shipment: Shipment, table: Arrays | None, *, isolate: bool) -> Trial:
+def _try_problem(shipment: Shipment, inputs: Arrays | None, *, isolate: bool) -> Trial:
     _latest.clear()  # unpacking replaces the folder and the environment of that job
     _use_one_thread()
-    return run_trial(shipment.unpack, table, isolate)
+    return run_trial(shipment.unpack, inputs, isolate)
 
 
 trial_task = _remote(max_retries=0)(_try_problem)
@@ -157,8 +159,8 @@ class ChainActor:
             self.job = _job(shipment)
         self.current: tuple[Block, _Served] | None = None
 
-    def try_problem(self, shipment: Shipment, table: Arrays | None, *, isolate: bool) -> Trial:
-        return _try_problem(shipment, table, isolate=isolate)
+    def try_problem(self, shipment: Shipment, inputs: Arrays | None, *, isolate: bool) -> Trial:
+        return _try_problem(shipment, inputs, isolate=isolate)
 
     def work(self, shipment: Shipment, *arguments: Any, **options: Any) -> Any:
         """A task, on a Ray of our own: another worker would take seconds over its imports."""

@@ -44,8 +44,8 @@ class Endpoint:
             found = {str(entry[4][0]) for entry in socket.getaddrinfo(self.host, None)}
         except (OSError, UnicodeError):
             return {self.host}
-        own = {entry.address for entries in psutil.net_if_addrs().values() for entry in entries}
-        return {_THIS_MACHINE if ip in own or ipaddress.ip_address(ip).is_loopback else ip for ip in found}
+        local = {entry.address for entries in psutil.net_if_addrs().values() for entry in entries}
+        return {_THIS_MACHINE if ip in local or ipaddress.ip_address(ip).is_loopback else ip for ip in found}
 
     def same_as(self, other: "Endpoint") -> bool:
         """A host can go by several names and addresses."""

@@ -60,13 +60,13 @@ class RayExecutor(Executor):
     def cpus(self) -> int:
         return self.capacity.present()
 
-    def try_problem(self, problem: Problem, table: Arrays | None, meter: Meter) -> Trial:
+    def try_problem(self, problem: Problem, inputs: Arrays | None, meter: Meter) -> Trial:
         found: list[Trial] = []
         shipment, failures = pack(problem, self.environment), Failures("The trial of the simulator")
 
         def submit(worker: Any, item: int) -> Any:
             remote = (worker.try_problem if self.spare else actors.trial_task).remote
-            return remote(shipment, table, isolate=failures.losses[item] > 0)
+            return remote(shipment, inputs, isolate=failures.losses[item] > 0)
 
         def accept(_: int, trial: Trial) -> bool:
             found.append(trial)

@@ -36,7 +36,7 @@ class ByCpus:
 
     def next_node(self) -> Any:
         cpus = {node["NodeID"]: node["Resources"].get("CPU", 0) for node in ray.nodes() if node["Alive"]}
-        if not (offering := [node for node, own in cpus.items() if own]):
+        if not (offering := [node for node, count in cpus.items() if count]):
             return "DEFAULT"
         chosen = min(offering, key=lambda node: (self.placed[node] + 0.5) / cpus[node])
         self.placed[chosen] += 1

@@ -1,4 +1,7 @@
-"""The pieces of work that only an `lf.Rows` run has."""
+"""Where each round of an `lf.Rows` run simulates, and when the rounds have settled.
+
+A round proposes the draws of the one before, widened until a single row can tell them from the posterior.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,22 +13,22 @@ from lfgibbs_ray.density.terms import Target, rows_term
 from lfgibbs_ray.kernels.exploring import hopeful_chains
 from lfgibbs_ray.model.coordinates import Levels
 from lfgibbs_ray.notes import BoxNotes
+from lfgibbs_ray.pipeline.draws import some_draws
 from lfgibbs_ray.pipeline.job import Job
-from lfgibbs_ray.pipeline.reviews import some_draws
 from lfgibbs_ray.pipeline.serving import LocalSource
 from lfgibbs_ray.simulation.region import outer_quantiles
-from lfgibbs_ray.simulation.rows import draw_parents, from_prior
-from lfgibbs_ray.simulation.shards import Shard
-from lfgibbs_ray.simulation.streams import Stage, stream
+from lfgibbs_ray.simulation.rows import from_prior
 from lfgibbs_ray.simulation.widening import Widening
 from lfgibbs_ray.store import keys
 from lfgibbs_ray.updates.rows.learner import TableLikelihood
 
-_MOST_SHIFT, _LEAST_WIDTH = 3.0, 0.5  # of a settled posterior, in sds of the round before
+# A settled posterior stays within these, in sds of the round before.
+_MOST_SHIFT, _LEAST_WIDTH = 3.0, 0.5
 _COVERED_SHARE = 0.05
 
 
-def _proposal(job: Job, round_index: int, rng: Rng) -> Callable[[int], tuple[Arrays, Array]]:
+def proposal(job: Job, round_index: int, rng: Rng) -> Callable[[int], tuple[Arrays, Array]]:
+    """Return a function that draws so many sets of parameters, and the data set of each."""
     if not round_index:
         return partial(from_prior, job.graph, job.grid.datasets, rng)
     assert job.graph.table is not None
@@ -35,14 +38,8 @@ def _proposal(job: Job, round_index: int, rng: Rng) -> Callable[[int], tuple[Arr
     return partial(Widening(job.graph, job.levels, under("draws", arrays), arrays["datasets"], widest), rng)
 
 
-def simulated_rows(job: Job, table: int, shard: int, isolate: bool, batch: int | None = None) -> Shard:
-    (round_index, rows), rng = job.shards[shard], stream(job.settings.seed, Stage.PARAMETERS, table, shard)
-    parents = draw_parents(job.graph, job.observed(), _proposal(job, round_index, rng), rng, rows)
-    return job.simulated_at(table, shard, parents, isolate, batch)
-
-
 def _settled(levels: Levels, before: Arrays, after: Arrays) -> bool:
-    """Whether what the rows depend on has neither moved nor narrowed much. Both are (chains, draws, ...)."""
+    """Tell whether what the rows depend on has hardly moved or narrowed. Draws are (chains, draws, ...)."""
     shifts, widths = [np.zeros(1)], [np.ones(1)]
     for level in levels.values():
         old, new = (
@@ -62,14 +59,17 @@ def _settled(levels: Levels, before: Arrays, after: Arrays) -> bool:
 
 
 def next_round(job: Job, round_index: int) -> tuple[str, BoxNotes]:
-    """Where the next round simulates and starts. It is the last one, once the posterior has settled."""
-    source, count = LocalSource(job, round_index, 0), job.settings.schedule(round_index)[1]
+    """Commit where the next round simulates and starts.
+
+    It is the last one, once the posterior has settled.
+    """
+    source, count = LocalSource(job, round_index, 0), job.schedule(round_index).draws
     earlier, before = job.read(keys.box(round_index), BoxNotes) if round_index else ({}, BoxNotes(box={}))
     kept, starts, datasets, settled = [], [], [], bool(round_index)
     for dataset in range(job.grid.datasets):
-        own = range(dataset, dataset + 1)
-        draws = take_rows(some_draws(job, round_index, own, np.arange(count)), np.s_[:, :, 0])
-        rows = rows_term(job.graph, [TableLikelihood(job.graph, job.observed(own), source)])
+        this_dataset = range(dataset, dataset + 1)
+        draws = take_rows(some_draws(job, round_index, this_dataset, np.arange(count)), np.s_[:, :, 0])
+        rows = rows_term(job.graph, [TableLikelihood(job.graph, job.observed(this_dataset), source)])
         # A chain that is stuck in a far lower mode follows a better one. Modes of like height stay apart.
         good = hopeful_chains(target := Target(job.graph, job.levels, rows), draws)
         kept.append(take_rows(draws, good))

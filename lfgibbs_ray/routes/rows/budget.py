@@ -1,0 +1,59 @@
+"""How an `lf.Rows` run shares its simulated rows among rounds.
+
+A row's density given its parents is the same whatever proposed the parents. So rows need no weights, and
+those of different rounds can be pooled.
+"""
+
+from dataclasses import replace
+
+from lfgibbs_ray.pipeline import growth
+from lfgibbs_ray.pipeline.rounds import Rounds
+from lfgibbs_ray.pipeline.settings import MOST_ROUNDS, Settings
+from lfgibbs_ray.store.run_store import RunStore
+
+_FEWEST_PILOT_ROWS, _FEWEST_FOR_PILOTS = 50, 300
+
+
+class RowRounds(Rounds):
+    name = "rows"
+    may_skip = True
+
+    def tops_up(self, round_index: int) -> bool:
+        if not round_index:
+            return False
+        return self.rows(round_index) < _FEWEST_PILOT_ROWS or self.little_follows(self.before(round_index))
+
+
+def default_rows(observed: int) -> int:
+    """An error that all observed rows share grows as the root of their number over that of the simulated."""
+    return max(1_000_000, min(1000 * observed, 3_000_000 + 100 * observed))
+
+
+def _with_pilots(settings: Settings, simulations: int, rounds: int | None) -> Settings:
+    """Rounds that only have to find the posterior get a small part of the budget, at most half in all."""
+    pilot = max(3 * simulations // 100, min(simulations // 5, 8000))
+    rounds = rounds or min(1 + 2 * simulations // (5 * pilot), MOST_ROUNDS)
+    return replace(
+        settings,
+        simulations=simulations,
+        rounds=rounds,
+        pilot_rows=min(pilot, simulations // (2 * max(rounds - 1, 1))),
+    )
+
+
+def row_budget(settings: Settings, simulations: int, rounds: int | None, store: RunStore) -> Settings:
+    """Share a budget among rounds. A stored run keeps its rounds, and a larger budget adds more.
+
+    Anything else stays as it was asked for, and so is refused later, with the difference.
+    """
+    settings = _with_pilots(settings, simulations, rounds)
+    if (old := growth.budget_to_continue(store, settings)) is None:
+        return settings
+    if rounds not in (None, old.rounds) and old.sizes is None:
+        return settings
+    kept, more = growth.with_rounds_of(settings, old), simulations - old.simulations
+    if more <= 0 or not growth.can_grow(store):
+        return kept
+    rounds = growth.rounds_worth_adding(more, rounds) if more >= _FEWEST_FOR_PILOTS else 1
+    sizes = old.round_sizes() + _with_pilots(settings, more, rounds).round_sizes()
+    return replace(kept, rounds=len(sizes), sizes=sizes)

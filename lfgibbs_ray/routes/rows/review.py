@@ -1,0 +1,64 @@
+"""Judges an `lf.Rows` run at its observed rows: its error, a borrowed density's reach, and its fit."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Arrays, row_count, take_rows, under
+from lfgibbs_ray.diagnostics.coverage import uncovered
+from lfgibbs_ray.model.columns import label_numbers
+from lfgibbs_ray.notes import ReviewNotes
+from lfgibbs_ray.pipeline.checks import moments
+from lfgibbs_ray.pipeline.job import Job
+from lfgibbs_ray.pipeline.lending import LENT
+from lfgibbs_ray.pipeline.route import Statistics
+from lfgibbs_ray.prediction.forwards import replicates
+from lfgibbs_ray.routes.density_review import DensityReview
+from lfgibbs_ray.simulation.streams import Stage, seed_global_state, stream
+from lfgibbs_ray.store import keys
+from lfgibbs_ray.updates.rows.update import Densities
+
+_MOST_SEARCHED = 20_000
+
+
+def review_dataset(job: Job, dataset: int) -> ReviewNotes:
+    densities = Densities.of_table(job.graph, job.schema, first=job.last_round == 0, final=True)
+    review = DensityReview(job, densities, dataset)
+    with np.errstate(all="ignore"):
+        errors, notes = review.compare(review.least_squared_error)
+        if job.donor:
+            notes = _with_coverage(review, notes)
+    return review.commit(errors, notes)
+
+
+def _with_coverage(review: DensityReview, notes: ReviewNotes) -> ReviewNotes:
+    """Add the parents that lie far from a borrowed density's simulations, which were made for other rows."""
+    likelihood, draws = review.likelihoods[0], review.draws
+    lent = under(LENT, review.fits[likelihood.learner][0])
+    if "simulated" not in lent:
+        return replace(notes, coverage_unknown=True)
+    scored = np.flatnonzero(likelihood.scored[0])
+    count = int(np.clip(_MOST_SEARCHED // len(scored), 1, row_count(draws)))
+    some = take_rows(draws, np.linspace(0, row_count(draws) - 1, count).astype(int))
+    parents = likelihood.request(some, np.zeros(count, int)).parents
+    shape = (count, likelihood.scored.shape[1])
+    observed = np.column_stack([np.broadcast_to(parent, shape)[:, scored].ravel() for parent in parents])
+    simulated = lent["simulated"][:, : len(parents)]
+    far = uncovered(simulated, observed, likelihood.parent_names, review.job.graph.labels)
+    return replace(notes, outside=sorted({*notes.outside, *far}))
+
+
+def column_statistics(job: Job, dataset: int, draws: Arrays) -> Statistics:
+    """Yield statistics of whole columns. Single rows are judged on every run."""
+    assert job.graph.table is not None
+    observed = job.observed(range(dataset, dataset + 1))
+    given = take_rows(observed, 0)
+    seed_global_state(rng := stream(job.settings.seed, Stage.CHECK, keys.predictive_stream(dataset)))
+    for name, rows in replicates(job.graph, observed, draws, rng).items():
+        seen = ~np.isnan(given[name])
+        if labels := job.graph.table.labels.get(name):
+            for label, number in zip(labels, label_numbers(labels), strict=True):
+                shares = (given[name][seen] == number).mean(), (rows[:, seen] == label).mean(axis=1)
+                yield f"the share of {label!r} in {name!r}", *shares
+        elif seen.any():
+            yield from moments(name, given[name][None, seen], rows[:, seen].astype(float))

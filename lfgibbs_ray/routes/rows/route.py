@@ -1,0 +1,188 @@
+"""The route of `lf.Rows`.
+
+One fit q(y | x) learns the density of a row's outputs y given its parents x. The chains then sample
+π(θ) ∏ q(y_i | x_i(θ)) over the table's rows, with no simulator. Each round simulates rows about the draws of
+the one before, so the last fit is precise where the posterior lies.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from lfgibbs_ray.arrays import Array, Arrays, Json, Rng, take_rows, under
+from lfgibbs_ray.diagnostics import doubts
+from lfgibbs_ray.diagnostics.rows import row_doubts
+from lfgibbs_ray.errors import Error, whole_number
+from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.model.row_table import RowTable
+from lfgibbs_ray.model.schema import Schema
+from lfgibbs_ray.notes import Finding, ShardNotes
+from lfgibbs_ray.pipeline import lending, tasks
+from lfgibbs_ray.pipeline.executor import Task
+from lfgibbs_ray.pipeline.job import Donor, Job
+from lfgibbs_ray.pipeline.manifest import build_manifest, describe_rows
+from lfgibbs_ray.pipeline.problem import Problem
+from lfgibbs_ray.pipeline.rounds import Rounds
+from lfgibbs_ray.pipeline.route import Assessment, ReplicateCost, Route, Statistics
+from lfgibbs_ray.pipeline.settings import BLOCK_VALUES, CHUNK_VALUES, FEWEST_SHARD_ROWS, Settings, plan_grid
+from lfgibbs_ray.pipeline.stages import Pipeline
+from lfgibbs_ray.pipeline.trial import SIMULATOR, Trial, row_trial, same_digest
+from lfgibbs_ray.prediction.forwards import replicates
+from lfgibbs_ray.routes.regressions.review import unreviewable
+from lfgibbs_ray.routes.rows import aiming
+from lfgibbs_ray.routes.rows.budget import RowRounds, default_rows, row_budget
+from lfgibbs_ray.routes.rows.review import column_statistics, review_dataset
+from lfgibbs_ray.simulation.rows import OneRow, draw_parents
+from lfgibbs_ray.simulation.simulator import Simulator
+from lfgibbs_ray.simulation.streams import seed_global_state
+from lfgibbs_ray.store import keys
+from lfgibbs_ray.store.backend import Address
+from lfgibbs_ray.store.draws import Grid
+from lfgibbs_ray.store.records import json_checksum
+from lfgibbs_ray.store.run_store import RunStore
+from lfgibbs_ray.updates.protocols import Learner, Sweep
+from lfgibbs_ray.updates.rows.learner import HALF
+from lfgibbs_ray.updates.rows.update import Densities, RowSweep
+
+_FEWEST_ROWS, _SHARDS_WANTED, _PILOT_WARMUP, _PILOT_DRAWS = 300, 100, 20, 30
+
+
+def _table(graph: Graph) -> RowTable:
+    assert graph.table is not None
+    return graph.table
+
+
+def _sweep(problem: Problem, schema: Schema, example: Arrays, round_index: int) -> Sweep:
+    first, final = round_index == 0, round_index == problem.settings.rounds - 1
+    densities = Densities.of_table(problem.graph, schema, first=first, final=final)
+    return RowSweep(problem.graph, schema, problem.updates, example, densities, problem.settings.reverse)
+
+
+def _other_simulator(donor: Address) -> Error:
+    return Error(f"The density in {donor} cannot be reused. What differs: the simulator. Simulate anew.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class RowsRoute(Route):
+    name = "rows"
+
+    rounds: type[Rounds] = RowRounds
+
+    def propose(self, job: Job, shard: int, rng: Rng) -> Arrays:
+        round_index, count = job.shards[shard]
+        return draw_parents(job.graph, job.observed(), aiming.proposal(job, round_index, rng), rng, count)
+
+    def learn(self, pipeline: Pipeline, round_index: int) -> None:
+        wanted = tasks.fit_tasks(pipeline.job, round_index)
+        pipeline.make(pipeline.label("fitting", round_index), wanted, "fits")
+
+    def sweep(self, job: Job, round_index: int) -> Sweep:
+        return _sweep(job.problem, job.schema, job.example, round_index)
+
+    def aim(self, pipeline: Pipeline, round_index: int) -> None:
+        work = {0: Task(aiming.next_round, (round_index,))}
+        pipeline.committed.update(pipeline.do("narrowing", work).values())
+
+    def review(self, pipeline: Pipeline) -> None:
+        draws, datasets = pipeline.settings.draws, range(pipeline.job.grid.datasets)
+        pipeline.make("checking", {keys.review(draws, d): Task(review_dataset, (d,)) for d in datasets})
+
+    def assess(self, pipeline: Pipeline) -> Assessment:
+        job = pipeline.job
+        found = row_doubts(
+            pipeline.reviews(), job.settings.simulations, ensemble=job.grid.ensemble, reused=bool(job.donor)
+        )
+        found += [Finding("series-gaps", text) for text in _table(job.graph).gaps(job.observed())]
+        found += doubts.failed_rows(pipeline.notes(ShardNotes))
+        return Assessment(found, unreviewable(job))
+
+    def pilot_sweeps(self, settings: Settings) -> tuple[int, int]:
+        return _PILOT_WARMUP, _PILOT_DRAWS
+
+    def starts(self, job: Job, round_index: int, datasets: range, chains: Array, rng: Rng) -> Arrays:
+        """Go on from where the round before ended."""
+        if not round_index:
+            return job.graph.draw(rng, len(chains))
+        starts = under("starts", job.store.records.read_bundle(keys.box(round_index))[0])
+        return take_rows(starts, chains + datasets.start * job.settings.chains)
+
+    def fit_id(self, learner: Learner) -> str:
+        return keys.HALF_ROW_DENSITY if learner.name == HALF else keys.ROW_DENSITY
+
+    def budget(self, problem: Problem, simulations: object, rounds: int | None, store: RunStore) -> Settings:
+        asked = default_rows(_table(problem.graph).size) if simulations is None else simulations
+        count = whole_number("simulations", asked, max(_FEWEST_ROWS, 100 * (rounds or 1)))
+        return row_budget(problem.settings, count, rounds, store)
+
+    def simulator(self, problem: Problem) -> Simulator:
+        return Simulator(OneRow(problem.graph), problem.settings.on_error == "skip", problem.settings.timeout)
+
+    def declared_sweep(self, problem: Problem, schema: Schema, example: Arrays) -> Sweep:
+        return _sweep(problem, schema, example, 0)
+
+    def trial_inputs(self, problem: Problem, supplied: Arrays | None, donor: Address | None) -> Arrays | None:
+        return lending.donors_parents(problem.graph, donor) if donor else None
+
+    def trial(
+        self, load: Callable[[], Problem], problem: Problem, inputs: Arrays | None, isolate: bool
+    ) -> Trial:
+        return row_trial(load, problem, inputs, isolate)
+
+    def shard_rows(self, problem: Problem, schema: Schema) -> int:
+        rows = max(problem.settings.simulations // _SHARDS_WANTED, FEWEST_SHARD_ROWS)
+        return max(1, min(rows, CHUNK_VALUES // schema.width))
+
+    def grid(self, problem: Problem, schema: Schema, draw_width: int) -> Grid:
+        observed, state_width = problem.observed, _table(problem.graph).size // 4 + problem.extra_values
+        return plan_grid(
+            problem.settings, observed.count, observed.ensemble, state_width, draw_width, BLOCK_VALUES
+        )
+
+    def manifest_entries(self, job: Job, trial: Trial) -> Json:
+        rows = describe_rows(job.graph, trial)
+        if job.donor:  # The rows that it keeps from the donor may have other labels.
+            labels = rows["labels"] = dict(rows["labels"])
+            for name, theirs in RunStore(job.donor.address).existing_manifest()["rows"]["labels"].items():
+                labels[name] = sorted({*labels.get(name, ()), *theirs})
+        return {"rows": rows}
+
+    def borrowed_budget(self, problem: Problem, donor: Address, manifest: Json) -> Settings:
+        return replace(problem.settings, pilot_rows=0)
+
+    def with_donor(self, job: Job, donor: Address, trial: Trial, within_region: bool) -> tuple[Job, int]:
+        theirs, ours = RunStore(donor).existing_manifest(), build_manifest(job, trial, None, {})
+        if theirs["model"]["variables"] != ours["model"]["variables"] or (
+            SIMULATOR in ours["fingerprint"]
+            and not same_digest(theirs["fingerprint"].get(SIMULATOR), ours["fingerprint"][SIMULATOR])
+        ):
+            raise _other_simulator(donor)
+        origin = json_checksum(
+            [theirs[k] for k in ("origin", "observed", "fingerprint")] + [theirs["settings"] | {"draws": 0}]
+        )
+        return replace(job, donor=Donor(donor, same_updates=True, same_observed=False, focused=True)), origin
+
+    def check_donor(self, pipeline: Pipeline) -> None:
+        assert pipeline.job.donor is not None
+        replay = {0: Task(lending.same_simulator)}
+        if pipeline.problem.reproducible and not pipeline.do("replaying", replay, "simulates")[0]:
+            raise _other_simulator(pipeline.job.donor.address)
+
+    def take_over(self, pipeline: Pipeline, supplied: Arrays | None) -> None:
+        """A donor lends its fits. Its simulations are not copied."""
+        fit_ids = map(self.fit_id, pipeline.job.sweep(0).learners if pipeline.job.donor else [])
+        wanted = {keys.fit(0, fit_id, None): Task(lending.borrow_fit, (fit_id,)) for fit_id in fit_ids}
+        pipeline.make("copying fits", wanted)
+
+    def replicate_cost(self, job: Job) -> ReplicateCost:
+        rows = _table(job.graph).size
+        return ReplicateCost(rows, rows)
+
+    def may_preview(self, job: Job) -> bool:
+        """A whole table is simulated with no guard or time limit, so not where the user needs those."""
+        return super().may_preview(job) and not (job.settings.timeout or job.settings.on_error == "skip")
+
+    def replicates(self, job: Job, draws: Arrays, streams: Callable[..., Rng], isolate: bool) -> Arrays:
+        seed_global_state(rng := streams(0))
+        return replicates(job.graph, job.observed(range(1)), draws, rng)
+
+    def predictive_statistics(self, job: Job, dataset: int, draws: Arrays, isolate: bool) -> Statistics:
+        return column_statistics(job, dataset, draws)
