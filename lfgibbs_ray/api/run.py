@@ -276,10 +276,9 @@ class Run:
             graph = graph_for(model, self._manifest)
             arviz.require_same_model(graph, observed, self._manifest, model.reproducible)
             values = posterior_values(graph, posterior)[0]
-            groups["log_likelihood"] = arviz.row_log_likelihood(
-                graph, values, posterior, observed, self.fit(keys.ROW_DENSITY)
-            )
-            announce(arviz.remarks_on(graph, observed, self.fit(WHOLE)))
+            density = self.fit(keys.ROW_DENSITY)
+            groups["log_likelihood"] = arviz.row_log_likelihood(graph, values, posterior, observed, density)
+            announce(arviz.remarks_on(graph, observed, density))
             if self._predict:
                 predicting = copy.copy(self)  # So this object keeps the predictions that the user asked for.
                 if self._predicted_by is not model:

@@ -9,6 +9,7 @@ from lfgibbs_ray.api.inputs import read_table
 from lfgibbs_ray.api.run import Run
 from lfgibbs_ray.arrays import Json, row_count
 from lfgibbs_ray.errors import Error, one_of, positive_number, whole_number
+from lfgibbs_ray.pipeline.lending import with_donors_categories
 from lfgibbs_ray.pipeline.manifest import DifferentRun
 from lfgibbs_ray.pipeline.run import Call
 from lfgibbs_ray.routes.choice import with_budget
@@ -41,6 +42,7 @@ def with_simulations(call: Call, simulations: Any, rounds: int | None = None) ->
         raise Error("rounds needs new simulations. Give `simulations` as a number.")
     if borrowed:
         donor, manifest = _donor(call, simulations)
+        problem = replace(problem, graph=with_donors_categories(problem.graph, manifest))
         settings = route.borrowed_budget(problem, donor, manifest)
         return replace(call, donor=donor, problem=with_budget(problem, settings))
     if not hasattr(simulations, "keys") or settings.separate_simulations:

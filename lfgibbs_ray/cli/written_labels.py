@@ -41,7 +41,7 @@ class Trial:
         times = self.table[name].set_axis(self.texts[name])
         times = times[~times.index.duplicated() & times.index.notna()].sort_values()
         labels, series = list(times.index), np.zeros(len(times), int)
-        line = read_timeline(labels, series)
+        line = read_timeline(name, labels, series)
         return None if line and line.ruler.certain and line.in_order else _with_absent_periods(labels)
 
     def built(self, names: Sequence[str], suffix: str = "") -> Built | None:
@@ -117,7 +117,7 @@ def _notes(trial: Trial, name: str, text: Built) -> list[str]:
     if not (_follows_time(text) and (order := trial.order(name))) or len(order) > trial.texts[name].nunique():
         return []
     times = list(trial.table[name].dropna().unique())
-    line = read_timeline(times, np.zeros(len(times), int))
+    line = read_timeline(name, times, np.zeros(len(times), int))
     note = (
         f"The model takes the column {name!r} as text, so a series steps from each of its times to the "
         "next, although they lie unevenly. To count the absent steps, write them like 2016-01 or 2016-01-31."

@@ -5,6 +5,7 @@ So a borrowed fit comes with two samples of those rows: one to simulate again, a
 to.
 """
 
+import copy
 from dataclasses import replace
 from functools import partial
 
@@ -16,6 +17,7 @@ from lfgibbs_ray.model.columns import from_numbers
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.notes import FitNotes
 from lfgibbs_ray.pipeline.job import Job
+from lfgibbs_ray.pipeline.manifest import CATEGORIES
 from lfgibbs_ray.pipeline.rounds import Rounds
 from lfgibbs_ray.pipeline.settings import Settings, batches
 from lfgibbs_ray.pipeline.trial import same_numbers
@@ -46,6 +48,21 @@ def takes_same_parents(graph: Graph, rows: Json) -> bool:
         np.shape(rows["tried"][name])[1:] == shape and (name in rows["labels"]) == (name in graph.labels)
         for name, shape in graph.parent_shapes.items()
     )
+
+
+def with_donors_categories(graph: Graph, manifest: Json) -> Graph:
+    """The donor's rows are simulated again, and may hold ordered categories that this table has dropped."""
+    theirs = manifest["model"].get("links", {}).get(CATEGORIES, {})
+    if graph.simulator is None or not theirs:
+        return graph
+    categories = dict(graph.simulator.categories)
+    for name, ours in categories.items():
+        every = theirs.get(graph.scope.source_of(name), ())
+        if tuple(category for category in every if category in ours) == ours:
+            categories[name] = tuple(every)
+    borrowing = copy.copy(graph)
+    borrowing.simulator = replace(graph.simulator, categories=categories)
+    return borrowing
 
 
 def donors_parents(graph: Graph, donor: Address) -> Arrays:

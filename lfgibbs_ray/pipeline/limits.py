@@ -60,9 +60,14 @@ def check_limits(job: Job, memory: float, *, fresh: bool, stored_draws: int) -> 
             f"One worker would need about {_size(needed)} of memory, but there is {_size(memory)}. The "
             f"cause, and the remedy: {what}."
         )
-    if (shards := settings.simulations * job.problem.simulation_sets // job.shard_rows) > _MOST_PIECES:
+    check_shard_count(settings.simulations * job.problem.simulation_sets, job.shard_rows)
+
+
+def check_shard_count(simulations: int, shard_rows: int) -> None:
+    if (shards := simulations // shard_rows) > _MOST_PIECES:
         raise Error(
-            f"The run would have {shards:,} shards, and the limit is {_MOST_PIECES:,}. Raise shard_size."
+            f"The run would have {shards:,} shards, and the limit is {_MOST_PIECES:,}. Ask for fewer "
+            "simulations, or raise shard_size in a new store."
         )
 
 

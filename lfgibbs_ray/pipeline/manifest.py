@@ -17,6 +17,7 @@ from lfgibbs_ray.store.codec import jsonable
 from lfgibbs_ray.version import VERSION
 
 _BUDGET = ("simulations", "rounds", "sizes", "plain_start", "pilot_rows")
+CATEGORIES = "the order of the categories"  # This is a key among a model's `links`.
 _LIBRARIES = ("numpy", "scipy", "scikit-learn", "xgboost", "xgboost-cpu", "numba", "ray", "zarr")
 
 
@@ -99,7 +100,7 @@ def links(graph: Graph) -> Json:
     if table := graph.table:
         found["each row's members"] = checksums(table.members)
         found["`previous` of the rows"] = table.used_lags
-        found["the order of the categories"] = table.categories
+        found[CATEGORIES] = table.categories
     return jsonable(found)
 
 

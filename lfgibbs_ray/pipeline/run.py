@@ -17,7 +17,7 @@ from lfgibbs_ray.pipeline.conclusion import conclude
 from lfgibbs_ray.pipeline.executor import Executor, Task
 from lfgibbs_ray.pipeline.growth import budgets, continued, same_budget
 from lfgibbs_ray.pipeline.job import Job
-from lfgibbs_ray.pipeline.limits import check_limits
+from lfgibbs_ray.pipeline.limits import check_limits, check_shard_count
 from lfgibbs_ray.pipeline.problem import Problem
 from lfgibbs_ray.pipeline.progress import Progress
 from lfgibbs_ray.pipeline.settings import Settings
@@ -61,6 +61,8 @@ def run_call(
         old = continued(store, old, call.problem.settings)
         if found := manifests.setting_differences(old["settings"], jsonable(call.problem.settings)):
             raise manifests.refusal(call.store, found, old)
+        # Merely listing so many shards, to compare the first with the store's, would never end.
+        check_shard_count(call.problem.settings.simulations, old["shard_rows"])
         if call.named:
             lease.refuse_if_held(store.backend, patient=False)
     with connection as executor, ExitStack() as held:

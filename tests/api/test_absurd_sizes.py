@@ -39,3 +39,12 @@ def test_too_many_members_or_levels_are_refused():
     plates = [lf.Plate(f"p{at}", 1, [], within={f"p{at - 1}": [0]} if at else {}) for at in range(3000)]
     with pytest.raises(lf.Error, match="nested more than 100 deep"):
         lf.Model({"theta": stats.norm()}, lambda rng, theta: {"x": theta}, plates[::-1])
+
+
+def test_an_absurd_budget_leaves_a_finished_run_as_it_was():
+    table = {"y": np.zeros(20)}
+    model = lf.Model({"a": stats.norm()}, lf.Rows(lambda rng, a: {"y": rng.normal(a)}, table, "y"))
+    store = quick_run(model, table).store
+    with pytest.raises(lf.Error, match="shards, and the limit is"):
+        lf.sample(model, table, store=store, simulations=10**15, chains=1, draws=4, warmup=0, progress=False)
+    assert lf.open_run(store).finished

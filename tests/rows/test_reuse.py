@@ -100,3 +100,15 @@ def test_the_sparse_tail_of_a_skewed_column_is_no_hole():
     x = stats.lognorm(1).ppf((np.arange(60) + 0.5) / 60)
     lender = quick_run(*experiment(x=x), simulations=5000)
     assert not mentions(borrowed(lender, *experiment(x=np.r_[x[0], (x[1:] + x[:-1]) / 2])), "x far")
+
+
+def test_a_table_may_have_dropped_an_ordered_category():
+    def graded(grades):
+        table = {"grade": pd.Categorical(grades * 5, grades, ordered=True), "y": np.zeros(5 * len(grades))}
+        rows = lf.Rows(lambda rng, a, grade: {"y": rng.normal(a * (grade >= "high"))}, table, "y")
+        return lf.Model({"a": stats.norm()}, rows), table
+
+    lender = quick_run(*graded(["low", "medium", "high"]))
+    assert borrowed(lender, *graded(["medium", "high"])).finished
+    with pytest.raises(lf.Error, match="What differs: the simulator"):
+        borrowed(lender, *graded(["high", "medium", "low"]))
