@@ -15,9 +15,15 @@ from lfgibbs_ray.executors.inline import InlineExecutor
 from lfgibbs_ray.executors.ray.connection import Embedded
 from lfgibbs_ray.executors.ray.executor import RayExecutor, report_seconds
 from lfgibbs_ray.executors.ray.nodes import ByCpus
+from lfgibbs_ray.model.model import graph_of
+from lfgibbs_ray.model.observed import Observed
+from lfgibbs_ray.model.schema import Schema, Variable
 from lfgibbs_ray.pipeline.executor import Task
+from lfgibbs_ray.pipeline.problem import Problem
 from lfgibbs_ray.pipeline.progress import Progress
 from lfgibbs_ray.pipeline.settings import Settings, batch_runs, batches, plan_grid
+from lfgibbs_ray.routes.regressions.route import RegressionRoute
+from lfgibbs_ray.routes.rows.route import RowsRoute
 
 pytestmark = pytest.mark.usefixtures("ray")
 SMALL = QUICK | {"draws": 10, "warmup": 2, "chains": 2}
@@ -130,9 +136,13 @@ def test_separate_simulations_make_again_only_what_was_lost(tmp_path, lost):
     assert gone == {own for own in records if (own / "zarr.json").stat().st_mtime_ns != before[own]} != set()
 
 
-@pytest.mark.parametrize(("pilot_rows", "blocks"), [(None, 6), (100, 30)])
-def test_data_sets_share_a_sweeps_fixed_costs_unless_they_are_rows(pilot_rows, blocks):
-    assert len(plan_grid(Settings(0, chains=4, pilot_rows=pilot_rows), 30, True, 3003, 1003).blocks) == blocks
+@pytest.mark.parametrize(("route", "blocks"), [(RegressionRoute(), 6), (RowsRoute(), 30)])
+def test_data_sets_share_a_sweeps_fixed_costs_unless_they_are_rows(route, blocks):
+    table = {"y": np.zeros(4 * 3003)}
+    graph = graph_of(lf.Model({"a": stats.norm()}, lf.Rows(lambda rng, a: {"y": a}, table, "y")))
+    observed = Observed({"y": np.zeros((30, 1))}, ensemble=True)
+    problem = Problem(graph, observed, Settings(0, chains=4), route=route)
+    assert len(route.grid(problem, Schema((Variable("y", (3003,)),)), 1003).blocks) == blocks
 
 
 def test_an_embedded_ray_tries_simulates_and_samples_in_one_set_of_processes(tmp_path):
