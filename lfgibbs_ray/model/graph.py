@@ -19,7 +19,7 @@ from lfgibbs_ray.model.linking import PriorReader, member_links
 from lfgibbs_ray.model.locality import by_position, check_local, series_doubts
 from lfgibbs_ray.model.nesting import outer_plates
 from lfgibbs_ray.model.plate import Plate, check_name, named_covariates, read_covariate
-from lfgibbs_ray.model.plate_order import Findings, in_order_of_time
+from lfgibbs_ray.model.plate_order import OrderNotes, in_order_of_time
 from lfgibbs_ray.model.priors import Prior
 from lfgibbs_ray.model.row_series import follow_time
 from lfgibbs_ray.model.row_table import RowTable
@@ -69,7 +69,7 @@ class Graph:
         self.plates: dict[str, Plate] = {}
         self.plate_of: dict[str, Plate] = {}
         self.covariates: Arrays = named_covariates(covariates)
-        self.literal, self.findings = literal, Findings()
+        self.literal, self.findings = literal, OrderNotes()
         self.positional: list[str] = []  # the names that go by the positions of members which have moved
         self.as_given = _by_name(plates)
         for plate in self.as_given.values():

@@ -21,7 +21,7 @@ _MOST_ABSENT_PER_MEMBER = 20
 
 
 @dataclass
-class Findings:
+class OrderNotes:
     """What reading an order has changed, and what it has left in doubt. Each entry is a sentence."""
 
     changes: list[str] = field(default_factory=list)
@@ -47,7 +47,7 @@ def counts_steps(plate: Plate, timeline: Timeline) -> bool:
 
 
 def _series_plate(
-    plate: Plate, plates: Mapping[str, Plate], of_rows: str | None, found: Findings
+    plate: Plate, plates: Mapping[str, Plate], of_rows: str | None, found: OrderNotes
 ) -> str | bool:
     """The outer plate within whose members the series run, or False if there is a single series."""
     if plate.series is not None or not plate.within:
@@ -85,7 +85,7 @@ def _series_plate(
     return finest
 
 
-def _sorted(plate: Plate, found: Findings) -> Plate:
+def _sorted(plate: Plate, found: OrderNotes) -> Plate:
     """Each series is made a run of neighbours, since the moves are quick only where neighbours interact."""
     timeline, order = plate_timeline(plate), np.argsort(plate.series_numbers, kind="stable")
     if timeline is None and plate.order == "time":
@@ -123,7 +123,7 @@ def with_absent_members(plate: Plate, timeline: Timeline, steps: Array) -> Plate
     return plate.with_members(labels, np.array(sources))
 
 
-def _without_holes(plate: Plate, found: Findings) -> Plate:
+def _without_holes(plate: Plate, found: OrderNotes) -> Plate:
     timeline = plate_timeline(plate)
     if plate.order == "given" or not (timeline and timeline.in_order and timeline.absent):
         return plate
@@ -166,7 +166,7 @@ def _without_holes(plate: Plate, found: Findings) -> Plate:
 
 
 def in_order_of_time(
-    plate: Plate, plates: Mapping[str, Plate], of_rows: str | None, found: Findings
+    plate: Plate, plates: Mapping[str, Plate], of_rows: str | None, found: OrderNotes
 ) -> Plate:
     """`of_rows` is the column within whose groups the table's rows form series."""
     if not plate.previous:

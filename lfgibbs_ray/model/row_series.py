@@ -8,7 +8,7 @@ from lfgibbs_ray.arrays import Array, Arrays
 from lfgibbs_ray.errors import quoted
 from lfgibbs_ray.model.across_rows import changes_on, order_dependent, separate_series, takes_other_rows
 from lfgibbs_ray.model.columns import INDEX
-from lfgibbs_ray.model.plate_order import Findings
+from lfgibbs_ray.model.plate_order import OrderNotes
 from lfgibbs_ray.model.row_order import Clock, find_clock, restarting_time, row_steps
 from lfgibbs_ray.model.row_table import RowTable
 from lfgibbs_ray.model.scope import Scope
@@ -69,7 +69,7 @@ def _order_doubt(series: RowSeries, clock: Clock) -> str | None:
     )
 
 
-def follow_time(scope: Scope, derived: list[str], values: Arrays, found: Findings) -> None:
+def follow_time(scope: Scope, derived: list[str], values: Arrays, found: OrderNotes) -> None:
     """Make the table's `previous` values follow its column of times, and note what remains in doubt.
 
     `derived` are the derived values that the rows take, and `values` a few draws on which to try them.

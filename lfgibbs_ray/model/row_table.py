@@ -15,7 +15,7 @@ from lfgibbs_ray.model.labels import label_key
 from lfgibbs_ray.model.lags import Lag, earlier, read_lags
 from lfgibbs_ray.model.nesting import add_outer, find_members, members_of
 from lfgibbs_ray.model.plate import Plate
-from lfgibbs_ray.model.plate_order import Findings
+from lfgibbs_ray.model.plate_order import OrderNotes
 from lfgibbs_ray.model.row_order import row_steps
 from lfgibbs_ray.model.rows import Rows
 
@@ -28,7 +28,7 @@ class RowTable:
         outer: Mapping[str, Arrays],
         parameters: Collection[str],
         others: Collection[str],
-        findings: Findings | None,
+        findings: OrderNotes | None,
     ) -> None:
         """`others` are the model's further names. Like parameters, they hide a column of their name.
 
