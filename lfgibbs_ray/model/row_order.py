@@ -28,7 +28,7 @@ class Clock:
 
     @property
     def is_a_time(self) -> bool:
-        """Whether it is more than a column of numbers that happen to count the rows."""
+        """Whether the column holds more than numbers that happen to count the rows."""
         return self.declared or self.timeline.ruler.certain or names_a_time(self.name)
 
     @property

@@ -6,6 +6,7 @@ The ruler on which the labels lie most evenly is the one that is meant, and its 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -49,16 +50,16 @@ class Timeline:
     times: Array
     rivals: tuple["Timeline", ...] = ()  # other readings of the labels, which are just as even
 
-    @property
+    @cached_property
     def order(self) -> Array:
         """The entries by series, and within each by time."""
         return np.lexsort((self.times, self.series))
 
-    @property
+    @cached_property
     def gaps(self) -> Array:
         return gaps_within(self.series[self.order], self.times[self.order])
 
-    @property
+    @cached_property
     def step(self) -> float:
         """The gap that at least half of all gaps have, if the rest are multiples of it, and otherwise 0."""
         gaps = self.gaps
@@ -68,7 +69,7 @@ class Timeline:
         step = float(gaps[whole_steps(gaps, step) == 1].mean())  # Rounded times scatter about their step.
         return step if whole_steps(gaps, step).all() else 0.0
 
-    @property
+    @cached_property
     def absent(self) -> float:
         """How many steps have no entry. It is infinite where the times are uneven."""
         if not len(self.gaps):

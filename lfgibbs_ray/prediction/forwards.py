@@ -134,8 +134,9 @@ class _Walk:
             parameters, {name: forwards.observed[name][datasets] for name in sources}
         )
         needed = self.scope.needed(forwards.simulator.names)
-        self.values = self.scope.with_derived(values, [n for n in needed if not self.scope.looks_back(n)])
-        self.fixed = self.scope.row_values([n for n in needed if not self.scope.looks_back(n)], self.values)
+        without_past = [name for name in needed if not self.scope.looks_back(name)]
+        self.values = self.scope.with_derived(values, without_past)
+        self.fixed = self.scope.row_values(without_past, self.values)
         self.past = {name: self._typed(name, forwards.given[name][datasets]) for name in sources}
         self.functions: dict[str, Evaluation] = {}
         self.simulated: list[tuple[Array, Arrays]] = []
@@ -144,7 +145,7 @@ class _Walk:
         return typed_outputs(numbers, self.table.kinds.get(name, "f"), self.table.labels.get(name, ()))
 
     def _at(self, name: str, rows: Array) -> Array:
-        """As (n or 1, rows or 1, ...)."""
+        """Return the value `name` at these rows, as (draws or 1, rows or 1, ...)."""
         scope = self.scope
         if name in self.fixed:
             return self.fixed[name][:, rows] if self.fixed[name].shape[1] > 1 else self.fixed[name]
@@ -179,9 +180,9 @@ class _Walk:
             self.past[name] = _put(self.past[name], rows[unknown], made[name][:, unknown])
 
     def outputs(self) -> Arrays:
-        """Of the wanted rows.
+        """Return the outputs of the wanted rows.
 
-        One that could not be simulated has its given outputs, even if they are missing.
+        A row that could not be simulated has its given outputs, even if they are missing.
         """
         wanted, found = self.forwards.wanted, {}
         rows = np.concatenate([np.zeros(0, int), *(rows for rows, _ in self.simulated)])
