@@ -26,6 +26,7 @@ from benchmarks import (
     speed,
     trust,
 )
+from benchmarks.trainers.comparison import compare_trainers
 
 _COUNT = click.IntRange(min=1)
 
@@ -96,6 +97,7 @@ _add(
 _add("synthetic", speed.synthetic_years, _count("--years", 4))
 _add("odd-years", speed.odd_years)
 _add("table", speed.table_sizes)
+_add("trainers", compare_trainers)
 _add(
     "peers",
     peers.against_peers,

@@ -146,7 +146,7 @@ class ColumnLearner(Learner):
             _POLISHED_SIMULATIONS * self.rows.members, _MOST_POLISHED, _MOST_CELLS // (2 * len(features))
         )
         if min(wanted, share * table.rows * self.rows.members) > 2 * _MOST_MEMBER_ROWS and self.plate:
-            best = polished(best, design_of(share, wanted), share)
+            best = polished(best, design_of(share, wanted), share, rng)
         design = designs[best.share]
         best = without_strays(best, len(design.x))
         stored, shared = to_json([*features, *passed_over[:_MOST_WATCHED]])

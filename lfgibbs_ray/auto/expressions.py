@@ -13,7 +13,8 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, member_cells, row_count, take_rows
 from lfgibbs_ray.conditionals.convolution import convolved
-from lfgibbs_ray.conditionals.perceptron import forward, squashed
+from lfgibbs_ray.conditionals.neural_kernel import squashed
+from lfgibbs_ray.learning.network import outputs_at
 from lfgibbs_ray.model.distributions import Elementwise
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.schema import Schema
@@ -178,7 +179,7 @@ class Evaluator:
         network, x = _network_arrays(literal), np.stack(np.broadcast_arrays(*map(self, inputs)))
         z = (x.reshape(len(x), -1) - network["centre"][:, None]) * network["unit"][:, None]
         z[np.isnan(z)] = 0
-        return forward(network, squashed(z, _WIDEST_INPUT).T).reshape(*x.shape[1:], -1)
+        return outputs_at(network, squashed(z, _WIDEST_INPUT).T).reshape(*x.shape[1:], -1)
 
     def _convolution(self, literal: str, run: Expression, *context: Expression) -> Array:
         series, known = self(run), np.stack(list(map(self, context)), axis=-1)

@@ -26,14 +26,16 @@ from lfgibbs_ray.auto.expressions import (
 from lfgibbs_ray.auto.plan import planning_rows
 from lfgibbs_ray.auto.selection import robust_line, select
 from lfgibbs_ray.conditionals.calibration import pick_members
-from lfgibbs_ray.conditionals.perceptron import Rows, new_network, train
 from lfgibbs_ray.conditionals.scaling import robust_scaling, squash
+from lfgibbs_ray.learning.network import new_layers
+from lfgibbs_ray.learning.regression import Examples, regress
+from lfgibbs_ray.learning.training import Schedule
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.plate import Plate
 from lfgibbs_ray.simulation.table import Table
 
 _SET, _MOST_SETS, _MOST_CELLS, _CHECKED_SETS = 24, 40_000, 20_000_000, 1000
-_WIDTH, _STEPS, _BATCH_ROWS = 32, 8000, 768
+_WIDTH, _BATCH_ROWS, _SCHEDULE = 32, 768, Schedule(steps=4000, learning_rate=2e-2)
 _FEWEST_SIMULATIONS, _FEWEST_MEMBERS, _MOST_UNKNOWNS = 1000, 4, 6
 _LARGEST_NUDGE = 0.7  # The unit is one prior sd.
 
@@ -113,14 +115,14 @@ def _sets(
     return x.reshape(-1, size, len(expressions))
 
 
-def _nudged(z: Array, nudge: Array, copies: int, rng: Rng) -> Rows:
+def _nudged(z: Array, nudge: Array, copies: int, rng: Rng) -> Examples:
     """Nudge the parameters in the last columns of `z`. The response is the step back to the true values."""
     x = np.tile(z.astype(np.float32), (copies, 1, 1))
     true = x[:, 0, -len(nudge) :].copy()
     # The value is shrunk so that, under a Gaussian prior, it says nothing of its nudge by itself.
     near = (1 - nudge**2) * true + nudge * np.sqrt(1 - nudge**2) * rng.standard_normal(true.shape)
     x[..., -len(nudge) :] = near[:, None]
-    return Rows(squash(x), np.clip((true - near) / nudge, -5, 5), np.ones(len(x)))
+    return Examples(squash(x), np.clip((true - near) / nudge, -5, 5), np.ones(len(x)))
 
 
 def _newton_step(
@@ -142,16 +144,10 @@ def _newton_step(
     # This is about the precision that one set allows.
     nudge = np.clip(errors / np.sqrt(share), 1e-3, _LARGEST_NUDGE)
     cut = min(_CHECKED_SETS, len(z) // 8)
-    network = train(
-        new_network(z.shape[-1], _WIDTH, np.repeat([0.0, 1.0], count), rng),
-        set_loss,
-        _nudged(z[cut:], nudge, max(1, min(_MOST_SETS // len(z), _MOST_CELLS // z.size)), rng),
-        _nudged(z[:cut], nudge, 1, rng),
-        rng,
-        steps=_STEPS,
-        rate=6e-3,
-        size=_BATCH_ROWS // sets.shape[1],
-    )
+    layers = new_layers(z.shape[-1], _WIDTH, np.repeat([0.0, 1.0], count), rng)
+    examples = _nudged(z[cut:], nudge, max(1, min(_MOST_SETS // len(z), _MOST_CELLS // z.size)), rng)
+    held_out = _nudged(z[:cut], nudge, 1, rng)
+    network = regress(layers, set_loss, examples, held_out, _SCHEDULE, rng, _BATCH_ROWS // sets.shape[1])
     weights = network_literal(network | {"centre": centre, "unit": 1 / spread})
     outputs = ("network", weights, *inputs, *(estimate for estimate, _ in estimates))
     features: list[Expression] = []

@@ -17,6 +17,7 @@ from lfgibbs_ray.conditionals.scaling import least_squares, linear_predictor
 from lfgibbs_ray.density.terms import Target, rows_term
 from lfgibbs_ray.kernels.exploring import explore, hopeful_chains
 from lfgibbs_ray.kernels.gibbs import MetropolisWithinGibbs
+from lfgibbs_ray.learning.comparison import is_better
 from lfgibbs_ray.model.coordinates import Levels
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.priors import Prior
@@ -52,8 +53,9 @@ class _RoughFit:
     scores: Array  # These are the log densities of held-out rows.
 
     def beats(self, other: "_RoughFit") -> bool:
-        gain = np.clip(np.nan_to_num(self.scores - other.scores), -5, 5).mean(axis=1)
-        return bool(gain.mean() > max(_LEAST_GAIN, gain.std() / np.sqrt(len(gain))))
+        # The rows of one simulation are not independent, so each simulation counts as one.
+        gains = np.clip(np.nan_to_num(self.scores - other.scores), -5, 5).mean(axis=1)
+        return is_better(gains, 0 * gains, least=_LEAST_GAIN)
 
 
 class _RoughSource:

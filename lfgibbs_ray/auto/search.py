@@ -11,12 +11,13 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from lfgibbs_ray.arrays import Array, Arrays, Rng, effective_rows
+from lfgibbs_ray.arrays import Array, Arrays, Rng
 from lfgibbs_ray.auto.selection import select_for_mean_and_spread
 from lfgibbs_ray.conditionals.candidates import try_each
 from lfgibbs_ray.conditionals.laws import Categorical, NormalMixture
-from lfgibbs_ray.conditionals.neural import Network, NeuralClassifier, NeuralMixture, polished_fit
-from lfgibbs_ray.conditionals.perceptron import Rows
+from lfgibbs_ray.conditionals.neural import LEARNING_RATE, Network, NeuralClassifier, NeuralMixture
+from lfgibbs_ray.learning.comparison import is_better
+from lfgibbs_ray.learning.regression import Examples
 
 Sets = Sequence[Sequence[int]]
 _LINEAR = NeuralMixture(width=0, components=1, steps=0)
@@ -24,8 +25,9 @@ _MOST_SELECTED = 100
 _FEW_FEATURES, _LEAST_DIRECTION = 24, 0.004
 # These are in log score per row.
 _FEATURE_CHARGE, _LEARNED_CHARGE, _LEAST_SHAPE, _CLEAR_LEAD = 5e-4, 0.01, 2e-3, 0.3
-_POLISH_NOISE = 1e-4
+_REFIT_RATE = LEARNING_RATE / 3  # A refit on nearer simulations should not forget the others at once.
 _TRIAL_STEPS, _MOST_HALVED = 700, 50_000
+_MOST_CHECKED = 8000  # The trainer scores its held-out rows ten times, and more would not change its choice.
 _FEWEST_BEHIND, _MOST_DROPPED = 10, 0.005
 _WORST_SCORE = 20.0  # A score is cut off this far below the median, so that no single row decides.
 
@@ -60,10 +62,10 @@ class Design:
     def generated(self) -> int:
         return self.x.shape[1] - self.learned
 
-    def rows(self, scale: str, features: Sequence[int], unseen: bool) -> Rows:
+    def rows(self, scale: str, features: Sequence[int], unseen: bool) -> Examples:
         part, targets = self.unseen == unseen, self.targets[scale]
         columns = [0, 2, 3] if scale != "classes" and np.isfinite(targets[:, 2:]).any() else [0]
-        return Rows(self.x[np.ix_(part, features)], targets[np.ix_(part, columns)], self.weights[part])
+        return Examples(self.x[np.ix_(part, features)], targets[np.ix_(part, columns)], self.weights[part])
 
 
 @dataclass(frozen=True)
@@ -99,26 +101,22 @@ class Choice:
     def score(self, design: Design) -> float:
         return float(np.average(self.scores(design), weights=design.weights[design.unseen]))
 
-    def beats(self, other: "Choice", design: Design, errors: float = 1.0) -> bool:
-        """Return whether this choice scores better than `other` by more than `errors` standard errors."""
-        gain, weights = self.scores(design) - other.scores(design), design.weights[design.unseen]
-        mean = np.average(gain, weights=weights)
-        return bool(
-            mean
-            > errors * np.sqrt(np.average(np.square(gain - mean), weights=weights) / effective_rows(weights))
-        )
+    def beats(self, other: "Choice", design: Design, **proof: float) -> bool:
+        """Return whether this choice scores better than `other`. `is_better` explains the options."""
+        weights = design.weights[design.unseen]
+        return is_better(self.scores(design), other.scores(design), weights=weights, **proof)
 
 
 def _begun(design: Design, scale: str, features: tuple[int, ...], family: Network, rng: Rng) -> Choice:
     return Choice(scale, features, family, family.begin(design.rows(scale, features, False), rng))
 
 
-def _trained(choice: Choice, design: Design, steps: int, rng: Rng, rate: float = 6e-3) -> Choice:
+def _trained(choice: Choice, design: Design, steps: int, rng: Rng, rate: float = LEARNING_RATE) -> Choice:
     family = replace(choice.family, steps=steps)
-    rows, validation = (design.rows(choice.scale, choice.features, unseen) for unseen in (False, True))
+    rows, held_out = (design.rows(choice.scale, choice.features, unseen) for unseen in (False, True))
     return replace(
         choice,
-        fit=family.improve(choice.fit, rows, validation[np.arange(min(len(validation.x), 8000))], rng, rate),
+        fit=family.improve(choice.fit, rows, held_out[:_MOST_CHECKED], rng, rate),
     )
 
 
@@ -230,7 +228,7 @@ def _leaves_a_shape(gaussian: Choice, mixture: Choice, design: Design, rng: Rng)
     flat, shaped = (
         _begun(left, "identity", mixture.features, family, rng) for family in (_LINEAR, mixture.family)
     )
-    return _trained(shaped, left, 2 * _TRIAL_STEPS, rng).score(left) > flat.score(left) + _LEAST_SHAPE
+    return _trained(shaped, left, 2 * _TRIAL_STEPS, rng).beats(flat, left, errors=0, least=_LEAST_SHAPE)
 
 
 def global_choice(design: Design, basic: Sets, relative: Sets, rng: Rng) -> Choice:
@@ -289,16 +287,10 @@ def reduced(best: Choice, design: Design, rng: Rng) -> tuple[Choice, Array] | No
     return None if best.beats(choice, fewer) else (choice, combinations)
 
 
-def polished(best: Choice, design: Design, share: float) -> Choice:
-    """Polish the fit on the nearest `share` of the simulations.
-
-    The old fit stays if the new one is worse, as it can be where classes hardly overlap.
-    """
-    if "classes" in best.fit and len(best.fit["classes"]) == 1:
-        return best
-    fit = polished_fit(best.family, best.fit, design.rows(best.scale, best.features, False))
-    new = replace(best, fit=fit, share=share)
-    return new if new.score(design) > best.score(design) - _POLISH_NOISE else best
+def polished(best: Choice, design: Design, share: float, rng: Rng) -> Choice:
+    """Polish the fit on `design`, which holds the nearest `share` of the simulations."""
+    rows, held_out = (design.rows(best.scale, best.features, unseen) for unseen in (False, True))
+    return replace(best, fit=best.family.polished(best.fit, rows, held_out[:_MOST_CHECKED], rng), share=share)
 
 
 def localised(
@@ -312,12 +304,14 @@ def localised(
             [] if best.scale == "classes" else [_begun(design, best.scale, best.features, _LINEAR, rng)]
         )
         if best.family != _LINEAR:
-            challengers.append(_trained(best, design, max(_steps(design, best) // 2, 2500), rng, rate=2e-3))
+            challengers.append(
+                _trained(best, design, max(_steps(design, best) // 2, 2500), rng, rate=_REFIT_RATE)
+            )
         for challenger in challengers:
             # Fewer rows mean a noisier fit, which one lucky comparison should not bring in. A network
             # has also had its stopping point chosen on these rows.
             errors = 1.5 if challenger.family == _LINEAR else 2.5
-            best = replace(challenger, share=share) if challenger.beats(best, design, errors) else best
+            best = replace(challenger, share=share) if challenger.beats(best, design, errors=errors) else best
         misses = misses + 1 if best is before else 0
         if misses == 2:
             break
@@ -350,4 +344,4 @@ def on_half(best: Choice, everything: Design, near: Design, rng: Rng) -> Arrays:
     choice = _trained(
         _begun(design, best.scale, best.features, best.family, rng), design, _steps(design, best), rng
     )
-    return (_trained(choice, half(near), 1500, rng, rate=2e-3) if best.share < 1 else choice).fit
+    return (_trained(choice, half(near), 1500, rng, rate=_REFIT_RATE) if best.share < 1 else choice).fit

@@ -12,11 +12,15 @@ from lfgibbs_ray.arrays import Array, Rng
 from lfgibbs_ray.auto.expressions import Expression, linear_sum, network_literal
 from lfgibbs_ray.auto.selection import normal_scores
 from lfgibbs_ray.conditionals.convolution import convolved, windows
-from lfgibbs_ray.conditionals.perceptron import Rows, new_network, train
 from lfgibbs_ray.conditionals.scaling import least_squares, linear_predictor, robust_scaling
+from lfgibbs_ray.learning.comparison import is_better
+from lfgibbs_ray.learning.network import new_layers
+from lfgibbs_ray.learning.regression import Examples, regress
+from lfgibbs_ray.learning.training import Schedule
 
 _MOST_COMPONENTS, _MOST_TARGETS, _MOST_DECOMPOSED = 12, 8, 5000
-_NETWORKS, _WIDTH, _MOST_STEPS, _BATCH_WINDOWS = 2, 24, 2500, 900
+_NETWORKS, _WIDTH, _BATCH_WINDOWS = 2, 24, 900
+_EPOCHS, _FEWEST_STEPS, _MOST_STEPS, _LEARNING_RATE = 12, 300, 1900, 1e-2
 _FEWEST_SERIES, _MOST_WINDOWS, _WINDOWS_PER_SERIES = 200, 1_000_000, 256
 _LAGS, _SHORTEST = 3, 16  # A regression takes a shorter series as it is.
 _LEAST_GAIN = 0.03  # The gain is in held-out log density of the parameters.
@@ -68,23 +72,20 @@ def _trained(series: Array, context: Array, targets: Array, rng: Rng) -> tuple[s
     parts = (slice(start, start + step) for start in range(0, len(series), step))
     x = np.concatenate([windows(scaling, series[part], context[part])[:, kept] for part in parts])
     rows, cut, size = (
-        Rows(x, left, np.ones(len(x))),
+        Examples(x, left, np.ones(len(x))),
         min(len(x) // 6, 500),
         max(_BATCH_WINDOWS // len(kept), 12),
     )
-    network = scaling | train(
-        new_network(x.shape[-1], _WIDTH, np.zeros(2 * left.shape[1]), rng),
-        series_loss,
-        rows[cut:],
-        rows[:cut],
-        rng,
-        steps=int(np.clip(15 * len(x) // size, 400, _MOST_STEPS)),
-        rate=6e-3,
-        size=size,
+    layers = new_layers(x.shape[-1], _WIDTH, np.zeros(2 * left.shape[1]), rng)
+    steps = int(np.clip(_EPOCHS * len(x) // size, _FEWEST_STEPS, _MOST_STEPS))
+    network = scaling | regress(
+        layers, series_loss, rows[cut:], rows[:cut], Schedule(steps, _LEARNING_RATE), rng, size
     )
     outputs = convolved(network, series, context)
-    gains = 0.5 * np.square(left[:cut]).sum(axis=1) - series_loss(outputs[:cut, None], left[:cut])[0]
-    return (network_literal(network), outputs) if gains.mean() > _LEAST_GAIN else None
+    scores = -series_loss(outputs[:cut, None], left[:cut])[0]
+    if not is_better(scores, -0.5 * np.square(left[:cut]).sum(axis=1), errors=0, least=_LEAST_GAIN):
+        return None
+    return network_literal(network), outputs
 
 
 def _learned(

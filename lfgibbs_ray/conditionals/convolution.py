@@ -6,8 +6,8 @@ Stored fits depend on the order of the perceptron's inputs.
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays
-from lfgibbs_ray.conditionals.perceptron import forward
 from lfgibbs_ray.conditionals.scaling import squash
+from lfgibbs_ray.learning.network import outputs_at
 
 _LAGS, _DECAY, _WINDOWS_AT_ONCE = 4, 0.85, 4096
 
@@ -40,5 +40,5 @@ def convolved(network: Arrays, series: Array, context: Array) -> Array:
     step, parts = max(_WINDOWS_AT_ONCE // series.shape[1], 1), []
     for start in range(0, len(series), step):
         x = windows(network, series[start : start + step], context[start : start + step])
-        parts.append(forward(network, x.reshape(-1, x.shape[-1])).reshape(*x.shape[:2], -1).mean(axis=1))
+        parts.append(outputs_at(network, x.reshape(-1, x.shape[-1])).reshape(*x.shape[:2], -1).mean(axis=1))
     return np.concatenate(parts).astype(float)

@@ -8,7 +8,6 @@ regression's values row by row, since few are. Sums are float64.
 import numpy as np
 
 from lfgibbs_ray.arrays import Array
-from lfgibbs_ray.conditionals.lanes import LANES, add, load, spread, store, times, widen
 from lfgibbs_ray.conditionals.nearest_kernel import (
     INFINITY_BITS,
     ONE_BITS,
@@ -20,6 +19,7 @@ from lfgibbs_ray.conditionals.nearest_kernel import (
     next_above,
     rows_within,
 )
+from lfgibbs_ray.numerics.lanes import LANES, add, load, spread, store, times, widen
 
 
 def by_row(columns: Array) -> Array:

@@ -7,8 +7,8 @@ with no sort. A tree would visit most rows anyway, since a tenth of them are wan
 import numpy as np
 
 from lfgibbs_ray.arrays import Array
-from lfgibbs_ray.conditionals.compiling import compiled
-from lfgibbs_ray.conditionals.lanes import LANES, add, load, mask_below, spread, store, widen
+from lfgibbs_ray.numerics.compiling import compiled
+from lfgibbs_ray.numerics.lanes import LANES, add, load, mask_below, spread, store, widen
 
 INFINITY_BITS, ONE_BITS, _DOUBLING = 0x7F800000, 0x3F800000, 1 << 23
 PADDING = 64  # Rows are padded to a multiple of this, so that no vector loop ends in a slow remainder.

@@ -14,12 +14,15 @@ from scipy import special
 from lfgibbs_ray.arrays import Array, Arrays, Rng, prefixed, under
 from lfgibbs_ray.conditionals.base_line import apply_base_line, fit_base_line, validation_split
 from lfgibbs_ray.conditionals.laws import Categorical, Normal, NormalMixture
-from lfgibbs_ray.conditionals.network_kernel import LOG_SD_LIMIT, inputs_of, mixture_terms, squash_in_place
-from lfgibbs_ray.conditionals.perceptron import Loss, Rows, forward, new_network, polish, train
+from lfgibbs_ray.conditionals.neural_kernel import LOG_SD_LIMIT, inputs_of, mixture_terms, squash_in_place
 from lfgibbs_ray.conditionals.scaling import robust_scaling
 from lfgibbs_ray.errors import Error, whole_number
+from lfgibbs_ray.learning.network import from_arrays, new_layers, outputs_at, to_arrays
+from lfgibbs_ray.learning.regression import BATCH_ROWS, Examples, Loss, regress
+from lfgibbs_ray.learning.training import Schedule
 
-_POLISHED_AT_ONCE = 4096
+LEARNING_RATE = 3e-2
+_ROWS_PER_STEP = 128  # A family's `steps` count so many rows each, whatever batches the trainer takes.
 
 
 def _softmax(logits: Array) -> tuple[Array, Array]:
@@ -73,34 +76,46 @@ class Network:
         whole_number("steps", self.steps, 0)
 
     def fit(self, x: Array, y: Array, weights: Array, rng: Rng) -> Arrays:
-        rows = Rows(x, y, weights)
+        rows = Examples(x, y, weights)
         training, validation = validation_split(len(x), rng)
         return self.improve(self.begin(rows, rng), rows[training], rows[validation], rng)
 
-    def begin(self, rows: Rows, rng: Rng) -> Arrays:
+    def begin(self, rows: Examples, rng: Rng) -> Arrays:
         """Return the fit before any training."""
-        rows = Rows(rows.x, rows.y[:, :1], rows.weights)
+        rows = Examples(rows.x, rows.y[:, :1], rows.weights)
         fit = fit_base_line(rows.x, rows.y, rows.weights)
         fit["target_spread"] = robust_scaling(rows.y)[1][None]
         bias = self._output_bias(fit, rows)
-        return fit | prefixed("network", new_network(rows.x.shape[1] + 1, self.width, bias, rng))
+        return fit | prefixed("network", to_arrays(new_layers(rows.x.shape[1] + 1, self.width, bias, rng)))
 
-    def _prepared(self, fit: Arrays, rows: Rows) -> Rows:
+    def _prepared(self, fit: Arrays, rows: Examples) -> Examples:
         inputs, line = _inputs(fit, rows.x)
-        return Rows(inputs, self._target(fit, rows.y, line), rows.weights)
+        return Examples(inputs, self._target(fit, rows.y, line), rows.weights)
 
-    def improve(self, fit: Arrays, rows: Rows, validation: Rows, rng: Rng, rate: float = 6e-3) -> Arrays:
-        rows, validation = self._prepared(fit, rows), self._prepared(fit, validation)
-        network = train(
-            under("network", fit), self._loss(), rows, validation, rng, steps=self.steps, rate=rate
-        )
+    def _trained(
+        self, fit: Arrays, rows: Examples, held_out: Examples, schedule: Schedule, rng: Rng
+    ) -> Arrays:
+        prepared = self._prepared(fit, rows), self._prepared(fit, held_out)
+        network = regress(from_arrays(under("network", fit)), self._loss(), *prepared, schedule, rng)
         return fit | prefixed("network", network)
 
-    def _moves(self, outputs: int) -> Array:
-        """Return the directions to polish: one shifts every component's mean, and one every log sd."""
-        return np.repeat(np.eye(3)[1:], outputs // 3, axis=1)
+    def improve(
+        self, fit: Arrays, rows: Examples, held_out: Examples, rng: Rng, learning_rate: float = LEARNING_RATE
+    ) -> Arrays:
+        """Train the fit further."""
+        steps = math.ceil(self.steps * _ROWS_PER_STEP / BATCH_ROWS)
+        return self._trained(fit, rows, held_out, Schedule(steps, learning_rate), rng)
 
-    def _output_bias(self, fit: Arrays, rows: Rows) -> Array:
+    def polished(self, fit: Arrays, rows: Examples, held_out: Examples, rng: Rng) -> Arrays:
+        """Remove a fit's last small biases, on more rows than it was trained on.
+
+        The steps are short, and the weights are averaged over most of them. Such an average is about as
+        precise as the maximum of the likelihood (Polyak and Juditsky, 1992).
+        """
+        schedule = Schedule(2 * len(rows.x) // BATCH_ROWS, LEARNING_RATE / 30, averaged=0.4)
+        return self._trained(fit, rows, held_out, schedule, rng)
+
+    def _output_bias(self, fit: Arrays, rows: Examples) -> Array:
         return np.zeros(3)
 
     def _target(self, fit: Arrays, y: Array, line: Array) -> Array:
@@ -111,7 +126,7 @@ class Network:
 
     def _mixture(self, fit: Arrays, x: Array) -> NormalMixture:
         inputs, line = _inputs(fit, x)
-        logits, means, log_sds = np.split(forward(under("network", fit), inputs).astype(float), 3, axis=-1)
+        logits, means, log_sds = np.split(outputs_at(under("network", fit), inputs).astype(float), 3, axis=-1)
         sds = np.exp(np.clip(log_sds, -LOG_SD_LIMIT, LOG_SD_LIMIT))
         log_weights = special.log_softmax(logits, axis=-1) if logits.shape[-1] > 1 else np.zeros_like(logits)
         return NormalMixture(log_weights, line + fit["unit"] * means, fit["unit"] * sds)
@@ -139,7 +154,7 @@ class NeuralMixture(Network):
         super().__post_init__()
         whole_number("components", self.components)
 
-    def _output_bias(self, fit: Arrays, rows: Rows) -> Array:
+    def _output_bias(self, fit: Arrays, rows: Examples) -> Array:
         count = self.components
         if count == 1:
             return np.zeros(3)
@@ -157,7 +172,7 @@ class NeuralClassifier(Network):
 
     discrete: ClassVar[bool] = True
 
-    def _output_bias(self, fit: Arrays, rows: Rows) -> Array:
+    def _output_bias(self, fit: Arrays, rows: Examples) -> Array:
         classes, counts = np.unique(rows.y, return_counts=True)
         fit["classes"] = classes[:, None]
         return np.log(counts / counts.sum())
@@ -168,18 +183,7 @@ class NeuralClassifier(Network):
     def _loss(self) -> Loss:
         return class_loss
 
-    def _moves(self, outputs: int) -> Array:
-        """Return the directions to polish: the first few smooth trends across the classes."""
-        return np.cos(np.pi * np.c_[1 : min(outputs, 3)] * (np.arange(outputs) + 0.5) / outputs)
-
     def predict(self, fit: Arrays, x: Array) -> Categorical:
-        return Categorical(forward(under("network", fit), _inputs(fit, x)[0]).astype(float), fit["classes"])
-
-
-def polished_fit(family: Network, fit: Arrays, rows: Rows) -> Arrays:
-    """Remove a fit's last small biases, using more rows than it could be trained on."""
-    network, starts = under("network", fit), range(0, len(rows.x), _POLISHED_AT_ONCE)
-    batches = (family._prepared(fit, rows[start : start + _POLISHED_AT_ONCE]) for start in starts)
-    return fit | prefixed(
-        "network", polish(network, family._loss(), batches, family._moves(network["b3"].size))
-    )
+        return Categorical(
+            outputs_at(under("network", fit), _inputs(fit, x)[0]).astype(float), fit["classes"]
+        )

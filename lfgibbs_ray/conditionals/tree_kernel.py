@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays
-from lfgibbs_ray.conditionals.compiling import compiled
-from lfgibbs_ray.conditionals.lanes import LANES, add, load, split, spread, store, widen
 from lfgibbs_ray.errors import Error
+from lfgibbs_ray.numerics.compiling import compiled
+from lfgibbs_ray.numerics.lanes import LANES, add, load, split, spread, store, widen
 
 _NODES_PER_DESCENT = 3
 

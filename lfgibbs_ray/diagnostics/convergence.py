@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft, special
 
 from lfgibbs_ray.arrays import Array, Arrays, Json, join_rows
-from lfgibbs_ray.conditionals.compiling import compiled
+from lfgibbs_ray.numerics.compiling import compiled
 
 STORED_INTERVALS = (0.9, 0.95)
 _FEWEST_DRAWS = 8

@@ -9,7 +9,7 @@ as a proposal.
 import numpy as np
 
 from lfgibbs_ray.arrays import Array
-from lfgibbs_ray.conditionals.compiling import compiled
+from lfgibbs_ray.numerics.compiling import compiled
 
 
 @compiled(nogil=True, error_model="numpy")

@@ -7,11 +7,11 @@ A series is drawn whole, by forward filtering and backward sampling over its can
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, Rng, row_count
-from lfgibbs_ray.conditionals.compiling import compiled
 from lfgibbs_ray.density.terms import Target, Term
 from lfgibbs_ray.model.coordinates import by_member
 from lfgibbs_ray.model.derived import GLOBAL
 from lfgibbs_ray.model.priors import Prior
+from lfgibbs_ray.numerics.compiling import compiled
 
 _FEWEST_DETOURS, _MOST_DETOURS, _MOST_PAIRS, _MOST_ROWS = 8, 48, 2_000_000, 500_000
 

@@ -13,7 +13,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Rng
-from lfgibbs_ray.conditionals.compiling import compiled
+from lfgibbs_ray.numerics.compiling import compiled
 
 MOST_PROPOSALS = 32
 _CELLS_FOR_FREE = 4000  # A move's fixed costs are about those of this many rows.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Rng
-from lfgibbs_ray.conditionals.compiling import compiled
+from lfgibbs_ray.numerics.compiling import compiled
 from lfgibbs_ray.statespace import dynamics
 from lfgibbs_ray.statespace.dynamics import LEVEL, SEASON, WEEKDAY
 from lfgibbs_ray.statespace.filtering import draw_states, log_evidence

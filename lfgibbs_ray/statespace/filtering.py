@@ -8,7 +8,7 @@ the variances of θ₀.
 import numpy as np
 
 from lfgibbs_ray.arrays import Array
-from lfgibbs_ray.conditionals.compiling import compiled
+from lfgibbs_ray.numerics.compiling import compiled
 
 _jit = compiled(nogil=True, error_model="numpy", fastmath={"contract"})
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from lfgibbs_ray.arrays import Array, Rng
-from lfgibbs_ray.conditionals.compiling import compiled
+from lfgibbs_ray.numerics.compiling import compiled
 
 C = 0.8
 NAMES = ("A", "B", "g", "k")

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, Rng, flat_rows, row_count, take_rows
-from lfgibbs_ray.conditionals.compiling import compiled
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.model.distributions import Elementwise, Joint
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.multivariate import Normals
 from lfgibbs_ray.model.priors import Prior
 from lfgibbs_ray.notes import Description
+from lfgibbs_ray.numerics.compiling import compiled
 from lfgibbs_ray.updates.context import Context
 from lfgibbs_ray.updates.protocols import Update
 

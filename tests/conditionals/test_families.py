@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
+from internals.learning import Conditional, Examples, Request, assemble
 from scipy import special, stats
 from sklearn.ensemble import ExtraTreesRegressor
 from sklearn.linear_model import Ridge
@@ -11,10 +12,6 @@ from sklearn.pipeline import make_pipeline
 
 import lfgibbs_ray as lf
 from lfgibbs_ray import families
-from lfgibbs_ray.conditionals.assembly import assemble
-from lfgibbs_ray.conditionals.conditional import Conditional, Request
-from lfgibbs_ray.conditionals.neural import polished_fit
-from lfgibbs_ray.conditionals.perceptron import Rows
 
 ROWS, QUERIES = 30_000, 2_000
 FREE = np.array([-np.inf]), np.array([np.inf])
@@ -208,7 +205,8 @@ def test_polishing_takes_out_a_small_bias(components):
     x = rng.normal(size=(200_000, 2))
     y = np.sin(x[:, :1]) + rng.normal(size=(len(x), 1))
     biased = family.fit(x[:20_000], y[:20_000] + 0.05, np.ones(20_000), rng)
-    polished = polished_fit(family, biased, Rows(x, y, np.ones(len(x))))
+    rows = Examples(x, y, np.ones(len(x)))
+    polished = family.polished(biased, rows[8000:], rows[:8000], rng)
     biases = [
         abs(
             ((law := family.predict(fit, x)).means * np.exp(law.log_weights)).sum(axis=1).mean()

@@ -5,16 +5,24 @@ import pytest
 import xgboost
 from hypothesis import given
 from hypothesis import strategies as st
+from internals.learning import (
+    SHAPES,
+    Conditional,
+    LocalLeastSquares,
+    by_row,
+    eliminate,
+    flatten_trees,
+    kernel_weights,
+    least_squares,
+    linear_predictor,
+    local_moments,
+    robust_scaling,
+    sum_trees,
+    truncated_normal,
+)
 from scipy import stats
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.conditionals.conditional import Conditional
-from lfgibbs_ray.conditionals.laws import truncated_normal
-from lfgibbs_ray.conditionals.local import LocalLeastSquares
-from lfgibbs_ray.conditionals.local_kernel import by_row, eliminate, local_moments
-from lfgibbs_ray.conditionals.scaling import least_squares, linear_predictor, robust_scaling
-from lfgibbs_ray.conditionals.tree_kernel import flatten_trees, sum_trees
-from lfgibbs_ray.conditionals.weights import SHAPES, kernel_weights
 
 seeds = st.integers(0, 2**32 - 1)
 

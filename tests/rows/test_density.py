@@ -4,11 +4,8 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from internals.learning import OPEN, Head, RowDensity, Simulated, evaluate, fit_density, scratch
 from scipy import special, stats
-
-from lfgibbs_ray.conditionals.rows.density import RowDensity
-from lfgibbs_ray.conditionals.rows.fitting import Simulated, fit_density
-from lfgibbs_ray.conditionals.rows.head import OPEN, Head, evaluate, scratch
 
 ROWS = 60_000
 

@@ -11,14 +11,14 @@ from functools import cached_property
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, prefixed, under
-from lfgibbs_ray.conditionals.compiling import compiled
-from lfgibbs_ray.conditionals.elementary import OPTIONS, F, asinh, exp
 from lfgibbs_ray.conditionals.rows.baseline import BEYOND, Baseline, transformed
 from lfgibbs_ray.conditionals.rows.head import FURTHEST, OPEN, Head
 from lfgibbs_ray.conditionals.rows.inputs import Inputs
-from lfgibbs_ray.conditionals.rows.network import Buffers, Layers, log_densities
 from lfgibbs_ray.conditionals.rows.outcome import Outcome
-from lfgibbs_ray.errors import Error
+from lfgibbs_ray.conditionals.rows.scoring import Buffers, log_densities
+from lfgibbs_ray.learning.network import Layers, check_shapes, from_arrays, to_arrays
+from lfgibbs_ray.numerics.compiling import compiled
+from lfgibbs_ray.numerics.elementary import OPTIONS, F, asinh, exp
 
 RULED_OUT = -40.0  # A value that no simulation allows has this log density, whatever the parameters.
 _FAINT = -20.0
@@ -89,17 +89,14 @@ class Factor:
 
     @classmethod
     def of(cls, arrays: Arrays) -> "Factor":
-        inputs, layers = Inputs.of(under("inputs", arrays)), under("layers", arrays)
-        if layers["0"].shape[1] != len(inputs.kinds) + 1:
-            raise Error("A stored row density is damaged. Use a new store.")
+        inputs, layers = Inputs.of(under("inputs", arrays)), from_arrays(under("layers", arrays))
+        check_shapes(layers, len(inputs.kinds), len(layers[2]))
         outcome, baseline = Outcome.of(under("outcome", arrays)), Baseline.of(under("baseline", arrays))
-        return cls(
-            inputs, outcome, baseline, int(arrays["components"]), (layers["0"], layers["1"], layers["2"])
-        )
+        return cls(inputs, outcome, baseline, int(arrays["components"]), layers)
 
     def arrays(self) -> Arrays:
         parts = {"inputs": vars(self.inputs), "outcome": vars(self.outcome), "baseline": vars(self.baseline)}
-        parts["layers"] = {str(index): layer for index, layer in enumerate(self.layers)}
+        parts["layers"] = to_arrays(self.layers)
         named = {key: value for name, part in parts.items() for key, value in prefixed(name, part).items()}
         return named | {"components": np.array(self.components)}
 

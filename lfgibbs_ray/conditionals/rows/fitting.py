@@ -11,15 +11,15 @@ from lfgibbs_ray.conditionals.rows.density import RowDensity, with_earlier
 from lfgibbs_ray.conditionals.rows.factor import Factor
 from lfgibbs_ray.conditionals.rows.head import Head
 from lfgibbs_ray.conditionals.rows.inputs import find_inputs
-from lfgibbs_ray.conditionals.rows.network import TILE, new_layers
 from lfgibbs_ray.conditionals.rows.outcome import find_outcome
-from lfgibbs_ray.conditionals.rows.training import TILES_PER_STEP, held_out_scores, train
+from lfgibbs_ray.conditionals.rows.scoring import TILES_PER_STEP, held_out_scores, trained
+from lfgibbs_ray.learning.comparison import is_better
+from lfgibbs_ray.learning.network import TILE, new_layers
 
 # Each size gives the hidden layers' width, and the number of components of a numeric remainder.
 _SIZES = ((16, 1), (32, 6), (48, 20))
 _MOST_HELD_OUT = 30_000
 _TRIAL_STEPS, _ROUGH_STEPS, _MOST_STEPS, _EPOCHS = 700, 400, 20_000, 8
-_RATE = 4e-3
 # Gains are in log density per row. In a final fit, a gain beyond `_AMPLE_GAIN` needs no proof: too small a
 # network is biased, which the fit on half the rows may not show, and too large a one is only a little
 # noisier.
@@ -121,16 +121,11 @@ def _trained(factor: Factor, tiles: Array, rng: Rng, rough: bool, intricate: boo
         return replace(factor, components=head.components, layers=layers)
 
     def improved(start: Factor, steps: int) -> Factor:
-        return replace(
-            start, layers=train(start.layers, start.head, tiles, held_out, rng, steps=steps, rate=_RATE)
-        )
+        return replace(start, layers=trained(start.layers, start.head, tiles, held_out, rng, steps))
 
     def gains(new: Factor, old: Factor) -> bool:
-        gain = np.subtract(
-            *(held_out_scores(candidate.layers, candidate.head, held_out) for candidate in (new, old))
-        )
-        proof = 2 * gain.std() / np.sqrt(len(gain))
-        return bool(gain.mean() > max(_LEAST_GAIN, proof if rough else min(proof, _AMPLE_GAIN)))
+        scores = (held_out_scores(candidate.layers, candidate.head, held_out) for candidate in (new, old))
+        return is_better(*scores, errors=2, least=_LEAST_GAIN, ample=np.inf if rough else _AMPLE_GAIN)
 
     if not Head(factor.outcome.classes, int(factor.outcome.numeric)).outputs:
         return begun(*_SIZES[0])  # The simulator always gives one value.

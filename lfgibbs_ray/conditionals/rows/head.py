@@ -14,8 +14,8 @@ import numpy as np
 from scipy import special
 
 from lfgibbs_ray.arrays import Array
-from lfgibbs_ray.conditionals.compiling import compiled
-from lfgibbs_ray.conditionals.elementary import OPTIONS, F, asinh, exp, inlined, log, log_tail
+from lfgibbs_ray.numerics.compiling import compiled
+from lfgibbs_ray.numerics.elementary import OPTIONS, F, asinh, exp, inlined, log, log_tail
 
 OPEN, FURTHEST = 1e9, 1e5  # These stand for the end of an open interval, and limit any other end.
 _LOG_ROOT_TWO_PI = F(np.log(2 * np.pi) / 2)

@@ -1,20 +1,16 @@
-"""Networks spend their time in a few loops, which this module compiles in single precision.
+"""The neural families spend their time on their inputs and their loss, so this module compiles both.
 
-They serve `perceptron.py` and the losses in `neural.py`.
-
-Rows run along the last axis of every array, so that each loop uses vector instructions.
+Rows run along the last axis of every array, in single precision, so that each loop uses vector instructions.
 """
 
 import numpy as np
 
 from lfgibbs_ray.arrays import Array
-from lfgibbs_ray.conditionals.compiling import compiled
-from lfgibbs_ray.conditionals.elementary import OPTIONS, F, asinh, exp, inlined, log, log_tail, logistic
-from lfgibbs_ray.conditionals.lanes import LANES, add, load, spread, store, times
+from lfgibbs_ray.numerics.compiling import compiled
+from lfgibbs_ray.numerics.elementary import OPTIONS, F, asinh, exp, inlined, log, log_tail
 
 LOG_SD_LIMIT = 9.0
-_LOG_ROOT_TWO_PI, _LONGEST_GRADIENT = 0.9189385332, 5.0
-_TILE = 12 * LANES
+_LOG_ROOT_TWO_PI = 0.9189385332
 _jit = compiled(nogil=True, **OPTIONS)
 
 
@@ -24,6 +20,14 @@ def squash_in_place(z: Array, limit: float) -> None:
     low, high = F(-limit), F(limit)
     for i in range(len(z)):
         z[i] = min(max(F(4) * asinh(F(0.25) * z[i]), low), high) if z[i] == z[i] else z[i]
+
+
+def squashed(z: Array, limit: float) -> Array:
+    """Apply `scaling.squash` in single precision, and clip the result at ±`limit`."""
+    with np.errstate(over="ignore"):
+        out = np.array(z, np.float32, order="C")
+    squash_in_place(out.ravel(), float(limit))
+    return out
 
 
 @_jit
@@ -43,102 +47,6 @@ def inputs_of(x: Array, centre: Array, spread: Array, slopes: Array, unit: Array
                 feed[f, j, i], total = z, total + z * slopes[f, j]
             feed[f, count, i], rise[f, i] = total / unit[f, 0], total
     return feed, rise
-
-
-@_jit
-def _dense(weights: Array, bias: Array, feed: Array, rows: int, out: Array) -> None:
-    """Apply one dense layer, in tiles of three units by three vectors of rows that stay in registers.
-
-    BLAS would spend as long on packing the matrices.
-    """
-    last = np.uint64(len(bias) - 1)
-    for at in range(0, rows, 3 * LANES):
-        for unit in range(0, len(bias), 3):
-            j, k, m = np.uint64(unit), min(np.uint64(unit + 1), last), min(np.uint64(unit + 2), last)
-            a0 = a1 = a2 = spread(bias[j])
-            b0 = b1 = b2 = spread(bias[k])
-            c0 = c1 = c2 = spread(bias[m])
-            for i in range(len(weights)):
-                place, a, b, c = i * _TILE + at, weights[i, j], weights[i, k], weights[i, m]
-                x0, x1, x2 = load(feed, place), load(feed, place + LANES), load(feed, place + 2 * LANES)
-                a0, a1, a2 = add(a0, times(x0, a)), add(a1, times(x1, a)), add(a2, times(x2, a))
-                b0, b1, b2 = add(b0, times(x0, b)), add(b1, times(x1, b)), add(b2, times(x2, b))
-                c0, c1, c2 = add(c0, times(x0, c)), add(c1, times(x1, c)), add(c2, times(x2, c))
-            for output_unit, y0, y1, y2 in ((j, a0, a1, a2), (k, b0, b1, b2), (m, c0, c1, c2)):
-                start = np.int64(output_unit) * _TILE + at
-                store(out, start, y0)
-                store(out, start + LANES, y1)
-                store(out, start + 2 * LANES, y2)
-
-
-@_jit
-def _silu(values: Array, units: int, rows: int) -> None:
-    for unit in range(units):
-        for i in range(rows):
-            values[unit, i] *= logistic(values[unit, i])
-
-
-@_jit
-def outputs_of(w1: Array, b1: Array, w2: Array, b2: Array, last: Array, b3: Array, feed: Array) -> Array:
-    """Run networks that are stacked by fit. `last` weights the second hidden layer, and then the inputs."""
-    (fits, inputs, rows), width, count = feed.shape, w1.shape[2], last.shape[2]
-    middle, ends = np.zeros((width, _TILE), F), np.zeros((width + inputs, _TILE), F)
-    x, tile, outputs = ends[width:], np.empty((count, _TILE), F), np.empty((fits, count, rows), F)
-    for f in range(fits):
-        for start in range(0, rows, _TILE):
-            size = min(_TILE, rows - start)
-            whole = -(-size // LANES) * LANES
-            for j in range(inputs):
-                for i in range(size):
-                    x[j, i] = feed[f, j, np.uint64(start + i)]
-            _dense(w1[f], b1[f, 0], x, size, middle)
-            _silu(middle, width, whole)
-            _dense(w2[f], b2[f, 0], middle, size, ends)
-            _silu(ends, width, whole)
-            _dense(last[f], b3[f, 0], ends, size, tile)
-            for j in range(count):
-                for i in range(size):
-                    outputs[f, j, np.uint64(start + i)] = tile[j, i]
-    return outputs
-
-
-@_jit
-def silu_with_slopes(values: Array, slopes: Array) -> None:
-    for i in range(len(values)):
-        gate = logistic(values[i])
-        values[i] *= gate
-        slopes[i] = gate + values[i] * (F(1) - gate)
-
-
-@compiled(nogil=True, fastmath={"reassoc", "contract"})
-def _length(vector: Array) -> float:
-    total = F(0)
-    for i in range(len(vector)):
-        total += vector[i] * vector[i]
-    return float(np.sqrt(total))
-
-
-@_jit
-def adam(
-    weights: Array, gradient: Array, state: Array, step: int, learning_rate: float, blend: float
-) -> None:
-    """Take one Adam step with weight decay.
-
-    `state` holds running means of the gradient, of its square and of the weights.
-    """
-    length, momentum, second_moment, average = _length(gradient), state[0], state[1], state[2]
-    if not np.isfinite(length):
-        return
-    shrink, kept = F(min(1.0, _LONGEST_GRADIENT / (length + 1e-12))), F(1 - 0.02 * learning_rate)
-    step_size = F(learning_rate * np.sqrt(1 - 0.995**step))
-    for i in range(len(weights)):
-        slope = shrink * gradient[i]
-        momentum[i] += F(0.1) * (slope - momentum[i])
-        second_moment[i] += F(0.005) * (slope * slope - second_moment[i])
-    for i in range(len(weights)):
-        weights[i] = kept * weights[i] - step_size * momentum[i] / (np.sqrt(second_moment[i]) + F(1e-7))
-    for i in range(len(weights)):
-        average[i] += F(blend) * (weights[i] - average[i])
 
 
 @_jit

@@ -13,7 +13,6 @@ from numba.extending import intrinsic, register_jitable
 F = np.float32
 # No flag here lets the compiler assume that values are finite.
 OPTIONS: dict[str, Any] = {"fastmath": {"contract", "arcp", "nsz"}, "error_model": "numpy"}
-_ROUNDING = 1.5 * 2**23 + 127  # Adding this rounds to a whole number, whose last bits are an exponent.
 inlined = register_jitable(forceinline=True, **OPTIONS)
 
 
@@ -43,23 +42,6 @@ def exp(x: Any) -> Any:
     p = ((F(1.9875691500e-4) * r + F(1.3981999507e-3)) * r + F(8.3334519073e-3)) * r + F(4.1665795894e-2)
     p = ((p * r + F(1.6666665459e-1)) * r + F(0.5)) * r * r + r + F(1)
     return p * _as_float(np.int32((np.int32(power) + 127) << 23))
-
-
-@inlined
-def logistic(x: Any) -> Any:
-    """Return 1 / (1 + exp(−x)), in shorter chains of steps than `exp` takes.
-
-    The result stays over 1e-13, so that no gradient is denormal.
-    """
-    y = x * F(-1.44269504)
-    y = y if y < F(43) else F(43)
-    y = y if y > F(-43) else F(-43)
-    shifted = y + F(_ROUNDING)
-    r = y - (shifted - F(_ROUNDING))
-    s = r * r
-    p = (F(0.009618057) + F(0.0013400428) * r) + s * F(0.00015461446)
-    p = (F(1) + F(0.6931472) * r) + s * ((F(0.2402265) + F(0.05550327) * r) + s * p)
-    return F(1) / (F(1) + p * _as_float(np.int32(_as_bits(shifted) << 23)))
 
 
 @inlined

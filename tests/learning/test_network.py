@@ -1,31 +1,55 @@
-"""The compiled perceptron, in single precision, against plain formulas in double."""
+"""The compiled network, in single precision, against plain formulas in double."""
+
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from internals.learning import (
+    Examples,
+    RegressionObjective,
+    class_loss,
+    mixture_loss,
+    new_layers,
+    outputs_at,
+    set_loss,
+    squash,
+    squashed,
+    to_arrays,
+)
 from scipy import special, stats
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.auto.pooling import set_loss
-from lfgibbs_ray.conditionals.neural import class_loss, mixture_loss
-from lfgibbs_ray.conditionals.perceptron import Backpropagation, forward, new_network, squashed
-from lfgibbs_ray.conditionals.scaling import squash
 
 seeds = st.integers(0, 2**32 - 1)
 
 
 def random_network(rng, inputs, width, outputs, lead=()):
-    like = new_network(inputs, width, np.zeros(outputs), rng)
+    like = to_arrays(new_layers(inputs, width, np.zeros(outputs), rng))
     return {name: rng.normal(0, 0.3, (*lead, *value.shape)) for name, value in like.items()}
 
 
+def older_network(inputs, width, outputs):
+    shapes = {
+        "w1": (inputs, width),
+        "w2": (width, width),
+        "w3": (width, outputs),
+        "bypass": (inputs, outputs),
+    }
+    shapes |= {"b1": (1, width), "b2": (1, width), "b3": (1, outputs)}
+    return {name: np.full(shape, 0.1, np.float32) for name, shape in shapes.items()}
+
+
 def plain_forward(network, x):
+    def dense(name, x):
+        return x @ network[name][..., :-1].mT + network[name][..., -1:].mT
+
     hidden = x
-    for layer in "12":
-        hidden = hidden @ network[f"w{layer}"] + network[f"b{layer}"]
-        hidden = hidden * special.expit(hidden)
-    return hidden @ network["w3"] + network["b3"] + x @ network["bypass"]
+    for name in "01":
+        hidden = dense(name, hidden)
+        hidden = hidden * (1 + hidden / np.sqrt(2 + hidden**2)) / 2
+    return dense("2", np.concatenate([hidden, x], axis=-1))
 
 
 def plain_mixture_loss(outputs, y):
@@ -36,22 +60,32 @@ def plain_mixture_loss(outputs, y):
 
 
 @given(
-    seeds, st.sampled_from([0, 1, 5, 48]), st.sampled_from([0, 1, 25, 96, 200]), st.sampled_from([(), (3,)])
+    seeds, st.sampled_from([0, 1, 5, 48]), st.sampled_from([0, 1, 25, 256, 600]), st.sampled_from([(), (3,)])
 )
 def test_outputs_are_the_plain_ones(seed, width, rows, lead):
     rng = np.random.default_rng(seed)
     inputs, outputs = rng.integers(1, 9, 2)
     network, x = random_network(rng, inputs, width, outputs, lead), rng.normal(0, 3, (*lead, rows, inputs))
-    np.testing.assert_allclose(forward(network, x), plain_forward(network, x), rtol=1e-5, atol=2e-5)
+    np.testing.assert_allclose(outputs_at(network, x), plain_forward(network, x), rtol=1e-5, atol=2e-5)
 
 
-@pytest.mark.parametrize("name", ["w1", "b1", "w2", "b2", "w3", "b3", "bypass"])
+@pytest.mark.parametrize("name", ["0", "1", "2", "w1", "b1", "w2", "b2", "w3", "b3", "bypass"])
 @pytest.mark.parametrize("axis", [0, 1])
 def test_a_network_of_the_wrong_shape_is_refused(name, axis):
-    network = random_network(np.random.default_rng(0), 3, 5, 6)
+    network = random_network(np.random.default_rng(0), 3, 5, 6) if name in "012" else older_network(3, 5, 6)
     network[name] = np.delete(network[name], 0, axis)
+    if (name, axis) == ("2", 0):  # This is a sound network with one output fewer.
+        assert outputs_at(network, np.zeros((4, 3))).shape == (4, 5)
+        return
     with pytest.raises(lf.Error, match="does not suit its features"):
-        forward(network, np.zeros((4, 3)))
+        outputs_at(network, np.zeros((4, 3)))
+
+
+def test_an_older_releases_network_keeps_its_activation():
+    first = 0.7 * special.expit(0.7)
+    second = (0.1 + 0.5 * first) * special.expit(0.1 + 0.5 * first)
+    outputs = outputs_at(older_network(3, 5, 6), np.full((4, 3), 2.0))
+    np.testing.assert_allclose(outputs, np.full((4, 6), 0.5 * second + 0.1 + 0.6), rtol=1e-6)
 
 
 def test_squashing_keeps_nan_and_cuts_the_rest():
@@ -69,9 +103,12 @@ def test_gradients_equal_finite_differences(seed, kind, members):
     }[kind]
     network, x = random_network(rng, 3, 5, 6), rng.normal(size=(*shape, 3))
     y = rng.integers(3, size=(20, targets)).astype(np.float32)
-    gradient = Backpropagation(network, x[..., 0].size).gradient(x, y, loss)
-    parts = np.split(gradient, np.cumsum([value.size for value in network.values()])[:-1])
-    for name, part in zip(network, parts, strict=True):
+    layers = tuple(layer.astype(np.float32) for layer in network.values())
+    gradients, examples = tuple(map(np.zeros_like, layers)), Examples(x, y, np.ones(20))
+    in_order = SimpleNamespace(integers=lambda count, size: np.broadcast_to(np.arange(count), size))
+    RegressionObjective(loss, examples, examples, in_order, 20).add_gradient(layers, gradients)
+    for name, gradient in zip(network, gradients, strict=True):
+        part = -gradient.ravel() * x[..., 0].size / len(x)
         step = rng.normal(size=network[name].shape)
         up, down = (
             plain(plain_forward(network | {name: network[name] + size * step}, x), y)[0].mean()

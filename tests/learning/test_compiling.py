@@ -6,8 +6,7 @@ from pathlib import Path
 
 import numba
 import pytest
-
-from lfgibbs_ray.conditionals import compiling
+from internals.learning import compiling
 
 
 @pytest.mark.parametrize("writable", [True, False])
@@ -25,13 +24,13 @@ def test_a_kernel_runs_with_or_without_a_folder_for_its_cache(tmp_path, monkeypa
 
 
 ROW_DENSITY = """
-from lfgibbs_ray.conditionals.rows.fitting import Simulated, fit_density
+from internals.learning import Simulated, fit_density
 matrix = np.column_stack([x, rng.poisson(np.exp(y))])
 density = fit_density(Simulated(lambda: [matrix], matrix, len(x), 1, []), np.zeros(1), rng, rough=False)
 results = density.arrays().values()
 """
 REGRESSIONS = """
-from lfgibbs_ray.conditionals.assembly import assemble
+from internals.learning import assemble
 results = []
 for family, local in ((lf.families.NeuralMixture(steps=200), None), (None, lf.Kernel(nearest=300))):
     family = assemble(family, "parametric", local, 1, 0)
@@ -49,7 +48,7 @@ def test_kernels_give_the_same_bits_newly_compiled_as_from_their_cache(tmp_path,
         "rng = np.random.default_rng(0)\nx = rng.normal(size=(6000, 2))\n"
         f"y = x[:, 0] / 2 + 2 * (rng.logistic(x[:, 1]) > 0)\n{work}print(checksum(results))"
     )
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONPATH": os.pathsep.join(sys.path)}
 
     def result_and_files():
         result = subprocess.check_output([sys.executable, "-c", program], env=environment)

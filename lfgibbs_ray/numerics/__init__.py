@@ -1,0 +1,1 @@
+"""These are the building blocks of the compiled code: caching, elementary functions and vectors."""
