@@ -1,4 +1,7 @@
-"""Array types and small helpers that every layer uses."""
+"""Array types and small helpers that every layer uses.
+
+Simulations, chains and data sets all travel as `Arrays`: a dict of arrays that share their first axis.
+"""
 
 import math
 import zlib
@@ -27,13 +30,25 @@ def join_rows(parts: Sequence[Mapping[str, Array]]) -> Arrays:
 
 
 def flat_rows(value: Array, lead: int = 1) -> Array:
-    """Every axis after the first `lead` merged into one. Also right with no rows."""
+    """Merge all axes after the first `lead` into one. Unlike a reshape to -1, this works with no rows."""
     return value.reshape(*value.shape[:lead], math.prod(value.shape[lead:]))
 
 
 def member_cells(value: Array, in_plate: bool) -> Array:
-    """(rows, members or 1, elements)."""
+    """Reshape a value to (rows, members, elements). Outside a plate it has a single member."""
     return flat_rows(value, 2) if in_plate else flat_rows(value)[:, None]
+
+
+def group_indices(keys: Array) -> list[Array]:
+    """Return the positions at which each distinct key occurs, in rising order of the keys."""
+    order = np.argsort(keys, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else []
+
+
+def first_in_group(keys: Array) -> Array:
+    """Return, for each entry, the position of the first entry that has the same key."""
+    _, firsts, groups = np.unique(keys, return_index=True, return_inverse=True)
+    return firsts[groups]
 
 
 def prefixed(prefix: str, arrays: Mapping[str, Array]) -> Arrays:
@@ -41,7 +56,7 @@ def prefixed(prefix: str, arrays: Mapping[str, Array]) -> Arrays:
 
 
 def under(prefix: str, arrays: Mapping[str, Array]) -> Arrays:
-    """The inverse of `prefixed`."""
+    """Return the arrays that `prefixed` gave this prefix, under their original names."""
     start = f"{prefix}/"
     return {name.removeprefix(start): value for name, value in arrays.items() if name.startswith(start)}
 
@@ -54,5 +69,5 @@ def checksum(arrays: Iterable[Array]) -> int:
 
 
 def effective_rows(weights: Array) -> float:
-    """Kish's effective sample size."""
+    """Return Kish's effective sample size, (Σw)² / Σw²."""
     return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0

@@ -6,11 +6,11 @@ from typing import Any
 
 
 class Error(Exception):
-    """Something a user can put right. The message names the cause and the remedy."""
+    """A problem that the user can put right. The message names the cause and the remedy."""
 
 
 def listed(items: Iterable[Any], most: int = 8) -> str:
-    """Items for a message, cut short where there are many."""
+    """Join items with commas for a message, and cut the list short after `most` of them."""
     texts = [str(item) for item in items]
     more = f" and {len(texts) - most:,} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + more
@@ -21,7 +21,7 @@ def quoted(items: Iterable[Any], most: int = 12) -> str:
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:
-    """`value` as an int. Floats such as 1e5 count as whole."""
+    """Return `value` as an int, or refuse it. A float such as 1e5 counts as whole."""
     whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole or int(value) < least:
         raise Error(f"{name} must be a whole number of at least {least}, not {value!r}.")

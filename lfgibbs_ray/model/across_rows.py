@@ -14,28 +14,27 @@ from lfgibbs_ray.errors import Error
 from lfgibbs_ray.model.derived import GLOBAL, ROWS, Derived
 from lfgibbs_ray.model.scope import Scope
 
-# As shares of a value's spread over the rows. A solver with adaptive steps differs by more than rounding
-# does.
+# These tolerances are shares of a value's spread. A solver with adaptive steps errs by more than rounding.
 ROUNDING, SOLVER_ERROR = 1e-7, 2e-3
-PROBED_DRAWS = 3  # More than one, since a coefficient near 0 would hide its term.
+PROBED_DRAWS = 3  # A single draw could have a coefficient near 0, which would hide its term.
 
 
-def mismatch(found: Array, expected: Array, entries: Array | slice = slice(None)) -> float:
-    """How far `found` lies from those `entries` of `expected`, at most, as a share of its spread."""
+def mismatch(actual: Array, expected: Array, entries: Array | slice = slice(None)) -> float:
+    """Return the largest gap between `actual` and those `entries` of `expected`, relative to its spread."""
     expected = flat_rows(expected.astype(float), 2)
     with np.errstate(all="ignore"):
         usable = np.where(np.isfinite(expected), expected, 0)
         scale = usable.std(axis=1, keepdims=True) + 1e-6 * np.abs(usable).max(axis=1, keepdims=True) + 1e-300
-        found, expected = flat_rows(found.astype(float), 2), expected[:, entries]
-        if found.shape[1:] != expected.shape[1:]:
+        actual, expected = flat_rows(actual.astype(float), 2), expected[:, entries]
+        if actual.shape[1:] != expected.shape[1:]:
             return np.inf
-        equal = (found == expected) | (np.isnan(found) & np.isnan(expected))
-        gaps = np.nan_to_num(np.abs(found - expected) / scale, nan=np.inf, posinf=np.inf)
+        equal = (actual == expected) | (np.isnan(actual) & np.isnan(expected))
+        gaps = np.nan_to_num(np.abs(actual - expected) / scale, nan=np.inf, posinf=np.inf)
     return float(np.where(equal, 0, gaps).max(initial=0))
 
 
 def arguments_at(scope: Scope, derived: Derived, arguments: Mapping[str, Array], entries: Array) -> Arrays:
-    """A derived value's arguments for these rows, or members, alone."""
+    """Restrict a derived value's arguments to these rows or members."""
     size, taken = scope.sizes[derived.called_at], dict(arguments)
     for name, value in arguments.items():
         axis = int(scope.batched(name))
@@ -44,8 +43,8 @@ def arguments_at(scope: Scope, derived: Derived, arguments: Mapping[str, Array],
     return taken
 
 
-def _tried_on(scope: Scope, derived: Derived, values: Arrays, entries: Array) -> Array | None:
-    """A derived value on these rows or members alone, or None if its function cannot cope with them."""
+def _evaluate_on(scope: Scope, derived: Derived, values: Arrays, entries: Array) -> Array | None:
+    """Compute a derived value on these rows or members alone. Return None if its function then fails."""
     arguments = arguments_at(scope, derived, scope.arguments(derived, values), entries)
     try:
         with warnings.catch_warnings(action="ignore"):  # They would be about rows that the user never gave.
@@ -55,19 +54,19 @@ def _tried_on(scope: Scope, derived: Derived, values: Arrays, entries: Array) ->
 
 
 def changes_on(scope: Scope, derived: Derived, values: Arrays, entries: Array) -> bool:
-    """Whether these rows, or members, get other values when they are all that the function sees."""
+    """Return True if these rows or members get other values when the function sees only them."""
     if derived.called_at == GLOBAL or derived.level not in (GLOBAL, derived.called_at):
-        return derived.level != GLOBAL  # It has its rows from elsewhere than its arguments.
+        return derived.level != GLOBAL  # Such a function does not get its rows from its arguments.
     values = scope.with_derived(values, [derived.name])
-    if (found := _tried_on(scope, derived, values, entries)) is None:
+    if (alone := _evaluate_on(scope, derived, values, entries)) is None:
         return True
     if derived.level == GLOBAL:
-        return mismatch(flat_rows(found), flat_rows(values[derived.name])) > SOLVER_ERROR
-    return mismatch(found, values[derived.name], entries) > SOLVER_ERROR
+        return mismatch(flat_rows(alone), flat_rows(values[derived.name])) > SOLVER_ERROR
+    return mismatch(alone, values[derived.name], entries) > SOLVER_ERROR
 
 
 def order_dependent(scope: Scope, names: list[str], values: Arrays, level: str = ROWS) -> list[str]:
-    """Those of these derived values that change when the rows, or a plate's members, are shuffled."""
+    """Return the derived values that change when the rows, or a plate's members, are shuffled."""
     size = scope.sizes[level]
     orders = (np.random.default_rng(0).permutation(size), np.arange(size)[::-1])
     return [
@@ -79,27 +78,28 @@ def order_dependent(scope: Scope, names: list[str], values: Arrays, level: str =
 
 
 def takes_other_rows(scope: Scope, name: str, values: Arrays) -> bool:
-    """Whether a row's derived value changes with the columns of other rows.
+    """Return True if a row's derived value changes with the columns of other rows.
 
-    One that only holds an array of its own, such as a design matrix, depends on the rows' order but not so.
+    A function that merely holds an array, such as a design matrix, depends on the rows' order but not on
+    this.
     """
     derived, rows = scope.derived[name], np.arange(scope.sizes[ROWS])
     if derived.called_at != ROWS or derived.level != ROWS:
         return False
     values, kept = scope.with_derived(values, [name]), rows % 3 > 0
     others = np.where(kept, rows, np.random.default_rng(0).permutation(rows))
-    found = _tried_on(scope, derived, values, others)
-    return found is not None and mismatch(found[:, kept], values[name], kept) > SOLVER_ERROR
+    changed = _evaluate_on(scope, derived, values, others)
+    return changed is not None and mismatch(changed[:, kept], values[name], kept) > SOLVER_ERROR
 
 
 def separate_series(scope: Scope, names: list[str], values: Arrays) -> str | None:
-    """The column, if any, whose groups these derived values keep apart as they accumulate."""
+    """Find the column, if any, within whose groups these derived values accumulate separately."""
     assert scope.table is not None
-    found = {}
+    group_counts = {}
     for column, labels in scope.table.columns.items():
         if labels.ndim == 1 and 1 < len(distinct := np.unique(labels)) < len(labels):
             groups = np.searchsorted(distinct, labels)
             orders = [np.argsort(sign * groups, kind="stable") for sign in (1, -1)]
             if not any(changes_on(scope, scope.derived[n], values, order) for n in names for order in orders):
-                found[column] = len(distinct)
-    return max(found, key=found.__getitem__, default=None)
+                group_counts[column] = len(distinct)
+    return max(group_counts, key=group_counts.__getitem__, default=None)

@@ -1,4 +1,4 @@
-"""A user's table as NumPy columns, and their values as the numbers that a store and a network take."""
+"""Reading a user's table into NumPy columns, and coding their values as numbers for stores and networks."""
 
 import copy
 import hashlib
@@ -15,12 +15,12 @@ from lfgibbs_ray.model.foreign import as_pandas, plain_numbers, widened, without
 from lfgibbs_ray.model.labels import FREE, Axis, Labelled, aligned, axes_of, has_labels
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
-INDEX = "the index"  # the name that an unnamed index of dates goes by, among the columns
+INDEX = "the index"  # An unnamed index of dates is treated as a column with this name.
 _DAY = np.timedelta64(1, "D")
 
 
 def as_series(column: Any) -> pd.Series:
-    """One column with a default index, and with its time zone or its categories if it has any."""
+    """Convert a column to a Series with a default index, keeping its time zone or its categories."""
     column = column.tolist() if isinstance(column, np.ma.MaskedArray) else as_pandas(column)
     if isinstance(column, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         series = pd.Series(column).reset_index(drop=True)
@@ -30,7 +30,7 @@ def as_series(column: Any) -> pd.Series:
 
 
 def ordered_categories(column: Any) -> tuple[Any, ...]:
-    """The categories of a column in their order, or none unless they are ordered."""
+    """Return a column's categories in their order. The result is empty unless they are ordered."""
     dtype = as_series(column).dtype if np.ndim(column) == 1 else None
     return tuple(dtype.categories) if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered else ()
 
@@ -38,7 +38,7 @@ def ordered_categories(column: Any) -> tuple[Any, ...]:
 def _local_clock(times: pd.Series) -> pd.Series:
     if times.dtype.kind == "M":
         return times.dt.tz_localize(None)
-    # Entries of their own zones, as a file with summer and winter offsets gives them.
+    # Each entry has its own zone, as when a file mixes summer and winter offsets.
     return pd.to_datetime(times.map(lambda time: pd.Timestamp(time).tz_localize(None), na_action="ignore"))
 
 
@@ -54,7 +54,7 @@ def plain_column(column: Any, *, local: bool = False) -> tuple[Array, Array]:
 
     Times with a zone become UTC, which tells them apart, or with `local` the time on their own clock.
     """
-    if np.ndim(column := as_pandas(column)) > 1:  # such as a design matrix
+    if np.ndim(column := as_pandas(column)) > 1:  # A design matrix has several values in a row.
         return _matrix(column)
     series = as_series(column)
     if isinstance(series.dtype, pd.CategoricalDtype):
@@ -81,13 +81,13 @@ def plain_column(column: Any, *, local: bool = False) -> tuple[Array, Array]:
 
 
 def label_numbers(labels: Sequence[str]) -> Array:
-    """A number for each label that is the same in every table."""
+    """Hash each label to a number, so that it gets the same number in every table."""
     digests = (hashlib.sha256(label.encode(errors="replace")).digest()[:4] for label in labels)
     return np.array([int.from_bytes(digest, "big") for digest in digests], float)
 
 
 def as_numbers(values: Array) -> Array:
-    """Dates and durations count days."""
+    """Code a column as floats. Text is hashed, and dates and durations are counted in days."""
     if values.dtype.kind == "U":
         labels, at = np.unique(values, return_inverse=True)
         return label_numbers(labels.tolist())[at].reshape(values.shape)
@@ -97,7 +97,7 @@ def as_numbers(values: Array) -> Array:
 
 
 def from_numbers(numbers: Array, kind: str, labels: Sequence[str]) -> Array:
-    """The inverse of `as_numbers`, for a column whose dtype has this `kind`. An unknown label is empty."""
+    """Invert `as_numbers` for a column whose dtype has this `kind`. An unknown label becomes empty text."""
     if kind == "U":
         known = dict(zip(label_numbers(labels), labels, strict=True))
         return np.array([known.get(number, "") for number in numbers.ravel()], str).reshape(numbers.shape)
@@ -108,7 +108,10 @@ def from_numbers(numbers: Array, kind: str, labels: Sequence[str]) -> Array:
 
 
 class Frame(Mapping[str, Any]):
-    """A pandas or Polars frame, an Arrow table, or a dict of columns, whose labelled ones are matched."""
+    """One view of a pandas or Polars frame, an Arrow table, or a dict of columns.
+
+    Columns that have an index are matched by it. `role` is what error messages call the table.
+    """
 
     def __init__(self, role: str, table: Any, rows: Axis = FREE) -> None:
         table = as_pandas(table)
@@ -117,7 +120,7 @@ class Frame(Mapping[str, Any]):
             raise Error(f"{role} must be a data frame or a dict of columns, not {type(table).__name__}.")
         self.role, names = role, list(table.keys())
         self._columns = {name: without_index(table[name]) for name in names if isinstance(name, str)}
-        self._in_order = False  # whether the columns are known to be in the order of the rows
+        self._in_order = False  # This is True once the columns are known to be in the order of the rows.
         self._repeated = {name for name in names if names.count(name) > 1}
         if isinstance(table, pd.DataFrame):
             levels = [name for name in table.index.names if isinstance(name, str) and name not in names]
@@ -147,11 +150,11 @@ class Frame(Mapping[str, Any]):
         return name in self._columns
 
     def __getitem__(self, name: str) -> tuple[Array, Array]:
-        """The column's values, and which are missing."""
+        """Return the column's values, and a mask of those that are missing."""
         return plain_column(self.as_given(name))
 
     def with_columns(self, columns: Mapping[str, Any]) -> "Frame":
-        """Other columns for the same rows, in the form of `as_given`. Further rows may follow those."""
+        """Return a copy with these columns, in the form of `as_given`. They may end in extra rows."""
         frame = copy.copy(self)
         frame._columns, frame._repeated, frame._in_order = dict(columns), set(), True
         frame.size = max(map(len, columns.values()), default=self.size)
@@ -161,7 +164,7 @@ class Frame(Mapping[str, Any]):
         return name in self._columns and name not in self._repeated
 
     def as_given(self, name: str) -> Any:
-        """The column in the order of the rows. It is a Series unless a row has several values."""
+        """Return the column in the order of the rows. It is a Series unless a row has several values."""
         if name in self._repeated:
             raise Error(f"{self.role} has more than one column named {name!r}. Rename all but one.")
         column, order = self._columns[name], np.arange(self.size)
@@ -178,6 +181,7 @@ class Frame(Mapping[str, Any]):
         return row_name(self.rows.labels, row)
 
     def complete(self, name: str, *, local: bool = False) -> Array:
+        """Return a read-only column, and refuse it if any value is missing or infinite."""
         values, missing = plain_column(self.as_given(name), local=local)
         if values.dtype.kind == "f":
             missing = missing | np.isinf(values.reshape(len(values), -1)).any(axis=1)
@@ -193,8 +197,8 @@ class Frame(Mapping[str, Any]):
 
 
 def row_name(index: Sequence[Any] | None, row: int) -> str:
-    """By its position from 0, and by its label where the table's index says something else."""
+    """Name a row for a message by its position from 0, and also by its label if that is different."""
     index = index if index is not None and row < len(index) else None
-    if index is not None and re.fullmatch(r"(line|row) \d+", str(index[row])):  # as a file reader names them
+    if index is not None and re.fullmatch(r"(line|row) \d+", str(index[row])):  # A file reader named it.
         return str(index[row])
     return f"row {row}" if index is None or str(index[row]) == str(row) else f"row {row} (index {index[row]})"

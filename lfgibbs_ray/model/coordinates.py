@@ -1,4 +1,8 @@
-"""Continuous parameters as unconstrained coordinates, grouped by the plate that they are in."""
+"""Unconstrained coordinates for continuous parameters, so that a move can never leave a fixed support.
+
+For x between a and b, the coordinate is u = log(x − a) − log(b − x), without the term of an infinite bound.
+The density of u is that of x times |dx/du|. Coordinates are grouped by the plate that they belong to.
+"""
 
 from collections.abc import Iterable, Mapping
 from functools import cached_property
@@ -6,18 +10,18 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from lfgibbs_ray.arrays import Array, Arrays, flat_rows
+from lfgibbs_ray.arrays import Array, Arrays, flat_rows, member_cells, row_count
 from lfgibbs_ray.model.derived import GLOBAL
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.priors import Prior
 
-_TINY, _LARGEST_LOG = 1e-300, 300.0
+_TINY, _LARGEST_LOG = 1e-300, 300.0  # These keep logs, exponentials and their squares finite.
 
 
 class Free:
-    """Logs and logits of a fixed support. One that moves with its parents is left to the prior's density.
+    """The log or logit transform of a fixed support. A support that moves is left to the prior's density.
 
-    Values are (batch, members, elements), and coordinates (batch, members, `width`).
+    Values are (batch, members, elements), and coordinates are (batch, members, `width`).
     """
 
     def __init__(self, prior: Prior) -> None:
@@ -51,17 +55,17 @@ class Free:
         return np.where(self.has_low, between, np.where(self.has_high, self.high - 1 / grown, u))
 
     def log_jacobian(self, x: Array) -> Array | float:
-        """log |dx/du| up to a constant, for each member."""
+        """Return log |dx/du| for each member, up to a constant."""
         if self.plain:
             return 0.0
         if self.positive:
             return np.log(x).sum(axis=-1)
-        inside = (x > self.low) & (x < self.high)  # rounding can put a value on a bound
+        inside = (x > self.low) & (x < self.high)  # Rounding can put a value on a bound.
         return np.where(inside, np.add(*self._log_gaps(x)), -np.inf).sum(axis=-1)
 
 
 class Simplex(Free):
-    """Log ratios to the last element."""
+    """The coordinates of a probability vector are the logs of its ratios to the last element."""
 
     def __init__(self, prior: Prior) -> None:
         self.width = prior.shape[-1] - 1
@@ -78,7 +82,7 @@ class Simplex(Free):
 
 
 class Covariance(Free):
-    """The Cholesky factor's entries, with logs on its diagonal."""
+    """The coordinates of a covariance matrix are its Cholesky factor L, with logs on the diagonal."""
 
     def __init__(self, prior: Prior) -> None:
         self.order = prior.shape[-1]
@@ -95,7 +99,7 @@ class Covariance(Free):
         return (root @ root.swapaxes(-1, -2)).reshape(*u.shape[:-1], -1)
 
     def log_jacobian(self, x: Array) -> Array:
-        """Σ (order − i + 1) log Lᵢᵢ, through the leading minors, which cannot fail as a factorisation can."""
+        """Return Σ (order − i + 1) log Lᵢᵢ. It uses leading minors, since a factorisation could fail."""
         x = x.reshape(*x.shape[:-1], self.order, self.order)
         minors = [np.linalg.slogdet(x[..., :size, :size])[1] for size in range(1, self.order + 1)]
         return (np.sum(minors, axis=0) + minors[-1]) / 2
@@ -105,12 +109,8 @@ _JOINT: dict[str, type[Free]] = {"dirichlet": Simplex, "wishart": Covariance, "i
 MOVABLE_JOINT_FAMILIES = ("multivariate_normal", "multivariate_t", *_JOINT)
 
 
-def free(prior: Prior) -> Free:
-    return _JOINT.get(prior.family, Free)(prior)
-
-
 def by_member(prior: Prior, value: Array) -> Array:
-    return flat_rows(value, 2) if prior.plate else flat_rows(value)[:, None]
+    return member_cells(value, prior.plate is not None)
 
 
 class Level:
@@ -119,17 +119,14 @@ class Level:
     def __init__(self, name: str, priors: list[Prior]) -> None:
         self.name, self.priors = name, {prior.name: prior for prior in priors}
         self.members = priors[0].plate.size if priors and priors[0].plate else 1
-        self.maps = {prior.name: free(prior) for prior in priors}
+        self.maps = {prior.name: _JOINT.get(prior.family, Free)(prior) for prior in priors}
         ends = np.cumsum([0, *(transform.width for transform in self.maps.values())]).tolist()
         self.spans = {name: slice(*ends[at : at + 2]) for at, name in enumerate(self.maps)}
         self.width, self.size = ends[-1], self.members * ends[-1]
 
     def coordinates(self, values: Mapping[str, Array]) -> Array:
-        parts = [
-            self.maps[name].forward(by_member(prior, values[name])) for name, prior in self.priors.items()
-        ]
-        rows = len(next(iter(values.values())))
-        return flat_rows(np.concatenate([np.zeros((rows, self.members, 0)), *parts], axis=-1))
+        parts = [self.maps[name].forward(by_member(p, values[name])) for name, p in self.priors.items()]
+        return flat_rows(np.concatenate([np.zeros((row_count(values), self.members, 0)), *parts], axis=-1))
 
     def values(self, u: Array, names: Iterable[str] | None = None) -> Arrays:
         cells = u.reshape(len(u), self.members, self.width)
@@ -142,7 +139,7 @@ class Level:
         }
 
     def elements(self, names: Iterable[str]) -> list[int]:
-        """The places, within one member's coordinates, of those of these parameters that are here."""
+        """Return the positions of these parameters within one member's coordinates."""
         wanted = set(names)
         return [
             at for name, span in self.spans.items() if name in wanted for at in range(span.start, span.stop)
@@ -150,7 +147,7 @@ class Level:
 
 
 class Levels(dict[str, Level]):
-    """The level outside the plates, which may be empty, and then each plate's, outer ones first."""
+    """The levels of a model. The one outside the plates comes first, even if empty, then outer plates."""
 
     def __init__(self, graph: Graph, names: Iterable[str]) -> None:
         self.graph, wanted = graph, set(names)
@@ -179,6 +176,6 @@ class Levels(dict[str, Level]):
 
 
 def centre_and_spread(draws: Array) -> tuple[Array, Array]:
-    """Each column's median, and a robust sd."""
+    """Return each column's median, and a robust estimate of its sd."""
     low, middle, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
     return np.nan_to_num(middle), np.clip(np.nan_to_num((high - low) / 2, nan=1e12), 1e-12, 1e12)

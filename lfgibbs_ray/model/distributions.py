@@ -1,4 +1,4 @@
-"""A frozen SciPy distribution for every row of a batch, behind one interface."""
+"""One interface to SciPy's univariate and multivariate distributions, for a whole batch of values at once."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from lfgibbs_ray.arrays import Array, Rng, flat_rows
 from lfgibbs_ray.model.quick import quick_call
 from lfgibbs_ray.model.random_variables import WHICH, VariableFamily
 
-_TINY = 1e-300
+_TINY = 1e-300  # This floor on a tail probability keeps its normal score finite.
 _ROOT_TWO_PI = np.sqrt(2 * np.pi)
 
 
@@ -31,7 +31,7 @@ def family_name(frozen: Any) -> str:
 
 @dataclass(frozen=True)
 class Elementwise:
-    """Independent elements: a univariate family whose arguments broadcast to `shape`."""
+    """Independent elements from one univariate family, whose arguments broadcast to `shape`."""
 
     family: Any
     args: tuple[Array, ...]
@@ -67,17 +67,17 @@ class Elementwise:
 
     @property
     def gapped(self) -> bool:
-        """Whether values between the ends of the support can be impossible."""
+        """True if some values between the ends of the support may be impossible."""
         listed = hasattr(self.family, "xk") or isinstance(self.family, stats.rv_histogram)
         return listed or self.family.name == "Mixture"
 
     def reshaped(self, shape: tuple[int, ...]) -> "Elementwise":
-        """Of a `stacked` distribution."""
+        """Reshape a distribution that `stacked` made, whose arguments all have its full shape."""
         keywords = {name: value.reshape(shape) for name, value in self.keywords.items()}
         return Elementwise(self.family, tuple(value.reshape(shape) for value in self.args), keywords, shape)
 
     def select(self, index: Any) -> "Elementwise":
-        """The distribution of `value[index]`."""
+        """Return the distribution of `value[index]`."""
 
         def pick(value: Array) -> Array:
             if value.ndim == 0:
@@ -90,12 +90,10 @@ class Elementwise:
 
     def call(self, method: str, *leading: Any) -> Any:
         with np.errstate(all="ignore"):
-            found = quick_call(self.family, method, leading[0], self.args, self.keywords) if leading else None
-            return (
-                getattr(self.family, method)(*leading, *self.args, **self.keywords)
-                if found is None
-                else found
-            )
+            quick = quick_call(self.family, method, leading[0], self.args, self.keywords) if leading else None
+            if quick is not None:
+                return quick
+            return getattr(self.family, method)(*leading, *self.args, **self.keywords)
 
     def sample(self, rng: Rng) -> Array:
         return np.asarray(self.family.rvs(*self.args, **self.keywords, size=self.shape, random_state=rng))
@@ -103,24 +101,21 @@ class Elementwise:
     def log_density(self, value: Array) -> Array:
         if not self._normal:
             return np.asarray(np.fmax(self.call("logpmf" if self.integer else "logpdf", value), -np.inf))
-        with np.errstate(all="ignore"):  # the commonest by far, and so in place
+        with np.errstate(all="ignore"):  # The normal is by far the commonest, so it is computed in place.
             density = np.asarray((value - self._location) * (np.sqrt(0.5) / self._scale))
             np.square(density, out=density)
             np.subtract(-np.log(self._scale * _ROOT_TWO_PI), density, out=density)
-        return np.fmax(density, -np.inf, out=density)  # which replaces NaN
+        return np.fmax(density, -np.inf, out=density)  # This replaces NaN by −∞.
 
     def summed_log_density(self, value: Array, lead: int) -> Array:
-        """Over every axis after the first `lead`. It may be NaN where a density is 0."""
+        """Sum the log density over all axes after the first `lead`. It may be NaN where a density is 0."""
         if self._normal and value.shape == self.shape:
-            scale = np.reshape(
-                self._scale, (1,) * (value.ndim - np.ndim(self._scale)) + np.shape(self._scale)
-            )
-            if max(scale.shape[lead:], default=1) == 1:  # then one sum of squares does
+            scale = np.array(self._scale, ndmin=value.ndim, copy=None)
+            if max(scale.shape[lead:], default=1) == 1:  # With a common scale, one sum of squares is enough.
                 gaps, scale = flat_rows(value - self._location, lead), scale.reshape(scale.shape[:lead])
                 with np.errstate(all="ignore"):
-                    return -0.5 * np.vecdot(gaps, gaps) / scale**2 - gaps.shape[-1] * np.log(
-                        scale * _ROOT_TWO_PI
-                    )
+                    log_constant = gaps.shape[-1] * np.log(scale * _ROOT_TWO_PI)
+                    return -0.5 * np.vecdot(gaps, gaps) / scale**2 - log_constant
         return flat_rows(self.log_density(value), lead).sum(axis=-1)
 
     @cached_property
@@ -129,7 +124,7 @@ class Elementwise:
         return np.asarray(low, float), np.asarray(high, float)
 
     def to_scores(self, value: Array, rng: Rng) -> Array:
-        """Normal scores, Φ⁻¹(F(value)). An integer gets a random point of its step in F."""
+        """Return the normal scores Φ⁻¹(F(value)). An integer gets a random point within its jump in F."""
         if self._normal:
             return (value - self._location) / self._scale
         below, above = self.call("cdf", value), self.call("sf", value)
@@ -140,10 +135,10 @@ class Elementwise:
         return np.where(below < above, tail, -tail)
 
     def from_scores(self, scores: Array) -> Array:
-        """The inverse of `to_scores`, taken from the nearer tail so that neither loses digits."""
+        """Invert `to_scores`. It works from the nearer tail, so that neither tail loses digits."""
         if self._normal:
             return self._location + self._scale * scores
-        if np.abs(scores).max(initial=0) < 4 and not self.integer:  # no digits to lose, so one call does
+        if np.abs(scores).max(initial=0) < 4 and not self.integer:  # No score is far out in a tail.
             return self.call("ppf", special.ndtr(scores))
         tail = np.maximum(special.ndtr(-np.abs(scores)), 1e-15 if self.integer else _TINY)
         return np.where(scores < 0, self.call("ppf", tail), self.call("isf", tail))
@@ -163,7 +158,7 @@ class Elementwise:
 
 @dataclass(frozen=True)
 class Joint:
-    """Multivariate distributions, each of which covers an equal run of the `lead` cells."""
+    """Multivariate distributions. Each of the `frozens` covers an equally long run of the `lead` cells."""
 
     frozens: Sequence[Any]
     lead: tuple[int, ...]
@@ -175,7 +170,7 @@ class Joint:
 
     @property
     def support(self) -> tuple[Array, Array]:
-        """Bounds on each element. Constraints across elements are not in them."""
+        """The bounds on each element. They leave out constraints across elements, such as a sum of 1."""
         if family_name(self.frozens[0]) == "dirichlet":
             return np.asarray(0.0), np.asarray(1.0)
         return np.asarray(0.0 if self.integer else -np.inf), np.asarray(np.inf)
@@ -199,5 +194,5 @@ class Joint:
             try:
                 result[i] = density(point)
             except (ValueError, np.linalg.LinAlgError):
-                continue  # SciPy's way of saying that the point is outside the support
+                continue  # This is how SciPy says that the point is outside the support.
         return result

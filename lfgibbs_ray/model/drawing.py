@@ -1,4 +1,4 @@
-"""A model's graph as an image, in layers from the priors down to the data."""
+"""Drawing a model's graph for notebooks and reports, in layers from the priors down to the data."""
 
 import base64
 from collections.abc import Iterator, Sequence
@@ -6,8 +6,9 @@ from html import escape
 
 from lfgibbs_ray.model.structure import Node
 
-MOST_NODES = 60
-_HEIGHT, _STEP, _GAP, _LETTER, _LONGEST, _MOST_IN_A_LAYER = 40, 84, 14, 7.6, 26, 6
+MOST_NODES = 60  # A picture of more nodes cannot be read.
+_HEIGHT, _STEP, _GAP, _LETTER = 40, 84, 14, 7.6  # In pixels: a box, a layer, a gap and a letter.
+_LONGEST, _MOST_IN_A_LAYER = 26, 6  # These limits on names and layers keep the picture narrow.
 _LOOKS = {
     "parameter": 'rx="18" fill="#fff" stroke="#3b6ea5"',
     "derived": 'rx="3" fill="#fff" stroke="#777" stroke-dasharray="4 3"',
@@ -20,7 +21,7 @@ _ARROW = (
 
 
 def shown(text: object, longest: int = _LONGEST) -> str:
-    """Short, and with nothing that XML cannot hold."""
+    """Shorten text for a picture, and blank any character that XML cannot hold."""
     plain = "".join(letter if letter.isprintable() else " " for letter in str(text))
     return plain if len(plain) <= longest else plain[: longest - 1] + "…"
 
@@ -50,7 +51,7 @@ def _width(node: Node) -> float:
 
 
 def graph_image(nodes: Sequence[Node]) -> str:
-    """A `data:` address. As an image, the users' names in it can be nothing but text."""
+    """Return the picture as a `data:` address. Inside an image, a user's names cannot act as HTML."""
     layers = list(_layers(nodes))
     widths = [sum(_width(node) + _GAP for node in layer) for layer in layers]
     places: dict[str, tuple[float, float]] = {}
@@ -74,7 +75,7 @@ def graph_image(nodes: Sequence[Node]) -> str:
         x, y = places[node["name"]]
         for start, above in (places[parent] for parent in node["parents"] if parent in places):
             end = x + max(min((start - x) / 5, _width(node) / 3), -_width(node) / 3)
-            bend = 50 * (y - above > _STEP and abs(start - x) < 50)  # around what stands between
+            bend = 50 * (y - above > _STEP and abs(start - x) < 50)  # Curve round any layer in between.
             arrows.append(
                 f'<path d="M{start:.0f} {above + _HEIGHT}Q{(start + end) / 2 + 2 * bend:.0f} '
                 f'{(above + _HEIGHT + y) / 2:.0f} {end:.0f} {y}" '
@@ -90,7 +91,7 @@ def graph_image(nodes: Sequence[Node]) -> str:
 def structure_html(nodes: Sequence[Node]) -> str:
     cells = [(n["name"], n["law"], ", ".join(n["parents"]), n["repeats"]) for n in nodes[:MOST_NODES]]
     rows = "".join(f"<tr>{''.join(f'<td>{escape(cell)}</td>' for cell in row)}</tr>" for row in cells)
-    table = f"<table><tr><th>name</th><th>from</th><th>given</th><th>for each</th></tr>{rows}</table>"
+    listing = f"<table><tr><th>name</th><th>from</th><th>given</th><th>for each</th></tr>{rows}</table>"
     if len(nodes) > MOST_NODES:
-        return f"{table}<p>And {len(nodes) - MOST_NODES:,} more.</p>"
-    return f'<img src="{graph_image(nodes)}" alt="The graph of the model">{table}'
+        return f"{listing}<p>And {len(nodes) - MOST_NODES:,} more.</p>"
+    return f'<img src="{graph_image(nodes)}" alt="The graph of the model">{listing}'

@@ -1,4 +1,4 @@
-"""Containers from Polars and Arrow, and pandas' nullable types, in the forms that the rest of the code reads.
+"""Converting Polars and Arrow containers, and pandas' nullable types, to what the other modules read.
 
 NumPy's own conversion loses meaning: it drops time zones and the order of categories, and it fills the
 missing entries of an Arrow dictionary with another label. So such containers go through pandas first.
@@ -47,9 +47,7 @@ def as_array(value: Any) -> Any:
 
 
 def widened(array: Any) -> Any:
-    """Small and unsigned integers become ordinary ones, in which a difference or a square does not wrap
-    round.
-    """
+    """Widen small and unsigned integers, so that a difference or a square does not wrap round."""
     if array.dtype.kind not in "iu" or array.dtype == np.int64:
         return array
     return array.astype(np.int64 if array.max(initial=0) < 2**63 else float)

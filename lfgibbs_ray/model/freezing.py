@@ -13,7 +13,7 @@ from scipy import stats
 
 
 class _Deferred:
-    """Has what the engine reads, and freezes in earnest if anything else is asked of it."""
+    """A stand-in that holds only a family and its arguments. It freezes if anything else is asked of it."""
 
     def __init__(self, dist: Any, /, *args: Any, **kwds: Any) -> None:
         self.dist, self.args, self.kwds = dist, args, kwds
@@ -39,7 +39,7 @@ def deferred_freezing(family: str) -> Iterator[None]:
 
 
 class NormalArguments:
-    """What `stats.multivariate_normal` was called with."""
+    """A stand-in that holds the arguments of a call to `stats.multivariate_normal`."""
 
     def __init__(self, mean: Any = None, cov: Any = 1, *others: Any, **options: Any) -> None:
         self.mean, self.cov = mean, cov

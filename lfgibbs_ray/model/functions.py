@@ -1,5 +1,6 @@
-"""Users' functions, whose arguments are matched by name."""
+"""Calling users' functions. Their arguments are matched by name, and their exceptions become `lf.Error`."""
 
+import graphlib
 import inspect
 import traceback
 from collections.abc import Callable, Collection, Mapping
@@ -12,12 +13,12 @@ from lfgibbs_ray.model.ranks import in_order
 
 @dataclass(frozen=True)
 class UserFunction:
-    """A function, the names it asks for, and what to call it in an error."""
+    """A user's function, with the `names` that it takes. `role` is what error messages call it."""
 
     function: Callable[..., Any]
     names: tuple[str, ...]
     role: str
-    categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # of arguments that are ordered
+    categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # Ordered arguments have these.
 
     def with_order(self, arguments: Mapping[str, Any]) -> Mapping[str, Any]:
         """Make ordered categories compare by their order."""
@@ -31,6 +32,14 @@ class UserFunction:
             raise
         except Exception as error:
             raise Error(f"{self.role} raised {error!r}.\n\n{traceback.format_exc()}") from error
+
+
+def parents_first(parents: Mapping[str, list[str]], kind: str) -> list[str]:
+    """Order names so that each follows its parents. `kind` is what an error message calls them."""
+    try:
+        return list(graphlib.TopologicalSorter(parents).static_order())
+    except graphlib.CycleError as error:
+        raise Error(f"The {kind} form a cycle: {' -> '.join(error.args[1])}. Break it.") from None
 
 
 def match_arguments(
@@ -52,18 +61,12 @@ def match_arguments(
     except (TypeError, ValueError) as error:
         raise Error(f"{role} has no readable signature. Wrap it in a plain Python function.") from error
     if takes_rng:
-        if (
-            not arguments
-            or arguments[0].name in known
-            or arguments[0].kind > inspect.Parameter.VAR_POSITIONAL
-        ):
+        first = arguments.pop(0) if arguments else None
+        if first is None or first.name in known or first.kind > inspect.Parameter.VAR_POSITIONAL:
             raise Error(f"{role} must take a random generator, `rng`, as its first argument.")
-        arguments = arguments[1:]
+    names = tuple(argument.name for argument in arguments if argument.name in known)
     if any(argument.kind is argument.VAR_KEYWORD for argument in arguments):
-        asked = [argument.name for argument in arguments if argument.name in known]
-        names = tuple(known if everything is None else dict.fromkeys([*asked, *everything]))
-    else:
-        names = tuple(argument.name for argument in arguments if argument.name in known)
+        names = tuple(known if everything is None else dict.fromkeys([*names, *everything]))
     named = [a for a in arguments if a.kind not in (a.VAR_KEYWORD, a.VAR_POSITIONAL)]
     unknown = [a.name for a in named if a.name not in known and a.default is a.empty]
     if unknown:

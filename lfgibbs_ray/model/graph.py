@@ -1,4 +1,9 @@
-"""The model's graph: parameters in order, their plates, and which of them the simulator takes."""
+"""The checked form of a model, which the rest of the package works with.
+
+A model is a directed acyclic graph. Its joint density is p(data | θ) Π p(θᵢ | parents of θᵢ), in which the
+first factor can only be simulated. Building a `Graph` tries the priors and derived values on a few draws, so
+that a mistake is reported before any work is done.
+"""
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
@@ -15,8 +20,8 @@ from lfgibbs_ray.model.across_rows import PROBED_DRAWS
 from lfgibbs_ray.model.functions import UserFunction, match_arguments
 from lfgibbs_ray.model.labels import FREE, NUMBERED, Axis, Labelled, refuse_shuffled, telling
 from lfgibbs_ray.model.linked import draw_series
-from lfgibbs_ray.model.linking import PriorReader, member_links
-from lfgibbs_ray.model.locality import by_position, check_local, series_doubts
+from lfgibbs_ray.model.linking import PriorReader
+from lfgibbs_ray.model.locality import by_position, check_locality, series_warnings
 from lfgibbs_ray.model.nesting import outer_plates
 from lfgibbs_ray.model.plate import Plate, check_name, named_covariates, read_covariate
 from lfgibbs_ray.model.plate_order import OrderNotes, in_order_of_time
@@ -26,6 +31,7 @@ from lfgibbs_ray.model.row_table import RowTable
 from lfgibbs_ray.model.rows import Rows
 from lfgibbs_ray.model.scope import Scope
 
+# A trial's batch axis is recognised by its length, so these are lengths that other axes seldom have.
 _PRIOR_TRIAL_SIZES = (29, 31, 37, 41, 43, 47, 53, 59, 61, 67)
 _SIMULATOR_TRIAL_SIZES = (5, 7, 11, 13, 17, 19, 23, *_PRIOR_TRIAL_SIZES)
 
@@ -42,10 +48,11 @@ def _by_name(plates: Sequence[Plate]) -> dict[str, Plate]:
 
 
 class Graph:
-    """A `literal` graph reads the model as releases did that knew nothing of time, for their stores' sake.
+    """A model's parameters in order, with their plates, their derived values and the simulator.
 
-    It follows labels and rows as they are given, and passes times in UTC and categories as plain text.
-    `as_listed` does only the first of those, for the members of plates.
+    A `literal` graph reads the model as early releases did, so that their stores can be resumed. It keeps
+    members and rows in the order given, and passes times in UTC and categories as plain text. `as_listed`
+    only keeps the members of plates in the order given.
     """
 
     def __init__(
@@ -70,7 +77,7 @@ class Graph:
         self.plate_of: dict[str, Plate] = {}
         self.covariates: Arrays = named_covariates(covariates)
         self.literal, self.findings = literal, OrderNotes()
-        self.positional: list[str] = []  # the names that go by the positions of members which have moved
+        self.positional: list[str] = []  # These names rely on the positions of members that were moved.
         self.as_given = _by_name(plates)
         for plate in self.as_given.values():
             if literal or as_listed:
@@ -92,17 +99,16 @@ class Graph:
             self.table = RowTable(simulator, self.plates, self.outer, self.declared, others, findings)
         self.scope = Scope(self.declared, self.covariates, self.plates, self.outer, self.table)
         self.priors = self.read_priors(priors)
-        brought = [axis for prior in self.priors.values() for axis in prior.known_axes]
-        self.known_axes = list(dict.fromkeys([*self.known_axes, *brought]))
+        from_priors = [axis for prior in self.priors.values() for axis in prior.known_axes]
+        self.known_axes = list(dict.fromkeys([*self.known_axes, *from_priors]))
         self.simulator: UserFunction | None = None
         trial = self._trial_values() if derived or self.table else {}
         self.scope.add_derived(derived, trial, self.trial_sizes)
         if self.table:
             self._read_rows(simulator.function, self.table, trial)
         elif simulator is not None:
-            self.simulator = match_arguments(
-                simulator, "The simulator", [*self.names, *derived], takes_rng=True
-            )
+            known = [*self.names, *derived]
+            self.simulator = match_arguments(simulator, "The simulator", known, takes_rng=True)
         taken = self.scope.roots(self.simulator.names if self.simulator else self.declared)
         self.simulated = tuple(name for name in self.priors if name in taken)
         if not self.simulated:
@@ -125,7 +131,7 @@ class Graph:
         scope.require_within_rows(self.parents, role)
         few = take_rows(trial, slice(PROBED_DRAWS))
         follow_time(scope, self.derived_parents, few, self.findings)
-        self.findings.doubts += series_doubts(self.priors, few)
+        self.findings.doubts += series_warnings(self.priors, few)
         self.positional = [
             name
             for plate in self.rearranged
@@ -140,55 +146,27 @@ class Graph:
         example = scope.row_values(self.parents, trial)
         self.parent_shapes = {name: value.shape[2:] for name, value in example.items()}
         self.parent_kinds = {name: value.dtype.kind for name, value in example.items()}
-
-        def in_plates(names: Iterable[str]) -> dict[str, str]:
-            return {
-                name: scope.level_of[name] for name in self.priors if name in names and name in self.plate_of
-            }
-
-        def of_rows(name: str, values: Arrays) -> Array:
-            value = scope.row_values([name], values)[name]
-            return np.broadcast_to(value, (len(value), table.size, *value.shape[2:]))
-
-        def of_members(prior: Prior, values: Arrays) -> Array:
-            return prior.given(values, len(drawn := trial[prior.name])).log_density(drawn)
-
-        for name in (name for name in self.parents if name in scope.derived):
-            check_local(
-                f"The derived value {name!r}",
-                partial(of_rows, name),
-                trial,
-                in_plates(scope.roots([name])),
-                scope.row_links([name]),
-            )
-        for name, prior in self.priors.items():
-            check_local(
-                f"The prior of {name!r}",
-                partial(of_members, prior),
-                trial,
-                in_plates(prior.parents),
-                member_links(prior, scope),
-            )
+        check_locality(scope, self.priors, self.parents, trial)
 
     @property
     def parents(self) -> tuple[str, ...]:
-        """Of a row: what the simulator takes."""
+        """The names that the simulator takes. With `lf.Rows` they are the parents of a row."""
         return self.simulator.names if self.simulator else ()
 
     @property
     def derived_parents(self) -> list[str]:
-        """The derived values that a row depends on, at any remove, in their order of computing."""
+        """The derived values that a row depends on, directly or not, in the order of computing."""
         needed = self.scope.needed(self.parents)
         return [name for name in self.scope.derived if name in needed]
 
     @property
     def rearranged(self) -> list[str]:
-        """The plates whose members are not those that the user listed, in that order."""
+        """The plates whose members were sorted, or gained absent steps, to put them in order of time."""
         return [name for name, plate in self.plates.items() if plate.labels != self.as_given[name].labels]
 
     @property
     def listed_order(self) -> dict[str, Array]:
-        """For each plate that was only sorted, the places of its members as the user listed them."""
+        """For each plate that was only sorted, the positions that restore the user's order of members."""
         return {
             name: self.plates[name].places_of(self.as_given[name])
             for name in self.rearranged
@@ -197,18 +175,18 @@ class Graph:
 
     @property
     def labels(self) -> dict[str, list[str]]:
-        """Of the outputs, and of a row's parents, that hold text."""
+        """The possible labels of each output, and of each parent of a row, that holds text."""
         assert self.table is not None
-        table, found = self.table, dict(self.table.labels)
+        table, labels = self.table, dict(self.table.labels)
         for name in (name for name, kind in self.parent_kinds.items() if kind == "U"):
             source = table.lags[name].source if name in table.lags else name
-            found[name] = (
+            labels[name] = (
                 table.labels[source] if source in table.outputs else np.unique(table.column(source)).tolist()
             )
-        return found
+        return labels
 
     def on_plates(self, plates: Sequence[Plate], priors: Mapping[str, Any]) -> "Graph":
-        """A graph whose plates have more members, for drawing them. Its table is still the fitted one."""
+        """Return a copy on larger plates, for drawing their new members. It keeps the fitted table."""
         graph = copy.copy(self)
         graph.plates, graph.plate_of = {}, {}
         graph.covariates = {
@@ -224,7 +202,7 @@ class Graph:
         return graph
 
     def simulator_arguments(self, parameters: Arrays) -> Arrays:
-        """Those that have a batch axis."""
+        """Return the parameters and derived values that the simulator takes, each with a batch axis."""
         names = [name for name in (*self.priors, *self.scope.derived) if name in self.parents]
         values, rows = self.scope.with_derived(parameters, names), len(parameters[self.simulated[0]])
         return {name: np.broadcast_to(values[name], (rows, *values[name].shape[1:])) for name in names}
@@ -238,7 +216,7 @@ class Graph:
         self.covariates.update(plate.covariates)
 
     def _read_covariates(self) -> None:
-        """Axes that no plate claims follow any labels seen before."""
+        """Align the covariates. An axis that belongs to no plate follows any labels that were seen before."""
         for name, value in self.covariates.items():
             if plate := self.plate_of.get(name):
                 first, *rest = plate.covariate_axes[name]
@@ -250,19 +228,20 @@ class Graph:
                 read = read_covariate(name, value, (), self.known_axes)
             for axis in telling(read.axes):
                 if axis not in self.known_axes:
-                    if axis.name is not None:  # without a name it is a shuffled table's index
+                    if axis.name is not None:  # An unnamed axis is just the index of a shuffled table.
                         refuse_shuffled(f"The covariate {name!r}", axis)
                     self.known_axes.append(axis)
             self.covariates[name] = read.values
 
     def axes(self, name: str) -> list[Axis]:
-        """Those of one value of a parameter, or the plate's for a summary."""
+        """Return the axes of one value of a parameter. For a summary, only its plate's axis is known."""
         plate = self.plate_of.get(name)
         leading = [plate.axis] if plate else []
         further = len(self.priors[name].shape) - len(leading) if name in self.priors else 0
         return leading + [replace(NUMBERED, name=f"{name}_dim_{axis}") for axis in range(further)]
 
     def doubts(self) -> list[str]:
+        """Return the warnings about the model itself."""
         unused = [
             name
             for name in self.declared
@@ -284,7 +263,7 @@ class Graph:
         return max((plate.size for plate in self.plates.values()), default=1)
 
     def read_priors(self, sources: Mapping[str, Any]) -> dict[str, Prior]:
-        """Priors for every parameter, parents before children."""
+        """Read a prior for every parameter. Parents come before their children in the result."""
         sizes = partial(self._trial_sizes, choices=_PRIOR_TRIAL_SIZES)
         return PriorReader(self.scope, self.plate_of, self.known_axes, sizes).read(sources)
 
@@ -304,7 +283,7 @@ class Graph:
         return [prior for prior in self.priors.values() if name in prior.parents]
 
     def blanket(self, targets: Iterable[str]) -> list[str]:
-        """Parameters on which the full conditional of `targets` can depend, without the targets."""
+        """Return the Markov blanket: the other parameters that the conditional of `targets` can involve."""
         targets, near = set(targets), set[str]()
         for name in targets:
             near.update(self.priors[name].parents)
@@ -321,7 +300,7 @@ class Graph:
         given: Mapping[str, Array] | None = None,
         unknown: Mapping[str, Array] | None = None,
     ) -> Arrays:
-        """From the priors, but for what is `given`. `unknown` marks given members to draw all the same."""
+        """Draw from the priors, keeping the `given` values except at the members marked `unknown`."""
         values, given, unknown = dict[str, Array](), given or {}, unknown or {}
         for plate, together in groupby(self.priors.values(), lambda prior: prior.plate):
             priors = list(together)
@@ -343,7 +322,7 @@ class Graph:
     def arguments(
         self, names: Iterable[str], values: Mapping[str, Array], plate: Plate | None = None
     ) -> Arrays:
-        """Read-only arguments. For a member of `plate`, values outside any plate get its axis."""
+        """Return read-only arguments for a user's function, lined up with the members of `plate` if given."""
         arguments = {}
         for name in names:
             if plate and self.scope.level_of.get(name) in self.outer[plate.name]:

@@ -1,4 +1,4 @@
-"""`lf.Kernel`."""
+"""`lf.Kernel`, with which a user makes a regression or an ABC step favour nearby simulations."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass

@@ -1,4 +1,4 @@
-"""A store keeps labels as integers or text. Their type is recorded beside them, and restored on reading."""
+"""Restoring the type of a plate's labels. A store keeps them as integers or text, beside a type's name."""
 
 import datetime
 from collections.abc import Sequence
@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-OBJECT_TYPES = ("day", "zoned date")  # for which NumPy has no type that selects by them
+OBJECT_TYPES = ("day", "zoned date")  # No NumPy type can select by these, so they stay Python objects.
 
 
 def label_type(labels: Sequence[Any]) -> str | None:
-    """None for labels that are kept as they are, or stay text."""
+    """Name the type that the labels must be restored to. Return None if they need no restoring."""
 
     def every(kind: Any) -> bool:
         return all(isinstance(label, kind) for label in labels)

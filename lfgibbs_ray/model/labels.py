@@ -1,6 +1,7 @@
-"""Reading a value that may carry labels or a mask. Labels are matched or refused, never dropped.
+"""Reading values that may carry labels or a mask.
 
-Every array that a user hands over goes through `aligned`.
+Dropping a Series' index could silently pair one member's data with another's parameters. So every array that
+a user hands over goes through `aligned`, which either matches its labels or refuses them.
 """
 
 import datetime
@@ -21,13 +22,13 @@ _BY_POSITION = "To go by position, pass its .to_numpy()."
 
 @dataclass(frozen=True)
 class Axis:
-    """What is known of the entries along one axis: those that a value has, or those that it should have."""
+    """The name and labels that one axis of a value has, or that it should have."""
 
     name: Any = None
     labels: Labels | None = None
-    rows: Labels | None = None  # the index of the table that the entries came from, which matches too
-    numbered: bool = False  # entry i goes by the number i, so labels 0, 1, 2 out of order have two readings
-    automatic: bool = False  # the labels are pandas' default index
+    rows: Labels | None = None  # This index, of the table that the entries came from, matches too.
+    numbered: bool = False  # Entry i is called i, so the labels 0, 1, 2 out of order would be ambiguous.
+    automatic: bool = False  # The labels are pandas' default index.
 
     @property
     def reference(self) -> Labels | None:
@@ -35,7 +36,7 @@ class Axis:
 
     @property
     def counts(self) -> bool:
-        """Whether the labels are 0, 1, 2 in order."""
+        """True if the labels are 0, 1, 2, … in order."""
         return self.labels is not None and self.labels == tuple(range(len(self.labels)))
 
     @property
@@ -46,14 +47,14 @@ class Axis:
 
     @property
     def row_numbers(self) -> bool:
-        """Whether the labels look like a default index, or like what filtering leaves of one."""
+        """True if the labels look like a default index, or like what filtering leaves of one."""
         labels = self.labels or ()
         whole = self.name is None and all(isinstance(label, Integral) for label in labels)
         return whole and labels == tuple(sorted(labels))
 
 
 FREE, NUMBERED = Axis(), Axis(numbered=True)
-BATCH = Axis("chain", numbered=True)  # of simulations or of chains
+BATCH = Axis("chain", numbered=True)  # This is the axis of simulations or of chains.
 
 
 class Labelled(NamedTuple):
@@ -62,12 +63,12 @@ class Labelled(NamedTuple):
 
 
 def has_labels(value: Any) -> bool:
-    """A Series, a DataFrame or a DataArray, told without importing their libraries."""
+    """Recognise a Series, a DataFrame or a DataArray, without importing their libraries."""
     return hasattr(type(value), "iloc") or hasattr(type(value), "get_axis_num")
 
 
 def is_plain(value: Any) -> bool:
-    """Whether NumPy can read it and lose nothing."""
+    """Return True if NumPy can read the value without losing labels or a mask."""
     if isinstance(value, Labelled | np.ma.MaskedArray) or has_labels(value):
         return False
     return not isinstance(value, list | tuple) or all(map(is_plain, value))
@@ -90,26 +91,24 @@ def _is_default(index: Any) -> bool:
 def aligned(
     role: str, value: Any, wanted: Sequence[Axis] = (), known: Sequence[Axis] = (), *, dtype: Any = float
 ) -> Labelled:
-    """`value` as a new array whose leading axes are those `wanted`, with NaN where it is masked.
+    """Return `value` as a new array whose leading axes are those `wanted`, with NaN where it is masked.
 
-    An axis of which no labels are wanted follows any `known` axis that has the same ones. What has no
-    labels goes by position. Shapes are left to the caller. With `dtype=None` integers stay integers.
+    An axis for which no labels are wanted follows any `known` axis that has the same labels. An axis without
+    labels goes by position. The caller checks the shape. With `dtype=None`, integers stay integers.
     """
     if is_plain(value):
         array = _numbers(role, value, dtype)
         return Labelled(array, (FREE,) * array.ndim)
     if isinstance(value, list | tuple) and not isinstance(value, Labelled):
         return _stacked(role, [aligned(role, item, wanted[1:], known, dtype=dtype) for item in value])
-    array, found = (
-        _numbers(role, value.values if isinstance(value, Labelled) else value, dtype),
-        axes_of(value),
-    )
+    array = _numbers(role, value.values if isinstance(value, Labelled) else value, dtype)
+    given_axes = axes_of(value)
     wanted = (*wanted, *(FREE,) * array.ndim)[: array.ndim]
-    places = _places(found, wanted)
+    places = _match_axes(given_axes, wanted)
     array, axes = array.transpose(places), []
-    for position, (given, target) in enumerate(zip((found[i] for i in places), wanted, strict=True)):
+    for position, (given, target) in enumerate(zip((given_axes[i] for i in places), wanted, strict=True)):
         if target.reference is None and target != BATCH:
-            target = _namesake(role, given, known) or target
+            target = _known_axis_like(role, given, known) or target
         if (order := _order(role, given, target)) is not None:
             array = array.take(order, axis=position)
         axes.append(given if target.reference is None else target)
@@ -117,12 +116,12 @@ def aligned(
 
 
 def telling(axes: Sequence[Axis]) -> list[Axis]:
-    """Those whose labels later values should follow."""
+    """Return the axes whose labels say more than a default index, so that later values should follow them."""
     return [axis for axis in axes if axis.labels is not None and not (axis.counts and axis.name is None)]
 
 
 def require_same_labels(role: str, first: Sequence[Axis], later: Sequence[Axis]) -> None:
-    """For repeats of one value, where no plate says which order is right."""
+    """Refuse repeats of one value whose labels differ, since no plate says which order is right."""
     for a, b in zip(first, later, strict=False):
         if a.labels != b.labels and not (a.row_numbers and b.row_numbers) and a.labels and b.labels:
             raise Error(
@@ -149,14 +148,14 @@ def _stacked(role: str, items: list[Labelled]) -> Labelled:
     first = next((item for item in items if any(axis.labels for axis in item.axes)), items[0])
     parts = []
     for item in items:
-        places = _places(item.axes, first.axes) if len(item.axes) == len(first.axes) else None
+        places = _match_axes(item.axes, first.axes) if len(item.axes) == len(first.axes) else None
         require_same_labels(role, first.axes, [item.axes[i] for i in places or ()])
         parts.append(item.values.transpose(places))
     return Labelled(_numbers(role, parts, None), (FREE, *first.axes))
 
 
 def label_key(label: Any) -> str:
-    """The same for 1 and 1.0, and for every way to write a date."""
+    """Return text that identifies a label. It is the same for 1 and 1.0, and for all forms of a date."""
     if isinstance(label, tuple):
         return str(tuple(map(label_key, label)))
     if isinstance(label, datetime.date | np.datetime64 | datetime.timedelta | np.timedelta64):
@@ -171,13 +170,13 @@ def label_key(label: Any) -> str:
     return str(label)
 
 
-def _positions(found: Labels | None, wanted: Labels | None) -> list[int] | None:
-    """Where each wanted label is found, if the two hold the same labels."""
-    if found is None or wanted is None or len(found) != len(wanted):
+def _positions(given: Labels | None, wanted: Labels | None) -> list[int] | None:
+    """Return the position in `given` of each wanted label, or None unless both hold the same labels."""
+    if given is None or wanted is None or len(given) != len(wanted):
         return None
     keys: tuple[Callable[[Any], str], ...] = (str, label_key)
     for key in keys:
-        have, want = list(map(key, found)), list(map(key, wanted))
+        have, want = list(map(key, given)), list(map(key, wanted))
         if have == want:
             return list(range(len(have)))
         position = {label: i for i, label in enumerate(have)}
@@ -186,8 +185,8 @@ def _positions(found: Labels | None, wanted: Labels | None) -> list[int] | None:
     return None
 
 
-def _places(found: Sequence[Axis], wanted: Sequence[Axis]) -> list[int]:
-    """For each wanted axis, the found one: by name, then by labels, and the rest in their order."""
+def _match_axes(axes: Sequence[Axis], wanted: Sequence[Axis]) -> list[int]:
+    """Choose one of `axes` for each wanted axis: by name, then by labels, and the rest in their order."""
 
     def same_name(given: Axis, target: Axis) -> bool:
         return given.name is not None and given.name == target.name
@@ -196,23 +195,23 @@ def _places(found: Sequence[Axis], wanted: Sequence[Axis]) -> list[int]:
         return not given.automatic and _positions(given.labels, target.reference) is not None
 
     places: dict[int, int] = {}
-    for same in (same_name, same_labels) if len(found) > 1 else ():
+    for same in (same_name, same_labels) if len(axes) > 1 else ():
         for at, target in enumerate(wanted):
-            fitting = [i for i, given in enumerate(found) if i not in places.values() and same(given, target)]
+            fitting = [i for i, given in enumerate(axes) if i not in places.values() and same(given, target)]
             if fitting and at not in places:
                 places[at] = at if at in fitting else fitting[0]
-    rest = (i for i in range(len(found)) if i not in places.values())
-    return [places[at] if at in places else next(rest) for at in range(len(found))]
+    rest = (i for i in range(len(axes)) if i not in places.values())
+    return [places[at] if at in places else next(rest) for at in range(len(axes))]
 
 
-def _namesake(role: str, given: Axis, known: Sequence[Axis]) -> Axis | None:
-    """The known axis that has the same labels."""
+def _known_axis_like(role: str, given: Axis, known: Sequence[Axis]) -> Axis | None:
+    """Return the known axis that has the same labels, if there is one."""
     if given.labels is None:
         return None
     like = [axis for axis in known if _positions(given.labels, axis.labels) is not None]
     if named := [axis for axis in like if axis.name == given.name]:
         return named[0]
-    if all(isinstance(label, Real) for label in given.labels):  # unrelated things are numbered alike
+    if all(isinstance(label, Real) for label in given.labels):  # Unrelated things are often numbered alike.
         by_chance = given.counts or given.shuffled
         like = [axis for axis in like if not by_chance and None in (axis.name, given.name)]
     if len({tuple(map(label_key, axis.labels or ())) for axis in like}) > 1:
@@ -224,7 +223,7 @@ def _namesake(role: str, given: Axis, known: Sequence[Axis]) -> Axis | None:
 
 
 def _order(role: str, given: Axis, target: Axis) -> list[int] | None:
-    """The entries to take, or None to go by position."""
+    """Return the order that puts the given entries in the target's, or None to leave them as they are."""
     if given.labels is None:
         return None
     for labels in (target.labels, target.rows):
@@ -273,7 +272,7 @@ def _lagged(given: Axis, rows: Labels) -> bool:
 
 
 def with_rows(target: Axis, given: Axis) -> Axis:
-    """`target`, which from now on also matches the index of the table that `own` belongs to."""
+    """Return `target`, extended to match also the index of the table that `given` came from."""
     if target.rows is not None or given.labels is None or given.counts:
         return target
     unrelated = given.row_numbers and not set(given.labels) & set(target.labels or ())

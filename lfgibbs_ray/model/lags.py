@@ -1,4 +1,4 @@
-"""`previous`: names for earlier values."""
+"""Lags, which a user declares with `previous` as names for the earlier values of a series."""
 
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
@@ -17,6 +17,7 @@ class Lag(NamedTuple):
 def read_lags(
     previous: Mapping[str, str], sources: Collection[str], taken: Collection[str]
 ) -> dict[str, Lag]:
+    """Follow each name in `previous` back to one of the `sources`, and count the steps on the way."""
     if clashes := [name for name in previous if name in taken or not isinstance(name, str)]:
         raise Error(f"previous needs new names, but {quoted(clashes)} is in use already.")
     lags = {}
@@ -33,17 +34,17 @@ def read_lags(
 
 
 def earlier(groups: Array, steps: int, times: Array | None = None) -> Array:
-    """For each entry, the one that many `steps` before it in its group, or −1.
+    """Return, for each entry, the index of the one that is `steps` before it in its group, or −1.
 
     `times` are whole numbers of steps. Without them, each entry is one step after the last of its group.
     """
     order = np.argsort(groups, kind="stable") if times is None else np.lexsort((times, groups))
-    found = np.full(len(groups), -1)
+    predecessors = np.full(len(groups), -1)
     # Where times are absent, the entry that is wanted stands fewer places back.
     for places in [steps] if times is None else range(1, steps + 1):
         later, before = order[places:], order[:-places]
         same = groups[later] == groups[before]
         if times is not None:
             same &= times[later] - times[before] == steps
-        found[later[same]] = before[same]
-    return found
+        predecessors[later[same]] = before[same]
+    return predecessors

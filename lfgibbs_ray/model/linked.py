@@ -1,4 +1,8 @@
-"""Priors that take the values of other members: of an outer plate, or of the member before."""
+"""Priors that take the values of other members, either of an outer plate or earlier in a series.
+
+The prior of a series is p(x₁) Π p(xₜ | xₜ₋₁), and likewise for longer lags. Its density is evaluated for all
+members at once, by looking up each one's predecessors. Only drawing has to go step by step.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
@@ -10,7 +14,7 @@ import numpy as np
 from lfgibbs_ray.arrays import Array, Arrays, Rng
 from lfgibbs_ray.model.priors import Prior
 
-# For an argument: the parameter that it comes from, and which member of it each member takes.
+# This maps an argument to the parameter that it comes from, and to the member that each member looks up.
 Lookups = dict[str, tuple[str, Array]]
 Members = slice | Array
 
@@ -20,20 +24,20 @@ def _count(members: Members, size: int) -> int:
 
 
 def _as_members(chosen: Array) -> Members:
-    """A run of neighbours becomes a slice, which copies nothing."""
+    """Turn a mask into an index. A run of neighbours becomes a slice, which copies nothing."""
     places = np.flatnonzero(chosen)
     return slice(places[0], places[-1] + 1) if len(places) and np.ptp(places) < len(places) else places
 
 
 @dataclass(frozen=True)
 class Piece:
-    """A prior whose arguments are lined up with its plate."""
+    """The prior of some of a plate's members, with the lookups that line up its arguments."""
 
     prior: Prior
     lookups: Lookups
 
     def at(self, members: Members, values: Mapping[str, Array]) -> tuple[Prior, Arrays]:
-        """The prior of some members alone, and its arguments."""
+        """Restrict the prior and its arguments to these members."""
         prior, arguments = self.prior, {}
         for name in prior.parents:
             if name in self.lookups:
@@ -47,7 +51,7 @@ class Piece:
         return prior, arguments
 
     def given(self, members: Members, values: Mapping[str, Array], rows: int) -> Any:
-        if not self.prior.parents and not self.prior.joint:  # its arguments were fixed for the whole plate
+        if not self.prior.parents and not self.prior.joint:  # Its arguments were fixed for the whole plate.
             return self.prior.given({}, rows).select((slice(None), members))  # type: ignore[union-attr]
         prior, arguments = self.at(members, values)
         return prior.given(arguments, rows)
@@ -55,7 +59,7 @@ class Piece:
 
 @dataclass(frozen=True)
 class Series:
-    """Each member's distribution given those before it. `parts` pair some members with their distribution."""
+    """Each member's distribution given the earlier ones. `parts` pairs members with their distributions."""
 
     parts: Sequence[tuple[Members, Any]]
     shape: tuple[int, ...]
@@ -77,7 +81,10 @@ class Series:
 
 @dataclass(frozen=True, kw_only=True)
 class LinkedPrior(Prior):
-    """Its `parents` are parameters, as ever. In a series, the members that are `starting` follow `first`."""
+    """A prior with lookups. In a series, the `starting` members follow `first`, and the rest `piece`.
+
+    Its `parents` name the parameters that are looked up, not the names given in `previous`.
+    """
 
     piece: Piece
     first: Piece | None = None
@@ -118,13 +125,12 @@ def pieces_of(prior: Prior, chosen: Array) -> list[tuple[Members, Piece]]:
 def draw_series(
     rng: Rng, priors: list[Prior], values: Arrays, rows: int, unknown: Mapping[str, Array]
 ) -> None:
-    """Fill in the `unknown` members of one plate's parameters, a step of all its series at a time."""
+    """Draw the `unknown` members of one plate's parameters. All of its series advance a step at a time."""
     assert priors[0].plate is not None
     series = priors[0].plate.series_numbers
     places = np.arange(len(series)) - np.searchsorted(series, series)  # Each series is a run of members.
     for place in np.unique(places[np.any([unknown[prior.name] for prior in priors], axis=0)]):
         for prior in priors:
             for members, piece in pieces_of(prior, unknown[prior.name] & (places == place)):
-                values[prior.name][:, members] = prior.sampled(
-                    partial(piece.given, members, values, rows), rng
-                )
+                distribution = partial(piece.given, members, values, rows)
+                values[prior.name][:, members] = prior.sampled(distribution, rng)

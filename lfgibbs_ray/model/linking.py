@@ -1,6 +1,8 @@
-"""Reading priors, in order, with their links to outer plates and to earlier members."""
+"""Reading all of a model's priors, with their links to outer plates and to earlier members.
 
-import graphlib
+A prior function shows its shape only when it is called. So each is tried on draws of its parents, in order.
+"""
+
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,10 +10,10 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from lfgibbs_ray.arrays import Array
+from lfgibbs_ray.arrays import Array, take_rows
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.derived import GLOBAL
-from lfgibbs_ray.model.functions import match_arguments
+from lfgibbs_ray.model.functions import match_arguments, parents_first
 from lfgibbs_ray.model.labels import Axis
 from lfgibbs_ray.model.lags import Lag, earlier, read_lags
 from lfgibbs_ray.model.linked import LinkedPrior, Piece
@@ -20,11 +22,11 @@ from lfgibbs_ray.model.priors import Prior, inspect_prior
 from lfgibbs_ray.model.scope import Scope, latest_first
 from lfgibbs_ray.model.soundness import check_prior
 
-TRIAL_ROWS = 67
+TRIAL_ROWS = 67  # This is the largest batch size that a prior can be tried with.
 
 
 class PriorReader:
-    """`trial_sizes(priors)` gives two batch sizes that are the length of none of their axes."""
+    """Reads priors. `trial_sizes(priors)` must give two batch sizes that no axis of those priors has."""
 
     def __init__(
         self,
@@ -33,12 +35,8 @@ class PriorReader:
         known_axes: Sequence[Axis],
         trial_sizes: Callable[[Iterable[Prior]], tuple[int, int]],
     ) -> None:
-        self.scope, self.plate_of, self.known_axes, self.trial_sizes = (
-            scope,
-            plate_of,
-            known_axes,
-            trial_sizes,
-        )
+        self.scope, self.plate_of = scope, plate_of
+        self.known_axes, self.trial_sizes = known_axes, trial_sizes
         self.names = [*scope.parameters, *scope.covariates]
         self.lags = {plate: self._lags(plate) for plate in dict.fromkeys(plate_of.values())}
 
@@ -55,7 +53,7 @@ class PriorReader:
         return read_lags(plate.previous, in_plate, self.names)
 
     def _draft(self, name: str, source: Any, role: str, *, lagging: bool) -> tuple[Piece, int]:
-        """Also how many members lack the earlier values that it takes."""
+        """Return a prior that has not been tried yet, and the longest lag that it takes."""
         plate, known, scope = self.plate_of.get(name), tuple(self.known_axes), self.scope
         family = isinstance(source, stats.rv_continuous | stats.rv_discrete) or hasattr(source, "iccdf")
         if family or not callable(source):
@@ -86,58 +84,39 @@ class PriorReader:
         return Piece(prior, {key: link for key, link in indices.items() if key in parents}), depth
 
     def _first(self, name: str, depth: int) -> Piece | None:
+        """Return the prior of a series' first `depth` members, which lack the earlier values."""
         plate = self.plate_of.get(name)
-        if plate is None or (name in plate.first) != bool(depth):
-            if plate is None:
-                return None
+        if plate is None or not (depth or name in plate.first):
+            return None
+        if not depth:
+            raise Error(f"`first` has a prior for {name!r}, but its own prior takes no name from `previous`.")
+        if name not in plate.first:
             raise Error(
                 f"The prior of {name!r} takes an earlier member's value, which the first lacks. Give the "
                 f"plate {plate.name!r} first={{{name!r}: a prior}}."
-                if depth
-                else f"`first` has a prior for {name!r}, but its own prior takes no name from `previous`."
             )
-        if depth and (earlier(plate.series_numbers, depth) < 0).all():
+        if (earlier(plate.series_numbers, depth) < 0).all():
             raise Error(f"The plate {plate.name!r} is too short: every member would follow `first`.")
-        return (
-            self._draft(name, plate.first[name], f"The first prior of {name!r}", lagging=False)[0]
-            if depth
-            else None
-        )
+        return self._draft(name, plate.first[name], f"The first prior of {name!r}", lagging=False)[0]
 
     def read(self, sources: Mapping[str, Any]) -> dict[str, Prior]:
-        """Parents come before children, and a series' own earlier values aside, nothing else does."""
+        """Return the priors with parents before children. Lagged values do not count as parents here."""
         drafts = {n: self._draft(n, s, f"The prior of {n!r}", lagging=True) for n, s in sources.items()}
         firsts = {name: first for name, (_, depth) in drafts.items() if (first := self._first(name, depth))}
-        needs = {
-            name: [
-                key
-                for part in (piece, firsts.get(name, piece))
-                for key in part.prior.parents
-                if key in sources
-            ]
-            for name, (piece, _) in drafts.items()
-        }
-        try:
-            order = list(graphlib.TopologicalSorter(needs).static_order())
-        except graphlib.CycleError as error:
-            raise Error(f"The priors form a cycle: {' -> '.join(error.args[1])}. Break it.") from None
-        if self.scope.table:  # a plate's parameters together, so that a series can be drawn member by member
-            order.sort(
-                key=lambda name: (
-                    (level := self.scope.level_of[name]) != GLOBAL,
-                    len(self.scope.outer[level]),
-                    level,
-                )
-            )
+        parents = {}
+        for name, (piece, _) in drafts.items():
+            taken = (*piece.prior.parents, *firsts.get(name, piece).prior.parents)
+            parents[name] = [key for key in taken if key in sources]
+        order, level_of = parents_first(parents, "priors"), self.scope.level_of
+        if self.scope.table:  # A plate's parameters stay together, so that a series can be drawn in steps.
+            order.sort(key=lambda n: (level_of[n] != GLOBAL, len(self.scope.outer[level_of[n]]), level_of[n]))
         rng, priors, values = np.random.default_rng(0), dict[str, Prior](), dict[str, Array]()
 
         def inspected(piece: Piece) -> tuple[Piece, Array]:
             given = {key: values[key] for key in piece.prior.parents if key not in piece.lookups}
             given |= {key: values[origin][:, at] for key, (origin, at) in piece.lookups.items()}
             sizes = self.trial_sizes(priors.values())
-            prior = inspect_prior(
-                piece.prior, {key: value[: sizes[1]] for key, value in given.items()}, sizes
-            )
+            prior = inspect_prior(piece.prior, take_rows(given, slice(sizes[1])), sizes)
             prior = replace(
                 prior, batched_normals=bool(self.scope.table) and prior.family == "multivariate_normal"
             )
@@ -145,7 +124,7 @@ class PriorReader:
             check_prior(prior.name, prior.given(given, TRIAL_ROWS), bool(given))
             return Piece(prior, piece.lookups), draws
 
-        # At first a series is its first prior throughout, which is enough to try the rest on.
+        # To begin with, a whole series is drawn from its first prior. That is enough to try the others on.
         for name in order:
             piece, values[name] = inspected(firsts.get(name, drafts[name][0]))
             priors[name] = LinkedPrior.of(piece) if piece.lookups else piece.prior
@@ -161,7 +140,7 @@ class PriorReader:
 
 
 def member_links(prior: Prior, scope: Scope) -> dict[str, list[Array]]:
-    """For each plate, the members that each member's prior depends on, itself among them."""
+    """Return, for each plate, the members that each member's prior depends on, including itself."""
     links = {prior.plate.name: [np.arange(prior.plate.size)]} if prior.plate else {}
     for source, index in prior.links.values() if isinstance(prior, LinkedPrior) else ():
         links.setdefault(scope.level_of[source], []).append(index)

@@ -1,6 +1,11 @@
-"""Members are updated all at once, so a row or a member may depend only on its own. That is tried here."""
+"""Checks that rows and members depend only on the members that they belong to.
 
-from collections.abc import Callable, Mapping
+All members of a plate are updated at once, which is valid only if they are conditionally independent. The
+checks change a random set of members, and see whether any unrelated row or member changes too.
+"""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -8,19 +13,24 @@ from lfgibbs_ray.arrays import Array, Arrays
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.across_rows import SOLVER_ERROR, mismatch, order_dependent
 from lfgibbs_ray.model.linked import LinkedPrior
+from lfgibbs_ray.model.linking import member_links
 from lfgibbs_ray.model.plate import Plate
 from lfgibbs_ray.model.priors import Prior
 from lfgibbs_ray.model.scope import Scope
 
 
-def check_local(
+def _check_local(
     role: str,
     evaluate: Callable[[Arrays], Array],
     draws: Arrays,
     plate_of: Mapping[str, str],
     links: Mapping[str, list[Array]],
 ) -> None:
-    """`evaluate` gives (batch, entries, ...), from the names in `plate_of`. `links` are its members."""
+    """Refuse a function that mixes members. `evaluate` returns (batch, entries, ...).
+
+    `plate_of` gives the plate of each parameter to vary, and `links` the members that each entry may depend
+    on.
+    """
     rng = np.random.default_rng(0)
     with np.errstate(all="ignore"):
         before = evaluate(draws)
@@ -41,8 +51,25 @@ def check_local(
                     )
 
 
+def check_locality(scope: Scope, priors: Mapping[str, Prior], parents: Sequence[str], draws: Arrays) -> None:
+    """Check every prior, and every derived value among the `parents` of a row."""
+
+    def plates_of(names: Collection[str]) -> dict[str, str]:
+        return {name: prior.plate.name for name, prior in priors.items() if name in names and prior.plate}
+
+    def log_density(prior: Prior, values: Arrays) -> Array:
+        return prior.given(values, len(drawn := draws[prior.name])).log_density(drawn)
+
+    for name in (name for name in parents if name in scope.derived):
+        role, links = f"The derived value {name!r}", scope.row_links([name])
+        _check_local(role, partial(scope.at_rows, name), draws, plates_of(scope.roots([name])), links)
+    for name, prior in priors.items():
+        role, links = f"The prior of {name!r}", member_links(prior, scope)
+        _check_local(role, partial(log_density, prior), draws, plates_of(prior.parents), links)
+
+
 def _goes_by_position(prior: Prior, draws: Arrays) -> bool:
-    """Whether a prior has an array of its own, with an entry for each member."""
+    """Return True if a prior holds an array with an entry for each member, so that their order matters."""
     if isinstance(prior, LinkedPrior) or prior.covariates:
         return False
     rows = len(draws[prior.name])
@@ -52,7 +79,7 @@ def _goes_by_position(prior: Prior, draws: Arrays) -> bool:
 
 
 def by_position(plate: Plate, priors: Mapping[str, Prior], scope: Scope, draws: Arrays) -> list[str]:
-    """The priors and derived values that tell a plate's members apart by their positions."""
+    """Return the priors and derived values that tell a plate's members apart by their positions."""
     with np.errstate(all="ignore"):
         names = [
             name for name, prior in priors.items() if prior.plate is plate and _goes_by_position(prior, draws)
@@ -60,9 +87,9 @@ def by_position(plate: Plate, priors: Mapping[str, Prior], scope: Scope, draws: 
     return names + order_dependent(scope, list(scope.derived), draws, plate.name)
 
 
-def series_doubts(priors: Mapping[str, Prior], draws: Arrays) -> list[str]:
-    """A series' prior is called on only some members at a time, so it cannot take a mean over them all."""
-    found = []
+def series_warnings(priors: Mapping[str, Prior], draws: Arrays) -> list[str]:
+    """Warn of a series' prior that looks across members, since it is called on only some at a time."""
+    warnings = []
     for name, prior in priors.items():
         if isinstance(prior, LinkedPrior) and prior.first and prior.piece.prior.covariates:
             value, later = draws[name], np.flatnonzero(~prior.starting)
@@ -70,9 +97,9 @@ def series_doubts(priors: Mapping[str, Prior], draws: Arrays) -> list[str]:
                 among_all = prior.piece.given(slice(None), draws, len(value)).log_density(value)
                 as_called = prior.piece.given(later, draws, len(value)).log_density(value[:, later])
             if not np.allclose(as_called, among_all[:, later], equal_nan=True):
-                found.append(
+                warnings.append(
                     f"The prior of {name!r} looks across the members of its series, but it never gets them "
                     f"all at once. Centre or scale {quoted(prior.piece.prior.covariates)} outside the "
                     "function."
                 )
-    return found
+    return warnings

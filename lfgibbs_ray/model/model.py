@@ -1,4 +1,4 @@
-"""The model, as a user declares it."""
+"""`lf.Model`, which a user declares, and `lf.one_at_a_time`, which adapts a simulator that has no batches."""
 
 import functools
 import inspect
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Arrays, Rng, row_count
+from lfgibbs_ray.arrays import Arrays, Rng, row_count, take_rows
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.drawing import structure_html
 from lfgibbs_ray.model.graph import Graph
@@ -25,7 +25,7 @@ def _member_shapes(graph: Graph) -> dict[str, Any]:
 
 
 def _read(graph: Callable[..., Graph], plates: Sequence[Any]) -> Graph:
-    """Series are put in order of time, unless the model holds arrays in the order of their labels."""
+    """Build the graph with each series in order of time, unless the model relies on the listed order."""
     series = [plate for plate in plates if isinstance(plate, Plate) and plate.previous]
     try:
         in_time = graph()
@@ -60,7 +60,7 @@ class Model:
     A prior is a frozen `scipy.stats` distribution, or a function of other parameters and
     covariates that returns one. The simulator takes `rng`, then parameters (batch axis first) and
     covariates by name, and returns a dict of summaries, batch axis first. It can be None where
-    `lf.sample` is given a table of simulations. For a table of raw data, the simulator is an `lf.Rows`.
+    `lf.sample` is given stored simulations. For a table of raw data, the simulator is an `lf.Rows`.
 
     `derived` values are functions of parameters, covariates, columns and each other, which the simulator
     can take. Their arguments arrive as (n, rows), (n, 1) or (rows,). Those that are not per row are kept in
@@ -81,13 +81,11 @@ class Model:
 
     def __post_init__(self) -> None:
         plates = (self.plates,) if isinstance(self.plates, Plate) else tuple(self.plates)
-        graph = _read(
-            partial(Graph, self.priors, self.simulator, plates, self.covariates, self.derived), plates
-        )
-        vars(self).update(priors=dict(self.priors), plates=plates, _graph=graph)
+        build = partial(Graph, self.priors, self.simulator, plates, self.covariates, self.derived)
+        vars(self).update(priors=dict(self.priors), plates=plates, _graph=_read(build, plates))
 
     def _repr_html_(self) -> str:
-        """For a notebook. The simulator is not run, so only summaries that a plate lists have their names."""
+        """Draw the model in a notebook. The simulator is not run, so only summaries in plates are named."""
         graph = self._graph
         listed = [name for name in graph.plate_of if name not in (*graph.names, *graph.scope.derived)]
         return structure_html(structure_of(graph, listed or ["(data)"]))
@@ -104,7 +102,7 @@ def literal_graph(model: Model) -> Graph:
 
 
 class OneAtATime:
-    """A simulator of a single draw, which the engine runs over each batch."""
+    """A simulator of a single draw, which is called in a loop over each batch."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         functools.update_wrapper(self, function, updated=())
@@ -118,12 +116,10 @@ class OneAtATime:
         }
 
     def over_rows(self, rng: Rng, parameters: Arrays, covariates: Arrays) -> dict[str, Any]:
-        """A summary that has labels or a mask stays a list of rows, which keeps them."""
+        """Simulate each row. A summary with labels or a mask stays a list, since stacking would lose them."""
         rows: list[Mapping[str, Any]] = []
         for row in range(row_count(parameters)):
-            result = self.function(
-                rng, **{name: value[row] for name, value in parameters.items()}, **covariates
-            )
+            result = self.function(rng, **take_rows(parameters, row), **covariates)
             if not hasattr(result, "keys"):
                 raise Error(f"The simulator must return a dict of summaries, not {type(result).__name__}.")
             if len(set(names := list(result.keys()))) < len(names):

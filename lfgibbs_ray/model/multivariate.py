@@ -1,4 +1,7 @@
-"""Multivariate normal priors for a whole batch. SciPy's take one mean and one covariance at a time."""
+"""Multivariate normal priors for a whole batch, since SciPy takes one mean and covariance at a time.
+
+With the covariance LLᵀ and z = L⁻¹(x − μ), the log density is −½ zᵀz − Σ log Lᵢᵢ − (d / 2) log 2π.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +13,7 @@ from lfgibbs_ray.arrays import Array, Rng
 
 
 def _roots(covariances: Array) -> Array:
-    """Cholesky factors, with NaN for a matrix that has none."""
+    """Return the Cholesky factors, with NaN for a matrix that has none."""
     try:
         return np.linalg.cholesky(covariances)
     except np.linalg.LinAlgError:
@@ -27,7 +30,7 @@ def _matrix(covariance: Any, size: int) -> Array:
 
 @dataclass(frozen=True)
 class Normals:
-    """`means` is (rows, members or 1, size), and `roots` has one more axis."""
+    """A normal for each cell. `means` is (rows, members or 1, size), and `roots` are Cholesky factors."""
 
     means: Array
     roots: Array
@@ -37,7 +40,7 @@ class Normals:
 
     @classmethod
     def of(cls, arguments: Sequence[tuple[Any, Any]], which: Array, shape: tuple[int, ...]) -> "Normals":
-        """`which` says, for (rows, members or 1), whose mean and covariance a cell has."""
+        """Build from (mean, covariance) pairs. `which` is (rows, members or 1), and picks a cell's pair."""
         size = shape[-1]
         means = np.empty((len(arguments), size))
         for row, (mean, _) in zip(means, arguments, strict=True):
@@ -52,7 +55,7 @@ class Normals:
     def log_density(self, value: Array) -> Array:
         gaps = value.reshape(len(value), -1, self.shape[-1]) - self.means
         total = np.full(gaps.shape[:2], -0.5 * self.shape[-1] * np.log(2 * np.pi))
-        for i in range(self.shape[-1]):  # forward substitution
+        for i in range(self.shape[-1]):  # Solve for z by forward substitution.
             z = gaps[..., i] / self.roots[..., i, i]
             total -= 0.5 * z * z + np.log(self.roots[..., i, i])
             gaps[..., i + 1 :] -= self.roots[..., i + 1 :, i] * z[..., None]

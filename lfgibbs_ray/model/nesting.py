@@ -1,8 +1,8 @@
-"""Which member of a plate each row, or each member of another plate, belongs to."""
+"""Finding the member of a plate that each row, or each member of an inner plate, belongs to."""
 
-import graphlib
 from collections.abc import Callable, Mapping
 from functools import partial
+from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 
@@ -12,12 +12,12 @@ from lfgibbs_ray.model.columns import plain_column
 from lfgibbs_ray.model.labels import label_key
 from lfgibbs_ray.model.plate import Plate
 
-_MOST_LEVELS = 100
+_MOST_LEVELS = 100  # The lookups grow with the square of the depth, and a deeper chain is really a series.
 
 
 def find_members(plate: Plate, labels: Array) -> Array:
-    """Each label's place in the plate, or −1."""
-    # Through the same conversion as a column, so that dates and categories meet.
+    """Return each label's position in the plate, or −1 if it is not a member."""
+    # The plate's labels are converted as a column is, so that dates and categories compare equal.
     listed_labels = [str(label) if isinstance(label, tuple) else label for label in plate.given_labels]
     known = {label_key(label): at for at, label in enumerate(plain_column(listed_labels)[0])}
     distinct, inverse = np.unique(labels, return_inverse=True)
@@ -25,19 +25,19 @@ def find_members(plate: Plate, labels: Array) -> Array:
 
 
 def members_of(plate: Plate, labels: Array, role: str, place: Callable[[int], str]) -> Array:
-    if ((found := find_members(plate, labels)) < 0).any():
-        row = int(np.argmax(found < 0))
+    if ((members := find_members(plate, labels)) < 0).any():
+        row = int(np.argmax(members < 0))
         raise Error(
             f"{role} has the label {str(labels[row])!r} in {place(row)}, but the members of the plate "
             f"{plate.name!r} are {quoted(plate.labels, 6)}. Correct the label, or add it to the plate."
         )
-    return found
+    return members
 
 
-def add_outer(found: Arrays, outer: Mapping[str, Arrays], role: str, place: Callable[[int], str]) -> Arrays:
-    """`found` with the plates that those plates lie within. Two ways to one plate must agree."""
-    complete = dict(found)
-    for name, index in found.items():
+def add_outer(direct: Arrays, outer: Mapping[str, Arrays], role: str, place: Callable[[int], str]) -> Arrays:
+    """Extend the `direct` memberships to the plates outside those. Two paths to one plate must agree."""
+    complete = dict(direct)
+    for name, index in direct.items():
         for further, through in outer[name].items():
             if (odd := complete.setdefault(further, through[index]) != through[index]).any():
                 raise Error(
@@ -55,10 +55,8 @@ def _outermost_first(plates: Mapping[str, Plate]) -> list[Plate]:
                 f"{quoted(plates)}."
             )
     try:
-        order = list(
-            graphlib.TopologicalSorter({n: list(p.within) for n, p in plates.items()}).static_order()
-        )
-    except graphlib.CycleError as error:
+        order = list(TopologicalSorter({name: list(p.within) for name, p in plates.items()}).static_order())
+    except CycleError as error:
         cycle = listed(error.args[1]).replace(", ", " -> ")
         raise Error(f"The plates {cycle} lie within each other. Break the cycle.") from None
     depths: dict[str, int] = {}
@@ -77,7 +75,7 @@ def _member_name(plate: Plate, at: int) -> str:
 
 
 def outer_plates(plates: Mapping[str, Plate]) -> dict[str, Arrays]:
-    """For each plate, and each that it lies within at any depth, its members' members there."""
+    """Return `outer`, where `outer[inner][name][i]` is the member of `name` that holds inner member i."""
     outer: dict[str, Arrays] = {}
     for plate in _outermost_first(plates):
         role, place = f"`within` of the plate {plate.name!r}", partial(_member_name, plate)

@@ -1,4 +1,8 @@
-"""Observed summaries: one data set, or an ensemble of them."""
+"""Reading the observed data, and lining them up with what the simulator returns.
+
+The data are one data set or an ensemble of them. They are read before the simulator has run, so that mistakes
+show early, and matched with its summaries afterwards.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -15,9 +19,9 @@ from lfgibbs_ray.model.schema import Schema
 
 @dataclass(frozen=True)
 class Observed:
-    values: Arrays  # the data set axis comes first
+    values: Arrays  # The first axis counts data sets.
     ensemble: bool
-    axes: dict[str, tuple[Axis, ...]] = field(default_factory=dict)  # still to match with the simulator's
+    axes: dict[str, tuple[Axis, ...]] = field(default_factory=dict)  # These await the simulator's axes.
 
     @property
     def count(self) -> int:
@@ -31,13 +35,10 @@ def read_observed(observed: Any, graph: Graph, *, missing_allowed: bool = False)
     if not sets:
         raise Error("observed is an empty list. Give at least one data set.")
     if graph.table:
-        tables = [
-            graph.table.read_outputs(dataset, f" of data set {at}" if ensemble else "")
-            for at, dataset in enumerate(sets)
-        ]
-        return Observed(
-            {name: np.stack([outputs[name] for outputs in tables]) for name in graph.table.outputs}, ensemble
-        )
+        places = [f" of data set {at}" if ensemble else "" for at in range(len(sets))]
+        tables = list(map(graph.table.read_outputs, sets, places))
+        stacked = {name: np.stack([outputs[name] for outputs in tables]) for name in graph.table.outputs}
+        return Observed(stacked, ensemble)
     reader, read = _Reader(graph, missing_allowed), []
     for index, entries in enumerate(sets):
         read.append(reader.read(entries, f" of data set {index}" if ensemble else ""))
@@ -49,7 +50,7 @@ def read_observed(observed: Any, graph: Graph, *, missing_allowed: bool = False)
 
 
 class _Reader:
-    """Where the model has no labels, those of the first value read are the ones that the rest follow."""
+    """Reads data sets in turn. Where the model has no labels, later values follow those of the first."""
 
     def __init__(self, graph: Graph, missing_allowed: bool) -> None:
         self.graph, self.missing_allowed = graph, missing_allowed
@@ -58,7 +59,7 @@ class _Reader:
         self.plates = {plate: plate.axis for plate in graph.plates.values()}
         for plate in self.plates:
             if not plate.covariates and not set(plate.members) & set(graph.priors):
-                self.plates[plate] = replace(plate.axis, numbered=False)  # nothing tells members apart
+                self.plates[plate] = replace(plate.axis, numbered=False)  # Nothing tells its members apart.
 
     def read(self, entries: Any, where: str) -> Arrays:
         if not hasattr(entries, "keys") or not len(entries.keys()):
@@ -91,7 +92,7 @@ class _Reader:
         return value
 
     def unsettled(self, name: str) -> tuple[Axis, ...]:
-        """Its axes, without the labels that the model has already put in order."""
+        """Return a summary's axes, without the labels that the model has already put in order."""
         in_plate = name in self.graph.plate_of
         return tuple(
             Axis(axis.name)
@@ -102,11 +103,11 @@ class _Reader:
 
 
 def _like_a_simulation(name: str, observed: Observed, schema: Schema) -> Array:
-    """Without its axes of length 1, which may be there or not."""
+    """Align an observed summary with a simulated one. Axes of length 1 are optional, so they are dropped."""
     value, shape = observed.values[name], schema[name].shape
-    found = observed.axes.get(name, (FREE,) * (value.ndim - 1))
+    given = observed.axes.get(name, (FREE,) * (value.ndim - 1))
     wanted = schema.summary_axes.get(name, (FREE,) * len(shape))
-    longer = [axis for axis, length in zip(found, value.shape[1:], strict=True) if length != 1]
+    longer = [axis for axis, length in zip(given, value.shape[1:], strict=True) if length != 1]
     targets = [
         axis if telling([axis]) else replace(NUMBERED, name=axis.name)
         for axis, length in zip(wanted, shape, strict=True)
@@ -117,7 +118,7 @@ def _like_a_simulation(name: str, observed: Observed, schema: Schema) -> Array:
 
 
 def match_summaries(observed: Observed, schema: Schema) -> Observed:
-    """The observed values in the simulator's order and shapes."""
+    """Return the observed values in the simulator's order and shapes."""
     values: Mapping[str, Array] = observed.values
     problems = []
     if unknown := [name for name in values if name not in schema.summaries]:

@@ -1,4 +1,4 @@
-"""Plates, and the rules for names."""
+"""`lf.Plate`, which declares what repeats in a model, and the checks on names and covariates."""
 
 import copy
 from collections import Counter
@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Array, Arrays
+from lfgibbs_ray.arrays import Array, Arrays, first_in_group
 from lfgibbs_ray.errors import Error, one_of, quoted, whole_number
 from lfgibbs_ray.model.foreign import widened, without_index
 from lfgibbs_ray.model.label_types import label_type
 from lfgibbs_ray.model.labels import FREE, Axis, Labelled, aligned, axes_of, has_labels, with_rows
 
-_RESERVED = ("chain", "draw", "dataset", "rng", "zarr.json")
-LARGEST_PLATE = 1_000_000
+_RESERVED = ("chain", "draw", "dataset", "rng", "zarr.json")  # Results, simulators and stores use these.
+LARGEST_PLATE = 1_000_000  # At this size, 10,000 simulations of a single parameter already take 80 GB.
 
 
 def check_name(kind: str, name: Any) -> None:
@@ -76,7 +76,7 @@ class Plate:
     labels: tuple[Any, ...]
     members: tuple[str, ...]
     covariates: Arrays = field(repr=False)
-    axis: Axis = field(repr=False)  # what labelled values are matched with
+    axis: Axis = field(repr=False)  # Labelled values are matched with this.
     label_type: str | None = field(repr=False)
     covariate_axes: dict[str, tuple[Axis, ...]] = field(repr=False)
     within: Arrays = field(repr=False)
@@ -84,7 +84,7 @@ class Plate:
     first: dict[str, Any] = field(repr=False)
     order: str | None = field(repr=False)
     series: str | bool | None = field(repr=False)
-    categories: tuple[Any, ...] = field(repr=False)  # the labels' order, if they are ordered categories
+    categories: tuple[Any, ...] = field(repr=False)  # This is empty unless the labels are ordered.
 
     def __init__(
         self,
@@ -145,19 +145,18 @@ class Plate:
 
     @property
     def given_labels(self) -> tuple[Any, ...]:
-        """The labels in the type that they were given in, where `labels` holds integers or text."""
+        """The labels in their original type. In `labels` they have become integers or text."""
         return self.axis.labels or self.labels
 
     @property
     def series_numbers(self) -> Array:
-        """Which series each member is in, counted in the order in which the series first appear."""
+        """The number of each member's series. Series are counted in the order in which they first appear."""
         if not isinstance(self.series, str):
             return np.zeros(self.size, int)
-        _, firsts, which = np.unique(self.within[self.series], return_index=True, return_inverse=True)
-        return np.argsort(np.argsort(firsts))[which]
+        return np.unique(first_in_group(self.within[self.series]), return_inverse=True)[1]
 
     def places_of(self, other: "Plate") -> Array:
-        """Where the members of another plate stand in this one, which was made from it."""
+        """Return the positions in this plate of the members of `other`, from which it was made."""
         places = {str(label): at for at, label in enumerate(self.labels)}
         return np.array([places[str(label)] for label in other.labels])
 
@@ -166,10 +165,13 @@ class Plate:
         vars(plate).update(series=series)
         return plate
 
-    def with_members(self, labels: Sequence[Any], sources: Array, added: Arrays | None = None) -> "Plate":
-        """A plate of these members. Each has the covariates and outer labels of its entry in `sources`.
+    def reordered(self, order: Array) -> "Plate":
+        return self.with_members([self.given_labels[at] for at in order], order)
 
-        Those entries count this plate's members, and then any for which `added` has such values.
+    def with_members(self, labels: Sequence[Any], sources: Array, added: Arrays | None = None) -> "Plate":
+        """Return a plate with these labels. Member i gets the covariates and outer labels of `sources[i]`.
+
+        `sources` index this plate's members, followed by any new ones whose values are in `added`.
         """
 
         def taken(arrays: Arrays) -> Arrays:
@@ -197,6 +199,7 @@ def _categories(labels: Any) -> tuple[Any, ...]:
 
 
 def _outer_labels(outer: str, value: Any, size: Any, axis: Axis, labels: tuple[Any, ...]) -> Array:
+    """Read one entry of `within`, and return it in the order of the plate's members."""
     import pandas
 
     from lfgibbs_ray.model.columns import plain_column
@@ -210,10 +213,10 @@ def _outer_labels(outer: str, value: Any, size: Any, axis: Axis, labels: tuple[A
         )
     places = Labelled(np.arange(len(labels)), axes_of(value))
     order = aligned(role, places, [_axis_for(value, size, axis)], dtype=None).values
-    found, missing = (part[order] for part in plain_column(value))
+    outer_labels, missing = (part[order] for part in plain_column(value))
     if missing.any():
         raise Error(f"{role} is missing for the member {labels[missing.argmax()]!r}. Give every member one.")
-    return found
+    return outer_labels
 
 
 def _axis(name: str, size: Any) -> Axis:
@@ -221,7 +224,7 @@ def _axis(name: str, size: Any) -> Axis:
         return Axis(name, numbered=True)
     if isinstance(size, Sized) and len(size) > LARGEST_PLATE:
         _labels(name, len(size))  # That refuses it before any label is read.
-    if hasattr(type(size), "get_axis_num"):  # a DataArray yields DataArrays
+    if hasattr(type(size), "get_axis_num"):  # Iterating over a DataArray would give DataArrays.
         size = size.to_numpy()  # type: ignore[attr-defined]
     return Axis(name, tuple(size), axes_of(size)[0].labels if _is_series(size) else None)
 
@@ -231,7 +234,7 @@ def _is_series(value: Any) -> bool:
 
 
 def _axis_for(covariate: Any, size: Any, axis: Axis) -> Axis:
-    """A column of the table that the labels came from is in their order, whatever its index holds."""
+    """Choose the axis to match. A column of the labels' own table is in their order, whatever its index."""
     beside = _is_series(size) and hasattr(type(covariate), "iloc") and covariate.index.equals(size.index)
     return Axis(axis.name, rows=axis.rows) if beside and covariate.index.name is None else axis
 

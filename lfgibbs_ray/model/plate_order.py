@@ -22,7 +22,7 @@ _MOST_ABSENT_PER_MEMBER = 20
 
 @dataclass
 class OrderNotes:
-    """What reading an order has changed, and what it has left in doubt. Each entry is a sentence."""
+    """Sentences for the user about what putting series in order has changed, and what it left in doubt."""
 
     changes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
@@ -33,27 +33,27 @@ def plate_timeline(plate: Plate) -> Timeline | None:
 
 
 def has_ids(plate: Plate, timeline: Timeline) -> bool:
-    """Plain numbers that are unique over several series are ids, whose gaps mean nothing."""
+    """Return True if the labels are plain numbers that run across several series. Their gaps mean nothing."""
     return bool(plate.series) and not (
         timeline.ruler.certain or isinstance(plate.given_labels[0], str | tuple)
     )
 
 
 def counts_steps(plate: Plate, timeline: Timeline) -> bool:
-    """Whether the gaps between labels are numbers of steps, which the priors do not allow for themselves."""
+    """Return True if the gaps between labels count steps, and no covariate already accounts for them."""
     lagged = [plate.covariates[name] for name in plate.previous.values() if name in plate.covariates]
     tracked = any(map(timeline.is_tracked_by, plate.covariates.values()))
     return not (has_ids(plate, timeline) or tracked or any(map(timeline.is_followed_by, lagged)))
 
 
 def _series_plate(
-    plate: Plate, plates: Mapping[str, Plate], of_rows: str | None, found: OrderNotes
+    plate: Plate, plates: Mapping[str, Plate], row_series_column: str | None, notes: OrderNotes
 ) -> str | bool:
-    """The outer plate within whose members the series run, or False if there is a single series."""
+    """Return the outer plate whose members each have a series, or False if there is a single series."""
     if plate.series is not None or not plate.within:
         return plate.series or False
-    if of_rows in plate.within:
-        return of_rows
+    if row_series_column in plate.within:
+        return row_series_column
     # Days lie within months, or within regimes, and yet they form one series.
     units = [
         name
@@ -67,7 +67,7 @@ def _series_plate(
     remedy = "Give the plate series={!r} to begin from `first` in each, or series=False for a single series."
     if not units or unbroken:
         outer = (units or list(plate.within))[0]
-        found.doubts.append(
+        notes.doubts.append(
             f"The plate {plate.name!r} was read as a single series, which goes on from one {outer!r} to the "
             f"next. {remedy.format(outer)}"
         )
@@ -75,18 +75,18 @@ def _series_plate(
     finest = max(units, key=lambda name: len(np.unique(plate.within[name])))
     groups = len(np.unique(plate.within[finest]))
     if any(len(set(zip(plate.within[finest], plate.within[name], strict=True))) > groups for name in units):
-        found.doubts.append(
+        notes.doubts.append(
             f"The plate {plate.name!r} lies within the crossed plates {quoted(units)}, and was read as a "
             f"single series. {remedy.format(finest)}"
         )
         return False
     if groups > 1:
-        found.changes.append(f"The series {plate.name!r} begins from `first` in each {finest!r}.")
+        notes.changes.append(f"The series {plate.name!r} begins from `first` in each {finest!r}.")
     return finest
 
 
-def _sorted(plate: Plate, found: OrderNotes) -> Plate:
-    """Each series is made a run of neighbours, since the moves are quick only where neighbours interact."""
+def _sorted_in_time(plate: Plate, notes: OrderNotes) -> Plate:
+    """Sort the members by series and then by time, since the moves are quick only between neighbours."""
     timeline, order = plate_timeline(plate), np.argsort(plate.series_numbers, kind="stable")
     if timeline is None and plate.order == "time":
         raise Error(
@@ -96,20 +96,18 @@ def _sorted(plate: Plate, found: OrderNotes) -> Plate:
     if timeline and not timeline.in_order and plate.order != "given":
         if plate.order == "time" or not timeline.may_be_meant(plate.name):
             order = timeline.order
-            found.changes.append(f"The members of {plate.name!r} follow each other in order of time.")
+            notes.changes.append(f"The members of {plate.name!r} follow each other in order of time.")
         else:
-            found.doubts.append(
+            notes.doubts.append(
                 f"The labels of the series {plate.name!r} are not in rising order: "
                 f"{quoted(plate.labels, 5)}. Each member follows the one listed before it. Give the plate "
                 "order='time' to sort them, or order='given' if they are meant so."
             )
-    if (order == np.arange(plate.size)).all():
-        return plate
-    return plate.with_members([plate.given_labels[at] for at in order], order)
+    return plate if (order == np.arange(plate.size)).all() else plate.reordered(order)
 
 
 def with_absent_members(plate: Plate, timeline: Timeline, steps: Array) -> Plate:
-    """`steps` holds the number of steps that lead to each member from the one before it in its series."""
+    """Add a member for each skipped step. `steps[i]` counts the steps from member i − 1 to member i."""
     labels, sources = [], []
     for member, label in enumerate(given := plate.given_labels):
         absent = timeline.labels_between(given[member - 1], label, steps[member]) if steps[member] > 1 else []
@@ -123,7 +121,8 @@ def with_absent_members(plate: Plate, timeline: Timeline, steps: Array) -> Plate
     return plate.with_members(labels, np.array(sources))
 
 
-def _without_holes(plate: Plate, found: OrderNotes) -> Plate:
+def _without_holes(plate: Plate, notes: OrderNotes) -> Plate:
+    """Fill in the absent steps of a series where that is safe, and otherwise warn of them."""
     timeline = plate_timeline(plate)
     if plate.order == "given" or not (timeline and timeline.in_order and timeline.absent):
         return plate
@@ -136,19 +135,14 @@ def _without_holes(plate: Plate, found: OrderNotes) -> Plate:
     steps[follows] = whole_steps(gaps, step) if step else 1
     sure = (timeline.ruler.certain or names_a_time(plate.name)) and timeline.ruler.plain_holes
     most = LARGEST_PLATE if asked else min(_MOST_ABSENT_PER_MEMBER * plate.size, LARGEST_PLATE)
-    if (
-        step
-        and timeline.ruler.label
-        and (asked or sure)
-        and not plate.covariates
-        and steps.sum(dtype=float) <= most
-    ):
+    can_fill = step and timeline.ruler.label and not plate.covariates and steps.sum(dtype=float) <= most
+    if can_fill and (asked or sure):
         try:
             filled = with_absent_members(plate, timeline, steps)
         except Error:
             pass  # The warning below says what to do.
         else:
-            found.changes.append(
+            notes.changes.append(
                 f"The series {plate.name!r} has gained {filled.size - plate.size:,} members, one for each "
                 "absent step."
             )
@@ -161,15 +155,15 @@ def _without_holes(plate: Plate, found: OrderNotes) -> Plate:
     )
     if asked:
         raise Error(problem)
-    found.doubts.append(f"{problem} If each gap is one step, give the plate order='given'.")
+    notes.doubts.append(f"{problem} If each gap is one step, give the plate order='given'.")
     return plate
 
 
 def in_order_of_time(
-    plate: Plate, plates: Mapping[str, Plate], of_rows: str | None, found: OrderNotes
+    plate: Plate, plates: Mapping[str, Plate], row_series_column: str | None, notes: OrderNotes
 ) -> Plate:
-    """`of_rows` is the column within whose groups the table's rows form series."""
+    """Put a plate's series in order. `row_series_column` is the `series` that was given to `lf.Rows`."""
     if not plate.previous:
         return plate
-    plate = plate.with_series(_series_plate(plate, plates, of_rows, found))
-    return _without_holes(_sorted(plate, found), found)
+    plate = plate.with_series(_series_plate(plate, plates, row_series_column, notes))
+    return _without_holes(_sorted_in_time(plate, notes), notes)

@@ -1,4 +1,8 @@
-"""One parameter's prior: its shape, and how to evaluate it for a batch of parents."""
+"""One parameter's prior, and how to evaluate it for a batch of its parents' values.
+
+A user may write a prior function for a batch, for one draw or for one member, and does not say which.
+`inspect_prior` tries each way of calling it, fastest first, and keeps the first that works.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -23,13 +27,13 @@ from lfgibbs_ray.model.random_variables import Frozen, VariableFamily, as_frozen
 class Prior:
     """A parameter's prior, or a proposal in its place.
 
-    `calling` says how the function takes its parents: "batch" as they come, "padded" with axes
-    added so that scalars broadcast against vectors, "rows" one row at a time, or "cells" one member of
-    one row at a time.
+    `calling` says how the function gets its parents. With "batch" they come all at once, and those outside
+    its plate gain a member axis, which "unbroadcast" leaves out. "padded" adds axes so that scalars broadcast
+    against vectors. "rows" passes one draw at a time, and "cells" one member of one draw.
     """
 
     name: str
-    source: Any  # a frozen distribution, or a UserFunction of the parents
+    source: Any  # This is a frozen distribution, or a UserFunction of the parents.
     parents: tuple[str, ...]
     covariates: Arrays
     plate: Plate | None
@@ -40,12 +44,12 @@ class Prior:
     integer: bool = False
     fixed_support: tuple[Array, Array] | None = None
     gapped: bool = False
-    known_axes: tuple[Axis, ...] = ()  # the labels that its arguments follow, and those that they bring
-    lined_up: tuple[str, ...] = ()  # arguments from other members or plates, which arrive as a member's own
-    batched_normals: bool = False  # faster, but with other draws than stored whole-data runs have
+    known_axes: tuple[Axis, ...] = ()  # Its arguments follow these labels, and may add to them.
+    lined_up: tuple[str, ...] = ()  # These arguments are looked up elsewhere, with one value per member.
+    batched_normals: bool = False  # This is faster, but it would change the draws of stored whole-data runs.
 
     def given(self, values: Mapping[str, Array], rows: int) -> Elementwise | Joint | Normals:
-        """The distribution of `rows` values, given each row's parents."""
+        """Return the distribution of `rows` values, given each row's parents."""
         shape = (rows, *self.shape)
         if self.batched_normals and (self.parents or self._varies_by_member):
             return self._normals(values, rows)
@@ -90,7 +94,7 @@ class Prior:
         return self.in_order(_frozen(self.name, value))[0]
 
     def in_order(self, frozen: Any) -> tuple[Any, tuple[Axis, ...]]:
-        """A frozen distribution whose arguments are in the order of their labels, and the axes now known."""
+        """Align a frozen distribution's labelled arguments. Return it, and the axes that are now known."""
         known = list(self.known_axes)
         if not is_univariate(frozen) or is_plain([*frozen.args, *frozen.kwds.values()]):
             return frozen, self.known_axes
@@ -102,9 +106,8 @@ class Prior:
             if self.plate and self.plate.size in np.shape(argument):
                 batched = self.parents and self.calling not in ("rows", "cells") and len(wanted) > 1
                 wanted = [FREE, self.plate.axis] if batched else [self.plate.axis]
-            array, axes = aligned(
-                f"An argument of the prior of {self.name!r}", argument, wanted, known, dtype=None
-            )
+            role = f"An argument of the prior of {self.name!r}"
+            array, axes = aligned(role, argument, wanted, known, dtype=None)
             known.extend(axis for axis in telling(axes) if axis not in known)
             return array
 
@@ -134,7 +137,7 @@ class Prior:
         return frozens
 
     def _each_cell(self, values: Mapping[str, Array], rows: int) -> list[Any]:
-        """SciPy's multivariate families take no batch of arguments, so each cell gets its own."""
+        """Freeze a distribution for each member of each row, for families that take no batch of arguments."""
         if self.plate is None or not self._varies_by_member:
             return self._each_row(values, rows)
         return [
@@ -144,7 +147,7 @@ class Prior:
         ]
 
     def _normals(self, values: Mapping[str, Array], rows: int) -> Normals:
-        """The function is called once for each run of rows that have the same parents."""
+        """Build multivariate normals, calling the function once for each run of rows with equal parents."""
         new = np.arange(rows) == 0
         for name in self.parents:
             new[1:] |= flat_rows(values[name][1:] != values[name][:-1]).any(axis=1)
@@ -164,10 +167,9 @@ class Prior:
 
 def _frozen(name: str, value: Any) -> Any:
     value = as_frozen(value)
-    if isinstance(value, stats.rv_histogram) or (
-        isinstance(value, stats.rv_discrete) and hasattr(value, "xk")
-    ):
-        value = value()  # these two are complete without arguments
+    has_listed_values = isinstance(value, stats.rv_discrete) and hasattr(value, "xk")
+    if has_listed_values or isinstance(value, stats.rv_histogram):
+        value = value()  # These two kinds are complete without arguments.
     if not (is_univariate(value) or is_multivariate(value)):
         raise Error(
             f"The prior of {name!r} must be a frozen scipy.stats distribution such as stats.norm(0, 1) "
@@ -189,7 +191,7 @@ def inspect_prior(prior: Prior, values: Arrays, sizes: tuple[int, int]) -> Prior
     attempts: list[Callable[[], Prior]]
     if prior.parents:
         ways = ("batch", "unbroadcast", "padded") if prior.plate else ("batch", "padded")
-        attempts = [lambda way=way: _batched(replace(prior, calling=way), values, sizes) for way in ways]  # type: ignore[misc]
+        attempts = [partial(_batched, replace(prior, calling=way), values, sizes) for way in ways]
         attempts.append(lambda: _describe(replace(prior, calling="rows"), values, sizes[1]))
     else:
         attempts = [lambda: _without_parents(prior, values, sizes[1])]
@@ -202,12 +204,9 @@ def inspect_prior(prior: Prior, values: Arrays, sizes: tuple[int, int]) -> Prior
             return attempt()
         except (Error, ValueError, IndexError) as error:
             failures.append(error)
-    explained = [failure for failure in failures if isinstance(failure, Error)]
-    raise (
-        explained[0]
-        if explained
-        else Error(f"The prior of {prior.name!r} has no usable shape: {failures[-1]}")
-    )
+    if explained := [failure for failure in failures if isinstance(failure, Error)]:
+        raise explained[0]
+    raise Error(f"The prior of {prior.name!r} has no usable shape: {failures[-1]}")
 
 
 def _without_parents(prior: Prior, values: Arrays, rows: int) -> Prior:
@@ -226,6 +225,7 @@ def _by_member(prior: Prior, values: Arrays, rows: int) -> Prior:
 
 
 def _batched(prior: Prior, values: Arrays, sizes: tuple[int, int]) -> Prior:
+    """Try the function on two batches, and raise ValueError unless it treats each row separately."""
     frozens = [prior._whole_batch(take_rows(values, slice(rows))) for rows in sizes]
     if not is_univariate(frozens[0]):
         raise ValueError("a multivariate prior is built row by row")
@@ -236,7 +236,7 @@ def _batched(prior: Prior, values: Arrays, sizes: tuple[int, int]) -> Prior:
     for a, b in zip((*few.args, *few.keywords.values()), (*head.args, *head.keywords.values()), strict=True):
         if not np.allclose(a, b, rtol=1e-9, atol=0, equal_nan=True):
             raise ValueError("the result mixes rows")
-    if isinstance(few.family, VariableFamily):  # a transform's constants are not among its arguments
+    if isinstance(few.family, VariableFamily):  # A transform's constants are not among its arguments.
         medians = [part.call("ppf", np.full(few.shape, 0.5)) for part in (few, head)]
         if not np.allclose(medians[0], medians[1], equal_nan=True):
             raise ValueError("the result mixes rows")

@@ -1,4 +1,4 @@
-"""SciPy's continuous families without their checks, which cost several times the formulas in a sweep."""
+"""SciPy's continuous families without their checks, which in a sweep cost several times the formulas."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,13 +14,12 @@ _METHODS = ("logpdf", "cdf", "sf", "ppf", "isf")
 def quick_call(
     family: Any, method: str, x: Array, args: Sequence[Array], keywords: Mapping[str, Array]
 ) -> Array | None:
-    """Through the methods that SciPy documents for subclasses. None where any case needs SciPy's care."""
-    inherited = method in _METHODS and getattr(type(family), method, None) is getattr(
-        stats.rv_continuous, method
-    )
+    """Call the formula that SciPy documents for subclasses. Return None if any value needs its checks."""
     original: Any = getattr(stats, family.name, family.name)
-    if not (inherited and type(family) is type(original)):
+    if method not in _METHODS or type(family) is not type(original):
         return None
+    if getattr(type(family), method, None) is not getattr(stats.rv_continuous, method):
+        return None  # This family overrides the public method, which may do more than call the formula.
     shapes, location, scale = family._parse_args(*args, **keywords)
     inverse = method in ("ppf", "isf")
     z = np.asarray(x if inverse else (x - location) / scale, float)
@@ -29,12 +28,9 @@ def quick_call(
     if not (ordinary.ndim and ordinary.size and ordinary.all()):
         return None
     flat = [
-        argument.ravel()
-        if argument.shape == ordinary.shape
-        else np.broadcast_to(argument, ordinary.shape).ravel()
-        for argument in (z, *shapes)
+        (a if a.shape == ordinary.shape else np.broadcast_to(a, ordinary.shape)).ravel() for a in (z, *shapes)
     ]
-    found = np.asarray(getattr(family, f"_{method}")(*flat)).reshape(ordinary.shape)
+    result = np.asarray(getattr(family, f"_{method}")(*flat)).reshape(ordinary.shape)
     if inverse:
-        return found * scale + location
-    return found - np.log(scale) if method == "logpdf" else found
+        return result * scale + location
+    return result - np.log(scale) if method == "logpdf" else result

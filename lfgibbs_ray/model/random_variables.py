@@ -1,4 +1,4 @@
-"""SciPy's newer distributions (stats.Normal, Mixture, make_distribution, ...) behind the older interface."""
+"""An adapter that gives SciPy's newer distributions (stats.Normal, Mixture, …) the older interface."""
 
 import copy
 import copyreg
@@ -12,7 +12,7 @@ from scipy import stats
 
 from lfgibbs_ray.arrays import Array, Rng
 
-WHICH = "which variable"  # a keyword that no parameter can have
+WHICH = "which variable"  # No real parameter can have this name.
 
 
 def _reduce_normal(variable: Any) -> tuple[Any, ...]:
@@ -31,7 +31,7 @@ def is_random_variable(value: Any) -> bool:
 
 @dataclass(frozen=True)
 class Frozen:
-    """What is read of a frozen distribution."""
+    """The three attributes of a frozen distribution that this package reads."""
 
     dist: Any
     args: tuple[Any, ...]
@@ -39,20 +39,20 @@ class Frozen:
 
 
 def as_frozen(value: Any) -> Any:
-    """A random variable as a family and its arguments. Anything else as it is."""
+    """Split a random variable into a family and its arguments. Anything else is returned as it is."""
     if not is_random_variable(value):
         return value
-    keywords = dict(getattr(value, "_original_parameters", {}))  # a Mixture has none
+    keywords = dict(getattr(value, "_original_parameters", {}))  # A Mixture has none.
     if isinstance(value, stats.Normal):
         return Frozen(stats.norm, (keywords.get("mu", 0.0), keywords.get("sigma", 1.0)), {})
     return Frozen(VariableFamily([value]), (), keywords)
 
 
 class VariableFamily:
-    """Variables with their parameters replaced by the keywords of each call.
+    """A family made of random variables, whose parameters are replaced by the keywords of each call.
 
-    A mixture's components and a transform's constants are not among its parameters. So where a prior is
-    built row by row, every row keeps its own variable, and the keyword `WHICH` says which.
+    A mixture's components and a transform's constants are not among its parameters. So where a prior is built
+    row by row, every row keeps its own variable, and the keyword `WHICH` says which.
     """
 
     def __init__(self, variables: Sequence[Any]) -> None:

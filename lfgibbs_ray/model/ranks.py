@@ -23,24 +23,24 @@ class Category(str):
 
     categories: tuple[str, ...]
 
-    def _lead_over(self, other: Any) -> Any:
+    def _rank_difference(self, other: Any) -> Any:
         return _ranks(str(self), self.categories) - _ranks(other, self.categories)
 
     def __lt__(self, other: Any) -> Any:
-        return self._lead_over(other) < 0
+        return self._rank_difference(other) < 0
 
     def __le__(self, other: Any) -> Any:
-        return self._lead_over(other) <= 0
+        return self._rank_difference(other) <= 0
 
     def __gt__(self, other: Any) -> Any:
-        return self._lead_over(other) > 0
+        return self._rank_difference(other) > 0
 
     def __ge__(self, other: Any) -> Any:
-        return self._lead_over(other) >= 0
+        return self._rank_difference(other) >= 0
 
 
 class OrderedText(np.ndarray):
-    """An array of text in every respect but `<`, `<=`, `>`, `>=`, minima and maxima."""
+    """An array of text whose `<`, `<=`, `>`, `>=`, minima and maxima follow the order of `categories`."""
 
     categories: tuple[str, ...] = ()
 
@@ -48,8 +48,8 @@ class OrderedText(np.ndarray):
         self.categories = getattr(source, "categories", ())
 
     def __getitem__(self, index: Any) -> Any:
-        found = super().__getitem__(index)
-        return in_order(found, self.categories) if isinstance(found, str) else found
+        entry = super().__getitem__(index)
+        return in_order(entry, self.categories) if isinstance(entry, str) else entry
 
     def __array_ufunc__(self, ufunc: Any, method: Any, *inputs: Any, **options: Any) -> Any:
         plain = [np.asarray(value) if isinstance(value, OrderedText) else value for value in inputs]
@@ -62,12 +62,9 @@ class OrderedText(np.ndarray):
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         """Text that `np.where` and its like make of these categories keeps their order."""
         result = super().__array_function__(function, types, args, options)
-        plain_text = type(result) is np.ndarray and result.dtype.kind == "U"
-        return (
-            in_order(result, self.categories)
-            if plain_text and np.isin(result, self.categories).all()
-            else result
-        )
+        if type(result) is np.ndarray and result.dtype.kind == "U" and np.isin(result, self.categories).all():
+            return in_order(result, self.categories)
+        return result
 
 
 def in_order(labels: Any, categories: tuple[str, ...]) -> Any:

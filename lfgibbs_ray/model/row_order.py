@@ -28,12 +28,12 @@ class Clock:
 
     @property
     def is_a_time(self) -> bool:
-        """Whether the column holds more than numbers that happen to count the rows."""
+        """True if the column is known to hold times, and not just numbers that happen to count the rows."""
         return self.declared or self.timeline.ruler.certain or names_a_time(self.name)
 
     @property
     def is_followed(self) -> bool:
-        """A column of uneven times in no order may well be a response time, or a date of birth."""
+        """True if rows are ordered by it. Uneven times in no order may be response times, or birthdays."""
         timeline = self.timeline
         sure = bool(timeline.step) and not timeline.may_be_meant(self.name)
         return self.declared or timeline.in_order or sure
@@ -58,7 +58,7 @@ def _looks_like_a_time(frame: Frame, name: str) -> bool:
     return names_a_time(name) or bool(dated and column.dtype.kind != "f")
 
 
-def _counts(frame: Frame, name: str) -> bool:
+def _holds_integers(frame: Frame, name: str) -> bool:
     column = frame.as_given(name)
     return column.ndim == 1 and column.dtype.kind in "iu"
 
@@ -70,7 +70,7 @@ def find_clock(
     columns: Collection[str],
     unused: Collection[str],
 ) -> Clock | None:
-    """Find the likeliest of `columns`, or failing those an `unused` one that counts the rows."""
+    """Find the column of times among `columns`, or failing that an `unused` one that counts the rows."""
     if isinstance(declared, str):
         frame.complete(declared)
         if (timeline := _timeline(frame, declared, series)) is None:
@@ -83,40 +83,40 @@ def find_clock(
         return None
     for names in (
         [name for name in columns if _looks_like_a_time(frame, name)],
-        [name for name in unused if _counts(frame, name)],
+        [name for name in unused if _holds_integers(frame, name)],
     ):
         clocks = [Clock(name, line) for name in names if (line := _timeline(frame, name, series))]
         if clocks := [clock for clock in clocks if clock.is_a_time or clock.timeline.step]:
-            return max(clocks, key=_promise)
+            return max(clocks, key=_plausibility)
     return None
 
 
-def _promise(clock: Clock) -> tuple[bool, bool, bool, float]:
+def _plausibility(clock: Clock) -> tuple[bool, bool, bool, float]:
     timeline = clock.timeline
     return bool(timeline.step), timeline.ruler.certain, timeline.in_order, -timeline.absent
 
 
 def restarting_time(frame: Frame, series: Array, columns: Collection[str]) -> tuple[str, int] | None:
-    """Find a column of times that go back, as where several series were taken for one, and the row."""
-    found, order = None, np.argsort(series, kind="stable")
+    """Find a column and a row where time goes back, as it does if several series were taken for one."""
+    restart, order = None, np.argsort(series, kind="stable")
     for name in (name for name in columns if _looks_like_a_time(frame, name)):
         values, missing = frame[name]
         if values.dtype.kind in "iufMm" and not missing.any():
             times = values[order]
             back = (times[1:] < times[:-1]) & (np.diff(series[order]) == 0)
             if back.any():
-                found = found or (name, int(order[back.argmax() + 1]))
+                restart = restart or (name, int(order[back.argmax() + 1]))
             elif times[0] != times[-1]:
                 return None  # Years keep the order where months wrap round.
-    return found
+    return restart
 
 
 def row_steps(series: Array, times: Array, step: float = 0) -> Array:
     """Number each row within its series by its time. With a `step`, absent times get numbers too."""
     order = np.lexsort((times, series))
     starts = np.r_[True, np.diff(series[order]) != 0]
-    strides = np.r_[0, whole_steps(np.diff(times[order]), step)] if step else np.ones(len(order), np.int64)
-    totals = np.where(starts, 0, np.maximum(strides, 1)).cumsum()
+    increments = np.r_[0, whole_steps(np.diff(times[order]), step)] if step else np.ones(len(order), np.int64)
+    totals = np.where(starts, 0, np.maximum(increments, 1)).cumsum()
     steps = np.empty(len(order), np.int64)
     steps[order] = totals - np.maximum.accumulate(np.where(starts, totals, 0))
     return steps

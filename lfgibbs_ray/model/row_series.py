@@ -1,4 +1,4 @@
-"""A table as one or more series: which rows follow which, for `previous` and for values that accumulate."""
+"""Reading a table as one or more series, for `previous` and for derived values that accumulate."""
 
 from dataclasses import dataclass
 
@@ -18,14 +18,14 @@ from lfgibbs_ray.model.times import Timeline
 @dataclass(frozen=True)
 class RowSeries:
     table: RowTable
-    accumulating: list[str]  # the derived values that depend on the order of the rows
-    column: str | None  # within whose groups the rows follow each other
-    numbers: Array  # of each row's series
+    accumulating: list[str]  # These derived values depend on the order of the rows.
+    column: str | None  # Each group of this column is one series.
+    numbers: Array  # This is the number of each row's series.
     clock: Clock | None
-    needs_every_row: bool  # whether those derived values change when every other row is left out
+    needs_every_row: bool  # The accumulating values change when every other row is left out.
 
     def counts_steps_of(self, timeline: Timeline, columns: Arrays) -> bool:
-        """Whether gaps in time are numbers of steps, which the model does not allow for by these columns."""
+        """Return True if gaps in time count steps, and none of these columns already accounts for them."""
         # A function that sees all rows at once can take differences by itself.
         lagged = columns if self.accumulating else {lag.source for lag in self.table.used_lags.values()}
         return not any(
@@ -39,7 +39,7 @@ def _time_candidates(table: RowTable, but: str | None) -> list[str]:
 
 
 def read_series(scope: Scope, accumulating: list[str], values: Arrays) -> RowSeries:
-    """`accumulating` are the derived values that depend on the order of the rows."""
+    """Find the table's series and its column of times. The `accumulating` values depend on row order."""
     table = scope.table
     assert table is not None
     column = table.series_column
@@ -53,7 +53,7 @@ def read_series(scope: Scope, accumulating: list[str], values: Arrays) -> RowSer
     return RowSeries(table, accumulating, column, numbers, clock, needs_every_row)
 
 
-def _order_doubt(series: RowSeries, clock: Clock) -> str | None:
+def _order_warning(series: RowSeries, clock: Clock) -> str | None:
     if clock.timeline.in_order:
         return None
     if series.accumulating:
@@ -69,7 +69,7 @@ def _order_doubt(series: RowSeries, clock: Clock) -> str | None:
     )
 
 
-def follow_time(scope: Scope, derived: list[str], values: Arrays, found: OrderNotes) -> None:
+def follow_time(scope: Scope, derived: list[str], values: Arrays, notes: OrderNotes) -> None:
     """Make the table's `previous` values follow its column of times, and note what remains in doubt.
 
     `derived` are the derived values that the rows take, and `values` a few draws on which to try them.
@@ -84,15 +84,15 @@ def follow_time(scope: Scope, derived: list[str], values: Arrays, found: OrderNo
     if clock is None:
         unused = [name for name in _time_candidates(table, series.column) if name not in table.taken]
         if table.time_column is None and (back := restarting_time(table.frame, series.numbers, unused)):
-            found.doubts.append(
+            notes.doubts.append(
                 f"The rows are read as a series, but {back[0]!r} goes back in {table.place(back[1])}. Sort "
                 "the table, and if it holds several series, name their column with lf.Rows(..., series=). "
                 "If its order is meant, give time=False."
             )
         return
     timeline, before = clock.timeline, table.steps
-    if doubt := _order_doubt(series, clock):
-        found.doubts.append(doubt)
+    if warning := _order_warning(series, clock):
+        notes.doubts.append(warning)
         return
     taken = {name: column for name, column in table.columns.items() if name in table.taken}
     holes = bool(timeline.absent) and series.counts_steps_of(timeline, taken)
@@ -102,10 +102,10 @@ def follow_time(scope: Scope, derived: list[str], values: Arrays, found: OrderNo
         table.follow(timeline.times, timeline.step if breaks else 0)
         table.clock_name = clock.name
         if (table.steps != before).any():
-            found.changes.append(f"`previous` follows the times in {clock.name!r}.")
+            notes.changes.append(f"`previous` follows the times in {clock.name!r}.")
     if holes and not breaks:
         widest = timeline.order[1:][np.diff(series.numbers[timeline.order]) == 0][timeline.gaps.argmax()]
-        found.doubts.append(
+        notes.doubts.append(
             f"The times in {clock.name!r} are unevenly spaced, as before {table.place(int(widest))}, yet "
             "each gap counts as one step. Add the absent rows with their outputs missing, or let the model "
             "take a column with the time since the row before. If each gap is one step, give lf.Rows "

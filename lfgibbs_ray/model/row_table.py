@@ -1,4 +1,8 @@
-"""The table of an `lf.Rows` model: its columns, each row's members, and its observed outputs."""
+"""The table of an `lf.Rows` model: its columns, each row's members, and its observed outputs.
+
+The likelihood is a product over the *scored* rows. A row is scored if it has an output, and every earlier
+value that it takes. The other rows are conditioned on.
+"""
 
 import copy
 from collections.abc import Collection, Mapping
@@ -9,7 +13,7 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, flat_rows
 from lfgibbs_ray.errors import Error, listed, quoted
-from lfgibbs_ray.model.columns import INDEX, Frame, as_numbers, ordered_categories, row_name
+from lfgibbs_ray.model.columns import INDEX, Frame, as_numbers, from_numbers, ordered_categories, row_name
 from lfgibbs_ray.model.functions import UserFunction
 from lfgibbs_ray.model.labels import label_key
 from lfgibbs_ray.model.lags import Lag, earlier, read_lags
@@ -30,9 +34,9 @@ class RowTable:
         others: Collection[str],
         findings: OrderNotes | None,
     ) -> None:
-        """`others` are the model's further names. Like parameters, they hide a column of their name.
+        """`others` are the model's covariates and derived values. Like parameters, they hide a column.
 
-        `findings` gains what reading the columns changes. Without it they are read as `Graph.literal` says.
+        Changes made in reading the columns are added to `findings`. It is None for a `literal` graph.
         """
         frame = rows._frame
         if clashes := [name for name in rows.outputs if name in (*parameters, *others, *plates, "rng")]:
@@ -45,8 +49,8 @@ class RowTable:
         self._frame: Frame | None = frame
         self._findings = findings
         self.columns: Arrays = {}
-        self.taken: set[str] = set()  # the columns that a function takes, now or a step earlier
-        self.categories: dict[str, tuple[str, ...]] = {}  # of the columns and outputs that are ordered
+        self.taken: set[str] = set()  # A function takes these columns, directly or through a lag.
+        self.categories: dict[str, tuple[str, ...]] = {}  # Only ordered columns and outputs have these.
         direct = {name: self._members(plate) for name, plate in plates.items() if name in frame}
         self.members = add_outer(direct, outer, "The table", self.place)
         known = [*self.column_names, *self.outputs, *parameters]
@@ -54,10 +58,10 @@ class RowTable:
         self.series_column, self.time_column = rows.series, rows.time if findings else False
         self.series = self.groups(rows.series)
         self.follow(np.arange(self.size))
-        self.clock_name: str | None = None  # the column of times that the rows follow
+        self.clock_name: str | None = None  # The rows follow this column of times.
         self.used_lags: dict[str, Lag] = {}
-        self.labels: dict[str, list[str]] = {}  # of the outputs that hold text
-        self.kinds: dict[str, str] = {}  # the dtype kinds of the outputs that the table has
+        self.labels: dict[str, list[str]] = {}  # Only outputs that hold text have these.
+        self.kinds: dict[str, str] = {}  # These are the dtype kinds of the outputs that the table has.
         for name in (name for name in self.outputs if name in frame):
             values, missing = frame[name]
             self.kinds[name] = values.dtype.kind
@@ -76,6 +80,10 @@ class RowTable:
     @property
     def lagged_outputs(self) -> list[str]:
         return [name for name in self.outputs if any(lag.source == name for lag in self.used_lags.values())]
+
+    @property
+    def longest_lag(self) -> int:
+        return max((lag.steps for lag in self.used_lags.values()), default=0)
 
     def _members(self, plate: Plate) -> Array:
         self.column(plate.name)
@@ -96,7 +104,7 @@ class RowTable:
         return self.columns[name]
 
     def serving(self, function: UserFunction) -> UserFunction:
-        """Note the columns that a function takes, and return it with the order of any that are ordered."""
+        """Record the columns that a function takes, and tell it the order of any ordered categories."""
         if clashes := [name for name in function.names if name in self.hidden]:
             raise Error(
                 f"{function.role} takes {quoted(clashes)}, which is both a column and a name in the model. "
@@ -113,7 +121,7 @@ class RowTable:
         return replace(function, categories=ordered)
 
     def _take(self, name: str) -> None:
-        """A function gets times on their local clock, and ordered categories with their order."""
+        """Read a column for a function, with times on their local clock and categories in their order."""
         self.taken.add(name)
         if name not in self.outputs:
             self.column(name)
@@ -130,27 +138,34 @@ class RowTable:
                 self._findings.changes.append(f"The categories in {name!r} compare by their order.")
 
     def outputs_in(self, frame: Frame, otherwise: float) -> Arrays:
-        """A table's outputs as numbers, with NaN where they are missing.
-
-        `otherwise` fills those that it lacks.
-        """
-        found = {}
+        """Return a frame's outputs as numbers, with NaN if missing. An absent column becomes `otherwise`."""
+        outputs = {}
         for name in self.outputs:
             values, missing = frame[name] if name in frame else (np.full(frame.size, otherwise), False)
-            found[name] = np.where(missing, np.nan, as_numbers(values))
-        return found
+            outputs[name] = np.where(missing, np.nan, as_numbers(values))
+        return outputs
+
+    def typed_output(self, name: str, numbers: Array) -> Array:
+        """Give an output its own type back. A missing value gets a stand-in, which is never scored."""
+        if numbers.dtype.kind != "f":  # Simulated outputs have their type already.
+            return numbers
+        if (missing := np.isnan(numbers)).any():
+            numbers = np.where(missing, numbers[~missing][0] if not missing.all() else 0, numbers)
+        if (kind := self.kinds.get(name, "f")) in "iuf":  # A missing count turns its column into floats.
+            kind = "i" if (np.abs(numbers) < 2**53).all() and (numbers == np.rint(numbers)).all() else "f"
+        return from_numbers(numbers, kind, self.labels.get(name, ()))
 
     def fits(self, observed: Arrays) -> bool:
-        """Whether these outputs, as (data sets, rows), could be this table's."""
+        """Return True if these outputs, as (data sets, rows), could be this table's."""
         return all(name in observed and observed[name].shape[1:] == (self.size,) for name in self.outputs)
 
     def add_labels(self, output: str, labels: Collection[str]) -> None:
-        """Outputs are kept as numbers, which only a known label can be read back from."""
+        """Record more labels of an output. It is stored as hashes, so only known labels can be read back."""
         self.labels = self.labels | {output: sorted({*self.labels.get(output, ()), *labels})}
         self.kinds = self.kinds | {output: "U"}
 
     def on_rows(self, columns: Arrays, members: Arrays, series: Array, steps: Array) -> "RowTable":
-        """The same model's table on other rows. Any further `columns` take the place of covariates."""
+        """Return a copy that has other rows. Any extra `columns` take the place of covariates."""
         table = copy.copy(self)
         table.size, table.columns, table.members, table.series = len(series), columns, members, series
         table.column_names, table._frame = list({*self.column_names, *columns}), None
@@ -161,7 +176,7 @@ class RowTable:
         return row_name(self.rows.labels, row)
 
     def read_outputs(self, observed: Any, where: str) -> Arrays:
-        """As numbers, with NaN where they are missing."""
+        """Check an observed table against the model's, and return its outputs as numbers or NaN."""
         frame = Frame(f"The observed table{where}", observed, self.rows)
         if missing := [name for name in self.outputs if name not in frame]:
             raise Error(f"{frame.role} lacks the outputs {quoted(missing)}. It has {quoted(frame)}.")
@@ -204,7 +219,7 @@ class RowTable:
         return outputs
 
     def has_past(self, outputs: Mapping[str, Array]) -> Array:
-        """(data sets, rows): whether every previous value that a row takes is there."""
+        """Mark, as (data sets, rows), the rows for which every earlier value that they take is there."""
         present = np.ones(outputs[self.outputs[0]].shape, bool)
         for name, lag in self.used_lags.items():
             present &= self.before[name] >= 0
@@ -213,14 +228,14 @@ class RowTable:
         return present
 
     def scored(self, outputs: Mapping[str, Array]) -> tuple[list[Array], Array]:
-        """The outputs that the likelihood covers, with NaN elsewhere, and the rows that have any."""
+        """Return the outputs that the likelihood covers, with NaN elsewhere, and the rows that have any."""
         present = self.has_past(outputs)
         covered = [np.where(present, outputs[name], np.nan) for name in self.outputs]
         return covered, ~np.all(np.isnan(covered), axis=0)
 
     def gaps(self, outputs: Mapping[str, Array]) -> list[str]:
-        """What is conditioned on, beyond the first rows of each series."""
-        starting = self.steps < max((lag.steps for lag in self.used_lags.values()), default=0)
+        """Warn of rows that are conditioned on because they follow a gap in their series."""
+        starting = self.steps < self.longest_lag
         seen = ~np.all([np.isnan(outputs[name]) for name in self.outputs], axis=0)
         if not len(rows := np.flatnonzero((seen & ~self.has_past(outputs) & ~starting).any(axis=0))):
             return []
@@ -237,7 +252,7 @@ class RowTable:
 
 
 def member_labels(plate: Plate, frame: Frame) -> Array:
-    """The column of a plate's labels. Zoned times are matched as instants, or else by their local clock."""
+    """Return the column of a plate's labels. Zoned times are in UTC, unless more match as local times."""
     labels = frame.complete(plate.name)
     if labels.dtype.kind == "M" and plate.label_type != "zoned date":
         local = frame.complete(plate.name, local=True)
@@ -247,7 +262,7 @@ def member_labels(plate: Plate, frame: Frame) -> Array:
 
 
 def differing(a: Array, b: Array) -> Array:
-    """Which rows of two columns differ by more than a file's rounding would make them."""
+    """Mark the rows in which two columns differ by more than rounding in a file would explain."""
     if a.dtype.kind in "biuf" and b.dtype.kind in "biuf" and "f" in a.dtype.kind + b.dtype.kind:
         a, b = a.astype(float), b.astype(float)
         # Beside a large offset, six digits would hide all the differences that matter.

@@ -1,4 +1,4 @@
-"""`lf.Rows`."""
+"""`lf.Rows`, with which a user declares a simulator of one row of a table."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
@@ -37,11 +37,8 @@ class Rows:
 
     def __post_init__(self) -> None:
         outputs = (self.outputs,) if isinstance(self.outputs, str) else tuple(self.outputs)
-        if (
-            not outputs
-            or not all(isinstance(name, str) for name in outputs)
-            or len(set(outputs)) < len(outputs)
-        ):
+        all_text = all(isinstance(name, str) for name in outputs)
+        if not outputs or not all_text or len(set(outputs)) < len(outputs):
             raise Error(f"outputs must name each simulated column once, but it has {quoted(outputs)}.")
         frame = Frame("The table", self.table)
         for option, name in (("series", self.series), ("time", self.time)):

@@ -23,21 +23,21 @@ _DATE_FORMATS = (
     *("%Y-%m", "%Y/%m", "%Y/%m/%d", "%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y", "%m/%Y"),
     *("%d %b %Y", "%d %B %Y", "%b %Y", "%B %Y", "%b-%y", "%b", "%B"),
 )
-_CODED_DATES = {6: "%Y%m", 8: "%Y%m%d"}  # by their number of digits
+_CODED_DATES = {6: "%Y%m", 8: "%Y%m%d"}  # The key is the number of digits.
 _LAST_NUMBER = re.compile(r"(.*?)(\d+)(\D*)", re.DOTALL)
 _MICROSECOND = pd.Timedelta(1, "us")
 
 
 @dataclass(frozen=True)
 class Ruler:
-    """`label(number, like)` is the inverse of `numbers`, in the type and style of the label `like`."""
+    """One way to read labels as times. `label(number, like)` inverts `numbers`, in the style of `like`."""
 
-    numbers: Callable[[Sequence[Any]], Array]  # NaN for a label that is not on this ruler
+    numbers: Callable[[Sequence[Any]], Array]  # It gives NaN for a label that is not on this ruler.
     label: Callable[[float, Any], Any] | None
-    certain: bool = False  # whether such labels can only be times, whatever they are named
-    plain_holes: bool = True  # whether an absent label surely means an absent step, unlike a holiday
-    guessed: bool = False  # whether even the order may be another
-    reading: str = ""  # how text or digits were taken apart, where there are several ways
+    certain: bool = False  # Such labels can only be times, whatever their column is named.
+    plain_holes: bool = True  # An absent label surely means an absent step, and not a holiday.
+    guessed: bool = False  # Even the order of the labels is a guess.
+    reading: str = ""  # This says how text or digits were parsed, where there are several ways.
 
 
 def _each(read: Callable[[Any], Any], labels: Sequence[Any]) -> Array:
@@ -58,7 +58,7 @@ def _moment_like(moment: pd.Timestamp, like: Any) -> Any:
 
 
 def _moments(labels: Sequence[Any], zone: Any) -> pd.DatetimeIndex:
-    """In the series' own zone. A time with no zone is taken to be on its local clock."""
+    """Convert labels to times in the series' zone. A time with no zone is taken to be on its local clock."""
     zoned = any(getattr(label, "tzinfo", None) for label in labels)
     moments = pd.DatetimeIndex(pd.to_datetime(list(labels), utc=zoned and zone is not None, errors="coerce"))
     if zone is None:
@@ -87,7 +87,8 @@ def _date_rulers(
         return written(moment + pd.offsets.MonthEnd(0) if clock.is_month_end.all() else moment, like)
 
     def weekdays(labels: Sequence[Any]) -> Array:
-        days = (local(labels).normalize() - pd.Timestamp("1970-01-05")).days.to_numpy(float)  # a Monday
+        # Days are counted from a Monday.
+        days = (local(labels).normalize() - pd.Timestamp("1970-01-05")).days.to_numpy(float)
         return np.where(days % 7 < 5, days // 7 * 5 + days % 7, np.nan)
 
     def weekday(number: float, like: Any) -> Any:
@@ -112,7 +113,7 @@ def _date_rulers(
 
 
 def _written_dates(labels: Sequence[Any], series: Array, style: str) -> Iterator[Ruler]:
-    """Dates that are written as text, or as whole numbers such as 202401."""
+    """Yield rulers for dates that are written as text, or as whole numbers such as 202401."""
 
     def read(some: Sequence[Any]) -> pd.DatetimeIndex:
         return pd.to_datetime([str(label) for label in some], format=style, errors="coerce")
@@ -167,7 +168,7 @@ def _numbered_rulers(labels: Sequence[str], series: Array) -> Iterator[Ruler]:
     if not all(parts):
         return
     patterns = {(at, part[1], part[3]) for at, part in zip(series, parts, strict=True) if part}
-    if len(patterns) == len(set(series)):  # such as "visit 1" and "visit 2"
+    if len(patterns) == len(set(series)):  # The labels are like "visit 1" and "visit 2".
         around = {pattern[1:] for pattern in patterns}
 
         def number(label: Any) -> float:
@@ -180,13 +181,13 @@ def _numbered_rulers(labels: Sequence[str], series: Array) -> Iterator[Ruler]:
             return f"{part[1]}{round(number):0{len(part[2]) * part[2].startswith('0')}d}{part[3]}"
 
         yield Ruler(partial(_each, number), numbered, reading="its last number")
-    else:  # such as "2023 week 52", whose order can be guessed but not its gaps
+    else:  # The labels are like "2023 week 52". Their order can be guessed, but not their gaps.
         ordered = sorted(set(labels), key=lambda label: re.sub(r"\d+", lambda n: n[0].zfill(20), label))
         yield Ruler(partial(_each, {label: at for at, label in enumerate(ordered)}.get), None, guessed=True)
 
 
 def rulers_for(labels: Sequence[Any], series: Array, categories: Sequence[Any]) -> Iterator[Ruler]:
-    """Every way to read these labels as times, the likeliest first. `series` holds each label's series."""
+    """Yield every way to read these labels as times, the likeliest first. `series` is each one's series."""
 
     def every(kind: Any) -> bool:
         return all(isinstance(label, kind) for label in labels)

@@ -1,4 +1,4 @@
-"""The shapes of a simulation's parameters and summaries, and their packing into one matrix."""
+"""The shapes of a simulation's parameters and summaries, so that a store can hold it as one row of floats."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -35,7 +35,8 @@ class Variable:
 @dataclass(frozen=True)
 class Schema:
     variables: tuple[Variable, ...]
-    summary_axes: Mapping[str, tuple[Axis, ...]] = field(default_factory=dict, compare=False)  # not stored
+    # The axes are not stored.
+    summary_axes: Mapping[str, tuple[Axis, ...]] = field(default_factory=dict, compare=False)
 
     def __getitem__(self, name: str) -> Variable:
         return next(variable for variable in self.variables if variable.name == name)
@@ -59,9 +60,7 @@ class Schema:
         values, start = {}, 0
         for variable in self.variables:
             columns = matrix[:, start : start + variable.size].reshape(len(matrix), *variable.shape)
-            values[variable.name] = np.ascontiguousarray(
-                columns, np.int64 if variable.integer else np.float64
-            )
+            values[variable.name] = np.ascontiguousarray(columns, np.int64 if variable.integer else float)
             start += variable.size
         return values
 

@@ -1,25 +1,28 @@
-"""Every name that a function can take, at the level where it lives, lined up with any level inside that."""
+"""The names that a user's function can take, and how their values are lined up as its arguments.
 
-import graphlib
+Each name has a level: global, a plate, or the table's rows. A function is called at the outermost level that
+lies within those of all its arguments, and a value from further out is repeated for each member or row there.
+"""
+
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Array, Arrays, take_rows
+from lfgibbs_ray.arrays import Array, Arrays, flat_rows, take_rows
 from lfgibbs_ray.errors import Error, quoted
-from lfgibbs_ray.model.columns import as_numbers, from_numbers
+from lfgibbs_ray.model.columns import as_numbers
 from lfgibbs_ray.model.derived import GLOBAL, ROWS, Derived
-from lfgibbs_ray.model.functions import match_arguments
+from lfgibbs_ray.model.functions import match_arguments, parents_first
 from lfgibbs_ray.model.plate import Plate, check_name
 from lfgibbs_ray.model.row_table import RowTable
 
-# From a derived value's arguments, and its number of rows or members, to its values.
+# This computes a derived value from its arguments and its number of rows or members.
 Evaluation = Callable[[Mapping[str, Array], int], Array]
 
 
 class Scope:
-    """`values` always hold parameters, and the observed outputs where a function takes earlier ones."""
+    """A model's names. Its methods take `values`: the parameters, and any outputs that a lag refers to."""
 
     def __init__(
         self,
@@ -34,12 +37,10 @@ class Scope:
         self.sizes = {GLOBAL: 1} | {name: plate.size for name, plate in plates.items()}
         self.outer = {GLOBAL: {}, **outer}
         self.level_of = dict.fromkeys([*parameters, *covariates], GLOBAL)
-        self.level_of |= {
-            name: p.name
-            for p in plates.values()
-            for name in (*p.members, *p.covariates)
-            if name in self.level_of
-        }
+        for plate in plates.values():
+            self.level_of |= {
+                n: plate.name for n in (*plate.members, *plate.covariates) if n in self.level_of
+            }
         if table:
             self.sizes[ROWS], self.outer[ROWS] = table.size, table.members
             self.level_of |= dict.fromkeys([*table.column_names, *table.lags], ROWS)
@@ -49,39 +50,35 @@ class Scope:
         return self.table.lags[name].source if self.table and name in self.table.lags else name
 
     def roots(self, names: Iterable[str]) -> frozenset[str]:
-        """The parameters that these names depend on."""
+        """Return the parameters that these names depend on."""
         direct = {source for name in names if (source := self.source_of(name)) in self.parameters}
-        return frozenset(
-            direct.union(*(self.derived[name].parameters for name in names if name in self.derived))
-        )
+        indirect = (self.derived[name].parameters for name in names if name in self.derived)
+        return frozenset(direct.union(*indirect))
 
     def batched(self, name: str) -> bool:
+        """Return True if the value differs between draws, and so has a batch axis."""
         if name in self.derived:
             return self.derived[name].batched
-        return (source := self.source_of(name)) in self.parameters or bool(
-            self.table and source in self.table.outputs
-        )
+        source = self.source_of(name)
+        return source in self.parameters or bool(self.table and source in self.table.outputs)
 
     def needed(self, names: Iterable[str]) -> list[str]:
-        """These names, and all that the derived values among them take."""
-        found = dict.fromkeys(names)
+        """Return these names, and all that the derived values among them take, directly or not."""
+        needed = dict.fromkeys(names)
         for name in reversed(self.derived):
-            found |= dict.fromkeys(self.derived[name].function.names if name in found else ())
-        return list(found)
+            needed |= dict.fromkeys(self.derived[name].function.names if name in needed else ())
+        return list(needed)
 
     def looks_back(self, name: str) -> bool:
-        """Whether a name depends on earlier rows' outputs."""
+        """Return True if a name depends on the outputs of earlier rows."""
         sources = map(self.source_of, self.needed([name]))
         return bool(self.table and set(sources) & set(self.table.outputs))
 
     def common_level(self, names: Collection[str], role: str) -> str:
-        """The outermost level that lies within the levels of all these names."""
+        """Return the outermost level that lies within the levels of all these names."""
         levels = {self.level_of[name] for name in names} - {GLOBAL}
-        for level in sorted(
-            self.sizes,
-            key=lambda each: (each == ROWS, len(self.outer[each]), each not in levels and each != GLOBAL),
-        ):
-            if levels <= {level, *self.outer[level]} and (level in (*levels, GLOBAL, ROWS)):
+        for level in sorted(self.sizes, key=lambda each: (each == ROWS, len(self.outer[each]))):
+            if level in (*levels, GLOBAL, ROWS) and levels <= {level, *self.outer[level]}:
                 return level
         if ROWS in levels:
             self.require_within_rows(names, role)
@@ -92,11 +89,9 @@ class Scope:
 
     @property
     def _remedy(self) -> str:
-        return (
-            "Give the table a column named after each plate, or nest the plates with `within`."
-            if self.table
-            else "Nest them with `within`."
-        )
+        if self.table:
+            return "Give the table a column named after each plate, or nest the plates with `within`."
+        return "Nest them with `within`."
 
     def require_within_rows(self, names: Collection[str], role: str) -> None:
         for name in map(self.source_of, names):
@@ -107,30 +102,23 @@ class Scope:
                 )
 
     def lined_up(self, name: str, level: str, values: Mapping[str, Array]) -> Array:
-        """As (n, entries, ...) or (n, 1, ...), or without the batch axis where no parameter is involved."""
+        """Return a value as (n, entries of `level` or 1, ...). An unbatched value lacks the first axis."""
         table = self.table
         if table and name in table.lags:
             source, before = table.lags[name].source, table.before[name]
-            before = np.where(before < 0, np.arange(table.size), before)  # such a row is not scored
+            before = np.where(before < 0, np.arange(table.size), before)  # Such a row is not scored.
             if source in table.outputs:
-                return typed_outputs(
-                    values[source][:, before], table.kinds.get(source, "f"), table.labels.get(source, ())
-                )
+                return table.typed_output(source, values[source][:, before])
             value = self.lined_up(source, ROWS, values)
-            return (
-                value[before]
-                if not self.batched(source)
-                else value
-                if value.shape[1] == 1
-                else value[:, before]
-            )
+            if not self.batched(source):
+                return value[before]
+            return value if value.shape[1] == 1 else value[:, before]
         home = self.level_of[name]
         if name in values:
             value = values[name]
         else:
-            value = (self.covariates[name] if name in self.covariates or not table else table.column(name))[
-                None
-            ]
+            fixed = self.covariates[name] if name in self.covariates or not table else table.column(name)
+            value = fixed[None]
         if home == GLOBAL:
             return value[:, None] if self.batched(name) else value[0, ...]
         if home != level:
@@ -154,101 +142,77 @@ class Scope:
         return values
 
     def function_of(self, derived: Derived, values: Mapping[str, Array]) -> Evaluation:
-        """What computes a derived value at these draws. A scope for new rows changes that."""
+        """Return the function that computes a derived value at these draws. `HeldScope` overrides this."""
         return derived
 
     def add_derived(self, sources: Mapping[str, Any], trial: Arrays, batch: tuple[int, int]) -> None:
-        """`trial` holds `batch[1]` draws of the parameters, and stand-ins for any outputs."""
+        """Read the derived values. `trial` holds `batch[1]` draws, with stand-ins for any outputs."""
         functions = {}
         for name, source in sources.items():
             check_name("derived value", name)
             known = [other for other in (*self.level_of, *sources) if other != name]
-            functions[name] = match_arguments(
-                source, f"The derived value {name!r}", known, everything=self.parameters
-            )
-        try:
-            sorter = graphlib.TopologicalSorter(
-                {n: [a for a in f.names if a in sources] for n, f in functions.items()}
-            )
-            order = list(sorter.static_order())
-        except graphlib.CycleError as error:
-            raise Error(f"The derived values form a cycle: {' -> '.join(error.args[1])}. Break it.") from None
+            role = f"The derived value {name!r}"
+            functions[name] = match_arguments(source, role, known, everything=self.parameters)
+        parents = {name: [key for key in f.names if key in sources] for name, f in functions.items()}
         many, few = dict(trial), take_rows(trial, slice(batch[0]))
-        for name in order:
+        for name in parents_first(parents, "derived values"):
             function = functions[name]
             if self.table:
                 function = self.table.serving(function)
             if (level := self.common_level(function.names, function.role)) == ROWS:
                 self.require_within_rows(function.names, function.role)
-            draft = Derived(
-                name, function, level, self.roots(function.names), any(map(self.batched, function.names))
-            )
-            derived = draft.inspected(
-                self.arguments(draft, few), self.arguments(draft, many), batch, self.sizes
-            )
+            batched = any(map(self.batched, function.names))
+            draft = Derived(name, function, level, self.roots(function.names), batched)
+            arguments = self.arguments(draft, few), self.arguments(draft, many)
+            derived = draft.inspected(*arguments, batch, self.sizes)
             self.derived[name], self.level_of[name] = derived, derived.level
             few, many = (self.with_derived(values, [name]) for values in (few, many))
 
     @property
     def recorded(self) -> list[Derived]:
+        """The derived values that are kept in the posterior."""
         return [derived for derived in self.derived.values() if derived.level != ROWS and derived.parameters]
 
     def row_values(self, names: Collection[str], values: Mapping[str, Array]) -> Arrays:
-        """Each as (n or 1, rows or 1, ...), in its own type."""
-        values, found = self.with_derived(values, names), {}
+        """Return each named value as (n or 1, rows or 1, ...), in its own type."""
+        values, by_row = self.with_derived(values, names), {}
         for name in names:
             value = self.lined_up(name, ROWS, values)
-            found[name] = (
-                value
-                if self.batched(name)
-                else value[None, None]
-                if self.level_of[name] == GLOBAL
-                else value[None]
-            )
-        return found
+            if not self.batched(name):
+                value = value[None, None] if self.level_of[name] == GLOBAL else value[None]
+            by_row[name] = value
+        return by_row
+
+    def at_rows(self, name: str, values: Mapping[str, Array]) -> Array:
+        """Return one value as (n or 1, rows, ...), with an entry for every row."""
+        value = self.row_values([name], values)[name]
+        return np.broadcast_to(value, (len(value), self.sizes[ROWS], *value.shape[2:]))
 
     def row_numbers(self, names: Collection[str], values: Mapping[str, Array]) -> list[Array]:
-        """The same as numbers, with an array (n or 1, rows or 1) for each element."""
+        """Return `row_values` coded as numbers, with one array (n or 1, rows or 1) for each element."""
         varying = [name for name in names if self.batched(name)]
         if fixed := [name for name in names if name not in varying and name not in self._numbers]:
             self._numbers |= {name: as_numbers(value) for name, value in self.row_values(fixed, {}).items()}
-        found = self._numbers | {
-            name: as_numbers(value) for name, value in self.row_values(varying, values).items()
+        numbers = self._numbers | {
+            n: as_numbers(value) for n, value in self.row_values(varying, values).items()
         }
-        return [
-            column
-            for name in names
-            for column in np.moveaxis(found[name].reshape(*found[name].shape[:2], -1), 2, 0)
-        ]
+        return [column for name in names for column in np.moveaxis(flat_rows(numbers[name], 2), 2, 0)]
 
     def row_links(self, names: Collection[str]) -> dict[str, list[Array]]:
-        """For each plate, the members that each row depends on through these names."""
+        """Return, for each plate, the members that each row depends on through these names."""
         assert self.table is not None
         links: dict[str, list[Array]] = {}
         for name in self.needed(names):
-            if (source := self.source_of(name)) in self.parameters and (
-                plate := self.level_of[source]
-            ) != GLOBAL:
+            source = self.source_of(name)
+            if source in self.parameters and (plate := self.level_of[source]) != GLOBAL:
                 index, before = self.outer[ROWS][plate], self.table.before.get(name)
-                links.setdefault(plate, []).append(
-                    index if before is None else np.where(before < 0, index, index[before])
-                )
+                index = index if before is None else np.where(before < 0, index, index[before])
+                links.setdefault(plate, []).append(index)
         return {plate: latest_first(members) for plate, members in links.items()}
 
 
 def latest_first(links: list[Array]) -> list[Array]:
-    """The same members for each factor, in falling order, with −1 for a repeat."""
+    """Sort each entry's linked members in falling order, and replace a repeated member by −1."""
     ordered = -np.sort(-np.array(links), axis=0)
     ordered[1:][ordered[1:] == ordered[:-1]] = -1
     return [link for link in ordered if (link >= 0).any()]
-
-
-def typed_outputs(outputs: Array, kind: str, labels: Any) -> Array:
-    """Earlier outputs in their own type. A missing one gets a stand-in, and its row is not scored."""
-    if outputs.dtype.kind != "f":  # Simulated ones have their type already.
-        return outputs
-    if (missing := np.isnan(outputs)).any():
-        outputs = np.where(missing, outputs[~missing][0] if not missing.all() else 0, outputs)
-    if kind in "iuf":  # a missing count makes its column one of floats
-        kind = "i" if (np.abs(outputs) < 2**53).all() and (outputs == np.rint(outputs)).all() else "f"
-    return from_numbers(outputs, kind, labels)

@@ -1,6 +1,7 @@
 """Refusing a prior that floating point cannot hold, or whose methods contradict each other.
 
-Simulations come from its `rvs`, while the updates use its `cdf`, `ppf` and support.
+Simulations come from a prior's `rvs`, while the updates use its `cdf`, `ppf` and support. If those agree, the
+cdf of a draw is uniform, which a Kolmogorov–Smirnov test checks.
 """
 
 import numpy as np
@@ -11,14 +12,14 @@ from lfgibbs_ray.errors import Error
 from lfgibbs_ray.model.distributions import Elementwise, Joint
 from lfgibbs_ray.model.multivariate import Normals
 
-_DRAWS, _ELEMENTS = 400, 200
-_KOLMOGOROV_BOUND = 3.3  # a sound prior exceeds it once in 10⁹
-# A child is allowed more, since its parents' far tails often give it extreme arguments.
+_DRAWS, _ELEMENTS = 400, 200  # These show a gross fault, and keep building a model quick.
+_KOLMOGOROV_BOUND = 3.3  # A sound prior exceeds this once in 10⁹ tests.
+# Rounding may put this share of draws on a bound. A child gets more, as its parents' tails can be extreme.
 _MOST_LOST, _MOST_LOST_BY_A_CHILD = 0.04, 0.25
 
 
 def check_prior(name: str, distribution: Elementwise | Joint | Normals, has_parents: bool) -> None:
-    """`distribution` is that of a few rows, whose parents come from their own priors."""
+    """Refuse an unsound prior. `distribution` covers a few rows, whose parents come from their priors."""
     role = f"The prior of {name!r}"
     try:
         _check(role, distribution, has_parents)
@@ -50,7 +51,7 @@ def _check(role: str, distribution: Elementwise | Joint | Normals, has_parents: 
 
 
 def _some_cells(distribution: Elementwise) -> Elementwise:
-    """(_DRAWS, elements), with one element for all where they are alike."""
+    """Select (_DRAWS, elements) cells to test. If all elements are alike, one stands for them all."""
     rows, *shape = distribution.shape
     arguments = (*distribution.args, *distribution.keywords.values())
     alike = all(value.size == 1 for value in arguments)
@@ -61,7 +62,7 @@ def _some_cells(distribution: Elementwise) -> Elementwise:
 
 
 def _check_draws(role: str, draws: Array, low: Array, high: Array, has_parents: bool) -> float:
-    """Returns the share that rounding has put on a bound."""
+    """Refuse draws that overflow or never vary. Return the share that rounding has put on a bound."""
     lost = ((draws == low) | (draws == high) | np.isinf(draws)).mean(axis=0)
     if lost.max() > (_MOST_LOST_BY_A_CHILD if has_parents else _MOST_LOST):
         raise Error(
@@ -78,7 +79,8 @@ def _check_draws(role: str, draws: Array, low: Array, high: Array, has_parents: 
 
 
 def _contradiction(cells: Elementwise, draws: Array, lost: float) -> str | None:
-    # Up to twice _DRAWS cells, since some families integrate numerically for each.
+    # Few cells are tested, since some families integrate numerically for each.
+    """Describe how the distribution's methods disagree, or return None if they agree."""
     rows = np.arange(2 * _DRAWS if draws.shape[1] > 1 else _DRAWS)
     index = (rows % _DRAWS, (rows + rows // _DRAWS) % draws.shape[1])
     cells, draws = cells.select(index), draws[index]
@@ -99,8 +101,5 @@ def _contradiction(cells: Elementwise, draws: Array, lost: float) -> str | None:
     quantiles = few.call("ppf", asked)
     above = few.call("cdf", quantiles)
     below = few.call("cdf", quantiles - 1 if cells.integer else np.nextafter(quantiles, -np.inf))
-    return (
-        "its cdf and its ppf disagree"
-        if ((asked < below - 0.01) | (asked > above + 0.01)).sum() > 2
-        else None
-    )
+    missed = (asked < below - 0.01) | (asked > above + 0.01)
+    return "its cdf and its ppf disagree" if missed.sum() > 2 else None

@@ -1,4 +1,4 @@
-"""A model's variables and what each depends on, as plain data that a store can hold."""
+"""A model's variables and their parents as plain data, so that a report can draw them from a store."""
 
 from typing import TypedDict
 
@@ -8,15 +8,15 @@ from lfgibbs_ray.model.graph import Graph
 
 class Node(TypedDict):
     name: str
-    kind: str  # "parameter", "derived" or "data"
+    kind: str  # It is "parameter", "derived" or "data".
     law: str
     parents: list[str]
-    repeats: str  # such as "site: 8"
-    series: bool  # whether each follows the one before
+    repeats: str  # An example is "site: 8".
+    series: bool  # Each member or row follows the one before.
 
 
 def structure_of(graph: Graph, summaries: list[str]) -> list[Node]:
-    """Parents come before their children, except where a series looks back."""
+    """List the nodes. Parents come before their children, except where a series looks back."""
     scope, table = graph.scope, graph.table
     data = list(table.outputs) if table else summaries
     drawn = {*graph.priors, *scope.derived}

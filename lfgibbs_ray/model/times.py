@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Array
+from lfgibbs_ray.arrays import Array, group_indices
 from lfgibbs_ray.model.rulers import Ruler, rulers_for
 
 _CYCLES = ("hour", "day", "week", "month", "quarter", "season")
@@ -30,13 +30,13 @@ def names_a_time(name: str, words: Sequence[str] = (*CALENDAR_UNITS, *_OTHER_TIM
 
 
 def gaps_within(series: Array, numbers: Array) -> Array:
-    """The differences between successive entries of each series, in the order in which they are given."""
+    """Return the differences between successive entries of each series, in the order given."""
     order = np.argsort(series, kind="stable")
     return np.diff(numbers[order])[np.diff(series[order]) == 0]
 
 
 def whole_steps(gaps: Array, step: float) -> Array:
-    """How many steps make each gap, or 0 where no whole number of them does."""
+    """Return the number of steps in each gap, or 0 where that is not a whole number."""
     steps = np.rint(gaps / step)
     return np.where(np.abs(gaps / step - steps) <= _JITTER, np.clip(steps, 0, 2**62), 0).astype(np.int64)
 
@@ -48,11 +48,11 @@ class Timeline:
     ruler: Ruler
     series: Array
     times: Array
-    rivals: tuple["Timeline", ...] = ()  # other readings of the labels, which are just as even
+    rivals: tuple["Timeline", ...] = ()  # These other readings of the labels are just as even.
 
     @cached_property
     def order(self) -> Array:
-        """The entries by series, and within each by time."""
+        """The indices that sort the entries by series, and within each series by time."""
         return np.lexsort((self.times, self.series))
 
     @cached_property
@@ -61,7 +61,7 @@ class Timeline:
 
     @cached_property
     def step(self) -> float:
-        """The gap that at least half of all gaps have, if the rest are multiples of it, and otherwise 0."""
+        """The median gap, if all gaps are whole multiples of it, and otherwise 0."""
         gaps = self.gaps
         if not len(gaps) or gaps.min() <= 0:
             return 0.0
@@ -71,7 +71,7 @@ class Timeline:
 
     @cached_property
     def absent(self) -> float:
-        """How many steps have no entry. It is infinite where the times are uneven."""
+        """The number of steps that have no entry. It is infinite where the times are uneven."""
         if not len(self.gaps):
             return 0.0
         return float((whole_steps(self.gaps, self.step) - 1.0).sum()) if self.step else np.inf
@@ -81,20 +81,19 @@ class Timeline:
         return bool((gaps_within(self.series, self.times) > 0).all())
 
     def may_be_meant(self, name: str) -> bool:
-        """Whether an order that is not that of these times may be right all the same.
+        """Return True if the given order may be intended, although these times do not rise in it.
 
-        Ages before the present count down, and the months of a winter wrap round.
+        For example, ages before the present count down, and the months of a winter wrap round.
         """
         if self.ruler.certain:
             return False
         if self.ruler.guessed or not names_a_time(name) or (gaps_within(self.series, self.times) < 0).all():
             return True
-        order = np.argsort(self.series, kind="stable")
-        each = np.split(self.times[order], np.flatnonzero(np.diff(self.series[order])) + 1)
+        each = (self.times[entries] for entries in group_indices(self.series))
         return names_a_time(name, _CYCLES) and all((times > np.roll(times, -1)).sum() <= 1 for times in each)
 
     def is_tracked_by(self, column: Array) -> bool:
-        """Whether a covariate is in proportion to the time since the entry before, or until the next."""
+        """Return True if a column is in proportion to the time since the entry before, or until the next."""
         if column.ndim > 1 or column.dtype.kind not in "iufm" or not self.gaps.any():
             return False
         values, gaps = column[self.order].astype(float), np.diff(self.times[self.order])
@@ -103,7 +102,7 @@ class Timeline:
         return any(ratio.min() > 0 and ratio.max() < (1 + _JITTER) * ratio.min() for ratio in ratios)
 
     def is_followed_by(self, column: Array) -> bool:
-        """Whether a covariate is this time itself, in any unit, so that its lag gives the gaps."""
+        """Return True if a column is this time itself, in any unit, so that its lag gives the gaps."""
         if column.ndim > 1 or column.dtype.kind not in "iufMm":
             return False
         changes = np.empty(len(column))
@@ -111,7 +110,7 @@ class Timeline:
         return self.is_tracked_by(changes)
 
     def read_for(self, later: Sequence[Any]) -> "Timeline":
-        """The reading on which these labels lie nearest. 01/02/2020 may be in January or in February."""
+        """Choose the reading that puts `later` labels nearest. 01/02/2020 may be in January or February."""
 
         def distance(line: Timeline) -> float:
             steps = np.abs(line.ruler.numbers(later) - line.times.max()) / (line.step or 1)
@@ -120,7 +119,7 @@ class Timeline:
         return min((self, *self.rivals), key=distance)
 
     def labels_between(self, earlier: Any, later: Any, steps: int) -> list[Any]:
-        """The labels of the absent steps, where these two labels lie so many `steps` apart."""
+        """Return the labels of the absent steps between two labels that lie `steps` apart."""
         assert self.ruler.label is not None
         start, end = self.ruler.numbers([earlier])[0], self.ruler.numbers([later])[0]
         return [self.ruler.label(time, earlier) for time in np.linspace(start, end, steps + 1)[1:-1]]
@@ -141,11 +140,11 @@ def read_timeline(
     which = np.arange(len(labels)) if which is None else which
     series_of_label = np.zeros(len(labels), int)
     series_of_label[which] = series
-    found = [
+    candidates = [
         Timeline(ruler, series, ruler.numbers(labels)[which])
         for ruler in rulers_for(list(labels), series_of_label, categories)
     ]
-    usable = [line for line in found if np.isfinite(line.times).all() and (line.gaps > 0).all()]
+    usable = [line for line in candidates if np.isfinite(line.times).all() and (line.gaps > 0).all()]
     if names_a_time(name, ["week"]):  # Then 202108 is no August.
         usable = [line for line in usable if line.ruler.reading != "%Y%m"]
     if (best := min(usable, key=lambda line: line.absent, default=None)) is None:

@@ -1,11 +1,14 @@
-"""Simulating rows of a table at given parameters, each after the rows that it looks back on."""
+"""Simulating the rows of a table at given parameters.
 
-from collections.abc import Iterator
+A row that takes earlier outputs must wait until they have been simulated. So each row gets a *turn*, and all
+rows with the same turn are simulated in one call, for all draws at once.
+"""
+
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Array, Arrays, Rng, join_rows, row_count, take_rows
+from lfgibbs_ray.arrays import Array, Arrays, Rng, group_indices, join_rows, row_count, take_rows
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.across_rows import PROBED_DRAWS, changes_on
 from lfgibbs_ray.model.columns import plain_column
@@ -13,25 +16,19 @@ from lfgibbs_ray.model.derived import GLOBAL, ROWS
 from lfgibbs_ray.model.functions import UserFunction
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.row_table import RowTable
-from lfgibbs_ray.model.scope import Evaluation, typed_outputs
+from lfgibbs_ray.model.scope import Evaluation
 from lfgibbs_ray.prediction.held_scope import Agreement, HeldScope, hold_statistics, with_fitted_outputs
 from lfgibbs_ray.simulation.rows import row_outputs
 
-_NEVER = -1
-
-
-def _groups(keys: Array) -> Iterator[Array]:
-    """The places of each distinct key, in rising order of the keys."""
-    order = np.argsort(keys, kind="stable")
-    yield from np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else ()
+_NEVER = -1  # This is the turn of a row that cannot be simulated.
 
 
 @dataclass(frozen=True)
 class Forwards:
-    """Outputs are numbers, as (data sets, rows), with NaN where there is none.
+    """A simulator of the `wanted` rows. Outputs are held as (data sets, rows), with NaN where missing.
 
     A row looks back on `known` outputs, and otherwise on simulated ones. A row that lacks a predecessor
-    cannot be simulated, and takes its `given` outputs. `observed` are those of the fitted table.
+    cannot be simulated, and keeps its `given` outputs. `observed` holds the outputs of the fitted table.
     """
 
     scope: HeldScope
@@ -40,7 +37,7 @@ class Forwards:
     known: Arrays
     given: Arrays
     observed: Arrays
-    need_all_rows: frozenset[str] = frozenset()  # the derived values that look back, and across rows too
+    need_all_rows: frozenset[str] = frozenset()  # These derived values cannot be computed a turn at a time.
 
     @property
     def table(self) -> RowTable:
@@ -49,19 +46,17 @@ class Forwards:
 
     @property
     def rows_computed(self) -> int:
-        """At each draw. Statistics are taken from the fitted rows, even where the table leaves those out."""
-        scope = self.scope
-        return self.table.size + scope.fitted.sizes[ROWS] * bool(
-            scope.constant or any(scope.statistics.values())
-        )
+        """The number of rows computed for each draw, including fitted rows that only supply statistics."""
+        needs_fitted_rows = bool(self.scope.constant or any(self.scope.statistics.values()))
+        return self.table.size + self.scope.fitted.sizes[ROWS] * needs_fitted_rows
 
     def example(self, parameters: Arrays) -> Arrays:
-        """These draws with the first data set's outputs, on which to try the derived values."""
+        """Add the first data set's outputs to these draws, so that derived values can be tried on them."""
         first = np.zeros(row_count(parameters), int)
         return with_fitted_outputs(parameters | take_rows(self.given, first), take_rows(self.observed, first))
 
     def tried_on(self, parameters: Arrays) -> "Forwards":
-        """Find out which derived values cannot be computed for a few rows at a time."""
+        """Return a copy that knows which derived values cannot be computed for a few rows at a time."""
         scope, values, size = self.scope, self.example(parameters), self.table.size
         subsets = (np.array([size - 1]), np.array([size // 2]), np.arange(size)[::-2])
         across = [
@@ -77,9 +72,9 @@ class Forwards:
         return replace(self, need_all_rows=frozenset(across))
 
     def turns(self, dataset: int) -> Array:
-        """For each row, how many simulated rows stand in line before it, or −1 if it cannot be simulated."""
+        """Return each row's turn, which is the length of the chain of simulated rows that it waits for."""
         table, turns = self.table, np.zeros(self.table.size, int)
-        for rows in _groups(table.steps) if table.used_lags else ():
+        for rows in group_indices(table.steps) if table.used_lags else ():
             possible = np.ones(len(rows), bool)
             for name, lag in table.used_lags.items():
                 possible &= (before := table.before[name][rows]) >= 0
@@ -91,11 +86,11 @@ class Forwards:
         return turns
 
     def _batches(self, dataset: int) -> list[Array]:
-        """The wanted rows and those that lead up to them, in groups that can be simulated together."""
+        """Group the wanted rows, and those that lead up to them, by their turns."""
         table, turns, needed = self.table, self.turns(dataset), np.zeros(self.table.size, bool)
         needed[self.wanted] = True
         batches = []
-        for rows in reversed(list(_groups(turns))):
+        for rows in reversed(group_indices(turns)):
             if turns[rows[0]] != _NEVER and len(rows := rows[needed[rows]]):
                 batches.append(rows)
                 for name, lag in table.used_lags.items():
@@ -105,10 +100,10 @@ class Forwards:
         return batches[::-1]
 
     def __call__(self, parameters: Arrays, datasets: Array, rng: Rng) -> Arrays:
-        """Each output as (draws, wanted rows). `datasets` says which data set each draw belongs to."""
+        """Simulate each output as (draws, wanted rows). `datasets` gives the data set of each draw."""
         gaps = np.hstack([np.isnan(y) for outputs in (self.known, self.given) for y in outputs.values()])
         patterns = np.unique(np.packbits(gaps, axis=1), axis=0, return_inverse=True)[1].ravel()
-        parts, groups = [], list(_groups(patterns[datasets]))
+        parts, groups = [], group_indices(patterns[datasets])
         for draws in groups:
             walk = _Walk(self, take_rows(parameters, draws), datasets[draws])
             for rows in self._batches(datasets[draws[0]]):
@@ -124,25 +119,21 @@ def _put(whole: Array, rows: Array, value: Array) -> Array:
 
 
 class _Walk:
-    """Some draws on their way through the rows. Their data sets have the same outputs missing."""
+    """The state of some draws as they pass through the rows. Their data sets lack the same outputs."""
 
     def __init__(self, forwards: Forwards, parameters: Arrays, datasets: Array) -> None:
         self.forwards, self.scope, self.table = forwards, forwards.scope, forwards.table
         self.datasets, self.count = datasets, len(datasets)
         sources = self.table.lagged_outputs
-        values = with_fitted_outputs(
-            parameters, {name: forwards.observed[name][datasets] for name in sources}
-        )
+        observed = {name: forwards.observed[name][datasets] for name in sources}
+        values = with_fitted_outputs(parameters, observed)
         needed = self.scope.needed(forwards.simulator.names)
         without_past = [name for name in needed if not self.scope.looks_back(name)]
         self.values = self.scope.with_derived(values, without_past)
         self.fixed = self.scope.row_values(without_past, self.values)
-        self.past = {name: self._typed(name, forwards.given[name][datasets]) for name in sources}
+        self.past = {name: self.table.typed_output(name, forwards.given[name][datasets]) for name in sources}
         self.functions: dict[str, Evaluation] = {}
         self.simulated: list[tuple[Array, Arrays]] = []
-
-    def _typed(self, name: str, numbers: Array) -> Array:
-        return typed_outputs(numbers, self.table.kinds.get(name, "f"), self.table.labels.get(name, ()))
 
     def _at(self, name: str, rows: Array) -> Array:
         """Return the value `name` at these rows, as (draws or 1, rows or 1, ...)."""
@@ -180,11 +171,8 @@ class _Walk:
             self.past[name] = _put(self.past[name], rows[unknown], made[name][:, unknown])
 
     def outputs(self) -> Arrays:
-        """Return the outputs of the wanted rows.
-
-        A row that could not be simulated has its given outputs, even if they are missing.
-        """
-        wanted, found = self.forwards.wanted, {}
+        """Return the wanted rows' outputs. A row that could not be simulated keeps its given ones."""
+        wanted, outputs = self.forwards.wanted, {}
         rows = np.concatenate([np.zeros(0, int), *(rows for rows, _ in self.simulated)])
         left = np.setdiff1d(wanted, rows)
         places = np.empty(self.table.size, int)
@@ -193,17 +181,17 @@ class _Walk:
             parts = [made[name] for _, made in self.simulated]
             if len(left):
                 given = self.forwards.given[name][:, left][self.datasets]
-                parts.append(typed := self._typed(name, given))
+                parts.append(typed := self.table.typed_output(name, given))
                 if np.isnan(given).any():
                     parts[-1] = np.where(np.isnan(given), "" if typed.dtype.kind == "U" else np.nan, typed)
-            found[name] = np.concatenate(parts, axis=1)[:, places[wanted]]
-        return found
+            outputs[name] = np.concatenate(parts, axis=1)[:, places[wanted]]
+        return outputs
 
 
 def fitted_rows(
     graph: Graph, observed: Arrays, parameters: Arrays, *, one_step: bool = False, wanted: Array | None = None
 ) -> Forwards:
-    """The model's own table. Whole series are simulated anew, or each row `one_step` from the observed ones.
+    """Prepare to simulate the model's own table. With `one_step`, rows look back on the observed outputs.
 
     `parameters` are a few draws, on which the derived values are tried.
     """
@@ -218,6 +206,6 @@ def fitted_rows(
 
 
 def replicates(graph: Graph, observed: Arrays, draws: Arrays, rng: Rng) -> Arrays:
-    """One data set's table, simulated anew at each of these draws."""
+    """Simulate one data set's table anew at each of these draws."""
     forwards = fitted_rows(graph, observed, take_rows(draws, slice(PROBED_DRAWS)))
     return forwards(draws, np.zeros(row_count(draws), int), rng)

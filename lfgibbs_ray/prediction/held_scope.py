@@ -1,7 +1,8 @@
 """Derived values on new rows and members, computed so that the fitted ones keep their values.
 
-That is the test of a prediction: the run's draws belong to the function as it was on the fitted table. If
-adding rows changes what the fitted rows get, the function has become another one.
+The run's draws apply to a function as it behaved on the fitted table. If new rows move the mean in `x -
+x.mean()`, it has become another function. So such statistics are *held* at their fitted values. The *drift*
+is how far the fitted rows' values still change, as a share of their spread.
 """
 
 import copy
@@ -30,17 +31,17 @@ def with_fitted_outputs(values: Arrays, outputs: Arrays) -> Arrays:
 
 
 class HeldScope(Scope):
-    """The scope of `graph`, whose plates hold the `fitted` members at the places `kept`, on another table."""
+    """The scope of a graph with new members or rows. `kept` holds the fitted members' new positions."""
 
     def __init__(
         self, graph: Graph, fitted: Scope, kept: Arrays, table: RowTable | None, by_row: Collection[str] = ()
     ) -> None:
-        """`by_row` are the covariates that have become columns of the table."""
+        """`by_row` names the covariates that have become columns of the table."""
         covariates = {name: value for name, value in graph.covariates.items() if name not in by_row}
         super().__init__(graph.declared, covariates, graph.plates, graph.outer, table)
         self.fitted, self.kept = fitted, kept
         self.statistics: dict[str, frozenset[Site]] = {}
-        self.constant: set[str] = set()  # the derived values that sum up the whole fitted table or plate
+        self.constant: set[str] = set()  # These derived values summarise the whole fitted table or plate.
         spread = {
             name for name in by_row if fitted.level_of[name] != GLOBAL or not graph.covariates[name].ndim
         }
@@ -53,20 +54,17 @@ class HeldScope(Scope):
             self.derived[name], self.level_of[name] = derived, derived.level
 
     def on_table(self, table: RowTable) -> "HeldScope":
-        """It shares all that is decided about the derived values, now or later."""
+        """Return this scope on another table. The two share which statistics are held, now and later."""
         scope = copy.copy(self)
         scope.table, scope.sizes, scope.outer = table, self.sizes | {ROWS: table.size}, dict(self.outer)
         scope.outer[ROWS] = table.members
         return scope
 
     def fitted_values(self, values: Mapping[str, Array], names: Collection[str]) -> Arrays:
-        """The same draws as the fitted model has them, with these derived values."""
-        parameters = {
-            name: values[name][:, self.kept[level]]
-            if (level := self.level_of[name]) in self.kept
-            else values[name]
-            for name in self.parameters
-        }
+        """Restrict draws to the fitted members, and compute these derived values as the fitted model does."""
+        parameters = {name: values[name] for name in self.parameters}
+        for name in (name for name in self.parameters if self.level_of[name] in self.kept):
+            parameters[name] = values[name][:, self.kept[self.level_of[name]]]
         return self.fitted.with_derived(parameters | under(_FITTED, values), names)
 
     def fitted_arguments(self, name: str, values: Mapping[str, Array]) -> Mapping[str, Array]:
@@ -79,15 +77,14 @@ class HeldScope(Scope):
             return lambda arguments, size: self.fitted_values(values, [derived.name])[derived.name]
         if not (sites := self.statistics.get(derived.name)):
             return derived
-        function = with_statistics_of(
-            derived.function.function, self.fitted_arguments(derived.name, values), sites
-        )
+        arguments = self.fitted_arguments(derived.name, values)
+        function = with_statistics_of(derived.function.function, arguments, sites)
         return replace(derived, function=replace(derived.function, function=function))
 
 
 @dataclass(frozen=True)
 class Agreement:
-    """These rows of a scope must equal those of another, which is the fitted scope if it is None."""
+    """A requirement that some rows of `scope` equal some of `other`. None stands for the fitted scope."""
 
     scope: HeldScope
     rows: Array
@@ -95,12 +92,8 @@ class Agreement:
     other_rows: Array
 
 
-def at_rows(scope: Scope, name: str, values: Arrays) -> Array:
-    value = scope.row_values([name], values)[name]
-    return np.broadcast_to(value, (len(value), scope.sizes[ROWS], *value.shape[2:]))
-
-
 def statistics_in(scope: Scope, name: str, values: Arrays) -> frozenset[Site]:
+    """Find the calls within a derived value's function that are statistics of its rows or members."""
     derived = scope.derived[name]
     arguments = scope.arguments(derived, scope.with_derived(values, derived.function.names))
     if derived.called_at == GLOBAL:  # It may take covariates that have an entry for each row.
@@ -112,60 +105,58 @@ def statistics_in(scope: Scope, name: str, values: Arrays) -> frozenset[Site]:
             for key, value in arguments.items()
         }
     else:
-        doubled = arguments_at(
-            scope, derived, arguments, np.tile(np.arange(scope.sizes[derived.called_at]), 2)
-        )
+        twice = np.tile(np.arange(scope.sizes[derived.called_at]), 2)
+        doubled = arguments_at(scope, derived, arguments, twice)
     function = derived.function
     return find_statistics(function.function, function.with_order(arguments), function.with_order(doubled))
 
 
-def _tried(
+def _measure_drift(
     scope: HeldScope, name: str, values: Arrays, agreements: Sequence[Agreement]
 ) -> tuple[float, Array]:
-    """How far the values that must not change do change, and all the values."""
+    """Return a derived value's drift, and its values."""
     level, fitted = scope.derived[name].level, scope.fitted_values(values, [name])
-    found = scope.with_derived(values, [name])[name]
+    computed = scope.with_derived(values, [name])[name]
     if level != ROWS:
-        return mismatch(found[:, scope.kept.get(level, slice(None))], fitted[name]), found
+        return mismatch(computed[:, scope.kept.get(level, slice(None))], fitted[name]), computed
     drift = 0.0
     for pair in agreements:
-        expected = at_rows(pair.other, name, values) if pair.other else at_rows(scope.fitted, name, fitted)
-        tried = found if pair.scope is scope else at_rows(pair.scope, name, values)
-        drift = max(drift, mismatch(tried[:, pair.rows], expected, pair.other_rows))
-    return drift, found
+        expected = pair.other.at_rows(name, values) if pair.other else scope.fitted.at_rows(name, fitted)
+        actual = computed if pair.scope is scope else pair.scope.at_rows(name, values)
+        drift = max(drift, mismatch(actual[:, pair.rows], expected, pair.other_rows))
+    return drift, computed
 
 
 def _hold_one(scope: HeldScope, name: str, values: Arrays, agreements: Sequence[Agreement]) -> float:
-    """Fix a derived value's statistics, unless it is truer to the fitted model without that."""
+    """Hold a derived value's statistics, unless it drifts less without that. Return its drift."""
     sites = statistics_in(scope.fitted, name, scope.fitted_values(values, []))
-    tries: dict[frozenset[Site], tuple[float, Array]] = {}
+    outcomes: dict[frozenset[Site], tuple[float, Array]] = {}
     failures = []
     for choice in dict.fromkeys((frozenset[Site](), sites)):
         scope.statistics[name] = choice
         try:
-            tries[choice] = _tried(scope, name, values, agreements)
+            outcomes[choice] = _measure_drift(scope, name, values, agreements)
         except Error as error:
             failures.append(error)
-    if not tries:
+    if not outcomes:
         raise failures[0]
-    best = min(reversed(tries), key=lambda choice: max(tries[choice][0], ROUNDING))
-    if len(tries) > 1 and not scope.looks_back(name):
+    best = min(reversed(outcomes), key=lambda choice: max(outcomes[choice][0], ROUNDING))
+    if len(outcomes) > 1 and not scope.looks_back(name):
         # A solver that runs up to the last time has a statistic too. Fixing that would cut its path short,
         # which changes the new rows by far more than leaving it free changes the fitted ones.
-        (drift, free), (_, held) = tries.values()
+        (drift, free), (_, held) = outcomes.values()
         if drift < SLIGHT_DRIFT and drift <= SLIGHT_DRIFT * mismatch(free, held) + ROUNDING:
             best = frozenset()
     scope.statistics[name] = best
-    return tries[best][0]
+    return outcomes[best][0]
 
 
-def _hold_whole(scope: HeldScope, name: str, values: Arrays) -> None:
-    """A value that sums up all rows keeps its fitted value, unless it is a path that grows with them."""
+def _hold_summary(scope: HeldScope, name: str, values: Arrays) -> None:
+    """Keep a summary of all rows at its fitted value, unless it is a path that grows with the rows."""
     derived = scope.derived[name]
     try:
-        shape = derived.result(
-            scope.arguments(derived, scope.with_derived(values, derived.function.names))
-        ).shape
+        arguments = scope.arguments(derived, scope.with_derived(values, derived.function.names))
+        shape = derived.result(arguments).shape
     except Error:
         shape = ()
     if shape and np.prod(shape[1:]) != np.prod(derived.shape):
@@ -184,12 +175,12 @@ def hold_statistics(
         if derived.level != GLOBAL:
             drifts[name] = _hold_one(scope, name, values, agreements)
         elif derived.called_at != GLOBAL:
-            _hold_whole(scope, name, values)
+            _hold_summary(scope, name, values)
     return drifts
 
 
 def drift_remarks(drifts: Mapping[str, float], tolerance: float) -> list[str]:
-    """Refuse a derived value that cannot be carried to new rows, and name one that can be only roughly."""
+    """Refuse a derived value that drifts far, and warn of one that drifts by more than `tolerance`."""
     for name, drift in drifts.items():
         if drift > SLIGHT_DRIFT:
             raise Error(

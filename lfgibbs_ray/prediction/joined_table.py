@@ -1,10 +1,14 @@
-"""The fitted rows and the new ones as one table, with the outputs that its rows look back on."""
+"""The fitted rows and the new ones as one table, with the outputs that its rows look back on.
+
+Once a new row departs from the fitted data, the later outputs of its series no longer apply, and are
+simulated.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Array, Arrays
+from lfgibbs_ray.arrays import Array, Arrays, first_in_group
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.across_rows import ROUNDING, mismatch
 from lfgibbs_ray.model.columns import Frame
@@ -13,7 +17,7 @@ from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.nesting import add_outer, find_members
 from lfgibbs_ray.model.row_table import RowTable, differing, member_labels
 from lfgibbs_ray.prediction.forwards import Forwards
-from lfgibbs_ray.prediction.held_scope import Agreement, HeldScope, at_rows, hold_statistics
+from lfgibbs_ray.prediction.held_scope import Agreement, HeldScope, hold_statistics
 from lfgibbs_ray.prediction.new_columns import changed_covariates, covariate_at_rows
 from lfgibbs_ray.prediction.new_members import graph_with, with_members_drawn, with_new_members
 from lfgibbs_ray.prediction.new_times import ABSENT, in_any_data_set
@@ -22,7 +26,7 @@ from lfgibbs_ray.prediction.placement import Placement
 
 @dataclass(frozen=True)
 class Request:
-    """`draws` are a few from the posterior, and `outputs` those that the new table gives, or NaN."""
+    """What to predict. `draws` are a few from the posterior, and `outputs` are the new table's, or NaN."""
 
     fitted: Graph
     observed: Arrays
@@ -30,11 +34,11 @@ class Request:
     frame: Frame
     outputs: Arrays
     one_step: bool
-    clock: str | None  # the column of times
+    clock: str | None  # This names the column of times.
 
 
 class JoinedTable:
-    """The fitted rows and the new ones in one table. `frame` may have more rows than were asked for."""
+    """Both tables' columns and members. `frame` is the new table, with any rows that it skipped."""
 
     def __init__(self, request: Request, frame: Frame, remarks: list[str]) -> None:
         self.request, fitted = request, request.fitted
@@ -58,7 +62,7 @@ class JoinedTable:
         }
         if lacking := sorted(needed - {GLOBAL, ROWS, *members}):
             raise Error(f"The new table lacks the columns {quoted(lacking)}, which say whose each row is.")
-        # Each pairs the fitted rows' values with the new rows'.
+        # Each entry of `members` and `columns` pairs the fitted rows' values with the new rows'.
         self.members = {
             name: (self.kept[name][index] if name in self.kept else index, members[name])
             for name, index in self.table.members.items()
@@ -84,7 +88,7 @@ class JoinedTable:
         return table
 
     def altered(self, placement: Placement) -> Array:
-        """The rows that are new, or that give a fitted row other columns."""
+        """Mark the rows that are new, or that give a fitted row other values in its columns."""
         both = np.flatnonzero((placement.fitted != ABSENT) & (placement.new != ABSENT))
         altered = placement.fitted == ABSENT
         for fitted, new in (*self.columns.values(), *self.members.values()) if len(both) else ():
@@ -92,7 +96,7 @@ class JoinedTable:
         return altered
 
     def outputs(self, placement: Placement) -> tuple[Arrays, Arrays, list[str]]:
-        """The `known` and `given` outputs of `Forwards`, and a remark on those in the new table."""
+        """Return the `known` and `given` outputs for `Forwards`, and a remark on the new table's outputs."""
         request, asked = self.request, (placement.new != ABSENT) & (placement.new < self.request.frame.size)
         seen = {
             n: np.where(placement.fitted == ABSENT, np.nan, y[:, placement.fitted])
@@ -103,12 +107,10 @@ class JoinedTable:
             for n, y in request.outputs.items()
         }
         blank = np.all([np.isnan(y) for y in stated.values()], axis=0)
-        lasts = asked & ~_before_a_later(placement, asked)
-        # Outputs that lead up to rows with none are a history. A test table is full to its end.
+        lasts = asked & ~placement.before_last(asked)
+        # Outputs that lead up to blank rows are a history. Outputs that go on to the end are test data.
         history = request.one_step or bool(blank[lasts].all())
-        starting = placement.steps - _first_steps(placement) < max(
-            (lag.steps for lag in self.table.used_lags.values()), default=0
-        )
+        starting = placement.steps < self.table.longest_lag
         departs, novel = self.altered(placement), {}
         for name, y in stated.items():
             novel[name] = ~np.isnan(y) & ~in_any_data_set(y, seen[name])
@@ -134,23 +136,14 @@ class JoinedTable:
 
     def forwards(self, placement: Placement, scope: HeldScope) -> Forwards:
         assert self.graph.simulator is not None
-        wanted = np.argsort(
-            np.where(placement.new == ABSENT, len(placement.new), placement.new), kind="stable"
-        )
+        new_first = np.where(placement.new == ABSENT, len(placement.new), placement.new)
+        wanted = np.argsort(new_first, kind="stable")[: self.request.frame.size]
         known, given, _ = self.outputs(placement)
-        return Forwards(
-            scope,
-            self.graph.simulator,
-            wanted[: self.request.frame.size],
-            known,
-            given,
-            self.request.observed,
-        )
+        return Forwards(scope, self.graph.simulator, wanted, known, given, self.request.observed)
 
-    def _has_news(self, placement: Placement) -> Array:
-        """Which rows may change the fitted rows after them. One that only adds a time to a curve may not."""
-        firsts = np.unique(placement.series, return_index=True)[1]
-        firsts = firsts[np.unique(placement.series, return_inverse=True)[1]]
+    def _may_affect_later_rows(self, placement: Placement) -> Array:
+        """Mark the rows that may change later fitted rows. One that only adds a time to a curve may not."""
+        firsts = first_in_group(placement.series)
         varying = [
             name
             for name, pair in self.columns.items()
@@ -160,7 +153,7 @@ class JoinedTable:
         return (placement.fitted != ABSENT) | (not only_time)
 
     def agreements(self, placement: Placement, forwards: Forwards) -> list[Agreement]:
-        """No row may change with later ones. In a scenario that is tried by altering each half in turn."""
+        """Require that no row changes with later ones. A scenario is tested by altering each half in turn."""
         altered, fitted, scope = self.altered(placement), placement.fitted, forwards.scope
         restated = np.zeros(len(fitted), bool)
         for name in self.table.lagged_outputs:
@@ -169,30 +162,26 @@ class JoinedTable:
         # A row that lacks its past is given stand-ins for it, which mean nothing.
         comparable = self.table.has_past(self.request.observed)[0, fitted] & ~placement.from_on(restated)
         comparable &= fitted != ABSENT
-        rows = np.flatnonzero(comparable & ~placement.from_on(altered & self._has_news(placement)))
-        found = [Agreement(scope, rows, None, fitted[rows])]
+        affected = placement.from_on(altered & self._may_affect_later_rows(placement))
+        rows = np.flatnonzero(comparable & ~affected)
+        agreements = [Agreement(scope, rows, None, fitted[rows])]
         if (replaced := altered & (fitted != ABSENT)).any():
             early = placement.steps <= np.median(placement.steps[replaced])
-            only_early, only_late = (
-                scope.on_table(self.table_for(placement, half)) for half in (early, ~early)
-            )
+            only_early = scope.on_table(self.table_for(placement, early))
+            only_late = scope.on_table(self.table_for(placement, ~early))
             rows = np.flatnonzero(early)
-            found.append(Agreement(only_early, rows, scope, rows))
+            agreements.append(Agreement(only_early, rows, scope, rows))
             rows = np.flatnonzero(comparable & early & ~placement.from_on(fitted == ABSENT))
-            found.append(Agreement(only_late, rows, None, fitted[rows]))
-        return found
+            agreements.append(Agreement(only_late, rows, None, fitted[rows]))
+        return agreements
 
     def held(self, placement: Placement) -> tuple[Forwards, dict[str, float]]:
-        """The rows' simulation, and how far each derived value drifts for the fitted rows."""
-        scope = HeldScope(
-            self.graph, self.request.fitted.scope, self.kept, self.table_for(placement), self.by_row
-        )
+        """Return the simulator of these rows with its statistics held, and each derived value's drift."""
+        table = self.table_for(placement)
+        scope = HeldScope(self.graph, self.request.fitted.scope, self.kept, table, self.by_row)
         forwards = self.forwards(placement, scope)
-        example = forwards.example(self.draws)
-        drifts = hold_statistics(
-            scope, self.graph.derived_parents, example, self.agreements(placement, forwards)
-        )
-        return forwards, drifts
+        example, agreements = forwards.example(self.draws), self.agreements(placement, forwards)
+        return forwards, hold_statistics(scope, self.graph.derived_parents, example, agreements)
 
     def without_idle_rows(self, placement: Placement, whole: Forwards) -> Forwards:
         """Leave out the series that have no new row, if that changes nothing."""
@@ -201,24 +190,11 @@ class JoinedTable:
         short = self.forwards(fewer, whole.scope.on_table(self.table_for(fewer)))
         try:
             for name in self.graph.derived_parents:
-                found, expected = (
-                    at_rows(each.scope, name, each.example(self.draws)) for each in (short, whole)
+                actual, expected = (
+                    each.scope.at_rows(name, each.example(self.draws)) for each in (short, whole)
                 )
-                if mismatch(found[:, short.wanted], expected, whole.wanted) > ROUNDING:
+                if mismatch(actual[:, short.wanted], expected, whole.wanted) > ROUNDING:
                     return whole
         except Error:
             return whole
         return short
-
-
-def _first_steps(placement: Placement) -> Array:
-    first = np.full(placement.series.max() + 1, placement.steps.max())
-    np.minimum.at(first, placement.series, placement.steps)
-    return first[placement.series]
-
-
-def _before_a_later(placement: Placement, marked: Array) -> Array:
-    """Whether a marked row follows each row in its series."""
-    last = np.full(placement.series.max() + 1, -1)
-    np.maximum.at(last, placement.series[marked], placement.steps[marked])
-    return placement.steps < last[placement.series]

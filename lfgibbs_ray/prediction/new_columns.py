@@ -1,4 +1,4 @@
-"""A new table's columns, in the types that the fitted table had, and the covariates that it changes."""
+"""Reading a new table's columns in the fitted table's types, which are what users' functions expect."""
 
 from collections.abc import Collection
 from typing import Any
@@ -19,7 +19,7 @@ _KINDS = {"b": "booleans", "i": "numbers", "f": "numbers", "M": "dates", "m": "d
 
 
 def _like_matrix(name: str, column: Any, fitted: Any) -> Any:
-    """Dummy variables that were made anew from the new rows may be fewer, or in another order."""
+    """Put a matrix's columns in the fitted order. Dummy variables that were made anew may have another."""
     if not isinstance(column, pd.DataFrame) or not isinstance(fitted, pd.DataFrame):
         return column
     if set(column.columns) != set(fitted.columns):
@@ -31,7 +31,7 @@ def _like_matrix(name: str, column: Any, fitted: Any) -> Any:
 
 
 def _like_series(column: pd.Series, fitted: pd.Series) -> pd.Series:
-    """Raises ValueError if the column holds another kind of thing."""
+    """Convert a column to the fitted one's type. Raise ValueError if it holds another kind of thing."""
     kind, wanted = (plain_column(series)[0].dtype.kind for series in (column, fitted))
     if isinstance(fitted.dtype, pd.PeriodDtype):
         return column.astype(fitted.dtype)
@@ -39,9 +39,8 @@ def _like_series(column: pd.Series, fitted: pd.Series) -> pd.Series:
         column = pd.to_datetime(column, format="ISO8601") if kind == "U" else column
         zone = getattr(fitted.iloc[0], "tzinfo", None)
         if zone is not None and getattr(column.iloc[0], "tzinfo", None) is not None:
-            return (
-                pd.to_datetime(column, utc=True).dt.tz_convert(zone) if fitted.dtype.kind == "M" else column
-            )
+            one_zone = fitted.dtype.kind == "M"
+            return pd.to_datetime(column, utc=True).dt.tz_convert(zone) if one_zone else column
         clock = pd.Series(plain_column(column, local=True)[0])
         return clock.dt.tz_localize(zone, np.ones(len(clock), bool), "shift_forward")
     if wanted == "U" and kind != "U":
@@ -56,16 +55,14 @@ def _like_series(column: pd.Series, fitted: pd.Series) -> pd.Series:
 
 
 def read_new_table(graph: Graph, table: Any, clock: str | None, ordered: bool) -> tuple[Frame, list[str]]:
-    """The columns that the model has a use for, and remarks on any that may not do what the user expects.
+    """Return the columns that the model can use, and remarks on any that may not do what the user expects.
 
-    `clock` is the fitted table's column of times, which is needed if the rows are `ordered`.
+    `clock` names the fitted table's column of times, which is needed if the rows are `ordered`.
     """
     fitted, frame = graph.table, Frame("The new table", table)
     assert fitted is not None
-    needed = [
-        *fitted.taken.intersection(fitted.columns),
-        *(fitted.series_column, fitted.time_column) * ordered,
-    ]
+    ordering = (fitted.series_column, fitted.time_column) if ordered else ()
+    needed = [*fitted.taken.intersection(fitted.columns), *ordering]
     if lacking := sorted(name for name in needed if isinstance(name, str) and name not in frame):
         raise Error(f"The new table lacks the columns {quoted(lacking)}.")
     # An output of another kind than the fitted one, such as a column of question marks, is a placeholder.
@@ -110,43 +107,37 @@ def read_new_table(graph: Graph, table: Any, clock: str | None, ordered: bool) -
 
 
 def _remarks(graph: Graph, fitted: RowTable, frame: Frame, read: Frame) -> list[str]:
-    remarks = []
-    if ignored := [
-        name
-        for name in frame
-        if name in graph.scope.needed(graph.parents) and name not in (*read, *fitted.outputs)
-    ]:
+    remarks, needed = [], graph.scope.needed(graph.parents)
+    if ignored := [name for name in frame if name in needed and name not in (*read, *fitted.outputs)]:
         remarks.append(f"The new table's {quoted(ignored)} is ignored, since the model computes or draws it.")
     for name in sorted(fitted.taken.intersection(fitted.columns) - {*graph.plates, fitted.series_column}):
-        if fitted.columns[name].dtype.kind == "U" and len(
-            new := np.setdiff1d(read[name][0], fitted.columns[name])
-        ):
-            remarks.append(
-                f"The new table's {name!r} has {quoted(new.tolist(), 5)}, which no fitted row had."
-            )
+        column = fitted.columns[name]
+        if column.dtype.kind == "U" and (new := np.setdiff1d(read[name][0], column).tolist()):
+            remarks.append(f"The new table's {name!r} has {quoted(new, 5)}, which no fitted row had.")
     return remarks
 
 
 def covariate_at_rows(graph: Graph, name: str, members: Arrays, size: int) -> Array:
-    """What the model itself says of a covariate, in rows that belong to these members."""
+    """Return the model's own values of a covariate, for rows that belong to these members."""
     value, plate = graph.covariates[name], graph.plate_of.get(name)
     return value[members[plate.name]] if plate else value if value.ndim else np.full(size, value)
 
 
 def _taken_by_priors(graph: Graph) -> dict[str, str]:
-    found = {}
+    """Map each covariate that a prior takes, directly or through a lag, to that prior's parameter."""
+    takers = {}
     for name, prior in graph.priors.items():
         previous = prior.plate.previous if prior.plate else {}
         for _, piece in pieces_of(prior, np.ones(prior.plate.size if prior.plate else 1, bool)):
             for covariate in piece.prior.covariates:
                 while covariate in previous:
                     covariate = previous[covariate]
-                found[covariate] = name
-    return found
+                takers[covariate] = name
+    return takers
 
 
 def changed_covariates(graph: Graph, frame: Frame, members: Arrays) -> Arrays:
-    """The covariates to which the new rows give other values than the model has. Those become columns."""
+    """Return the covariates to which the new rows give other values. They are then treated as columns."""
     assert graph.table is not None
     in_priors, changed = _taken_by_priors(graph), {}
     in_rows: Collection[str] = graph.scope.needed(graph.parents)
@@ -164,9 +155,7 @@ def changed_covariates(graph: Graph, frame: Frame, members: Arrays) -> Arrays:
             raise Error(
                 f"The covariate {name!r} is not one value for each row. Pass a model that has the new one."
             )
-        different = by_row | (
-            not by_row and differing(values, covariate_at_rows(graph, name, members, frame.size))
-        )
+        different = by_row or differing(values, covariate_at_rows(graph, name, members, frame.size))
         if np.any(different) and name in in_priors:
             raise Error(
                 f"The new table gives {name!r} another value in {frame.place(int(np.argmax(different)))} "

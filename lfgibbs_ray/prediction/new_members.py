@@ -1,4 +1,7 @@
-"""Plates that gain the members which new rows name, and priors that treat those like the fitted ones."""
+"""Adding to plates the members that new rows name.
+
+No data inform a new member, so it is drawn from its prior, given each posterior draw of that prior's parents.
+"""
 
 import copy
 from collections.abc import Callable, Collection, Mapping
@@ -7,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Array, Arrays, row_count
+from lfgibbs_ray.arrays import Arrays, row_count
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.across_rows import SOLVER_ERROR, mismatch
 from lfgibbs_ray.model.columns import Frame
@@ -27,7 +30,7 @@ from lfgibbs_ray.prediction.statistics import find_statistics, with_statistics_o
 from lfgibbs_ray.prediction.steps_ahead import steps_ahead
 
 
-def _lacking(plate: Plate, label: Any) -> Error:
+def _missing_columns_error(plate: Plate, label: Any) -> Error:
     return Error(
         f"New members of {plate.name!r}, such as {label_key(label)}, need their "
         f"{quoted([*plate.covariates, *plate.within])}. Give the table those columns, with a row for every "
@@ -35,16 +38,12 @@ def _lacking(plate: Plate, label: Any) -> Error:
     )
 
 
-def _reordered(plate: Plate, order: Array) -> Plate:
-    return plate.with_members([plate.given_labels[at] for at in order], order)
-
-
-def _carried_on(fitted: Plate, grown: Plate, remarks: list[str]) -> Plate:
+def _continue_series(fitted: Plate, grown: Plate, remarks: list[str]) -> Plate:
     """Put each new member after the last of its own series, with a member for each step that is skipped."""
     timeline, series = plate_timeline(fitted), grown.series_numbers
-    in_turn = np.argsort(series, kind="stable")
+    by_series = np.argsort(series, kind="stable")
     if timeline is None or not timeline.in_order:
-        return _reordered(grown, in_turn)
+        return grown.reordered(by_series)
     new = list(grown.given_labels[fitted.size :])
     timeline = timeline.read_for(new)
     times = np.r_[timeline.times, timeline.ruler.numbers(new)]
@@ -57,9 +56,9 @@ def _carried_on(fitted: Plate, grown: Plate, remarks: list[str]) -> Plate:
         remarks.append(
             f"The labels of {fitted.name!r} do not tell when {label} is, so each new one is one step."
         )
-        return _reordered(grown, in_turn)
+        return grown.reordered(by_series)
     order = np.lexsort((times, series))
-    grown, is_new, series, times = _reordered(grown, order), order >= fitted.size, series[order], times[order]
+    grown, is_new, series, times = grown.reordered(order), order >= fitted.size, series[order], times[order]
     follows = np.r_[False, np.diff(series) == 0]
     if (early := follows[1:] & is_new[:-1] & ~is_new[1:]).any():
         raise Error(
@@ -68,7 +67,7 @@ def _carried_on(fitted: Plate, grown: Plate, remarks: list[str]) -> Plate:
         )
     later, steps = np.flatnonzero(follows & is_new), np.ones(grown.size, np.int64)
     ids = has_ids(fitted, timeline)
-    steps[later], found = steps_ahead(
+    steps[later], step_remarks = steps_ahead(
         replace(timeline, ruler=replace(timeline.ruler, label=None)) if ids else timeline,
         times[later] - times[later - 1],
         [grown.given_labels[at] for at in later],
@@ -76,7 +75,7 @@ def _carried_on(fitted: Plate, grown: Plate, remarks: list[str]) -> Plate:
         counted=ids or counts_steps(grown, Timeline(timeline.ruler, series, times)),
         as_given=fitted.order == "given",
     )
-    remarks += found
+    remarks += step_remarks
     if (steps == 1).all():
         return grown
     # A skipped member lies within the same series as its neighbours, but nothing else is known of it.
@@ -87,20 +86,21 @@ def _carried_on(fitted: Plate, grown: Plate, remarks: list[str]) -> Plate:
     ]
     if fitted.covariates or unknown:
         at = int((steps > 1).argmax())
-        raise _lacking(
+        raise _missing_columns_error(
             fitted, timeline.labels_between(grown.given_labels[at - 1], grown.given_labels[at], steps[at])[0]
         )
     return with_absent_members(grown, timeline, steps)
 
 
 def with_new_members(plate: Plate, frame: Frame, remarks: list[str]) -> Plate:
+    """Return the plate with a member for each new label in the table, or the same plate if there is none."""
     labels = member_labels(plate, frame)
     rows = np.flatnonzero(find_members(plate, labels) < 0)
     if not len(rows := np.sort(rows[np.unique(labels[rows], return_index=True)[1]])):
         return plate
     new = list(frame.as_given(plate.name).iloc[rows])
     if any(name not in frame for name in (*plate.covariates, *plate.within)):
-        raise _lacking(plate, new[0])
+        raise _missing_columns_error(plate, new[0])
     added = {name: frame.complete(name)[rows] for name in (*plate.covariates, *plate.within)}
     for name, known in plate.covariates.items():
         if added[name].dtype.kind not in "biuf" or added[name].shape[1:] != known.shape[1:]:
@@ -108,11 +108,11 @@ def with_new_members(plate: Plate, frame: Frame, remarks: list[str]) -> Plate:
                 f"The new table's {name!r} must hold numbers, as the covariate of {plate.name!r} does."
             )
     grown = plate.with_members([*plate.given_labels, *new], np.arange(plate.size + len(new)), added)
-    return _carried_on(plate, grown, remarks) if plate.previous else grown
+    return _continue_series(plate, grown, remarks) if plate.previous else grown
 
 
 def _arguments(prior: Prior, values: Arrays, rows: int) -> dict[str, Any]:
-    """What the prior's function is called with."""
+    """Return the arguments that the prior's function is called with."""
     if not isinstance(source := prior.source, UserFunction):
         return dict(prior.covariates)
     seen: dict[str, Any] = {}
@@ -126,7 +126,7 @@ def _arguments(prior: Prior, values: Arrays, rows: int) -> dict[str, Any]:
 
 
 def _with_fitted_statistics(function: Callable[..., Any], prior: Prior, values: Arrays, rows: int) -> Any:
-    """A prior that centres a covariate goes on using the fitted members' mean."""
+    """Wrap a prior function so that, if it centres a covariate, it keeps using the fitted members' mean."""
     if not (watched := [name for name in prior.covariates if prior.in_plate(name)]) or prior.joint:
         return function
     arguments = _arguments(prior, values, rows)
@@ -140,7 +140,7 @@ def _with_fitted_statistics(function: Callable[..., Any], prior: Prior, values: 
 
 
 def priors_with_fitted_statistics(fitted: Graph, plates: Collection[str], draws: Arrays) -> dict[str, Any]:
-    """All priors as the user wrote them, except that those in these plates keep their statistics."""
+    """Return the priors as the user wrote them, except that those in these plates hold their statistics."""
     sources = dict(fitted.sources)
     for name, prior in fitted.priors.items():
         if prior.plate and prior.plate.name in plates:
@@ -151,14 +151,12 @@ def priors_with_fitted_statistics(fitted: Graph, plates: Collection[str], draws:
 
 
 def graph_with(fitted: Graph, plates: Mapping[str, Plate], draws: Arrays) -> tuple[Graph, Arrays]:
-    """The graph on these plates, and the places of the fitted members in those that have grown.
+    """Return the graph on these plates, and the fitted members' positions in the plates that have grown.
 
-    `draws` are a few of the fitted parameters, on which the priors are tried.
+    `draws` are a few draws of the fitted parameters, on which the priors are tried.
     """
-    rows, grown = (
-        row_count(draws),
-        [name for name, plate in plates.items() if plate is not fitted.plates[name]],
-    )
+    rows = row_count(draws)
+    grown = [name for name, plate in plates.items() if plate is not fitted.plates[name]]
     kept = {name: plates[name].places_of(fitted.plates[name]) for name in grown}
     # A series is drawn one step at a time, so its prior never sees all members at once either.
     series = [name for name, plate in plates.items() if plate.previous]
@@ -181,7 +179,7 @@ def graph_with(fitted: Graph, plates: Mapping[str, Plate], draws: Arrays) -> tup
 
 
 def among_members(graph: Graph, draws: Arrays, lacking: Arrays, kept: Arrays) -> tuple[Arrays, Arrays]:
-    """Draws at their places in the grown plates, and which members are new or were `lacking` already."""
+    """Spread draws over the grown plates. Also mark the members that are new, or were `lacking` already."""
     given, unknown = dict(draws), dict(lacking)
     for name, prior in graph.priors.items():
         if prior.plate and (places := kept.get(prior.plate.name)) is not None:
@@ -192,12 +190,12 @@ def among_members(graph: Graph, draws: Arrays, lacking: Arrays, kept: Arrays) ->
 
 
 def with_members_drawn(graph: Graph, draws: Arrays, kept: Arrays) -> Arrays:
-    """A few draws of the fitted parameters, completed from the priors, on which to try functions."""
+    """Complete a few draws with new members from the priors, so that functions can be tried on them."""
     return graph.draw(np.random.default_rng(0), row_count(draws), *among_members(graph, draws, {}, kept))
 
 
 def scope_of_members(fitted: Graph, graph: Graph, kept: Arrays, draws: Arrays) -> tuple[Scope, list[str]]:
-    """The scope of the derived values that a posterior records, on the grown plates, and remarks on them."""
+    """Return a scope that computes the posterior's derived values on the grown plates, and any remarks."""
     if not kept:
         return fitted.scope, []
     assert fitted.table is not None

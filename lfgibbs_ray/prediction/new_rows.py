@@ -1,4 +1,4 @@
-"""A fitted model on a table of new rows."""
+"""Preparing a fitted model to simulate a table of new rows. `on_new_rows` joins this package's steps."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -23,10 +23,10 @@ _MOST_DILUTED_ROWS, _FITTED_ROWS_PER_NEW = 200_000, 5000
 
 @dataclass(frozen=True)
 class NewRows:
-    graph: Graph  # whose plates have the new members
-    kept: Arrays  # the fitted members' places in those plates
+    graph: Graph  # Its plates include the new members.
+    kept: Arrays  # These are the fitted members' positions in those plates.
     forwards: Forwards | None  # A simulator of whole data sets has no rows.
-    labels: tuple[Any, ...] | None  # the new table's index
+    labels: tuple[Any, ...] | None  # This is the new table's index.
     remarks: list[str]
 
 
@@ -43,15 +43,14 @@ class _Attempt:
 
 
 def _in_series(request: Request, series: RowSeries, remarks: list[str]) -> _Attempt:
-    frame, placement = place_rows(
-        series, request.frame, request.outputs, request.observed, remarks := [*remarks]
-    )
+    remarks = [*remarks]  # An attempt that is not chosen must leave no remarks behind.
+    frame, placement = place_rows(series, request.frame, request.outputs, request.observed, remarks)
     joined = JoinedTable(request, frame, remarks)
     return _Attempt(joined, placement, *joined.held(placement))
 
 
 def _in_any_order(request: Request, series: RowSeries, remarks: list[str]) -> _Attempt:
-    """New rows go after the fitted ones. Two further ways serve derived values that drift even so."""
+    """Append the new rows to the fitted ones. If a derived value then drifts, try two other placements."""
     joined, size = JoinedTable(request, request.frame, [*remarks]), series.table.size
     copies = min(_FITTED_ROWS_PER_NEW * request.frame.size, _MOST_DILUTED_ROWS) // size
 
@@ -59,7 +58,7 @@ def _in_any_order(request: Request, series: RowSeries, remarks: list[str]) -> _A
         placement = appended(size, request.frame.size, count)
         return _Attempt(joined, placement, *joined.held(placement))
 
-    # A value may accumulate by a column of times, and pandas takes means that cannot be watched.
+    # Placing rows by time helps a value that accumulates. Copies help where pandas takes a mean unseen.
     ways = [lambda: after(1)] + [lambda: _in_series(request, series, remarks)] * bool(series.clock)
     attempts, failures = [], []
     for way in ways + [lambda: after(copies)] * (copies > 1):
@@ -75,6 +74,7 @@ def _in_any_order(request: Request, series: RowSeries, remarks: list[str]) -> _A
 
 
 def _require_beginnings(forwards: Forwards, frame: Frame) -> None:
+    """Refuse a new series whose first rows, which cannot be simulated, have no outputs."""
     for dataset in range(row_count(forwards.given)):
         stuck = forwards.turns(dataset)[forwards.wanted] < 0
         for name, given in forwards.given.items():
@@ -87,7 +87,7 @@ def _require_beginnings(forwards: Forwards, frame: Frame) -> None:
 
 
 def on_new_rows(graph: Graph, observed: Arrays, draws: Arrays, table: Any, *, one_step: bool) -> NewRows:
-    """`observed` are the run's outputs, as (data sets, rows), and `draws` a few of its posterior draws."""
+    """Prepare the prediction. `observed` holds the run's outputs, and `draws` a few posterior draws."""
     assert graph.table is not None
     example = draws | take_rows(observed, np.zeros(row_count(draws), int))
     series = read_series(graph.scope, order_dependent(graph.scope, graph.derived_parents, example), example)

@@ -1,11 +1,14 @@
-"""Which series each new row belongs to, and at which time it stands."""
+"""Finding the series and the time of each new row.
+
+A repeated number may mean a fitted row, or a counter that has begun again. The other columns help to decide.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from lfgibbs_ray.arrays import Array, Arrays
+from lfgibbs_ray.arrays import Array, Arrays, first_in_group
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.model.columns import Frame
 from lfgibbs_ray.model.labels import label_key
@@ -17,15 +20,16 @@ ABSENT = -1  # This stands for a row that a table does not have.
 
 
 def in_any_data_set(outputs: Array, observed: Array) -> Array:
-    """Which of a table's outputs repeat those that the run saw in the same rows, as (data sets, rows)."""
-    found = np.zeros(len(outputs), bool)
+    """Mark the `outputs` that equal those of the same row in any of the `observed` data sets."""
+    repeated = np.zeros(len(outputs), bool)
     for seen in observed:
         if (both := ~np.isnan(outputs + seen)).any():
-            found[both] |= ~differing(outputs[both], seen[both])
-    return found
+            repeated[both] |= ~differing(outputs[both], seen[both])
+    return repeated
 
 
 def series_numbers(series: RowSeries, frame: Frame) -> Array:
+    """Number each new row's series as the fitted table does. A new series gets the next free number."""
     if series.column is None:
         return np.zeros(frame.size, int)
     if series.column not in frame:
@@ -37,7 +41,7 @@ def series_numbers(series: RowSeries, frame: Frame) -> Array:
 
 
 def clock_for(series: RowSeries, frame: Frame) -> Clock | None:
-    """The fitted table's column of times, if it is in the new table too and the fitted rows follow it."""
+    """Return the fitted table's column of times, if the new table has it too and the rows follow it."""
     clock = series.clock
     if not (clock and clock.name in frame and clock.is_followed):
         return None
@@ -49,22 +53,19 @@ def clock_for(series: RowSeries, frame: Frame) -> Clock | None:
 def _counts_again(
     series: RowSeries, clock: Clock, frame: Frame, fitted_rows: Array, outputs: Arrays, observed: Arrays
 ) -> bool:
-    """Whether rows that repeat fitted numbers are others all the same, as the months of another year are.
+    """Return True if rows that repeat fitted times are new all the same, like the months of another year.
 
-    `fitted_rows` holds the fitted row with each new row's number, or `ABSENT`.
+    `fitted_rows` holds the fitted row that has each new row's time, or `ABSENT`.
     """
     table, both = series.table, np.flatnonzero(fitted_rows != ABSENT)
     if not len(both):
         return False
-    rows = fitted_rows[both]
-    firsts = np.unique(series.numbers, return_index=True)[1][series.numbers]
+    rows, firsts = fitted_rows[both], first_in_group(series.numbers)
     for name in frame:
         if name in table.column_names and name != clock.name and name not in table.taken:
             fitted = table.frame[name][0]
-            if (
-                not differing(fitted, fitted[firsts]).any()
-                and differing(frame[name][0][both], fitted[rows]).any()
-            ):
+            constant_in_series = not differing(fitted, fitted[firsts]).any()
+            if constant_in_series and differing(frame[name][0][both], fitted[rows]).any():
                 return True
     scored = table.has_past(observed)[0, rows] & bool(table.used_lags)
     for name, given in outputs.items():
@@ -83,7 +84,7 @@ def new_times(
     observed: Arrays,
     remarks: list[str],
 ) -> Array | None:
-    """Return None if the column cannot be relied on to place the rows."""
+    """Return the new rows' times, or None if the column cannot be relied on to place them."""
     timeline, (which, labels) = clock.timeline, pd.factorize(frame.as_given(clock.name))
     times, sure = timeline.ruler.numbers(list(labels))[which], clock.declared or timeline.ruler.certain
     if np.isnan(times).any() and sure:
@@ -92,7 +93,7 @@ def new_times(
     span = pd.Series(timeline.times).groupby(series.numbers).agg(["min", "max"]).reindex(numbers)
     if sure or not ((times <= span["max"].to_numpy()) | np.isnan(times)).any():
         return times
-    # A column that was only found, and holds plain numbers, may be a counter that has begun again.
+    # A column of plain numbers that the user did not declare may be a counter that has begun again.
     fitted_rows = pd.MultiIndex.from_arrays([series.numbers, timeline.times]).get_indexer(
         pd.MultiIndex.from_arrays([numbers, times])
     )
@@ -119,7 +120,7 @@ def new_times(
 def repeats_fitted_rows(
     series: RowSeries, frame: Frame, numbers: Array, outputs: Arrays, observed: Arrays
 ) -> Array:
-    """For each series, whether the new rows begin with the fitted ones, as far as the columns can tell."""
+    """Mark the series whose new rows begin by repeating the fitted ones, as far as the columns can tell."""
     table, count = series.table, max(numbers.max(), series.numbers.max()) + 1
     steps, fitted_steps = row_steps(numbers, np.arange(frame.size)), row_steps(series.numbers, table.steps)
     lengths = np.bincount(series.numbers, minlength=count)
@@ -127,21 +128,21 @@ def repeats_fitted_rows(
     firsts = np.cumsum(lengths) - lengths
     in_order = np.lexsort((fitted_steps, series.numbers))
     rows, starts = in_order[firsts[numbers[inside]] + steps[inside]], in_order[firsts[numbers[inside]]]
-    alike, telling = np.ones(len(inside), bool), np.zeros(len(inside), bool)
+    alike, varying = np.ones(len(inside), bool), np.zeros(len(inside), bool)
     for name in (name for name in frame if name in table.frame and name not in table.outputs and len(inside)):
         fitted = table.frame[name][0]
         alike &= ~differing(frame[name][0][inside], fitted[rows])
-        telling |= differing(fitted[rows], fitted[starts])
+        varying |= differing(fitted[rows], fitted[starts])
     seen = np.zeros(len(inside), bool)
     for name, given in outputs.items():
         same = in_any_data_set(given[inside], observed[name][:, rows])
         seen, alike = seen | same, alike & (same | np.isnan(given[inside]))
 
-    def each(marked: Array) -> Array:
+    def count_by_series(marked: Array) -> Array:
         return np.bincount(numbers[inside][marked], minlength=count)
 
-    repeats = (each(alike) == lengths) & (each(telling | seen) > 0)
+    repeats = (count_by_series(alike) == lengths) & (count_by_series(varying | seen) > 0)
     # A table of the fitted one's size is a scenario for the same rows, if it begins as they did.
     if frame.size == table.size and (numbers == series.numbers).all() and (seen.any() or not table.used_lags):
-        repeats |= (each(seen & (steps[inside] == 0)) > 0) | (not table.used_lags)
+        repeats |= (count_by_series(seen & (steps[inside] == 0)) > 0) | (not table.used_lags)
     return repeats

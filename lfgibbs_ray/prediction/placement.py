@@ -20,7 +20,7 @@ from lfgibbs_ray.prediction.skipped_rows import tie_width, with_every_step
 
 @dataclass(frozen=True)
 class Placement:
-    """For each row of the joined table, its row in the `fitted` table and in the `new` one, or `ABSENT`."""
+    """The rows of the joined table. `fitted` and `new` give each one's row in those tables, or `ABSENT`."""
 
     fitted: Array
     new: Array
@@ -31,19 +31,25 @@ class Placement:
         return Placement(self.fitted[rows], self.new[rows], self.series[rows], self.steps[rows])
 
     def joined(self, fitted: Array, new: Array, *, new_where: Array | bool = True) -> Array:
-        """A column of the joined table. A row that both tables have is the new one's where `new_where`."""
+        """Join a column of both tables. A row that both have takes the new value where `new_where` holds."""
         is_new = (self.fitted == ABSENT) | ((self.new != ABSENT) & new_where)
         return np.concatenate([fitted, new])[np.where(is_new, len(fitted) + self.new, self.fitted)]
 
     def from_on(self, marked: Array) -> Array:
-        """The marked rows, and all that follow one in its series."""
+        """Extend a mask to every row that follows a marked one in its series."""
         first = np.full(self.series.max() + 1, np.inf)
         np.minimum.at(first, self.series[marked], self.steps[marked])
         return self.steps >= first[self.series]
 
+    def before_last(self, marked: Array) -> Array:
+        """Mark the rows that come before the last marked row of their series."""
+        last = np.full(self.series.max() + 1, -1)
+        np.maximum.at(last, self.series[marked], self.steps[marked])
+        return self.steps < last[self.series]
+
 
 def appended(fitted: int, new: int, copies: int = 1) -> Placement:
-    """The new rows after the fitted ones, for a model to which their order means nothing."""
+    """Place the new rows after some `copies` of the fitted ones, for a model that ignores their order."""
     old = np.tile(np.arange(fitted), copies)
     rows = np.arange(len(old) + new)
     return Placement(np.r_[old, np.full(new, ABSENT)], np.maximum(rows - len(old), ABSENT), rows, 0 * rows)
@@ -52,10 +58,7 @@ def appended(fitted: int, new: int, copies: int = 1) -> Placement:
 def place_rows(
     series: RowSeries, frame: Frame, outputs: Arrays, observed: Arrays, remarks: list[str]
 ) -> tuple[Frame, Placement]:
-    """Also returns the new table, which may have gained rows at its end.
-
-    `outputs` are those that it gives.
-    """
+    """Return the new table, with any skipped rows added at its end, and the placement of all rows."""
     table, clock, numbers = series.table, clock_for(series, frame), series_numbers(series, frame)
     times = new_times(series, clock, frame, numbers, outputs, observed, remarks) if clock else None
     if clock and times is not None:
@@ -92,7 +95,7 @@ def place_rows(
 
 
 def _like_the_fitted_table(placement: Placement, fitted_series: Array, times: Array) -> Array:
-    """An order of the rows that keeps the fitted ones', and keeps each series together if they were."""
+    """Order the rows so that the fitted ones keep their order, and a series stays together if it was."""
     starts = np.flatnonzero(np.r_[True, np.diff(fitted_series) != 0])
     if len(starts) > len(np.unique(fitted_series)):
         return np.lexsort((times, np.where(placement.fitted == ABSENT, len(fitted_series), placement.fitted)))

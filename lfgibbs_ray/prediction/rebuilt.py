@@ -1,6 +1,6 @@
-"""A model that was built anew, on other rows or members than the run saw.
+"""Checks on a model that the user has built anew, on other rows or members than the run saw.
 
-A store holds no columns, so the fitted table's means and scales cannot be had from it.
+A store holds no columns, so the fitted table's means and scales cannot be recovered from it.
 """
 
 from collections.abc import Collection
@@ -16,7 +16,7 @@ from lfgibbs_ray.prediction.new_members import priors_with_fitted_statistics
 
 
 def _takes_statistics(graph: Graph, name: str, values: Arrays) -> bool:
-    """Whether earlier rows or members change with later ones."""
+    """Return True if a derived value changes for the first rows or members when the rest are left out."""
     derived = graph.scope.derived[name]
     if derived.called_at == GLOBAL or derived.level not in (GLOBAL, derived.called_at):
         return False
@@ -28,7 +28,7 @@ def _takes_statistics(graph: Graph, name: str, values: Arrays) -> bool:
 
 
 def check_rebuilt(graph: Graph, changed: Collection[str], values: Arrays) -> list[str]:
-    """`changed` are the columns and covariates that are not the run's. Returns remarks."""
+    """Refuse a model that takes statistics of the `changed` columns or covariates. Return any remarks."""
     scope = graph.scope
     affected = [
         name for name in scope.derived if set(map(scope.source_of, scope.needed([name]))) & set(changed)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from lfgibbs_ray.arrays import Array
+from lfgibbs_ray.arrays import Array, first_in_group
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.columns import Frame
 from lfgibbs_ray.model.labels import label_key
@@ -17,7 +17,7 @@ from lfgibbs_ray.prediction.steps_ahead import steps_ahead
 def _with_skipped_rows(
     series: RowSeries, clock: Clock, frame: Frame, numbers: Array, times: Array, remarks: list[str]
 ) -> tuple[Frame, Array, Array]:
-    """The new table, its series and its times, followed by a row for each step that it skips."""
+    """Return the new table, its series and its times, each extended by a row for every skipped step."""
     table, timeline = series.table, clock.timeline
     every_number, every_time = np.r_[series.numbers, numbers], np.r_[timeline.times, times]
     order = np.lexsort((every_time, every_number))
@@ -26,19 +26,13 @@ def _with_skipped_rows(
     later = (np.diff(every_number[order]) == 0) & (every_time > ends[every_number])[order[1:]]
     before, after = order[:-1][later], order[1:][later]
     labels = [*table.frame.as_given(clock.name), *frame.as_given(clock.name)]
-    steps, found = steps_ahead(
-        timeline,
-        every_time[after] - every_time[before],
-        [labels[at] for at in after],
-        clock.name,
-        counted=True,
-        as_given=False,
-    )
-    remarks += found
+    gaps, end_labels = every_time[after] - every_time[before], [labels[at] for at in after]
+    steps, step_remarks = steps_ahead(timeline, gaps, end_labels, clock.name, counted=True, as_given=False)
+    remarks += step_remarks
     if not len(skips := np.flatnonzero(steps > 1)):
         return frame, numbers, times
     added = [timeline.labels_between(labels[before[at]], labels[after[at]], steps[at]) for at in skips]
-    starts = np.unique(every_number, return_index=True)[1][np.unique(every_number, return_inverse=True)[1]]
+    starts = first_in_group(every_number)
     unknown = [
         name
         for name in table.columns
@@ -79,7 +73,7 @@ def with_every_step(
         return _with_skipped_rows(series, clock, frame, numbers, times, remarks)
     if not series.needs_every_row or not fitted.step or any(map(timeline.is_tracked_by, columns.values())):
         return frame, numbers, times
-    # It takes the time, but it may still take one step for each row. More rows then do no harm.
+    # The function takes the time, but may still advance one step for each row. Extra rows do no harm.
     try:
         return _with_skipped_rows(series, clock, frame, numbers, times, remarks)
     except Error as error:

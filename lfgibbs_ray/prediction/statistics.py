@@ -14,9 +14,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-# Where a call is made: the calling function, its line, what is called, and how often it was before.
+# A site identifies a call by the calling function, its line, what is called, and a count of such calls.
 Site: TypeAlias = tuple[str, int, str, int]
-# It is told a call's site and the size of its input, and returns its result, which it may have computed.
+# A listener gets a call's site, the size of its input and a way to compute it. It returns the result.
 Listener: TypeAlias = Callable[[Site, int, Callable[[], Any]], Any]
 
 _AVERAGES = ("mean", "average", "median", "std", "var", "quantile", "percentile")
@@ -27,9 +27,9 @@ _listening: ContextVar[tuple[Listener, Counter[Any]] | None] = ContextVar("liste
 def _mapped(change: Callable[[Any], Any], value: Any) -> Any:
     if type(value) in (tuple, list):
         return type(value)(_mapped(change, item) for item in value)
-    return (
-        {key: _mapped(change, item) for key, item in value.items()} if type(value) is dict else change(value)
-    )
+    if type(value) is dict:
+        return {key: _mapped(change, item) for key, item in value.items()}
+    return change(value)
 
 
 def _watched(value: Any) -> Any:
@@ -94,20 +94,20 @@ def find_statistics(
     doubled: Mapping[str, Any],
     watched: Collection[str] | None = None,
 ) -> frozenset[Site]:
-    """`doubled` are the same arguments with each row twice. Only those that are `watched` are followed."""
+    """Return the calls that are statistics of the `watched` arguments. `doubled` has each row twice."""
 
     def calls(given: Mapping[str, Any]) -> dict[Site, tuple[int, tuple[int, ...]]]:
-        found = {}
+        sizes_and_shapes = {}
 
         def note(site: Site, size: int, compute: Callable[[], Any]) -> Any:
             # A yes or a no, such as whether any value is missing, is about the rows at hand.
             if isinstance(result := compute(), np.ndarray | np.generic) and result.dtype != bool:
-                found[site] = size, result.shape
+                sizes_and_shapes[site] = size, result.shape
             return result
 
         with np.errstate(all="ignore"):
             _listened(function, note, watched)(**given)
-        return found
+        return sizes_and_shapes
 
     try:
         once, twice = calls(arguments), calls(doubled)
@@ -126,7 +126,7 @@ def with_statistics_of(
     sites: Collection[Site],
     watched: Collection[str] | None = None,
 ) -> Callable[..., Any]:
-    """The function, with its statistics fixed at the values that they have for these arguments."""
+    """Return the function with its statistics fixed at the values that they have for these arguments."""
     kept: dict[Site, Any] = {}
 
     def keep(site: Site, size: int, compute: Callable[[], Any]) -> Any:
@@ -144,9 +144,9 @@ def with_statistics_of(
 
 
 def averages_rows(function: Callable[..., Any], rows: Mapping[str, Any]) -> bool:
-    """Whether a function of these flat arrays takes a mean, a spread or a quantile across their entries.
+    """Return True if a function of these flat arrays takes a mean, a spread or a quantile across them.
 
-    A maximum is left alone, since it may only say how long a loop must run.
+    A maximum does not count, since it may only say how long a loop must run.
     """
     doubled = {name: np.concatenate([value, value]) for name, value in rows.items()}
     return any(

@@ -1,4 +1,4 @@
-"""How many steps of a series lead to each later time."""
+"""Counting the steps of a series that lead to each new time, both for hidden states and for rows."""
 
 import numpy as np
 
@@ -14,7 +14,7 @@ _MOST_ABSENT, _MOST_ABSENT_PER_ENTRY = 10_000, 10
 def steps_ahead(
     fitted: Timeline, gaps: Array, labels: list[object], name: str, *, counted: bool, as_given: bool
 ) -> tuple[Array, list[str]]:
-    """The steps across these gaps, which end at these labels, and a remark if their number is a guess.
+    """Return the number of steps in each gap, and a remark if that is a guess. The gaps end at `labels`.
 
     `counted` says whether gaps are numbers of steps, and `as_given` whether the user said that each is one.
     """
