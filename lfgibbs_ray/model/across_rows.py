@@ -1,4 +1,4 @@
-"""How a derived value depends on rows other than its own.
+"""Finding out how a derived value depends on rows other than its own.
 
 A user's function is opaque, so it is tried on the same rows in other orders and numbers. One that accumulates
 changes when the rows are shuffled. One that centres a column does not, but it changes when rows are left out.

@@ -2,7 +2,6 @@
 
 import datetime
 import runpy
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,15 +9,19 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
+from internals.model import (
+    features_as_read,
+    graph_of,
+    initial_as_read,
+    observed_as_matched,
+    observed_as_read,
+    schema_of,
+    simulations_as_read,
+)
 from scipy import stats
-from toys import grouped
+from toys import grouped, quick_run
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.api.inputs import read_initial, read_table
-from lfgibbs_ray.model.observed import match_summaries, read_observed
-from lfgibbs_ray.pipeline.trial import build_schema
-from lfgibbs_ray.simulation.features import FeatureMap
-from lfgibbs_ray.simulation.simulator import Simulator
 
 RNG = np.random.default_rng(0)
 VALUES = [1.0, 2.0, 3.0]
@@ -38,32 +41,37 @@ def series(labels, order, as_xarray=False):
     return xr.DataArray(value, dims="g") if as_xarray else value
 
 
-def graph_of(size=3, covariates=None, simulator=grouped, prior=None, members=("level", "y")):
+def model_of(size=3, covariates=None, simulator=grouped, prior=None, members=("level", "y")):
     plate = lf.Plate("g", size, members, covariates)
-    return lf.Model({"level": prior or stats.norm()}, simulator, [plate])._graph
+    return lf.Model({"level": prior or stats.norm()}, simulator, [plate])
 
 
-def matched(graph, observed):
-    shapes = Simulator(graph).shapes(lambda: RNG, partial(graph.draw, RNG), isolate=False)
-    return match_summaries(read_observed(observed, graph), build_schema(graph, shapes)).values["y"].tolist()
+def matched(model, observed):
+    return observed_as_matched(model, observed)["y"].tolist()
 
 
-def simulated(graph):
-    return Simulator(graph).run(lambda: RNG, graph.draw(RNG, 5), None).summaries["y"]
+def simulated(model):
+    return lf.simulate(model, 5, address="inline")["y"].values
+
+
+def echo(rng, level, x):
+    """Return the covariate, to show the order in which a simulator gets it."""
+    return {"y": np.tile(x, (len(level), 1))}
 
 
 @labelled
 def test_what_a_user_brings_follows_the_plate(labels, order, as_xarray):
     value = series(labels, order, as_xarray)
-    graph = graph_of(labels, {"x": value}, prior=stats.norm(value, 1e-6))
-    assert graph.covariates["x"].tolist() == VALUES
-    np.testing.assert_allclose(graph.draw(RNG, 1)["level"][0], VALUES, atol=1e-4)
-    assert matched(graph, [{"y": value}, {"y": VALUES}]) == [VALUES] * 2
-    assert read_initial({"level": value}, graph, 3)["level"].tolist() == [VALUES] * 3
+    model = model_of(labels, {"x": value}, echo, stats.norm(value, 1e-6))
+    drawn = lf.simulate(model, 1, address="inline")
+    assert drawn["y"].values.tolist() == [VALUES]
+    np.testing.assert_allclose(drawn["level"][0], VALUES, atol=1e-4)
+    assert matched(model, [{"y": value}, {"y": VALUES}]) == [VALUES] * 2
+    assert initial_as_read(model, {"level": value}, 3)["level"].tolist() == [VALUES] * 3
     wide = pd.DataFrame([series(labels, order)] * 4).reset_index(drop=True)
     wide = xr.DataArray(wide.T, dims=["g", "row"]) if as_xarray else wide
-    table = read_table({"level": wide, "y": wide}, graph, {}, read_observed({"y": VALUES}, graph))[0]
-    assert table["level"].tolist() == table["y"].tolist() == [VALUES] * 4
+    simulations = simulations_as_read(model, {"level": wide, "y": wide}, {"y": VALUES})
+    assert simulations["level"].tolist() == simulations["y"].tolist() == [VALUES] * 4
 
 
 @labelled
@@ -74,12 +82,11 @@ def test_what_a_function_returns_follows_the_plate(labels, order, as_xarray):
 
     one = lf.one_at_a_time(lambda rng, level: {"y": series(labels, order, as_xarray)})
     for simulator in (lambda rng, level: {"y": wide(level)}, one):
-        graph = graph_of(labels, simulator=simulator)
-        assert simulated(graph).tolist() == [VALUES] * 5
-    values = graph.draw(RNG, 2)
-    assert FeatureMap(graph, wide, "f", ["level"], graph.plates["g"])(values)[..., 0].tolist() == [VALUES] * 2
-    schema = build_schema(graph, Simulator(graph).run(lambda: RNG, values, None).shapes)
-    exact = lf.Exact("level", lambda rng, level: wide(level)).build(graph, schema, values)
+        model = model_of(labels, simulator=simulator)
+        assert simulated(model).tolist() == [VALUES] * 5
+    values = {"level": RNG.normal(size=(2, 3))}
+    assert features_as_read(model, wide, "g", values)[..., 0].tolist() == [VALUES] * 2
+    exact = lf.Exact("level", lambda rng, level: wide(level)).build(graph_of(model), schema_of(model), values)
     assert exact.step(RNG, values, None)["level"].tolist() == [VALUES] * 2
 
 
@@ -93,44 +100,44 @@ def test_outside_a_plate_the_simulator_or_a_covariate_gives_the_order():
     def cube(rng, a):
         return {"y": xr.DataArray(np.zeros((len(a), 2, 2)), dims=["n", "u", "v"], coords={"v": ["p", "q"]})}
 
-    def graph(simulator, **covariates):
-        return lf.Model({"a": stats.norm()}, simulator, covariates=covariates)._graph
+    def model(simulator, **covariates):
+        return lf.Model({"a": stats.norm()}, simulator, covariates=covariates)
 
     mixed = series(list("abc"), [2, 0, 1])
-    assert matched(graph(framed), [{"y": mixed}, {"y": mixed[::-1]}]) == [VALUES] * 2
-    assert matched(graph(plain, x=mixed.sort_index()), {"y": mixed}) == [VALUES]
-    assert matched(graph(plain), {"y": pd.Series(VALUES, [4, 7, 9])}) == [VALUES]
+    assert matched(model(framed), [{"y": mixed}, {"y": mixed[::-1]}]) == [VALUES] * 2
+    assert matched(model(plain, x=mixed.sort_index()), {"y": mixed}) == [VALUES]
+    assert matched(model(plain), {"y": pd.Series(VALUES, [4, 7, 9])}) == [VALUES]
     square = xr.DataArray([[2, 4], [1, 3]], dims=["v", "u"], coords={"v": ["q", "p"]})
-    assert matched(graph(cube), {"y": square}) == [[[1, 2], [3, 4]]]
+    assert matched(model(cube), {"y": square}) == [[[1, 2], [3, 4]]]
     with pytest.raises(lf.Error, match="'c', 'd'"):
-        matched(graph(framed), {"y": mixed.rename({"c": "d"})})
+        quick_run(model(framed), {"y": mixed.rename({"c": "d"})})
     with pytest.raises(lf.Error, match="sort_index"):
-        matched(graph(plain), {"y": series([0, 1, 2], [2, 0, 1])})
+        quick_run(model(plain), {"y": series([0, 1, 2], [2, 0, 1])})
     with pytest.raises(lf.Error, match="labels that vary"):
-        simulated(graph(lf.one_at_a_time(lambda rng, a: {"y": mixed.sample(3, random_state=rng)})))
+        simulated(model(lf.one_at_a_time(lambda rng, a: {"y": mixed.sample(3, random_state=rng)})))
 
 
 def test_columns_follow_another_plate():
     plates = [lf.Plate("g", ["a", "b"], ["y"]), lf.Plate("h", ["p", "q"], ["level"])]
     model = lf.Model({"level": stats.norm()}, lambda rng, level: {"y": np.stack([level] * 2, 1)}, plates)
     frame = pd.DataFrame([[4, 3], [2, 1]], ["b", "a"], ["q", "p"])
-    assert matched(model._graph, {"y": frame}) == matched(model._graph, {"y": frame.T}) == [[[1, 2], [3, 4]]]
+    assert matched(model, {"y": frame}) == matched(model, {"y": frame.T}) == [[[1, 2], [3, 4]]]
 
 
 @pytest.mark.parametrize("index", [[0, 1, 2], [4, 7, 9], [9, 4, 7], [2, 0, 1], [0, 0, 1]])
 def test_the_columns_of_one_table_stay_together(index):
     table = pd.DataFrame({"name": list("cab"), "x": VALUES, "y": VALUES}, index)
-    by_size = graph_of(3, {"x": table.x}, lambda rng, level: {"y": np.c_[level, level, level]}, members=["y"])
-    for graph in (graph_of(table.name, {"x": table.x}), by_size):
-        assert graph.covariates["x"].tolist() == VALUES
-        assert matched(graph, {"y": table.y}) == [VALUES]
-        if len(set(index)) == 3 and (index != [0, 1, 2] or graph is not by_size):
-            assert matched(graph, {"y": table.y.iloc[[1, 0, 2]]}) == [VALUES]
+    by_size = model_of(3, {"x": table.x}, echo, members=["y"])
+    for model in (model_of(table.name, {"x": table.x}, echo), by_size):
+        assert simulated(model).tolist() == [VALUES] * 5
+        assert matched(model, {"y": table.y}) == [VALUES]
+        if len(set(index)) == 3 and (index != [0, 1, 2] or model is not by_size):
+            assert matched(model, {"y": table.y.iloc[[1, 0, 2]]}) == [VALUES]
 
 
 def test_lags_of_one_series_pair_by_position():
     y = pd.Series([8.0, 9.0, *VALUES])
-    assert matched(graph_of(3, {"lag2": y[:-2], "lag1": y[1:-1]}), {"y": y[2:]}) == [VALUES]
+    assert matched(model_of(3, {"lag2": y[:-2], "lag1": y[1:-1]}), {"y": y[2:]}) == [VALUES]
 
 
 SHUFFLED = series([0, 1, 2], [2, 0, 1])
@@ -152,20 +159,20 @@ SHUFFLED = series([0, 1, 2], [2, 0, 1])
 )
 def test_what_cannot_be_matched_is_refused(size, covariate, observed, message):
     with pytest.raises(lf.Error, match=message):
-        matched(graph_of(size, {"x": covariate}), {"y": observed})
+        quick_run(model_of(size, {"x": covariate}), {"y": observed})
 
 
 def test_a_masked_summary_is_a_failure_and_a_series_names_summaries():
     masked = lf.one_at_a_time(lambda rng, level: {"y": np.ma.array(level, mask=[0, 1, 0])})
-    assert np.isnan(simulated(graph_of(simulator=masked))).tolist() == [[False, True, False]] * 5
+    assert np.isnan(simulated(model_of(simulator=masked))).tolist() == [[False, True, False]] * 5
     named = lf.one_at_a_time(lambda rng, a: pd.Series({"z": 0, "y": a}))
     assert named(RNG, a=VALUES)["y"].tolist() == VALUES
 
 
-def test_the_columns_of_a_table_of_simulations_share_their_rows():
-    graph = lf.Model({"a": stats.norm()}, None)._graph
+def test_the_columns_of_stored_simulations_share_their_rows():
+    model = lf.Model({"a": stats.norm()}, None)
     columns = {"a": pd.Series(VALUES), "y": SHUFFLED}
-    assert read_table(columns, graph, {}, read_observed({"y": 1}, graph))[0]["y"].tolist() == VALUES
+    assert simulations_as_read(model, columns, {"y": 1})["y"].tolist() == VALUES
 
 
 def test_models_of_real_tables_are_read_in_their_order(shared):
@@ -173,5 +180,5 @@ def test_models_of_real_tables_are_read_in_their_order(shared):
     for name, build in cases.items():
         if callable(build) and name[0].islower() and name != "read":
             model, observed = build()
-            for key, value in read_observed(observed, model._graph).values.items():
+            for key, value in observed_as_read(model, observed).items():
                 assert np.array_equal(value[0], observed[key])

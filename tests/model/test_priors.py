@@ -5,6 +5,7 @@ import pickle
 import cloudpickle
 import numpy as np
 import pytest
+from internals.model import graph_of, model_warnings
 from scipy import stats
 from toys import noisy
 
@@ -33,7 +34,7 @@ if hasattr(stats, "Binomial"):
 
 
 def assert_alike(new, old, plates=()):
-    graphs = [lf.Model({"top": stats.uniform(1, 1), "theta": p}, noisy, plates)._graph for p in (new, old)]
+    graphs = [graph_of(lf.Model({"top": stats.uniform(1, 1), "theta": p}, noisy, plates)) for p in (new, old)]
     values = graphs[0].draw(np.random.default_rng(0), 200)
     ours, theirs = (pickle.loads(cloudpickle.dumps(g)).priors["theta"].given(values, 200) for g in graphs)
     assert ours.integer == theirs.integer
@@ -125,10 +126,10 @@ def test_an_unsound_prior_is_refused_by_name(prior, message):
     ],
 )
 def test_a_sound_prior_is_accepted(prior):
-    assert not lf.Model({"top": stats.halfnorm(), "theta": prior}, lambda rng, **all: {})._graph.doubts()
+    assert not model_warnings(lf.Model({"top": stats.halfnorm(), "theta": prior}, lambda rng, **all: {}))
 
 
 def test_a_parameter_that_nothing_takes_is_named():
     priors = {"top": stats.norm(), "theta": lambda top: stats.norm(top), "ofset": stats.norm()}
-    (warning,) = lf.Model(priors, noisy)._graph.doubts()
+    (warning,) = model_warnings(lf.Model(priors, noisy))
     assert "takes 'ofset'," in warning

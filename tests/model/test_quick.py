@@ -4,11 +4,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from internals.model import Elementwise, quick_call
 from scipy import stats
 from scipy.stats._distr_params import distcont
-
-from lfgibbs_ray.model.distributions import Elementwise
-from lfgibbs_ray.model.quick import quick_call
 
 # These integrate or search numerically, for up to minutes.
 SLOW = {
@@ -45,7 +43,7 @@ def test_every_family_of_scipy_gives_its_own_values():
     levels, taken = np.array([[0.1, 0.4], [0.6, 0.95]]), 0
     for name, shapes in (entry for entry in distcont if entry[0] not in SLOW):
         frozen = getattr(stats, name)(*shapes, loc=[1, 2], scale=3)
-        own, values = Elementwise.of(frozen, (2, 2)), frozen.ppf(levels)
+        ours, values = Elementwise.of(frozen, (2, 2)), frozen.ppf(levels)
         for method, x in {
             "logpdf": values,
             "cdf": values,
@@ -53,8 +51,8 @@ def test_every_family_of_scipy_gives_its_own_values():
             "ppf": levels,
             "isf": levels,
         }.items():
-            np.testing.assert_allclose(own.call(method, x), getattr(frozen, method)(x), 1e-12, err_msg=name)
-        taken += quick_call(own.family, "cdf", values, own.args, own.keywords) is not None
+            np.testing.assert_allclose(ours.call(method, x), getattr(frozen, method)(x), 1e-12, err_msg=name)
+        taken += quick_call(ours.family, "cdf", values, ours.args, ours.keywords) is not None
     assert taken > 90
 
 
@@ -63,13 +61,13 @@ def test_every_family_of_scipy_gives_its_own_values():
     st.integers(0, 2**32 - 1), st.sampled_from(FAMILIES), st.sampled_from([None, 0, 1, -9, np.inf, np.nan])
 )
 def test_so_do_values_and_arguments_that_are_out_of_range(seed, frozen, stray):
-    own, value = Elementwise.of(frozen, (5, 2)), np.random.default_rng(seed).random((5, 2))
+    ours, value = Elementwise.of(frozen, (5, 2)), np.random.default_rng(seed).random((5, 2))
     value[0, 0] = value[0, 0] if stray is None else stray
     for method in ("cdf", "sf", "ppf", "isf"):
-        np.testing.assert_allclose(own.call(method, value), getattr(frozen, method)(value), 1e-12)
-    exact = np.fmax((frozen.logpmf if own.integer else frozen.logpdf)(value), -np.inf)
-    np.testing.assert_allclose(own.log_density(value), exact, atol=1e-12)
+        np.testing.assert_allclose(ours.call(method, value), getattr(frozen, method)(value), 1e-12)
+    exact = np.fmax((frozen.logpmf if ours.integer else frozen.logpdf)(value), -np.inf)
+    np.testing.assert_allclose(ours.log_density(value), exact, atol=1e-12)
     np.testing.assert_allclose(
-        np.fmax(own.summed_log_density(value, 1), -np.inf), exact.sum(axis=1), atol=1e-12
+        np.fmax(ours.summed_log_density(value, 1), -np.inf), exact.sum(axis=1), atol=1e-12
     )
-    np.testing.assert_allclose(np.fmax(own.summed_log_density(value, 2), -np.inf), exact, atol=1e-12)
+    np.testing.assert_allclose(np.fmax(ours.summed_log_density(value, 2), -np.inf), exact, atol=1e-12)

@@ -55,11 +55,11 @@ def test_an_observed_series_goes_on_from_the_right_row(new, expected):
 
 def test_a_test_tables_outputs_are_used_only_on_request():
     test = {"day": [6, 7, 8], "y": [100.0, 200, 300]}
-    found, warning = forecast(SERIES, test)
-    assert found == [61, 62, 63] and "'y' is not used" in warning and "one_step=True" in warning
+    values, warning = forecast(SERIES, test)
+    assert values == [61, 62, 63] and "'y' is not used" in warning and "one_step=True" in warning
     assert forecast(SERIES, test, one_step=True) == ([61, 101, 201], "")
-    found, warning = forecast(SERIES, test | {"y": [100, 200, NAN]})
-    assert found == [61, 101, 201] and "'y' is looked back on" in warning
+    values, warning = forecast(SERIES, test | {"y": [100, 200, NAN]})
+    assert values == [61, 101, 201] and "'y' is looked back on" in warning
     assert forecast(SERIES, None, one_step=True)[0] == [10, 11, 21, 31, 41, 51]
 
 
@@ -92,8 +92,8 @@ def test_each_series_goes_on_from_its_own_end():
     ],
 )
 def test_a_counter_that_begins_again_does_not_turn_a_forecast_into_the_past(fitted, new):
-    found, warning = forecast(pd.DataFrame(fitted).assign(y=SERIES["y"]), new)
-    assert found == [61, 62] and "go on from the fitted ones" in warning
+    values, warning = forecast(pd.DataFrame(fitted).assign(y=SERIES["y"]), new)
+    assert values == [61, 62] and "go on from the fitted ones" in warning
 
 
 @pytest.mark.parametrize("start", ["2021-03-27 18:00", "2021-10-30 18:00"])

@@ -1,16 +1,18 @@
 """The report in a real browser, and what a notebook shows."""
 
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
+from internals.model import preview_arrays
 from scipy import stats
 from toys import GROUPS, NORMAL, QUICK, group_model, noisy, normal_model
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.report.page import render_report
-from lfgibbs_ray.store import keys
+from lfgibbs_ray.cli.main import lfgibbs
 
 pytestmark = pytest.mark.usefixtures("inline")
 HOSTILE = "<img src=x onerror=alert(1)> $a^$ 雨"
@@ -27,8 +29,13 @@ def browser():
         yield playwright.chromium.launch(executable_path=program)
 
 
+def report_of(run):
+    CliRunner().invoke(lfgibbs, ["report", run.store], catch_exceptions=False)
+    return Path(run.store, "report.html").read_text(encoding="utf-8")
+
+
 def headings(browser, html):
-    """After checking that the page asks for nothing, runs nothing, shows every image, and fits a phone."""
+    """Return the headings and the page, which must fetch and run nothing, show its images and fit a phone."""
     page, events = browser.new_page(viewport=PHONE), []
     page.on("request", lambda request: request.url.startswith("data:") or events.append(request.url))
     page.on("dialog", lambda dialog: (events.append("a script ran"), dialog.dismiss()))
@@ -58,8 +65,8 @@ def test_a_series_of_rows_gets_every_picture(browser, tmp_path):
         derived={"mean": lambda level, shift: level + shift},
     )
     run = lf.sample(model, table, store=tmp_path, **QUICK | {"simulations": 60_000})
-    found, page = headings(browser, render_report(run))
-    assert found[0].startswith("Verdict: ") and found[1:9] == [
+    titles, page = headings(browser, report_of(run))
+    assert titles[0].startswith("Verdict: ") and titles[1:9] == [
         *("Data against predictions", "Prior against posterior", "Pairs", "Plates", "Hidden states"),
         *("The model", "Rounds", "Summary"),
     ]
@@ -72,15 +79,15 @@ def test_a_series_of_rows_gets_every_picture(browser, tmp_path):
 def test_ten_thousand_parameters_make_a_short_page(browser, tmp_path):
     y = np.random.default_rng(0).normal(0, np.sqrt(2), 10_000)
     sizes = QUICK | {"simulations": 100, "draws": 20}
-    html = render_report(lf.sample(group_model(10_000), {"y": y}, updates=GROUPS, store=tmp_path, **sizes))
-    found, page = headings(browser, html)
-    assert "Plates" in found and page.locator("tr").count() < 50 and len(html) < 2e6
+    html = report_of(lf.sample(group_model(10_000), {"y": y}, updates=GROUPS, store=tmp_path, **sizes))
+    titles, page = headings(browser, html)
+    assert "Plates" in titles and page.locator("tr").count() < 50 and len(html) < 2e6
 
 
 def test_predictions_come_from_the_posterior_and_the_predictive_check_adds_them(tmp_path):
     def previews(**options):
         run = lf.sample(normal_model(), {"x": 2.5}, updates=NORMAL, store=tmp_path, **QUICK | options)
-        return run._store.records.read_bundle(keys.preview(QUICK["draws"]))[0]
+        return preview_arrays(run, QUICK["draws"])
 
     assert list(previews()) == ["prior/theta"]  # the whole budget went into the fit
     observed, *made = previews(checks=["predictive"])["predicted/x"][:, 0]
@@ -95,4 +102,4 @@ def test_a_simulator_that_fails_for_the_pictures_loses_no_posterior(tmp_path):
         return noisy(rng, theta)
 
     run = lf.sample(normal_model(simulate), {"x": 1.0}, store=tmp_path, **QUICK)
-    assert run.finished and "no predictions to show" in render_report(run)
+    assert run.finished and "no predictions to show" in report_of(run)

@@ -27,8 +27,8 @@ def test_all_rows_failing_is_an_error(tmp_path, simulate, options):
 
 
 def closed_over():
-    own = np.random.default_rng(3)
-    return lambda rng, theta: {"x": own.normal(theta)}
+    generator = np.random.default_rng(3)
+    return lambda rng, theta: {"x": generator.normal(theta)}
 
 
 @pytest.mark.parametrize(

@@ -1,25 +1,25 @@
 """Noise that repeats is named, and sound noise of any kind passes."""
 
 import random
+import re
 
 import numpy as np
 import pytest
+from internals.model import noise_complaints, treat_simulators_as
 from scipy import stats
+from toys import quick_run
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.simulation import noise
 
 
-@pytest.fixture(params=[1e9, 0], ids=["quick", "slow"])
-def findings(request, monkeypatch):
-    """Tried at length, and as briefly as a slow simulator is."""
-    monkeypatch.setattr(noise, "_QUICK_SECONDS", request.param)
+@pytest.fixture(params=["quick", "slow"])
+def speed(request, monkeypatch):
+    """A quick simulator is tried at length, and a slow one only briefly."""
+    treat_simulators_as(monkeypatch, request.param)
 
-    def check(simulator):
-        graph = lf.Model({"a": stats.norm()}, simulator)._graph
-        return noise.check_noise(lambda: graph, {"a": np.linspace(0.3, 1, 5)}, True)
 
-    return check
+def model_of(simulator):
+    return lf.Model({"a": stats.uniform(0.3, 0.7)}, simulator)
 
 
 def reseeding(rng, a):
@@ -45,8 +45,9 @@ def reseeding_python(rng, a):
         (lf.one_at_a_time(reseeding_python), "random.seed"),
     ],
 )
-def test_repeated_noise_is_refused(findings, simulator, message):
-    assert message in findings(simulator).refusal
+def test_repeated_noise_is_refused(speed, simulator, message):
+    with pytest.raises(lf.Error, match=re.escape(message)):
+        quick_run(model_of(simulator), {"x": 0.0})
 
 
 @pytest.mark.parametrize(
@@ -54,9 +55,9 @@ def test_repeated_noise_is_refused(findings, simulator, message):
     [lambda rng, a: rng.normal(a + 0.4 * rng.normal()), lambda rng, a: rng.normal(a, rng.lognormal())],
 )
 def test_a_quick_simulator_is_caught_sharing_a_small_part_or_a_scale(monkeypatch, shared):
-    monkeypatch.setattr(noise, "_QUICK_SECONDS", 1e9)
-    graph = lf.Model({"a": stats.norm()}, lambda rng, a: {"x": shared(rng, a)})._graph
-    assert "share noise" in noise.check_noise(lambda: graph, {"a": np.ones(5)}, True).refusal
+    treat_simulators_as(monkeypatch, "quick")
+    with pytest.raises(lf.Error, match="share noise"):
+        quick_run(model_of(lambda rng, a: {"x": shared(rng, a)}), {"x": 0.0})
 
 
 def seeded_from_rng(rng, a):
@@ -75,5 +76,5 @@ def seeded_from_rng(rng, a):
         seeded_from_rng,
     ],
 )
-def test_sound_noise_passes(findings, simulator):
-    assert findings(simulator) == noise.Findings()
+def test_sound_noise_passes(speed, simulator):
+    assert noise_complaints(model_of(simulator), {"a": np.linspace(0.3, 1, 5)}) == []

@@ -6,13 +6,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from click.testing import CliRunner
+from internals.studies import exact_posterior
 
 import lfgibbs_ray as lf
+from benchmarks.hierarchical import make_targets
 from benchmarks.plain_loop import run_replicate
-from lfgibbs_ray.cli.replicates import replicates
-from lfgibbs_ray.studies.hierarchical.exact import exact_posterior
-from lfgibbs_ray.studies.hierarchical.replicates import make_targets
 
 ROOT = Path(__file__).parents[2]
 
@@ -41,12 +39,13 @@ def test_the_radon_example_meets_its_targets(shared, tmp_path, monkeypatch):
 
 
 @pytest.mark.usefixtures("inline")
-def test_the_replicate_study_scores_its_samplers(tmp_path):
+def test_the_replicate_study_scores_its_samplers(tmp_path, monkeypatch, capsys):
     flags = (
         f"--n 6 --sweeps 500 --samplers exact,simple-global,simple-local,abc-pass --store {tmp_path}/study "
         f"--json {tmp_path}/out.json"
     )
-    result = CliRunner().invoke(replicates, flags, catch_exceptions=False)
+    monkeypatch.setattr(sys, "argv", ["replicates.py", *flags.split()])
+    runpy.run_path(str(ROOT / "scripts/replicates.py"), run_name="__main__")
     scores = json.loads((tmp_path / "out.json").read_text())["samplers"]
     # 60 means, each from 500 nearly independent draws.
     assert scores["exact"]["mu_u"]["error"] == pytest.approx(500**-0.5, rel=4 / np.sqrt(2 * 60))
@@ -54,13 +53,13 @@ def test_the_replicate_study_scores_its_samplers(tmp_path):
     assert {"relative_mse", "coverage", "error", "sd_ratio", "coverage_se"} <= set(
         scores["abc-pass"]["tau_x"]
     )
-    assert "the paper: 20%" in result.stdout and (tmp_path / "study/figures/replicates.png").exists()
+    assert "the paper: 20%" in capsys.readouterr().out
+    assert (tmp_path / "study/figures/replicates.png").exists()
 
 
 def test_the_plain_loop_does_the_work_that_it_is_timed_on():
     targets, results = make_targets(1, 10, 0), run_replicate(0, 0, 500, 10_000)
     for sampler in ("exact", "simple-local", "flexible-global"):
         error = (np.array(results[sampler]["means"][1:]) - targets.mean["mu_u"]) / targets.sd["mu_u"]
-        assert (
-            np.sqrt(np.square(error).mean()) < 0.08 + 2 * 500**-0.5
-        )  # the study's target, and the chain's noise
+        # The bound is the study's target plus the chain's noise.
+        assert np.sqrt(np.square(error).mean()) < 0.08 + 2 * 500**-0.5

@@ -4,11 +4,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from internals.studies import FEATURES, LOGISTIC, SD, TRUE_WEIGHTS, mixture_model, true_probability
 from scipy import stats
 
+import lfgibbs_ray as lf
 from lfgibbs_ray.cli.main import lfgibbs
-from lfgibbs_ray.studies.mixture.model import SD, TRUE_WEIGHTS, mixture_model, simulate, true_probability
-from lfgibbs_ray.studies.mixture.study import FEATURES, LOGISTIC
 
 
 @pytest.mark.usefixtures("inline")
@@ -29,9 +29,8 @@ def test_the_mixture_study_recovers_the_conditional_and_the_modes(tmp_path):
 
 def test_logistic_regression_reaches_the_true_coefficients_where_classes_nearly_separate():
     rng = np.random.default_rng(0)
-    values = mixture_model()._graph.draw(rng, 50_000)
-    values |= simulate(rng, **values)
-    x, y = np.column_stack([values[name] for name in FEATURES["b1"]]), values["b1"]
+    values = lf.simulate(mixture_model(), 50_000, address="inline")
+    x, y = np.column_stack([values[name] for name in FEATURES["b1"]]), values["b1"].values
     truth, terms = stats.bernoulli.logpmf(y, true_probability(*x.T)).sum(), {}
     for prune in (False, True):
         family = replace(LOGISTIC, prune=prune)
