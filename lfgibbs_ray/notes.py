@@ -12,6 +12,8 @@ from lfgibbs_ray.arrays import Json
 
 @dataclass(frozen=True, kw_only=True)
 class Notes:
+    """Every record says how long it took to make."""
+
     seconds: float = 0.0
 
 
@@ -24,7 +26,9 @@ class ShardNotes(Notes):
 
 @dataclass(frozen=True, kw_only=True)
 class Plan(Notes):
-    """The automatic sweep. Its lists hold columns and expressions; see `auto/expressions.py`."""
+    """This is the plan of the automatic sweep. Its lists hold columns and expressions; see
+    `auto/expressions.py`.
+    """
 
     outer: list[Any]
     members: list[Any]
@@ -33,11 +37,11 @@ class Plan(Notes):
     rescale: bool
     locates_all: bool = False
     statistics: Json = field(default_factory=dict)
-    shared: list[Any] = field(default_factory=list)  # the large parts of the `location`
+    shared: list[Any] = field(default_factory=list)  # These are the large parts of the `location`.
 
 
 class Limits(TypedDict):
-    """For each element, the value beyond which the simulator always failed, if there is one."""
+    """Each element may have a value on either side, beyond which the simulator always failed."""
 
     low: list[float | None]
     high: list[float | None]
@@ -47,7 +51,7 @@ class Limits(TypedDict):
 class Border:
     """The simulator always failed where a weighted sum passed `limit`; see `simulation/failures.py`."""
 
-    plate: str | None  # where it holds for each member
+    plate: str | None  # The border holds for each member of this plate, if one is named.
     names: list[str]
     form: str
     centre: list[float]
@@ -58,18 +62,20 @@ class Border:
 @dataclass(frozen=True)
 class FailureRegion:
     borders: list[Border] = field(default_factory=list)
-    unexplained: float = 0.0  # the share of all simulations that lie among failures, and beyond no border
+    unexplained: float = 0.0  # This share of all simulations lies among failures, and beyond no border.
 
 
 @dataclass(frozen=True)
 class Envelope:
-    """The range of each feature, and then of each target, among the rows that a fit has seen."""
+    """This is the range of each feature, and then of each target, among the rows that a fit has seen."""
 
     low: list[float]
     high: list[float]
 
 
 class CloseRange(TypedDict):
+    """This is a fit's worst bias on the few held-out simulations that are nearest to a data set."""
+
     dataset: int | None
     simulations: int
     bias: float
@@ -78,7 +84,10 @@ class CloseRange(TypedDict):
 
 
 class Calibration(TypedDict, total=False):
-    """A dict, because `run.info` shows it as it is. It is empty where too few rows were held out."""
+    """This says how a fit does on held-out simulations, and is empty where there were too few.
+
+    It is a dict, because `run.info` shows it as it is.
+    """
 
     rows: float
     targets: int
@@ -103,15 +112,15 @@ class FitNotes(Notes):
     effective_rows: float
     columns: int
     envelope: Envelope
-    limits: Any = None  # one column's `Limits`, or those of each target by name
+    limits: Any = None  # This holds one column's `Limits`, or those of each target by name.
     failures: FailureRegion = field(default_factory=FailureRegion)
     unusable: float = 0.0
     name: str = ""
     dataset: int | None = None
     calibration: Calibration = field(default_factory=Calibration)
     reused: bool = False
-    first: list[float] = field(default_factory=list)  # of a series' density: what stands in before its start
-    # Of an automatic fit: its share of the simulations, and its features as expressions.
+    first: list[float] = field(default_factory=list)  # These stand in for the values before a series.
+    # An automatic fit also records its share of the simulations, and its features as expressions.
     share: float | None = None
     expressions: list[Any] = field(default_factory=list)
     passed_over: list[Any] = field(default_factory=list)
@@ -120,7 +129,7 @@ class FitNotes(Notes):
 
 @dataclass(frozen=True, kw_only=True)
 class SurveyNotes(Notes):
-    """For each data set from the `first` on, the reasons to doubt that the simulations cover it."""
+    """Each data set from the `first` on has its list of signs that it lies `outside` the simulations."""
 
     first: int
     outside: list[list[str]]
@@ -128,29 +137,26 @@ class SurveyNotes(Notes):
 
 @dataclass(frozen=True, kw_only=True)
 class BoxNotes(Notes):
-    """Where a round simulates. It follows the round `after`, and any between the two are skipped."""
+    """This says where a round simulates. It follows the round `after`, and any between are skipped."""
 
     box: dict[str, list[Any]]
     after: int | None = None
-    # Of adaptive rounds: the most simulations worth making, each group's axes that are known to be dependent,
-    # whether chains stayed in separate modes, whether the region had stopped moving, and whether the round
-    # only adds to the one before, in the same region.
-    most: int | None = None
-    dependent: list[list[int]] | None = None
-    modes: bool = False
-    settled: bool = False
-    tops_up: bool = False
+    most: int | None = None  # No more simulations than this are worth making.
+    dependent: list[list[int]] | None = None  # Along these axes, each group's values depend on each other.
+    modes: bool = False  # The chains stayed in separate modes.
+    settled: bool = False  # The region had stopped moving.
+    tops_up: bool = False  # The round only adds to the one before, in the same region.
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Summaries of one shape, read as rows; see `updates/elements/layout.py`."""
+    """This says how summaries of one shape are read as rows; see `updates/elements/layout.py`."""
 
     outputs: list[str]
-    split: int | None = None  # the axis whose entries are outputs of one row
-    along: int | None = None  # the axis along which rows remember `lags` earlier ones
+    split: int | None = None  # The entries along this axis are the outputs of one row.
+    along: int | None = None  # Along this axis, a row remembers `lags` earlier ones.
     lags: int = 0
-    placed: bool = False  # whether each element has a curve of its own
+    placed: bool = False  # Each element has a curve of its own.
 
 
 @dataclass(frozen=True)
@@ -163,7 +169,7 @@ class StatedRoute:
 
 @dataclass(frozen=True, kw_only=True)
 class LayoutNotes(Notes):
-    """How each group of a whole data set's summaries is read as rows. The list is empty if they are not."""
+    """Each group of a whole data set's summaries has a layout. The list is empty if they are not rows."""
 
     layouts: list[Layout]
 
@@ -180,22 +186,18 @@ class ScoreNotes(Notes):
 
 @dataclass(frozen=True, kw_only=True)
 class ReviewNotes(Notes):
-    """Each parameter's estimated error, from the `dataset` on. Under a row density also the `strange` rows,
-    of which some are `named`, and the parents that go `outside` the simulations."""
+    """A review estimates each parameter's error, for the data sets from `dataset` on."""
 
     dataset: int
-    strange: int
-    named: list[str]
-    outside: list[str]
+    strange: int  # So many observed rows have almost no density.
+    named: list[str]  # These are the worst of them.
+    outside: list[str]  # These parents of the rows leave the simulations.
     errors: dict[str, float]
-    # Of a whole data set: how many simulations lie within 3 posterior sds, the share of the draws at the edge
-    # of the last round's region, the parameters that lie far out in their priors, and the summaries whose
-    # pattern no near simulation shows.
-    near: float | None = None
-    edge: float = 0.0
-    conflict: list[str] = field(default_factory=list)
-    unmatched: list[str] = field(default_factory=list)
-    coverage_unknown: bool = False  # whether a borrowed density came without a sample of its simulations
+    near: float | None = None  # So many simulations of a whole data set lie near the posterior.
+    edge: float = 0.0  # This share of the draws lies at the edge of the last round's region.
+    conflict: list[str] = field(default_factory=list)  # These parameters lie far out in their priors.
+    unmatched: list[str] = field(default_factory=list)  # No near simulation has these summaries' pattern.
+    coverage_unknown: bool = False  # A borrowed density came without a sample of its simulations.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -205,7 +207,7 @@ class PreviewNotes(Notes):
 
 @dataclass(frozen=True)
 class BlockNotes:
-    """How far a block of chains has come. A checkpoint also keeps its generator's state."""
+    """This says how far a block of chains has come. A checkpoint also keeps its generator's state."""
 
     sweep: int
     seconds: dict[str, float]
@@ -215,7 +217,7 @@ class BlockNotes:
 
 @dataclass(frozen=True)
 class Description:
-    """An update, as the manifest records it. `columns` pairs each automatic fit with a remark."""
+    """This describes an update for the manifest. `columns` pairs each automatic fit with a remark."""
 
     parameters: str
     by: str
@@ -230,7 +232,7 @@ class PlanRow(TypedDict):
 
 
 class Verdict(TypedDict):
-    """Of a check on request, or of the user's own. `run.info` shows it as it is."""
+    """This is the result of a check on request, or of the user's own. `run.info` shows it as it is."""
 
     warnings: list[str]
     finding: NotRequired[str]
@@ -240,7 +242,7 @@ class Verdict(TypedDict):
 
 @dataclass(frozen=True)
 class Finding:
-    """One reason to doubt a result. Its `code` never changes, whatever its sentences come to say."""
+    """A finding is one reason to doubt a result. Its `code` never changes, though its sentences may."""
 
     code: str
     cause: str
@@ -263,5 +265,6 @@ class Result:
     simulations: dict[str, int] = field(default_factory=dict)
     calibration: dict[str, Any] = field(default_factory=dict)
     plan: list[PlanRow] = field(default_factory=list)
-    unchecked: str = "the release that made this run did not estimate errors"  # why, where there are none
-    magnified: dict[str, float] = field(default_factory=dict)  # what a large plate adds to these errors
+    # This says why the errors were not estimated, and is empty if they were.
+    unchecked: str = "the release that made this run did not estimate errors"
+    magnified: dict[str, float] = field(default_factory=dict)  # A large plate adds these errors.

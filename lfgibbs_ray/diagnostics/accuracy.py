@@ -1,36 +1,36 @@
-"""How far a whole-data run may lie from the exact posterior, in posterior sds, and when to say so."""
+"""How far the means of a run on regressions may lie from the exact posterior's, in posterior sds.
+
+A regression with p columns on n effective rows errs by about √((p + 1) / n) sds by chance. Its squared error
+adds any misfit on held-out simulations, and the squared shift under a second fit on half of them.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays
-from lfgibbs_ray.diagnostics.patterns import unmatched_patterns
 from lfgibbs_ray.diagnostics.thresholds import (
     FEWEST_NEAR,
     FEWEST_TO_JUDGE,
-    FURTHEST_MEAN,
-    LONGEST_TAIL,
-    MOST_AT_EDGE,
     MOST_ERROR,
     MOST_OFFERED,
-    MOST_SPREAD,
     MOST_TAKEN_WHOLE,
     WANTED_ERROR,
 )
 from lfgibbs_ray.errors import listed
 from lfgibbs_ray.model.graph import Graph
-from lfgibbs_ray.notes import Finding, FitNotes, ReviewNotes, ScoreNotes
+from lfgibbs_ray.notes import Finding, FitNotes, ReviewNotes
 
-_GO_ON = "A larger `simulations` goes on with more rounds, and keeps those that are paid for."
+GROW_THE_BUDGET = "A larger `simulations` goes on with more rounds, and keeps those that are paid for."
 
 
 def simulations_needed(simulations: int, error: float) -> str:
+    """Advise a budget, to one digit. The error falls as the root of the number of simulations."""
     return f"{float(f'{simulations * min((error / WANTED_ERROR) ** 2, 1000):.1g}'):,.0f}"
 
 
 def held_out_error(notes: FitNotes) -> float:
-    """What chance leaves in a fit of this size, and whatever misfit beyond chance its calibration shows."""
+    """Return what chance leaves in a fit of this size, with any misfit that its calibration shows."""
     square, held_out = (notes.columns + 1) / max(notes.effective_rows, 1), notes.calibration
     if held_out:
         rows, terms = held_out["rows"], held_out["terms"]
@@ -40,7 +40,10 @@ def held_out_error(notes: FitNotes) -> float:
 
 
 def squared_shift(shifts: Array | None, datasets: int) -> Array | float:
-    """From (data sets × draws, members) to (data sets, members). One member's is noisy, so it is blended."""
+    """Turn shifts of (data sets × draws, members) into squared means of (data sets, members).
+
+    One member's estimate is noisy, so it is averaged with that of all members.
+    """
     if shifts is None:
         return 0.0
     squares = np.square(shifts.reshape(datasets, -1, shifts.shape[1]).mean(axis=1))
@@ -48,7 +51,10 @@ def squared_shift(shifts: Array | None, datasets: int) -> Array | float:
 
 
 def shared_out(graph: Graph, squares: Arrays, learned: Arrays) -> Arrays:
-    """Parameters inform each other, so each also carries the others' error. Exact ones have only that."""
+    """Return each scalar's error, from the `squares` of the errors of those that are `learned`.
+
+    Parameters inform each other, so each also carries the others' error. An exact update has only that.
+    """
     by_parameter = [squares[name][:, cells].mean(axis=1) for name, cells in learned.items() if cells.any()]
     pooled = (
         np.mean(by_parameter, axis=0)[:, None]
@@ -65,13 +71,10 @@ def shared_out(graph: Graph, squares: Arrays, learned: Arrays) -> Arrays:
     return errors
 
 
-def in_conflict(names: Sequence[str], scores: Array) -> list[str]:
-    return list(dict.fromkeys(np.array(names)[np.abs(scores.mean(axis=0)) > FURTHEST_MEAN].tolist()))
-
-
-def imprecise(reviews: Sequence[ReviewNotes], simulations: int, *, rounds: bool) -> list[Finding]:
+def imprecise(reviews: Sequence[ReviewNotes], simulations: int, *, can_grow: bool) -> list[Finding]:
+    """Warn of too large an error. The remedy depends on whether the budget `can_grow` in the same store."""
     worst = max(reviews, key=lambda notes: max(notes.errors.values()), default=None)
-    kept = ": those that are paid for are kept." if rounds else ", in a new store."
+    kept = ": those that are paid for are kept." if can_grow else ", in a new store."
     if worst is None or (error := max(worst.errors.values())) <= MOST_ERROR:
         cause = f"{simulations} simulations are too few to tell how precise the learned conditionals are."
         finding = Finding("too-few-simulations", cause, f"Ask for {4 * FEWEST_TO_JUDGE:,} or more{kept}")
@@ -86,7 +89,7 @@ def imprecise(reviews: Sequence[ReviewNotes], simulations: int, *, rounds: bool)
 
 
 def may_lose_information(elements: int) -> str:
-    """Why the error of regressions on so many values cannot be estimated, if it cannot."""
+    """Say why the error of regressions on so many values cannot be estimated, if it cannot."""
     sentence = (
         f"the regressions see the {elements:,} observed values through generated features, and no check can "
         "tell what those drop"
@@ -94,16 +97,16 @@ def may_lose_information(elements: int) -> str:
     return sentence if elements > MOST_TAKEN_WHOLE else ""
 
 
-def lost_information(reviews: Sequence[ReviewNotes], elements: int, *, rounds: bool) -> list[Finding]:
+def lost_information(reviews: Sequence[ReviewNotes], elements: int, *, can_grow: bool) -> list[Finding]:
     near = min((notes.near for notes in reviews if notes.near is not None), default=np.inf)
     sparse = bool(elements) and near < FEWEST_NEAR
     # Features found over the whole prior drop more than those found near the data.
-    if not sparse and elements <= (MOST_OFFERED if rounds else MOST_TAKEN_WHOLE):
+    if not sparse and elements <= (MOST_OFFERED if can_grow else MOST_TAKEN_WHOLE):
         return []
     cause = ", and almost no simulation resembles the data" if sparse else ""
     remedy = (
-        f" {_GO_ON}" * sparse
-        if rounds
+        f" {GROW_THE_BUDGET}" * sparse
+        if can_grow
         else " Or sample one data set at a time, with the default `rounds` and thousands of simulations."
     )
     return [
@@ -115,66 +118,3 @@ def lost_information(reviews: Sequence[ReviewNotes], elements: int, *, rounds: b
             f"return a few summaries that you trust.{remedy}",
         )
     ]
-
-
-def far_draws(summary: Arrays, labels: Sequence[str], continuous: Array) -> list[Finding]:
-    """A regression's tails are its weakest part, so an sd that a few draws make is not to be trusted."""
-    bulk = summary.get("clipped sd", summary["sd"])
-    if not (long := (continuous & (summary["sd"] > LONGEST_TAIL * bulk) & (bulk > 0)).any(axis=0)).any():
-        return []
-    names = np.array(labels)[long].tolist()
-    return [
-        Finding(
-            "far-draws",
-            f"The mean and sd of {listed(names)} rest on a few far draws, where the "
-            "learned conditionals are least exact.",
-            "Use the interval, or ask for ten times the simulations.",
-            names,
-        )
-    ]
-
-
-def region_doubts(reviews: Sequence[ReviewNotes]) -> list[Finding]:
-    found = []
-    if conflict := [name for notes in reviews for name in notes.conflict]:
-        found.append(
-            Finding(
-                "prior-conflict",
-                f"The data conflict with the priors: the posterior of {listed(conflict)} lies over "
-                f"{FURTHEST_MEAN} prior sds out.",
-                "Check the data's units, and widen those priors.",
-                conflict,
-            )
-        )
-    if (edge := max((notes.edge for notes in reviews), default=0)) > MOST_AT_EDGE:
-        found.append(
-            Finding(
-                "cut-off",
-                f"The rounds may have cut off part of the posterior: {edge:.0%} of the draws lie at or "
-                "beyond the edge of what the last round simulated.",
-                _GO_ON,
-            )
-        )
-    return found + unmatched_patterns([name for notes in reviews for name in notes.unmatched])
-
-
-def aimed_elsewhere(from_prior: int) -> Finding:
-    return Finding(
-        "aimed-elsewhere",
-        f"The reused simulations were aimed at other data, and only {from_prior:,} came from the whole "
-        "prior.",
-        "To serve any data, make the run that lends them with rounds=1.",
-    )
-
-
-def overconfident(test: ScoreNotes, times: float = 1) -> bool:
-    return bool(abs(np.log(test.spread)) > times * np.log(MOST_SPREAD))
-
-
-def score_doubts(test: ScoreNotes) -> list[Finding]:
-    sentence = (
-        f"On held-out simulations the learned density errs {test.spread:.1f} times as much as it claims, so "
-        "the posterior may be off, and of the wrong width."
-    )
-    remedy = f"{_GO_ON} Or write the model with lf.Rows, and put its arithmetic in `derived`."
-    return [Finding("overconfident-density", sentence, remedy)] if overconfident(test) else []

@@ -13,10 +13,10 @@ from scipy import fft, special
 
 from lfgibbs_ray.arrays import Array, Arrays, Json, join_rows
 from lfgibbs_ray.conditionals.compiling import compiled
+from lfgibbs_ray.diagnostics.thresholds import FEWEST_FOR_R_HAT
 
 STORED_INTERVALS = (0.9, 0.95)
-_FEWEST_DRAWS = 8
-_VALUES_AT_ONCE = 64_000  # they and their copies stay in the processor's cache
+_VALUES_AT_ONCE = 64_000  # So many values and their copies stay in the processor's cache
 
 
 def scalar_labels(outputs: Sequence[Json], coords: Mapping[str, Sequence[Any]]) -> list[str]:
@@ -28,7 +28,7 @@ def scalar_labels(outputs: Sequence[Json], coords: Mapping[str, Sequence[Any]]) 
 
 
 def summarise(draws: Array, intervals: Sequence[float] = STORED_INTERVALS) -> Arrays:
-    """From (chains, draws, data sets, scalars) to statistics of (data sets, scalars)."""
+    """Turn draws of (chains, draws, data sets, scalars) into statistics of (data sets, scalars)."""
     by_scalar = draws.reshape(*draws.shape[:2], -1)
     step = max(1, _VALUES_AT_ONCE // max(draws.shape[0] * draws.shape[1], 1))
     parts = [
@@ -50,39 +50,40 @@ def _summarise(draws: Array, intervals: Sequence[float]) -> Arrays:
     low, high = (statistics[f"{side} {max(intervals)}"][..., None] for side in ("low", "high"))
     statistics["clipped sd"] = np.clip(pooled, low, high).std(axis=-1)
     length = by_scalar.shape[-1]
-    if length < _FEWEST_DRAWS:
+    if length < FEWEST_FOR_R_HAT:
         return statistics | {name: np.full(len(pooled), np.nan) for name in ("r_hat", "ess")}
     # A single chain is compared with itself in halves, as all chains are.
     split = np.concatenate([by_scalar[..., : length // 2], by_scalar[..., -(length // 2) :]], axis=-2)
     bulk, tails = _normal_scores(split)
-    with np.errstate(all="ignore"):  # a parameter that never moved gives NaN, which is reported
+    with np.errstate(all="ignore"):  # A parameter that never moved gives NaN, which is reported.
         return statistics | {"r_hat": np.fmax(_r_hat(bulk), _r_hat(tails)), "ess": _ess(bulk)}
 
 
 def _quantiles(ordered: Array, levels: Sequence[float]) -> list[Array]:
-    """As `np.quantile` interpolates them."""
-    last, found = ordered.shape[-1] - 1, []
+    """Interpolate quantiles of sorted values, as `np.quantile` does."""
+    last, quantiles = ordered.shape[-1] - 1, []
     ordered[np.isnan(ordered[..., -1])] = np.nan
     for level in levels:
         below = ordered[..., int(level * last)]
-        found.append(below + level * last % 1 * (ordered[..., min(int(level * last) + 1, last)] - below))
-    return found
+        quantiles.append(below + level * last % 1 * (ordered[..., min(int(level * last) + 1, last)] - below))
+    return quantiles
 
 
 @lru_cache(maxsize=2)
 def _by_half_rank(count: int) -> Array:
+    """Return the normal scores of the ranks 1, 1½, 2, … `count`. Tied values can have a half rank."""
     return np.asarray(special.ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4)))
 
 
 def _normal_scores(draws: Array) -> Array:
-    """Of the ranks over the last two axes, and of those of the distances from the median."""
+    """Return the normal scores of each scalar's draws, and those of their distances from its median."""
     pooled = draws.reshape(len(draws), -1)
     return np.reshape(_ranked(pooled, np.argsort(pooled), _by_half_rank(pooled.shape[1])), (2, *draws.shape))
 
 
 @compiled
 def _score(ordered: Array, order: Array, by_half_rank: Array, scores: Array) -> None:
-    """Ties share the mean of their ranks."""
+    """Write the score of each of the `ordered` values into `scores`. Ties share the mean of their ranks."""
     first = 0
     for last in range(len(order)):
         if last + 1 == len(order) or ordered[last + 1] != ordered[last]:
@@ -112,7 +113,7 @@ def _ranked(pooled: Array, orders: Array, by_half_rank: Array) -> Array:
 
 
 def _variances(chains: Array) -> tuple[Array, Array]:
-    """Within the chains, and of the posterior."""
+    """Return the variance within the chains, and the estimate of the posterior's variance."""
     length, within = chains.shape[-1], chains.var(axis=-1, ddof=1).mean(axis=-1)
     return within, within * (length - 1) / length + chains.mean(axis=-1).var(axis=-1, ddof=1)
 
@@ -123,7 +124,7 @@ def _r_hat(chains: Array) -> Array:
 
 
 def _ess(chains: Array) -> Array:
-    """From Geyer's initial monotone sequence of sums of two autocorrelations."""
+    """Estimate the ESS from Geyer's initial monotone sequence of sums of two autocorrelations."""
     (count, length), (within, whole) = chains.shape[-2:], _variances(chains)
     size = fft.next_fast_len(2 * length, real=True)
     spectrum = fft.rfft(chains - chains.mean(axis=-1, keepdims=True), size)

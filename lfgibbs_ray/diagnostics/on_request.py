@@ -1,20 +1,33 @@
-"""The statistics of the checks that run on request. Each returns its figures and its warnings."""
+"""The statistics of the checks that run on request. `pipeline/checks.py` makes the draws that they judge."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
 
 from lfgibbs_ray.arrays import Array, Rng
-from lfgibbs_ray.diagnostics.thresholds import FALSE_ALARMS, ORDER_GAP, ORDER_Z
+from lfgibbs_ray.diagnostics.thresholds import FALSE_ALARMS, ORDER_GAP, ORDER_Z, SURPRISE_SDS
 from lfgibbs_ray.errors import listed
-from lfgibbs_ray.notes import Verdict
+from lfgibbs_ray.notes import Finding
 
-_BATCHES = 20
+_BATCHES = 20  # The means of so many batches of draws give a usable standard error.
+_IMPROVE_THE_FITS = "Ask for more simulations, or give a spelled-out update another family or features."
 
 
-def rank_calibration(truths: Array, draws: Array, labels: Sequence[str], rng: Rng) -> Verdict:
-    """Simulation-based calibration (Talts and others, 2018). `draws` is (draws, data sets, scalars)."""
+class Outcome(NamedTuple):
+    """A check gives its figures in a sentence, whether or not it has findings."""
+
+    figures: str
+    findings: list[Finding]
+    histogram: list[float] | None = None
+
+
+def rank_calibration(truths: Array, draws: Array, labels: Sequence[str], rng: Rng) -> Outcome:
+    """Test that the true values rank uniformly among the draws (Talts and others, 2018).
+
+    `draws` is (draws, data sets, scalars).
+    """
     below, ties = (draws < truths).sum(axis=0), (draws == truths).sum(axis=0)
     ranks = (below + rng.random(truths.shape) * (ties + 1)) / (len(draws) + 1)
     shape = stats.kstest(ranks, "uniform", axis=0).pvalue
@@ -23,39 +36,38 @@ def rank_calibration(truths: Array, draws: Array, labels: Sequence[str], rng: Rn
     p_values = np.minimum(shape, 2 * np.minimum(squares, 1 - squares))
     failing = [labels[i] for i in np.argsort(p_values) if p_values[i] < FALSE_ALARMS / (2 * len(labels))]
     coverage = float((np.abs(ranks - 0.5) < 0.45).mean())
-    warning = (
+    cause = (
         f"Simulation-based calibration fails for {listed(failing)}: over {len(ranks)} simulated data sets, "
         "the true values do not rank uniformly among the draws. The sampler is biased, too narrow or too "
         "wide."
     )
-    return {
-        "finding": (
-            f"90% intervals covered {coverage:.0%} of the true values in {len(ranks)} simulated data sets."
-        ),
-        "histogram": (np.histogram(ranks, 10, (0, 1))[0] / ranks.size).tolist(),
-        "warnings": [warning] if failing else [],
-    }
+    return Outcome(
+        f"90% intervals covered {coverage:.0%} of the true values in {len(ranks)} simulated data sets.",
+        [Finding("uneven-ranks", cause, _IMPROVE_THE_FITS, failing)] if failing else [],
+        (np.histogram(ranks, 10, (0, 1))[0] / ranks.size).tolist(),
+    )
 
 
 def surprises(observed: Array, replicated: Array) -> Array:
-    """Which observed values lie beyond every replicate by half a standard deviation."""
+    """Mark the observed values that lie well beyond every replicate."""
     low, high, sd = replicated.min(axis=0), replicated.max(axis=0), replicated.std(axis=0)
-    margin = 0.5 * sd + 1e-6 * np.abs(observed)
+    margin = SURPRISE_SDS * sd + 1e-6 * np.abs(observed)
     return (observed < low - margin) | (observed > high + margin)
 
 
-def predictive_verdict(surprising: Sequence[str], tried: int) -> Verdict:
-    warning = (
+def predictive_outcome(surprising: Sequence[str], tried: int) -> Outcome:
+    cause = (
         f"The posterior predictive check fails for {listed(surprising)}: simulations from the posterior "
         "never come near the observed value. The model, or the fit, does not explain the data."
     )
-    finding = (
+    figures = (
         f"{len(surprising):,} of {tried:,} observed statistics lie beyond all simulations from the posterior."
     )
-    return {"finding": finding, "warnings": [warning] if surprising else []}
+    finding = Finding("unpredicted-data", cause, "Check the simulator and the priors.", rows=list(surprising))
+    return Outcome(figures, [finding] if surprising else [])
 
 
-def order_effect(forward: Array, backward: Array, labels: Sequence[str]) -> Verdict:
+def order_effect(forward: Array, backward: Array, labels: Sequence[str]) -> Outcome:
     """Compare the means, variances and correlations of two runs, each (chains, draws, scalars).
 
     Compatible conditionals have one stationary distribution, whatever their order.
@@ -76,13 +88,13 @@ def order_effect(forward: Array, backward: Array, labels: Sequence[str]) -> Verd
         f"the variance of {labels[i]}" if i == j else f"the correlation of {labels[i]} and {labels[j]}"
         for i, j in zip(first.tolist(), second.tolist(), strict=True)
     ]
-    real = gaps > np.maximum(ORDER_GAP, ORDER_Z * np.sqrt(variances[0] + variances[1]))
-    warning = (
+    beyond_chance = gaps > np.maximum(ORDER_GAP, ORDER_Z * np.sqrt(variances[0] + variances[1]))
+    cause = (
         "The conditionals are incompatible: reversing the sweep's order changes "
-        f"{listed([names[i] for i in np.argsort(-gaps) if real[i]], 3)}, by up to "
-        f"{gaps[real].max(initial=0):.2f} in standard units. At least one of them is wrong."
+        f"{listed([names[i] for i in np.argsort(-gaps) if beyond_chance[i]], 3)}, by up to "
+        f"{gaps[beyond_chance].max(initial=0):.2f} in standard units. At least one of them is wrong."
     )
-    return {
-        "finding": f"Reversing the sweep moved {int(real.sum())} of {len(gaps):,} moments beyond chance.",
-        "warnings": [warning] if real.any() else [],
-    }
+    moved = np.union1d(*(np.r_[: len(labels), scalars][beyond_chance] for scalars in (first, second)))
+    finding = Finding("order-matters", cause, _IMPROVE_THE_FITS, [labels[i] for i in moved])
+    figures = f"Reversing the sweep moved {int(beyond_chance.sum())} of {len(gaps):,} moments beyond chance."
+    return Outcome(figures, [finding] if beyond_chance.any() else [])

@@ -1,4 +1,4 @@
-"""The sweep that was run, in words."""
+"""The plan says in words how each parameter was updated, since the user did not choose most of it."""
 
 from collections.abc import Sequence
 
@@ -29,7 +29,7 @@ def _how(notes: FitNotes, step: Description) -> str:
 
 
 def describe_plan(steps: Sequence[Description], fits: Sequence[FitNotes]) -> list[PlanRow]:
-    """A row for each update: its `parameters`, `how` it is done, and its `features`."""
+    """Return a row for each update, with its `parameters`, `how` it is done, and its `features`."""
     first = {notes.name: notes for notes in reversed(fits)}
     rows: list[PlanRow] = []
     for step in steps:

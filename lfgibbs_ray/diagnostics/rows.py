@@ -1,4 +1,8 @@
-"""Judging a learned row density where it matters: on the observed rows, at draws from the posterior."""
+"""A learned row density is judged where it matters: on the observed rows, at draws from the posterior.
+
+If the log likelihood changes by a small g(θ), the posterior mean of θ moves by about Cov(θ, g). Here g is the
+gap between a fit on all the simulations and one on half, which is about as large as the first one's error.
+"""
 
 from collections.abc import Sequence
 
@@ -8,26 +12,37 @@ from lfgibbs_ray.arrays import Array, Arrays, flat_rows, row_count, take_rows
 from lfgibbs_ray.conditionals.rows.density import RowServer
 from lfgibbs_ray.density.likelihood import RowLikelihood
 from lfgibbs_ray.diagnostics.accuracy import simulations_needed
-from lfgibbs_ray.diagnostics.coverage import MOST_UNCOVERED
-from lfgibbs_ray.diagnostics.thresholds import MOST_DISAGREEMENT, MOST_ERROR, NEVER_DENSITY, RARE_DENSITY
+from lfgibbs_ray.diagnostics.thresholds import (
+    MOST_DISAGREEMENT,
+    MOST_ERROR,
+    MOST_EXCESS,
+    MOST_UNCOVERED,
+    NEVER_DENSITY,
+    RARE_DENSITY,
+)
 from lfgibbs_ray.errors import listed
 from lfgibbs_ray.model.derived import GLOBAL
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.notes import Finding, ReviewNotes
 
-_CELLS_AT_ONCE, _NAMED_ROWS = 200_000, 8
+_CELLS_AT_ONCE = 200_000  # This many densities, of rows times draws, are held in memory at a time.
+_NAMED_ROWS = 8  # A warning stays readable if it names no more rows than this.
 
 
 def _shifts(draws: Array, gaps: Array) -> Array:
-    """The square of how far each mean moves, in sds, if the log density changes by `gaps`, less its noise."""
+    """Return the squared shift of each mean, in sds, if the log density changes by `gaps`.
+
+    The noise of the estimate is subtracted.
+    """
     products = (draws - draws.mean(axis=0)) / (draws.std(axis=0) + 1e-300) * (gaps - gaps.mean(axis=0))
     return np.square(products.mean(axis=0)) - products.var(axis=0) / len(draws)
 
 
 def _errors(graph: Graph, draws: Arrays, gaps: Arrays, floor: float) -> Arrays:
-    """`gaps` hold, for each level, the fits' difference in each member's log density, at each draw.
+    """Return each scalar's error, in posterior sds.
 
-    `floor` is the squared error of the best possible fit to so many simulations.
+    `gaps` hold, for each level, the fits' difference in each member's log density, at each draw. `floor` is
+    the squared error of the best possible fit to so many simulations.
     """
     scope, squares = graph.scope, {}
     recorded = [value.name for value in scope.recorded]
@@ -50,7 +65,10 @@ def _errors(graph: Graph, draws: Arrays, gaps: Arrays, floor: float) -> Arrays:
 def _compare(
     likelihood: RowLikelihood, whole: RowServer, half: RowServer, draws: Arrays, gaps: Arrays
 ) -> tuple[list[tuple[float, int, int]], set[str]]:
-    """Adds to `gaps`. Returns each strange row's density, output and place, and the parents that stray."""
+    """Add the difference between the two fits to `gaps`.
+
+    Return the density, output and index of each strange row, and the parents that leave the simulations.
+    """
     count, scored = row_count(draws), likelihood.scored[0]
     size, members = len(scored), {GLOBAL: np.zeros(len(scored), int), **likelihood.members}
     density, disagreement, outside = np.zeros((1, size)), np.zeros(size), np.zeros(len(likelihood.low))
@@ -69,7 +87,7 @@ def _compare(
             for log_density in whole.each_output(request.parents, request.outputs, standard=True)
         ]
         for parent, excess in likelihood.excess(request.parents).items():
-            outside[parent] += np.broadcast_to(excess > 0.02, shape).sum(axis=0) @ scored / count
+            outside[parent] += np.broadcast_to(excess > MOST_EXCESS, shape).sum(axis=0) @ scored / count
     lowest = density.min(axis=0)
     strange = np.flatnonzero(
         scored & ((lowest < NEVER_DENSITY) | ((lowest < RARE_DENSITY) & (disagreement > MOST_DISAGREEMENT)))
@@ -80,20 +98,19 @@ def _compare(
 
 def review(
     graph: Graph,
-    tables: Sequence[tuple[RowLikelihood, RowServer, RowServer]],
+    densities: Sequence[tuple[RowLikelihood, RowServer, RowServer]],
     draws: Arrays,
     floor: float,
     dataset: int,
 ) -> tuple[Arrays, ReviewNotes]:
-    """Each parameter's estimated error in posterior sds, and the notes. `draws` are of one data set.
+    """Return each parameter's estimated error in posterior sds, and the notes. `draws` are of one data set.
 
-    Each table has a fit on all the simulations and one on half, which differ by as much as the first errs by
-    chance.
+    Each likelihood comes with its fit on all the simulations, and its fit on half of them.
     """
-    levels = {GLOBAL, *(level for likelihood, *_ in tables for level in likelihood.members)}
+    levels = {GLOBAL, *(level for likelihood, *_ in densities for level in likelihood.members)}
     gaps = {level: np.zeros((row_count(draws), graph.scope.sizes[level])) for level in levels}
     strange, named, outside = 0, [], set[str]()
-    for likelihood, whole, half in tables:
+    for likelihood, whole, half in densities:
         rows, astray = _compare(likelihood, whole, half, draws, gaps)
         strange, outside = strange + len(rows), outside | astray
         named += [likelihood.place(output, row) for _, output, row in sorted(rows)[:_NAMED_ROWS]]
@@ -108,7 +125,7 @@ def review(
     )
 
 
-def row_doubts(
+def density_findings(
     reviews: Sequence[ReviewNotes],
     simulations: int,
     *,
@@ -117,6 +134,12 @@ def row_doubts(
     whole_data: bool = False,
     saturated: bool = False,
 ) -> list[Finding]:
+    """Turn reviews into findings.
+
+    The remedies depend on whether the density was `reused`, whether its rows are the values of a `whole_data`
+    set, and whether it is `saturated`, so that it can use no more simulations.
+    """
+
     def where(notes: ReviewNotes, among: Sequence[ReviewNotes]) -> str:
         return (
             f" of data set {notes.dataset} (affected: {listed(other.dataset for other in among)})"
@@ -124,21 +147,21 @@ def row_doubts(
             else ""
         )
 
-    found, anew = [], "Simulate anew for these data, without `simulations=run`."
-    if doubted := [notes for notes in reviews if notes.outside]:
+    findings, anew = [], "Simulate anew for these data, without `simulations=run`."
+    if affected := [notes for notes in reviews if notes.outside]:
         remedy = anew if reused else "Check the data's units and the priors, or ask for more `simulations`."
-        found.append(
+        findings.append(
             Finding(
                 "uncovered",
-                f"THE SIMULATIONS DO NOT COVER THE POSTERIOR{where(doubted[0], doubted)}: it takes "
-                f"{listed(doubted[0].outside)} far from every simulated row, where the learned density is a "
+                f"THE SIMULATIONS DO NOT COVER THE POSTERIOR{where(affected[0], affected)}: it takes "
+                f"{listed(affected[0].outside)} far from every simulated row, where the learned density is a "
                 "guess. Do not trust it.",
                 remedy,
-                doubted[0].outside,
+                affected[0].outside,
             )
         )
     if any(notes.coverage_unknown for notes in reviews):
-        found.append(
+        findings.append(
             Finding(
                 "coverage-unknown",
                 "The density was borrowed with no record of the rows that it was learned from, so they may "
@@ -146,14 +169,14 @@ def row_doubts(
                 "Borrow it from the run that simulated them, in a new store.",
             )
         )
-    if doubted := [notes for notes in reviews if notes.strange]:
-        first = doubted[0]
+    if affected := [notes for notes in reviews if notes.strange]:
+        first = affected[0]
         more = f" and {first.strange - len(first.named):,} more" if first.strange > len(first.named) else ""
-        found.append(
+        findings.append(
             Finding(
                 "strange-rows",
                 f"The simulator practically never produces {first.strange:,} of the observed "
-                f"{'values' if whole_data else 'rows'}{where(first, doubted)}: "
+                f"{'values' if whole_data else 'rows'}{where(first, affected)}: "
                 f"{', '.join(first.named)}{more}. Their density cannot be learned, "
                 "so their pull is limited, yet they may still distort the posterior.",
                 "Correct them, "
@@ -162,8 +185,8 @@ def row_doubts(
                 rows=first.named,
             )
         )
-    if doubted := [notes for notes in reviews if max(notes.errors.values()) > MOST_ERROR]:
-        worst = max(doubted, key=lambda notes: max(notes.errors.values()))
+    if affected := [notes for notes in reviews if max(notes.errors.values()) > MOST_ERROR]:
+        worst = max(affected, key=lambda notes: max(notes.errors.values()))
         error = max(worst.errors.values())
         wanted = simulations_needed(simulations, error)
         remedy = f"Simulate about {wanted} rows, or move known arithmetic into `derived`."
@@ -172,14 +195,14 @@ def row_doubts(
         if saturated:
             remedy = "It can use no more simulations. Write the model with lf.Rows."
         names = [name for name, gap in worst.errors.items() if gap > MOST_ERROR]
-        found.append(
+        findings.append(
             Finding(
                 "imprecise-density",
                 "The learned row density is not precise enough: the means of "
-                f"{listed(names)}{where(worst, doubted)} may be "
+                f"{listed(names)}{where(worst, affected)} may be "
                 f"off by about {error:.1f} posterior sds.",
                 anew if reused else remedy,
                 names,
             )
         )
-    return found
+    return findings

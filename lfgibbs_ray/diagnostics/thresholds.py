@@ -2,6 +2,10 @@
 
 A misfit must be both large enough to matter and too large for chance. These limits say what matters, and
 `FALSE_ALARMS` says what chance explains. docs/trust.md describes the checks to users.
+
+A few limits serve packages that cannot import this one, and so stand beside their code. They are those of
+`simulation/survey.py`, `simulation/noise.py`, `conditionals/calibration.py` and
+`updates/elements/score_test.py`.
 """
 
 # A run makes many tests, so all those of one kind together may raise a false alarm only this often.
@@ -13,6 +17,8 @@ FALSE_ALARMS = 1e-3
 MOST_R_HAT = 1.05
 # With fewer effective draws, a mean's Monte Carlo error passes 0.07 sds.
 LEAST_ESS = 200
+# R-hat and ESS split each chain in two, and a half needs four draws for its autocorrelations.
+FEWEST_FOR_R_HAT = 8
 # A sweep's order matters if it moves a mean by this many standard errors, and by this many sds.
 ORDER_Z, ORDER_GAP = 5.0, 0.1
 # A chain that accepts a smaller share of its proposals hardly moves.
@@ -28,6 +34,8 @@ MOST_ERROR, WANTED_ERROR = 0.2, 0.1
 FEWEST_TO_JUDGE = 500
 # What a large plate adds to the error is only a rough estimate, so it gets a looser limit.
 MOST_MAGNIFIED = 0.3
+# A fit on n rows errs for all members alike about as much as one with this many coefficients: by √(5 / n).
+SHARED_TERMS = 5
 
 # --- A fit, on held-out simulations
 
@@ -39,8 +47,12 @@ MOST_DISTANCE = 0.06
 MOST_SPREAD = 1.15
 # Features that still explain this share of the variance move a mean by `MOST_ERROR`.
 MOST_EXPLAINED = 0.04
+# The share that they explain by chance is only roughly χ², so its quantile is raised by this factor.
+EXPLAINED_LEEWAY = 1.2
 # A plate's members are drawn at once, which ignores any correlation between their errors.
 MOST_COUPLING = 0.1
+# The correlation must also be this many standard errors, which chance gives under once in 100,000 fits.
+COUPLING_Z = 4.5
 # A fit errs by the root of its columns over its rows, which is about `MOST_ERROR` at the second limit.
 LEAST_ROWS, LEAST_ROWS_PER_COLUMN = 200, 20
 # Leaving out more rows than this share, for features that are not finite, may bias a fit.
@@ -52,10 +64,16 @@ MOST_UNUSABLE = 0.01
 MOST_OUTSIDE = 0.05
 # If a larger share of the draws lies at the edge of the last region, more may lie beyond it.
 MOST_AT_EDGE = 0.02
+# A draw is at the edge within this many posterior sds of it, since a fit thins out before its simulations do.
+EDGE_SDS = 0.5
 # Under its prior, a scalar lies this many sds out less than once in 100,000 data sets.
 FURTHEST_MEAN = 4.5
 # With fewer simulations near the posterior, features cannot be chosen for it.
 FEWEST_NEAR = 10
+# A simulation counts as near within this many posterior sds, which hold nearly all of the posterior.
+NEAR_SDS = 3
+# Fewer draws of a data set than this do not show where its posterior lies.
+FEWEST_TO_PLACE = 20
 # A regression takes up to the first number of observed values whole, and is offered up to the second one by
 # one. Beyond that it sees only generated features, which may drop information.
 MOST_TAKEN_WHOLE, MOST_OFFERED = 16, 64
@@ -71,3 +89,23 @@ MOST_FAILING = 0.2
 RARE_DENSITY, NEVER_DENSITY, MOST_DISAGREEMENT = 3e-5, 2e-7, 1.0
 # Long real tables nearly always have some faint pattern, so log roughness must differ by at least this.
 LEAST_PATTERN_MARGIN = 0.5
+# A pattern is compared with this many of the nearest simulations. Their range says little if fewer than the
+# second number have a roughness.
+PATTERN_SIMULATIONS, FEWEST_PATTERN_SIMULATIONS = 200, 50
+# The roughness of fewer values than this is mostly noise.
+SHORTEST_PATTERN = 8
+# A value just beyond every replicate is common, so it surprises only if it is this many sds further out.
+SURPRISE_SDS = 0.5
+
+# --- A row's parents among the simulated ones
+
+# Over all draws, this share of the rows may lie far from the simulations, since so few hardly matter.
+MOST_UNCOVERED = 0.01
+# A density still holds just beyond the range of a simulated parent, so this much excess does not count.
+MOST_EXCESS = 0.02
+# A parent with this many levels is a scale. A value between two of so many evenly used levels lies within the
+# second number of sds of one of them, which is near enough.
+LEVELS_OF_A_SCALE, COVERED_SDS = 9, 0.2
+# Where simulations are sparse, as in a tail or with many parents, a row need only be about as near to them as
+# they are to each other. Their spacing is the distance to this neighbour, and a row may be so many away.
+SPACING_NEIGHBOUR, MOST_SPACINGS = 5, 2.0

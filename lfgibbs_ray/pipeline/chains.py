@@ -17,19 +17,20 @@ from lfgibbs_ray.simulation.streams import Stage, seed_global_state, stream
 from lfgibbs_ray.store.codec import jsonable, typed
 from lfgibbs_ray.updates.context import Context, Source
 
-CHECKPOINT_SECONDS, REPORT_SECONDS = 10.0, 1.0
+CHECKPOINT_SECONDS = 10.0  # A kill loses at most this much sampling, and writing so seldom costs little.
+REPORT_SECONDS = 1.0  # A block returns this often, so that the progress meter keeps moving.
 _COUNT_EVERY = 5  # The tallies cost a little, so only one sweep in so many is counted.
 
 
 class Block:
-    """Rows are in order of data set, then chain."""
+    """A block's arrays have one row for each chain, in order of data set and then of chain."""
 
     def __init__(self, job: Job, round_index: int, index: int, source: Source) -> None:
         self.job, self.round_index, self.index = job, round_index, index
         self.datasets, self.chains = job.grid.blocks[index]
         self.sweep = job.sweep(round_index)
-        self.warmup, self.draws, self.thin = job.schedule(round_index)
-        self.total = self.warmup + self.draws * self.thin
+        schedule = job.schedule(round_index)
+        self.warmup, self.thin, self.total = schedule.warmup, schedule.thin, schedule.sweeps
         self.observed = {
             name: np.repeat(value, len(self.chains), axis=0)
             for name, value in job.observed(self.datasets).items()
@@ -92,7 +93,8 @@ class Block:
             | prefixed("waiting", {} if full else filled)
         )
         generator = dict(self.rng.bit_generator.state)
-        generator["state"] = {name: str(number) for name, number in generator["state"].items()}  # 128 bits
+        # These numbers have 128 bits, which other readers of JSON would round.
+        generator["state"] = {name: str(number) for name, number in generator["state"].items()}
         publish = filled if full or self.done == self.total else None
         self.checkpoints.save(
             self.done, arrays, jsonable(replace(self.notes(), generator=generator)), self.chunk_start, publish

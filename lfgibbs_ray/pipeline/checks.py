@@ -14,6 +14,7 @@ from lfgibbs_ray.diagnostics.convergence import scalar_labels
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.model.observed import Observed
 from lfgibbs_ray.notes import PreviewNotes, Verdict
+from lfgibbs_ray.pipeline.conclusion import conclude_check
 from lfgibbs_ray.pipeline.executor import Task
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.route import Statistics
@@ -24,9 +25,11 @@ from lfgibbs_ray.simulation.simulator import valid_rows
 from lfgibbs_ray.simulation.streams import Stage, stream
 from lfgibbs_ray.store import keys
 
+# The order check compares every pair of scalars in each data set, so both numbers are kept small.
 _MOST_SCALARS, _MOST_DATASETS_COMPARED = 48, 4
+# Ranks are uniform only among nearly independent draws, so each chain gives a few, far apart.
 _RANKED_DRAWS, _RANK_THINNING = 50, 4
-_REPLICATES = 400
+_REPLICATES = 400  # A value from the model lies beyond so many replicates only once in 200 times.
 
 
 def simulate_for_check(job: Job, check: str, stream_id: str, parameters: Arrays, isolate: bool) -> Arrays:
@@ -67,11 +70,8 @@ def _some_draws(job: Job, datasets: range) -> Array:
 def _prior_predictive(job: Job, count: int, *, isolate: bool = False) -> Arrays:
     region = job.rounds.region(job.last_round) if job.focused else None
     truths = draw_within(job.graph, region, stream(job.settings.seed, Stage.CHECK, keys.TRUTHS_STREAM), count)
-    made, scope = (
-        simulate_for_check(job, "calibration", keys.CALIBRATION_STREAM, truths, isolate),
-        job.graph.scope,
-    )
-    return scope.with_derived(made, [value.name for value in scope.recorded])
+    made = simulate_for_check(job, "calibration", keys.CALIBRATION_STREAM, truths, isolate)
+    return job.graph.scope.with_derived(made, [value.name for value in job.graph.scope.recorded])
 
 
 def moments(name: str, observed: Array, replicated: Array) -> Statistics:
@@ -92,11 +92,11 @@ def _predictive(job: Job, dataset: int, *, isolate: bool = False) -> tuple[list[
     statistics, surprising, tried = job.problem.route.predictive_statistics, [], 0
     where = f" of data set {dataset}" if job.grid.ensemble else ""
     for label, observed, replicated in statistics(job, dataset, draws, isolate):
-        found = on_request.surprises(observed, replicated)
+        beyond = on_request.surprises(observed, replicated)
         surprising += [
-            f"{label}{index.tolist() if found.ndim else ''}{where}" for index in np.argwhere(found)
+            f"{label}{index.tolist() if beyond.ndim else ''}{where}" for index in np.argwhere(beyond)
         ]
-        tried += found.size
+        tried += beyond.size
     return surprising, tried
 
 
@@ -128,7 +128,7 @@ def _inner_run(
     return draws[0]
 
 
-def _check_calibration(pipeline: Pipeline, call: Call, count: int) -> Verdict:
+def _check_calibration(pipeline: Pipeline, call: Call, count: int) -> on_request.Outcome:
     made = pipeline.do("simulating data sets", {0: Task(_prior_predictive, (count,))}, "simulates")[0]
     observed = Observed({name: made[name] for name in pipeline.job.schema.summaries}, ensemble=True)
     settings = replace(
@@ -157,27 +157,27 @@ def _check_calibration(pipeline: Pipeline, call: Call, count: int) -> Verdict:
     )
 
 
-def _check_predictive(pipeline: Pipeline, call: Call, count: int) -> Verdict:
+def _check_predictive(pipeline: Pipeline, call: Call, count: int) -> on_request.Outcome:
     work = {dataset: Task(_predictive, (dataset,)) for dataset in range(pipeline.job.grid.datasets)}
-    found = [result for _, result in sorted(pipeline.do("predicting", work, "simulates").items())]
+    results = [result for _, result in sorted(pipeline.do("predicting", work, "simulates").items())]
     key = keys.preview(pipeline.settings.draws)
     if not any(notes.simulations for notes in pipeline.notes(PreviewNotes, key)):
         pipeline.job.store.records.delete(key)
         pipeline.committed.pop(key, None)
         pipeline.preview(np.inf)
-    return on_request.predictive_verdict(
-        [label for labels, _ in found for label in labels], sum(tried for _, tried in found)
+    return on_request.predictive_outcome(
+        [label for labels, _ in results for label in labels], sum(tried for _, tried in results)
     )
 
 
-def _check_order(pipeline: Pipeline, call: Call, count: int) -> Verdict:
+def _check_order(pipeline: Pipeline, call: Call, count: int) -> on_request.Outcome:
     datasets = range(min(pipeline.job.grid.datasets, _MOST_DATASETS_COMPARED))
     backward = _inner_run(
         pipeline, call, "order", lambda _: datasets, settings=replace(pipeline.settings, reverse=True)
     )
     forward, labels = _some_draws(pipeline.job, datasets), _chosen_scalars(pipeline.job)[1]
-    verdicts = [on_request.order_effect(forward[:, :, d], backward[:, :, d], labels) for d in datasets]
-    return max(verdicts, key=lambda verdict: len(verdict["warnings"]))
+    outcomes = [on_request.order_effect(forward[:, :, d], backward[:, :, d], labels) for d in datasets]
+    return max(outcomes, key=lambda outcome: len(outcome.findings))
 
 
 CHECKS = {"calibration": _check_calibration, "predictive": _check_predictive, "order": _check_order}
@@ -188,6 +188,4 @@ def run_checks(call: Call, names: Sequence[str], calibration_datasets: int, pipe
         key = keys.check(pipeline.settings.draws, name)
         size = calibration_datasets if name == "calibration" else None
         if key not in pipeline.committed or cast(Verdict, pipeline.committed[key])["size"] != size:
-            verdict = CHECKS[name](pipeline, call, calibration_datasets)
-            pipeline.job.store.records.delete(key)
-            pipeline.job.commit(key, {}, verdict | {"size": size})
+            conclude_check(pipeline.job, key, CHECKS[name](pipeline, call, calibration_datasets), size)

@@ -1,4 +1,4 @@
-"""Reads a few of the stored draws, for the stages that aim a round, review a result or picture it."""
+"""Aiming a round, reviewing a result and picturing it each need only a few of the stored draws."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""All that the pipeline asks of the place where its work runs. `executors/` has the two that there are."""
+"""This is all that the pipeline asks of the place where its work runs. The two places are in `executors/`."""
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ Kind = Literal["plain", "simulates", "fits"]
 
 @dataclass(frozen=True)
 class Task(Generic[T]):
-    """`function(job, *arguments)`, which can be repeated with no harm. `size` is its share of a meter."""
+    """A task calls `function(job, *arguments)`, and may be repeated. `size` is its share of a meter."""
 
     function: Callable[..., T]
     arguments: tuple[Any, ...] = ()
@@ -28,15 +28,15 @@ class Task(Generic[T]):
 
 class Executor(Protocol):
     def memory(self) -> float:
-        """In bytes, of the largest machine that could do the work."""
+        """Return the bytes of memory of the largest machine that could do the work."""
 
     def cpus(self) -> int:
-        """That could work just now."""
+        """Count the CPUs that could work just now."""
 
     def try_problem(self, problem: Problem, inputs: Arrays | None, meter: Meter) -> Trial: ...
 
     def check_nodes(self, job: Job) -> list[str]:
-        """Refuse machines that cannot do this job. Returns warnings about those that can."""
+        """Refuse machines that cannot do this job. Return warnings about those that can."""
 
     def run_tasks(self, job: object, tasks: Mapping[K, Task[T]], kind: Kind, meter: Meter) -> dict[K, T]:
         """`job` is whatever the tasks take first. Workers get it once, however many tasks there are."""

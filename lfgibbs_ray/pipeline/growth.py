@@ -29,14 +29,14 @@ def goes_on(old: Settings, new: Settings) -> bool:
 def budgets(store: RunStore, manifest: Json) -> list[Settings]:
     """Return the budgets that a call can go on from, the largest first."""
     current = Settings(**manifest["settings"])
-    found = [Settings(**manifest["successor"]["settings"])] if "successor" in manifest else []
+    waiting = [Settings(**manifest["successor"]["settings"])] if "successor" in manifest else []
     if is_finished(store, manifest) or (earlier := _before_growth(store, current)) is None:
-        return [*found, current]
+        return [*waiting, current]
     # A release without generations could send a few added simulations to a region of their own, where
     # no fit can be made. Those are made again.
     added = current.simulations - earlier.simulations
     stuck = legacy.gave_every_growth_a_region(manifest) and added < FEWEST_ALONE
-    return [earlier] if stuck else [*found, current, earlier]
+    return [earlier] if stuck else [*waiting, current, earlier]
 
 
 def _before_growth(store: RunStore, current: Settings) -> Settings | None:

@@ -46,7 +46,7 @@ class Schedule(NamedTuple):
 
 @dataclass(frozen=True)
 class Donor:
-    """A finished run whose simulations are taken over, and its fits where they hold."""
+    """A donor is a finished run whose simulations are taken over, with its fits where they hold."""
 
     address: Address
     same_updates: bool
@@ -109,7 +109,7 @@ class Job:
 
     @property
     def real_type(self) -> str:
-        """The stored draws have this type."""
+        """Name the type of the stored draws."""
         return "float32" if self.settings.compact else "float64"
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Reusing another run's row density.
+"""A run may borrow another run's row density, and then simulates nothing.
 
 A density holds only for the simulator that it was learned from, and only near the rows that were simulated.
 So a borrowed fit comes with two samples of those rows: one to simulate again, and one to measure distances
@@ -16,23 +16,24 @@ from lfgibbs_ray.errors import Error, listed, quoted
 from lfgibbs_ray.model.columns import from_numbers
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.notes import FitNotes
+from lfgibbs_ray.pipeline.fingerprint import same_numbers
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.manifest import CATEGORIES
 from lfgibbs_ray.pipeline.rounds import Rounds
 from lfgibbs_ray.pipeline.settings import Settings, batches
-from lfgibbs_ray.pipeline.trial import same_numbers
 from lfgibbs_ray.simulation.streams import Stage, stream
 from lfgibbs_ray.store import keys
 from lfgibbs_ray.store.backend import Address
 from lfgibbs_ray.store.codec import typed
 from lfgibbs_ray.store.run_store import RunStore
 
-LENT = "lent"  # what the samples' names begin with, among a fit's arrays
+LENT = "lent"  # Among a fit's arrays, the samples' names begin with this.
+# The samples are stored with the fit and replayed at every resume, so they are kept small and quick.
 _SAMPLED_ROWS, _REPLAY_SECONDS = 20_000, 3.0
 
 
 def typed_parents(graph: Graph, rows: Json, numbers: Arrays) -> Arrays:
-    """Stored parents in the types that the simulator takes. `rows` is that part of their store's manifest."""
+    """Give stored parents the types that the simulator takes. `rows` is that entry of their manifest."""
     return {
         name: from_numbers(
             np.array(numbers[name], float),
@@ -66,7 +67,7 @@ def with_donors_categories(graph: Graph, manifest: Json) -> Graph:
 
 
 def donors_parents(graph: Graph, donor: Address) -> Arrays:
-    """The rows that the donor's simulator was tried on, so that this one can be compared with it."""
+    """Return the rows that the donor's simulator was tried on, so that this one can be compared with it."""
     theirs = RunStore(donor).existing_manifest()["rows"]
     if not takes_same_parents(graph, theirs):
         raise Error(
@@ -79,11 +80,8 @@ def donors_parents(graph: Graph, donor: Address) -> Arrays:
 def _last_shards(donor: RunStore) -> tuple[Json, Settings, list[int]]:
     manifest = donor.existing_manifest()
     settings = Settings(**manifest["settings"])
-    return (
-        manifest,
-        settings,
-        Rounds(donor.records, settings, manifest["shard_rows"]).shards(settings.rounds - 1),
-    )
+    rounds = Rounds(donor.records, settings, manifest["shard_rows"])
+    return manifest, settings, rounds.shards(settings.rounds - 1)
 
 
 def _borrowed_before(donor: RunStore) -> Arrays:
@@ -92,7 +90,7 @@ def _borrowed_before(donor: RunStore) -> Arrays:
 
 
 def _replay_sample(donor: RunStore) -> Arrays:
-    """The first batches of the last round, as many as are quick to simulate, and what seeded them."""
+    """Return the last round's first batches, as many as are quick to simulate, and what seeded them."""
     manifest, settings, shards = _last_shards(donor)
     if not shards:
         return _borrowed_before(donor)

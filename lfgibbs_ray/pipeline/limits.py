@@ -1,4 +1,4 @@
-"""A quick refusal of settings that cannot fit. docs/store.md gives the formulas."""
+"""Settings that cannot fit on the disk or in memory are refused at once. docs/store.md gives the formulas."""
 
 import math
 import shutil
@@ -10,8 +10,8 @@ from lfgibbs_ray.errors import Error
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.pipeline.job import Job
 
-_WORKING_COPIES = 4
-_MOST_PIECES = 1_000_000
+_WORKING_COPIES = 4  # A worker holds about this many copies of its largest array.
+_MOST_SHARDS = 1_000_000  # The driver keeps a few hundred bytes of notes on each.
 
 
 def _size(count: float) -> str:
@@ -22,25 +22,20 @@ def _size(count: float) -> str:
 def check_limits(job: Job, memory: float, *, fresh: bool, stored_draws: int) -> None:
     settings, grid, graph = job.settings, job.grid, job.graph
     width = sum(math.prod(output["shape"]) for output in job.layout[0])
-    tables = job.problem.simulation_sets if job.keeps(1) else 1
-    table_bytes = 8.0 * settings.simulations * tables * job.schema.width
-    draw_bytes = (
-        (4.0 if settings.compact else 8.0)
-        * grid.chains
-        * grid.datasets
-        * (settings.draws - stored_draws)
-        * width
-    )
+    sets = job.problem.simulation_sets if job.keeps(1) else 1
+    simulation_bytes = 8.0 * settings.simulations * sets * job.schema.width
+    new_draws = grid.chains * grid.datasets * (settings.draws - stored_draws)
+    draw_bytes = (4.0 if settings.compact else 8.0) * new_draws * width
     if job.address.local:
         folder = next(
             path for path in (Path(job.address.url), *Path(job.address.url).parents) if path.exists()
         )
-        needed, free = draw_bytes + (table_bytes if fresh else 0), shutil.disk_usage(folder).free
+        needed, free = draw_bytes + (simulation_bytes if fresh else 0), shutil.disk_usage(folder).free
         if needed > free:
             raise Error(
-                f"The store would need about {_size(needed)} more ({_size(table_bytes)} of simulations and "
-                f"{_size(draw_bytes)} of draws), but its disk has {_size(free)} free. Ask for fewer "
-                "simulations, chains or draws (`thin` keeps fewer), or use another disk."
+                f"The store would need about {_size(needed)} more ({_size(simulation_bytes)} of simulations "
+                f"and {_size(draw_bytes)} of draws), but its disk has {_size(free)} free. Ask for "
+                "fewer simulations, chains or draws (`thin` keeps fewer), or use another disk."
             )
     # A plate is pooled or thinned before a fit, so it counts as one member.
     columns = sum(
@@ -64,9 +59,9 @@ def check_limits(job: Job, memory: float, *, fresh: bool, stored_draws: int) -> 
 
 
 def check_shard_count(simulations: int, shard_rows: int) -> None:
-    if (shards := simulations // shard_rows) > _MOST_PIECES:
+    if (shards := simulations // shard_rows) > _MOST_SHARDS:
         raise Error(
-            f"The run would have {shards:,} shards, and the limit is {_MOST_PIECES:,}. Ask for fewer "
+            f"The run would have {shards:,} shards, and the limit is {_MOST_SHARDS:,}. Ask for fewer "
             "simulations, or raise shard_size in a new store."
         )
 

@@ -1,4 +1,8 @@
-"""What a store records of its run, and the comparison that decides whether a call may resume it."""
+"""The manifest records what a run is, so that a later call can be compared with it before it resumes.
+
+The keys of its `links` and its `fingerprint` read as English, because a refusal shows them. They are part of
+the store's format all the same, so they must never be reworded.
+"""
 
 import importlib.metadata
 import platform
@@ -9,10 +13,11 @@ from lfgibbs_ray.errors import Error, listed
 from lfgibbs_ray.model.columns import as_numbers
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.structure import structure_of
+from lfgibbs_ray.pipeline.fingerprint import same_digest
 from lfgibbs_ray.pipeline.growth import grows
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.settings import Settings
-from lfgibbs_ray.pipeline.trial import Trial, same_digest
+from lfgibbs_ray.pipeline.trial import Trial
 from lfgibbs_ray.store.codec import jsonable
 from lfgibbs_ray.version import VERSION
 
@@ -22,7 +27,7 @@ _LIBRARIES = ("numpy", "scipy", "scikit-learn", "xgboost", "xgboost-cpu", "numba
 
 
 class DifferentRun(Error):
-    """The store at `url` is no place for this call."""
+    """The store at `url` holds another run than this call asks for."""
 
     def __init__(self, message: str, url: str = "") -> None:
         super().__init__(message)
@@ -91,17 +96,17 @@ def column_checksums(graph: Graph) -> Json:
 
 
 def links(graph: Graph) -> Json:
-    """What ties members and rows to each other, which their shapes and a few trial values may not show."""
-    found: Json = {}
+    """Record what ties members and rows to each other, which shapes and a few trial values may not show."""
+    ties: Json = {}
     for name, plate in graph.plates.items():
-        found[f"`within` of the plate {name!r}"] = checksums(graph.outer[name])
+        ties[f"`within` of the plate {name!r}"] = checksums(graph.outer[name])
         if plate.previous:
-            found[f"the series of the plate {name!r}"] = [plate.previous, checksum([plate.series_numbers])]
+            ties[f"the series of the plate {name!r}"] = [plate.previous, checksum([plate.series_numbers])]
     if table := graph.table:
-        found["each row's members"] = checksums(table.members)
-        found["`previous` of the rows"] = table.used_lags
-        found[CATEGORIES] = table.categories
-    return jsonable(found)
+        ties["each row's members"] = checksums(table.members)
+        ties["`previous` of the rows"] = table.used_lags
+        ties[CATEGORIES] = table.categories
+    return jsonable(ties)
 
 
 def describe_rows(graph: Graph, trial: Trial) -> Json:
@@ -120,7 +125,7 @@ def _changed(old: Json, new: Json) -> list[str]:
 def setting_differences(old: Json, new: Json) -> list[str]:
     free = ["draws", *(_BUDGET if grows(Settings(**old), Settings(**new)) else ())]
     changed = [name for name in _changed(old, new) if name not in free]
-    if {"simulations", "rounds"} & set(changed):  # the rest follow from these two
+    if {"simulations", "rounds"} & set(changed):  # The rest follow from these two.
         changed = [name for name in changed if name not in _BUDGET[2:]]
     differences = [f"{name} ({old.get(name)} in the store, {new[name]} now)" for name in changed]
     if new["draws"] < old["draws"]:
@@ -142,12 +147,10 @@ def model_differences(old: Json, new: Json) -> list[str]:
     return differences or (["the order of the priors"] if list(before) != list(after) else [])
 
 
-def code_differences(old: Json, new: Json) -> list[str]:
-    """Only the first: everything after a changed prior is tried on other values, and so differs too."""
-    before, after = old["fingerprint"], new["fingerprint"]
-    return [label for label in {**after, **before} if not same_digest(before.get(label), after.get(label))][
-        :1
-    ]
+def _code_differences(before: Json, after: Json) -> list[str]:
+    """Name only the first change of a fingerprint. What follows a changed prior is tried on other values."""
+    changed = [label for label in {**after, **before} if not same_digest(before.get(label), after.get(label))]
+    return changed[:1]
 
 
 def _update_differences(old: list[Json], new: list[Json]) -> list[str]:
@@ -161,21 +164,21 @@ def _update_differences(old: list[Json], new: list[Json]) -> list[str]:
 
 
 def differences(old: Json, new: Json) -> list[str]:
-    found = setting_differences(old["settings"], new["settings"]) + model_differences(old, new)
-    found += [f"the observed {name!r}" for name in _changed(old["observed"], new["observed"])]
+    changes = setting_differences(old["settings"], new["settings"]) + model_differences(old, new)
+    changes += [f"the observed {name!r}" for name in _changed(old["observed"], new["observed"])]
     columns = (manifest.get("rows", {}).get("columns", {}) for manifest in (old, new))
-    found = [f"the column {name!r}" for name in _changed(*columns)] + found
-    found += [f"the initial {name!r}" for name in _changed(old["initial"], new["initial"])]
-    found += _update_differences(old["updates"], new["updates"])
-    found += ["the table of simulations"] if old["origin"] != new["origin"] else []
-    found += ["whether observed is a list"] if old["grid"]["ensemble"] != new["grid"]["ensemble"] else []
-    found = found or (
+    changes = [f"the column {name!r}" for name in _changed(*columns)] + changes
+    changes += [f"the initial {name!r}" for name in _changed(old["initial"], new["initial"])]
+    changes += _update_differences(old["updates"], new["updates"])
+    changes += ["the table of simulations"] if old["origin"] != new["origin"] else []
+    changes += ["whether observed is a list"] if old["grid"]["ensemble"] != new["grid"]["ensemble"] else []
+    changes = changes or (
         ["what is recorded"] if (old["outputs"], old["coords"]) != (new["outputs"], new["coords"]) else []
     )
-    return found or code_differences(old, new)
+    return changes or _code_differences(old["fingerprint"], new["fingerprint"])
 
 
-def refusal(job_address: Any, found: list[str], old: Json) -> Error:
+def refusal(job_address: Any, changes: list[str], old: Json) -> Error:
     now = library_versions()
     upgraded = [
         f"{name} {old['versions'][name]}"
@@ -184,24 +187,24 @@ def refusal(job_address: Any, found: list[str], old: Json) -> Error:
     ]
     hint = f" It was made with {listed(upgraded)}, which can also change results." if upgraded else ""
     return DifferentRun(
-        f"The store {job_address} holds a different run. What differs: {listed(found)}. It is left as it "
+        f"The store {job_address} holds a different run. What differs: {listed(changes)}. It is left as it "
         f"was. Undo the change to resume it, or use a new store.{hint}",
         str(job_address),
     )
 
 
 def changed_inputs(graph: Graph, stored: Json) -> list[str]:
-    """The columns and covariates to which a model gives other values than a stored run had."""
+    """Name the columns and covariates to which a model gives other values than a stored run had."""
     before = stored["model"]["covariates"] | stored.get("rows", {}).get("columns", {})
     now = checksums(graph.covariates) | (column_checksums(graph) if graph.table else {})
     return [name for name, value in now.items() if before.get(name, value) != value]
 
 
 def other_model(graph: Graph, stored: Json, fingerprint: Json) -> list[str]:
-    """What differs between an `lf.Rows` model with this `fingerprint` and the model of a stored run."""
-    found = [f"the column or covariate {name!r}" for name in changed_inputs(graph, stored)]
-    found += _changed(stored["model"].get("links", now := links(graph)), now)
+    """Name what differs between an `lf.Rows` model with this `fingerprint` and a stored run's model."""
+    changes = [f"the column or covariate {name!r}" for name in changed_inputs(graph, stored)]
+    changes += _changed(stored["model"].get("links", now := links(graph)), now)
     of_model = {
         label: value for label, value in stored["fingerprint"].items() if "the update of" not in label
     }
-    return found or code_differences({"fingerprint": of_model}, {"fingerprint": fingerprint})
+    return changes or _code_differences(of_model, fingerprint)

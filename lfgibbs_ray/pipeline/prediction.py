@@ -1,4 +1,4 @@
-"""Data from the prior, or from a posterior. It needs no store, and runs on any executor."""
+"""This simulates data from the prior or from a posterior. It needs no store, and runs on any executor."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -16,7 +16,8 @@ from lfgibbs_ray.simulation.simulator import Simulator
 from lfgibbs_ray.simulation.streams import Stage, seed_global_state, stream
 
 _UNCHECKED_DRAWS = 10_000  # Beside so many, a few more to measure their size cost nothing.
-_CELLS_PER_TASK, _TASKS_WANTED, _FEWEST_DRAWS = 1_000_000, 8, 25
+# A few tasks keep the CPUs busy. Each should be worth its overhead, and its result must fit in memory.
+_TASKS_WANTED, _FEWEST_DRAWS, _CELLS_PER_TASK = 8, 25, 1_000_000
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Prediction:
     forwards: Forwards | None = None
 
 
-def _some(prediction: Prediction, start: int, stop: int, *, isolate: bool = False) -> Arrays:
+def _predict_span(prediction: Prediction, start: int, stop: int, *, isolate: bool = False) -> Arrays:
     graph, streams = prediction.graph, partial(stream, prediction.seed, Stage.PREDICTION, start)
     values = graph.draw(
         streams(0), stop - start, take_rows(prediction.given, slice(start, stop)), prediction.unknown
@@ -59,11 +60,11 @@ def predicted(prediction: Prediction, executor: Executor) -> Arrays:
     each = max(min(max(count // _TASKS_WANTED, _FEWEST_DRAWS), _CELLS_PER_TASK // cells), 1)
     spans = [(start, min(start + each, count)) for start in range(0, count, each)]
     with Progress(False).meter("simulating", count) as meter:
-        tasks = {span: Task(_some, span) for span in spans}
+        tasks = {span: Task(_predict_span, span) for span in spans}
         if not prediction.forwards and count > _UNCHECKED_DRAWS:
             # Only a result shows how much a simulator of whole data sets returns.
             (tried,) = executor.run_tasks(
-                prediction, {0: Task(_some, (0, _FEWEST_DRAWS))}, "simulates", meter
+                prediction, {0: Task(_predict_span, (0, _FEWEST_DRAWS))}, "simulates", meter
             ).values()
             check_memory_for(count, sum(value[0].size for value in tried.values()))
         parts = executor.run_tasks(prediction, tasks, "simulates", meter)

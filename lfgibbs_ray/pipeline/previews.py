@@ -1,4 +1,4 @@
-"""What the report's pictures need, since a store holds no code: draws from the priors, and predictions."""
+"""A store holds no code, so the run itself makes the prior draws and predictions that its report shows."""
 
 from contextlib import suppress
 from functools import partial
@@ -14,7 +14,10 @@ from lfgibbs_ray.pipeline.settings import PREVIEWS
 from lfgibbs_ray.simulation.streams import Stage, stream
 from lfgibbs_ray.store import keys
 
-_PRIOR_DRAWS, _PRIOR_SCALARS, _MOST_CELLS, _KEPT_ELEMENTS, _FEWEST = 1000, 12, 400_000, 3000, 4
+# A picture shows a smooth curve for each of a few scalars, and no more points than the eye can tell apart.
+_PRIOR_DRAWS, _PRIOR_SCALARS, _KEPT_ELEMENTS = 1000, 12, 3000
+# The user did not ask for predictions, so they must be cheap. Fewer than a handful show no spread.
+_MOST_CELLS, _FEWEST = 400_000, 4
 
 
 def affordable(job: Job, spare: float) -> int:

@@ -1,4 +1,4 @@
-"""What the user asked for, and the route that will answer it.
+"""A problem is what the user asked for, with the route that will answer it.
 
 A problem exists before the simulator has been tried, so it knows no shapes and has no store.
 """

@@ -1,4 +1,4 @@
-"""Progress on standard error: bars on a terminal, plain lines elsewhere. It also feeds `lfgibbs status`."""
+"""Progress goes to standard error, as bars on a terminal and as lines elsewhere, and to `lfgibbs status`."""
 
 import sys
 import time
@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from lfgibbs_ray.arrays import Json
 from lfgibbs_ray.errors import Error
 
+# Lines are rare, so that a log stays short. The status replaces itself, so it can be written often.
 _LINE_SECONDS, _STATUS_SECONDS = 15.0, 1.0
 
 
@@ -25,7 +26,7 @@ class Progress:
 
     def _record(self, meter: Meter) -> None:
         if self.save:
-            with suppress(Error, OSError):  # the work itself reports a store that cannot be written
+            with suppress(Error, OSError):  # The work itself reports a store that cannot be written.
                 self.save({"stage": meter.name, "done": meter.done, "total": meter.total})
 
     @contextmanager

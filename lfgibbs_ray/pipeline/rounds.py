@@ -1,4 +1,4 @@
-"""Which rounds ran, and with which shards, as the store records it.
+"""This module reads from the store which rounds ran, and with which shards.
 
 Reading a store needs this but no model, so it is apart from the route. A route whose rounds have other
 rules names a subclass.

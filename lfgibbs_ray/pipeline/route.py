@@ -35,7 +35,7 @@ Statistics: TypeAlias = Iterator[tuple[str, Array, Array]]
 
 @dataclass(frozen=True)
 class Assessment:
-    """A route's judgement of its own result."""
+    """This is a route's judgement of its own result."""
 
     findings: list[Finding]
     unchecked: str = ""  # This says why the error was not estimated, if it was not.
@@ -51,7 +51,7 @@ class ReplicateCost(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Route(ABC):
-    """One way to a posterior. A simulator of whole data sets gets most of this from `WholeData`."""
+    """A route is one way to a posterior. For whole data sets, `WholeData` gives most of these methods."""
 
     name: ClassVar[str]  # The store keeps it, so it never changes.
     # A change of budget may move a run between this route and these.

@@ -1,4 +1,7 @@
-"""From a problem to a finished store: try, compare, lock, run and conclude."""
+"""A call becomes a finished store here.
+
+Its code is tried, and compared with what the store holds. Only then is the store locked and the loop run.
+"""
 
 import logging
 import time
@@ -10,11 +13,13 @@ import numpy as np
 
 from lfgibbs_ray import legacy
 from lfgibbs_ray.arrays import Arrays, Json
+from lfgibbs_ray.diagnostics.model import from_text
 from lfgibbs_ray.errors import Error, listed
 from lfgibbs_ray.pipeline import manifest as manifests
 from lfgibbs_ray.pipeline import succession, tasks
 from lfgibbs_ray.pipeline.conclusion import conclude
 from lfgibbs_ray.pipeline.executor import Executor, Task
+from lfgibbs_ray.pipeline.fingerprint import SIMULATOR
 from lfgibbs_ray.pipeline.growth import budgets, continued, same_budget
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.limits import check_limits, check_shard_count
@@ -22,7 +27,7 @@ from lfgibbs_ray.pipeline.problem import Problem
 from lfgibbs_ray.pipeline.progress import Progress
 from lfgibbs_ray.pipeline.settings import Settings
 from lfgibbs_ray.pipeline.stages import Pipeline
-from lfgibbs_ray.pipeline.trial import SIMULATOR, Trial
+from lfgibbs_ray.pipeline.trial import Trial
 from lfgibbs_ray.store import lease
 from lfgibbs_ray.store.backend import Address, DiskFull
 from lfgibbs_ray.store.codec import jsonable
@@ -33,7 +38,7 @@ from lfgibbs_ray.store.run_store import RunStore, is_finished
 
 @dataclass(frozen=True)
 class Call:
-    """One call of `lf.sample`: the problem, which workers get too, and all that only the caller needs."""
+    """A call holds the problem, which workers get too, and all that only the caller needs."""
 
     problem: Problem
     store: Address
@@ -42,7 +47,7 @@ class Call:
     serving: str = "auto"
     progress: bool = True
     metadata: Json = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()  # These are doubts about the inputs.
+    warnings: tuple[str, ...] = ()  # These are about the simulations that the user brought.
     within_region: bool = False  # The data were drawn from the donor's last region.
     named: bool = True  # The user chose the store, so a live writer there ends the call at once.
 
@@ -59,8 +64,8 @@ def run_call(
     store, route, began = RunStore(call.store), call.problem.route, time.monotonic()
     if old := store.manifest():
         old = continued(store, old, call.problem.settings)
-        if found := manifests.setting_differences(old["settings"], jsonable(call.problem.settings)):
-            raise manifests.refusal(call.store, found, old)
+        if differences := manifests.setting_differences(old["settings"], jsonable(call.problem.settings)):
+            raise manifests.refusal(call.store, differences, old)
         # Merely listing so many shards, to compare the first with the store's, would never end.
         check_shard_count(call.problem.settings.simulations, old["shard_rows"])
         if call.named:
@@ -92,9 +97,7 @@ def run_call(
         executor.check_nodes(job)
         pipeline = Pipeline(job, executor, Progress(call.progress, job.store.save_status))
         pipeline.run(call.supplied)
-        # The nodes are checked again, for those that have joined since.
-        doubts = {"inputs": call.warnings, "model": trial.warnings, "machines": executor.check_nodes(job)}
-        conclude(pipeline, doubts, time.monotonic() - began)
+        conclude(pipeline, from_text("inputs", call.warnings) + trial.findings, time.monotonic() - began)
         succession.complete(job, manifest)
         if afterwards:
             afterwards(pipeline)
@@ -159,8 +162,8 @@ def _route_differences(job: Job, old: Json) -> list[str]:
 
 
 def _require_same_run(job: Job, old: Json, new: Json) -> None:
-    if found := manifests.differences(old, new) or _route_differences(job, old):
-        raise manifests.refusal(job.address, found, old)
+    if differences := manifests.differences(old, new) or _route_differences(job, old):
+        raise manifests.refusal(job.address, differences, old)
 
 
 def _require_same_shard(pipeline: Pipeline, old: Json) -> None:

@@ -1,4 +1,4 @@
-"""Fits, read from the store and ready to answer a block's requests.
+"""Fits are read from the store here, to answer the requests of a block of chains.
 
 A chain either holds a copy of a fit or asks an actor that holds it. This module decides which.
 """
@@ -18,11 +18,11 @@ from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.updates.protocols import Learner
 from lfgibbs_ray.updates.regression import RegressionUpdate
 
-_LARGEST_COPY_BYTES = 50e6
+_LARGEST_COPY_BYTES = 50e6  # Every block would hold a copy, so a larger fit is worth the time of a request.
 
 
 class FitKey(NamedTuple):
-    """A learner's fits for one block. `owners` are the data sets that have their own."""
+    """This names a learner's fits for one block. `owners` are the data sets that have a fit each."""
 
     round_index: int
     learner: str
@@ -50,9 +50,9 @@ def served_by_actors(job: Job, round_index: int) -> set[str]:
     Our lines and networks answer in less time than a request takes, so they are served only where a large
     fit would be copied many times.
     """
-    found = fit_keys(job, round_index, 0)
+    fits = fit_keys(job, round_index, 0)
     if job.serving != "auto":
-        return set(found) if job.serving == "actors" else set()
+        return set(fits) if job.serving == "actors" else set()
 
     def shared_bytes(key: FitKey) -> int:
         if key.owners != (None,) and job.grid.block_chains >= job.grid.chains:
@@ -64,7 +64,7 @@ def served_by_actors(job: Job, round_index: int) -> set[str]:
 
     return {
         name
-        for name, key in found.items()
+        for name, key in fits.items()
         if _fitted_by_a_library(job.learner(round_index, name)) or shared_bytes(key) > _LARGEST_COPY_BYTES
     }
 
@@ -77,7 +77,7 @@ def load_fits(job: Job, key: FitKey) -> tuple[Server, list[FitNotes]]:
 
 
 class LocalSource:
-    """Answers a block in its own process."""
+    """This answers a block's requests from copies of the fits, in the block's process."""
 
     def __init__(self, job: Job, round_index: int, block: int, but: Collection[str] = ()) -> None:
         wanted = fit_keys(job, round_index, block)

@@ -10,14 +10,19 @@ import numpy as np
 
 from lfgibbs_ray.store.draws import Grid
 
-FEWEST_SHARD_ROWS = 25
-CHUNK_VALUES = 2_000_000
-BLOCK_VALUES, _MOST_BLOCK_DATASETS, _MOST_BLOCKS = 15_000, 128, 1000
+# Each shard costs a task and two writes, which would outweigh the work on fewer simulations than this.
+_FEWEST_SHARD_ROWS = 25
+_CHUNK_VALUES = 2_000_000  # A shard or a chunk of draws is read whole, so it is kept to 16 MB.
+# A block of about this many values spends more of a sweep on arithmetic than on calls.
+BLOCK_VALUES = 15_000
+# An ensemble needs enough blocks to share among CPUs, but each block has checkpoints and chunks to write.
+_MOST_BLOCK_DATASETS, _MOST_BLOCKS = 128, 1000
 # A sweep of regressions has the fixed costs of about a third of these values, which data sets may share.
 _ENSEMBLE_VALUES = 64_000
+# A round is cut into enough batches for a cluster to share, but each call should have several rows.
 _FEWEST_BATCHES, _MOST_BATCHES, _BATCH_ROWS, _FEWEST_BATCH_ROWS = 64, 1024, 32, 4
-_SLAB_COLUMNS = 2048
-MOST_ROUNDS = 8
+_SLAB_COLUMNS = 2048  # One task summarises about so many scalars of four chains, which bounds its memory.
+MOST_ROUNDS = 8  # The early rounds share half the budget, so more of them would each be too small.
 PREVIEWS = 40  # So many data sets are simulated from the posterior, for the report.
 
 
@@ -58,6 +63,11 @@ class Settings:
             for round_index, size in enumerate(self.round_sizes())
             for start in range(0, size, rows)
         ]
+
+
+def shard_size(wanted: int, simulation_width: int) -> int:
+    """Bring the size that a route has `wanted` within the limits that hold for every shard."""
+    return max(1, min(max(wanted, _FEWEST_SHARD_ROWS), _CHUNK_VALUES // simulation_width))
 
 
 def batches(rows: int, round_rows: int, simulation_sets: int) -> int:
@@ -105,6 +115,6 @@ def plan_grid(
         group = split(datasets, most if settings.block_size else min(most, _MOST_BLOCK_DATASETS))
     else:
         chains, group = split(settings.chains, rows), 1
-    chunk_draws = int(np.clip(CHUNK_VALUES // (chains * group * max(draw_width, 1)), 4, 1000))
+    chunk_draws = int(np.clip(_CHUNK_VALUES // (chains * group * max(draw_width, 1)), 4, 1000))
     columns = int(np.clip(_SLAB_COLUMNS * 4 // (group * max(settings.chains, 4)), 1, 512))
     return Grid(settings.chains, datasets, ensemble, chains, group, chunk_draws, columns)

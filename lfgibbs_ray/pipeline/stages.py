@@ -22,7 +22,10 @@ from lfgibbs_ray.store import keys
 from lfgibbs_ray.store.run_store import RECORD_GROUPS
 
 N = TypeVar("N")
-_RECORDS_PER_TASK, _SHARDS_PER_CPU, _FEW_CPUS, _MOST_GATHERED = 32, 8, 4, 30_000_000
+_RECORDS_PER_TASK = 32  # Verifying or copying one record takes less time than starting a task.
+# With so few CPUs, or so many shards for each, whole shards keep them all busy.
+_FEW_CPUS, _SHARDS_PER_CPU = 4, 8
+_MOST_GATHERED = 30_000_000  # The driver holds at most so many values while it joins batches into shards.
 
 
 class Pipeline:
@@ -72,8 +75,8 @@ class Pipeline:
     ) -> None:
         """Give `function` a few records at a time, and keep the notes that it returns."""
         parts = [names[at : at + _RECORDS_PER_TASK] for at in range(0, len(names), _RECORDS_PER_TASK)]
-        for found in self.do(stage, {p[0]: Task(function, (p,), len(p)) for p in parts}).values():
-            self.committed |= found
+        for notes in self.do(stage, {p[0]: Task(function, (p,), len(p)) for p in parts}).values():
+            self.committed |= notes
 
     def label(self, stage: str, round_index: int) -> str:
         """Name a round's stage for the progress meter."""
@@ -124,8 +127,8 @@ class Pipeline:
 
     def _audit(self) -> None:
         records, rounds = self.job.store.records, self.job.rounds
-        found = [key for group in RECORD_GROUPS for key in records.keys_in(group) if rounds.covers(key)]
-        self.in_batches("verifying", tasks.audit_records, found)
+        stored = [key for group in RECORD_GROUPS for key in records.keys_in(group) if rounds.covers(key)]
+        self.in_batches("verifying", tasks.audit_records, stored)
 
     def _simulate(self, round_index: int) -> None:
         job, shards = self.job, self.job.rounds.shards(round_index)
@@ -161,8 +164,8 @@ class Pipeline:
         rounds = self.job.rounds
         shards = [shard for index in rounds.pooled(round_index) for shard in rounds.shards(index)]
         for set_index in range(self.problem.simulation_sets):
-            found = (self.committed[keys.shard(set_index, shard)] for shard in shards)
-            notes = [n for n in found if isinstance(n, ShardNotes)]
+            committed = (self.committed[keys.shard(set_index, shard)] for shard in shards)
+            notes = [n for n in committed if isinstance(n, ShardNotes)]
             if (rows := sum(n.rows for n in notes)) == sum(n.failed for n in notes):
                 cause = next(
                     (f"The first had {n.first_error}" for n in notes if n.first_error),

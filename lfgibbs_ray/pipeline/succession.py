@@ -19,7 +19,7 @@ from lfgibbs_ray.store.run_store import generation_of, is_finished
 
 
 def begin(job: Job, stored: Json, manifest: Json) -> Job:
-    """Record what the call asks for. Returns the job, with its generation and whether it is a successor."""
+    """Record what the call asks for. Return the job, with its generation and whether it is a successor."""
     current, known = Settings(**stored["settings"]), budgets(job.store, stored)
     finished = is_finished(job.store, stored)
     anew = not (current in known and same_budget(current, job.settings))
@@ -37,14 +37,14 @@ def begin(job: Job, stored: Json, manifest: Json) -> Job:
         _forget_rounds(job, stored)
     if not job.successor:
         _make_current(job, stored, manifest)
-    elif anew or same_budget(known[0], current):  # more draws do not displace a larger budget
+    elif anew or same_budget(known[0], current):  # More draws do not displace a larger budget.
         asked = {"settings": manifest["settings"], "metadata": manifest["metadata"]}
         job.store.save_manifest(stored | {"successor": asked})
     return job
 
 
 def complete(job: Job, manifest: Json) -> None:
-    """Call once the job's result is committed."""
+    """Make a successor the store's result. Call this once its result is committed."""
     if job.successor:
         job.show_draws(job.last_round)
         _make_current(job, job.store.existing_manifest(), manifest)
@@ -60,7 +60,7 @@ def _make_current(job: Job, stored: Json, manifest: Json) -> None:
 
 
 def _forget_generations(job: Job, but: int) -> None:
-    """Those before the current one, and whatever an abandoned successor left under this job's names."""
+    """Delete the earlier generations, and whatever an abandoned successor left under this job's names."""
     backend = job.store.backend
     for generation in sorted(keys.generations(backend.children("")) - {but}):
         records = Records(backend, generation)
@@ -73,7 +73,7 @@ def _forget_generations(job: Job, but: int) -> None:
 
 
 def _forget_rounds(job: Job, stored: Json) -> None:
-    """Those of an unfinished growth that this job's budget does not hold."""
+    """Delete the rounds of an unfinished growth that this job's budget does not hold."""
     records, known, pilots = job.store.records, budgets(job.store, stored), begun_pilots(job.store, stored)
     kept = next((budget for budget in known if goes_on(budget, job.settings)), known[-1])
     if pilots and grows(pilots, job.settings):

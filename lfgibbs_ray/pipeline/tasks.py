@@ -25,8 +25,8 @@ from lfgibbs_ray.notes import (
     Verdict,
 )
 from lfgibbs_ray.pipeline.executor import Task
+from lfgibbs_ray.pipeline.fingerprint import same_numbers
 from lfgibbs_ray.pipeline.job import Job
-from lfgibbs_ray.pipeline.trial import same_numbers
 from lfgibbs_ray.simulation.shards import Shard
 from lfgibbs_ray.simulation.streams import Stage, seed_global_state, stream
 from lfgibbs_ray.store import keys
@@ -35,7 +35,7 @@ from lfgibbs_ray.store.codec import jsonable, typed
 from lfgibbs_ray.store.run_store import RunStore
 from lfgibbs_ray.updates.protocols import Fitted, Learner
 
-_CHEAP_REPLAY_SECONDS = 3.0
+_CHEAP_REPLAY_SECONDS = 3.0  # Every resume waits for the replay, so a slower shard is taken on trust.
 _NOTES_BY_GROUP: dict[str, type] = {
     "simulations": ShardNotes,
     "boxes": BoxNotes,

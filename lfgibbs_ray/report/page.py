@@ -13,7 +13,7 @@ import numpy as np
 
 from lfgibbs_ray.api.run import Run
 from lfgibbs_ray.arrays import Array, Json, under
-from lfgibbs_ray.diagnostics.doubts import miscalibration
+from lfgibbs_ray.diagnostics.fits import miscalibration
 from lfgibbs_ray.diagnostics.thresholds import LEAST_ESS, MOST_R_HAT
 from lfgibbs_ray.model.drawing import MOST_NODES, graph_image
 from lfgibbs_ray.report.canvas import BLUE, WIDE, image

@@ -1,4 +1,4 @@
-"""The one place where a call gets its route, and where a store's stated route becomes code again."""
+"""A call gets its route here and nowhere else, and a store's stated route becomes code again."""
 
 from dataclasses import replace
 

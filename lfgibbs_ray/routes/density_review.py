@@ -1,4 +1,4 @@
-"""How far the means of a run under row densities may lie from the exact posterior's, in posterior sds.
+"""A review estimates how far a run under row densities may lie from the exact posterior, in posterior sds.
 
 Each density is fitted twice, on all the simulations and on half. The two differ by about as much as the first
 errs by chance, and `diagnostics/rows.py` turns that difference into a shift of each mean.
@@ -20,11 +20,12 @@ from lfgibbs_ray.pipeline.serving import LocalSource
 from lfgibbs_ray.store import keys
 from lfgibbs_ray.updates.rows.update import Densities
 
+# The review's time goes as rows times draws, but a covariance needs a few hundred draws whatever it costs.
 _REVIEWED_CELLS, _FEWEST_DRAWS, _MOST_DRAWS = 4_000_000, 200, 1000
 
 
 class DensityReview:
-    """Holds the last round's densities at one observed data set, and some of its posterior draws."""
+    """This holds the last round's densities at one observed data set, and some of its posterior draws."""
 
     def __init__(self, job: Job, densities: Densities, dataset: int) -> None:
         self.job, self.densities, self.dataset, self._began = job, densities, dataset, time.perf_counter()

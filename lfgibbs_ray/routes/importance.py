@@ -8,16 +8,17 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from lfgibbs_ray.arrays import Arrays, Json, effective_rows
-from lfgibbs_ray.diagnostics import doubts
+from lfgibbs_ray.diagnostics.simulations import few_weighted_rows
 from lfgibbs_ray.model.kernel import Kernel
 from lfgibbs_ray.notes import Notes
 from lfgibbs_ray.pipeline.executor import Task
+from lfgibbs_ray.pipeline.fingerprint import digest
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.problem import Problem
 from lfgibbs_ray.pipeline.route import Assessment
 from lfgibbs_ray.pipeline.stages import Pipeline
-from lfgibbs_ray.pipeline.trial import Trial, digest
-from lfgibbs_ray.routes.whole_data.route import NO_ESTIMATE, WholeData, donor_doubts, simulation_doubts
+from lfgibbs_ray.pipeline.trial import Trial
+from lfgibbs_ray.routes.whole_data.route import NO_ESTIMATE, WholeData, donor_findings, simulation_findings
 from lfgibbs_ray.routes.whole_data.surveys import survey_tasks
 from lfgibbs_ray.simulation.features import summary_map
 from lfgibbs_ray.simulation.streams import Stage, stream
@@ -43,8 +44,10 @@ class ImportanceRoute(WholeData):
 
     def assess(self, pipeline: Pipeline) -> Assessment:
         weights = pipeline.job.store.records.read_bundle(keys.IMPORTANCE_SAMPLE)[0]["draw"]
-        found = doubts.few_weighted_rows(effective_rows(weights))
-        return Assessment(found + simulation_doubts(pipeline) + donor_doubts(pipeline.job), NO_ESTIMATE)
+        findings = few_weighted_rows(effective_rows(weights))
+        return Assessment(
+            findings + simulation_findings(pipeline) + donor_findings(pipeline.job), NO_ESTIMATE
+        )
 
     def trial(
         self, load: Callable[[], Problem], problem: Problem, inputs: Arrays | None, isolate: bool

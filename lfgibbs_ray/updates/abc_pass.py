@@ -24,7 +24,7 @@ from lfgibbs_ray.notes import Description
 from lfgibbs_ray.simulation.features import FeatureMap
 from lfgibbs_ray.simulation.simulator import call_simulator, checked_summaries
 from lfgibbs_ray.updates.context import Context
-from lfgibbs_ray.updates.guards import check_members_independent
+from lfgibbs_ray.updates.guards import check_members_independent, overlay
 from lfgibbs_ray.updates.prior_only import log_densities
 from lfgibbs_ray.updates.protocols import Declaration, Update, target_names
 from lfgibbs_ray.updates.regression import describe_features
@@ -116,11 +116,11 @@ class AbcPassUpdate(Update):
         old, lead = values[self.name], 2 if self.plate else 1
         forward = self._proposal(values)
         new = forward.sample(rng).astype(old.dtype)
+        current, proposed = {self.name: old}, {self.name: new}
         ratio = self._log_ratio(values, new, forward, lead)
         accepted = -rng.standard_exponential(ratio.shape) < ratio
-        widen = (..., *(None,) * (old.ndim - lead))
         # A value that is already rejected may lie outside the support, so the simulator never sees it.
-        result = call_simulator(self.graph, rng, values | {self.name: np.where(accepted[widen], new, old)})
+        result = call_simulator(self.graph, rng, values | overlay(accepted, proposed, current))
         simulated, _ = checked_summaries(self.graph, result, row_count(values), self.shapes)
         with np.errstate(all="ignore"):
             gap = self.statistics(simulated) - self.statistics(values)
@@ -130,7 +130,7 @@ class AbcPassUpdate(Update):
             finite = np.asarray(np.isfinite(flat_rows(value, 1 + in_plate)).all(axis=-1))
             accepted &= finite[:, None] if self.plate and not in_plate else finite
         context.tally(f"accepted/{self.name}", accepted)
-        return {self.name: np.where(accepted[widen], new, old)}
+        return overlay(accepted, proposed, current)
 
     def settle(self, rng: Rng, values: Arrays, context: Context, turn: int) -> Arrays:
         """Start at a proposal. Far from the data, a chain would hardly ever accept one."""
@@ -139,11 +139,7 @@ class AbcPassUpdate(Update):
         old = values[self.name]
         new = self._proposal(values).sample(rng).astype(old.dtype)
         possible = self.prior.given(values, len(old)).log_density(new) > -np.inf
-        return {
-            self.name: np.where(
-                possible.reshape(possible.shape + (1,) * (old.ndim - possible.ndim)), new, old
-            )
-        }
+        return overlay(possible, {self.name: new}, {self.name: old})
 
     def trial(self, rng: Rng, values: Arrays) -> Array:
         with np.errstate(all="ignore"):

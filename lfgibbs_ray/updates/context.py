@@ -1,4 +1,4 @@
-"""What belongs to one block of chains, and so cannot live in the updates, which all blocks share.
+"""All blocks of chains share the updates, so whatever belongs to one block lives in its context.
 
 That is the source of its learned draws, the states of updates that tune themselves, and counts for the
 diagnostics.

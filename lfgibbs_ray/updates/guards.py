@@ -16,7 +16,7 @@ from lfgibbs_ray.notes import Border
 from lfgibbs_ray.simulation.failures import crossed
 from lfgibbs_ray.updates.context import Context
 
-_MOST_REDRAWS = 8
+_MOST_REDRAWS = 8  # Keeping the old value is also valid, so more draws would only speed the mixing a little.
 
 
 def shared_plate(graph: Graph, targets: Collection[str]) -> Plate | None:

@@ -21,23 +21,22 @@ from lfgibbs_ray.updates.scales import Scale
 
 
 def weighted_sample(
-    graph: Graph, table: Table, observed: Arrays, kernel: Kernel, adjust: bool, rng: Rng
+    graph: Graph, simulations: Table, observed: Arrays, kernel: Kernel, adjust: bool, rng: Rng
 ) -> tuple[Arrays, Array]:
     """Return parameters and their weights, K(‖s − s_obs‖) π/b, which sum to 1.
 
     The adjustment (Beaumont, Zhang and Balding, 2002) works on a log or logit scale, so that it
     cannot leave the support. It leaves integers and constrained vectors as they are.
     """
-    locate = summary_map(graph, table.schema.summaries, kernel.on, "The kernel")
-    where, at = coordinates(table, locate, observed, scale=kernel.scale)
-    weights = np.nan_to_num(kernel_weights(kernel, np.square(where - at).sum(axis=1))) * np.isfinite(
-        where[:, 0]
-    )
+    locate = summary_map(graph, simulations.schema.summaries, kernel.on, "The kernel")
+    where, at = coordinates(simulations, locate, observed, scale=kernel.scale)
+    squared_distances = np.square(where - at).sum(axis=1)
+    weights = np.nan_to_num(kernel_weights(kernel, squared_distances)) * np.isfinite(where[:, 0])
     kept = np.flatnonzero(weights > 1e-12)
     if not len(kept):
         raise Error("No simulation lies within the kernel's bandwidth. Widen it, or give `nearest` instead.")
-    values = table.take(kept)
-    log_weights = table.proposal.log_weights(values, graph.priors, ())[:, 0]
+    values = simulations.take(kept)
+    log_weights = simulations.proposal.log_weights(values, graph.priors, ())[:, 0]
     weights = weights[kept] * np.exp(log_weights - log_weights.max())
     sample, offsets = {name: values[name] for name in graph.declared}, where[kept] - at
     for name, prior in graph.priors.items():
@@ -48,5 +47,5 @@ def weighted_sample(
             z = z - (offsets @ least_squares(offsets, flat_rows(z), weights)[1:]).reshape(z.shape)
             sample[name] = Scale("support", *prior.support(sample, len(kept)), integer=False).inverse(z)
     if adjust:  # A value that it would move to where the simulator always fails stays as it was.
-        sample = overlay(failing(graph, sample, failure_region(graph, table).borders), values, sample)
+        sample = overlay(failing(graph, sample, failure_region(graph, simulations).borders), values, sample)
     return sample, weights / weights.sum()

@@ -22,9 +22,10 @@ from lfgibbs_ray.notes import Description
 from lfgibbs_ray.updates.context import Context
 from lfgibbs_ray.updates.protocols import Update
 
-_MOST_SHRINKS = 100
+_MOST_SHRINKS = 100  # By then a bracket is narrower than rounding, so the value stays as it is.
 _ELEMENTS_PER_CALL = 60_000  # Below this, the fixed costs of a call exceed those of its densities.
-_MOST_DIRECTIONS = 8
+_MOST_DIRECTIONS = 8  # A long vector moves along only so many lines in a sweep, to bound the cost.
+# A first bracket spans most of the prior, in normal scores or in differences of two draws, so it never grows.
 _SCORE_WINDOW, _LINE_WINDOW = 8.0, 3.0
 
 # It takes rows and steps, and returns new values and any change of log density that `terms` leave out.

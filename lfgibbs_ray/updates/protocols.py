@@ -29,7 +29,7 @@ class Fitted:
 
 
 class Learner(Protocol):
-    """How one conditional is learned. `observed` holds every data set that the fit will serve."""
+    """A learner fits one conditional. `observed` holds every data set that the fit will serve."""
 
     name: str
     per_dataset: bool
@@ -37,9 +37,9 @@ class Learner(Protocol):
 
     def server(self, fits: list[Arrays]) -> Server: ...
 
-    def fit(self, table: Table, observed: Arrays, rng: Rng) -> Fitted: ...
+    def fit(self, simulations: Table, observed: Arrays, rng: Rng) -> Fitted: ...
 
-    def assess(self, fitted: Fitted, table: Table, observed: Arrays, rng: Rng) -> Calibration:
+    def assess(self, fitted: Fitted, simulations: Table, observed: Arrays, rng: Rng) -> Calibration:
         """Judge the fit on held-out simulations near the observation."""
 
     def scalars(self) -> dict[str, slice]:
@@ -52,7 +52,7 @@ class Learner(Protocol):
 
 
 class Update(Protocol):
-    """A move of `targets` that leaves their full conditional invariant. Subclass it for the defaults.
+    """An update moves `targets`, and leaves their full conditional invariant. Subclass it for the defaults.
 
     `values` holds the chains' state and the observed data, with one row per chain.
     """
@@ -84,7 +84,7 @@ class Update(Protocol):
 
 
 class Declaration:
-    """What a user lists in `updates`."""
+    """A declaration is what a user lists in `updates`."""
 
     reviewable: ClassVar[bool] = True  # This says whether its error can be estimated.
 
@@ -135,7 +135,7 @@ def target_names(names: Any) -> tuple[str, ...]:
 
 @dataclass(frozen=True)
 class Output:
-    """A recorded variable. `dims` and `shape` are those of one draw."""
+    """This describes a recorded variable. `dims` and `shape` are those of one draw."""
 
     name: str
     dims: tuple[str, ...]
@@ -144,7 +144,7 @@ class Output:
 
 
 class Sweep(Protocol):
-    """All that happens to a chain from one draw to the next."""
+    """A sweep is all that happens to a chain from one draw to the next."""
 
     @property
     def learners(self) -> Sequence[Learner]: ...
@@ -162,6 +162,6 @@ class Sweep(Protocol):
         """Return what is recorded, and the labels of each dimension."""
 
     def trial(self, rng: Rng, values: Arrays) -> Arrays:
-        """Run the user's functions on a few simulations, by the name to show if a result changes."""
+        """Run the user's functions on a few simulations, and key the results as a fingerprint does."""
 
     def describe(self) -> list[Description]: ...

@@ -53,12 +53,15 @@ from lfgibbs_ray.updates.guards import (
 from lfgibbs_ray.updates.protocols import Declaration, Fitted, Learner, Names, Update, target_names
 from lfgibbs_ray.updates.scales import Scale, narrowed
 
+# These simulations are kept from the fit to test it. More would cost precision and tell nothing new.
 _HELD_OUT_SHARE, _MOST_HELD_OUT = 0.1, 20_000
+# A test takes only the nearest of them, but enough to show a bias of a fraction of an sd.
 _ASSESSED_SIMULATIONS, _ASSESSED_ROWS = 400, 2000
 _WILD = 1e4  # One row that lies so many robust spreads out would set a least squares fit by itself.
+# Truncation hardly bends a mean so many sds from a bound. A refit must keep this share of the rows.
 _CLEAR_SDS, _LEAST_CLEAR = 3.5, 0.6
-_SEARCHED_PER_VALUE = 40
-FEWEST_ROWS = 10
+_SEARCHED_PER_VALUE = 40  # Searching so many simulations costs about as much as one value of a chain's state.
+FEWEST_ROWS = 10  # Neither a fit nor its test means anything on fewer rows.
 
 
 def plain_repr(value: Any) -> str:
@@ -131,7 +134,7 @@ class Regression(Declaration):
 
 
 class RegressionUpdate(Update, Learner):
-    """It is both the update and the learner of its one conditional."""
+    """This is both the update and the learner of its one conditional."""
 
     def __init__(
         self, graph: Graph, schema: Schema, update: Regression, example: Arrays, name: str | None = None
@@ -211,7 +214,7 @@ class RegressionUpdate(Update, Learner):
         ]
         return np.concatenate([flat_rows(part, 2 if self.plate else 1) for part in shaped], axis=-1)
 
-    def _rows(self, table: Table, limits: Json, each: int, rng: Rng, values: Arrays) -> Arrays:
+    def _rows(self, simulations: Table, limits: Json, each: int, rng: Rng, values: Arrays) -> Arrays:
         """Return everything that a fit needs, as (simulations, members, columns)."""
         rows, scales = row_count(values), self._scales(values, limits)
         with np.errstate(all="ignore"):
@@ -222,18 +225,18 @@ class RegressionUpdate(Update, Learner):
         bounds = [scale.bounds() for scale in scales]
         parts["low"], parts["high"] = (self._matrix([ends[side] for ends in bounds], rows) for side in (0, 1))
         given = {*self.features.names, *(self.where.names if self.where else ())}
-        log_weights = table.proposal.log_weights(values, self.targets, given, self.plate)
+        log_weights = simulations.proposal.log_weights(values, self.targets, given, self.plate)
         if self.plate is None:
             return {name: part[:, None] for name, part in parts.items()} | {"log_weights": log_weights}
         parts["log_weights"] = np.broadcast_to(log_weights, (rows, self.plate.size))
         return take_rows(parts, pick_members(rng, rows, self.plate.size, each))
 
     def _design(
-        self, table: Table, chosen: Array, weights: Array, limits: Json, most: int, rng: Rng
+        self, simulations: Table, chosen: Array, weights: Array, limits: Json, most: int, rng: Rng
     ) -> tuple[Arrays, Array]:
         """Return the rows of the `chosen` simulations, and which of them are usable."""
         each = min(self.plate.size, -(-most // len(chosen))) if self.plate else 1
-        parts = table.map(partial(self._rows, table, limits, each, rng), chosen)
+        parts = simulations.map(partial(self._rows, simulations, limits, each, rng), chosen)
         log_weights = parts.pop("log_weights")
         parts["weights"] = weights[chosen, None] * np.exp(log_weights - log_weights.max())
         usable = (
@@ -243,12 +246,12 @@ class RegressionUpdate(Update, Learner):
         )
         return parts, usable
 
-    def _nearness(self, table: Table, observed: Arrays) -> tuple[Array, Array]:
+    def _nearness(self, simulations: Table, observed: Arrays) -> tuple[Array, Array]:
         kernel = self.update.kernel or Kernel()
         # A fit and its assessment ask for the same distances, one after the other.
-        key = (weakref.ref(table), checksum(observed.values()))
+        key = (weakref.ref(simulations), checksum(observed.values()))
         if self._latest is None or self._latest[0] != key:
-            distances = squared_distances(table, self.locate, observed, scale=kernel.scale)
+            distances = squared_distances(simulations, self.locate, observed, scale=kernel.scale)
             self._latest = key, (distances, kernel_weights(kernel, distances) * np.isfinite(distances))
         return self._latest[1]
 
@@ -258,24 +261,28 @@ class RegressionUpdate(Update, Learner):
     def scalars(self) -> dict[str, slice]:
         return dict.fromkeys(self.targets, slice(None))
 
-    def fit(self, table: Table, observed: Arrays, rng: Rng) -> Fitted:
-        weights = self._nearness(table, observed)[1] if self.per_dataset else np.ones(table.rows)
-        chosen = np.flatnonzero((weights > 1e-12) & ~held_out(table.rows, _HELD_OUT_SHARE, _MOST_HELD_OUT))
+    def fit(self, simulations: Table, observed: Arrays, rng: Rng) -> Fitted:
+        weights = self._nearness(simulations, observed)[1] if self.per_dataset else np.ones(simulations.rows)
+        chosen = np.flatnonzero(
+            (weights > 1e-12) & ~held_out(simulations.rows, _HELD_OUT_SHARE, _MOST_HELD_OUT)
+        )
         self._require(
             len(chosen),
             "Widen its kernel, or simulate more. The observation may lie outside the simulations.",
         )
         limits = {
-            name: table.limits(name, bool(self.plate)) for name in self.targets if name in self.graph.priors
+            name: simulations.limits(name, bool(self.plate))
+            for name in self.targets
+            if name in self.graph.priors
         }
-        parts, usable = self._design(table, chosen, weights, limits, self.update.max_rows, rng)
+        parts, usable = self._design(simulations, chosen, weights, limits, self.update.max_rows, rng)
         self._require(int(usable.sum()), "Its features are NaN or infinite in the others.")
         x, z, w, low, high = (parts[name][usable] for name in ("x", "z", "weights", "low", "high"))
         centre, spread = robust_scaling(x)
         tame = (np.abs(x - centre) / spread < _WILD).all(axis=1)
         if tame.mean() > 0.9:
             x, z, w, low, high = (part[tame] for part in (x, z, w, low, high))
-        if table.proposal.pools_rounds:
+        if simulations.proposal.pools_rounds:
             w = balanced(x, w, rng)
         local = self.update.local and nearest_count(self.update.local, len(x))
         notes = FitNotes(
@@ -288,7 +295,7 @@ class RegressionUpdate(Update, Learner):
             effective_rows=effective_rows(w) * (local / len(x) if local else 1),
             columns=x.shape[1],
             limits=limits,
-            failures=failure_region(self.graph, table),
+            failures=failure_region(self.graph, simulations),
             envelope=envelope(x, z),
         )
         arrays = self.family.fit(x, z, w, rng)
@@ -316,28 +323,30 @@ class RegressionUpdate(Update, Learner):
         if rows < FEWEST_ROWS:
             raise Error(f"The regression for {self.name} has only {rows} rows to fit on. {remedy}")
 
-    def assess(self, fitted: Fitted, table: Table, observed: Arrays, rng: Rng) -> Calibration:
-        unseen = held_out(table.rows, _HELD_OUT_SHARE, _MOST_HELD_OUT)
+    def assess(self, fitted: Fitted, simulations: Table, observed: Arrays, rng: Rng) -> Calibration:
+        unseen = held_out(simulations.rows, _HELD_OUT_SHARE, _MOST_HELD_OUT)
         distances, weights = (
-            self._nearness(table, observed) if observed else (np.zeros(table.rows), np.ones(table.rows))
+            self._nearness(simulations, observed)
+            if observed
+            else (np.zeros(simulations.rows), np.ones(simulations.rows))
         )
         candidates = np.flatnonzero(unseen & (weights > 1e-12))
         count = max(_ASSESSED_SIMULATIONS, min(len(candidates) // 10, _ASSESSED_ROWS))
         nearest = np.sort(candidates[np.argsort(distances[candidates], kind="stable")[:count]])
-        notes = self._calibration(fitted, table, nearest, weights, rng)
+        notes = self._calibration(fitted, simulations, nearest, weights, rng)
         if notes and self.plate and not self.per_dataset:
             # Nearness pins down much of what members share, and so would hide that they share it.
-            anywhere = self._calibration(fitted, table, candidates[: _ASSESSED_ROWS // 2], weights, rng)
+            anywhere = self._calibration(fitted, simulations, candidates[: _ASSESSED_ROWS // 2], weights, rng)
             if "coupling" in anywhere:
                 notes["coupling"], notes["coupling_se"] = anywhere["coupling"], anywhere["coupling_se"]
         return notes
 
     def _calibration(
-        self, fitted: Fitted, table: Table, chosen: Array, weights: Array, rng: Rng
+        self, fitted: Fitted, simulations: Table, chosen: Array, weights: Array, rng: Rng
     ) -> Calibration:
         if len(chosen) < FEWEST_ROWS:
             return {}
-        parts, usable = self._design(table, chosen, weights, fitted.notes.limits, _ASSESSED_ROWS, rng)
+        parts, usable = self._design(simulations, chosen, weights, fitted.notes.limits, _ASSESSED_ROWS, rng)
         whole = usable.all(axis=1)
         if whole.sum() < FEWEST_ROWS:
             return {}

@@ -15,7 +15,7 @@ from lfgibbs_ray.conditionals.laws import LOG_ROOT_TWO_PI, unbounded
 from lfgibbs_ray.model.distributions import Elementwise
 from lfgibbs_ray.notes import Limits
 
-_TINY = 1e-300
+_TINY = 1e-300  # This keeps the log finite for a value that lies on a bound.
 _NO_BOUNDS = np.array(-np.inf), np.array(np.inf)
 
 

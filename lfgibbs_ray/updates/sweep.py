@@ -18,7 +18,7 @@ from lfgibbs_ray.updates.context import Context
 from lfgibbs_ray.updates.prior_only import PriorOnlyUpdate
 from lfgibbs_ray.updates.protocols import Declaration, Output, Update
 
-_SETTLING_TURNS = 6
+_SETTLING_TURNS = 6  # Starting values depend on each other, so they are improved in several turns.
 
 
 def check_updates(graph: Graph, updates: Any) -> tuple[Declaration, ...]:
@@ -117,6 +117,7 @@ class GibbsSweep:
     def trial(self, rng: Rng, values: Arrays) -> Arrays:
         seed = int(rng.integers(2**63))
         tried = {update.name: update.trial(np.random.default_rng(seed), values) for update in self.spelled}
+        # These keys are stored in the run's fingerprint, so their wording must never change.
         return {f"the update of {name}": result for name, result in tried.items() if result is not None}
 
     def describe(self) -> list[Description]:

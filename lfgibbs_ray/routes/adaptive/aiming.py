@@ -1,4 +1,4 @@
-"""Where each round of an adaptive run simulates, and when the rounds have settled.
+"""This decides where each round of an adaptive run simulates, and when the rounds have settled.
 
 A rough fit gives a sighting of the posterior, and the next round cuts the prior to a region about it.
 """
@@ -9,9 +9,7 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Rng, prefixed
 from lfgibbs_ray.auto import scouting
-from lfgibbs_ray.auto.dependence import (
-    elements_per_run,
-)
+from lfgibbs_ray.auto.dependence import elements_per_run
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.notes import BoxNotes, Layout
 from lfgibbs_ray.pipeline.job import Job
@@ -25,7 +23,7 @@ from lfgibbs_ray.updates.elements.learner import FEWEST_SIMULATIONS, MOST_ROWS
 _WORTH_NARROWING = 0.2  # A region with more of the prior than this saves too little.
 _LEAST_INSIDE = 0.98  # A settled region holds this share of the next sighting.
 _MOST_FAILED = 0.6  # Rows can still guide the rounds while this share of the simulations fails.
-_ASTRAY_WIDENING = 4
+_ASTRAY_WIDENING = 4  # A sighting outside its simulations is an extrapolation, so it gets a wider margin.
 
 
 def _sight(job: Job, round_index: int, layouts: list[Layout], rng: Rng) -> scouting.Sighting | None:

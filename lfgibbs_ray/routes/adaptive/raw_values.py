@@ -1,4 +1,4 @@
-"""Reads a whole data set's raw values as rows, and learns their density in place of regressions.
+"""A whole data set's raw values may be read as rows, whose density is learned in place of regressions.
 
 Each value is then a training example, and the likelihood is the product of the values' densities, so no
 information is lost to summaries. A score test on held-out simulations decides whether the run goes on with
@@ -14,9 +14,10 @@ from lfgibbs_ray import legacy
 from lfgibbs_ray.arrays import Arrays, row_count
 from lfgibbs_ray.auto import scouting
 from lfgibbs_ray.auto.dependence import elements_per_run
-from lfgibbs_ray.diagnostics import accuracy, doubts
-from lfgibbs_ray.diagnostics.rows import row_doubts
-from lfgibbs_ray.diagnostics.thresholds import MOST_ERROR, MOST_OFFERED
+from lfgibbs_ray.diagnostics.fits import overconfident, overconfident_density
+from lfgibbs_ray.diagnostics.rows import density_findings
+from lfgibbs_ray.diagnostics.simulations import failed_simulations
+from lfgibbs_ray.diagnostics.thresholds import FEWEST_TO_PLACE, MOST_ERROR, MOST_OFFERED
 from lfgibbs_ray.notes import Finding, FitNotes, Layout, LayoutNotes, ReviewNotes, ScoreNotes, ShardNotes
 from lfgibbs_ray.pipeline import tasks
 from lfgibbs_ray.pipeline.executor import Task
@@ -24,7 +25,7 @@ from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.stages import Pipeline
 from lfgibbs_ray.routes.adaptive.repeats import find_layouts, summary_groups
 from lfgibbs_ray.routes.density_review import DensityReview
-from lfgibbs_ray.routes.whole_data.placement import FEWEST_DRAWS, with_placement
+from lfgibbs_ray.routes.whole_data.placement import with_placement
 from lfgibbs_ray.simulation.region import Region
 from lfgibbs_ray.simulation.scores import band_sizes, confined, scores_of
 from lfgibbs_ray.simulation.streams import Stage, stream
@@ -36,7 +37,8 @@ from lfgibbs_ray.updates.elements.score_test import held_out_simulations, score_
 from lfgibbs_ray.updates.protocols import Sweep
 from lfgibbs_ray.updates.rows.update import Densities, RowSweep
 
-_MOST_FAILED, _TESTED_CELLS = 0.02, 600_000
+_MOST_FAILED = 0.02  # The densities ignore the chance of failing, so that must be small.
+_TESTED_CELLS = 600_000  # The score test evaluates so many values twice for each parameter.
 
 
 def learn(pipeline: Pipeline) -> None:
@@ -107,12 +109,12 @@ def _test(job: Job) -> ScoreNotes:
 def _passes(job: Job, test: ScoreNotes) -> bool:
     """Return False if the densities fail the score test, so that regressions take over."""
     if elements_per_run(job.graph, job.schema) <= MOST_OFFERED:
-        return not accuracy.overconfident(test) and bool(test.bias <= MOST_ERROR)
+        return not overconfident(test) and bool(test.bias <= MOST_ERROR)
     # On many values regressions are a last resort. The repeats have shown that a group's rows are
     # independent, but not that a memory is long enough, or that two groups have nothing in common.
     if len(layouts := _layouts(job)) > 1:
-        return not accuracy.overconfident(test)
-    return layouts[0].along is None or not accuracy.overconfident(test, 5)
+        return not overconfident(test)
+    return layouts[0].along is None or not overconfident(test, 5)
 
 
 def _densities(job: Job) -> Densities:
@@ -132,7 +134,7 @@ def review_tasks(job: Job) -> dict[str, Task[object]]:
 def _well_aimed(job: Job, draws: Arrays, rows: int) -> float:
     """Return the share of the last round's simulations that lie where one more round would put them."""
     graph = job.graph
-    if not confined(graph) or row_count(draws) < FEWEST_DRAWS:
+    if not confined(graph) or row_count(draws) < FEWEST_TO_PLACE:
         return 1.0
     region = job.rounds.region(job.last_round) if job.focused else None
     wanted = Region.around(scores_of(graph, draws), scouting.row_margin(graph, rows), band_sizes(graph))
@@ -152,12 +154,12 @@ def _review(job: Job, dataset: int) -> ReviewNotes:
 def findings(pipeline: Pipeline, of_rounds: list[Finding]) -> list[Finding]:
     """Return the findings about the densities, then those `of_rounds`, then those of failed simulations."""
     job = pipeline.job
-    found = row_doubts(
+    of_densities = density_findings(
         pipeline.reviews(),
         job.settings.simulations,
         ensemble=job.grid.ensemble,
         whole_data=True,
         saturated=all(notes.rows >= MOST_ROWS for notes in pipeline.fits()),
     )
-    found += accuracy.score_doubts(job.notes(keys.score_test(job.last_round), ScoreNotes))
-    return found + of_rounds + doubts.failed_simulations(pipeline.notes(ShardNotes))
+    of_densities += overconfident_density(job.notes(keys.score_test(job.last_round), ScoreNotes))
+    return of_densities + of_rounds + failed_simulations(pipeline.notes(ShardNotes))

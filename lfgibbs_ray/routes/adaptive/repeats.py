@@ -1,4 +1,4 @@
-"""Finds out whether a whole data set's raw values can be read as rows.
+"""Repeated simulations show whether a whole data set's raw values can be read as rows.
 
 A round's first simulations come in groups with the same parameters. Values that vary together within such a
 group depend on each other given the parameters, and so cannot be separate rows.

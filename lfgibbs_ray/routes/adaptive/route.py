@@ -7,7 +7,7 @@ The last round learns row densities if the raw values can be read as rows, and r
 from dataclasses import dataclass, replace
 
 from lfgibbs_ray.arrays import Arrays, Rng
-from lfgibbs_ray.diagnostics import accuracy
+from lfgibbs_ray.diagnostics.simulations import misplaced_posterior
 from lfgibbs_ray.pipeline.executor import Task
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.rounds import Rounds
@@ -17,7 +17,7 @@ from lfgibbs_ray.routes.adaptive import aiming, raw_values, repeats
 from lfgibbs_ray.routes.regressions.review import assess_regressions, review_tasks, unreviewable
 from lfgibbs_ray.routes.regressions.route import RegressionRoute
 from lfgibbs_ray.routes.whole_data.regions import RegionRounds
-from lfgibbs_ray.routes.whole_data.route import donor_doubts
+from lfgibbs_ray.routes.whole_data.route import donor_findings
 from lfgibbs_ray.simulation.region import draw_within
 from lfgibbs_ray.store import keys
 from lfgibbs_ray.updates.elements.learner import ElementLearner
@@ -57,8 +57,8 @@ class AdaptiveRoute(RegressionRoute):
 
     def assess(self, pipeline: Pipeline) -> Assessment:
         job = pipeline.job
-        of_rounds = [] if job.grid.ensemble else accuracy.region_doubts(pipeline.reviews())
-        of_rounds += donor_doubts(job)
+        of_rounds = [] if job.grid.ensemble else misplaced_posterior(pipeline.reviews())
+        of_rounds += donor_findings(job)
         if raw_values.accepted(job):
             return Assessment(raw_values.findings(pipeline, of_rounds), unreviewable(job))
         assessment = assess_regressions(pipeline, can_grow=not job.donor)

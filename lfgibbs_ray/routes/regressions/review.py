@@ -1,4 +1,4 @@
-"""How far the means of a run on regressions may lie from the exact posterior's, in posterior sds.
+"""A review estimates how far a run on regressions may lie from the exact posterior, in posterior sds.
 
 A fit errs by chance, and by whatever misfit held-out simulations show. A second fit on half the simulations
 measures the first kind where it matters, at the observed data.
@@ -13,20 +13,25 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, row_count, take_rows
 from lfgibbs_ray.auto.dependence import elements_per_run
-from lfgibbs_ray.diagnostics import accuracy, doubts
+from lfgibbs_ray.diagnostics import accuracy
+from lfgibbs_ray.diagnostics.chains import far_draws
 from lfgibbs_ray.diagnostics.convergence import scalar_labels
+from lfgibbs_ray.diagnostics.fits import large_plates, magnified_errors
+from lfgibbs_ray.diagnostics.thresholds import FEWEST_TO_PLACE
 from lfgibbs_ray.notes import Finding, FitNotes, ReviewNotes
 from lfgibbs_ray.pipeline.draws import pooled_draws
 from lfgibbs_ray.pipeline.executor import Task
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.route import Assessment
 from lfgibbs_ray.pipeline.stages import Pipeline
-from lfgibbs_ray.routes.whole_data.placement import FEWEST_DRAWS, with_placement
-from lfgibbs_ray.routes.whole_data.route import NO_ESTIMATE, fit_doubts, simulation_doubts
+from lfgibbs_ray.routes.whole_data.placement import with_placement
+from lfgibbs_ray.routes.whole_data.route import NO_ESTIMATE, fit_findings, simulation_findings
 from lfgibbs_ray.store import keys
 from lfgibbs_ray.store.summaries import read_summaries
 
-_COMPARED_CELLS, _MOST_COMPARED, _PLACED_DRAWS = 400_000, 200, 400
+# The mean shift between two fits is precise after a few draws. A large model gets fewer, to bound the time.
+_MOST_COMPARED, _COMPARED_CELLS = 200, 400_000
+_PLACED_DRAWS = 400  # It takes this many draws to see a few per cent of them at a region's edge.
 
 
 def review_tasks(job: Job, *, narrowed: bool) -> dict[str, Task[object]]:
@@ -45,7 +50,9 @@ def _review(job: Job, datasets: range, narrowed: bool) -> ReviewNotes:
     learned = {name: np.zeros(square.shape[1], bool) for name, square in squares.items()}
     values: Arrays = {}
     if job.problem.automatic:
-        count = np.clip(_COMPARED_CELLS // (job.schema.width * len(datasets)), FEWEST_DRAWS, _MOST_COMPARED)
+        count = np.clip(
+            _COMPARED_CELLS // (job.schema.width * len(datasets)), FEWEST_TO_PLACE, _MOST_COMPARED
+        )
         draws = pooled_draws(job, datasets, int(count))
         which = np.repeat(np.arange(len(datasets)), row_count(draws) // len(datasets))
         values = draws | take_rows(job.observed(datasets), which)
@@ -78,27 +85,27 @@ def _magnified_errors(pipeline: Pipeline, ess: Array) -> tuple[list[Finding], di
     times = np.median(np.nan_to_num(settings.chains * settings.draws / ess[:, outer]), axis=0)
     learners = pipeline.job.sweep(pipeline.job.last_round).learners
     members = {learner.name: learner.plate.size for learner in learners if learner.plate}
-    errors = doubts.magnified_errors(pipeline.fits(), members, 1 + (times.max() - 1) * settings.thin)
-    return doubts.large_plates(errors), dict.fromkeys(affected, max(errors.values(), default=0.0))
+    errors = magnified_errors(pipeline.fits(), members, 1 + (times.max() - 1) * settings.thin)
+    return large_plates(errors), dict.fromkeys(affected, max(errors.values(), default=0.0))
 
 
 def assess_regressions(pipeline: Pipeline, *, can_grow: bool) -> Assessment:
     """Judge a run on regressions. The advice depends on whether its budget `can_grow` in the same store."""
     job, (outputs, coords) = pipeline.job, pipeline.job.layout
     summary = read_summaries(job.store, job.grid, outputs, job.settings.draws)
-    found, magnified = _magnified_errors(pipeline, summary["ess"])
+    findings, magnified = _magnified_errors(pipeline, summary["ess"])
     unchecked = ""
     if job.problem.automatic:
         learned = [output["name"] in job.graph.priors and not output["integer"] for output in outputs]
         continuous = np.repeat(learned, [math.prod(output["shape"]) for output in outputs])
-        found += accuracy.far_draws(summary, scalar_labels(outputs, coords), continuous)
-    found += fit_doubts(pipeline)
+        findings += far_draws(summary, scalar_labels(outputs, coords), continuous)
+    findings += fit_findings(pipeline)
     if job.problem.automatic:
         reviews, elements = pipeline.reviews(), elements_per_run(job.graph, job.schema)
-        found += accuracy.imprecise(reviews, job.settings.simulations, rounds=can_grow)
-        found += accuracy.lost_information(reviews, elements, rounds=can_grow)
+        findings += accuracy.imprecise(reviews, job.settings.simulations, can_grow=can_grow)
+        findings += accuracy.lost_information(reviews, elements, can_grow=can_grow)
         unchecked = accuracy.may_lose_information(elements)
-    return Assessment(found + simulation_doubts(pipeline), unreviewable(job) or unchecked, magnified)
+    return Assessment(findings + simulation_findings(pipeline), unreviewable(job) or unchecked, magnified)
 
 
 def unreviewable(job: Job) -> str:

@@ -24,7 +24,7 @@ from lfgibbs_ray.pipeline.stages import Pipeline
 from lfgibbs_ray.routes.regressions.review import assess_regressions, review_tasks
 from lfgibbs_ray.routes.whole_data import surveys
 from lfgibbs_ray.routes.whole_data.regions import adaptive_budget
-from lfgibbs_ray.routes.whole_data.route import WholeData, donor_doubts
+from lfgibbs_ray.routes.whole_data.route import WholeData, donor_findings
 from lfgibbs_ray.store import keys
 from lfgibbs_ray.store.run_store import RunStore
 from lfgibbs_ray.updates.protocols import Sweep
@@ -57,7 +57,7 @@ class RegressionRoute(WholeData):
 
     def assess(self, pipeline: Pipeline) -> Assessment:
         assessment = assess_regressions(pipeline, can_grow=False)
-        return replace(assessment, findings=assessment.findings + donor_doubts(pipeline.job))
+        return replace(assessment, findings=assessment.findings + donor_findings(pipeline.job))
 
     def budget(self, problem: Problem, simulations: object, rounds: int | None, store: RunStore) -> Settings:
         settings = super().budget(problem, simulations, rounds, store)

@@ -1,4 +1,4 @@
-"""Where each round of an `lf.Rows` run simulates, and when the rounds have settled.
+"""This decides where each round of an `lf.Rows` run simulates, and when the rounds have settled.
 
 A round proposes the draws of the one before, widened until a single row can tell them from the posterior.
 """
@@ -24,7 +24,7 @@ from lfgibbs_ray.updates.rows.learner import TableLikelihood
 
 # A settled posterior stays within these, in sds of the round before.
 _MOST_SHIFT, _LEAST_WIDTH = 3.0, 0.5
-_COVERED_SHARE = 0.05
+_COVERED_SHARE = 0.05  # A shift of this share of the next proposal's widening still lies well inside it.
 
 
 def proposal(job: Job, round_index: int, rng: Rng) -> Callable[[int], tuple[Arrays, Array]]:
@@ -47,11 +47,11 @@ def _settled(levels: Levels, before: Arrays, after: Arrays) -> bool:
         )
         seen = np.isin(np.arange(level.size) % max(level.width, 1), level.elements(levels.graph.simulated))
         if seen.any():
-            sd, level_of_doubt = old.std(axis=0)[seen] + 1e-300, 0.05 if level.members > 1 else 0
+            sd, ignored_share = old.std(axis=0)[seen] + 1e-300, 0.05 if level.members > 1 else 0
             shifts.append(
-                np.quantile(np.abs(new.mean(axis=0) - old.mean(axis=0))[seen] / sd, [1 - level_of_doubt])
+                np.quantile(np.abs(new.mean(axis=0) - old.mean(axis=0))[seen] / sd, [1 - ignored_share])
             )
-            widths.append(np.quantile(new.std(axis=0)[seen] / sd, [level_of_doubt]))
+            widths.append(np.quantile(new.std(axis=0)[seen] / sd, [ignored_share]))
     assert levels.graph.table is not None
     # With many rows a rough density is itself sds off, but the next proposal is as many times wider.
     most = max(_MOST_SHIFT, _COVERED_SHARE * np.sqrt(levels.graph.table.size))

@@ -1,4 +1,4 @@
-"""How an `lf.Rows` run shares its simulated rows among rounds.
+"""An `lf.Rows` run shares its simulated rows among rounds here.
 
 A row's density given its parents is the same whatever proposed the parents. So rows need no weights, and
 those of different rounds can be pooled.
@@ -11,6 +11,7 @@ from lfgibbs_ray.pipeline.rounds import Rounds
 from lfgibbs_ray.pipeline.settings import MOST_ROUNDS, Settings
 from lfgibbs_ray.store.run_store import RunStore
 
+# A round of fewer rows cannot be fitted alone, and a smaller growth is not worth splitting into rounds.
 _FEWEST_PILOT_ROWS, _FEWEST_FOR_PILOTS = 50, 300
 
 

@@ -1,4 +1,4 @@
-"""Judges an `lf.Rows` run at its observed rows: its error, a borrowed density's reach, and its fit."""
+"""An `lf.Rows` run is judged at its observed rows, since only there does the density have to be right."""
 
 from dataclasses import replace
 
@@ -18,7 +18,7 @@ from lfgibbs_ray.simulation.streams import Stage, seed_global_state, stream
 from lfgibbs_ray.store import keys
 from lfgibbs_ray.updates.rows.update import Densities
 
-_MOST_SEARCHED = 20_000
+_MOST_SEARCHED = 20_000  # So many rows are quick to look up, and show a share of 1 % clearly.
 
 
 def review_dataset(job: Job, dataset: int) -> ReviewNotes:

@@ -9,23 +9,25 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from lfgibbs_ray.arrays import Array, Arrays, Json, Rng, take_rows, under
-from lfgibbs_ray.diagnostics import doubts
-from lfgibbs_ray.diagnostics.rows import row_doubts
+from lfgibbs_ray.diagnostics.model import from_text
+from lfgibbs_ray.diagnostics.rows import density_findings
+from lfgibbs_ray.diagnostics.simulations import failed_rows
 from lfgibbs_ray.errors import Error, whole_number
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.row_table import RowTable
 from lfgibbs_ray.model.schema import Schema
-from lfgibbs_ray.notes import Finding, ShardNotes
+from lfgibbs_ray.notes import ShardNotes
 from lfgibbs_ray.pipeline import lending, tasks
 from lfgibbs_ray.pipeline.executor import Task
+from lfgibbs_ray.pipeline.fingerprint import SIMULATOR, same_digest
 from lfgibbs_ray.pipeline.job import Donor, Job
 from lfgibbs_ray.pipeline.manifest import build_manifest, describe_rows
 from lfgibbs_ray.pipeline.problem import Problem
 from lfgibbs_ray.pipeline.rounds import Rounds
 from lfgibbs_ray.pipeline.route import Assessment, ReplicateCost, Route, Statistics
-from lfgibbs_ray.pipeline.settings import BLOCK_VALUES, CHUNK_VALUES, FEWEST_SHARD_ROWS, Settings, plan_grid
+from lfgibbs_ray.pipeline.settings import BLOCK_VALUES, Settings, plan_grid, shard_size
 from lfgibbs_ray.pipeline.stages import Pipeline
-from lfgibbs_ray.pipeline.trial import SIMULATOR, Trial, row_trial, same_digest
+from lfgibbs_ray.pipeline.trial import Trial, row_trial
 from lfgibbs_ray.prediction.forwards import replicates
 from lfgibbs_ray.routes.regressions.review import unreviewable
 from lfgibbs_ray.routes.rows import aiming
@@ -43,7 +45,9 @@ from lfgibbs_ray.updates.protocols import Learner, Sweep
 from lfgibbs_ray.updates.rows.learner import HALF
 from lfgibbs_ray.updates.rows.update import Densities, RowSweep
 
-_FEWEST_ROWS, _SHARDS_WANTED, _PILOT_WARMUP, _PILOT_DRAWS = 300, 100, 20, 30
+_FEWEST_ROWS = 300  # A density needs rows to hold out, and its second fit gets only half of the rest.
+_SHARDS_WANTED = 100  # An early round has a few per cent of the rows, and should still have several shards.
+_PILOT_WARMUP, _PILOT_DRAWS = 20, 30  # The next round widens these draws, so a rough sample will do.
 
 
 def _table(graph: Graph) -> RowTable:
@@ -88,12 +92,12 @@ class RowsRoute(Route):
 
     def assess(self, pipeline: Pipeline) -> Assessment:
         job = pipeline.job
-        found = row_doubts(
+        findings = density_findings(
             pipeline.reviews(), job.settings.simulations, ensemble=job.grid.ensemble, reused=bool(job.donor)
         )
-        found += [Finding("series-gaps", text) for text in _table(job.graph).gaps(job.observed())]
-        found += doubts.failed_rows(pipeline.notes(ShardNotes))
-        return Assessment(found, unreviewable(job))
+        findings += from_text("series-gaps", _table(job.graph).gaps(job.observed()))
+        findings += failed_rows(pipeline.notes(ShardNotes))
+        return Assessment(findings, unreviewable(job))
 
     def pilot_sweeps(self, settings: Settings) -> tuple[int, int]:
         return _PILOT_WARMUP, _PILOT_DRAWS
@@ -128,8 +132,7 @@ class RowsRoute(Route):
         return row_trial(load, problem, inputs, isolate)
 
     def shard_rows(self, problem: Problem, schema: Schema) -> int:
-        rows = max(problem.settings.simulations // _SHARDS_WANTED, FEWEST_SHARD_ROWS)
-        return max(1, min(rows, CHUNK_VALUES // schema.width))
+        return shard_size(problem.settings.simulations // _SHARDS_WANTED, schema.width)
 
     def grid(self, problem: Problem, schema: Schema, draw_width: int) -> Grid:
         observed, state_width = problem.observed, _table(problem.graph).size // 4 + problem.extra_values

@@ -1,1 +1,1 @@
-"""What the routes share whose simulator makes a whole data set at a time."""
+"""The routes whose simulator makes a whole data set at a time share this package."""

@@ -1,4 +1,4 @@
-"""Taking over whole-data simulations that the user brought, or that a finished run made.
+"""A run may take over whole-data simulations that the user brought, or that a finished run made.
 
 Simulations hold for any observed data, but only for the priors, proposal and simulator that made them.
 """
@@ -12,11 +12,12 @@ from lfgibbs_ray.errors import Error, listed
 from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.pipeline import manifest as manifests
 from lfgibbs_ray.pipeline import tasks
+from lfgibbs_ray.pipeline.fingerprint import SIMULATOR, same_digest
 from lfgibbs_ray.pipeline.job import Donor, Job
 from lfgibbs_ray.pipeline.problem import Problem
 from lfgibbs_ray.pipeline.settings import Settings
 from lfgibbs_ray.pipeline.stages import Pipeline
-from lfgibbs_ray.pipeline.trial import SIMULATOR, Trial, same_digest
+from lfgibbs_ray.pipeline.trial import Trial
 from lfgibbs_ray.simulation.shards import shard_notes
 from lfgibbs_ray.simulation.simulator import valid_rows
 from lfgibbs_ray.store import keys
@@ -66,12 +67,10 @@ def with_donor(job: Job, address: Address, trial: Trial, within_region: bool) ->
     of_model = [label for label in labels if label.startswith(("the prior of", "the proposal of"))]
     if SIMULATOR in ours["fingerprint"] and SIMULATOR in theirs["fingerprint"]:
         of_model.append(SIMULATOR)
-    if (
-        found := manifests.model_differences(theirs, ours)
-        or [label for label in of_model if not agree(label)][:1]
-    ):
+    changed_code = [label for label in of_model if not agree(label)]
+    if changes := manifests.model_differences(theirs, ours) or changed_code[:1]:
         raise Error(
-            f"The simulations in {address} cannot be reused. What differs: {listed(found)}. Simulate anew."
+            f"The simulations in {address} cannot be reused. What differs: {listed(changes)}. Simulate anew."
         )
     same_updates = theirs["updates"] == ours["updates"] and all(
         agree(label) for label in labels if label != SIMULATOR

@@ -1,4 +1,4 @@
-"""Rounds of equal size, each of which simulates in a box about the draws of the one before.
+"""These rounds are of equal size, and each simulates in a box about the draws of the one before.
 
 The simulations of all rounds are pooled, and weighted by the prior over the mixture of their proposals.
 """

@@ -1,4 +1,4 @@
-"""Where a whole data set's posterior lies among its simulations.
+"""This measures where a whole data set's posterior lies among its simulations.
 
 A fit can be precise and still wrong: the rounds may have cut the posterior off, or missed a better region, or
 the data may conflict with the priors. A review records the signs of each.
@@ -11,14 +11,15 @@ import numpy as np
 from lfgibbs_ray.arrays import Array, Arrays, row_count
 from lfgibbs_ray.auto.plan import generation_sample
 from lfgibbs_ray.auto.vectors import holds_replicates
-from lfgibbs_ray.diagnostics import accuracy, patterns
+from lfgibbs_ray.diagnostics import patterns
+from lfgibbs_ray.diagnostics.simulations import in_conflict
+from lfgibbs_ray.diagnostics.thresholds import EDGE_SDS, FEWEST_TO_PLACE, NEAR_SDS, PATTERN_SIMULATIONS
 from lfgibbs_ray.notes import ReviewNotes
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.simulation.region import Region
 from lfgibbs_ray.simulation.scores import band_sizes, confined, score_names, scores_of
 
-FEWEST_DRAWS = 20  # Fewer draws of a data set do not show where its posterior lies.
-_MOST_SEARCHED = 20_000
+_MOST_SEARCHED = 20_000  # Among so many simulations the nearest are near enough, and are quick to find.
 
 
 def _unmatched(job: Job, scores: Array) -> list[str]:
@@ -30,7 +31,7 @@ def _unmatched(job: Job, scores: Array) -> list[str]:
     simulations, core = job.simulations(job.last_round), Region.core(scores, 1, band_sizes(graph))
     some = np.unique(np.linspace(0, simulations.rows - 1, _MOST_SEARCHED).astype(int))
     distances = simulations.map(lambda values: {"d": core.distances(scores_of(graph, values))}, some)["d"]
-    near = simulations.take(some[np.argsort(distances, kind="stable")[: patterns.NEAREST]])
+    near = simulations.take(some[np.argsort(distances, kind="stable")[:PATTERN_SIMULATIONS]])
     return [
         name
         for name, first in firsts.items()
@@ -44,12 +45,12 @@ def _unmatched(job: Job, scores: Array) -> list[str]:
 
 def with_placement(job: Job, notes: ReviewNotes, draws: Arrays, datasets: int) -> ReviewNotes:
     """Add to the `notes` where these draws, of so many `datasets`, lie among the simulations."""
-    if job.problem.proposal or not confined(job.graph) or row_count(draws) < FEWEST_DRAWS * datasets:
+    if job.problem.proposal or not confined(job.graph) or row_count(draws) < FEWEST_TO_PLACE * datasets:
         return notes
     scores, region = scores_of(job.graph, draws), job.rounds.region(job.last_round) if job.focused else None
     if job.rounds.last_from_prior(job.last_round) == job.last_round:
         masses = [
-            Region.core(of_dataset, 3, band_sizes(job.graph)).log_breadth
+            Region.core(of_dataset, NEAR_SDS, band_sizes(job.graph)).log_breadth
             for of_dataset in np.split(scores, datasets)
         ]
         in_region = sum(map(job.rounds.rows, job.rounds.pooled(job.last_round)))
@@ -57,8 +58,8 @@ def with_placement(job: Job, notes: ReviewNotes, draws: Arrays, datasets: int) -
         notes = replace(
             notes, near=float(count * np.exp(min(masses) - (region.log_breadth if region else 0)))
         )
-    edge = 1 - region.holds(scores, 0.5 * (scores @ region.axes).std(axis=0)).mean() if region else 0
-    conflict = accuracy.in_conflict(score_names(job.graph), scores)
+    edge = 1 - region.holds(scores, EDGE_SDS * (scores @ region.axes).std(axis=0)).mean() if region else 0
+    conflict = in_conflict(score_names(job.graph), scores)
     return replace(
         notes, edge=float(edge), conflict=conflict, unmatched=_unmatched(job, scores) if region else []
     )

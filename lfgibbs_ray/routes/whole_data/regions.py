@@ -1,4 +1,4 @@
-"""Rounds that cut the prior to a region about the posterior, and how they share a budget.
+"""These rounds cut the prior to a region about the posterior.
 
 Within a region that holds the posterior, the cut prior gives the same posterior as the whole one. So the
 simulations need no weights. Any whole-data route may borrow such rounds, but only the adaptive one aims them.
@@ -16,7 +16,7 @@ from lfgibbs_ray.simulation.region import Region
 from lfgibbs_ray.store import keys
 from lfgibbs_ray.store.run_store import RunStore
 
-_FEWEST_PILOT_SIMULATIONS = 500
+_FEWEST_PILOT_SIMULATIONS = 500  # With fewer, a rough fit is too noisy to aim the next round.
 
 
 class RegionRounds(Rounds):

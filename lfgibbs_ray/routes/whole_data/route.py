@@ -7,10 +7,10 @@ A subclass gives its `name`, and says how to `learn` and what to `sweep`.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from lfgibbs_ray.arrays import Array, Arrays, Json, Rng, take_rows
-from lfgibbs_ray.diagnostics import accuracy, doubts
+from lfgibbs_ray.diagnostics.chains import troubled_updates
+from lfgibbs_ray.diagnostics.fits import poor_fits
+from lfgibbs_ray.diagnostics.simulations import aimed_elsewhere, failed_simulations, narrow_proposal
 from lfgibbs_ray.errors import Error, whole_number
 from lfgibbs_ray.model.observed import Observed, match_summaries
 from lfgibbs_ray.model.schema import Schema
@@ -21,7 +21,7 @@ from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.problem import Problem
 from lfgibbs_ray.pipeline.rounds import Rounds
 from lfgibbs_ray.pipeline.route import Assessment, ReplicateCost, Route, Statistics
-from lfgibbs_ray.pipeline.settings import CHUNK_VALUES, FEWEST_SHARD_ROWS, Settings, plan_grid
+from lfgibbs_ray.pipeline.settings import Settings, plan_grid, shard_size
 from lfgibbs_ray.pipeline.stages import Pipeline
 from lfgibbs_ray.pipeline.trial import Trial, whole_data_trial
 from lfgibbs_ray.routes.whole_data import borrowing
@@ -35,27 +35,29 @@ from lfgibbs_ray.updates.protocols import Sweep
 from lfgibbs_ray.updates.sweep import GibbsSweep
 
 NO_ESTIMATE = "errors are not estimated for ABC, or for a custom sweep"
-_DEFAULT_SIMULATIONS, _PILOT_SWEEPS = 10_000, 250
+_DEFAULT_SIMULATIONS = 10_000
+_PILOT_SWEEPS = 250  # An early round's draws only have to show where the next box goes.
+# A kill loses the shards in progress, so there are many, and none is very large.
 _SHARDS_WANTED, _MOST_SHARD_ROWS = 40, 25_000
 
 
-def fit_doubts(pipeline: Pipeline) -> list[Finding]:
+def fit_findings(pipeline: Pipeline) -> list[Finding]:
     """Warn of regressions that fit poorly, and of chains that left what was simulated."""
-    return doubts.poor_fits(pipeline.fits()) + doubts.outside_states(pipeline.tallies())
+    return poor_fits(pipeline.fits()) + troubled_updates(pipeline.tallies())
 
 
-def simulation_doubts(pipeline: Pipeline) -> list[Finding]:
+def simulation_findings(pipeline: Pipeline) -> list[Finding]:
     """Warn of simulations that failed, and of a proposal that misses part of the prior."""
-    found = doubts.failed_simulations(pipeline.notes(ShardNotes))
-    return found + doubts.narrow_proposal(pipeline.job.proposal(0).narrower_than_prior())
+    findings = failed_simulations(pipeline.notes(ShardNotes))
+    return findings + narrow_proposal(pipeline.job.proposal(0).narrower_than_prior())
 
 
-def donor_doubts(job: Job) -> list[Finding]:
+def donor_findings(job: Job) -> list[Finding]:
     """Warn if the borrowed simulations were aimed at other data."""
     if job.focused:
         return []
     rounds = job.rounds
-    return [accuracy.aimed_elsewhere(sum(rounds.rows(r) for r in rounds.begun() if rounds.region(r) is None))]
+    return [aimed_elsewhere(sum(rounds.rows(r) for r in rounds.begun() if rounds.region(r) is None))]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,8 +78,8 @@ class WholeData(Route):
         """By default no error is estimated, and `assess` says so."""
 
     def assess(self, pipeline: Pipeline) -> Assessment:
-        found = fit_doubts(pipeline) + simulation_doubts(pipeline) + donor_doubts(pipeline.job)
-        return Assessment(found, unchecked=NO_ESTIMATE)
+        findings = fit_findings(pipeline) + simulation_findings(pipeline) + donor_findings(pipeline.job)
+        return Assessment(findings, unchecked=NO_ESTIMATE)
 
     def pilot_sweeps(self, settings: Settings) -> tuple[int, int]:
         return min(settings.warmup, _PILOT_SWEEPS), _PILOT_SWEEPS
@@ -115,8 +117,7 @@ class WholeData(Route):
 
     def shard_rows(self, problem: Problem, schema: Schema) -> int:
         total = problem.settings.simulations * problem.simulation_sets
-        rows = np.clip(-(-total // _SHARDS_WANTED), FEWEST_SHARD_ROWS, _MOST_SHARD_ROWS)
-        return max(1, min(int(rows), CHUNK_VALUES // schema.width))
+        return shard_size(min(-(-total // _SHARDS_WANTED), _MOST_SHARD_ROWS), schema.width)
 
     def grid(self, problem: Problem, schema: Schema, draw_width: int) -> Grid:
         observed, state_width = problem.observed, schema.width + problem.extra_values

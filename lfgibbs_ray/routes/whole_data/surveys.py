@@ -19,7 +19,7 @@ from lfgibbs_ray.store import keys
 
 class Surveyed(NamedTuple):
     starts: Arrays
-    doubts: list[list[str]]
+    outside: list[list[str]]
     seconds: float
 
 
@@ -32,13 +32,13 @@ def survey_datasets(job: Job, round_index: int, datasets: range) -> Surveyed:
     began, rng = time.perf_counter(), stream(job.settings.seed, Stage.SURVEY, round_index, datasets.start)
     simulations = job.simulations(round_index, datasets.start)
     place = starting_place(job.graph, stored_plan(job, round_index))
-    starts, doubts = survey(job.graph, simulations, job.observed(datasets), job.settings.chains, rng, place)
-    return Surveyed(starts, doubts, time.perf_counter() - began)
+    starts, outside = survey(job.graph, simulations, job.observed(datasets), job.settings.chains, rng, place)
+    return Surveyed(starts, outside, time.perf_counter() - began)
 
 
 def commit_survey(job: Job, round_index: int, first: int, parts: Sequence[Surveyed]) -> SurveyNotes:
-    doubts = [reasons for part in parts for reasons in part.doubts]
-    notes = SurveyNotes(first=first, outside=doubts, seconds=sum(part.seconds for part in parts))
+    outside = [reasons for part in parts for reasons in part.outside]
+    notes = SurveyNotes(first=first, outside=outside, seconds=sum(part.seconds for part in parts))
     return job.commit(keys.survey(round_index, first), join_rows([part.starts for part in parts]), notes)
 
 

@@ -1,6 +1,6 @@
 """The densities of a whole data set's elements, in the form that the sweep of `lf.Rows` takes.
 
-So the same kernels serve a table that the user declared and one that was found among the summaries.
+So the same kernels serve a table that the user declared and rows that were found among the summaries.
 """
 
 from collections.abc import Sequence
@@ -28,16 +28,16 @@ def _wall(graph: Graph, region: Region) -> Term:
 
 
 def element_densities(
-    graph: Graph, tables: Sequence[Elements], region: Region | None, *, walled: bool = False
+    graph: Graph, groups: Sequence[Elements], region: Region | None, *, walled: bool = False
 ) -> Densities:
     """`walled` cuts the prior to the region, for data sets that were drawn from the prior so cut."""
 
     def likelihoods(observed: Arrays, source: Source) -> list[ElementLikelihood]:
-        return [ElementLikelihood(elements, observed, source) for elements in tables]
+        return [ElementLikelihood(elements, observed, source) for elements in groups]
 
     return Densities(
-        [ElementLearner(elements) for elements in tables],
-        [ElementLearner(elements, half=True) for elements in tables],
+        [ElementLearner(elements) for elements in groups],
+        [ElementLearner(elements, half=True) for elements in groups],
         likelihoods,
         partial(draw_within, graph, region),
         [_wall(graph, region)] if walled and region else [],

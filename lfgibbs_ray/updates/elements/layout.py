@@ -1,4 +1,4 @@
-"""Summaries of one shape read as rows, so that each simulation gives many examples to learn from.
+"""Summaries of one shape are read as rows, so that each simulation gives many examples to learn from.
 
 Each element is a row. Its parents are the simulator's arguments that bear on it, any covariates, and, where
 the layout asks for them, its position and the values before it.
@@ -16,12 +16,17 @@ from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.notes import Layout
 
-_DECAYS = (0.3, 0.65, 0.9)  # of the running means and spreads that a series has beside its lags
-_MOST_COVARIATES, _MOST_LABELS = 12, 8
+# Beside its lags, a series has running means and spreads with a short, a middling and a long memory.
+_DECAYS = (0.3, 0.65, 0.9)
+_MOST_COVARIATES = 12  # Each is an input of the network, which learns more slowly the more it has.
+_MOST_LABELS = 8  # The positions along an axis this short are categories, and along a longer one a scale.
 
 
 class Elements:
-    """Parents are arrays (states or 1, rows or 1): those that follow the parameters, and then the `fixed`."""
+    """This gives each element its parents, as arrays of (states or 1, rows or 1).
+
+    Those that vary with the parameters come first, and then the `fixed` ones.
+    """
 
     def __init__(self, graph: Graph, schema: Schema, layout: Layout, example: Arrays) -> None:
         self.graph, self.layout = graph, layout
@@ -122,7 +127,7 @@ class Elements:
         return [column for name in self.layout.outputs for column in self._by_element(summaries[name])]
 
     def fixed(self, outputs: list[Array], fills: Array) -> list[Array]:
-        """`fills` stand in, for each output, for the values before the first."""
+        """Return the parents that no parameter changes. `fills` stand in for each output before its start."""
         lags, running, count = [], [], self.layout.lags
         for y, fill in zip(outputs, fills, strict=True) if count else ():
             series = np.moveaxis(np.clip(y, -1e100, 1e100).reshape(len(y), *self.shape), 1 + self._along, -1)
@@ -150,10 +155,8 @@ class Elements:
         return {self.plate.name: np.arange(self.size) // (self.size // self.plate.size)}
 
     def place(self, output: int, row: int) -> str:
-        name, index = (
-            self.layout.outputs[output // self.per_row],
-            list(np.unravel_index(row, self.shape or 1)),
-        )
+        name = self.layout.outputs[output // self.per_row]
+        index = list(np.unravel_index(row, self.shape or 1))
         if self.layout.split is not None:
             index.insert(self.layout.split, output % self.per_row)  # type: ignore[arg-type]
         return f"{name}[{', '.join(map(str, index))}]" if self.whole else name

@@ -1,4 +1,4 @@
-"""Learning the density of one element from simulations of the whole data set.
+"""The density of one element is learned from simulations of the whole data set.
 
 By the chain rule, the likelihood is ∏ᵢ f(yᵢ | θ, the elements before it). One network stands for every
 factor, so no summary statistic need be chosen. `score_test.py` checks that the product behaves as a
@@ -23,17 +23,22 @@ from lfgibbs_ray.simulation.table import Table
 from lfgibbs_ray.updates.elements.layout import Elements
 from lfgibbs_ray.updates.protocols import Fitted, Learner
 
-MOST_ROWS, FEWEST_SIMULATIONS = 3_000_000, 3000
-_ROUGH_ROWS, _SAMPLED_ROWS, _MOST_CELLS, _CELLS_AT_ONCE = 300_000, 60_000, 20_000_000, 200_000
+# A fit takes at most so many elements, to bound its time. But the elements of one simulation share their
+# parameters, so they must come from thousands of simulations, as long as those fit in memory.
+MOST_ROWS, FEWEST_SIMULATIONS, _MOST_CELLS = 3_000_000, 3000, 20_000_000
+_ROUGH_ROWS = 300_000  # A fit that only guides a round must be quick.
+_SAMPLED_ROWS = 60_000  # The density's form and scales are chosen on a sample that stays in memory.
+_CELLS_AT_ONCE = 200_000  # The parents of so many elements are built at a time, which bounds the memory.
+# Curves are evaluated at every step, and once for each member that has parameters, so those get fewer terms.
 _MOST_TERMS, _MOST_MEMBER_TERMS = 170, 40
 
 
-def unseen(table: Table) -> Array:
-    return held_out(table.rows, 0.12, 1000)
+def unseen(simulations: Table) -> Array:
+    return held_out(simulations.rows, 0.12, 1000)
 
 
 class ElementDensity:
-    """A row density, with the curves that give it its last parents. It is its own server."""
+    """This is a row density, with the curves that give it its last parents. It is its own server."""
 
     def __init__(self, elements: Elements, fits: list[Arrays]) -> None:
         self.elements, self.fits, self.density = elements, fits, RowDensity.of(fits[0])
@@ -91,16 +96,18 @@ class ElementLearner(Learner):
     def server(self, fits: list[Arrays]) -> ElementDensity:
         return ElementDensity(self.elements, fits)
 
-    def _simulations(self, table: Table, rows: int) -> Arrays:
-        seen = np.flatnonzero(~unseen(table))
-        most = max(rows // self.elements.size, min(FEWEST_SIMULATIONS, _MOST_CELLS // table.schema.width), 20)
-        return table.take(
+    def _simulations(self, simulations: Table, rows: int) -> Arrays:
+        seen = np.flatnonzero(~unseen(simulations))
+        most = max(
+            rows // self.elements.size, min(FEWEST_SIMULATIONS, _MOST_CELLS // simulations.schema.width), 20
+        )
+        return simulations.take(
             seen[np.linspace(0, len(seen) - 1, min(most, len(seen))).astype(int)][:: 1 + self.half]
         )
 
-    def fit(self, table: Table, observed: Arrays, rng: Rng) -> Fitted:
+    def fit(self, simulations: Table, observed: Arrays, rng: Rng) -> Fitted:
         elements, rows = self.elements, _ROUGH_ROWS if self.rough else MOST_ROWS
-        values, seen = self._simulations(table, rows), np.array(elements.outputs(observed))
+        values, seen = self._simulations(simulations, rows), np.array(elements.outputs(observed))
         count, low, high = row_count(values), seen.min(axis=(1, 2)), seen.max(axis=(1, 2))
         room = high - low + 1e-9 * np.abs(high) + (high == low)
         arrays = {"first": np.median(seen, axis=(1, 2)), "window": np.array([low - room, high + room])}
@@ -161,8 +168,8 @@ class ElementLearner(Learner):
         )
         return Fitted(density.arrays() | arrays, notes)
 
-    def assess(self, fitted: Fitted, table: Table, observed: Arrays, rng: Rng) -> Calibration:
-        return {}  # All tables are tested together, in score_test.py.
+    def assess(self, fitted: Fitted, simulations: Table, observed: Arrays, rng: Rng) -> Calibration:
+        return {}  # All groups of summaries are tested together, in score_test.py.
 
 
 class ElementLikelihood(RowLikelihood):

@@ -19,17 +19,19 @@ from lfgibbs_ray.simulation.scores import scores_of
 from lfgibbs_ray.simulation.table import Table
 from lfgibbs_ray.updates.elements.learner import ElementDensity, unseen
 
-_STEP, _FEWEST, _BEYOND_CHANCE = 0.02, 60, 3.0
+_STEP = 0.02  # A finite difference over this many sds is nearly a gradient, yet is far above rounding.
+_FEWEST = 60  # The variance of the gradient cannot be judged on fewer simulations.
+_BEYOND_CHANCE = 3.0  # Every direction is tested, so only a misfit well beyond its noise counts.
 
 
-def held_out_simulations(graph: Graph, table: Table, core: Region | None, cells: int) -> Arrays:
+def held_out_simulations(graph: Graph, simulations: Table, core: Region | None, cells: int) -> Arrays:
     """Take some from the third that is nearest to the posterior's `core`. Far corners do not matter."""
-    rows = np.flatnonzero(unseen(table))
+    rows = np.flatnonzero(unseen(simulations))
     if core:
-        distances = table.map(lambda values: {"d": core.distances(scores_of(graph, values))}, rows)["d"]
+        distances = simulations.map(lambda values: {"d": core.distances(scores_of(graph, values))}, rows)["d"]
         rows = np.sort(rows[np.argsort(distances, kind="stable")[: max(len(rows) // 3, _FEWEST)]])
-    count = min(max(cells // table.schema.width, _FEWEST), len(rows))
-    return table.take(rows[np.linspace(0, len(rows) - 1, count).astype(int)])
+    count = min(max(cells // simulations.schema.width, _FEWEST), len(rows))
+    return simulations.take(rows[np.linspace(0, len(rows) - 1, count).astype(int)])
 
 
 def _slopes(graph: Graph, densities: Sequence[ElementDensity], values: Arrays) -> Array:

@@ -1,0 +1,140 @@
+"""Findings about the chains: whether they have converged, and where their updates took them."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Array, Arrays, Json, under
+from lfgibbs_ray.diagnostics.convergence import scalar_labels
+from lfgibbs_ray.diagnostics.fits import STATE_THE_CONSTRAINT
+from lfgibbs_ray.diagnostics.thresholds import (
+    LEAST_ACCEPTANCE,
+    LEAST_ESS,
+    LONGEST_TAIL,
+    MOST_FAILING,
+    MOST_OUTSIDE,
+    MOST_R_HAT,
+)
+from lfgibbs_ray.errors import listed
+from lfgibbs_ray.notes import Finding
+
+
+def poor_convergence(
+    summary: Arrays,
+    outputs: Sequence[Json],
+    coords: Mapping[str, Any],
+    ensemble: bool,
+    derived: Collection[str] = (),
+) -> list[Finding]:
+    """Judge the chains by R-hat and ESS. A `derived` value may well be constant."""
+    labels, findings = scalar_labels(outputs, coords), []
+
+    def worst(values: Any, bad: Any) -> str:
+        dataset, scalar = np.unravel_index(np.argmax(np.where(bad, values, -np.inf)), bad.shape)
+        where = f" of data set {dataset}" if ensemble else ""
+        return (
+            f"{int(bad.sum()):,} of {bad.size:,} parameters (worst: {labels[scalar]}{where}, "
+            f"{abs(values[dataset, scalar]):.3g})"
+        )
+
+    def affected(bad: Any) -> list[str]:
+        return [labels[scalar] for scalar in np.flatnonzero(bad.any(axis=0))]
+
+    r_hat, ess, frozen = summary["r_hat"], summary["ess"], summary["sd"] == 0
+    should_move = [o["name"] not in derived for o in outputs for _ in range(int(np.prod(o["shape"])))]
+    if (bad := r_hat > MOST_R_HAT).any():
+        findings.append(
+            Finding(
+                "high-r-hat",
+                f"The chains have not converged: R-hat is above {MOST_R_HAT} for {worst(r_hat, bad)}.",
+                "Ask for more draws. If chains sit in separate modes, use many chains, or update the "
+                "parameters as one block.",
+                affected(bad),
+            )
+        )
+    if (bad := (ess < LEAST_ESS) & ~frozen).any():
+        findings.append(
+            Finding(
+                "low-ess",
+                f"The effective sample size (ESS) is below {LEAST_ESS} for {worst(-ess, bad)}.",
+                "Ask for more draws.",
+                affected(bad),
+            )
+        )
+    if np.isnan(ess).all():
+        findings.append(
+            Finding(
+                "too-few-draws",
+                "There are too few draws to judge convergence by R-hat or ESS.",
+                "Ask for more draws.",
+            )
+        )
+    elif stuck := affected(frozen & np.array(should_move, bool)):
+        findings.append(
+            Finding(
+                "never-moved",
+                f"{listed(stuck)} never moved, so R-hat cannot judge convergence. That is right only if the "
+                "data leave no doubt.",
+                "Otherwise check its update, and the starting values.",
+                stuck,
+            )
+        )
+    return findings
+
+
+def troubled_updates(tallies: Arrays) -> list[Finding]:
+    """Warn of updates that too often crossed a border, left the simulations, or were rejected."""
+    shares = {name: counts[:, 0] / np.maximum(counts[:, 1], 1) for name, counts in tallies.items()}
+    outside = {name: s.max() for name, s in under("outside", shares).items() if s.max() > MOST_OUTSIDE}
+    stuck = [name for name, s in under("accepted", shares).items() if s.min() < LEAST_ACCEPTANCE]
+    failing = [name for name, s in under("failing", shares).items() if s.max() > MOST_FAILING]
+    findings = []
+    if failing:
+        findings.append(
+            Finding(
+                "against-border",
+                f"Over {MOST_FAILING:.0%} of the draws for {listed(failing)} fell where the simulator always "
+                "fails, and were drawn again. The posterior lies against that border, where the "
+                "conditional fits poorly.",
+                STATE_THE_CONSTRAINT,
+                failing,
+            )
+        )
+    if outside:
+        findings.append(
+            Finding(
+                "extrapolated",
+                "The chains visited states outside what was simulated, so the conditional of "
+                f"{listed(outside)} extrapolated, in up to {max(outside.values()):.0%} of updates.",
+                "Use more rounds or simulations, or a proposal.",
+                list(outside),
+            )
+        )
+    if stuck:
+        findings.append(
+            Finding(
+                "low-acceptance",
+                f"ABC-PaSS accepted under {LEAST_ACCEPTANCE:.0%} of its proposals for {listed(stuck)}.",
+                "Raise the tolerance.",
+                stuck,
+            )
+        )
+    return findings
+
+
+def far_draws(summary: Arrays, labels: Sequence[str], continuous: Array) -> list[Finding]:
+    """A regression's tails are its weakest part, so an sd that a few draws make is not to be trusted."""
+    bulk = summary.get("clipped sd", summary["sd"])
+    if not (long := (continuous & (summary["sd"] > LONGEST_TAIL * bulk) & (bulk > 0)).any(axis=0)).any():
+        return []
+    names = np.array(labels)[long].tolist()
+    return [
+        Finding(
+            "far-draws",
+            f"The mean and sd of {listed(names)} rest on a few far draws, where the "
+            "learned conditionals are least exact.",
+            "Use the interval, or ask for ten times the simulations.",
+            names,
+        )
+    ]
