@@ -1,32 +1,41 @@
-"""The statistics with no Ray and no Zarr: the engine's own parts, run in this process."""
+"""A bench runs the engine's parts in this process with no store, so that tests of statistics are quick."""
 
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
+from internals.updates import (
+    Context,
+    Problem,
+    Proposal,
+    RegressionRoute,
+    Settings,
+    Stage,
+    Table,
+    flat_rows,
+    graph_of,
+    make_plan,
+    match_summaries,
+    outside_observation,
+    planned_sweep,
+    poor_fits,
+    read_observed,
+    read_proposal,
+    run_trial,
+    starting_place,
+    stream,
+    summarise,
+    survey,
+    troubled_updates,
+)
 
-from lfgibbs_ray.arrays import flat_rows
-from lfgibbs_ray.auto.plan import make_plan, starting_place
-from lfgibbs_ray.conditionals.conditional import Conditional
-from lfgibbs_ray.diagnostics import doubts
-from lfgibbs_ray.diagnostics.convergence import summarise
-from lfgibbs_ray.model.observed import match_summaries, read_observed
 from lfgibbs_ray.notes import SurveyNotes
-from lfgibbs_ray.pipeline.problem import Problem
-from lfgibbs_ray.pipeline.settings import Settings
-from lfgibbs_ray.pipeline.trial import run_trial
-from lfgibbs_ray.routes.regressions.route import RegressionRoute, planned_sweep
-from lfgibbs_ray.simulation.proposal import Proposal, read_proposal
-from lfgibbs_ray.simulation.streams import Stage, stream
-from lfgibbs_ray.simulation.survey import survey
-from lfgibbs_ray.simulation.table import Table
-from lfgibbs_ray.updates.context import Context
 
 
 class Bench:
     def __init__(self, model, observed, updates=(), *, simulations=5000, proposal=None, reverse=False):
-        graph = model._graph
+        graph = graph_of(model)
         problem = Problem(
             graph,
             read_observed(observed, graph),
@@ -41,15 +50,15 @@ class Bench:
         values = source.draw(self.rng, simulations)
         values |= problem.simulator.run(partial(stream, 0, Stage.SIMULATOR), values, None).summaries
         shards = np.array_split(trial.schema.pack(values), 3)
-        self.table = Table(shards.__getitem__, list(map(len, shards)), trial.schema, source)
-        self.plan = make_plan(graph, self.table, problem.automatic, []) if problem.automatic else None
+        self.simulations = Table(shards.__getitem__, list(map(len, shards)), trial.schema, source)
+        self.plan = make_plan(graph, self.simulations, problem.automatic, []) if problem.automatic else None
         self.sweep = planned_sweep(problem, trial.schema, trial.example, self.plan)
         self.fits, self.conditionals = {}, {}
         for learner in self.sweep.learners:
-            fitted = learner.fit(self.table, self.observed, self.rng)
-            calibration = learner.assess(fitted, self.table, self.observed, self.rng)
+            fitted = learner.fit(self.simulations, self.observed, self.rng)
+            calibration = learner.assess(fitted, self.simulations, self.observed, self.rng)
             self.fits[learner.name] = replace(fitted.notes, name=learner.name, calibration=calibration)
-            self.conditionals[learner.name] = Conditional.of(learner.family, [fitted.arrays])
+            self.conditionals[learner.name] = learner.server([fitted.arrays])
 
     def notes(self, learner):
         return [self.fits[learner]]
@@ -59,7 +68,7 @@ class Bench:
 
     def run(self, chains=100, draws=60, warmup=30):
         place = starting_place(self.graph, self.plan)
-        state, outside = survey(self.graph, self.table, self.observed, chains, self.rng, place)
+        state, outside = survey(self.graph, self.simulations, self.observed, chains, self.rng, place)
         observed = {name: np.repeat(value, chains, axis=0) for name, value in self.observed.items()}
         context, kept = Context(self, 1), []
         state = self.sweep.start(self.rng, state.copy, {}, observed, context)
@@ -74,7 +83,7 @@ class Bench:
             {name: value[0] for name, value in summarise(self.matrix[:, :, None]).items()}
         )
         self.tallies = context.tallies
-        found = doubts.outside_observation([SurveyNotes(first=0, outside=outside)], False)
-        found += doubts.poor_fits(list(self.fits.values())) + doubts.outside_states(context.tallies)
-        self.warnings = [finding.text for finding in found]
+        findings = outside_observation([SurveyNotes(first=0, outside=outside)], False)
+        findings += poor_fits(list(self.fits.values())) + troubled_updates(context.tallies)
+        self.warnings = [finding.text for finding in findings]
         return self

@@ -22,14 +22,14 @@ def _embedded_ray():
 
 @pytest.fixture(scope="module")
 def inline():
-    """For tests of statistics: runs work in this process."""
+    """Tests of statistics need no Ray, so their runs work in this process."""
     with lf.ray_session(address="inline"):
         yield
 
 
 @pytest.fixture(scope="module")
 def ray(_embedded_ray):
-    """For tests of Ray's behaviour: one embedded Ray for all of them. A module uses this or `inline`."""
+    """All tests of Ray's behaviour share one embedded Ray. A module uses this or `inline`."""
 
 
 @pytest.fixture(scope="session")

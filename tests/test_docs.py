@@ -1,6 +1,7 @@
 """The examples in the README and the docs run, and the package keeps its promises of layout."""
 
 import re
+import runpy
 import shutil
 from pathlib import Path
 
@@ -9,7 +10,6 @@ import pytest
 import lfgibbs_ray as lf
 from benchmarks.commands import benchmark
 from lfgibbs_ray.cli.main import lfgibbs
-from lfgibbs_ray.cli.replicates import replicates
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -33,9 +33,8 @@ def test_a_pages_python_runs_and_draws_no_warning(page, tmp_path, monkeypatch):
 
 
 def test_every_flag_in_the_docs_exists():
-    commands = {f"lfgibbs {name}": command for name, command in lfgibbs.commands.items()} | {
-        "scripts/replicates.py": replicates
-    }
+    commands = {f"lfgibbs {name}": command for name, command in lfgibbs.commands.items()}
+    commands["scripts/replicates.py"] = runpy.run_path(str(ROOT / "scripts/replicates.py"))["replicates"]
     commands |= {f"scripts/benchmark.py {name}": command for name, command in benchmark.commands.items()}
     checked = 0
     for line in (line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()):

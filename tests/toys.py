@@ -38,7 +38,7 @@ Y = {"y": [0.5, -1.0, 2.0]}
 
 
 def gaussian_posterior(prior, design, noise, observed):
-    """Mean and sd for θ ~ N(0, prior) and observed ~ N(design θ, noise I)."""
+    """Return the means and sds for θ ~ N(0, prior) and observed ~ N(design θ, noise I)."""
     covariance = np.linalg.inv(np.linalg.inv(prior) + design.T @ design / noise)
     return covariance @ design.T @ np.asarray(observed) / noise, np.sqrt(np.diag(covariance))
 
@@ -49,14 +49,14 @@ def group_posterior(y):
 
 
 def grid_moments(log_density, *axes):
-    """Means and sds on an even grid."""
+    """Return the means and sds on an even grid."""
     weights = np.exp(log_density - log_density.max())
     means = np.array([np.average(axis, weights=weights) for axis in axes])
     return means, np.sqrt([np.average(axis**2, weights=weights) for axis in axes] - means**2)
 
 
 def errors(summary, mean, sd, rows, terms=4):
-    """The worst error in a mean or an sd, in standard errors.
+    """Return the worst error in a mean or an sd, in standard errors.
 
     These come from the chains' ESS, and from fitting about `terms` coefficients on `rows` rows.
     """
@@ -82,7 +82,7 @@ _QUICK_RUNS = tempfile.TemporaryDirectory()
 
 
 def quick_run(model, observed, **options):
-    """A run whose few draws only have to exist, for tests of what is done with them."""
+    """Make a run whose few draws only have to exist, for tests of what is done with them."""
     sizes = {"simulations": 300, "rounds": 1, "chains": 1, "draws": 4, "warmup": 0, "progress": False}
     store = tempfile.mkdtemp(dir=_QUICK_RUNS.name)
     return lf.sample(model, observed, store=store, address="inline", **sizes | options)

@@ -6,13 +6,23 @@ from arviz_stats.base import array_stats
 from bench import Bench
 from hypothesis import given
 from hypothesis import strategies as st
+from internals.pipeline import (
+    calibration,
+    close_range,
+    far_draws,
+    imprecise,
+    miscalibration,
+    order_effect,
+    poor_convergence,
+    rank_calibration,
+    summarise,
+)
+from internals.updates import survey
 from scipy import signal, stats
 from toys import GROUPS, NORMAL, QUICK, Y, group_model, mentions, normal_model
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.conditionals.calibration import calibration, close_range
-from lfgibbs_ray.diagnostics import doubts, on_request
-from lfgibbs_ray.diagnostics.convergence import summarise
+from lfgibbs_ray.notes import ReviewNotes
 
 
 @given(
@@ -20,10 +30,10 @@ from lfgibbs_ray.diagnostics.convergence import summarise
 )
 def test_r_hat_and_ess_are_arvizs(seed, chains, draws, decimals, memory):
     noise = np.random.default_rng(seed).normal(0, 3, size=(chains, draws, 2, 3))
-    own = summarise(values := signal.lfilter([1], [1, -memory], noise, axis=1).round(decimals))
-    np.testing.assert_allclose(own["low 0.9"], np.quantile(values, 0.05, axis=(0, 1)), atol=1e-12)
-    np.testing.assert_allclose(own["r_hat"], array_stats.rhat(values, 0, 1))
-    np.testing.assert_allclose(own["ess"], array_stats.ess(values, 0, 1))
+    summary = summarise(values := signal.lfilter([1], [1, -memory], noise, axis=1).round(decimals))
+    np.testing.assert_allclose(summary["low 0.9"], np.quantile(values, 0.05, axis=(0, 1)), atol=1e-12)
+    np.testing.assert_allclose(summary["r_hat"], array_stats.rhat(values, 0, 1))
+    np.testing.assert_allclose(summary["ess"], array_stats.ess(values, 0, 1))
 
 
 @pytest.mark.parametrize(
@@ -40,9 +50,9 @@ def test_r_hat_and_ess_are_arvizs(seed, chains, draws, decimals, memory):
 )
 def test_convergence(change, expected):
     summary = summarise(change(np.random.default_rng(0).normal(size=(4, 500)))[..., None, None])
-    findings = doubts.poor_convergence(summary, [{"name": "a", "dims": [], "shape": []}], {}, False)
-    found = [finding.text for finding in findings]
-    assert any(expected in warning for warning in found) if expected else not found
+    findings = poor_convergence(summary, [{"name": "a", "dims": [], "shape": []}], {}, False)
+    warnings = [finding.text for finding in findings]
+    assert any(expected in warning for warning in warnings) if expected else not warnings
 
 
 def warned(simulate, x, updates=NORMAL, **options):
@@ -73,8 +83,8 @@ def test_a_bias_close_to_one_data_set_of_many(shift, fires):
     scores[7, :32] += shift
     pit, weights = stats.norm.cdf(scores), np.ones(scores.shape)
     overall = calibration(pit.reshape(-1, 1), rng.normal(size=(pit.size, 1)), weights.ravel(), 1)
-    faults = doubts.miscalibration(overall | close_range(pit, weights))
-    assert not doubts.miscalibration(overall)
+    faults = miscalibration(overall | close_range(pit, weights))
+    assert not miscalibration(overall)
     assert ["nearest to data set 7" in fault for fault in faults] == [True] * fires
 
 
@@ -105,14 +115,13 @@ def test_summaries_that_are_each_in_range_but_never_together(second, outside):
 
 
 def test_observations_from_the_model_are_seldom_called_outside():
-    from lfgibbs_ray.simulation.survey import survey
 
     def heavy(rng, theta):
         return {"x": rng.standard_cauchy((len(theta), 3)) + theta[:, None], "n": rng.poisson(np.exp(theta))}
 
     bench = Bench(normal_model(heavy), {"x": [0, 0, 0], "n": 1}, [lf.Regression("theta", ["n"])])
     rng = np.random.default_rng(1)
-    reasons = survey(bench.graph, bench.table, heavy(rng, rng.normal(size=1000)), 1, rng)[1]
+    reasons = survey(bench.graph, bench.simulations, heavy(rng, rng.normal(size=1000)), 1, rng)[1]
     assert sum(map(bool, reasons)) <= stats.binom.isf(1e-4, 1000, 8 / 5000)  # 8 extremes among 5,000 rows
 
 
@@ -138,7 +147,32 @@ def test_members_that_share_noise():
 )
 def test_rank_calibration(shift, width, fires):
     rng = np.random.default_rng(0)
-    verdict = on_request.rank_calibration(
-        rng.normal(size=(200, 3)), rng.normal(shift, width, (100, 200, 3)), "abc", rng
-    )
-    assert bool(verdict["warnings"]) == fires
+    outcome = rank_calibration(rng.normal(size=(200, 3)), rng.normal(shift, width, (100, 200, 3)), "abc", rng)
+    assert bool(outcome.findings) == fires
+
+
+def test_the_order_check_names_the_parameters_that_moved():
+    forward, backward = np.random.default_rng(0).normal(size=(2, 4, 500, 3))
+    assert order_effect(forward, backward, "abc").findings == []
+    (finding,) = order_effect(forward, backward * [1, 2, 1], "abc").findings
+    assert (finding.code, finding.parameters) == ("order-matters", ["b"])
+
+
+def test_a_few_hundred_simulations_are_too_few_to_vouch_for():
+    precise = [ReviewNotes(dataset=0, strange=0, named=[], outside=[], errors={"theta": 0.1})]
+    assert "too few" in imprecise(precise, 300, can_grow=False)[0].text
+    assert imprecise(precise, 500, can_grow=False) == []
+
+
+@pytest.mark.parametrize(
+    ("draw", "warned"),
+    [
+        (lambda rng: rng.exponential(size=4000), False),
+        (lambda rng: rng.choice([-1.0, 1.0], 4000) + rng.normal(0, 0.01, 4000), False),
+        (lambda rng: np.r_[rng.normal(size=3996), [40] * 4], True),
+    ],
+    ids=["skewed", "two modes", "a few strays"],
+)
+def test_an_sd_that_rests_on_a_few_draws_is_doubted(draw, warned):
+    summary = summarise(draw(np.random.default_rng(0)).reshape(4, 1000, 1, 1))
+    assert bool(far_draws(summary, ["theta"], np.ones(1, bool))) == warned

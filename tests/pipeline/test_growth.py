@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray
+from internals.pipeline import Folder, aiming
 from scipy import stats
 from toys import NORMAL, errors, gaussian_posterior, noisy, normal_model
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.report.page import render_report
+from lfgibbs_ray.cli.main import lfgibbs
 from lfgibbs_ray.store.backend import Backend
-from lfgibbs_ray.store.folder import Folder
 
 pytestmark = pytest.mark.usefixtures("inline")
 SIZES = {"chains": 2, "block_size": 2, "draws": 100, "warmup": 30, "shard_size": 500, "progress": False}
@@ -33,7 +33,7 @@ def sample(route, store, more=0, **options):
 
 
 def error(route, run):
-    """In standard errors, of which the fit's are those of half the first budget."""
+    """Return the error in standard errors, of which the fit's are those of half the first budget."""
     y = np.atleast_1d(ROUTES[route][1]["x"])
     exact = gaussian_posterior(np.array([[900.0]]), np.ones((len(y), 1)), 1, y)
     return errors(run.summary(), *exact, ROUTES[route][2] / 2 / (len(y) if route == "rows" else 1))
@@ -41,7 +41,7 @@ def error(route, run):
 
 @pytest.fixture(scope="module")
 def finished(inline, tmp_path_factory):
-    """Copies a route's finished store to a new place."""
+    """It copies a route's finished store to a new place."""
     folder = tmp_path_factory.mktemp("finished")
 
     def copy(route, place):
@@ -59,6 +59,13 @@ def seen(store):
     fits = [array.tobytes() for name in info["calibration"] for array in run.fit(name).values()]
     arrays = run.posterior.to_dict(), run.summary().to_csv(), run.simulations()["x"].tobytes()
     return info, fits, arrays, run.verdict, run.warnings
+
+
+def report_on(store):
+    lfgibbs(
+        ["report", str(store), "--output", str(page := store.with_name("page.html"))], standalone_mode=False
+    )
+    return page.read_bytes()
 
 
 def in_xarray(store):
@@ -130,11 +137,11 @@ def test_a_kill_at_any_point_leaves_one_whole_result(finished, tmp_path, monkeyp
 @pytest.mark.parametrize("route", ["rows", "raw values"])
 def test_after_a_failed_growth_the_old_call_returns_and_the_new_goes_on(finished, tmp_path, route):
     store = finished(route, tmp_path / "store")
-    before, page = seen(store), render_report(lf.open_run(store))
+    before, page = seen(store), report_on(store)
     with failing_at("generation-1/results/100"):
         sample(route, store, 2000)
     marks = {path: path.stat().st_mtime_ns for path in store.glob("[fs]i*/*/zarr.json")}
-    assert seen(store) == before and render_report(lf.open_run(store)) == page
+    assert seen(store) == before and report_on(store) == page
     waiting = sample(route, store).info["successor"]["settings"]
     assert seen(store) == before and waiting["simulations"] == ROUTES[route][2] + 2000
     assert sample(route, store, draws=120).info["simulations"] == before[0]["simulations"]
@@ -150,7 +157,7 @@ def test_a_failed_growth_gives_way_to_another(finished, tmp_path, caplog, stoppe
     store = finished("rounds", tmp_path / "store")
     rounds = lf.open_run(store).info["settings"]["rounds"]
     with pytest.MonkeyPatch.context() as patch, failing_at(stopped_at):
-        patch.setattr("lfgibbs_ray.routes.adaptive.aiming._LEAST_INSIDE", 2)  # so that no round is skipped
+        patch.setattr(aiming, "_LEAST_INSIDE", 2)  # No round is then skipped.
         sample("rounds", store, 4000)
     marks = {path: path.stat().st_mtime_ns for path in store.glob("simulations/*/zarr.json")}
     run = sample("rounds", store, more)

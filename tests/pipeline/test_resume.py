@@ -11,11 +11,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from internals.pipeline import as_on_the_users_own_ray, lease
 from scipy import stats
 from toys import GROUPS, QUICK, Y, contents, group_model, grouped
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.store import lease
 from lfgibbs_ray.store.backend import Address, Backend
 
 pytestmark = pytest.mark.usefixtures("ray")
@@ -46,7 +46,7 @@ def test_serving_and_cpus_do_not_change_the_draws(reference, tmp_path, serving, 
 def test_on_the_users_own_ray_chain_actors_reserve_cpus_and_give_them_back(reference, tmp_path, monkeypatch):
     import ray
 
-    monkeypatch.setattr("lfgibbs_ray.executors.ray.connection.Embedded.spare_actors", None)
+    as_on_the_users_own_ray(monkeypatch)
     assert sample(tmp_path).posterior.equals(reference.posterior)
     assert ray.get(ray.remote(num_cpus=2)(lambda: "free").remote(), timeout=60) == "free"
 
@@ -126,7 +126,7 @@ def test_what_is_not_our_store_is_never_touched(tmp_path):
 
 def test_a_second_writer_is_refused(copy):
     with (
-        lease.lease(Backend(Address.of(copy))),
+        lease(Backend(Address.of(copy))),
         pytest.raises(lf.Error, match=f"Another writer .process {os.getpid()}"),
     ):
         sample(copy)

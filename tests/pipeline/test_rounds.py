@@ -4,21 +4,11 @@ import shutil
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from internals.pipeline import Sighting, aiming
 from scipy import stats
 from toys import NORMAL, errors, gaussian_posterior, grid_moments, mentions, noisy, normal_model
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.auto.dependence import dependent_axes
-from lfgibbs_ray.auto.scouting import Sighting
-from lfgibbs_ray.diagnostics.accuracy import far_draws, imprecise
-from lfgibbs_ray.diagnostics.convergence import summarise
-from lfgibbs_ray.notes import ReviewNotes
-from lfgibbs_ray.routes.adaptive import aiming
-from lfgibbs_ray.routes.whole_data.regions import adaptive_sizes
-from lfgibbs_ray.simulation.region import Region, draw_within
-from lfgibbs_ray.simulation.scores import band_sizes, scores_of
 
 pytestmark = pytest.mark.usefixtures("inline")
 LIMIT = 4
@@ -108,12 +98,6 @@ def test_a_density_from_far_too_wide_a_region_is_doubted(tmp_path, monkeypatch, 
     assert "density" in run.plan and mentions(run, "not precise enough") != aimed
 
 
-def test_a_few_hundred_simulations_are_too_few_to_vouch_for():
-    precise = [ReviewNotes(dataset=0, strange=0, named=[], outside=[], errors={"theta": 0.1})]
-    assert "too few" in imprecise(precise, 300, rounds=False)[0].text
-    assert imprecise(precise, 500, rounds=False) == []
-
-
 def test_both_modes_are_kept(tmp_path):
     model = lf.Model({"theta": stats.norm(0, 10)}, lambda rng, theta: {"x": rng.normal(np.abs(theta), 0.3)})
     theta = lf.sample(model, {"x": 4.0}, store=tmp_path, **SIZES).posterior["theta"].values
@@ -169,65 +153,6 @@ def test_abc_steps_are_not_checked_and_say_so(tmp_path):
     assert run.verdict.startswith("not checked: ") and run.summary()["approx_error"].isna().all()
     spelled = lf.sample(normal_model(), {"x": 1.0}, updates=NORMAL, store=tmp_path / "b", **SIZES)
     assert spelled.verdict.startswith("checked: ") and spelled.info["rounds"] == [3000]
-
-
-@given(st.integers(20, 10**7), st.none() | st.integers(1, 8))
-def test_the_rounds_never_exceed_the_budget(simulations, rounds):
-    sizes = adaptive_sizes(simulations, rounds)
-    assert 0.99 * simulations <= sum(sizes) <= simulations and min(sizes) > 0 and sizes[-1] >= max(sizes) - 1
-
-
-@given(st.integers(0, 1000))
-def test_a_region_holds_its_own_draws_under_dependent_priors(seed):
-    priors = {"low": stats.gamma(2), "high": lambda low: stats.uniform(low, 3)}
-    graph, rng = lf.Model(priors, lambda rng, high: noisy(rng, high))._graph, np.random.default_rng(seed)
-    region = Region.around(rng.normal(size=2) + rng.normal(size=(100, 2)) @ rng.normal(0, 0.05, (2, 2)), 5)
-    assert region.holds(scores_of(graph, draw_within(graph, region, rng, 200))).all()
-    assert not region.holds(scores_of(graph, graph.draw(rng, 200))).all()
-
-
-def test_members_with_no_parent_and_a_simplex_are_drawn_from_their_prior_within_a_region():
-    priors = {"shares": stats.dirichlet([1, 2, 3]), "level": stats.norm(0, 100)}
-    model = lf.Model(priors, lambda rng, level, shares: {"y": level}, [lf.Plate("group", 5, ["level", "y"])])
-    graph, rng = model._graph, np.random.default_rng(0)
-    free = graph.draw(rng, 4000)
-    assert all(stats.kstest(own, "norm").pvalue > 1e-4 for own in scores_of(graph, free)[:, :2].T)
-    seen = {"shares": rng.dirichlet([300, 100, 100], 200), "level": rng.normal([1, 2, 3, 4, 5], 1, (200, 5))}
-    region = Region.around(scores_of(graph, seen), 5, band_sizes(graph))
-    drawn = draw_within(graph, region, rng, 2000)
-    assert region.holds(scores_of(graph, drawn)).all() and region.holds(scores_of(graph, seen)).all()
-    assert np.allclose(drawn["shares"].sum(axis=1), 1) and drawn["shares"][:, 0].min() > 0.4
-    within = stats.truncnorm(region.low[2], region.high[3], scale=100)
-    assert stats.kstest(drawn["level"].ravel(), within.cdf).pvalue > 1e-4 and within.std() < 10
-
-
-@pytest.mark.parametrize(
-    ("draw", "warned"),
-    [
-        (lambda rng: rng.exponential(size=4000), False),
-        (lambda rng: rng.choice([-1.0, 1.0], 4000) + rng.normal(0, 0.01, 4000), False),
-        (lambda rng: np.r_[rng.normal(size=3996), [40] * 4], True),
-    ],
-    ids=["skewed", "two modes", "a few strays"],
-)
-def test_an_sd_that_rests_on_a_few_draws_is_doubted(draw, warned):
-    summary = summarise(draw(np.random.default_rng(0)).reshape(4, 1000, 1, 1))
-    assert bool(far_draws(summary, ["theta"], np.ones(1, bool))) == warned
-
-
-@pytest.mark.parametrize(
-    ("make", "axes"),
-    [
-        (lambda noise: noise, []),
-        (lambda noise: np.exp(noise * np.arange(1, 41)), []),
-        (lambda noise: noise.cumsum(axis=-1), [0]),
-        (lambda noise: noise + noise[..., :1], [0]),
-        (lambda noise: noise * np.abs(noise[..., :1]), [0]),
-    ],
-    ids=["independent", "each its own law", "a series", "a shared shift", "a shared scale"],
-)
-def test_dependence_between_elements_is_found(make, axes):
-    assert dependent_axes(["y"], {"y": make(np.random.default_rng(0).normal(size=(60, 4, 40)))}) == axes
 
 
 STEPS = np.arange(20)

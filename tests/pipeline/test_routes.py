@@ -5,12 +5,11 @@ import zipfile
 from pathlib import Path
 
 import pytest
+from internals.pipeline import ElementLearner, route_of
 from scipy import stats
 
 import lfgibbs_ray as lf
-from lfgibbs_ray import legacy
 from lfgibbs_ray.notes import StatedRoute
-from lfgibbs_ray.updates.elements.learner import ElementLearner
 
 RELEASES = Path(__file__).parents[1] / "promises/releases"
 NORMAL = lf.Model({"theta": stats.norm(0, 20)}, lambda rng, theta: {"x": rng.normal(theta)})
@@ -51,7 +50,7 @@ def test_a_store_states_its_route_also_after_it_grows(tmp_path):
 def test_an_older_store_gets_the_route_that_made_it(archive, name, rounds):
     with zipfile.ZipFile(RELEASES / f"{archive}.zip") as files:
         manifest = manifest_in(files.read("run.zarr/zarr.json"))
-    assert "route" not in manifest and legacy.route_of(manifest) == StatedRoute(name, rounds)
+    assert "route" not in manifest and route_of(manifest) == StatedRoute(name, rounds)
 
 
 def test_rewording_a_fits_name_changes_no_key_and_no_draw(tmp_path, monkeypatch):
@@ -75,10 +74,3 @@ def test_rewording_a_fits_name_changes_no_key_and_no_draw(tmp_path, monkeypatch)
         "each value of y" in after.info["calibration"] and "each value of y" not in before.info["calibration"]
     )
     assert keys_after == keys_before and after.posterior.equals(before.posterior)
-
-
-def test_each_warning_is_stored_as_a_finding_with_a_code_and_its_parameters(tmp_path):
-    run = lf.sample(NORMAL, {"x": 1.0}, store=tmp_path, simulations=300, **SMALL)
-    findings = {finding.code: finding for finding in run._result.findings}
-    assert [finding.text for finding in run._result.findings] == run.warnings
-    assert (findings["low-ess"].parameters, findings["low-ess"].remedy) == (["theta"], "Ask for more draws.")

@@ -7,6 +7,7 @@ import sys
 import textwrap
 import threading
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -25,12 +26,12 @@ def sample(simulator, store, **options):
 
 
 def noise_of(simulator, store, **model):
-    """Through importance ABC, which needs no chains."""
+    """Return the simulator's noise, through importance ABC, which needs no chains."""
     lf.importance_abc(
         normal_model(simulator, **model), {"x": 1.0}, store=store, simulations=400, progress=False
     )
-    table = lf.open_run(store).simulations()
-    return table["x"] - table["theta"]
+    simulations = lf.open_run(store).simulations()
+    return simulations["x"] - simulations["theta"]
 
 
 def crash():
@@ -73,9 +74,11 @@ def test_failures_can_be_counted_instead(tmp_path):
     run = sample(
         lf.one_at_a_time(simulate), tmp_path, on_error="skip", timeout=1.5, simulations=2000, draws=300
     )
-    table = run.simulations()
-    assert table["theta"].min() < -2.9 and np.array_equal(np.isnan(table["x"]), table["theta"] < -2)
-    assert mentions(run, f"{(table['theta'] < -2).sum()} of 2,000 simulations")
+    simulations = run.simulations()
+    assert simulations["theta"].min() < -2.9 and np.array_equal(
+        np.isnan(simulations["x"]), simulations["theta"] < -2
+    )
+    assert mentions(run, f"{(simulations['theta'] < -2).sum()} of 2,000 simulations")
     assert errors(run.summary(), 0.5, np.sqrt(0.5), 2000) < 4
 
 
@@ -85,8 +88,8 @@ def locked():
 
 
 def closed_over():
-    own = np.random.default_rng(3)
-    return lambda rng, theta: {"x": own.normal(theta)}
+    generator = np.random.default_rng(3)
+    return lambda rng, theta: {"x": generator.normal(theta)}
 
 
 def test_a_simulator_that_cannot_be_sent_is_refused_before_any_work(tmp_path):
@@ -131,19 +134,19 @@ def test_a_script_and_the_modules_beside_it_reach_workers_that_lack_them(tmp_pat
         from scipy import stats
         import early
         import lfgibbs_ray as lf
-        from lfgibbs_ray.executors.ray import shipping
+        sys.path.append(sys.argv[1])
+        from internals.pipeline import pack_sources_now
 
         def simulate(rng, theta):
             import late
             return {"x": rng.normal(theta) + early.shift() + late.SHIFT}
 
-        sources = shipping._sources(shipping._import_root(simulate))
-        shipping._sources = lambda root: sources
+        pack_sources_now(simulate)
         shutil.rmtree(os.path.dirname(__file__))
         early.SHIFT = 100
         model = lf.Model({"theta": stats.norm()}, simulate)
         lf.importance_abc(model, {"x": 120}, store="store", simulations=400, cpus=1)
         """)
     )
-    subprocess.run([sys.executable, folder / "main.py"], cwd=tmp_path, check=True)
+    subprocess.run([sys.executable, folder / "main.py", Path(__file__).parents[1]], cwd=tmp_path, check=True)
     assert abs(lf.open_run(tmp_path / "store").simulations()["x"].mean() - 120) < 4 * np.sqrt(2 / 400)

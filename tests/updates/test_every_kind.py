@@ -17,13 +17,22 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from internals.updates import (
+    AbcPassUpdate,
+    BlockUpdate,
+    CollapsedUpdate,
+    ExactUpdate,
+    PriorOnlyUpdate,
+    RegressionUpdate,
+    RowLikelihood,
+    RowUpdate,
+    StatefulUpdate,
+)
 from scipy import stats
 from toys import Y, errors, gaussian_posterior, group_model, group_posterior, grouped
 
 import lfgibbs_ray as lf
 from lfgibbs_ray.arrays import flat_rows, row_count, take_rows
-from lfgibbs_ray.auto.block import BlockUpdate, CollapsedUpdate
-from lfgibbs_ray.density.likelihood import RowLikelihood
 from lfgibbs_ray.density.terms import Target, Term
 from lfgibbs_ray.kernels import drift, geometry, members, saving
 from lfgibbs_ray.kernels.base import Kernel
@@ -33,13 +42,7 @@ from lfgibbs_ray.kernels.integers import IntegerKernel
 from lfgibbs_ray.kernels.outer import HyperparameterKernel, OuterKernel
 from lfgibbs_ray.kernels.position import Position
 from lfgibbs_ray.model.coordinates import Levels
-from lfgibbs_ray.updates.abc_pass import AbcPassUpdate
-from lfgibbs_ray.updates.exact import ExactUpdate
-from lfgibbs_ray.updates.prior_only import PriorOnlyUpdate
 from lfgibbs_ray.updates.protocols import Declaration, Update
-from lfgibbs_ray.updates.regression import RegressionUpdate
-from lfgibbs_ray.updates.rows.update import RowUpdate
-from lfgibbs_ray.updates.stateful import StatefulUpdate
 
 pytestmark = pytest.mark.usefixtures("inline")
 LIMIT = 4  # standard errors

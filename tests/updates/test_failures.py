@@ -5,17 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from bench import Bench
+from internals.updates import failing, graph_of, learned_failure_region, poor_fits
 from scipy import special, stats
 from toys import errors, grid_moments
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.diagnostics import doubts
-from lfgibbs_ray.model.schema import Schema, Variable
 from lfgibbs_ray.notes import FailureRegion
-from lfgibbs_ray.simulation.failures import failure_region
-from lfgibbs_ray.simulation.proposal import Proposal
-from lfgibbs_ray.simulation.table import Table
-from lfgibbs_ray.updates.guards import failing
 
 SPELLED = [lf.Regression("a", ["x", "y", "b"]), lf.Regression("b", ["x", "y", "a"])]
 A, B = np.meshgrid(*[np.linspace(-4, 4, 800)] * 2)
@@ -34,13 +29,7 @@ def model(success):
 def learned(graph, rows=3000):
     rng = np.random.default_rng(0)
     values = graph.draw(rng, rows)
-    summaries = graph.simulator(values, rng)
-    schema = Schema(
-        tuple(Variable(n, v.shape[1:], summary=n in summaries) for n, v in (values | summaries).items())
-    )
-    return failure_region(
-        graph, Table([schema.pack(values | summaries)].__getitem__, [rows], schema, Proposal(graph))
-    )
+    return learned_failure_region(graph, values, graph.simulator(values, rng))
 
 
 @pytest.mark.parametrize(
@@ -56,7 +45,7 @@ def learned(graph, rows=3000):
 )
 @pytest.mark.parametrize("otherwise", [1, 0.7])
 def test_the_region_is_learned_also_among_random_failures(allowed, otherwise):
-    graph = model(lambda a, b: otherwise * allowed(a, b))._graph
+    graph = graph_of(model(lambda a, b: otherwise * allowed(a, b)))
     region, fresh = learned(graph), graph.draw(np.random.default_rng(1), 20_000)
     wrong = failing(graph, fresh, region.borders) == allowed(**fresh)
     assert wrong.mean() < 0.02 and region.unexplained < 0.01
@@ -64,7 +53,7 @@ def test_the_region_is_learned_also_among_random_failures(allowed, otherwise):
 
 @pytest.mark.parametrize("success", [lambda a, b: 0.5, lambda a, b: special.expit(2 * (a - b))])
 def test_failures_that_are_only_likelier_exclude_no_successes(success):
-    graph = model(success)._graph
+    graph = graph_of(model(success))
     region, fresh = learned(graph), graph.draw(np.random.default_rng(1), 20_000)
     assert (failing(graph, fresh, region.borders) * success(**fresh)).mean() < 0.005
 
@@ -94,7 +83,7 @@ def test_members_keep_a_constraint_with_a_parameter_outside_their_plate():
 def test_a_region_that_cannot_be_learned_is_a_warning():
     checked = model(lambda a, b: np.sin(3 * a) * np.sin(3 * b) > 0)
     fits = list(Bench(checked, {"x": 0.3, "y": 0.3}, SPELLED).fits.values())
-    assert any("border could not be learned" in finding.text for finding in doubts.poor_fits(fits))
+    assert any("border could not be learned" in finding.text for finding in poor_fits(fits))
 
 
 @pytest.mark.usefixtures("inline")

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from bench import Bench
+from internals.updates import leave_simulations_unweighted
 from scipy import stats
 from toys import (
     GROUPS,
@@ -61,7 +62,7 @@ def test_weights_correct_for_a_proposal(monkeypatch):
     proposal = {"theta": stats.norm(1, 1.5)}
     bench = Bench(normal_model(), {"x": 1.0}, NORMAL, proposal=proposal, simulations=ROWS).run()
     assert errors(bench.summary, 0.5, np.sqrt(0.5), bench.fits["theta"].effective_rows) < LIMIT
-    monkeypatch.setattr("lfgibbs_ray.simulation.proposal.Proposal._cancels", lambda *_: True)
+    leave_simulations_unweighted(monkeypatch)
     unweighted = Bench(normal_model(), {"x": 1.0}, NORMAL, proposal=proposal, simulations=ROWS).run()
     assert errors(unweighted.summary, 0.5, np.sqrt(0.5), ROWS) > LIMIT
 
@@ -79,7 +80,7 @@ def test_the_simulator_never_sees_a_value_that_the_prior_rules_out():
 
     model = lf.Model({"theta": stats.expon()}, strict)
     bench = Bench(model, {"x": 1.0}, NORMAL, proposal={"theta": stats.norm(1, 2)})
-    assert 0.6 * 5000 < bench.table.rows < 0.8 * 5000
+    assert 0.6 * 5000 < bench.simulations.rows < 0.8 * 5000
 
 
 CHILD = np.array([0.4, 2.5, -1.0, 3.0])
@@ -121,8 +122,8 @@ def pinned(priors, child=CHILD, **sizes):
 )
 def test_a_parameter_outside_the_simulator_is_updated_exactly(prior, child, grid):
     bench = pinned({"top": prior, "child": child}, warmup=100)
-    own = prior.logpmf(grid) if grid.dtype.kind == "i" else prior.logpdf(grid)
-    log_density = own + child(grid).logpdf(CHILD).sum(axis=1)
+    log_prior = prior.logpmf(grid) if grid.dtype.kind == "i" else prior.logpdf(grid)
+    log_density = log_prior + child(grid).logpdf(CHILD).sum(axis=1)
     draws, weights = bench.draws["top"][:, ::10].ravel(), np.exp(log_density - log_density.max())
     reference = np.random.default_rng(0).choice(grid, 20_000, p=weights / weights.sum())
     assert stats.ks_2samp(draws, reference).pvalue > 1e-4
@@ -172,8 +173,8 @@ def test_failed_simulations_leave_the_posterior_right_for_every_parameter():
     bench = Bench(model, Y, GROUPS, simulations=ROWS).run()
     design = np.vstack([np.eye(4)[1:], np.eye(4)[1:] / 2])
     exact = gaussian_posterior(1 + np.diag([0, 1, 1, 1]), design, 1, [*Y["y"], 0, 0, 0])
-    assert errors(bench.summary, *exact, bench.table.rows) < LIMIT
-    assert errors(bench.summary, *group_posterior(Y["y"]), bench.table.rows) > LIMIT
+    assert errors(bench.summary, *exact, bench.simulations.rows) < LIMIT
+    assert errors(bench.summary, *group_posterior(Y["y"]), bench.simulations.rows) > LIMIT
 
 
 def test_chains_start_in_modes_by_their_weights():
