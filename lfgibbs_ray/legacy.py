@@ -1,7 +1,7 @@
-"""What older stores leave unsaid about their route.
+"""Older stores leave their route unsaid, and this module supplies it.
 
-A store states its route. Those of the first two releases do not, so this module reads it off their other
-contents. Nothing else in the package may guess a route, and the names here never change.
+For a store of the first two releases, the route is read off its other contents. Nothing else in the package
+may guess a route, and the names here never change.
 """
 
 from lfgibbs_ray.arrays import Json

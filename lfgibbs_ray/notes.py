@@ -1,4 +1,4 @@
-"""What the stages of a run tell each other. Each record in the store carries one of these.
+"""Notes are what the stages of a run tell each other. Each record in the store carries some.
 
 They become JSON only in `store/codec.py`. A field added within a format version needs a default, which
 is what an older store reads as.

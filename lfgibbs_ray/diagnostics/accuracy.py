@@ -1,4 +1,4 @@
-"""How far the means of a run on regressions may lie from the exact posterior's, in posterior sds.
+"""This estimates how far the means of a run on regressions lie from the exact ones, in posterior sds.
 
 A regression with p columns on n effective rows errs by about √((p + 1) / n) sds by chance. Its squared error
 adds any misfit on held-out simulations, and the squared shift under a second fit on half of them.

@@ -1,4 +1,4 @@
-"""Findings about the chains: whether they have converged, and where their updates took them."""
+"""These findings say whether the chains have converged, and where their updates took them."""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""Posterior summaries, with rank-normalised R-hat and ESS (Vehtari and others, 2021).
+"""These summaries of the posterior include rank-normalised R-hat and ESS (Vehtari and others, 2021).
 
 They equal ArviZ's, whose loop over the scalars would take a tenth of a large run's time.
 """

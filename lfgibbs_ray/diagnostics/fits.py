@@ -1,4 +1,4 @@
-"""Findings about the fits, from held-out simulations.
+"""These findings are about the fits, which are judged on held-out simulations.
 
 A fit is calibrated if the held-out values are uniform under its distribution function. Their normal scores
 then have mean 0 and sd 1, and no feature explains them.

@@ -1,4 +1,4 @@
-"""Findings about what the user declared, which need no fit and no draw.
+"""These findings are about what the user declared, and need no fit and no draw.
 
 The packages that read the model and its inputs lie below this one, and so give their warnings as text, each
 with its remedy. They get their codes here.

@@ -1,4 +1,4 @@
-"""The statistics of the checks that run on request. `pipeline/checks.py` makes the draws that they judge."""
+"""These statistics serve the checks on request. `pipeline/checks.py` makes the draws that they judge."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

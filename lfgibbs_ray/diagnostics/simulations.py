@@ -1,4 +1,4 @@
-"""Findings about the simulations: whether they succeeded, and whether they cover the data and the posterior.
+"""These findings say whether the simulations succeeded, and whether they cover the data and the posterior.
 
 A fit knows nothing beyond its simulations, so it can be precise there and still give a wrong posterior.
 """

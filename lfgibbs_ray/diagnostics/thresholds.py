@@ -1,4 +1,4 @@
-"""Every limit beyond which a run is doubted, each with its reason.
+"""These are the limits beyond which a run is doubted, each with its reason.
 
 A misfit must be both large enough to matter and too large for chance. These limits say what matters, and
 `FALSE_ALARMS` says what chance explains. docs/trust.md describes the checks to users.
@@ -101,7 +101,7 @@ SURPRISE_SDS = 0.5
 
 # Over all draws, this share of the rows may lie far from the simulations, since so few hardly matter.
 MOST_UNCOVERED = 0.01
-# A density still holds just beyond the range of a simulated parent, so this much excess does not count.
+# A density still holds just beyond the range of a simulated parent, by this share of that range.
 MOST_EXCESS = 0.02
 # A parent with this many levels is a scale. A value between two of so many evenly used levels lies within the
 # second number of sds of one of them, which is near enough.

@@ -1,4 +1,4 @@
-"""A block of chains in progress: its sweeps, its buffer of draws, and when it checkpoints.
+"""A block of chains sweeps, buffers its draws, and checkpoints so that it can go on after a stop.
 
 One process advances a whole block, so that a sweep costs one call for each update, however many chains it
 has.

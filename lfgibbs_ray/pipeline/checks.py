@@ -1,4 +1,7 @@
-"""The checks that run on request. Two of them are runs of their own, in stores inside this one."""
+"""These checks cost more than the others, so they run only on request.
+
+Two of them are runs of their own, in stores inside this one.
+"""
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext

@@ -1,4 +1,4 @@
-"""A problem with its sizes and its store.
+"""A job is a problem with its sizes and its store.
 
 Every worker gets a copy of the job, and reads the store through it, so tasks need to carry no data.
 """

@@ -1,4 +1,4 @@
-"""The settings that shape the draws, and the sizes of shards, blocks and chunks that follow from them.
+"""The settings shape the draws, and the sizes of shards, blocks and chunks follow from them.
 
 Sizes depend on the settings alone and never on the machine, so the draws are the same on any number of CPUs.
 """

@@ -1,4 +1,4 @@
-"""The one loop over rounds, which every route runs.
+"""This is the one loop over rounds, which every route runs.
 
 Each stage does only what the store lacks, so a resume is the same loop run again. The loop runs in the
 driver, which hands out tasks and keeps their notes, but holds no bulk data.

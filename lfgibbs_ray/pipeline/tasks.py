@@ -1,4 +1,4 @@
-"""The pieces of work that every route shares.
+"""Every route shares these pieces of work.
 
 An executor may run a task twice, or lose it halfway, so each can be repeated with no harm.
 """

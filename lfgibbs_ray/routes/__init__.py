@@ -1,4 +1,4 @@
-"""The ways from simulations to a posterior. Each is a `Route`, which `pipeline/route.py` defines.
+"""These are the ways from simulations to a posterior. Each is a `Route`, which `pipeline/route.py` defines.
 
 - `regressions/` learns each parameter's conditional, as the paper does.
 - `adaptive/` first narrows the simulations to one data set, and reads raw values as rows where it can.

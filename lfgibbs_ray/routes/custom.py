@@ -1,4 +1,4 @@
-"""The route of an `lf.CustomSweep`: it fits the user's regressions, and the user's code does the rest.
+"""The route of an `lf.CustomSweep` fits the user's regressions, and the user's code does the rest.
 
 The model only describes what the regressions learn from. The chains' state and data are the user's own, so
 nothing here can start the chains, estimate their error or predict from them.

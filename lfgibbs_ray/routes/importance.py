@@ -1,4 +1,4 @@
-"""The route of `lf.importance_abc`, which is the paper's Algorithm 1.
+"""The route of `lf.importance_abc` is the paper's Algorithm 1.
 
 A simulation with summaries s and parameters θ gets the weight K(‖s − s_obs‖) π(θ) / b(θ), for a kernel K, the
 prior π and the proposal b. The weighted simulations are the result, so no chains run.

@@ -1,1 +1,1 @@
-"""The kinds of Gibbs update, one to a file, and the sweep that runs them. Read `protocols.py` first."""
+"""Each kind of Gibbs update has a file here, and `sweep.py` runs them. Read `protocols.py` first."""

@@ -1,4 +1,4 @@
-"""ABC-PaSS, which learns nothing, and so serves as a baseline for the learned updates.
+"""ABC-PaSS learns nothing, and so serves as a baseline for the learned updates.
 
 It proposes θ′ from q for one parameter, and simulates its statistics s′. It accepts with the probability
 min(1, π(θ′) q(θ | θ′) / (π(θ) q(θ′ | θ))) if ‖s′ − s_obs‖ is within the tolerance, and otherwise never.

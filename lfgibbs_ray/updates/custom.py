@@ -1,4 +1,4 @@
-"""A sweep that the user wrote, for a chain whose state is not the simulated model's parameters.
+"""A user may write the sweep, for a chain whose state is not the simulated model's parameters.
 
 The run still simulates, fits and checkpoints. The user's functions get the fits as conditionals to draw from.
 """

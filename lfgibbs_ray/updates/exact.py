@@ -1,4 +1,4 @@
-"""An update from a full conditional that the user knows, so that nothing need be learned for it."""
+"""Where the user knows a full conditional, the update draws from it, and nothing need be learned."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""Checks that keep a learned update valid, since a regression knows nothing of where its draws may not go.
+"""These checks keep a learned update valid, since a regression knows nothing of where its draws may not go.
 
 A draw must leave every parameter within its support, and must not lie where the simulator always fails.
 Rejecting one that does otherwise truncates the conditional to the allowed set.

@@ -1,4 +1,4 @@
-"""Importance sampling ABC, the paper's Algorithm 1, which needs no chain and serves as a baseline.
+"""Importance sampling ABC, the paper's Algorithm 1, needs no chain and serves as a baseline.
 
 A simulation (θ, s) from the proposal b has the weight K(‖s − s_obs‖) π(θ) / b(θ), where π is the prior. The
 optional adjustment fits θ ≈ α + βᵀ (s − s_obs) by weighted least squares, and subtracts the second term.

@@ -1,4 +1,4 @@
-"""The exact update of a parameter that the simulator does not take.
+"""A parameter that the simulator does not take needs no regression, and is updated exactly.
 
 Its full conditional is its prior times its children's. Each element is slice sampled (Neal, 2003)
 as a normal score under its prior. That scale needs no tuning, and suits bounded, heavy-tailed and

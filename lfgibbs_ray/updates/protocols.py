@@ -1,4 +1,4 @@
-"""The parts of a Gibbs sweep, as protocols, so that a new kind of update changes no other file.
+"""The parts of a Gibbs sweep are protocols, so that a new kind of update changes no other file.
 
 A sweep draws each block θₖ in turn from a kernel that leaves p(θₖ | the rest, the data) invariant. A kind of
 update is a `Declaration`, which the user lists, and the `Update` that it builds, side by side in one file.

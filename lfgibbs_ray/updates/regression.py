@@ -1,4 +1,4 @@
-"""A regression that the user spelled out, which stands in for a full conditional that is not known.
+"""A regression that the user spelled out stands in for a full conditional that is not known.
 
 Simulations (θ, s) are draws from the joint distribution. So a regression of θₖ on features of the other
 parameters and of s estimates p(θₖ | the rest, s), and a step draws from it at s = s_obs. Weights correct for

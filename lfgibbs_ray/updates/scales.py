@@ -1,4 +1,4 @@
-"""The scale on which a parameter is regressed, since a bounded or skewed one is seldom linear as it stands.
+"""A parameter may be regressed on another scale, since a bounded or skewed one is seldom linear as it stands.
 
 A value y becomes z. On the scale "support", z = log(y − low) − log(high − y), without any end that is
 infinite. On the scale "prior", z = Φ⁻¹(F(y)), where F is the prior's distribution function given its parents.

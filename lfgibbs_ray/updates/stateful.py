@@ -1,4 +1,4 @@
-"""Updates that tune themselves, and so carry a state from one sweep to the next.
+"""Some updates tune themselves, and so carry a state from one sweep to the next.
 
 One update object serves many blocks of chains, and a block may stop and go on in another process. So the
 state cannot live in the update. It goes in and out of pure functions, and the block's `Context` holds it.

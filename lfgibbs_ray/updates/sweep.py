@@ -1,4 +1,4 @@
-"""The Gibbs sweep, which gives every parameter one update, whoever chose it.
+"""The Gibbs sweep gives every parameter one update, whoever chose it.
 
 The user's updates come first, in their order. Then come the automatic ones, and last those of parameters that
 the simulator does not take. If each leaves its full conditional invariant, the sweep leaves the posterior so.

@@ -1,1 +1,1 @@
-"""The route whose rounds go to the posterior of one whole data set."""
+"""This route's rounds go to the posterior of one whole data set."""

@@ -1,4 +1,4 @@
-"""The default route for one whole data set: narrow the simulations to its posterior, and only then learn.
+"""The default route for one whole data set narrows the simulations to its posterior, and only then learns.
 
 A round before the last runs no chains. It takes a rough look at the posterior, and aims the next one there.
 The last round learns row densities if the raw values can be read as rows, and regressions otherwise.

@@ -1,1 +1,1 @@
-"""The route of the paper, which learns each full conditional by regression and then runs a Gibbs sampler."""
+"""The route of the paper learns each full conditional by regression and then runs a Gibbs sampler."""

@@ -1,4 +1,4 @@
-"""Likelihood-free approximate Gibbs sampling (Rodrigues, Nott and Sisson).
+"""This route is likelihood-free approximate Gibbs sampling (Rodrigues, Nott and Sisson).
 
 A regression on the simulations estimates p(θ_d | θ_−d, s) for each parameter θ_d, given the others and the
 summaries. A sweep draws from each in turn at s = s_obs, and needs no simulator. The user spells some updates

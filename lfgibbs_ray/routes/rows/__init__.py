@@ -1,1 +1,1 @@
-"""The route of `lf.Rows`, which learns the density of one row and multiplies it over the table."""
+"""The route of `lf.Rows` learns the density of one row and multiplies it over the table."""

@@ -1,4 +1,4 @@
-"""The route of `lf.Rows`.
+"""The route of `lf.Rows` turns a simulator of one row into a likelihood for the table.
 
 One fit q(y | x) learns the density of a row's outputs y given its parents x. The chains then sample
 π(θ) ∏ q(y_i | x_i(θ)) over the table's rows, with no simulator. Each round simulates rows about the draws of

@@ -1,4 +1,4 @@
-"""The base of every route whose simulator makes a whole data set from all the parameters.
+"""This is the base of every route whose simulator makes a whole data set from all the parameters.
 
 It simulates from the prior or the user's proposal, narrows later rounds to boxes, and can reuse simulations.
 A subclass gives its `name`, and says how to `learn` and what to `sweep`.
@@ -35,7 +35,7 @@ from lfgibbs_ray.updates.protocols import Sweep
 from lfgibbs_ray.updates.sweep import GibbsSweep
 
 NO_ESTIMATE = "errors are not estimated for ABC, or for a custom sweep"
-_DEFAULT_SIMULATIONS = 10_000
+_DEFAULT_SIMULATIONS = 10_000  # This is enough unless the priors are far too wide.
 _PILOT_SWEEPS = 250  # An early round's draws only have to show where the next box goes.
 # A kill loses the shards in progress, so there are many, and none is very large.
 _SHARDS_WANTED, _MOST_SHARD_ROWS = 40, 25_000

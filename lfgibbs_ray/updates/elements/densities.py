@@ -1,4 +1,4 @@
-"""The densities of a whole data set's elements, in the form that the sweep of `lf.Rows` takes.
+"""The densities of a whole data set's elements are put in the form that the sweep of `lf.Rows` takes.
 
 So the same kernels serve a table that the user declared and rows that were found among the summaries.
 """

@@ -1,4 +1,4 @@
-"""A test of whether learned densities add up to a likelihood, on simulations that they have not seen.
+"""This tests whether learned densities add up to a likelihood, on simulations that they have not seen.
 
 At the true parameters a likelihood's gradient has mean 0. Where rows are independent, its variance is the
 sum of theirs. A bias moves the posterior by as many sds, and a `spread` of 2 makes it half as wide as it
