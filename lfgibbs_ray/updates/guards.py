@@ -1,4 +1,4 @@
-"""Checks that keep a learned update valid, since a regression knows nothing of where its draws may not go.
+"""These checks keep a learned update valid, since a regression knows nothing of where its draws may not go.
 
 A draw must leave every parameter within its support, and must not lie where the simulator always fails.
 Rejecting one that does otherwise truncates the conditional to the allowed set.
@@ -16,7 +16,7 @@ from lfgibbs_ray.notes import Border
 from lfgibbs_ray.simulation.failures import crossed
 from lfgibbs_ray.updates.context import Context
 
-_MOST_REDRAWS = 8
+_MOST_REDRAWS = 8  # Keeping the old value is also valid, so more draws would only speed the mixing a little.
 
 
 def shared_plate(graph: Graph, targets: Collection[str]) -> Plate | None:

@@ -1,4 +1,4 @@
-"""The scale on which a parameter is regressed, since a bounded or skewed one is seldom linear as it stands.
+"""A parameter may be regressed on another scale, since a bounded or skewed one is seldom linear as it stands.
 
 A value y becomes z. On the scale "support", z = log(y − low) − log(high − y), without any end that is
 infinite. On the scale "prior", z = Φ⁻¹(F(y)), where F is the prior's distribution function given its parents.
@@ -15,7 +15,7 @@ from lfgibbs_ray.conditionals.laws import LOG_ROOT_TWO_PI, unbounded
 from lfgibbs_ray.model.distributions import Elementwise
 from lfgibbs_ray.notes import Limits
 
-_TINY = 1e-300
+_TINY = 1e-300  # This keeps the log finite for a value that lies on a bound.
 _NO_BOUNDS = np.array(-np.inf), np.array(np.inf)
 
 
