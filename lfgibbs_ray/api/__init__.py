@@ -1,1 +1,1 @@
-"""The public functions. Import them from `lfgibbs_ray`."""
+"""This package defines the public functions. Import them from `lfgibbs_ray`."""

@@ -1,8 +1,12 @@
-"""The groups that ArviZ expects besides the posterior."""
+"""This module builds the groups that ArviZ expects besides the posterior.
+
+Leave-one-out checks need log p(yᵢ | θ) for each row i and draw θ. The learned row density supplies it.
+"""
 
 import numpy as np
 import xarray
 
+from lfgibbs_ray.api.datasets import draw_coords
 from lfgibbs_ray.arrays import Arrays, Json, take_rows
 from lfgibbs_ray.conditionals.rows.density import RowDensity
 from lfgibbs_ray.errors import Error, listed
@@ -20,7 +24,7 @@ from lfgibbs_ray.pipeline.settings import Settings
 from lfgibbs_ray.pipeline.trial import row_fingerprint
 from lfgibbs_ray.routes.rows.route import RowsRoute
 
-_CELLS_AT_ONCE = 500_000
+_CELLS_AT_ONCE = 500_000  # So many pairs of a draw and a row are evaluated at once, which bounds the memory.
 
 
 def observed_data(observed: Arrays, manifest: Json) -> xarray.Dataset:
@@ -44,53 +48,51 @@ def observed_data(observed: Arrays, manifest: Json) -> xarray.Dataset:
 def require_same_model(graph: Graph, observed: Arrays, manifest: Json, reproducible: bool) -> None:
     """Compare the model with the run's as a resume does, by trying its functions."""
     table, rows = graph.table, manifest["rows"]
-    found = ["the table"]
+    differences = ["the table"]
     if table and table.fits(observed):
-        found = ["what the simulator takes"]
+        differences = ["what the simulator takes"]
         if takes_same_parents(graph, rows):
             for name in rows["labels"].keys() & set(table.outputs):
                 table.add_labels(name, rows["labels"][name])
-            data, settings = (
-                Observed(observed, manifest["grid"]["ensemble"]),
-                Settings(**manifest["settings"]),
-            )
+            data = Observed(observed, manifest["grid"]["ensemble"])
+            settings = Settings(**manifest["settings"])
             task = Task(row_fingerprint, (typed_parents(graph, rows, rows["tried"]),))
             with Progress(False).meter("trying the model", 1) as meter:
                 problem = Problem(graph, data, settings, reproducible=reproducible, route=RowsRoute())
                 fingerprint = InlineExecutor().run_tasks(problem, {0: task}, "plain", meter)[0]
-            found = other_model(graph, manifest, fingerprint)
-    if found:
+            differences = other_model(graph, manifest, fingerprint)
+    if differences:
         raise Error(
             "log_likelihood needs the model that the run sampled, on the same table. What differs: "
-            f"{listed(found)}."
+            f"{listed(differences)}."
         )
 
 
 def row_log_likelihood(
     graph: Graph, values: Arrays, posterior: xarray.Dataset, observed: Arrays, fit: Arrays
 ) -> xarray.Dataset:
-    """Of each row that the likelihood covers, with all its outputs together, at each draw in `values`."""
+    """Return the joint log density of each scored row's outputs, at each draw in `values`."""
     table = graph.table
     assert table is not None
     density, (outputs, scored) = RowDensity.of(fit), table.scored(observed)
     count, rows = len(next(iter(values.values()))), np.flatnonzero(scored.any(axis=0))
-    found = np.empty((count, len(rows)))
+    log_density = np.empty((count, len(rows)))
     for start in range(0, count, step := max(_CELLS_AT_ONCE // table.size, 1)):
         draws = np.arange(start, min(start + step, count))
         datasets = draws % len(scored)
         parents = graph.scope.row_numbers(
             graph.parents, take_rows(values, draws) | take_rows(observed, datasets)
         )
-        found[draws] = density.normalised(parents, [y[datasets] for y in outputs])[:, rows]
-    leading = {dim: posterior[dim].values for dim in ("chain", "draw", "dataset") if dim in posterior.dims}
-    shaped = found.reshape(*map(len, leading.values()), len(rows))
+        log_density[draws] = density.normalised(parents, [y[datasets] for y in outputs])[:, rows]
+    leading = draw_coords(posterior)
+    shaped = log_density.reshape(*map(len, leading.values()), len(rows))
     dataset = xarray.Dataset({", ".join(table.outputs): ([*leading, "row"], shaped)}, leading | {"row": rows})
     same_rows = scored[:, rows].all()
     return dataset if same_rows else dataset.assign_coords(scored=(("dataset", "row"), scored[:, rows]))
 
 
 def remarks_on(graph: Graph, observed: Arrays, fit: Arrays) -> list[str]:
-    """What could mislead someone who compares this log likelihood with another, or passes it to ArviZ."""
+    """List what could mislead someone who compares this log likelihood, or passes it to ArviZ."""
     assert graph.table is not None
     density, scored, remarks = RowDensity.of(fit), graph.table.scored(observed)[1], []
     for at, factor in zip(density.order, density.factors, strict=True):
@@ -112,7 +114,7 @@ def on_scored_rows(groups: dict[str, xarray.Dataset], observed: Arrays) -> dict[
 
     `loo` wants one log likelihood and `loo_pit` one under each output's name. So with several outputs the
     row's log likelihood is the only variable, and is a coordinate under each of those names too. An output
-    that some scored rows lack has a dimension of its own.
+    that some scored rows lack gets a separate dimension.
     """
     (joint,) = groups["log_likelihood"].data_vars.values()
     scored = joint["row"].values

@@ -1,4 +1,4 @@
-"""Results for xarray: labels of the type that they were given in, and attributes that netCDF holds."""
+"""This module converts between a run's arrays and xarray, where members keep the user's labels and order."""
 
 import json
 from collections.abc import Mapping
@@ -17,11 +17,12 @@ if TYPE_CHECKING:
 
 
 def as_listed(dataset: "xarray.Dataset", orders: Mapping[str, Any]) -> "xarray.Dataset":
-    """A series is sampled in order of time, but its members are shown as the user listed them."""
+    """Restore the user's order of members, since a series is sampled in order of time."""
     return dataset.isel({dim: order for dim, order in orders.items() if dim in dataset.dims})
 
 
 def presentable(dataset: "xarray.Dataset", manifest: Json) -> "xarray.Dataset":
+    """Restore the labels' types and order, and make the dataset fit to be saved as netCDF."""
     types = manifest.get("label_types", {})
     dataset = dataset.assign_coords(
         {
@@ -32,18 +33,22 @@ def presentable(dataset: "xarray.Dataset", manifest: Json) -> "xarray.Dataset":
     )
     dataset = as_listed(dataset, manifest.get("listed_order", {}))
     for variable in dataset.variables.values():
-        variable.encoding = {}  # Zarr's, which other formats misread
+        variable.encoding = {}  # Other formats would misread Zarr's encoding.
     for dim, kind in types.items():
         if dim in dataset.dims and kind in OBJECT_TYPES:
-            dataset[dim].encoding["dtype"] = "U"  # netCDF has no such type
+            dataset[dim].encoding["dtype"] = "U"  # netCDF cannot hold these labels' type.
     dataset.attrs = {
         name: value if isinstance(value, str) else json.dumps(value) for name, value in dataset.attrs.items()
     }
     return dataset
 
 
+def draw_coords(posterior: "xarray.Dataset") -> Arrays:
+    return {dim: posterior[dim].values for dim in ("chain", "draw", "dataset") if dim in posterior.dims}
+
+
 def posterior_values(graph: Graph, posterior: "xarray.Dataset") -> tuple[Arrays, Arrays]:
-    """Each parameter with a row for each draw, and which of its members the posterior lacks."""
+    """Return each parameter with a row for each draw, and masks of the members that the posterior lacks."""
     given, unknown = {}, {}
     for name, prior in graph.priors.items():
         if name not in posterior:

@@ -1,4 +1,4 @@
-"""The store of a call that names none: the one in this folder that holds the same run, or else a new one."""
+"""A call that names no store gets the one in this folder that holds the same run, or else a new one."""
 
 import itertools
 import logging
@@ -18,7 +18,7 @@ Store = str | os.PathLike[str]
 
 
 def _candidates(stem: str) -> Iterator[str]:
-    """Those that exist come first, so that deleting one does not hide the others."""
+    """Yield the default stores' names. Existing ones come first, so that deleting one hides no other."""
     names = (re.fullmatch(rf"{stem}(?:-([1-9][0-9]*))?\.zarr", path.name) for path in Path().iterdir())
     taken = sorted(int(name[1] or 1) for name in names if name)
     for number in itertools.chain(taken, (free for free in itertools.count(1) if free not in taken)):
@@ -33,7 +33,7 @@ def _candidates(stem: str) -> Iterator[str]:
 def in_store(
     named: Store | None, stem: str, connection: Connection, attempt: Callable[[Store, Connection], None]
 ) -> Store:
-    """Run in the named store, or else in the first default one that is not another run's. Returns it."""
+    """Run in the named store, or else in the first default one that holds no other run. Return that store."""
     if named is not None:
         attempt(named, connection)
         return named
@@ -48,7 +48,7 @@ def in_store(
             try:
                 attempt(store, shared())
             except DifferentRun as refused:
-                if refused.url != Address.of(store).url:  # that of a check, inside this one
+                if refused.url != Address.of(store).url:  # A check's inner store was refused.
                     raise
             else:
                 break

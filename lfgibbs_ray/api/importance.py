@@ -1,4 +1,4 @@
-"""`lf.importance_abc`."""
+"""`lf.importance_abc` is the baseline that needs no Gibbs sampler. Its route gives the mathematics."""
 
 import os
 from collections.abc import Mapping
@@ -26,7 +26,7 @@ from lfgibbs_ray.store.run_store import RunStore
 
 
 class WeightedSample(xarray.Dataset):
-    """Its `warnings` are a list, which netCDF-3 cannot hold, so a file gets them as lines of one text."""
+    """netCDF-3 cannot hold a list of `warnings`, so this dataset saves them as lines of text."""
 
     __slots__ = ()
 
@@ -53,7 +53,7 @@ def importance_abc(
     address: str | None = None,
     progress: bool = True,
 ) -> xarray.Dataset:
-    """Algorithm 1: simulations weighted by their distance from `observed`, for a few parameters.
+    """Weight simulations by their distance from `observed`. This is Algorithm 1, and suits few parameters.
 
     `kernel` defaults to Epanechnikov on the nearest 1 %. `adjust` applies the local-linear
     adjustment. The other arguments are those of `sample`. The result has the dimension `draw`, the
@@ -66,16 +66,8 @@ def importance_abc(
     if data.ensemble or not isinstance(kernel, Kernel):
         raise Error("importance_abc takes one dict of observed summaries, and an lf.Kernel as its kernel.")
     settings = Settings(simulations=0, **common_settings(seed, on_error, timeout, shard_size))
-    problem = Problem(
-        graph,
-        data,
-        settings,
-        (),
-        read_proposal(graph, proposal),
-        {},
-        model.reproducible,
-        route=ImportanceRoute(kernel=kernel, adjust=bool(adjust)),
-    )
+    route, proposals = ImportanceRoute(kernel=kernel, adjust=bool(adjust)), read_proposal(graph, proposal)
+    problem = Problem(graph, data, settings, (), proposals, {}, model.reproducible, route=route)
 
     def attempt(place: str | os.PathLike[str], connection: Connection) -> None:
         call = Call(problem, Address.of(place), progress=progress, named=store is not None)
@@ -85,11 +77,7 @@ def importance_abc(
     stored, warnings = RunStore(Address.of(used)), Run(used).warnings
     manifest, sample = stored.existing_manifest(), stored.records.read_bundle(keys.IMPORTANCE_SAMPLE)[0]
     announce(warnings)
-    dataset = (WeightedSample if warnings else xarray.Dataset)(
-        {
-            output["name"]: (("draw", *output["dims"]), sample[output["name"]])
-            for output in manifest["outputs"]
-        },
-        coords={**manifest["coords"], "importance_weight": ("draw", sample["draw"])},
-    )
+    variables = {out["name"]: (("draw", *out["dims"]), sample[out["name"]]) for out in manifest["outputs"]}
+    coords = {**manifest["coords"], "importance_weight": ("draw", sample["draw"])}
+    dataset = (WeightedSample if warnings else xarray.Dataset)(variables, coords)
     return presentable(dataset, manifest).assign_attrs(warnings=warnings)

@@ -1,4 +1,4 @@
-"""Simulations and starting values that a user brings."""
+"""This module checks the simulations and starting values that a user brings, and turns them into arrays."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -15,7 +15,9 @@ from lfgibbs_ray.model.labels import BATCH, FREE, Axis, Labelled, aligned, axes_
 from lfgibbs_ray.model.observed import Observed
 from lfgibbs_ray.model.priors import Prior
 
-_TESTED_ROWS = 2000
+# Supplied simulations are tested against their prior. Small samples keep that quick, and the low level keeps
+# false alarms rare over many parameters.
+_TESTED_ROWS, _TESTED_ELEMENTS, _TEST_LEVEL = 2000, 20, 1e-6
 
 
 def _typed(prior: Prior, value: Array, role: str) -> Array:
@@ -33,22 +35,21 @@ def _check_support(prior: Prior, values: Arrays, role: str) -> None:
             )
 
 
-def _columns(table: Any, graph: Graph) -> tuple[Arrays, dict[str, tuple[Axis, ...]]]:
-    """Rows follow the index of the first column that has one."""
-    columns = {name: table[name] for name in list(table.keys())}
+def _columns(simulations: Any, graph: Graph) -> tuple[Arrays, dict[str, tuple[Axis, ...]]]:
+    """Return the arrays and their axes. All rows are aligned with the first column that has an index."""
+    columns = {name: simulations[name] for name in list(simulations.keys())}
     indexes = [axes_of(value)[0] for value in columns.values() if has_labels(value) and value.ndim == 1]
     rows = replace(indexes[0], automatic=False) if indexes else FREE
     read = {
         name: aligned(f"The table's {name!r}", value, [rows, *graph.axes(name)], graph.known_axes)
         for name, value in columns.items()
     }
-    return {name: value.values for name, value in read.items()}, {
-        name: value.axes[1:] for name, value in read.items()
-    }
+    axes = {name: value.axes[1:] for name, value in read.items()}
+    return {name: value.values for name, value in read.items()}, axes
 
 
 def _like_observed(values: Arrays, axes: Mapping[str, tuple[Axis, ...]], observed: Observed) -> Arrays:
-    """No simulator is tried, so the summaries take the observed order."""
+    """Order the summaries' elements as the observed ones are, since no simulator is there to set an order."""
     ordered = dict(values)
     for name in observed.axes.keys() & values.keys():
         if len(axes[name]) == len(observed.axes[name]):
@@ -59,10 +60,10 @@ def _like_observed(values: Arrays, axes: Mapping[str, tuple[Axis, ...]], observe
 
 
 def read_table(
-    table: Any, graph: Graph, proposal: Mapping[str, Prior], observed: Observed
+    simulations: Any, graph: Graph, proposal: Mapping[str, Prior], observed: Observed
 ) -> tuple[Arrays, list[str]]:
-    """The table as arrays, and a warning where it does not look like draws from the prior or proposal."""
-    values = _like_observed(*_columns(table, graph), observed)
+    """Return the simulations as arrays, and a warning if they do not fit the prior or proposal."""
+    values = _like_observed(*_columns(simulations, graph), observed)
     if missing := [name for name in graph.priors if name not in values]:
         raise Error(
             f"The table of simulations lacks the parameters {quoted(missing)}. It has {quoted(values)}."
@@ -80,23 +81,23 @@ def read_table(
             )
         values[name] = _typed(prior, values[name], role)
         _check_support(prior, values, role)
-    some = take_rows(values, slice(None, None, row_count(values) // _TESTED_ROWS + 1))
+    tested = take_rows(values, slice(None, None, row_count(values) // _TESTED_ROWS + 1))
     rng = np.random.default_rng(0)
-    unlike = []
+    rejected = []
     for name, source in (proposal or graph.priors).items():
-        if isinstance(given := source.given(some, row_count(some)), Elementwise):
-            scores = flat_rows(given.to_scores(some[name], rng))[:, :20]
-            unlike += [name] if stats.kstest(scores, "norm", axis=0).pvalue.min() < 1e-6 else []
+        if isinstance(given := source.given(tested, row_count(tested)), Elementwise):
+            scores = flat_rows(given.to_scores(tested[name], rng))[:, :_TESTED_ELEMENTS]
+            rejected += [name] if stats.kstest(scores, "norm", axis=0).pvalue.min() < _TEST_LEVEL else []
     warning = (
-        f"The table's {quoted(unlike)} does not look drawn from its {'proposal' if proposal else 'prior'}, "
+        f"The table's {quoted(rejected)} does not look drawn from its {'proposal' if proposal else 'prior'}, "
         "so the posterior is probably wrong. Pass the distribution that it came from as `proposal`, and "
         "keep failed rows as NaN."
     )
-    return values, [warning] if unlike else []
+    return values, [warning] if rejected else []
 
 
 def read_initial(initial: Any, graph: Graph, chains: int) -> Arrays:
-    """One value per chain, for the parameters that are given."""
+    """Return a starting value for each chain, for the parameters that `initial` names."""
     if initial is None:
         return {}
     if not isinstance(initial, Mapping) or set(initial) - set(graph.priors):

@@ -1,4 +1,7 @@
-"""`lf.simulate` and `lf.predict`."""
+"""`lf.simulate` draws from the prior predictive distribution, and `lf.predict` from the posterior one.
+
+Both take draws of θ and run the user's simulator on each, so the data come from ∫ p(y | θ) p(θ) dθ.
+"""
 
 import math
 from functools import partial
@@ -7,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray
 
-from lfgibbs_ray.api.datasets import as_listed, posterior_values
+from lfgibbs_ray.api.datasets import as_listed, draw_coords, posterior_values
 from lfgibbs_ray.api.reading import graph_for
 from lfgibbs_ray.api.run import Run, announce
 from lfgibbs_ray.arrays import Array, Arrays, row_count, take_rows
@@ -26,30 +29,30 @@ from lfgibbs_ray.prediction.new_rows import NewRows, on_new_rows
 from lfgibbs_ray.prediction.rebuilt import check_rebuilt
 
 
-def _simulating(graph: Graph) -> Graph:
+def _require_simulator(graph: Graph) -> Graph:
     if graph.simulator is None:
         raise Error("The model has no simulator, so it cannot make data.")
     return graph
 
 
 def _outputs_in_the_table(graph: Graph) -> Arrays:
-    """As a single data set."""
+    """Return the outputs in the model's table, as a single data set."""
     return take_rows(graph.table.outputs_in(graph.table.frame, np.nan), None) if graph.table else {}
 
 
 def _few_draws(graph: Graph, given: Arrays, unknown: Arrays) -> Arrays:
-    """Draws on which to try the user's functions."""
+    """Return a few draws on which to try the user's functions."""
     picks = np.linspace(0, row_count(given) - 1 if given else 0, PROBED_DRAWS).astype(int)
     with np.errstate(all="ignore"):
         return graph.draw(np.random.default_rng(0), PROBED_DRAWS, take_rows(given, picks), unknown)
 
 
-def _as_fitted(graph: Graph, outputs: Arrays, few: Arrays, one_step: bool) -> NewRows:
-    """The model's own rows, if it has any, and its own members."""
-    drawing = graph_with(graph, graph.plates, few)[0]
+def _as_fitted(graph: Graph, outputs: Arrays, trial_draws: Arrays, one_step: bool) -> NewRows:
+    """Return the rows and members that the model itself has, as the target of a prediction."""
+    drawing = graph_with(graph, graph.plates, trial_draws)[0]
     if graph.table is None:
         return NewRows(drawing, {}, None, None, [])
-    forwards = fitted_rows(graph, outputs, few, one_step=one_step)
+    forwards = fitted_rows(graph, outputs, trial_draws, one_step=one_step)
     if (forwards.turns(0) < 0).all():
         raise Error(
             f"{graph.table.place(0).capitalize()} starts a series, so it is taken as given, but the outputs "
@@ -74,7 +77,7 @@ def _labelled(graph: Graph, values: Arrays, leading: dict[str, Array], rows: Any
     return as_listed(xarray.Dataset(variables, coords), graph.listed_order)
 
 
-def _made(
+def _run_prediction(
     prediction: Prediction, leading: dict[str, Array], rows: Any, cpus: int | None, address: str | None
 ) -> xarray.Dataset:
     with executor_at(cpus, address) as executor:
@@ -89,20 +92,20 @@ def simulate(
     The result has the dimension `draw`, and with `lf.Rows` each output also has `row`. `cpus` and `address`
     are those of `lf.sample`, and do not change the result.
     """
-    graph, count = _simulating(graph_of(model)), whole_number("n", n)
+    graph, count = _require_simulator(graph_of(model)), whole_number("n", n)
     check_prediction_size(graph, count, graph.table.size if graph.table else 0)
     announce(graph.findings.doubts)
     rows = _as_fitted(graph, _outputs_in_the_table(graph), _few_draws(graph, {}, {}), one_step=False)
     prediction = Prediction(
         rows.graph, graph.scope, count, whole_number("seed", seed, 0), {}, {}, rows.forwards
     )
-    return _made(prediction, {"draw": np.arange(count)}, rows.labels, cpus, address)
+    return _run_prediction(prediction, {"draw": np.arange(count)}, rows.labels, cpus, address)
 
 
-def _data_seen(graph: Graph, run: Run, few: Arrays) -> tuple[Arrays | None, list[str]]:
-    """The outputs that the run saw, or None if the model's table is another, and remarks on that."""
+def _data_seen(graph: Graph, run: Run, trial_draws: Arrays) -> tuple[Arrays | None, list[str]]:
+    """Return the outputs that the run saw, or None if the model has another table, and remarks on changes."""
     changed, table = changed_inputs(graph, run._manifest), graph.table
-    example = few | take_rows(_outputs_in_the_table(graph), np.zeros(PROBED_DRAWS, int))
+    example = trial_draws | take_rows(_outputs_in_the_table(graph), np.zeros(PROBED_DRAWS, int))
     remarks = check_rebuilt(graph, changed, example) if changed else []
     if table is None:
         return {}, remarks
@@ -114,14 +117,14 @@ def _data_seen(graph: Graph, run: Run, few: Arrays) -> tuple[Arrays | None, list
     return observed, remarks
 
 
-def _some_draws(run: Run, graph: Graph, each: int) -> xarray.Dataset:
-    """So many draws of each chain, spread evenly. They repeat where more are wanted than the run has."""
+def _some_draws(run: Run, graph: Graph, per_chain: int) -> xarray.Dataset:
+    """Pick evenly spaced draws from each chain. They repeat if more are wanted than the run has."""
     sizes = run.posterior.sizes
-    check_prediction_size(graph, each * sizes["chain"] * sizes.get("dataset", 1), 0)
-    picks = np.linspace(0, sizes["draw"] - 1, each).round().astype(int)
-    if each <= sizes["draw"]:
+    check_prediction_size(graph, per_chain * sizes["chain"] * sizes.get("dataset", 1), 0)
+    picks = np.linspace(0, sizes["draw"] - 1, per_chain).round().astype(int)
+    if per_chain <= sizes["draw"]:
         return run.posterior.isel(draw=picks)
-    return run.posterior.compute().isel(draw=picks).assign_coords(draw=np.arange(each))
+    return run.posterior.compute().isel(draw=picks).assign_coords(draw=np.arange(per_chain))
 
 
 def predict(
@@ -150,32 +153,33 @@ def predict(
     """
     if not isinstance(run, Run):
         raise Error(f"run must be an lf.Run, from lf.sample or lf.open_run, not {type(run).__name__}.")
-    fitted, stored = _simulating(graph_for(model, run._manifest)), run.posterior.sizes["draw"]
+    fitted, stored = _require_simulator(graph_for(model, run._manifest)), run.posterior.sizes["draw"]
     if table is not None and fitted.table is None:
         raise Error(
             "Only an lf.Rows model predicts for a table. For new members, pass a model whose plate has them."
         )
     posterior = _some_draws(run, fitted, stored if draws is None else whole_number("draws", draws))
-    leading = {dim: posterior[dim].values for dim in ("chain", "draw", "dataset") if dim in posterior.dims}
+    leading = draw_coords(posterior)
     count = math.prod(map(len, leading.values()))
     given, unknown = posterior_values(fitted, posterior)
-    few = _few_draws(fitted, given, unknown)
-    observed, remarks = _data_seen(fitted, run, few)
+    trial_draws = _few_draws(fitted, given, unknown)
+    observed, remarks = _data_seen(fitted, run, trial_draws)
     outputs = observed or _outputs_in_the_table(fitted)
     if table is None:
-        rows = _as_fitted(fitted, outputs, few, one_step)
+        rows = _as_fitted(fitted, outputs, trial_draws, one_step)
     else:
-        rows = on_new_rows(fitted, outputs, few, table, one_step=one_step)
+        rows = on_new_rows(fitted, outputs, trial_draws, table, one_step=one_step)
     check_prediction_size(rows.graph, count, len(rows.forwards.wanted) if rows.forwards else 0)
-    scope, on_members = scope_of_members(fitted, rows.graph, rows.kept, few)
+    scope, on_members = scope_of_members(fitted, rows.graph, rows.kept, trial_draws)
     remarks += rows.remarks + on_members + (fitted.findings.doubts if fitted.literal else [])
     announce(remarks := list(dict.fromkeys(remarks)))
     given, unknown = among_members(rows.graph, given, unknown, rows.kept)
     prediction = Prediction(
         rows.graph, scope, count, whole_number("seed", seed, 0), given, unknown, rows.forwards
     )
-    dataset = _made(prediction, leading, rows.labels, cpus, address)
+    dataset = _run_prediction(prediction, leading, rows.labels, cpus, address)
     if table is None and observed is not None and not any(new.any() for new in unknown.values()):
+        # These are predictions of the run's data, so `run.to_arviz` gets them.
         data = dataset[[name for name in dataset if name not in (*fitted.priors, *fitted.scope.derived)]]
         run._predicted = data.assign_coords(row=np.arange(fitted.table.size)) if fitted.table else data
         runs_free = fitted.table and fitted.table.used_lags and not one_step

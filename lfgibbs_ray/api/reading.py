@@ -1,4 +1,4 @@
-"""Which reading of a model a store was made with.
+"""A store must go on with the reading of the model that it was made with. This module picks that reading.
 
 Early releases followed labels and rows as they were given, and lost time zones and the order of categories.
 Their stores hold draws of that model, so they resume and predict with it, and say so.

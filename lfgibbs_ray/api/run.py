@@ -1,4 +1,4 @@
-"""A run, read from its store."""
+"""`lf.Run` is how a user sees a run. It reads everything from the store, so it needs no model."""
 
 import copy
 import logging
@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 
 
 def announce(warnings: Iterable[str]) -> None:
-    """Through logging, which prints to standard error unless the user has arranged otherwise."""
+    """Log the warnings. Logging prints them to standard error, unless the user has arranged otherwise."""
     for warning in warnings:
         logging.getLogger("lfgibbs_ray").warning("Warning: %s", warning)
 
@@ -53,11 +53,11 @@ class Run:
         self._last_round = self._settings["rounds"] - 1
         result = self._record(keys.result(self._settings["draws"]))
         self._result = None if result is None else typed(Result, result)
-        self._model: Model | None = None  # a store holds no code, so only `lf.sample` can say
+        self._model: Model | None = None  # A store holds no code, so only `lf.sample` can set this.
         self._predicted: xarray.Dataset | None = None
-        # The model that made those, if they have every draw and each row follows the observed ones.
+        # `loo_pit` needs one-step predictions at every draw. If `_predicted` holds such, this is their model.
         self._predicted_by: Model | None = None
-        self._predict: Callable[[Model, Run], xarray.Dataset] | None = None  # This makes such predictions.
+        self._predict: Callable[[Model, Run], xarray.Dataset] | None = None  # This makes them on demand.
 
     @property
     def _rounds(self) -> Rounds:
@@ -89,7 +89,7 @@ class Run:
 
     @cached_property
     def _committed(self) -> int:
-        """The draws that every chain has."""
+        """Return the number of draws that every chain has."""
         if self.finished:
             return self._settings["draws"]
         blocks, draws = range(len(self._grid.blocks)), self._draws(self._settings["draws"])
@@ -106,44 +106,36 @@ class Run:
 
     @cached_property
     def posterior(self) -> "xarray.Dataset":
-        """Read lazily, with dimensions chain, draw, dataset (in an ensemble), and each parameter's own."""
+        """This is read lazily. Its first dimensions are chain, draw and, in an ensemble, dataset."""
         self._require_draws()
         dataset = self._draws(self._committed).dataset().assign_attrs(settings=self._settings)
         names = [output["name"] for output in self._manifest["outputs"]]
-        if missing := [
-            name
-            for name in (*names, "chain", "draw", *self._manifest["coords"])
-            if name not in dataset.variables
-        ]:
+        expected = (*names, "chain", "draw", *self._manifest["coords"])
+        if missing := [name for name in expected if name not in dataset.variables]:
             raise Damaged.at(self._store.address, f"posterior/{missing[0]}")
         return presentable(dataset[names], self._manifest)
 
     @cached_property
     def _checks(self) -> Json:
         prefix = keys.check(self._settings["draws"], "")
-        names = [
-            key.removeprefix(prefix)
-            for name in self._store.records.names("checks")
-            if (key := f"checks/{name}").startswith(prefix)
-        ]
+        stored = (f"checks/{name}" for name in self._store.records.names("checks"))
+        names = [key.removeprefix(prefix) for key in stored if key.startswith(prefix)]
         return {name: notes for name in names if (notes := self._record(prefix + name))}
 
     @property
     def warnings(self) -> list[str]:
-        """Every reason to doubt the result."""
+        """This lists every reason to doubt the result."""
         if self._result is None:
             return [
                 f"The run is unfinished, with {self._committed:,} of {self._settings['draws']:,} draws, and "
                 "has not been checked."
             ]
-        return [
-            *self._result.warnings,
-            *(warning for notes in self._checks.values() for warning in notes["warnings"]),
-        ]
+        of_checks = [warning for notes in self._checks.values() for warning in notes["warnings"]]
+        return [*self._result.warnings, *of_checks]
 
     @property
     def verdict(self) -> str:
-        """A sentence that begins with "checked", "doubtful" or "not checked", and says why."""
+        """This sentence begins with "checked", "doubtful" or "not checked", and says why."""
         if self._result is None:
             return "not checked: the run is unfinished."
         if self.warnings:
@@ -158,12 +150,12 @@ class Run:
 
     @property
     def plan(self) -> str:
-        """How each parameter was updated."""
+        """This text says how each parameter was updated."""
         return plan_text(self.info["plan"])
 
     @property
     def info(self) -> Json:
-        """Settings, versions, progress, costs and the checks' figures. docs/results.md lists the keys."""
+        """This holds settings, versions, progress, costs and the checks' figures. See docs/results.md."""
         result = vars(self._result or Result([]))
         return {
             **{name: self._manifest[name] for name in ("settings", "versions", "metadata")},
@@ -186,16 +178,15 @@ class Run:
         """Keep the findings of a check of your own with the run, for `warnings` and the report."""
         key = keys.check(self._settings["draws"], "own")
         known = self._checks.get("own", {"warnings": []})["warnings"]
-        if new := [
-            str(text) for text in ([warnings] if isinstance(warnings, str) else warnings) if text not in known
-        ]:
+        warnings = [warnings] if isinstance(warnings, str) else warnings
+        if new := [str(text) for text in warnings if text not in known]:
             with lease.lease(self._store.backend):
                 self._store.records.delete(key)
                 self._checks["own"] = self._store.records.write_bundle(key, {}, {"warnings": known + new})
             announce(new)
 
     def summary(self, interval: float = 0.9) -> "pandas.DataFrame":
-        """Mean, sd, the central `interval` from `low` to `high`, rank-normalised R-hat and bulk ESS.
+        """Return the mean, sd, central `interval` from `low` to `high`, rank-normalised R-hat and bulk ESS.
 
         `approx_error` is how far the mean may lie from the exact posterior's, in posterior sds. It is NaN
         where that was not estimated.
@@ -218,44 +209,36 @@ class Run:
             )
         labels = scalar_labels(outputs, self._manifest["coords"])
         index = pandas.MultiIndex.from_product([range(grid.datasets), labels], names=["dataset", "parameter"])
-        columns = {
-            "mean": "mean",
-            "sd": "sd",
-            "low": f"low {interval}",
-            "high": f"high {interval}",
-            "r_hat": "r_hat",
-            "ess": "ess",
-        }
-        table = pandas.DataFrame({name: statistics[key].ravel() for name, key in columns.items()}, index)
-        table["approx_error"] = np.hypot(self._errors(), 1 / np.sqrt(table["ess"].fillna(np.inf)))
+        columns = {name: name for name in ("mean", "sd", "low", "high", "r_hat", "ess")}
+        columns |= {end: f"{end} {interval}" for end in ("low", "high")}
+        summary = pandas.DataFrame({name: statistics[key].ravel() for name, key in columns.items()}, index)
+        summary["approx_error"] = np.hypot(self._errors(), 1 / np.sqrt(summary["ess"].fillna(np.inf)))
         if orders := self._manifest.get("listed_order"):
             coords = self._manifest["coords"]
             listed = coords | {dim: [coords[dim][at] for at in order] for dim, order in orders.items()}
-            table = table.loc[
-                pandas.MultiIndex.from_product(
-                    [index.levels[0], scalar_labels(outputs, listed)], names=index.names
-                )
-            ]
-        return table if grid.ensemble else table.droplevel("dataset")
+            levels = [index.levels[0], scalar_labels(outputs, listed)]
+            summary = summary.loc[pandas.MultiIndex.from_product(levels, names=index.names)]
+        return summary if grid.ensemble else summary.droplevel("dataset")
 
     def _errors(self) -> Array | float:
+        """Return each mean's estimated error in posterior sds, without the Monte Carlo error, or else NaN."""
         if self._result is None or self._result.unchecked:
             return math.nan
         parts: list[Array] = []
         sizes = {output["name"]: math.prod(output["shape"]) for output in self._manifest["outputs"]}
         while (done := sum(map(len, parts))) < self._grid.datasets:
-            found = self._store.records.read_bundle(keys.review(self._committed, done))[0]
-            if sizes.keys() - found.keys():
+            review = self._store.records.read_bundle(keys.review(self._committed, done))[0]
+            if sizes.keys() - review.keys():
                 return math.nan
             errors = [
-                np.hypot(found[n].reshape(-1, size), self._result.magnified.get(n, 0))
+                np.hypot(review[n].reshape(-1, size), self._result.magnified.get(n, 0))
                 for n, size in sizes.items()
             ]
             parts.append(np.hstack(errors))
         return np.concatenate(parts).ravel()
 
     def to_arviz(self, *, log_likelihood: bool | Model = False) -> "xarray.DataTree":
-        """The posterior and the observed data in memory, in the form that ArviZ 1 takes.
+        """Return the posterior and the observed data in memory, in the form that ArviZ 1 takes.
 
         It also holds the latest `lf.predict` of this object's own data. For an `lf.Rows` run,
         `log_likelihood` adds each row's learned log density, which `loo` and `compare` need. Pass True, or
@@ -284,9 +267,8 @@ class Run:
                 if self._predicted_by is not model:
                     self._predict(model, predicting)
                 assert predicting._predicted is not None
-                groups = arviz.on_scored_rows(
-                    groups | {"posterior_predictive": predicting._predicted}, observed
-                )
+                groups["posterior_predictive"] = predicting._predicted
+                groups = arviz.on_scored_rows(groups, observed)
         elif self._predicted is not None:
             groups["posterior_predictive"] = self._predicted
         return xarray.DataTree.from_dict(groups)
@@ -301,18 +283,18 @@ class Run:
         return int(dataset)
 
     def simulations(self, most: int | None = None, dataset: int = 0) -> Arrays:
-        """Parameters and summaries, batch axis first: the first `most`, or all. Failed rows hold NaN.
+        """Return the first `most` simulations, or all, with the batch axis first. Failed rows hold NaN.
 
-        With `lf.Rows` they are single rows: their parents and their outputs.
+        They hold parameters and summaries. With `lf.Rows` they are single rows' parents and outputs.
         """
         settings, parts, rows = Settings(**self._settings), [], 0
         schema = Schema.from_json(self._manifest["model"]["variables"])
-        table = self._dataset(dataset) if settings.separate_simulations else 0
-        if table and settings.compact:
+        set_index = self._dataset(dataset) if settings.separate_simulations else 0
+        if set_index and settings.compact:
             raise Error("A compact store keeps only the first data set's simulations.")
         rounds = self._rounds
         for shard in (shard for index in rounds.begun() for shard in rounds.shards(index)):
-            parts.append(self._store.records.read(keys.shard(table, shard))[0])
+            parts.append(self._store.records.read(keys.shard(set_index, shard))[0])
             if most is not None and (rows := rows + len(parts[-1])) >= most:
                 break
         values = schema.unpack(np.concatenate(parts or [np.zeros((0, schema.width))])[:most])
@@ -320,7 +302,7 @@ class Run:
         return values | {name: from_numbers(values[name], "U", known) for name, known in labels.items()}
 
     def fit(self, name: str, dataset: int = 0) -> Arrays:
-        """The arrays of a regression, by its name in the plan, for its family's `predict`."""
+        """Return the arrays of a regression that the plan names, as its family's `predict` takes them."""
         for owner in (None, dataset):
             if self._store.records.notes(key := keys.fit(self._last_round, name, owner)) is not None:
                 return self._store.records.read_bundle(key)[0]

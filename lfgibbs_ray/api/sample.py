@@ -1,4 +1,4 @@
-"""`lf.sample`."""
+"""`lf.sample` checks its arguments, states them as a problem, and hands that to the pipeline."""
 
 import os
 import sys
@@ -144,8 +144,8 @@ def sample(
     run._model = model
     if run._manifest.get("literal") and run.finished:  # An earlier release may have finished it.
         with suppress(Error, OSError):  # The store may be one that cannot be written.
-            doubts = graph_for(model, run._manifest).findings.doubts
-            run.add_warnings([doubt for doubt in doubts if doubt not in run.warnings])
+            warnings = graph_for(model, run._manifest).findings.doubts
+            run.add_warnings([warning for warning in warnings if warning not in run.warnings])
     elif progress:
         for change in graph.findings.changes:
             print(change, file=sys.stderr)
@@ -175,11 +175,8 @@ def _check_combination(problem: Problem, checks: Sequence[str]) -> None:
         raise Error(
             "rounds chooses proposals for learned conditionals. It needs a regression, and no `proposal`."
         )
-    if (
-        settings.rounds > 1
-        and not can_adapt(problem)
-        and not any(map(can_be_boxed, problem.graph.priors.values()))
-    ):
+    priors = problem.graph.priors.values()
+    if settings.rounds > 1 and not can_adapt(problem) and not any(map(can_be_boxed, priors)):
         raise Error(
             "rounds narrows continuous priors that have no parents and are not multivariate. This model has "
             "none: use one round."

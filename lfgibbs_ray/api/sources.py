@@ -1,4 +1,4 @@
-"""What `sample` and `importance_abc` share: their common settings, and where simulations come from."""
+"""`sample` and `importance_abc` share these settings, and these ways to obtain simulations."""
 
 import os
 from dataclasses import replace
@@ -56,14 +56,15 @@ def with_simulations(call: Call, simulations: Any, rounds: int | None = None) ->
 
 
 def _donor(call: Call, run: Run | str | os.PathLike[str]) -> tuple[Address, Json]:
+    """Return the address and manifest of a run whose simulations are to be reused, if it can lend them."""
     donor = Address.of(run.store if isinstance(run, Run) else run)
-    theirs = RunStore(donor).existing_manifest()
-    has_some = theirs["settings"]["simulations"] or "rows" in theirs
-    if donor == call.store or not Run(donor.url).finished or not has_some:
-        problem = (
+    manifest = RunStore(donor).existing_manifest()
+    has_simulations = manifest["settings"]["simulations"] or "rows" in manifest
+    if donor == call.store or not Run(donor.url).finished or not has_simulations:
+        message = (
             f"To lend its simulations, {donor} must be another store, with a finished run that has some."
         )
-        raise DifferentRun(problem, donor.url) if donor == call.store else Error(problem)
-    if ("rows" in theirs) != bool(call.problem.graph.table):
+        raise DifferentRun(message, donor.url) if donor == call.store else Error(message)
+    if ("rows" in manifest) != bool(call.problem.graph.table):
         raise Error(f"The run in {donor} cannot be reused: only one of the two simulators is an lf.Rows.")
-    return donor, theirs
+    return donor, manifest

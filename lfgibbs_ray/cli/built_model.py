@@ -1,4 +1,4 @@
-"""A model under one reading of a file, and what shows whether two readings differ for it."""
+"""A column can often be read in two ways. This module shows whether the choice matters to the model."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,8 +23,8 @@ def same_arrays(first: Arrays, second: Arrays) -> bool:
 
 
 @dataclass(frozen=True)
-class Built:
-    """The model under one reading of the file."""
+class BuiltModel:
+    """A model, with the reading of the file on which it was built and the notes on that reading."""
 
     model: Model
     table: pd.DataFrame
@@ -45,7 +45,7 @@ class Built:
 
     @cached_property
     def inputs(self) -> Arrays:
-        """What the simulator gets at a fixed draw from the priors, and the observed outputs."""
+        """Return what the simulator receives at a fixed draw from the priors, and the observed outputs."""
         graph = graph_of(self.model)
         if graph.table is None:
             return {}
@@ -56,27 +56,27 @@ class Built:
             return graph.scope.row_values(graph.parents, values) | outputs
 
     @property
-    def variety(self) -> int:
+    def distinct_inputs(self) -> int:
         return sum(len(np.unique(values)) for values in self.inputs.values())
 
-    def same_inputs(self, other: "Built") -> bool:
+    def same_inputs(self, other: "BuiltModel") -> bool:
         return same_arrays(self.inputs, other.inputs)
 
     @cached_property
     def simulated(self) -> Arrays | None:
-        """One data set from a fixed seed, or None if the simulator fails."""
+        """Return one data set from a fixed seed, or None if the simulator fails."""
         try:
-            found = lf.simulate(self.model, 1, seed=0, address="inline")
+            data = lf.simulate(self.model, 1, seed=0, address="inline")
         except Error:
             return None
-        return {name: found[name].values for name in self.outputs}
+        return {name: data[name].values for name in self.outputs}
 
     def simulates(self) -> bool:
         return self.simulated is not None
 
 
-def built_on(function: Callable[..., Any], table: pd.DataFrame, notes: list[str]) -> Built:
-    made = UserFunction(function, (), "The function `model`")({}, table)
-    if not isinstance(made, Model):
-        raise Error(f"The function `model` must return an lf.Model, not {type(made).__name__}.")
-    return Built(made, table, notes)
+def built_on(function: Callable[..., Any], table: pd.DataFrame, notes: list[str]) -> BuiltModel:
+    model = UserFunction(function, (), "The function `model`")({}, table)
+    if not isinstance(model, Model):
+        raise Error(f"The function `model` must return an lf.Model, not {type(model).__name__}.")
+    return BuiltModel(model, table, notes)

@@ -1,10 +1,10 @@
-"""What the commands share. Nothing heavy is imported until a command runs."""
+"""The commands share these options, and the code that prints, names a store and reports errors."""
 
 import hashlib
 import json
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, redirect_stdout
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ from lfgibbs_ray.store.text import printable
 
 
 class _Destination(click.Path):
-    """A path to write to. It may pass through the user's links, but through none that came in a store."""
+    """A path to write to. It may pass through the user's links, but not through a link inside a store."""
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         path = Path(value).absolute()
@@ -35,9 +35,9 @@ COUNT = click.IntRange(min=1)
 FILE = click.Path(exists=True, dir_okay=False, resolve_path=True)
 OUTPUT = _Destination(dir_okay=False, writable=True, resolve_path=True)
 NOT_STORED = ("store", "cpus", "address", "json_file")
-SEVERAL_STORES = ("mixture", "replicates")
-# They change where and how a command runs, or how far, but not which run it is.
-_NOT_THE_RUN = (*NOT_STORED, "figures", "serving", "samplers", "draws", "checks")
+SEVERAL_STORES = ("mixture", "replicates")  # These commands keep a folder with a store for each run.
+# These flags change where, how or how far a command runs, so a default store's name ignores them.
+_NOT_IN_STORE_NAME = (*NOT_STORED, "figures", "serving", "samplers", "draws", "checks")
 
 
 def options(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -50,7 +50,7 @@ def options(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 def _with_folder(context: click.Context, parameter: click.Parameter, path: str | None) -> str | None:
-    """Checked before the work, so that hours of it do not end in this error."""
+    """Check the output's folder before the run, so that hours of work do not end in this error."""
     if path and not os.access(Path(path).parent, os.W_OK):
         raise click.BadParameter(f"the folder {Path(path).parent} does not exist or cannot be written to")
     return path
@@ -80,6 +80,7 @@ computing = options(
     ray_options,
     json_option,
 )
+SIZES = ("simulations", "chains", "draws", "warmup", "thin")
 sizes = options(
     click.option("--simulations", type=COUNT, help="Simulations to learn from."),
     click.option("--chains", type=COUNT),
@@ -88,6 +89,8 @@ sizes = options(
     click.option("--thin", type=COUNT),
 )
 file_options = options(
+    click.option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="Where dates are ambiguous."),
+    click.option("--sheet", metavar="NAME", help="Of a workbook, where several hold a table."),
     click.option("--encoding", help="The table's encoding, where it is not detected."),
     click.option(
         "--decimal", type=click.Choice([".", ","]), help="The table's decimal mark, where it is ambiguous."
@@ -96,16 +99,22 @@ file_options = options(
 
 
 def say(text: object) -> None:
+    """Print a remark to standard error."""
     click.echo(printable(str(text)), err=True)
 
 
+def warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        say(f"Warning: {warning}")
+
+
 def show(text: object, *, nl: bool = True) -> None:
-    """A result, which may hold text from a store or a table."""
+    """Print a result to standard output. Text from a store or a table is made safe for the terminal."""
     click.echo(printable(str(text)), nl=nl)
 
 
 def aside() -> AbstractContextManager[Any]:
-    """Within it, what a user's code or Ray prints goes to standard error, since it is no result."""
+    """Send what a user's code or Ray prints to standard error, so that it stays out of the results."""
     return redirect_stdout(sys.stderr)
 
 
@@ -114,17 +123,17 @@ def given(flags: Options, *names: str) -> Options:
 
 
 def run_options(command: str, flags: Options) -> Options:
-    """The arguments for `lf.sample` that every command has, with what `lfgibbs resume` needs to repeat it."""
+    """Return the arguments of `lf.sample` that all commands share, with what `lfgibbs resume` will need."""
     store = flags["store"]
     if store is None:
         identity = json.dumps(
-            {name: value for name, value in flags.items() if name not in _NOT_THE_RUN}, sort_keys=True
+            {name: value for name, value in flags.items() if name not in _NOT_IN_STORE_NAME}, sort_keys=True
         )
         digest = hashlib.sha256(identity.encode()).hexdigest()[:8]
         store = f"{os.environ.get('LFGIBBS_RUNS', 'runs').rstrip('/')}/{command}-{digest}"
     store = store if "://" in store else os.path.abspath(os.path.expanduser(store))
     say(f"Store: {store}")
-    if "://" not in store:  # before the work, so that hours of it do not end in this error
+    if "://" not in store:  # Links are refused now, so that hours of work do not end in this error.
         inner = list(Path(store).glob("*.zarr")) if command in SEVERAL_STORES else []
         for path in inner + ([Path(store, "figures")] if flags.get("figures", "") is None else []):
             refuse_link(path)

@@ -1,4 +1,4 @@
-"""The commands that only read a store."""
+"""The commands `status`, `summary` and `report` only read a run, so they work while it is going on."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -7,18 +7,18 @@ import click
 
 import lfgibbs_ray as lf
 from lfgibbs_ray.cli import history
-from lfgibbs_ray.cli.common import OUTPUT, Options, json_option, say, show, write_json
+from lfgibbs_ray.cli.common import OUTPUT, Options, json_option, say, show, warn, write_json
 from lfgibbs_ray.report.digits import summary_cells
 from lfgibbs_ray.store.folder import write_file
 
 if TYPE_CHECKING:
     import pandas
 
-_ROWS_SHOWN = 200
+_ROWS_SHOWN = 200  # A longer summary would flood the terminal.
 
 
 def stores_in(location: str) -> list[str]:
-    """The store itself or, in a study's folder, the store of each of its runs."""
+    """Return the store itself or, for a study's folder, the store of each of its runs."""
     from lfgibbs_ray.store.backend import Address, Backend
 
     address = Address.of(location)
@@ -28,34 +28,34 @@ def stores_in(location: str) -> list[str]:
 
 
 def latest_command(info: Options) -> Options:
-    """The metadata of the command that a resume repeats: an unfinished successor's, if there is one."""
+    """Return the metadata of the command that a resume repeats. An unfinished extension comes first."""
     return (info["successor"] or info)["metadata"]
 
 
 def describe_code(metadata: Options, store: str) -> str | None:
-    """The model file that a resume would run."""
+    """Name the model file that a resume would run, if there is one."""
     if (file := history.model_file(metadata)) is None:
         return None
     return repr(file) + (" (inside the store)" if history.lies_in(file, store) else "")
 
 
-def summary_json(run: "lf.Run", table: "pandas.DataFrame") -> Options:
+def summary_json(run: "lf.Run", summary: "pandas.DataFrame") -> Options:
     return {
         "store": run.store,
         "warnings": run.warnings,
         "verdict": run.verdict,
-        "summary": table.reset_index().to_dict("records"),
+        "summary": summary.reset_index().to_dict("records"),
         **run.info,
     }
 
 
-def print_summary(table: "pandas.DataFrame", *, whole: bool = False) -> None:
+def print_summary(summary: "pandas.DataFrame", *, all_rows: bool = False) -> None:
     import pandas
 
-    shown = table.head(len(table) if whole else _ROWS_SHOWN)
+    shown = summary.head(len(summary) if all_rows else _ROWS_SHOWN)
     show(pandas.DataFrame(map(summary_cells, shown.to_dict("records")), shown.index).to_string())
-    if not whole and len(table) > _ROWS_SHOWN:
-        say(f"{len(table) - _ROWS_SHOWN:,} more rows: see `lfgibbs summary STORE --all`.")
+    if not all_rows and len(summary) > _ROWS_SHOWN:
+        say(f"{len(summary) - _ROWS_SHOWN:,} more rows: see `lfgibbs summary STORE --all`.")
 
 
 @click.command()
@@ -94,24 +94,23 @@ def status(store: str, json_file: str | None) -> None:
 @click.option(
     "--interval", type=click.FloatRange(0, 1, min_open=True, max_open=True), default=0.9, show_default=True
 )
-@click.option("--all", "whole", is_flag=True, help=f"Print every row, not the first {_ROWS_SHOWN}.")
+@click.option("--all", "all_rows", is_flag=True, help=f"Print every row, not the first {_ROWS_SHOWN}.")
 @click.option("--csv", "as_csv", is_flag=True, help="Print every row as CSV.")
 @json_option
-def summary(store: str, interval: float, whole: bool, as_csv: bool, json_file: str | None) -> None:
+def summary(store: str, interval: float, all_rows: bool, as_csv: bool, json_file: str | None) -> None:
     """Print each parameter's mean, sd, interval, R-hat, ESS and estimated error."""
     from lfgibbs_ray.tables.writer import csv_text
 
     run = lf.open_run(store)
-    table = run.summary(interval)
+    statistics = run.summary(interval)
     if as_csv:
-        show(csv_text(table), nl=False)
+        show(csv_text(statistics), nl=False)
     else:
-        print_summary(table, whole=whole)
-    for warning in run.warnings:
-        say(f"Warning: {warning}")
+        print_summary(statistics, all_rows=all_rows)
+    warn(run.warnings)
     if not run.warnings:
         say(f"Verdict: {run.verdict}")
-    write_json(json_file, summary_json(run, table))
+    write_json(json_file, summary_json(run, statistics))
 
 
 @click.command()

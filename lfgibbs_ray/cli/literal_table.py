@@ -1,4 +1,4 @@
-"""The table of a store that the release af7b58d began. Its draws belong to that release's reading."""
+"""A store that the release af7b58d began must resume on the table as that release read it."""
 
 import io
 from contextlib import redirect_stderr
@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from lfgibbs_ray.cli.built_model import Built, built_on
+from lfgibbs_ray.cli.built_model import BuiltModel, built_on
 from lfgibbs_ray.cli.common import Options, given
 from lfgibbs_ray.cli.row_file import model_on_file
 from lfgibbs_ray.errors import Error, quoted
@@ -17,7 +17,7 @@ from lfgibbs_ray.model.rows import Rows
 from lfgibbs_ray.tables.literal_frames import literal_frame
 
 
-def _as_released(model: Any, path: Path, flags: Options) -> Built:
+def _as_released(model: Any, path: Path, flags: Options) -> BuiltModel:
     options = given(flags, "encoding", "decimal", "date_order")
     if not isinstance(model, Model):
         return built_on(model, literal_frame(path, None, {}, **options), [])
@@ -29,37 +29,39 @@ def _as_released(model: Any, path: Path, flags: Options) -> Built:
         name: sorted(set(cells.tolist())) for name, cells in known.columns.items() if kinds[name] == "U"
     }
     table = literal_frame(path, kinds, labels | known.labels, **options)
-    return Built(replace(model, simulator=replace(model.simulator, table=table)), table, [])
+    return BuiltModel(replace(model, simulator=replace(model.simulator, table=table)), table, [])
 
 
 def _values(table: pd.DataFrame, name: str) -> list[Any] | None:
     return [None if pd.isna(value) else value for value in table[name]] if name in table else None
 
 
-def _change(then: Built, model: Any, path: Path, flags: Options) -> str | None:
-    """How today's reading differs, where that reaches the model."""
+def _change(released: BuiltModel, model: Any, path: Path, flags: Options) -> str | None:
+    """Say how today's reading differs from that release's, or return None if the model would not notice."""
     try:
-        with redirect_stderr(io.StringIO()):  # Its remarks are on a reading that is not used.
-            now = Built(*model_on_file(model, path, flags), [])
+        with redirect_stderr(io.StringIO()):  # This reading is not used, so its remarks are dropped.
+            current = BuiltModel(*model_on_file(model, path, flags), [])
     except Error as error:
         return f"the file is refused. {error}"
-    if len(now.table) != len(then.table):
-        return f"the table has {len(now.table):,} rows, and not {len(then.table):,}."
-    changed = [name for name in then.table if _values(then.table, name) != _values(now.table, name)]
-    if changed and (then.groups & set(changed) or not then.same_inputs(now)):
+    if len(current.table) != len(released.table):
+        return f"the table has {len(current.table):,} rows, and not {len(released.table):,}."
+    changed = [
+        name for name in released.table if _values(released.table, name) != _values(current.table, name)
+    ]
+    if changed and (released.groups & set(changed) or not released.same_inputs(current)):
         return f"the values of {quoted(changed)} differ."
     return None
 
 
 def literal_model_on_file(model: Any, path: Path, flags: Options) -> tuple[Model, pd.DataFrame, list[str]]:
-    """The model, its table, and a warning if today's reading differs."""
+    """Return the model, its table, and a warning if today's reading differs."""
     try:
-        then = _as_released(model, path, flags)
+        released = _as_released(model, path, flags)
     except Error:  # The release cannot have read this file, so only today's reading can match the store.
         return *model_on_file(model, path, flags), []
-    change = _change(then, model, path, flags)
+    change = _change(released, model, path, flags)
     warning = (
         "This store was begun by a release that read the table otherwise, so its draws may be wrong. In a "
         f"new store, {change}"
     )
-    return then.model, then.table, [warning] if change else []
+    return released.model, released.table, [warning] if change else []

@@ -1,4 +1,4 @@
-"""`lfgibbs`."""
+"""This is the entry point of `lfgibbs`, which gathers its commands."""
 
 import click
 

@@ -1,17 +1,18 @@
-"""Observed summaries from JSON, NumPy's .npz, or a table."""
+"""This module reads a data set's observed summaries from JSON, NumPy's .npz, or a table."""
 
 import json
 import re
 import zipfile
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays
-from lfgibbs_ray.cli.common import Options, say
+from lfgibbs_ray.cli.common import Options, say, warn
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.labels import label_key
@@ -22,7 +23,7 @@ from lfgibbs_ray.simulation.streams import Stage, stream
 from lfgibbs_ray.tables.cells import as_text, folded
 from lfgibbs_ray.tables.numbers import parse_numbers
 from lfgibbs_ray.tables.reader import Columns, read_columns
-from lfgibbs_ray.tables.text import file_bytes, readings
+from lfgibbs_ray.tables.text import decodings, file_bytes
 
 
 def read_observed_file(path: Path, model: Model, flags: Options) -> Any:
@@ -34,7 +35,7 @@ def read_observed_file(path: Path, model: Model, flags: Options) -> Any:
     if ".json" in map(str.lower, path.suffixes):
         try:
             return json.loads(
-                next(readings(file_bytes(path), path, flags["encoding"]))[0],
+                next(decodings(file_bytes(path), path, flags["encoding"]))[0],
                 object_pairs_hook=partial(_once_each, path),
             )
         except ValueError as error:
@@ -49,13 +50,15 @@ def _once_each(path: Path, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return dict(pairs)
 
 
-def _columns_of(name: str, header: Sequence[str], taken: Sequence[str]) -> list[str]:
-    """Its own column, or one for each element: x[0], x[1] or x_1, x_2."""
+def _columns_of(name: str, header: Sequence[str], summary_names: Sequence[str]) -> list[str]:
+    """Return the column with the summary's name, or else one for each element, such as x[0] or x_1."""
     if folded(name) in header:
         return [folded(name)]
     pattern = re.compile(re.escape(folded(name)) + r"[ _.\[]?(\d+)\]?")
     numbered = [
-        (int(match[1]), cell) for cell in header if cell not in taken and (match := pattern.fullmatch(cell))
+        (int(match[1]), cell)
+        for cell in header
+        if cell not in summary_names and (match := pattern.fullmatch(cell))
     ]
     return [cell for _, cell in sorted(numbered)]
 
@@ -63,10 +66,10 @@ def _columns_of(name: str, header: Sequence[str], taken: Sequence[str]) -> list[
 def _from_table(path: Path, graph: Graph, flags: Options) -> Arrays:
     simulator = Simulator(graph, flags["on_error"] == "skip", flags["timeout"])
     streams = partial(stream, 0, Stage.TRIAL)
-    # They say which columns to look for.
+    # A trial simulation gives the summaries' names and shapes, and so the columns to look for.
     shapes = simulator.shapes(streams, partial(graph.draw, streams()), isolate=True)
-    taken = [folded(name) for name in shapes]
-    if len(set(taken)) < len(taken):
+    summary_names = [folded(name) for name in shapes]
+    if len(set(summary_names)) < len(summary_names):
         raise Error(
             f"A table's header cannot tell the summaries {quoted(shapes)} apart by letter case. Use JSON."
         )
@@ -74,9 +77,10 @@ def _from_table(path: Path, graph: Graph, flags: Options) -> Arrays:
     unused: list[str] = []
 
     def pick(header: list[str]) -> list[str] | None:
-        chosen.update({name: _columns_of(name, header, taken) for name in shapes})
-        wanted = [cell for cells_of_one in chosen.values() for cell in cells_of_one] + [
-            folded(p) for p in graph.plates if folded(p) in header
+        chosen.update({name: _columns_of(name, header, summary_names) for name in shapes})
+        wanted = [
+            *chain(*chosen.values()),
+            *(plate for plate in map(folded, graph.plates) if plate in header),
         ]
         unused[:] = [cell for cell in header if cell and cell not in wanted]
         return wanted if all(chosen.values()) else None
@@ -86,11 +90,10 @@ def _from_table(path: Path, graph: Graph, flags: Options) -> Arrays:
     )
     for reason, count in columns.skipped.items():
         say(f"Left out {reason}: {count:,}.")
-    for note in columns.notes:
-        say(f"Warning: {note}")
+    warn(columns.notes)
     if unused:
         say(f"Left out columns that are no summary: {quoted(unused)}.")
-    numeric = [cell for cells_of_one in chosen.values() for cell in cells_of_one]
+    numeric = list(chain(*chosen.values()))
     numbers = parse_numbers(columns, numeric, flags["decimal"])
     return {
         name: _shaped(
@@ -105,11 +108,11 @@ def _from_table(path: Path, graph: Graph, flags: Options) -> Arrays:
 
 
 def _shaped(name: str, values: Array, shape: tuple[int, ...], columns: Columns, plate: Plate | None) -> Array:
-    """A shorter summary leaves the rest of its column empty, or repeats its one row."""
+    """Give a summary its shape. A short one may leave the rest of its column empty, or repeat its row."""
     size, filled = int(np.prod(shape)), np.flatnonzero(~np.isnan(values).all(axis=1))
     values = values[: filled.max(initial=-1) + 1]
     if (empty := np.argwhere(np.isnan(values))).size:
-        raise Error(f"The summary {name!r} has no value in {columns.place(int(empty[0, 0]))}.")
+        raise Error(f"The summary {name!r} has no value in {columns.place(empty[0, 0])}.")
     if values.size > size == values.shape[1] and (values == values[0]).all():
         values = values[:1]
     if values.size != size:
@@ -123,12 +126,12 @@ def _shaped(name: str, values: Array, shape: tuple[int, ...], columns: Columns, 
 
 
 def _as_number(label: Any) -> str:
-    """The same for 1, 01 and 1.0."""
+    """Return a key that is equal for 1, 01 and 1.0."""
     return re.sub(r"^0*(\d+)(?:\.0*)?$", r"\1", as_text(label))
 
 
 def _rows_of_members(plate: Plate, columns: Columns) -> list[int]:
-    """Labels may be spelt more loosely, but only so far as they all stay distinct."""
+    """Return each member's row. Labels are matched ever more loosely, as long as they stay distinct."""
     name = folded(plate.name)
     keys: tuple[Callable[[Any], str], ...] = (
         as_text,
@@ -144,8 +147,8 @@ def _rows_of_members(plate: Plate, columns: Columns) -> list[int]:
                 return [row_of[label] for label in labels]
     if plate.labels == tuple(range(plate.size)):
         return list(range(plate.size))
-    found = set(map(as_text, columns.cells[name].iloc[: plate.size]))
+    in_file = set(map(as_text, columns.cells[name].iloc[: plate.size]))
     raise Error(
         f"The column {plate.name!r} of {columns.source} differs from the plate's labels in "
-        f"{quoted(sorted(found ^ set(map(as_text, plate.labels))))}."
+        f"{quoted(sorted(in_file ^ set(map(as_text, plate.labels))))}."
     )

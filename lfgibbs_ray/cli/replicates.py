@@ -1,4 +1,4 @@
-"""The command behind scripts/replicates.py."""
+"""scripts/replicates.py runs this command. It is in the package so that `resume` can repeat it."""
 
 from typing import Any
 

@@ -1,4 +1,7 @@
-"""`lfgibbs resume`: the command that made a store, once more."""
+"""`lfgibbs resume` repeats the command that made a store.
+
+A store may come from a stranger, so its flags are checked, and its model file runs only with consent.
+"""
 
 import os
 import sys
@@ -26,7 +29,7 @@ _COMMANDS = {
 
 
 def _stored_flags(context: click.Context, command: click.Command, metadata: Options, store: str) -> Options:
-    """Only flags that the command stores, with values that it would take from the command line."""
+    """Return the stored flags, but only if the command stores each one and would accept its value."""
     known = {str(p.name): p for p in command.params if p.name not in NOT_STORED}
     stored, flags = metadata.get("flags"), {}
     remedy = "Give the original command again, with this store as --store."
@@ -85,21 +88,21 @@ def resume(context: click.Context, location: str | None, **flags: Any) -> None:
             f"{first.store} was started from Python, and a store holds no code. Run the same script again: "
             "its call of lf.sample resumes."
         )
-    several = command.name in SEVERAL_STORES
+    is_study = command.name in SEVERAL_STORES
     changes = given(flags, "seed") | (
-        {"sweeps" if several else "draws": flags["draws"]} if flags["draws"] else {}
+        {"sweeps" if is_study else "draws": flags["draws"]} if flags["draws"] else {}
     )
-    store = first.store.rpartition("/")[0] if several else first.store
+    store = first.store.rpartition("/")[0] if is_study else first.store
     named = Address.of(location).url
     stored = _stored_flags(context, command, metadata, first.store)
-    trusted = flags["trust"] or history.is_own(metadata, named)
+    trusted = flags["trust"] or history.is_remembered(metadata, named)
     if not trusted and command is run.run:
         _ask_to_run(metadata, named)
         trusted = True
     if trusted:
-        if os.path.isdir(metadata["folder"]):  # Ray's workers import from it
+        if os.path.isdir(metadata["folder"]):  # Ray's workers import from this folder.
             os.chdir(metadata["folder"])
-    elif several and store != named:
+    elif is_study and store != named:
         raise lf.Error(f"{named} is part of a study, which writes beside it. To allow that, resume {store}.")
     elif figures := stored.pop("figures", None):
         say(f"The store asks for its figures in {figures!r}. Without --trust they go to the default folder.")

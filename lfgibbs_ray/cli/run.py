@@ -1,4 +1,4 @@
-"""`lfgibbs run`: a model in a Python file, and observed summaries in another."""
+"""`lfgibbs run` samples a model that a Python file defines, given data in another file."""
 
 import importlib.util
 import sys
@@ -13,6 +13,7 @@ import lfgibbs_ray as lf
 from lfgibbs_ray.cli.common import (
     COUNT,
     FILE,
+    SIZES,
     Options,
     aside,
     computing,
@@ -26,21 +27,10 @@ from lfgibbs_ray.cli.common import (
 from lfgibbs_ray.cli.inspecting import print_summary, summary_json
 from lfgibbs_ray.errors import Error
 
-_PASSED_ON = (
-    "simulations",
-    "chains",
-    "draws",
-    "warmup",
-    "thin",
-    "rounds",
-    "checks",
-    "serving",
-    "on_error",
-    "timeout",
-)
-# Left out where they are not given, so that default stores keep the names that they had without them.
+_PASSED_ON = (*SIZES, "rounds", "checks", "serving", "on_error", "timeout")
+# These flags are dropped unless they are given, so that default stores keep their names from before them.
 _LATER_FLAGS = ("date_order", "sheet", "labels", "numbers")
-_IDS_AS_TEXT = "ids_as_text"
+_IDS_AS_TEXT = "ids_as_text"  # This key in a store's metadata shows that today's reader read its table.
 
 
 def _load(path: Path) -> ModuleType:
@@ -62,9 +52,7 @@ def _load(path: Path) -> ModuleType:
 
 
 def _began_with_literal_table(store: str) -> bool:
-    """A store that lacks the mark read its table as the release af7b58d did, and resumes only on that
-    reading.
-    """
+    """Tell whether the store read its table as the release af7b58d did, and so must resume in that way."""
     try:
         metadata = lf.open_run(store).info["metadata"]
     except Error:
@@ -75,19 +63,19 @@ def _began_with_literal_table(store: str) -> bool:
 def _model_and_data(
     module: ModuleType, file: Path | None, flags: Options, literal: bool
 ) -> tuple[Any, Any, list[str]]:
-    """The model, its data, and warnings to keep in the run."""
+    """Return the model, its data, and any warnings to keep in the run."""
     from lfgibbs_ray.cli.literal_table import literal_model_on_file
     from lfgibbs_ray.cli.observed_file import read_observed_file
     from lfgibbs_ray.cli.row_file import model_on_file
 
     model = module.model
-    rows = callable(model) or isinstance(model.simulator, lf.Rows)
+    has_rows = callable(model) or isinstance(model.simulator, lf.Rows)
     if file is None:
         if callable(model):
             raise Error("`model` is a function of a table, so name the table's file too.")
-        return model, vars(module).get("observed", model.simulator.table if rows else None), []
-    if callable(model) or (rows and not {".json", ".npz"} & set(map(str.lower, file.suffixes))):
-        if literal and not flags.keys() & {"sheet", "labels", "numbers"}:  # which that release lacked
+        return model, vars(module).get("observed", model.simulator.table if has_rows else None), []
+    if callable(model) or (has_rows and not {".json", ".npz"} & set(map(str.lower, file.suffixes))):
+        if literal and not flags.keys() & {"sheet", "labels", "numbers"}:  # That release had none of these.
             return literal_model_on_file(model, file, flags)
         return *model_on_file(model, file, flags), []
     return model, read_observed_file(file, model, flags), []
@@ -111,8 +99,6 @@ def _model_and_data(
     "--on-error", type=click.Choice(["raise", "skip"]), help="Stop at a failed simulation, or count it."
 )
 @click.option("--timeout", type=float, help="Seconds allowed for one simulation.")
-@click.option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="Where dates are ambiguous.")
-@click.option("--sheet", metavar="NAME", help="Of a workbook, where several hold a table.")
 @click.option("--labels", metavar="COLUMN", multiple=True, help="Read it as text. May be repeated.")
 @click.option("--numbers", metavar="COLUMN", multiple=True, help="Read it as numbers. May be repeated.")
 @file_options
@@ -127,20 +113,20 @@ def run(**flags: Any) -> None:
     flags = {name: value for name, value in flags.items() if value or name not in _LATER_FLAGS}
     with aside():
         module, file = _load(Path(flags["model_file"])), flags["observed_file"] or flags["observed"]
-        where = run_options("run", flags)
-        literal = _began_with_literal_table(where["store"])
+        shared_options = run_options("run", flags)
+        literal = _began_with_literal_table(shared_options["store"])
         model, observed, warnings = _model_and_data(module, file and Path(file), flags, literal)
     if observed is None:
         raise Error("Give a file of observed summaries, or define `observed` in the model file.")
     if file and not literal:
-        where["metadata"] |= {_IDS_AS_TEXT: True}
+        shared_options["metadata"] |= {_IDS_AS_TEXT: True}
     options = given(vars(module), "updates", "proposal", "initial") | given(flags, *_PASSED_ON)
     with aside():
-        result = lf.sample(model, observed, **options, **where)
+        result = lf.sample(model, observed, **options, **shared_options)
     try:
         result.add_warnings([warning for warning in warnings if warning not in result.warnings])
     except (Error, OSError):  # The store may be one that cannot be written.
         say(f"Warning: {' '.join(warnings)}")
-    table = result.summary()
-    print_summary(table)
-    write_json(flags["json_file"], summary_json(result, table))
+    summary = result.summary()
+    print_summary(summary)
+    write_json(flags["json_file"], summary_json(result, summary))

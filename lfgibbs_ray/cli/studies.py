@@ -1,4 +1,4 @@
-"""The demo, and the paper's mixture and state space studies."""
+"""These commands run the demo, and the paper's mixture and state space studies."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ import lfgibbs_ray as lf
 from lfgibbs_ray.cli.common import (
     COUNT,
     FILE,
+    SIZES,
     Options,
     aside,
     computing,
@@ -35,23 +36,24 @@ def demo(**flags: Any) -> None:
     from lfgibbs_ray.studies.hierarchical.model import draw_data, hierarchical_model
 
     observed = draw_data(flags["seed"], 0)[0]
-    sizes_asked = given(flags, "simulations", "chains", "draws", "warmup", "thin")
     with aside():
-        run = lf.sample(hierarchical_model(), observed, **sizes_asked, **run_options("demo", flags))
+        run = lf.sample(hierarchical_model(), observed, **given(flags, *SIZES), **run_options("demo", flags))
     exact = posterior_of(observed)
     summary = run.summary()
-    table = summary[["mean", "sd", "r_hat", "ess"]].round({"ess": 0})
-    table.insert(1, "exact mean", np.hstack(list(exact.mean.values())))
-    table.insert(3, "exact sd", np.hstack(list(exact.sd.values())))
-    error = float(np.sqrt(np.square((table["mean"] - table["exact mean"]) / table["exact sd"]).mean()))
+    comparison = summary[["mean", "sd", "r_hat", "ess"]].round({"ess": 0})
+    comparison.insert(1, "exact mean", np.hstack(list(exact.mean.values())))
+    comparison.insert(3, "exact sd", np.hstack(list(exact.sd.values())))
+    error = float(
+        np.sqrt(np.square((comparison["mean"] - comparison["exact mean"]) / comparison["exact sd"]).mean())
+    )
     formats = [location_format(row) for row in summary.to_dict("records")]
-    means = {name: list(map(format, table[name], formats)) for name in ("mean", "exact mean")}
+    means = {name: list(map(format, comparison[name], formats)) for name in ("mean", "exact mean")}
     others = {"r_hat": "{:.3f}".format, "ess": "{:.0f}".format}
-    show(table.assign(**means).to_string(float_format="{:.4g}".format, formatters=others))
+    show(comparison.assign(**means).to_string(float_format="{:.4g}".format, formatters=others))
     click.echo(f"The means are off by {error:.3f} exact posterior sds (root mean square).")
     write_json(
         flags["json_file"],
-        {"error": error, "summary": table.reset_index().to_dict("records"), "warnings": run.warnings},
+        {"error": error, "summary": comparison.reset_index().to_dict("records"), "warnings": run.warnings},
     )
 
 
@@ -76,7 +78,7 @@ def mixture(**flags: Any) -> None:
 
 
 def _state_space_data(flags: Options) -> tuple[Any, Options, Any]:
-    """The data, how to read it, and the true daily parameters where they are known."""
+    """Return the data, the options for reading it, and the true daily parameters if they are known."""
     from lfgibbs_ray.statespace.synthetic import synthetic_data
 
     if flags["synthetic"] == bool(flags["file"]):
@@ -86,8 +88,8 @@ def _state_space_data(flags: Options) -> tuple[Any, Options, Any]:
         return data, {"date": "date", "value": "value", "log": False}, truth
     if not (flags["date"] and flags["value"]):
         raise click.UsageError("Name the columns with --date and --value.")
-    reading = given(flags, "date", "value", "log", "encoding", "decimal", "date_order")
-    return flags["file"], reading | ({"sheet": flags["sheet"]} if "sheet" in flags else {}), None
+    reading = given(flags, "date", "value", "log", "encoding", "decimal", "date_order", "sheet")
+    return flags["file"], reading, None
 
 
 def _print_fit(results: Options) -> None:
@@ -117,8 +119,6 @@ def _print_fit(results: Options) -> None:
 @click.option("--describe", is_flag=True, help="Print the daily estimates as CSV, and stop.")
 @click.option("--synthetic", is_flag=True, help="Use data simulated from the model, in place of FILE.")
 @click.option("--days", type=COUNT, default=365, show_default=True, help="Of synthetic data.")
-@click.option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="Where the dates are ambiguous.")
-@click.option("--sheet", metavar="NAME", help="Of a workbook, where several hold a table.")
 @file_options
 @sizes
 @figures_option
@@ -139,9 +139,7 @@ def state_space(**flags: Any) -> None:
         counts = {"days": len(days.dates), "observations": days.counts.sum(), "left_out": days.notes}
         write_json(flags["json_file"], counts | {"warnings": days.warnings})
         return
-    options = run_options("state-space", flags) | given(
-        flags, "sampler", "simulations", "chains", "draws", "warmup", "thin"
-    )
+    options = run_options("state-space", flags) | given(flags, "sampler", *SIZES)
     season = None if flags["season"].lower() == "none" else flags["season"]
     with aside():
         fit = lf.state_space(data, **reading, season=season, **options)

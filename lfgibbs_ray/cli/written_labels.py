@@ -1,4 +1,7 @@
-"""Dates, truth values and amounts stay text for a model that goes by how they are written."""
+"""Dates, truth values and amounts are normally converted, which would break a test such as x == "2016q1".
+
+This module tries the model on such columns as text, and keeps them as text if it depends on their spelling.
+"""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -8,18 +11,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lfgibbs_ray.cli.built_model import Built, built_on, same_arrays
+from lfgibbs_ray.cli.built_model import BuiltModel, built_on, same_arrays
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.model.model import graph_of
 from lfgibbs_ray.model.times import read_timeline
 from lfgibbs_ray.tables.cells import is_missing
 from lfgibbs_ray.tables.dates import PERIOD
-from lfgibbs_ray.tables.frames import Wanted
+from lfgibbs_ray.tables.frames import ColumnType
 from lfgibbs_ray.tables.layout import is_number
 
 
 def converted_from_text(cells: pd.Series, kind: str) -> bool:
-    """Whether a column of this kind is written as text other than plain numbers."""
+    """Tell whether reading the column as this type converts any text other than plain numbers."""
     if kind == "U" or cells.dtype.kind != "O":
         return False
     texts = (cell for cell in cells.unique() if isinstance(cell, str) and not is_missing(cell))
@@ -27,25 +30,33 @@ def converted_from_text(cells: pd.Series, kind: str) -> bool:
 
 
 @dataclass(frozen=True)
-class Trial:
-    """A function of a table, the converted table, and the text of the columns that are in question."""
+class TextTrial:
+    """This builds the model with some columns of the converted `table` put back to their `texts`."""
 
     function: Callable[..., Any]
     table: pd.DataFrame
     texts: pd.DataFrame
 
     def order(self, name: str) -> list[str] | None:
-        """The labels in order of time, where a series could not tell their times from the text."""
+        """Return the labels in order of time, or None if a series can tell that order from the text."""
         if self.table[name].dtype.kind != "M":
             return None
         times = self.table[name].set_axis(self.texts[name])
         times = times[~times.index.duplicated() & times.index.notna()].sort_values()
         labels, series = list(times.index), np.zeros(len(times), int)
-        line = read_timeline(name, labels, series)
-        return None if line and line.ruler.certain and line.in_order else _with_absent_periods(labels)
+        timeline = read_timeline(name, labels, series)
+        return (
+            None
+            if timeline and timeline.ruler.certain and timeline.in_order
+            else _with_absent_periods(labels)
+        )
 
-    def built(self, names: Sequence[str], suffix: str = "") -> Built | None:
-        """With these columns as text, in order for a series. The last one's labels end in `suffix`."""
+    def built(self, names: Sequence[str], suffix: str = "") -> BuiltModel | None:
+        """Build the model with these columns as text, or return None if it fails.
+
+        `suffix` is added to the last column's labels. A model of a series gets the labels as ordered
+        categories.
+        """
         ends = dict.fromkeys(names, "") | {names[-1]: suffix}
         texts = {name: self.texts[name] + end for name, end in ends.items()}
         plain = self._built_with(texts)
@@ -58,7 +69,7 @@ class Trial:
         }
         return (self._built_with(texts | ordered) if ordered else None) or plain
 
-    def _built_with(self, columns: Mapping[str, Any]) -> Built | None:
+    def _built_with(self, columns: Mapping[str, Any]) -> BuiltModel | None:
         table = self.table.copy()
         for name, column in columns.items():
             table[name] = column
@@ -69,7 +80,7 @@ class Trial:
 
 
 def _with_absent_periods(labels: list[str]) -> list[str]:
-    """Labels such as 2016m1, in order, with those between them, so that a series counts every step."""
+    """Fill the gaps between ordered labels such as 2016m1, so that a series counts every step."""
     for unit, per_year in (("m", 12), ("q", 4), ("h", 2)):
         if all(re.fullmatch(rf"\d{{4}}{unit}[1-9]\d?", label) for label in labels):
             years = range(int(labels[0][:4]), int(labels[-1][:4]) + 1)
@@ -78,27 +89,28 @@ def _with_absent_periods(labels: list[str]) -> list[str]:
     return labels
 
 
-def _is_ordered(built: Built | None, name: str) -> bool:
+def _is_ordered(built: BuiltModel | None, name: str) -> bool:
     return bool(built and _follows_time(built) and name in built.table.select_dtypes("category"))
 
 
-def _same_effect(first: Built, second: Built, name: str) -> bool:
-    """Apart from the column itself, which only a simulation can judge."""
-    others = [{key: at for key, at in built.inputs.items() if key != name} for built in (first, second)]
+def _same_effect(first: BuiltModel, second: BuiltModel, name: str) -> bool:
+    """Tell whether two readings of a column act alike. If the simulator takes it, simulations decide."""
+    others = [
+        {key: values for key, values in built.inputs.items() if key != name} for built in (first, second)
+    ]
     if not same_arrays(*others):
         return False
     return name not in first.inputs or same_arrays(first.simulated or {}, second.simulated or {})
 
 
-def _follows_time(built: Built) -> bool:
+def _follows_time(built: BuiltModel) -> bool:
     graph = graph_of(built.model)
-    return any(plate.previous for plate in graph.plates.values()) or bool(
-        graph.table and graph.table.used_lags
-    )
+    has_lags = bool(graph.table and graph.table.used_lags)
+    return has_lags or any(plate.previous for plate in graph.plates.values())
 
 
-def _needs_text(trial: Trial, names: list[str], converted: Built, text: Built) -> bool:
-    """Whether the last of `names` does."""
+def _needs_text(trial: TextTrial, names: list[str], converted: BuiltModel, text: BuiltModel) -> bool:
+    """Tell whether the last of `names` must stay text."""
     name = names[-1]
     if name in text.inputs and not text.simulates():
         return False
@@ -112,27 +124,27 @@ def _needs_text(trial: Trial, names: list[str], converted: Built, text: Built) -
     return respelt is None or not _same_effect(text, respelt, name)
 
 
-def _notes(trial: Trial, name: str, text: Built) -> list[str]:
-    """Categories know their order, but not how far apart they are."""
+def _notes(trial: TextTrial, name: str, text: BuiltModel) -> list[str]:
+    """Warn if a series steps over unevenly spaced times, since categories have an order but no distances."""
     if not (_follows_time(text) and (order := trial.order(name))) or len(order) > trial.texts[name].nunique():
         return []
     times = list(trial.table[name].dropna().unique())
-    line = read_timeline(name, times, np.zeros(len(times), int))
+    timeline = read_timeline(name, times, np.zeros(len(times), int))
     note = (
         f"The model takes the column {name!r} as text, so a series steps from each of its times to the "
         "next, although they lie unevenly. To count the absent steps, write them like 2016-01 or 2016-01-31."
     )
-    return [] if line and not line.absent else [note]
+    return [] if timeline and not timeline.absent else [note]
 
 
-def kept_as_written(trial: Trial, built: Built | None) -> tuple[dict[str, Wanted], list[str]]:
-    """The columns that must be text, and notes. `built` is the model on the converted table, if any."""
+def kept_as_written(trial: TextTrial, built: BuiltModel | None) -> tuple[dict[str, ColumnType], list[str]]:
+    """Return the columns that must stay text, and notes. `built` is the model on the converted table."""
     kept: list[str] = []
     notes: list[str] = []
     if built is None:
         # As text, a missing value would pass for a label.
-        whole = [name for name in trial.texts if trial.table[name].notna().all()]
-        for names in (*([name] for name in whole), whole):
+        complete = [name for name in trial.texts if trial.table[name].notna().all()]
+        for names in (*([name] for name in complete), complete):
             if names and (built := trial.built(names)):
                 kept = list(names)
                 notes += [
@@ -146,5 +158,5 @@ def kept_as_written(trial: Trial, built: Built | None) -> tuple[dict[str, Wanted
             kept, built = [*kept, name], text
     notes += [note for name in kept if built for note in _notes(trial, name, built)]
     return {
-        name: Wanted("U", order=trial.order(name) if _is_ordered(built, name) else None) for name in kept
+        name: ColumnType("U", order=trial.order(name) if _is_ordered(built, name) else None) for name in kept
     }, notes

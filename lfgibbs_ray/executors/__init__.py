@@ -1,1 +1,1 @@
-"""Where the stages run: on Ray, or in the calling process."""
+"""An executor runs the pipeline's work, on Ray or in the calling process. Both give the same draws."""

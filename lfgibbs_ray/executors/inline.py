@@ -1,4 +1,4 @@
-"""The executor that does everything in the calling process, one piece after another."""
+"""This executor does everything in the calling process, so that a run needs no Ray and can be debugged."""
 
 import random
 from collections.abc import Iterator, Mapping
@@ -22,7 +22,7 @@ from lfgibbs_ray.pipeline.trial import Trial, run_trial
 
 @contextmanager
 def _like_a_worker() -> Iterator[None]:
-    """One thread, so that sums round as on Ray. Work seeds the global generators, so they are put back."""
+    """Use one thread, so that sums round as on Ray. The work seeds the global generators, so restore them."""
     numpy_state, python_state = np.random.get_state(), random.getstate()
     try:
         with threadpool_limits(1):
@@ -72,4 +72,4 @@ class InlineExecutor(Executor):
         return notes
 
     def release(self) -> None:
-        """Nothing is held."""
+        """This executor holds nothing to release."""

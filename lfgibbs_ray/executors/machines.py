@@ -1,4 +1,4 @@
-"""Noticing a run whose machines do not compute alike.
+"""Draws repeat bit for bit only on machines that compute alike, so this module warns if a run's do not.
 
 Every process that works on a run notes its kind of machine in the store. So a node that joins late
 counts, and so does a resume elsewhere.
@@ -24,7 +24,7 @@ _versions = cache(library_versions)
 
 @cache
 def _arithmetic() -> str:
-    """A digest of results that depend on the kernels that BLAS, NumPy and libm pick for this processor."""
+    """Return a digest of results that depend on the kernels that BLAS, NumPy and libm pick here."""
     import llvmlite.binding
     import numba
     from scipy import linalg, special
@@ -42,7 +42,7 @@ def _arithmetic() -> str:
 
 
 def note_machine(job: Job, *, computes: bool = True) -> None:
-    """A driver that only hands out work has no say in the arithmetic."""
+    """Record this kind of machine. A driver that only hands out work records no arithmetic."""
     backend = job.store.backend
     if job.writer is None or not lease.sees_writer(backend, *job.writer):
         return
@@ -55,13 +55,13 @@ def note_machine(job: Job, *, computes: bool = True) -> None:
 def _noted(job: Job) -> list[Json]:
     backend = job.store.backend
     names = sorted(name for name in backend.children(_GROUP) if name.startswith(_PREFIX))
-    found = [backend.get_json(f"{_GROUP}/{name}") for name in names if name.endswith(".json")]
-    return [kind for kind in found if isinstance(kind, dict) and isinstance(kind.get("versions"), dict)]
+    kinds = [backend.get_json(f"{_GROUP}/{name}") for name in names if name.endswith(".json")]
+    return [kind for kind in kinds if isinstance(kind, dict) and isinstance(kind.get("versions"), dict)]
 
 
 def unlike_machines(job: Job) -> list[str]:
-    """Warnings about the machines that have been noted so far."""
-    hosts: dict[str, dict[str, str]] = {}  # by library and version
+    """Return warnings if the machines that have been noted so far differ."""
+    hosts: dict[str, dict[str, str]] = {}  # The keys are the library and then its version.
     arithmetic: dict[str, str] = {}
     for kind in _noted(job):
         for library, version in kind["versions"].items():

@@ -1,4 +1,4 @@
-"""Which executor a run gets."""
+"""This module chooses a run's executor, and lets several runs share one Ray."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -43,6 +43,6 @@ def executor_at(cpus: int | None, address: str | None) -> Iterator[Executor]:
         if _inline.get():
             yield InlineExecutor()
         else:
-            from lfgibbs_ray.executors.ray.executor import RayExecutor  # importing Ray takes a second
+            from lfgibbs_ray.executors.ray.executor import RayExecutor  # Importing Ray takes a second.
 
             yield RayExecutor(cpus)

@@ -39,10 +39,10 @@ def choose_folders(names: Iterable[str], present: Collection[str]) -> dict[str, 
     An existing array stays where it is. Of new names that differ only in case, the lower-case one is used
     unchanged.
     """
-    found = {name: existing_folder(name, present) for name in names}
-    folders = {name: folder for name, folder in found.items() if folder}
+    existing = {name: existing_folder(name, present) for name in names}
+    folders = {name: folder for name, folder in existing.items() if folder}
     taken = {MARK, *map(_folded, folders.values())}
-    for name in sorted(found.keys() - folders.keys(), key=lambda name: (name != _folded(name), name)):
+    for name in sorted(existing.keys() - folders.keys(), key=lambda name: (name != _folded(name), name)):
         unfit = _folded(name) in taken or _WINDOWS_FORBIDS.fullmatch(name)
         folders[name] = substitute(name) if unfit else name
         taken.add(_folded(folders[name]))

@@ -19,6 +19,7 @@ from lfgibbs_ray.errors import Error
 from lfgibbs_ray.store import s3_clients
 
 T = TypeVar("T")
+# The pauses between retries double, in seconds. The cap lets a run go on soon after an outage.
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 15.0
 _JITTER = random.SystemRandom()  # This leaves the seeded global generator alone.
 _LOST_CONNECTION = (

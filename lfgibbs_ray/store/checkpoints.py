@@ -19,7 +19,7 @@ class Checkpoints:
     def __init__(self, store: RunStore, draws: Draws, round_index: int, block: int) -> None:
         self.store, self.draws, self.block = store, draws, block
         self.group = keys.checkpoints(round_index, block)
-        self._passing: int | None = None
+        self._temporary: int | None = None  # The next checkpoint replaces the one at this sweep.
 
     def _sweeps(self) -> list[int]:
         return sorted(int(name) for name in self.store.records.names(self.group))
@@ -29,7 +29,7 @@ class Checkpoints:
             key = f"{self.group}/{sweep}"
             if self.store.records.notes(key) is not None:
                 arrays, notes = self.store.records.read_bundle(key)
-                self._passing = None if notes["published"] else sweep
+                self._temporary = None if notes["published"] else sweep
                 return arrays, notes
         return None
 
@@ -54,9 +54,9 @@ class Checkpoints:
             arrays,
             {**notes, "sweep": sweep, "chunk_start": start, "published": published},
         )
-        if self._passing not in (None, sweep):
-            self.store.records.delete(f"{self.group}/{self._passing}")
-        self._passing = None if published else sweep
+        if self._temporary not in (None, sweep):
+            self.store.records.delete(f"{self.group}/{self._temporary}")
+        self._temporary = None if published else sweep
 
     def committed_draws(self) -> int:
         for sweep in reversed(self._sweeps()):

@@ -13,6 +13,7 @@ _NUMBERS = (
     *(f"float{bits}" for bits in (16, 32, 64)),
 )
 _FIXED = {"zarr_format": 3, "node_type": "array"}
+_CHECKED = ("shape", "data_type", "chunk_grid", "chunk_key_encoding", "codecs", "fill_value", "attributes")
 # Zarr has two ways to name a chunk: `c.0.1` and `0.1`. Only draws use the second.
 CHUNK_NAMINGS = tuple({"name": name, "configuration": {"separator": "."}} for name in ("default", "v2"))
 _BYTES = ({"name": "bytes"}, {"name": "bytes", "configuration": {"endian": "little"}})
@@ -55,16 +56,7 @@ def array_document(data: bytes | None, *, of_draws: bool) -> Json | None:
             and len(shape) == len(chunk)
             and set(document["attributes"].keys()) <= ({USERS_NAME} if of_draws else {"notes", "checksum"})
         )
-        array_fields = (
-            "shape",
-            "data_type",
-            "chunk_grid",
-            "chunk_key_encoding",
-            "codecs",
-            "fill_value",
-            "attributes",
-        )
-        names = (*_FIXED, *array_fields, *(["dimension_names"] if of_draws else []))
+        names = (*_FIXED, *_CHECKED, *(["dimension_names"] if of_draws else []))
         return {name: document[name] for name in names} if ours else None
     except (TypeError, KeyError, ValueError, AttributeError):
         return None

@@ -232,8 +232,8 @@ class Draws:
         group = self.backend.get_json(f"{self.path}/{MARK}")
         folders = set(self.backend.children(self.path))
         # The stored numbers of the draws may be a successor's.
-        found = {name: self._document(name) for name in sorted(folders - {existing_folder("draw", folders)})}
-        arrays = {folder: document for folder, document in found.items() if document}
+        shown = sorted(folders - {existing_folder("draw", folders)})
+        arrays = {folder: document for folder in shown if (document := self._document(folder))}
         names = {
             folder: str(document["attributes"].pop(USERS_NAME, "")) for folder, document in arrays.items()
         }

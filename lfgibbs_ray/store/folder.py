@@ -21,6 +21,7 @@ T = TypeVar("T")
 UNFINISHED = re.compile(r".*\.[0-9a-f]{32}\.partial")  # A writer that was killed leaves such files.
 _JUNCTION = 0xA0000003  # A junction is Windows' other kind of link to a folder.
 _IN_USE = (5, 32, 33)  # These are Windows' codes for denied access, a sharing violation and a lock violation.
+# These seconds add up to about four, which outlasts a reader or a virus scanner that has the file open.
 _PAUSES = (0.001, 0.005, 0.02, 0.05, 0.1, 0.25, 0.5, 1.0, 2.0)
 
 
@@ -44,11 +45,11 @@ def _once_free(action: Callable[..., T], *arguments: Any, **options: Any) -> T:
 def is_link(path: Path) -> bool:
     """Return whether the path is a link. Devices and pipes count, since they too lead elsewhere."""
     try:
-        found = path.lstat()
+        status = path.lstat()
     except (FileNotFoundError, NotADirectoryError):
         return False
-    plain = stat.S_ISREG(found.st_mode) or stat.S_ISDIR(found.st_mode)
-    return not plain or getattr(found, "st_reparse_tag", 0) == _JUNCTION
+    plain = stat.S_ISREG(status.st_mode) or stat.S_ISDIR(status.st_mode)
+    return not plain or getattr(status, "st_reparse_tag", 0) == _JUNCTION
 
 
 def refuse_link(path: Path) -> None:
@@ -68,7 +69,7 @@ def _create(written: Path, path: Path) -> None:
         os.link(written, path)
     except FileExistsError:
         raise
-    except OSError:  # exFAT and many SMB mounts have no hard links, so the name is reserved first
+    except OSError:  # exFAT and many SMB mounts have no hard links, so the name is reserved first.
         _once_free(path.touch, exist_ok=False)
         _replace(written, path)
 
@@ -84,7 +85,7 @@ def write_file(
             file.write(data)
             if durable:
                 file.flush()
-                os.fsync(file.fileno())  # Windows can do this only while the file is open for writing
+                os.fsync(file.fileno())  # Windows can do this only while the file is open for writing.
         move(written, path)
     finally:
         with suppress(OSError):  # A leftover does no harm, and must not hide how the write went.

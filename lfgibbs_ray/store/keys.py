@@ -1,4 +1,4 @@
-"""The name of every record, and the identifiers that keys and seeds come from.
+"""This module names every record, and holds the identifiers that keys and seeds come from.
 
 All of this is part of the store's format, which docs/store.md describes. Another identifier would orphan the
 stored records and change the draws. Some read like English, since the first releases took them from messages.
@@ -41,7 +41,7 @@ _NAMES = RECORDS | {"checkpoints": f"{_N}-{_N}", "checkpoints/": _N, "writers": 
 OF_A_GENERATION = ("results", "checks", "previews", "reviews", "summaries", "checkpoints")
 OF_A_ROUND = ("surveys", "scores", "fits", "routes", "plans", "simulations", "boxes")
 CHUNK = re.compile(r"c(\.[0-9]+)*|[0-9]+(\.[0-9]+)+")
-RECORD_FILE = re.compile(r"c(\.0)*|(zarr|c(\.0)*)\.[0-9a-f]{32}\.partial")  # besides its mark
+RECORD_FILE = re.compile(r"c(\.0)*|(zarr|c(\.0)*)\.[0-9a-f]{32}\.partial")  # The mark is not among these.
 
 
 def element_density(summaries: Iterable[str], *, half: bool) -> str:
@@ -60,13 +60,13 @@ def is_named(group: str, name: str) -> bool:
 
 
 def in_generation(key: str, generation: int) -> str:
-    """Each larger budget is a generation. What follows from its draws lies apart from the one before."""
+    """Return the key's path. Each larger budget is a generation, whose draws' records are kept apart."""
     return f"generation-{generation}/{key}" if generation and key.split("/")[0] in OF_A_GENERATION else key
 
 
 def generations(names: Iterable[str]) -> set[int]:
     """Return the generations that may have records in a store with these names at its top."""
-    return {0} | {int(found[1]) for name in names if (found := re.fullmatch(f"generation-{_N}", name))}
+    return {0} | {int(match[1]) for name in names if (match := re.fullmatch(f"generation-{_N}", name))}
 
 
 def shard(set_index: int, index: int) -> str:
@@ -90,7 +90,7 @@ def score_test(round_index: int) -> str:
 
 
 def fit(round_index: int, fit_id: str, dataset: int | None) -> str:
-    """An identifier may hold the user's text, so its digest stands in."""
+    """Return a fit's key. The identifier may hold the user's text, so the key has its digest."""
     digest = hashlib.sha256(fit_id.encode()).hexdigest()[:12]
     return f"fits/{round_index}-{digest}-{'all' if dataset is None else dataset}"
 

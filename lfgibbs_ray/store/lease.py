@@ -25,6 +25,7 @@ from lfgibbs_ray.store.records import json_bytes
 from lfgibbs_ray.store.text import printable
 
 _GROUP = "writers"
+# A writer counts as dead after ten missed beats, so one slow write does not cost it the store.
 _BEAT_SECONDS, _SILENT_SECONDS = 2.0, 20.0
 _HOLDER: Json = {"host": str, "machine": str, "pid": int, "started": int | float, "beat": int | float}
 # The tokens of this process's past leases are kept, in case a release never arrived.

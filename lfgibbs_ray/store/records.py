@@ -22,7 +22,7 @@ from lfgibbs_ray.store.documents import MARK, array_document, is_shape
 from lfgibbs_ray.store.text import printable
 
 _PLAIN_TYPE = re.compile(r"[<>|][biufcSUVMm][0-9]+(\[\w+\])?")  # These types hold no pointers.
-_FOR_PEOPLE = ("results/", "checks/")
+_FOR_PEOPLE = ("results/", "checks/")  # These records' notes are printed, so their text is made safe.
 
 
 def json_bytes(value: Any) -> bytes:
@@ -60,8 +60,8 @@ class Records:
         return [name for name in self.backend.children(self.path(group)) if keys.is_named(group, name)]
 
     def keys_in(self, group: str) -> list[str]:
-        found = [f"{group}/{name}" for name in self.names(group)]
-        return [key for block in found for key in self.keys_in(block)] if group == "checkpoints" else found
+        held = [f"{group}/{name}" for name in self.names(group)]
+        return [key for block in held for key in self.keys_in(block)] if group == "checkpoints" else held
 
     def is_marked(self, key: str) -> bool:
         """Return whether the record was committed, though it may have been damaged since."""

@@ -72,7 +72,7 @@ class RunStore:
         self.backend = Backend(address)
         self.records = Records(self.backend, generation)
 
-    def _own_part(self, key: str) -> Any:
+    def _our_section(self, key: str) -> Any:
         try:
             return self.backend.get_json(key)["attributes"][_OURS]
         except (TypeError, KeyError):
@@ -82,8 +82,8 @@ class RunStore:
         """Return the manifest, or None if the place is empty. Anything but our store is an error."""
         if self.address.local and os.path.isfile(self.address.url):
             raise Error(f"{self.address} is a file, not a store. Choose another path.")
-        found = [stored for key in (_ROOT, _COPY) if isinstance(stored := self._own_part(key), dict)]
-        for stored in found:
+        copies = [stored for key in (_ROOT, _COPY) if isinstance(stored := self._our_section(key), dict)]
+        for stored in copies:
             if stored.get("format") != FORMAT_VERSION:
                 raise Error(
                     f"The store {self.address} has format version {stored.get('format')!r}, but this release "
@@ -93,7 +93,7 @@ class RunStore:
                 stored.get("manifest")
             ):
                 return stored["manifest"]
-        if found:
+        if copies:
             raise Error(
                 f"Both copies of the manifest of {self.address} are damaged. Start again in a new store."
             )

@@ -3,8 +3,7 @@
 import re
 from typing import Any
 
-# This matches control codes other than tab and newline, marks that reorder a line, and what UTF-8 cannot
-# hold.
+# This matches control codes other than tab and newline, marks that reorder a line, and lone surrogates.
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
 

@@ -33,9 +33,8 @@ class GroupView(Store):
         if len(data) < 4 or google_crc32c.value(data[:-4]) != int.from_bytes(data[-4:], "little"):
             return False
         # A chunk of text begins with a count of labels, for which memory is reserved without a check.
-        return self.arrays[array]["data_type"] != "string" or 4 * int.from_bytes(data[:4], "little") < len(
-            data
-        )
+        is_text = self.arrays[array]["data_type"] == "string"
+        return not is_text or 4 * int.from_bytes(data[:4], "little") < len(data)
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         if key in self.documents:

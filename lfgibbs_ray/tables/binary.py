@@ -1,4 +1,4 @@
-"""Workbooks, and Parquet, Stata and SPSS files, through pandas. Each is known by its content."""
+"""This module reads workbooks and Parquet, Stata and SPSS files, which it recognises by their content."""
 
 import datetime
 import importlib
@@ -22,12 +22,12 @@ _STATA = re.compile(rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01\x00")
 
 
 @dataclass(frozen=True)
-class DataSet:
-    """A table with typed columns. Where values have labels, `frame` has those, and `codes` the values."""
+class TypedTable:
+    """This table's file states its types. `frame` has any value labels, and `codes` their numbers."""
 
     frame: pd.DataFrame
     codes: dict[str, pd.Series] = field(default_factory=dict)
-    notes: dict[str, str] = field(default_factory=dict)  # by column
+    notes: dict[str, str] = field(default_factory=dict)  # The keys are the columns' names.
 
 
 def _require(module: str, path: Path, kind: str) -> None:
@@ -59,14 +59,14 @@ def is_workbook(data: bytes) -> bool:
 
 
 def _sheet_cell(cell: Any) -> Any:
-    """A number stays one, so that no decimal mark applies to it. All else is as in a text file."""
+    """Keep a number as it is, so that no decimal mark applies to it. Any other cell becomes text."""
     if isinstance(cell, datetime.datetime):
         return cell.isoformat(" ").removesuffix(" 00:00:00")
     return cell if isinstance(cell, int | float) and not isinstance(cell, bool) else str(cell)
 
 
 def read_sheets(data: bytes, path: Path) -> dict[str, pd.DataFrame]:
-    """Every cell of each sheet that has any, with the rows numbered as a spreadsheet shows them."""
+    """Return the cells of each sheet that has any, with the rows numbered as a spreadsheet shows them."""
     _require("python_calamine", path, "a workbook")
     with _reading(path, "workbook"):
         sheets = pd.read_excel(
@@ -81,58 +81,58 @@ def read_sheets(data: bytes, path: Path) -> dict[str, pd.DataFrame]:
     }
 
 
-def _with_value_labels(values: pd.DataFrame, labels: dict[str, dict[Any, str]]) -> DataSet:
-    """A column becomes categories, in the order of their codes, if each value has a label of its own."""
-    found = DataSet(values.copy())
+def _with_value_labels(values: pd.DataFrame, labels: dict[str, dict[Any, str]]) -> TypedTable:
+    """Turn a column into categories, in the order of their codes, if each code has a distinct label."""
+    table = TypedTable(values.copy())
     for name, label_of in labels.items():
         column = values[name]
         present = sorted(code for code in column.dropna().unique() if code != "")
         labelled = {code: label_of[code].strip() for code in present if label_of.get(code, "").strip()}
         if present and len(set(labelled.values())) == len(present):
-            found.frame[name] = pd.Categorical(column.map(labelled), list(labelled.values()), ordered=True)
+            table.frame[name] = pd.Categorical(column.map(labelled), list(labelled.values()), ordered=True)
             if column.dtype.kind in "iuf":
-                found.codes[name] = column
+                table.codes[name] = column
         elif labelled:
             examples = listed((f"{as_text(code)} is {label!r}" for code, label in labelled.items()), 4)
-            found.notes[name] = (
+            table.notes[name] = (
                 f"The column {name!r} was read as its codes, since not each has a label of its own: "
                 f"{examples}. If a code means that the value is missing, declare it so in the file."
             )
-    return found
+    return table
 
 
-def _as_typed(column: pd.Series) -> pd.Series:
-    """Stata holds 0.1 in single precision, where it is 0.10000000149."""
+def _to_double_precision(column: pd.Series) -> pd.Series:
+    """Restore the decimals that were typed. Stata holds 0.1 in single precision, as 0.10000000149."""
     values = column.to_numpy()
     exact = values.astype(float)
     return pd.Series(np.where(exact == np.rint(exact), exact, values.astype(str).astype(float)), column.index)
 
 
-def _read_stata(data: bytes) -> DataSet:
+def _read_stata(data: bytes) -> TypedTable:
     with pd.read_stata(io.BytesIO(data), iterator=True, convert_categoricals=False) as reader:
         values, label_sets = reader.read(), reader.value_labels()
         # Only this list says which set a column has. With its own conversion, pandas refuses repeated labels.
         set_of = dict(zip(values, reader._lbllist, strict=True))
     for name in values.select_dtypes("float32"):
-        values[name] = _as_typed(values[name])
+        values[name] = _to_double_precision(values[name])
     return _with_value_labels(
         values, {name: label_sets[key] for name, key in set_of.items() if key in label_sets}
     )
 
 
-def _read_spss(data: bytes) -> DataSet:
-    with tempfile.TemporaryDirectory() as folder:  # pandas reads these only from a path
+def _read_spss(data: bytes) -> TypedTable:
+    with tempfile.TemporaryDirectory() as folder:  # pandas reads SPSS files only from a path.
         (file := Path(folder, "table.sav")).write_bytes(data)
         values = pd.read_spss(file, convert_categoricals=False)
     labels, values.attrs = values.attrs["variable_value_labels"], {}
     return _with_value_labels(values, labels)
 
 
-def read_data_set(data: bytes, path: Path) -> DataSet | None:
-    """None for any other kind of file. The codes that Stata and SPSS declare as missing are missing."""
+def read_typed_table(data: bytes, path: Path) -> TypedTable | None:
+    """Read a Parquet, Stata or SPSS file, or return None. Codes that are declared as missing become NaN."""
     if data.startswith(b"PAR1"):
         with _reading(path, "Parquet file"):
-            return DataSet(pd.read_parquet(io.BytesIO(data)))
+            return TypedTable(pd.read_parquet(io.BytesIO(data)))
     if _STATA.match(data):
         with _reading(path, "Stata file"):
             return _read_stata(data)

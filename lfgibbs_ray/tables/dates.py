@@ -1,4 +1,4 @@
-"""Calendar days as people and programs write them."""
+"""People and programs write dates in many ways, so this module finds the one that suits a whole column."""
 
 import datetime
 import re
@@ -12,7 +12,7 @@ from dateutil import parser
 
 from lfgibbs_ray.arrays import Array
 from lfgibbs_ray.errors import Error, one_of
-from lfgibbs_ray.tables.cells import is_missing
+from lfgibbs_ray.tables.cells import is_missing, possible_conventions
 from lfgibbs_ray.tables.reader import Columns
 
 ORDERS = ("dmy", "mdy", "ymd")
@@ -35,11 +35,11 @@ def _from_parts(parts: tuple[str, ...], order: str) -> datetime.date | None:
 
 
 def _with_month_name(text: str, order: str) -> datetime.date | None:
-    """Parsed against two different defaults, so that a missing part shows."""
+    """Parse a date such as 4 Jan 2016. It is parsed with two different defaults, so a missing part shows."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            found = {
+            dates = {
                 parser.parse(
                     text, default=datetime.datetime(2000 + n, n, n), yearfirst=order == "ymd", ignoretz=True
                 ).date()
@@ -47,11 +47,11 @@ def _with_month_name(text: str, order: str) -> datetime.date | None:
             }
     except (ValueError, OverflowError):
         return None
-    return found.pop() if len(found) == 1 else None
+    return dates.pop() if len(dates) == 1 else None
 
 
 def _period_start(text: str) -> datetime.date | None:
-    """In both programs, a year's first week starts on 1 January."""
+    """Return the first day of a period such as 2024q1. In Stata and SPSS, week 1 starts on 1 January."""
     if match := re.fullmatch(PERIOD, text, re.IGNORECASE):
         year, unit, number = match.group(1, 2, 3) if match[1] else match.group(6, 5, 4)
         before, unit = int(number) - 1, unit[0].lower()
@@ -67,7 +67,7 @@ def _period_start(text: str) -> datetime.date | None:
 
 
 def date_in(cell: object, order: str, periods: bool = False) -> datetime.date | None:
-    """The day on the cell's own clock. With `periods`, a month or a quarter counts as its first day."""
+    """Return the cell's day in its local time, or None. With `periods`, a month counts as its first day."""
     if isinstance(cell, datetime.date | np.datetime64):
         return pd.Timestamp(cell).date()
     text = unicodedata.normalize("NFKC", str(cell)).strip().lstrip("'")
@@ -79,7 +79,7 @@ def date_in(cell: object, order: str, periods: bool = False) -> datetime.date | 
 
 
 def parse_dates(columns: Columns, name: str, order: str | None = None, periods: bool = False) -> Array:
-    """As datetime64[D], with NaT for a missing cell. One order of day and month must suit all of them."""
+    """Return datetime64[D], with NaT for a missing cell. One order of day and month must suit every cell."""
     if order is not None:
         one_of("date_order", order, ORDERS)
     cells = columns.cells[name]
@@ -88,33 +88,25 @@ def parse_dates(columns: Columns, name: str, order: str | None = None, periods: 
     codes, unique = pd.factorize(cells.to_numpy(object), use_na_sentinel=False)
 
     def shown(index: int) -> str:
-        return f"{unique[index]!r} in {columns.place(int(np.argmax(codes == index)))}"
+        return f"{unique[index]!r} in {columns.place(np.argmax(codes == index))}"
 
     missing = np.array([is_missing(cell) for cell in unique], bool)
-    readings = {
-        tried: np.array(
-            [
-                None if gone else date_in(cell, tried, periods)
-                for cell, gone in zip(unique, missing, strict=True)
-            ],
-            "datetime64[D]",
-        )
-        for tried in ([order] if order else ORDERS[:2])
-    }
-    failing = {tried: np.isnat(dates) & ~missing for tried, dates in readings.items()}
-    possible = [tried for tried in readings if not failing[tried].any()]
-    if not possible:
-        never = np.all(list(failing.values()), axis=0)
-        if never.any():
-            raise Error(
-                f"{shown(int(np.argmax(never)))} is not a date{f' in the order {order}' if order else ''}. "
-                "Write it like 2016-01-31, or remove the row. A spreadsheet's day numbers must be "
-                "formatted as dates."
-            )
-        first, second = (shown(int(np.argmax(bad))) for bad in failing.values())
-        raise Error(f"The dates mix two orders of day and month: {first}, and {second}. Use one throughout.")
+
+    def dates_in(order: str) -> Array:
+        dates = [None if is_missing(cell) else date_in(cell, order, periods) for cell in unique]
+        return np.array(dates, "datetime64[D]")
+
+    readings = {candidate: dates_in(candidate) for candidate in ([order] if order else ORDERS[:2])}
+    failing = {candidate: np.isnat(dates) & ~missing for candidate, dates in readings.items()}
+    possible = possible_conventions(
+        failing,
+        shown,
+        invalid=f"is not a date{f' in the order {order}' if order else ''}. Write it like 2016-01-31, or "
+        "remove the row. A spreadsheet's day numbers must be formatted as dates.",
+        mixed="The dates mix two orders of day and month",
+    )
     if len(differing := np.flatnonzero(~missing & (readings[possible[0]] != readings[possible[-1]]))):
-        options = " or ".join(str(readings[tried][differing[0]]) for tried in possible)
+        options = " or ".join(str(readings[candidate][differing[0]]) for candidate in possible)
         raise Error(
             f"The order of day and month is ambiguous: {shown(differing[0])} could be {options}. "
             "Settle it with --date-order dmy or --date-order mdy."

@@ -1,4 +1,7 @@
-"""Text whose cells are parted by commas, semicolons, tabs, bars or spaces, as spreadsheets and R write it."""
+"""A text file does not state its delimiter or where its header is, so this module infers both.
+
+Cells may be separated by commas, semicolons, tabs, bars or spaces, as spreadsheets and R write them.
+"""
 
 import csv
 import io
@@ -13,9 +16,9 @@ from lfgibbs_ray.tables.cells import NO_VALUE, is_missing
 from lfgibbs_ray.tables.layout import LINES_SEARCHED, Record, header_among, is_number, is_remark
 
 _DELIMITERS = ",;\t|"
-_HEAD_CHARACTERS = 1_000_000
+_HEAD_CHARACTERS = 1_000_000  # This bounds the search for a header in a file with few line breaks.
 _QUOTED = r'"[^"]*(?:""[^"]*)*"'
-# R leaves the space in a time unquoted, even where spaces part the cells.
+# R leaves the space in a time unquoted, even where spaces separate the cells.
 _TIME = re.compile(rf"{_QUOTED}|(?<!\S)(\d{{4}}-\d\d-\d\d \d\d:\d\d\S*)")
 
 
@@ -24,13 +27,13 @@ class Header:
     delimiter: str
     line: int
     cells: list[str]
-    quoted: bool = False  # every name, as R does it
-    row_names: bool = False  # each row starts with a name, for which the header has no cell
-    split_times: bool = False  # a space parts each time's day from its hour
+    quoted: bool = False  # Every name is in quotes, as R writes it.
+    row_names: bool = False  # Each row starts with a name, for which the header has no cell.
+    split_times: bool = False  # An unquoted space separates each time's day from its hour.
 
 
 def _with_doubled_quotes(text: str, delimiter: str) -> str:
-    """R's write.table puts a backslash before a quote, where CSV doubles it."""
+    """Double each escaped quote, as CSV does. R's write.table puts a backslash before it instead."""
     if '\\"' in text:
         try:
             list(csv.reader(io.StringIO(text), delimiter=delimiter, strict=True))
@@ -55,22 +58,22 @@ def _with_whole_times(text: str) -> str:
     return _TIME.sub(lambda match: f'"{match[1]}"' if match[1] else match[0], text)
 
 
-def _counts_rows(rows: Sequence[list[str]]) -> bool:
+def _are_numbered(rows: Sequence[list[str]]) -> bool:
     return [row[0] for row in rows] == [str(number) for number in range(1, len(rows) + 1)]
 
 
 def _starts_with_row_names(rows: Sequence[list[str]], delimiter: str, quoted: bool) -> bool:
-    """For rows that each have one cell more than the line above them, which might also be a title."""
+    """Tell whether the rows' extra cell is a row name. If not, the shorter line above may be a title."""
     if not any(row[-1].strip() for row in rows) or (not quoted and len({row[0] for row in rows}) < len(rows)):
         return False
-    if quoted or (_counts_rows(rows) and delimiter != ","):
+    if quoted or (_are_numbered(rows) and delimiter != ","):
         return True
-    if delimiter == ",":  # where the extra cell may be half of a number, or of a name
-        halves = any(
+    if delimiter == ",":  # The extra cell may then be half of a number, or of a name.
+        has_decimal_comma = any(
             all(row[at].lstrip("-").isdigit() and row[at + 1].isdigit() for row in rows)
             for at in range(len(rows[0]) - 1)
         )
-        return not halves and all(row[0].isdigit() for row in rows)
+        return not has_decimal_comma and all(row[0].isdigit() for row in rows)
     return any(map(is_number, rows[0])) and (delimiter != " " or len(rows[0]) > 2)
 
 
@@ -78,7 +81,7 @@ def _header(lines: dict[int, str], line: int, delimiter: str) -> Header:
     cells, quoted = _split(lines[line], delimiter), _all_quoted(lines[line], delimiter)
     below = [text for number, text in lines.items() if number > line and text != lines[line]]
     rows = [row for text in below if (row := _split(text, delimiter)) and not is_remark(row)]
-    named_rows = bool(rows) and all(len(row) == len(cells) + 1 for row in rows) and _counts_rows(rows)
+    named_rows = bool(rows) and all(len(row) == len(cells) + 1 for row in rows) and _are_numbered(rows)
     split_times = False
     if delimiter == " " and rows and len(rows[0]) > len(cells) and not named_rows:
         joined = [
@@ -96,7 +99,7 @@ def _header(lines: dict[int, str], line: int, delimiter: str) -> Header:
 
 
 def _starts_with_data(records: Sequence[Record]) -> bool:
-    """Whether the first row is like the rest, so that the header must be the line above it."""
+    """Tell whether the first row is like the rest, so that the header must be the line above it."""
     columns = list(zip(*(cells for _, cells in records), strict=True))
     numeric = [column for column in columns if sum(map(is_number, column)) > len(column) / 2]
     if not numeric:
@@ -105,7 +108,7 @@ def _starts_with_data(records: Sequence[Record]) -> bool:
 
 
 def _header_with(lines: dict[int, str], delimiter: str) -> Header | None:
-    """The header, if this delimiter parts most lines into equally many cells."""
+    """Return the header, if this delimiter splits most lines into equally many cells."""
     records = [
         (line, cells)
         for line, text in lines.items()
@@ -114,19 +117,19 @@ def _header_with(lines: dict[int, str], delimiter: str) -> Header | None:
     widths = Counter(len(cells) for _, cells in records)
     if not records or (width := max(widths, key=lambda width: (widths[width], width))) == 1:
         return None
-    usual = [record for record in records if len(record[1]) == width]
-    if above := [record for record in records if record[0] < usual[0][0]]:
+    full_rows = [record for record in records if len(record[1]) == width]
+    if above := [record for record in records if record[0] < full_rows[0][0]]:
         header = _header(lines, above[-1][0], delimiter)
-        uneven = len(header.cells) >= max(2, width - 1) and delimiter != " " and _starts_with_data(usual)
+        uneven = len(header.cells) >= max(2, width - 1) and delimiter != " " and _starts_with_data(full_rows)
         if header.row_names or header.split_times or uneven:
             return header
-    if (above and len(usual) <= len(records) / 2) or (found := header_among(usual)) is None:
+    if (above and len(full_rows) <= len(records) / 2) or (header_row := header_among(full_rows)) is None:
         return None
-    return _header(lines, found[0], delimiter)
+    return _header(lines, header_row[0], delimiter)
 
 
-def _parted_by_spaces(lines: dict[int, str], header: Header) -> bool:
-    """A lone column of text has spaces too, so there must be quotes or a column of numbers."""
+def _separated_by_spaces(lines: dict[int, str], header: Header) -> bool:
+    """Tell whether spaces are the delimiter. Labels hold spaces too, so quotes or numbers must show it."""
     if header.quoted or header.row_names or header.split_times:
         return True
     rows = [_split(text, " ") for line, text in lines.items() if line > header.line]
@@ -146,13 +149,13 @@ def _first_lines(text: str) -> dict[int, str]:
 
 
 def evident_header(text: str) -> Header | None:
-    """Going by the table's shape alone."""
+    """Find the header from the table's shape alone, with no knowledge of the columns' names."""
     lines = _first_lines(text)
-    found = [header for delimiter in _DELIMITERS if (header := _header_with(lines, delimiter))]
+    candidates = [header for delimiter in _DELIMITERS if (header := _header_with(lines, delimiter))]
     # A decimal comma also splits every line but the header.
-    best = min(found, key=lambda header: (header.line, -len(header.cells)), default=None)
+    best = min(candidates, key=lambda header: (header.line, -len(header.cells)), default=None)
     spaced = _header_with(lines, " ")
-    if spaced and _parted_by_spaces(lines, spaced):
+    if spaced and _separated_by_spaces(lines, spaced):
         has_no_other = not any(len(_split(lines[spaced.line], other)) > 1 for other in _DELIMITERS)
         if best is None or (spaced.line < best.line and has_no_other and (spaced.quoted or spaced.row_names)):
             return spaced
@@ -162,14 +165,14 @@ def evident_header(text: str) -> Header | None:
         if not is_remark([content]) and all(len(_split(content, other)) == 1 for other in _DELIMITERS):
             names, rows = content.split(), [text.split() for number, text in lines.items() if number > line]
             if len(names) > 2 and rows and all(len(row) > len(names) and is_number(row[-2]) for row in rows):
-                return Header(" ", line, names)  # whose rows have unquoted spaces, and will be refused
+                return Header(" ", line, names)  # Its rows have unquoted spaces, and will be refused.
             # With one column there is no delimiter, and a comma belongs to its number.
             return None if is_number(content) else _header(lines, line, "\t")
     return None
 
 
 def possible_headers(text: str) -> Iterator[Header]:
-    """The evident one. Then each of the first lines under each delimiter, the split into most cells first."""
+    """Yield the evident header, and then each of the first lines under each delimiter, widest split first."""
     if evident := evident_header(text):
         yield evident
     lines = _first_lines(text)
@@ -183,7 +186,7 @@ def possible_headers(text: str) -> Iterator[Header]:
 
 
 def _with_missing_marked(body: str, header: Header) -> str:
-    """Where all text is quoted, a bare NA is missing."""
+    """Mark each bare NA as missing. In a file that quotes all text, it cannot be a label."""
     if "NA" not in body or '"' not in body:
         return body
     inner = rf"[^{re.escape(header.delimiter)}\n]"
@@ -195,7 +198,7 @@ def _with_missing_marked(body: str, header: Header) -> str:
 
 
 def _swallowed_rows(record: list[str], delimiter: str, width: int) -> bool:
-    """A cell may hold line breaks, but not whole rows."""
+    """Tell whether a cell holds whole rows, which shows an unclosed quote. Mere line breaks are allowed."""
     return any(
         "\n" in cell.rstrip()
         and all(part.count(delimiter) >= width - 1 for part in cell.rstrip().split("\n")[1:])
@@ -210,7 +213,7 @@ def lines_above(text: str, header: Header) -> int:
 
 
 def records_below(text: str, header: Header, source: str) -> Iterator[Record]:
-    """Without any row names."""
+    """Yield the rows below the header, without any row names."""
     stream = io.StringIO(text.rstrip("\x1a"), newline=None)
     for _ in range(header.line):
         stream.readline()
@@ -220,26 +223,24 @@ def records_below(text: str, header: Header, source: str) -> Iterator[Record]:
     if header.quoted:
         body = _with_missing_marked(_with_doubled_quotes(body, delimiter), header)
     width = max(at for at, name in enumerate(header.cells) if name.strip()) + 1
-    # Only where every cell has its place can a row's cells be told apart.
-    exact = header.row_names or delimiter == " "
+    # With row names or spaces, a missing cell would shift the others, so each row must be complete.
+    must_be_complete = header.row_names or delimiter == " "
     reader, end = csv.reader(io.StringIO(body), delimiter=delimiter, skipinitialspace=True), header.line
     try:
         for record in reader:
             line, end = end + 1, header.line + reader.line_num
+            is_strict_row = must_be_complete and "".join(record).strip() and record != header.cells
             if header.row_names and len(record) == count + 1:
                 record = record[1:]
-            elif exact and "".join(record).strip() and record != header.cells and is_remark(record):
+            elif is_strict_row and is_remark(record):
                 record = record if len(record) == count and not header.row_names else [" ".join(record)]
             elif (len(record) > width and "".join(record[count:]).strip()) or (
-                exact
-                and len(record) != count + header.row_names
-                and "".join(record).strip()
-                and record != header.cells
+                is_strict_row and len(record) != count + header.row_names
             ):
                 raise Error(
                     f"Line {line} of {source} has {len(record)} cells, but the header has {count}"
                     f"{', and each row a name' if header.row_names else ''}. Put quotes around any cell "
-                    f"that holds {delimiter!r}{', or that is empty' if exact else ''}."
+                    f"that holds {delimiter!r}{', or that is empty' if must_be_complete else ''}."
                 )
             if end > line and _swallowed_rows(record, delimiter, width):
                 raise Error(

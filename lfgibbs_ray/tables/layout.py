@@ -1,4 +1,4 @@
-"""Which of a file's rows is the header, and which are data. Text files and workbooks share these rules."""
+"""This module tells a file's header and data from titles and comments, in text and workbooks alike."""
 
 import re
 from collections import Counter
@@ -10,8 +10,8 @@ import pandas as pd
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.tables.cells import folded, is_missing
 
-LINES_SEARCHED = 100
-Record = tuple[int, list[str]]  # a row's line, and its cells
+LINES_SEARCHED = 100  # Titles above a header are far shorter than this, and a long file stays quick to read.
+Record = tuple[int, list[str]]  # A record is a row's line number and its cells.
 _NUMBER = re.compile(r"\s*[-+]?[.,]?\d[\d.,\s]*(?:[eE][-+]?\d+)?\s*")
 
 
@@ -20,12 +20,12 @@ def is_number(cell: str) -> bool:
 
 
 def is_remark(cells: Sequence[str]) -> bool:
-    """A first column may be named "#"."""
+    """Tell whether the row starts like a comment. A header whose first column is named "#" does not."""
     return cells[0].startswith(("#", "```")) and not (cells[0].strip() == "#" and "".join(cells[1:]).strip())
 
 
 def _is_comment(cells: Sequence[str], width: int) -> bool:
-    """Labels and marks such as "#12" and "#N/A" are data, if their row is whole."""
+    """Tell whether a row among the data is a comment. A complete row that starts with #12 or #N/A is data."""
     return not "".join(cells[1:]).strip() and (len(cells) < width or not re.fullmatch(r"#[\w/!?]+", cells[0]))
 
 
@@ -34,7 +34,7 @@ def _filled(cells: Sequence[str]) -> set[int]:
 
 
 def header_among(records: Sequence[Record]) -> Record | None:
-    """Of rows that are equally wide, the first that names most columns. A row of numbers names none."""
+    """Return the first of these equally wide rows that names most columns, or None if it is numeric."""
     width = len(set().union(*(_filled(cells) for _, cells in records)))
     for at, (line, cells) in enumerate(records):
         names = [cell for cell in cells if cell.strip()]
@@ -44,10 +44,8 @@ def header_among(records: Sequence[Record]) -> Record | None:
             return None
         # Above the true header there may be group names, or details of the export.
         for (later, fuller), (_, below) in zip(records[at + 1 : at + 6], records[at + 2 :], strict=False):
-            if (
-                any(is_number(cell) or cell[:1].isdigit() for cell in fuller)
-                and len(_filled(fuller)) == width
-            ):
+            has_numbers = any(is_number(cell) or cell[:1].isdigit() for cell in fuller)
+            if has_numbers and len(_filled(fuller)) == width:
                 break
             wordy = not any(is_number(cell) or is_missing(cell) for cell in fuller if cell.strip())
             names_more = len(_filled(fuller) - {0}) > len(_filled(cells) - {0})
@@ -60,7 +58,7 @@ def header_among(records: Sequence[Record]) -> Record | None:
 def data_rows(
     records: Iterable[Record], header: Sequence[str], positions: Sequence[int], source: str
 ) -> tuple[pd.DataFrame, Counter[str]]:
-    """The cells at `positions` by line, and a count of the rows that are no data. `header` is folded."""
+    """Return the cells at `positions` by line, and counts of the skipped rows. `header` has folded names."""
     skipped: Counter[str] = Counter()
     names = {at: name for at, name in enumerate(header) if name}
     first, vocabulary = min(names), set(names.values())
@@ -78,9 +76,9 @@ def data_rows(
         if (lead := cells[first]) not in is_name:
             is_name[lead] = folded(lead.lstrip("\ufeff")).strip('"') in vocabulary
         if is_name[lead]:
-            found = {at: folded(cells[at].lstrip("\ufeff")).strip('"') for at in names}
-            if set(found.values()) == vocabulary:
-                like_header.append((line, found == names))
+            as_header = {at: folded(cells[at].lstrip("\ufeff")).strip('"') for at in names}
+            if set(as_header.values()) == vocabulary:
+                like_header.append((line, as_header == names))
         lines.append(line)
         rows.append([cells[at] for at in positions])
     table = pd.DataFrame(rows, np.array(lines, int), range(len(positions)), dtype=object)

@@ -1,4 +1,7 @@
-"""A file's values as the release af7b58d read them, faults included, for its stores' sake."""
+"""This module converts cells as the release af7b58d did, so that its stores resume on the same table.
+
+It repeats that release's faults on purpose. Do not correct it, or merge it with `frames`.
+"""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -24,7 +27,7 @@ def _was_missing(cell: Any) -> bool:
 
 
 def _text(columns: Columns, name: str, labels: list[str]) -> pd.Series:
-    """A cell that is a known label but for its case or spaces is that label, even if it reads like "NA"."""
+    """Read labels. A known label is recognised whatever its case or spaces, even if it looks like "NA"."""
     exact, loose = set(labels), {folded(label): label for label in labels}
     loose = loose if len(loose) == len(exact) else {}
 
@@ -83,7 +86,7 @@ def literal_frame(
     decimal: str | None = None,
     date_order: str | None = None,
 ) -> pd.DataFrame:
-    """The columns in `kinds`, which holds NumPy's letters, or else all of them."""
+    """Read the columns in `kinds`, which has NumPy's letter for each type. With None, read every column."""
     columns = literal_columns(path, None if kinds is None else named(*kinds), encoding)
     if kinds is None:
         kinds = {spelt: _guessed_kind(columns, name) for name, spelt in columns.spellings.items()}

@@ -1,4 +1,7 @@
-"""A file's header and rows as the release af7b58d found them, faults included, for its stores' sake."""
+"""This module finds rows as the release af7b58d did, so that its stores resume on the same table.
+
+It repeats that release's faults on purpose. Do not correct it, or merge it with `delimited`.
+"""
 
 import csv
 import io
@@ -16,10 +19,10 @@ import pandas as pd
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.tables.cells import folded
 from lfgibbs_ray.tables.reader import Columns, Picker, read_columns
-from lfgibbs_ray.tables.text import file_bytes, readings
+from lfgibbs_ray.tables.text import decodings, file_bytes
 
 _DELIMITERS = ",;\t|"
-_LINES_SEARCHED, _HEAD_CHARACTERS = 100, 1_000_000
+_LINES_SEARCHED, _HEAD_CHARACTERS = 100, 1_000_000  # These are that release's limits.
 
 
 def _records(text: str, delimiter: str) -> Any:
@@ -27,7 +30,7 @@ def _records(text: str, delimiter: str) -> Any:
 
 
 def _headers(text: str) -> Iterator[tuple[str, int, list[str]]]:
-    """Each of the first lines under each delimiter, the split into most cells first."""
+    """Yield each of the first lines under each delimiter, widest split first."""
     for number, line in enumerate(
         itertools.islice(io.StringIO(text[:_HEAD_CHARACTERS], newline=None), _LINES_SEARCHED), 1
     ):
@@ -43,7 +46,7 @@ def _headers(text: str) -> Iterator[tuple[str, int, list[str]]]:
 
 
 def _widest_header(text: str) -> Iterator[tuple[str, int, list[str]]]:
-    """The first line that fills about as many cells as most do, under the best delimiter for that."""
+    """Yield the first line that fills about as many cells as most lines do, with its delimiter."""
     splits = [
         split for split in _headers(text) if "".join(split[2]).strip() and not split[2][0].startswith("#")
     ]
@@ -92,10 +95,10 @@ def _body(text: str, delimiter: str, header_line: int, positions: dict[str, int]
 
 
 def literal_columns(path: Path, pick: Picker | None, encoding: str | None) -> Columns:
-    """With no `pick`, every named column."""
+    """Read the columns that `pick` chooses, or else every named column."""
     if (data := file_bytes(path)).startswith(b"PAR1"):
         return read_columns(path, pick, "the model's columns")
-    for text, _ in readings(data, path, encoding):
+    for text, _ in decodings(data, path, encoding):
         for delimiter, line, cells in _headers(text) if pick else _widest_header(text):
             header = [folded(cell) for cell in cells]
             names: Sequence[str] | None = pick(header) if pick else [name for name in header if name]

@@ -1,4 +1,4 @@
-"""Numbers as people write them: currencies, grouped thousands, decimal commas."""
+"""This module reads numbers as people write them, with currencies, grouped thousands or decimal commas."""
 
 import re
 import unicodedata
@@ -9,10 +9,11 @@ import pandas as pd
 
 from lfgibbs_ray.arrays import Array
 from lfgibbs_ray.errors import Error
-from lfgibbs_ray.tables.cells import is_missing
+from lfgibbs_ray.tables.cells import is_missing, possible_conventions
 from lfgibbs_ray.tables.reader import Columns
 
 _PLAIN = re.compile(r"-?[0-9.,]+")
+_PLAIN_SIGNS = str.maketrans({"−": "-", "’": "'", "\u200b": None})
 _WORD = re.compile(r"^(?:[A-Z]{3}|US|R|kr\.?)\s*(?=[-+\d.,])|(?<=\d)\s*(?:[A-Z]{3}|kr\.?|zł|Kč|円|元)$")
 # Any other three capitals are more likely the start of a label, as in "LOT 12".
 _CURRENCY = re.compile(
@@ -29,19 +30,12 @@ _GRAMMARS = {
 
 
 def _parts(cell: str) -> tuple[str, str]:
-    """The number, and any word beside it."""
+    """Split a cell into its number and any word beside it."""
     if _PLAIN.fullmatch(cell):
         return cell, ""
-    text = (
-        unicodedata.normalize("NFKC", cell)
-        .replace("−", "-")
-        .replace("’", "'")
-        .replace("\u200b", "")
-        .strip()
-        .lstrip("'")
-    )
+    text = unicodedata.normalize("NFKC", cell).translate(_PLAIN_SIGNS).strip().lstrip("'")
     text = "".join(c for c in text if unicodedata.category(c) != "Sc").strip()
-    if text.startswith("(") and text.endswith(")"):  # an accountant's minus
+    if text.startswith("(") and text.endswith(")"):  # Accountants write a negative number so.
         text = "-" + text[1:-1].strip()
     word = match[0].strip() if (match := _WORD.search(text)) else ""
     return re.sub(r"^([-+])\s+", r"\1", _WORD.sub("", text)), word
@@ -54,13 +48,13 @@ def _value(text: str, mark: str) -> float:
 
 
 def number_in(cell: str) -> float:
-    """With either decimal mark, and whatever word stands beside it. NaN where there is none."""
+    """Return the cell's number under either decimal mark, ignoring a word beside it, or else NaN."""
     text = _parts(cell)[0]
     return _value(text, ",") if np.isnan(value := _value(text, ".")) else value
 
 
 def has_label_word(cell: str) -> bool:
-    """As "CTL01" and "CAD2" have, but not "EUR 85", "CAD2.50" or "R$ 5"."""
+    """Tell whether the word beside a number makes it a label, as in "CTL01" or "CAD2" but not "CAD2.50"."""
     if not (word := _parts(cell)[1]):
         return False
     if any(unicodedata.category(character) == "Sc" for character in cell):
@@ -71,7 +65,7 @@ def has_label_word(cell: str) -> bool:
 
 
 def _refuse_mixed_words(columns: Columns, name: str) -> None:
-    """Dropping the word would make CTL01 and TRT01, or USD 5 and EUR 5, the same."""
+    """Refuse numbers with different words. Dropping those would make USD 5 and EUR 5 the same."""
     cells, first_with = columns.cells[name], dict[str, str]()
     for cell in cells.unique():
         if isinstance(cell, str) and (word := _parts(cell)[1].rstrip(".")) and not np.isnan(number_in(cell)):
@@ -79,7 +73,7 @@ def _refuse_mixed_words(columns: Columns, name: str) -> None:
     if len(first_with) > 1:
         first, second = list(first_with.values())[:2]
         raise Error(
-            f"{second!r} in {columns.place(int(np.argmax(cells == second)))} is not a number of the same "
+            f"{second!r} in {columns.place(np.argmax(cells == second))} is not a number of the same "
             f"kind as {first!r}. Give the column one unit or, if these are labels, have the model take text."
         )
 
@@ -87,7 +81,7 @@ def _refuse_mixed_words(columns: Columns, name: str) -> None:
 def parse_numbers(
     columns: Columns, names: Sequence[str], decimal: str | None = None, any_words: bool = False
 ) -> Array:
-    """(rows, names), with NaN for a missing cell. One decimal mark must suit all of them.
+    """Return an array (rows, names), with NaN for a missing cell. One decimal mark must suit every cell.
 
     With `any_words`, the words beside the numbers of a column may differ.
     """
@@ -117,33 +111,26 @@ def _parse_unique(
 
     missing = np.array([is_missing(cell) for cell in unique], bool)
     texts = [_parts(str(cell))[0] for cell in unique]
-    readings = {
-        mark: np.array(
-            [
-                _value(text, mark if isinstance(cell, str) else ".")
-                for cell, text in zip(unique, texts, strict=True)
-            ]
-        )
-        for mark in (decimal or ".,")
-    }
+
+    def values_with(mark: str) -> Array:
+        marks = (mark if isinstance(cell, str) else "." for cell in unique)
+        return np.array(list(map(_value, texts, marks)))
+
+    readings = {mark: values_with(mark) for mark in decimal or ".,"}
     failing = {mark: np.isnan(values) & ~missing for mark, values in readings.items()}
-    possible = [mark for mark in readings if not failing[mark].any()]
-    if not possible:
-        never = np.all(list(failing.values()), axis=0)
-        if never.any():
-            hint = f" with the decimal mark {decimal!r}" if decimal else ""
-            raise Error(
-                f"{shown(int(np.argmax(never)))} is not a number{hint}. Correct it, or empty the "
-                "cell to skip it."
-            )
-        first, second = (shown(int(np.argmax(bad))) for bad in failing.values())
-        raise Error(f"The numbers mix decimal marks: {first}, and {second}. Use one throughout.")
-    differing = np.flatnonzero(~missing & (readings[possible[0]] != readings[possible[-1]]))
-    # Between commas or spaces the mark is a point. So it is where every value has three digits after one.
-    pointed = columns.delimiter != ";" and all(
-        text.count(".") == 1 for text, gone in zip(texts, missing, strict=True) if not gone
+    hint = f" with the decimal mark {decimal!r}" if decimal else ""
+    possible = possible_conventions(
+        failing,
+        shown,
+        invalid=f"is not a number{hint}. Correct it, or empty the cell to skip it.",
+        mixed="The numbers mix decimal marks",
     )
-    if len(differing) and columns.delimiter not in (",", " ") and not pointed:
+    differing = np.flatnonzero(~missing & (readings[possible[0]] != readings[possible[-1]]))
+    # The mark is taken to be a point if commas or spaces separate the cells, or if every value has one point.
+    all_have_points = columns.delimiter != ";" and all(
+        text.count(".") == 1 for text, absent in zip(texts, missing, strict=True) if not absent
+    )
+    if len(differing) and columns.delimiter not in (",", " ") and not all_have_points:
         options = " or ".join(f"{readings[mark][differing[0]]:g}" for mark in possible)
         raise Error(
             f"{shown(differing[0])} is ambiguous: it could be {options}. Settle it with --decimal . "

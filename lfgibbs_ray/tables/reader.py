@@ -1,4 +1,4 @@
-"""The wanted columns of a table, whatever its format and wherever its header is."""
+"""This module finds the wanted columns of a table, whatever its format and wherever its header is."""
 
 import os
 from collections import Counter
@@ -12,30 +12,30 @@ import pandas as pd
 
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.tables import delimited
-from lfgibbs_ray.tables.binary import DataSet, is_workbook, read_data_set, read_sheets
+from lfgibbs_ray.tables.binary import TypedTable, is_workbook, read_sheets, read_typed_table
 from lfgibbs_ray.tables.cells import as_text, folded
 from lfgibbs_ray.tables.layout import LINES_SEARCHED, Record, data_rows, header_among, is_number, is_remark
-from lfgibbs_ray.tables.text import file_bytes, readings
+from lfgibbs_ray.tables.text import decodings, file_bytes
 
-# Given a header's folded names: the names to read, or None where this cannot be the header.
+# A picker takes a row's folded names. It returns those to read, or None if the row cannot be the header.
 Picker = Callable[[list[str]], Sequence[str] | None]
 
 
 @dataclass(frozen=True)
 class Columns:
-    """Raw cells by folded name. The index holds each row's line, or its position where there are no lines."""
+    """These are raw cells, by folded column name. The index has each row's line, or else its position."""
 
     cells: pd.DataFrame
     source: str
     unit: str = "row"
     delimiter: str | None = None
     skipped: Counter[str] = field(default_factory=Counter)
-    spellings: dict[str, str] = field(default_factory=dict)  # of the names, as the header has them
-    code_page: str | None = None  # where it was guessed
-    codes: dict[str, pd.Series] = field(default_factory=dict)  # the numbers behind value labels
+    spellings: dict[str, str] = field(default_factory=dict)  # These are the names as the header has them.
+    code_page: str | None = None  # This is set only if the encoding was guessed.
+    codes: dict[str, pd.Series] = field(default_factory=dict)  # These numbers lie behind value labels.
     notes: list[str] = field(default_factory=list)
 
-    def place(self, position: int) -> str:
+    def place(self, position: int | np.integer) -> str:
         return f"{self.unit} {self.cells.index[position]} of {self.source}"
 
 
@@ -79,16 +79,16 @@ def from_frame(frame: pd.DataFrame, pick: Picker, wanted: str, source: str) -> C
     return Columns(cells.set_axis(np.arange(1, len(cells) + 1)), source, spellings=spellings)
 
 
-def _from_data_set(data_set: DataSet, pick: Picker, wanted: str, source: str) -> Columns:
-    columns = from_frame(data_set.frame, pick, wanted, source)
-    codes = {folded(name): values.set_axis(columns.cells.index) for name, values in data_set.codes.items()}
-    notes = [note for name, note in data_set.notes.items() if folded(name) in columns.cells]
+def _from_typed_table(table: TypedTable, pick: Picker, wanted: str, source: str) -> Columns:
+    columns = from_frame(table.frame, pick, wanted, source)
+    codes = {folded(name): values.set_axis(columns.cells.index) for name, values in table.codes.items()}
+    notes = [note for name, note in table.notes.items() if folded(name) in columns.cells]
     return replace(columns, codes=codes, notes=notes)
 
 
 def _from_text(data: bytes, path: Path, pick: Picker | None, wanted: str, encoding: str | None) -> Columns:
     source, likeliest = str(path), list[str]()
-    for text, code_page in readings(data, path, encoding):
+    for text, code_page in decodings(data, path, encoding):
         for header in delimited.possible_headers(text) if pick else [delimited.evident_header(text)]:
             if header is None:
                 continue
@@ -99,10 +99,8 @@ def _from_text(data: bytes, path: Path, pick: Picker | None, wanted: str, encodi
                 cells, skipped = data_rows(records, keys, list(positions.values()), source)
                 skipped["lines above the header"] = delimited.lines_above(text, header)
                 skipped["columns of row names"] = int(header.row_names)
-                cells, spellings = (
-                    cells.set_axis(list(positions), axis=1),
-                    _spellings(header.cells, positions),
-                )
+                cells = cells.set_axis(list(positions), axis=1)
+                spellings = _spellings(header.cells, positions)
                 return Columns(cells, source, "line", header.delimiter, +skipped, spellings, code_page)
             likeliest = header.cells if len(header.cells) > len(likeliest) and header.line < 10 else likeliest
     raise _not_found(source, wanted, [cell[:40] for cell in likeliest])
@@ -121,13 +119,13 @@ def _sheet_header(sheet: pd.DataFrame, pick: Picker | None) -> Record | None:
 
 
 def _is_prose(sheet: pd.DataFrame) -> bool:
-    """A sheet of remarks has a lone column, with no number in it."""
+    """Tell whether a sheet holds only remarks: a single column with no number in it."""
     texts = sheet.map(as_text)
     return (texts != "").any().sum() == 1 and not texts.map(is_number).any(axis=None)
 
 
 def _from_workbook(data: bytes, path: Path, pick: Picker | None, wanted: str, sheet: str | None) -> Columns:
-    """With no `sheet`, only one may hold such a table."""
+    """Read the named sheet. If none is named, exactly one sheet must hold the wanted columns."""
     sheets = read_sheets(data, path)
     if not sheets:
         raise Error(f"{path} is empty.")
@@ -165,7 +163,7 @@ def read_columns(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Columns:
-    """Any table, plain or compressed. `wanted` says in words what `pick` looks for.
+    """Read a table from a plain or compressed file. `wanted` tells an error message what `pick` looks for.
 
     With no `pick`, it reads every named column under the first line that is as wide as the table.
     """
@@ -175,8 +173,8 @@ def read_columns(
         return _from_workbook(data, path, pick, wanted, sheet)
     if sheet is not None:
         raise Error(f"{path} is not a workbook, so it has no sheet {sheet!r}. Leave out --sheet.")
-    if data_set := read_data_set(data, path):
-        return _from_data_set(data_set, pick or _every, wanted, str(path))
+    if table := read_typed_table(data, path):
+        return _from_typed_table(table, pick or _every, wanted, str(path))
     if not data.strip():
         raise Error(f"{path} is empty.")
     return _from_text(data, path, pick, wanted, encoding)

@@ -1,4 +1,4 @@
-"""From a file's bytes to its text: compression and encodings."""
+"""This module turns a file's bytes into text, whatever its compression and encoding."""
 
 import bz2
 import codecs
@@ -13,12 +13,13 @@ from pathlib import Path
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.tables.binary import is_workbook
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# These are tried in turn, the most common first.
 _CODE_PAGES = (
     "cp1252",
     "cp1250",
@@ -31,7 +32,8 @@ _CODE_PAGES = (
     "mac_roman",
     "cp850",
 )
-_TABLES = {".csv", ".tsv", ".parquet", ".dta", ".sav", ".zsav", ".xlsx", ".xls", ".ods"}
+_DAMAGED = (OSError, EOFError, ValueError, RuntimeError, zlib.error, zipfile.BadZipFile, lzma.LZMAError)
+_TABLE_SUFFIXES = {".csv", ".tsv", ".parquet", ".dta", ".sav", ".zsav", ".xlsx", ".xls", ".ods"}
 
 
 def _only_member(data: bytes, path: Path) -> bytes:
@@ -40,7 +42,7 @@ def _only_member(data: bytes, path: Path) -> bytes:
         names = [
             name for name in names if not name.startswith("__MACOSX/") and not Path(name).name.startswith(".")
         ]
-        tables = [name for name in names if _TABLES & set(Path(name.lower()).suffixes)] or names
+        tables = [name for name in names if _TABLE_SUFFIXES & set(Path(name.lower()).suffixes)] or names
         if len(tables) != 1:
             raise Error(
                 f"{path} must hold one table, but it holds {quoted(tables)}. Unpack the one you mean."
@@ -49,7 +51,7 @@ def _only_member(data: bytes, path: Path) -> bytes:
 
 
 def file_bytes(path: Path) -> bytes:
-    """Unpacked, going by the content and not by the name."""
+    """Return the file's bytes, decompressed. The content shows the compression, since a name can mislead."""
     try:
         data = path.read_bytes()
     except OSError as error:
@@ -59,34 +61,26 @@ def file_bytes(path: Path) -> bytes:
             data = _only_member(data, path)
         for magic, module in ((b"\x1f\x8b", gzip), (b"BZh9", bz2), (b"\xfd7zXZ\x00", lzma)):
             data = module.decompress(data) if data.startswith(magic) else data
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        RuntimeError,
-        zlib.error,
-        zipfile.BadZipFile,
-        lzma.LZMAError,
-    ) as error:
+    except _DAMAGED as error:
         raise Error(
             f"{path} cannot be unpacked ({error}). It may be cut short: copy or download it again."
         ) from error
     return data
 
 
-def _declared(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
+def _evident_encoding(data: bytes) -> str | None:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
     head = data[:2000]
-    if head.count(0) > len(head) / 4:  # UTF-16 with no mark: digits and commas have a zero byte each
+    if head.count(0) > len(head) / 4:  # In UTF-16, each digit and comma has a zero byte.
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     return None
 
 
-def readings(data: bytes, path: Path, encoding: str | None) -> Iterator[tuple[str, str | None]]:
-    """The text or, where no encoding is marked and it is not UTF-8, its text in each code page, named."""
-    certain = encoding or _declared(data)
+def decodings(data: bytes, path: Path, encoding: str | None) -> Iterator[tuple[str, str | None]]:
+    """Yield the text with None. If its encoding must be guessed, yield it with each code page that fits."""
+    certain = encoding or _evident_encoding(data)
     if not encoding and b"\0\0\0" in data[:200] and certain != "utf-32":
         raise Error(
             f"{path} is not text, nor a workbook or a Parquet, Stata or SPSS file. Save the table as one of "

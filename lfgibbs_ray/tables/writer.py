@@ -1,4 +1,4 @@
-"""CSV that a spreadsheet cannot take for formulas, whichever delimiter it assumes."""
+"""This module writes CSV in which a spreadsheet finds no formula, whichever delimiter it assumes."""
 
 import pandas as pd
 
@@ -13,7 +13,7 @@ def _cell(value: object, float_format: str) -> str:
 
 
 def csv_text(table: pd.DataFrame, float_format: str = "") -> str:
-    """Text is always quoted and numbers never. Pandas would quote a number that it has formatted."""
+    """Quote all text and no numbers. pandas would quote a number that it has formatted."""
     table = table.reset_index()
     rows = (table.columns, *table.itertuples(index=False, name=None))
     return "".join(",".join(_cell(value, float_format) for value in row) + "\n" for row in rows)

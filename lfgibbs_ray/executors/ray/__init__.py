@@ -1,1 +1,1 @@
-"""The executor that runs on Ray. The only package that imports it."""
+"""This executor runs on Ray. No other package imports Ray."""

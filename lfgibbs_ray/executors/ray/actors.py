@@ -1,4 +1,4 @@
-"""The Ray tasks and actors. They keep nothing that is not also in the store."""
+"""These tasks and actors run in Ray's workers. All that they keep is in the store too, so any may be lost."""
 
 import copy
 import pickle
@@ -22,7 +22,7 @@ from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.serving import FitKey, LocalSource, fit_keys, load_fits
 from lfgibbs_ray.pipeline.trial import Trial, run_trial
 
-_remote: Any = ray.remote  # its annotations lack options that it documents
+_remote: Any = ray.remote  # Ray's annotations lack options that it documents.
 _latest: dict[str, Job] = {}
 
 
@@ -30,7 +30,7 @@ _latest: dict[str, Job] = {}
 class Advance:
     sweeps: int
     committed: int
-    waiting: float  # the share of the time spent waiting for a conditional actor
+    waiting: float  # This share of the time was spent waiting for a conditional actor.
     final: BlockNotes | None
 
 
@@ -40,34 +40,34 @@ def _use_one_thread() -> None:
 
 
 def _job(shipment: Shipment) -> Job:
-    """Ray reuses a worker for many tasks, so the job is unpacked once."""
+    """Unpack the job. Ray reuses a worker for many tasks, so the latest job is kept."""
     if shipment.identity not in _latest:
         _latest.clear()
         job = shipment.unpack()
         _use_one_thread()
-        if isinstance(job, Job):  # a prediction has no store
+        if isinstance(job, Job):  # A prediction has no store.
             note_machine(job)
         _latest[shipment.identity] = job
     return _latest[shipment.identity]
 
 
 @_remote(max_retries=0)
-def _trial(shipment: Shipment, function: Callable[..., Any], *arguments: Any) -> Any:
+def _fit_candidate(shipment: Shipment, function: Callable[..., Any], *arguments: Any) -> Any:
     _job(shipment)
     return function(*arguments)
 
 
-def _side_by_side(shipment: Shipment, function: Callable[..., Any], trials: Sequence[Any]) -> list[Any]:
+def _fit_in_parallel(shipment: Shipment, function: Callable[..., Any], trials: Sequence[Any]) -> list[Any]:
     shared = ray.put(shipment), ray.put(function)
     return copy.deepcopy(
-        ray.get([_trial.options(name="fit").remote(*shared, *arguments) for arguments in trials])
+        ray.get([_fit_candidate.options(name="fit").remote(*shared, *arguments) for arguments in trials])
     )
 
 
 def _work(
     shipment: Shipment, function: Callable[..., Any], *arguments: Any, spread: bool = False, **options: Any
 ) -> Any:
-    token = candidates.runner.set(partial(_side_by_side, shipment) if spread else candidates.in_turn)
+    token = candidates.runner.set(partial(_fit_in_parallel, shipment) if spread else candidates.in_turn)
     try:
         return function(_job(shipment), *arguments, **options)
     finally:
@@ -78,7 +78,7 @@ task = _remote(max_retries=0)(_work)
 
 
 def _try_problem(shipment: Shipment, inputs: Arrays | None, *, isolate: bool) -> Trial:
-    _latest.clear()  # unpacking replaces the folder and the environment of that job
+    _latest.clear()  # Unpacking will replace the latest job's folder and environment.
     _use_one_thread()
     return run_trial(shipment.unpack, inputs, isolate)
 
@@ -90,14 +90,14 @@ trial_task = _remote(max_retries=0)(_try_problem)
 # actors can deadlock.
 @_remote(num_cpus=0, enable_task_events=False)
 class ConditionalActor:
-    """Serves draws from the fits in the store."""
+    """This actor answers chain actors' requests for draws, from the fits in the store."""
 
     def join(self, shipment: Shipment) -> None:
         self.job = _job(shipment)
         self.loaded: dict[FitKey, tuple[Server, list[FitNotes]]] = {}
 
     def ping(self) -> None:
-        """Fails where the actor has died."""
+        """Do nothing. The call fails if the actor has died."""
 
     def _load(self, key: FitKey) -> tuple[Server, list[FitNotes]]:
         if key not in self.loaded:
@@ -108,7 +108,7 @@ class ConditionalActor:
         return self._load(key)[1]
 
     def answer(self, message: bytes) -> bytes:
-        """Bytes each way: Ray's own serialisation of small arrays takes longer than the round trip."""
+        """Take and return bytes, since Ray serialises small arrays more slowly than it sends them."""
         key, request = pickle.loads(message)
         conditional, began = self._load(key)[0], time.perf_counter()
         return pickle.dumps((conditional.answer(request), time.perf_counter() - began))
@@ -119,7 +119,7 @@ class ConditionalActor:
 
 
 class _Served:
-    """A block's source of learned draws. Served or copied, a request gets the same answer."""
+    """A block gets its learned draws here. A conditional actor and a local copy give the same answer."""
 
     def __init__(self, job: Job, round_index: int, block: int, served: Collection[str], server: Any) -> None:
         self.job, self.server, self.copies = job, server, LocalSource(job, round_index, block, but=served)
@@ -151,10 +151,10 @@ class _Served:
 
 @_remote(enable_task_events=False, scheduling_strategy="SPREAD")
 class ChainActor:
-    """Runs one block of chains at a time, from its latest checkpoint."""
+    """This actor runs one block of chains at a time, from the block's latest checkpoint."""
 
     def join(self, shipment: Shipment | None) -> None:
-        """There is no job yet while a problem is tried."""
+        """Take on a job. The shipment is None while a problem is tried, since there is no job yet."""
         if shipment is not None:
             self.job = _job(shipment)
         self.current: tuple[Block, _Served] | None = None
@@ -163,14 +163,14 @@ class ChainActor:
         return _try_problem(shipment, inputs, isolate=isolate)
 
     def work(self, shipment: Shipment, *arguments: Any, **options: Any) -> Any:
-        """A task, on a Ray of our own: another worker would take seconds over its imports."""
+        """Run a task. An embedded Ray does so here, since a new worker would spend seconds on imports."""
         return _work(shipment, *arguments, **options)
 
     def advance(
         self, round_index: int, index: int, names: Collection[str], server: Any, seconds: float
     ) -> Advance:
-        """`server` answers for the learners with these `names`."""
-        current, self.current = self.current, None  # after a failure, begin again from the store
+        """Run a block for about `seconds`. The actor `server` answers for the learners with these `names`."""
+        current, self.current = self.current, None  # After a failure, the block restarts from the store.
         if current is None or (current[0].round_index, current[0].index) != (round_index, index):
             served = _Served(self.job, round_index, index, names, server)
             current = Block(self.job, round_index, index, served), served

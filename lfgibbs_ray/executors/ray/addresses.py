@@ -1,4 +1,4 @@
-"""Reading and comparing the addresses of Ray clusters."""
+"""A Ray cluster's address can be spelt in several ways, so this module parses and compares addresses."""
 
 import ipaddress
 import socket
@@ -41,14 +41,16 @@ class Endpoint:
 
     def _machines(self) -> set[str]:
         try:
-            found = {str(entry[4][0]) for entry in socket.getaddrinfo(self.host, None)}
+            resolved = {str(entry[4][0]) for entry in socket.getaddrinfo(self.host, None)}
         except (OSError, UnicodeError):
             return {self.host}
         local = {entry.address for entries in psutil.net_if_addrs().values() for entry in entries}
-        return {_THIS_MACHINE if ip in local or ipaddress.ip_address(ip).is_loopback else ip for ip in found}
+        return {
+            _THIS_MACHINE if ip in local or ipaddress.ip_address(ip).is_loopback else ip for ip in resolved
+        }
 
     def same_as(self, other: "Endpoint") -> bool:
-        """A host can go by several names and addresses."""
+        """Tell whether both lead to one port of one host, which can have several names and addresses."""
         if self.port != other.port:
             return False
         return self.host == other.host or bool(self._machines() & other._machines())

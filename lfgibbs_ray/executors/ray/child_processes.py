@@ -1,4 +1,4 @@
-"""Lets a simulator hand its own functions and classes to `multiprocessing`.
+"""This module lets a simulator in a worker hand its functions and classes to `multiprocessing`.
 
 Pickle sends them by name, but in a worker they came by value, and no module holds them. So they go
 by their place in the shipment. A forked child has that already, and a spawned one is given it.
@@ -9,14 +9,14 @@ from collections.abc import Callable
 from multiprocessing.reduction import ForkingPickler
 from typing import Any
 
-# The definitions in each copy that has been unpacked of the latest shipment, and each one's place by id.
+# These hold the definitions in each unpacked copy of the latest shipment, and each one's place by its id.
 _copies: dict[str, list[list[Any]]] = {}
 _places: dict[int, tuple[str, int, int]] = {}
 
 
 def _definition(shipment: str, copy: int, index: int) -> Any:
     copies = _copies[shipment]
-    return copies[min(copy, len(copies) - 1)][index]  # a spawned child has one copy
+    return copies[min(copy, len(copies) - 1)][index]  # A spawned child has only one copy.
 
 
 def _reduce(pickler: ForkingPickler, value: Any) -> Any:
@@ -37,7 +37,7 @@ class _Inheritance:
 
 
 def share_with_children(shipment: str, definitions: list[Any], unpack: Callable[[], Any]) -> None:
-    """`unpack` must call this again, with the same definitions in the same order."""
+    """Let child processes find the definitions. `unpack` must call this again, in the same order."""
     if shipment not in _copies:
         _copies.clear()
         _places.clear()

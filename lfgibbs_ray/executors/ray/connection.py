@@ -1,4 +1,4 @@
-"""Which Ray a run uses: the user's, a cluster's, or an embedded one that keeps to loopback."""
+"""This module joins the user's Ray or a cluster, or else starts an embedded Ray that keeps to loopback."""
 
 import logging
 import os
@@ -19,21 +19,21 @@ from lfgibbs_ray.executors.ray.temporary import temporary_folder
 
 _EMBEDDED_ENVIRONMENT = {
     "RAY_USAGE_STATS_ENABLED": "0",
-    # Ray's switch, on every platform, for a node that listens on loopback alone.
+    # Despite its name, this makes a node listen on loopback alone on every platform.
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
 }
-_OBJECT_STORE_BYTES = 400_000_000  # bulk data goes through the store, not through Ray
+_OBJECT_STORE_BYTES = 400_000_000  # This is small, since bulk data goes through the run's store.
 _QUIET: dict[str, Any] = {"log_to_driver": False, "logging_level": logging.ERROR}
 _UV_HOOK = "RAY_ENABLE_UV_RUN_RUNTIME_ENV"
 _log = logging.getLogger("lfgibbs_ray")
 
 
 class Embedded:
-    """Whether the running Ray is ours, and then its idle actors by kind.
+    """`spare_actors` holds an embedded Ray's idle actors by kind. It is None on any other Ray.
 
-    Starting an actor takes seconds, so on a Ray of our own they wait for the next stage or run. On
+    Starting an actor takes seconds, so on an embedded Ray they wait for the next stage or run. On
     anyone else's they would hold memory and CPUs that are not ours.
     """
 
@@ -41,7 +41,7 @@ class Embedded:
 
 
 def _started_by_user() -> str | None:
-    """The cluster that `ray start` or `ray up` left running on this machine, if any."""
+    """Return the address of a cluster that `ray start` or `ray up` left running on this machine, if any."""
     from ray._private.services import find_bootstrap_address
 
     address = find_bootstrap_address(None)
@@ -49,19 +49,19 @@ def _started_by_user() -> str | None:
 
 
 def _allowed_cpus() -> int:
-    """Ray counts the machine's or the container's, whatever `taskset` or Slurm allow this process."""
+    """Count the CPUs that this process may use. Ray's count ignores the limits of `taskset` and Slurm."""
     from ray._private.utils import get_num_cpus
 
     limits = [int(get_num_cpus(override_docker_cpu_warning=True))]
     if hasattr(os, "sched_getaffinity"):
         limits.append(len(os.sched_getaffinity(0)))
-    if (allocated := os.environ.get("SLURM_CPUS_ON_NODE", "")).isdecimal():  # not every site binds jobs
+    if (allocated := os.environ.get("SLURM_CPUS_ON_NODE", "")).isdecimal():  # Slurm may not set affinity.
         limits.append(int(allocated))
     return max(1, min(limits))
 
 
 def _ensure_token(stack: ExitStack) -> None:
-    """Where `~/.ray` cannot be written, authentication stays on with a token that ends with this Ray."""
+    """Keep authentication on. If `~/.ray` cannot be written, use a token that lasts as long as this Ray."""
     from ray._private.authentication import authentication_token_setup as setup
 
     try:
@@ -75,7 +75,7 @@ def _ensure_token(stack: ExitStack) -> None:
 
 
 def _init(address: str, **options: Any) -> None:
-    """Under `uv run`, Ray would upload the working folder, stores and all. Models travel without that."""
+    """Call `ray.init` without its hook for `uv run`, which would upload the working folder and its stores."""
     from ray._private import ray_constants
 
     asked_for = address != "local" and _UV_HOOK in os.environ and getattr(ray_constants, _UV_HOOK, False)
@@ -84,7 +84,7 @@ def _init(address: str, **options: Any) -> None:
 
 
 def _log_notices(stack: ExitStack) -> None:
-    """Ray prints a notice of each dead worker whatever `log_to_driver` says, though the run goes on."""
+    """Log Ray's notices of dead workers. It would print them whatever `log_to_driver` says."""
     from ray._private import worker
 
     show = getattr(worker, "print_to_stdstream", print)
@@ -99,11 +99,11 @@ def _log_notices(stack: ExitStack) -> None:
 
 
 def _mark_processes(starting: ExitStack, mark: str) -> None:
-    """Not through `os.environ`, which would also mark whatever the user's other threads start meanwhile."""
+    """Mark Ray's processes for the watchdog. `os.environ` would also mark those of the user's threads."""
     from ray._private import services
 
     start = services.start_ray_process
-    # Without the second, an agent writes its title over the environment that other processes see.
+    # Without SPT_NOENV, an agent writes its title over the environment that other processes see.
     marks = {mark: "1", "SPT_NOENV": "1"}
 
     def start_marked(*arguments: Any, **options: Any) -> Any:
@@ -117,7 +117,7 @@ def _start_embedded(stack: ExitStack, cpus: int | None) -> None:
     from ray._private import node, ray_constants
 
     with ExitStack() as starting:
-        if sys.platform != "win32":  # there Ray has no socket files, and Windows ends all of its processes
+        if sys.platform != "win32":  # On Windows, Ray has no socket files and leaves no processes behind.
             folder, scratch = stack.enter_context(temporary_folder())
             starting.enter_context(patch.dict(os.environ, RAY_TMPDIR=folder))
             _mark_processes(starting, stack.enter_context(watchdog.watching(scratch)))
@@ -160,7 +160,7 @@ def _require_joined(address: str) -> None:
 
 
 def callers_environment() -> Environment:
-    """As much of it as the joined Ray's workers may have."""
+    """Return as much of the caller's environment as the joined Ray's workers may have."""
     node = ray._private.worker._global_node
     private = node is not None and node.is_head() and len(ray.nodes()) == 1
     set_for_workers = ray.get_runtime_context().runtime_env.get("env_vars") or {}
@@ -169,7 +169,7 @@ def callers_environment() -> Environment:
 
 @contextmanager
 def connected(cpus: int | None, address: str | None) -> Iterator[None]:
-    """See `ray_session` for the order of preference."""
+    """Join or start a Ray, in the order of preference that `ray_session` gives."""
     remember_names()
     with ExitStack() as stack:
         _log_notices(stack)

@@ -1,4 +1,8 @@
-"""The caller's environment variables, for its workers. They travel through Ray, and never into the store."""
+"""Workers get the caller's environment variables, so that a simulator acts as it does in the caller.
+
+The variables travel through Ray and never enter the store. Secrets, and variables that describe this machine,
+are not sent to a cluster.
+"""
 
 import os
 import re
@@ -11,7 +15,7 @@ from functools import cache
 import psutil
 
 # Ray sets these for each worker, and more threads would change how sums round.
-_THE_WORKERS_OWN = re.compile(
+_SET_PER_WORKER = re.compile(
     r"_?RAY_.*|SPT_NOENV|(OMP|OPENBLAS|GOTO|MKL|BLIS|NUMBA|NUMEXPR)_NUM_THREADS|VECLIB_MAXIMUM_THREADS"
 )
 _OF_A_MACHINE = re.compile(
@@ -50,7 +54,7 @@ def _before_any_run() -> dict[str, str]:
 
 
 def remember_names() -> None:
-    """A name that the caller once had, and lacks at a call, has been deleted."""
+    """Note the names that are set now, so that deleting one later deletes it in the workers too."""
     _ever_set.update(_at_launch(), os.environ)
 
 
@@ -64,13 +68,13 @@ def _may_leave_this_machine(name: str) -> bool:
 
 @dataclass(frozen=True)
 class Environment:
-    values: dict[str, str | None] = field(repr=False)  # None for a deleted name
-    whole: bool  # whether the names that it lacks are deleted too
+    values: dict[str, str | None] = field(repr=False)  # A deleted name has None.
+    complete: bool  # If so, a worker also deletes the names that `values` lacks.
     left_alone: frozenset[str]
 
     @classmethod
     def of_caller(cls, *, private: bool, set_for_workers: Collection[str] = ()) -> "Environment":
-        """A `private` Ray is this process's own, on this machine alone. Only that one gets everything.
+        """Collect the variables. Only a `private` Ray, which this process started here, gets them all.
 
         What Ray was told to set for workers stands, unless the program has changed it since.
         """
@@ -79,20 +83,20 @@ class Environment:
         values = {
             name: os.environ.get(name)
             for name in sorted(_ever_set - left_alone)
-            if name and not _THE_WORKERS_OWN.fullmatch(name) and (private or _may_leave_this_machine(name))
+            if name and not _SET_PER_WORKER.fullmatch(name) and (private or _may_leave_this_machine(name))
         }
         return cls(values, private, frozenset(left_alone))
 
     def adopt(self) -> None:
-        """In a worker. Nothing stays of an earlier run's environment."""
+        """Set the variables in a worker, and remove what is left of an earlier run's."""
         kept = {
             name: value
             for name, value in _before_any_run().items()
-            if not self.whole or name in self.left_alone
+            if not self.complete or name in self.left_alone
         }
         wanted = kept | self.values
         for name in {*os.environ, *wanted}:
-            if _THE_WORKERS_OWN.fullmatch(name) or (value := wanted.get(name)) == os.environ.get(name):
+            if _SET_PER_WORKER.fullmatch(name) or (value := wanted.get(name)) == os.environ.get(name):
                 continue
             if value is None:
                 del os.environ[name]

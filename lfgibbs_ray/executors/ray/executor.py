@@ -1,4 +1,4 @@
-"""The pipeline's work, as Ray tasks and on conditional and chain actors."""
+"""This executor runs the pipeline's tasks and chains on Ray, and keeps the actors that serve the fits."""
 
 import math
 from collections.abc import Mapping
@@ -24,8 +24,10 @@ from lfgibbs_ray.pipeline.progress import Meter
 from lfgibbs_ray.pipeline.serving import served_by_actors
 from lfgibbs_ray.pipeline.trial import Trial
 
-_TITLES = {"plain": "task", "simulates": "simulate", "fits": "fit"}  # as `ps` and Ray's dashboard show them
-_CPUS_TO_SPREAD, _MOST_REPORTS_A_SECOND = 3, 50
+# `ps` and Ray's dashboard show these titles.
+_TITLES = {"plain": "task", "simulates": "simulate", "fits": "fit"}
+_CPUS_TO_SPREAD = 3  # With fewer CPUs for each fit, running its candidates in parallel gains too little.
+_MOST_REPORTS_A_SECOND = 50  # The driver handles every block's report, and must keep up.
 
 
 class RayExecutor(Executor):
@@ -36,7 +38,7 @@ class RayExecutor(Executor):
         self._held: tuple[object, Any, ActorPool] | None = None
 
     def _hold(self, job: object) -> tuple[Any, ActorPool]:
-        """The job as workers receive it, and its conditional actors."""
+        """Return the job as workers receive it, and its conditional actors. Both are kept for reuse."""
         if self._held is None or self._held[0] is not job:
             self.release()
             shipment = ray.put(pack(job, self.environment))
@@ -61,7 +63,7 @@ class RayExecutor(Executor):
         return self.capacity.present()
 
     def try_problem(self, problem: Problem, inputs: Arrays | None, meter: Meter) -> Trial:
-        found: list[Trial] = []
+        trials: list[Trial] = []
         shipment, failures = pack(problem, self.environment), Failures("The trial of the simulator")
 
         def submit(worker: Any, item: int) -> Any:
@@ -69,18 +71,18 @@ class RayExecutor(Executor):
             return remote(shipment, inputs, isolate=failures.losses[item] > 0)
 
         def accept(_: int, trial: Trial) -> bool:
-            found.append(trial)
+            trials.append(trial)
             return True
 
         with closing(self._chain_actors(None)) if self.spare else nullcontext() as pool:
             if pool:
-                pool.resize(2)  # every run needs a second, which can do its imports meanwhile
+                pool.resize(2)  # Every run needs a second actor, which can do its imports meanwhile.
             run_all([0], pool or TaskSlots(Capacity(None)), submit, accept, failures, meter.refresh)
-        return found[0]
+        return trials[0]
 
     def check_nodes(self, job: Job) -> list[str]:
-        if self._checked is not job:  # asked again, it only adds the nodes that have worked since
-            if not self.spare:  # a Ray of our own has one node, and it is this machine
+        if self._checked is not job:  # A later call only adds the machines that have worked since.
+            if not self.spare:  # An embedded Ray's only node is this machine.
                 require_store_on_every_node(job, self._hold(job)[0])
             note_machine(job, computes=False)
             self._checked = job
@@ -94,7 +96,7 @@ class RayExecutor(Executor):
 
         def submit(worker: Any, key: K) -> Any:
             task, options = tasks[key], {"spread": spread}
-            if kind == "simulates":  # a child process tells a simulator that crashes from a killed worker
+            if kind == "simulates":  # A child process shows whether the simulator is what crashes.
                 options["isolate"] = failures.losses[key] >= 2
             remote = (worker.work if on_actors else actors.task).options(name=_TITLES[kind]).remote
             return remote(shipment, task.function, *task.arguments, **options)
@@ -109,7 +111,7 @@ class RayExecutor(Executor):
         return results
 
     def _chain_actors(self, shipment: Any) -> ActorPool:
-        # On a Ray of our own the driver alone counts the CPUs, so that a spare actor holds none.
+        # On an embedded Ray the driver alone counts the CPUs, so that a spare actor holds none.
         create = actors.ChainActor.options(num_cpus=0 if self.spare else 1).remote  # type: ignore[attr-defined]
         limit = self.capacity.present if self.spare else self.capacity.demand
         return ActorPool(create, shipment, limit, self.spare.get("chain"))
@@ -126,7 +128,7 @@ class RayExecutor(Executor):
 
 
 def report_seconds(running: int) -> float:
-    """How long a block runs before it reports."""
+    """Return how long a block runs before it reports, when so many blocks are running."""
     return max(REPORT_SECONDS, running / _MOST_REPORTS_A_SECOND)
 
 
@@ -138,11 +140,11 @@ class _RunningBlocks:
         self.served, self.reached, self.committed = served, reached, dict(reached)
         self.failures = Failures("A block of chains")
         self.waiting: dict[int, float] = {}
-        self.seats: dict[int, int] = {}
+        self.slots: dict[int, int] = {}
         self.notes: dict[int, BlockNotes] = {}
 
     def _server(self, block: int) -> Any:
-        """As many replicas as there are chain actors waiting on one at any moment."""
+        """Return the block's conditional actor. There are as many as chain actors wait for at any moment."""
         if not self.served:
             return None
         if self.failures.losses[block]:
@@ -151,9 +153,9 @@ class _RunningBlocks:
         while not self.servers.idle:
             ray.wait(self.servers.starting(), timeout=0.5)
             self.servers.resize(1)
-        if block not in self.seats:
-            self.seats[block] = min(set(range(len(self.seats) + 1)) - set(self.seats.values()))
-        return self.servers.idle[self.seats[block] % len(self.servers.idle)]
+        if block not in self.slots:
+            self.slots[block] = min(set(range(len(self.slots) + 1)) - set(self.slots.values()))
+        return self.servers.idle[self.slots[block] % len(self.servers.idle)]
 
     def submit(self, actor: Any, block: int) -> Any:
         self.waiting.setdefault(block, 0.0)
@@ -169,5 +171,5 @@ class _RunningBlocks:
         if advance.final:
             self.notes[block] = advance.final
             self.waiting.pop(block)
-            self.seats.pop(block, None)
+            self.slots.pop(block, None)
         return advance.final is not None

@@ -1,4 +1,4 @@
-"""What every node must show before any work."""
+"""This module checks that every node sees the store before any work, and spreads actors over the nodes."""
 
 import time
 from collections import Counter
@@ -14,12 +14,12 @@ from lfgibbs_ray.executors.ray import actors
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.store import lease
 
-_VISIBILITY_SECONDS = 5.0
+_VISIBILITY_SECONDS = 5.0  # A network file system may take this long to show a new file.
 
 
 def _sees_store(job: Job) -> bool:
     assert job.writer is not None
-    deadline = time.monotonic() + _VISIBILITY_SECONDS  # a network file system may lag
+    deadline = time.monotonic() + _VISIBILITY_SECONDS
     while not lease.sees_writer(job.store.backend, *job.writer):
         if time.monotonic() > deadline:
             return False
@@ -29,7 +29,7 @@ def _sees_store(job: Job) -> bool:
 
 
 class ByCpus:
-    """Places each new actor on the node that has the fewest for its CPUs."""
+    """This places each new actor on the node that has the fewest actors for its CPUs."""
 
     def __init__(self) -> None:
         self.placed: Counter[str] = Counter()
@@ -44,12 +44,12 @@ class ByCpus:
 
 
 def require_store_on_every_node(job: Job, shipment: Any) -> None:
-    """Every node must see this writer's own token in the store."""
+    """Raise an error unless every node sees this writer's token in the store."""
     asked = {}
     for node in (node for node in ray.nodes() if node["Alive"]):
         here = NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
         asked[actors.task.options(num_cpus=0, scheduling_strategy=here).remote(shipment, _sees_store)] = node
-    blind, causes = [], ""
+    without_store, causes = [], ""
     for reference, node in asked.items():
         try:
             sees = ray.get(reference)
@@ -57,10 +57,10 @@ def require_store_on_every_node(job: Job, shipment: Any) -> None:
             # A node that is lost just now says nothing about the store.
             sees = not (isinstance(error, RayTaskError) and isinstance(error.cause, Error))
             causes = "" if sees else f" One says: {error.cause}"  # type: ignore[attr-defined]
-        blind += [] if sees else [node["NodeManagerAddress"]]
-    if blind:
+        without_store += [] if sees else [node["NodeManagerAddress"]]
+    if without_store:
         raise Error(
-            f"The nodes {listed(blind)} do not see the store {job.address}.{causes} Put it on a "
+            f"The nodes {listed(without_store)} do not see the store {job.address}.{causes} Put it on a "
             "file system that every node mounts at the same path, or on s3:// with credentials on "
             "every node."
         )

@@ -1,9 +1,9 @@
-"""Handing out work: a bounded amount in flight, lost work tried again, and repeated failure reported."""
+"""The driver bounds the work in flight, retries lost work, and stops a run that keeps failing."""
 
 import logging
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Collection, Hashable, Iterable
 from contextlib import suppress
 from typing import Any, Protocol
 
@@ -12,12 +12,18 @@ from ray.exceptions import RayError, RayTaskError
 
 from lfgibbs_ray.errors import Error
 
-_MOST_LOSSES, _MOST_EXCEPTIONS, _MOST_FAILED_STARTS = 6, 3, 12
+# A worker can be lost by chance, but an exception is likely to recur, so it gets fewer attempts.
+_MOST_LOSSES, _MOST_EXCEPTIONS = 6, 3
+_MOST_FAILED_STARTS = 12  # This is added to the pool's size, since a lost node can fail every start at once.
 _log = logging.getLogger("lfgibbs_ray")
 
 
+def _ready(references: Collection[Any]) -> list[Any]:
+    return ray.wait(list(references), num_returns=len(references), timeout=0)[0] if references else []
+
+
 class Capacity:
-    """The CPUs that a run may use. It follows nodes as they come and go."""
+    """This counts the CPUs that a run may use, as nodes come and go."""
 
     def __init__(self, cpus: int | None) -> None:
         self.cpus, self._total, self._read_at = cpus, 0, -1e9
@@ -28,23 +34,21 @@ class Capacity:
         return max(1, min(self._total, self.cpus or self._total))
 
     def demand(self) -> int:
-        """More than there are: the queue keeps workers busy, and is what an autoscaler reacts to."""
+        """Return how much work to submit. A queue keeps workers busy, and makes an autoscaler add nodes."""
         present = self.present()
-        return (
-            self.cpus
-            if self.cpus and self.cpus < self._total
-            else min(2 * present + 2, 2 * (self.cpus or 10**9))
-        )
+        if self.cpus and self.cpus < self._total:
+            return self.cpus
+        return min(2 * present + 2, 2 * (self.cpus or 10**9))
 
 
 class Workers(Protocol):
     def take(self, wanted: int) -> Any:
-        """A free worker, or None. `wanted` is how many could be kept busy."""
+        """Return a free worker, or None. `wanted` is how many workers could be kept busy."""
 
     def give_back(self, worker: Any, *, broken: bool) -> None: ...
 
     def starting(self) -> list[Any]:
-        """References that resolve when another worker may be free."""
+        """Return references that resolve when another worker may be free."""
 
 
 class TaskSlots:
@@ -70,7 +74,7 @@ class ActorPool:
     def __init__(
         self, create: Callable[[], Any], shipment: Any, limit: Callable[[], int], spare: list[Any] | None
     ) -> None:
-        """Actors come from `spare` first, and go back to it, where there is one."""
+        """If there is a list of `spare` actors, the pool takes from it first and returns actors to it."""
         self.create, self.shipment, self.limit, self.spare = create, shipment, limit, spare
         self.idle: list[Any] = []
         self.busy: list[Any] = []
@@ -78,11 +82,7 @@ class ActorPool:
         self._failed_starts = 0
 
     def resize(self, wanted: int) -> None:
-        for reference in (
-            ray.wait(list(self._starting), num_returns=len(self._starting), timeout=0)[0]
-            if self._starting
-            else []
-        ):
+        for reference in _ready(self._starting):
             actor = self._starting.pop(reference)
             try:
                 ray.get(reference)
@@ -125,7 +125,7 @@ class ActorPool:
         return list(self._starting)
 
     def drop_dead(self) -> None:
-        """For actors that others call, whose deaths the driver would not otherwise hear of."""
+        """Remove dead actors. The driver would not hear of the death of one that only other actors call."""
         for actor, reference in [(actor, actor.ping.remote()) for actor in self.idle]:
             try:
                 ray.get(reference)
@@ -142,7 +142,7 @@ class ActorPool:
 
 
 class Failures:
-    """Counts, for each piece of work, the failures since it last made progress."""
+    """This counts each piece of work's failures since it last made progress."""
 
     def __init__(self, what: str) -> None:
         self.what = what
@@ -157,11 +157,8 @@ class Failures:
         cause = error.cause if isinstance(error, RayTaskError) else error
         if isinstance(cause, Error):
             raise Error(str(cause)) from None
-        counts, most = (
-            (self.losses, _MOST_LOSSES)
-            if isinstance(cause, RayError)
-            else (self.exceptions, _MOST_EXCEPTIONS)
-        )
+        lost = isinstance(cause, RayError)
+        counts, most = (self.losses, _MOST_LOSSES) if lost else (self.exceptions, _MOST_EXCEPTIONS)
         counts[item] += 1
         if counts[item] >= most:
             raise Error(
@@ -180,7 +177,7 @@ def run_all(
     failures: Failures,
     tick: Callable[[], None] = lambda: None,
 ) -> None:
-    """`submit(worker, item)` starts work. Until `accept(item, result)` is True, the worker keeps at it."""
+    """Run every item. `submit(worker, item)` is repeated until `accept(item, result)` returns True."""
     queue, running = deque(items), {}  # type: ignore[var-annotated]
     try:
         while queue or running:
@@ -188,9 +185,7 @@ def run_all(
                 item = queue.popleft()
                 running[submit(worker, item)] = worker, item
             ray.wait([*running, *(workers.starting() if queue else ())], timeout=0.5)
-            for reference in (
-                ray.wait(list(running), num_returns=len(running), timeout=0)[0] if running else []
-            ):
+            for reference in _ready(running):
                 worker, item = running.pop(reference)
                 try:
                     result = ray.get(reference)
@@ -206,6 +201,6 @@ def run_all(
             tick()
     finally:
         for reference, (worker, _) in running.items():
-            if worker is True:  # a task; an actor's work ends with its pool
+            if worker is True:  # This is a task. An actor's work ends when its pool closes.
                 with suppress(Exception):
                     ray.cancel(reference, force=True)

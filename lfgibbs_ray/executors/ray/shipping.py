@@ -1,4 +1,4 @@
-"""Getting a user's code to the workers, with no copying by hand.
+"""This module sends a user's code to the workers, so that nobody has to copy it to each node.
 
 Functions from the user's own modules travel by value, as they stand in the driver. The source
 files beside them travel too, for imports made inside a function.
@@ -25,14 +25,10 @@ from lfgibbs_ray.errors import Error
 from lfgibbs_ray.executors.ray.child_processes import share_with_children
 from lfgibbs_ray.executors.ray.environment import Environment
 
-_MOST_SOURCE_BYTES = 20_000_000
-_INSTALLED = tuple(
-    {
-        os.path.realpath(sysconfig.get_path(name)) + os.sep
-        for name in ("stdlib", "purelib", "platlib", "scripts")
-    }
-)
-# In a worker: each of the driver's folders, the digest of its sources, and where they are here.
+_MOST_SOURCE_BYTES = 20_000_000  # A script may lie in a huge folder, which must not be sent whole.
+_LIBRARY_FOLDERS = ("stdlib", "purelib", "platlib", "scripts")
+_INSTALLED = tuple(os.path.realpath(sysconfig.get_path(name)) + os.sep for name in _LIBRARY_FOLDERS)
+# In a worker, this maps each of the driver's folders to the digest of its sources and their place here.
 _in_place: dict[str, tuple[str, str]] = {}
 
 
@@ -45,12 +41,12 @@ def _python_global_state() -> Any:
 
 
 class _Pickler(cloudpickle.Pickler):
-    """Keeps global random state global. A copy of it would repeat its noise in every shard."""
+    """This pickler sends global random state by reference. A copy would repeat its noise in every shard."""
 
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file)
         self.functions: list[FunctionType] = []
-        self.by_value: list[Any] = []  # functions and classes
+        self.by_value: list[Any] = []  # These are functions and classes.
         self.latest: Any = None
 
     def reducer_override(self, value: Any) -> Any:
@@ -79,7 +75,7 @@ def _is_local(module: ModuleType | None, name: str | None) -> bool:
 
 def _import_root(function: FunctionType) -> Path:
     if not (file := function.__globals__.get("__file__")):
-        return Path.cwd()  # a notebook
+        return Path.cwd()  # The function comes from a notebook.
     path = Path(file).resolve()
     return path.parents[
         min(function.__module__.count(".") + (path.stem == "__init__"), len(path.parents) - 1)
@@ -87,22 +83,18 @@ def _import_root(function: FunctionType) -> Path:
 
 
 def _sources(root: Path) -> dict[str, bytes]:
-    """The modules in `root`, and the packages in it."""
+    """Read the modules and packages in `root`."""
     files = sorted(root.glob("*.py"))
     for folder in sorted(root.glob("*/")):
-        imported_from = getattr(
-            sys.modules.get(folder.name), "__path__", ()
-        )  # a package needs no __init__.py
+        # A folder that has been imported is a package even without __init__.py.
+        imported_from = getattr(sys.modules.get(folder.name), "__path__", ())
         is_package = os.path.isfile(folder / "__init__.py") or str(folder) in imported_from
         if is_package and folder.name != __name__.partition(".")[0]:
             files += sorted(folder.rglob("*.py"))
     sources, size = {}, 0
     for file in files:
-        if (
-            os.path.isfile(file)
-            and os.access(file, os.R_OK)
-            and (size := size + file.stat().st_size) < _MOST_SOURCE_BYTES
-        ):
+        readable = os.path.isfile(file) and os.access(file, os.R_OK)
+        if readable and (size := size + file.stat().st_size) < _MOST_SOURCE_BYTES:
             sources[file.relative_to(root).as_posix()] = file.read_bytes()
     return sources
 
@@ -116,10 +108,10 @@ class Shipment:
     identity: str
 
     def unpack(self) -> Any:
-        """A fresh copy each time."""
+        """Set up the driver's environment, folder and sources, and return a fresh copy of the value."""
         self.environment.adopt()
         if os.path.isdir(self.folder):
-            os.chdir(self.folder)  # so that a simulator's relative paths mean what they do in the driver
+            os.chdir(self.folder)  # A simulator's relative paths then mean what they do in the driver.
         for root, files in self.sources.items():
             _put_in_place(root, files)
         try:
@@ -186,7 +178,7 @@ def pack(value: Any, environment: Environment) -> Shipment:
         try:
             for module in by_value:
                 cloudpickle.register_pickle_by_value(module)
-            pickler.dump((value, pickler.by_value))  # the list fills while the value is pickled
+            pickler.dump((value, pickler.by_value))  # The list fills while the value is pickled.
         except Exception as error:
             failure = _unpicklable(pickler, error)
             continue

@@ -1,4 +1,4 @@
-"""Where an embedded Ray keeps its logs and sockets."""
+"""A socket's path must be short, so this module finds a suitable folder for an embedded Ray's files."""
 
 import os
 import tempfile
@@ -30,7 +30,7 @@ def _new_short_folder(wanted: str) -> tempfile.TemporaryDirectory[str]:
 
 @contextmanager
 def temporary_folder() -> Iterator[tuple[str, str | None]]:
-    """Yields a value for RAY_TMPDIR, and the scratch folder that was made for it, if any.
+    """Yield a value for RAY_TMPDIR, and the scratch folder that was made for it, if any.
 
     A path that does not suit Ray gets a short link, so the files still go to the disk that the user chose.
     """

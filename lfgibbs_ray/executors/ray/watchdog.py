@@ -1,4 +1,4 @@
-"""Ends every process of an embedded Ray when its driver is done with it, or is killed.
+"""The watchdog ends every process of an embedded Ray when its driver is done with it, or is killed.
 
 Only the driver's direct children die with it. Ray's agents would stay, and so could what a simulator started.
 They are known by a variable that all inherit. This file is also run as a script, so it imports little.
@@ -19,14 +19,14 @@ import psutil
 
 @contextmanager
 def watching(scratch: str | None) -> Iterator[str]:
-    """Yields the name of the variable that marks a process. The folder `scratch` is removed after them."""
-    mark = f"RAY_LFGIBBS_{secrets.token_hex(8)}"  # workers keep the variables that begin with RAY_
+    """Yield the name of the variable that marks a process. The folder `scratch` is removed at the end."""
+    mark = f"RAY_LFGIBBS_{secrets.token_hex(8)}"  # Workers keep the variables that begin with RAY_.
     watchdog = subprocess.Popen(
         [sys.executable, "-P", __file__, str(os.getpid()), mark, scratch or ""],
         stdin=subprocess.PIPE,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
-        start_new_session=True,  # so that it outlives a signal to the driver's whole group
+        start_new_session=True,  # It must outlive a signal to the driver's whole group.
     )
     try:
         yield mark
@@ -35,13 +35,13 @@ def watching(scratch: str | None) -> Iterator[str]:
 
 
 def _marked(mark: str) -> set[psutil.Process]:
-    """With their descendants, which may have been given another environment."""
-    found = set()
+    """Return the marked processes and their descendants, which may have been given another environment."""
+    processes = set()
     for process in psutil.process_iter():
         with suppress(psutil.Error, OSError):
-            if process not in found and mark in process.environ():
-                found |= {process, *process.children(recursive=True)}
-    return found
+            if process not in processes and mark in process.environ():
+                processes |= {process, *process.children(recursive=True)}
+    return processes
 
 
 def _watch(driver: int, mark: str, scratch: str) -> None:
@@ -54,7 +54,7 @@ def _watch(driver: int, mark: str, scratch: str) -> None:
             with suppress(psutil.Error):
                 process.kill()
         killed |= left
-        time.sleep(0.05)  # one of them may just have started another
+        time.sleep(0.05)  # One of them may just have started another.
     if scratch:
         shutil.rmtree(scratch, ignore_errors=True)
 
