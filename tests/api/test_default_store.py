@@ -4,11 +4,11 @@ import shutil
 from pathlib import Path
 
 import pytest
+from internals.store import lease
 from scipy import stats
 from toys import NORMAL, QUICK, contents, noisy, normal_model
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.store import lease
 from lfgibbs_ray.store.backend import Address, Backend
 
 pytestmark = pytest.mark.usefixtures("inline", "in_a_new_folder")

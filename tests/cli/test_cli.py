@@ -1,3 +1,5 @@
+"""The commands run, resume and report, and keep their results apart from their remarks."""
+
 import csv
 import io
 import json
@@ -6,14 +8,13 @@ import sys
 from html.parser import HTMLParser
 
 import numpy as np
+import pandas as pd
 import pytest
 from click.testing import CliRunner
 from toys import group_model
 
 import lfgibbs_ray as lf
 from lfgibbs_ray.cli.main import lfgibbs
-from lfgibbs_ray.cli.observed_file import read_observed_file
-from lfgibbs_ray.statespace.synthetic import synthetic_data
 
 LABELS = ["<script>alert(1)</script>", "=1+1", "a/b 東京 $x^$"]
 MODEL = f"""
@@ -127,43 +128,11 @@ def test_status_works_during_a_run(tmp_path):
         invoke("resume", tmp_path / "store")
 
 
-FLAGS = {"encoding": None, "decimal": None, "on_error": None, "timeout": None}
-
-
-@pytest.mark.parametrize(
-    ("name", "text"),
-    [
-        ("a.json", '\ufeff{"y": [1, 2, 3]}'),
-        ("a.csv", "y\n1\n2\n3\n"),
-        ("a.csv", "y_2,y_1,y_10\n2,1,3\n"),
-        ("a.tsv", "group\ty\nc\t3\nb\t2\na\t1\n"),
-    ],
-)
-def test_observed_summaries_are_read_from_a_file(tmp_path, name, text):
-    (tmp_path / name).write_text(text, encoding="utf-8")
-    assert list(read_observed_file(tmp_path / name, group_model(["a", "b", "c"]), FLAGS)["y"]) == [1, 2, 3]
-
-
-@pytest.mark.parametrize(
-    ("name", "text", "message"),
-    [
-        ("a.json", '{"y": 1, "y": 2}', "more than once"),
-        ("a.json", "{", "not valid JSON"),
-        ("a.npz", "text", "not an .npz"),
-        ("a.csv", "y\n1\nNA\n3\n", "no value in line 3"),
-        ("a.csv", "y\n1\n2\n", "has 2 values of 'y'"),
-        ("a.csv", "group,y\na,1\nb,2\nd,3\n", "'c', 'd'"),
-    ],
-)
-def test_a_faulty_observed_file_is_named(tmp_path, name, text, message):
-    (tmp_path / name).write_text(text)
-    with pytest.raises(lf.Error, match=message):
-        read_observed_file(tmp_path / name, group_model(["a", "b", "c"]), FLAGS)
-
-
 @pytest.mark.usefixtures("inline")
 def test_state_space_describes_and_fits_a_file(tmp_path):
-    synthetic_data(0, 21, 300)[0].to_csv(file := tmp_path / "rows.csv.gz", index=False)
+    dates = pd.date_range("2016-01-04", periods=21).repeat(300)
+    table = pd.DataFrame({"date": dates, "value": np.random.default_rng(0).lognormal(0, 0.3, len(dates))})
+    table.to_csv(file := tmp_path / "rows.csv.gz", index=False)
     reading = ["state-space", file, "--date", "date", "--value", "value"]
     lines = invoke(*reading, "--describe").stdout.splitlines()
     assert lines[0] == '"date","n","A","B","g","k"' and len(lines) == 22

@@ -7,12 +7,10 @@ import sys
 
 import pytest
 from click.testing import CliRunner
+from internals.store import forged_manifest, save_a_figure
 
 import lfgibbs_ray as lf
 from lfgibbs_ray.cli.main import lfgibbs
-from lfgibbs_ray.report.figures import panels, save
-from lfgibbs_ray.store.backend import Address
-from lfgibbs_ray.store.run_store import RunStore, _document
 
 MODEL = """
 from scipy import stats
@@ -43,10 +41,9 @@ def store(original, tmp_path, monkeypatch):
 
 
 def forge(store, flags, **metadata):
-    manifest = RunStore(Address.of(store)).manifest()
-    manifest["metadata"]["flags"] |= flags
-    manifest["metadata"] |= metadata
-    (store / "zarr.json").write_bytes(_document(manifest))
+    with forged_manifest(store) as manifest:
+        manifest["metadata"]["flags"] |= flags
+        manifest["metadata"] |= metadata
 
 
 @pytest.fixture
@@ -101,14 +98,12 @@ def test_only_flags_that_a_command_stores_are_passed_on(store, flags):
 
 
 def test_a_strangers_study_chooses_no_folder_outside_itself(store, tmp_path, monkeypatch):
-    from lfgibbs_ray.cli import studies
 
-    seen = []
-    monkeypatch.setattr(studies.mixture, "callback", lambda **flags: seen.append((flags, os.getcwd())))
+    seen, mixture = [], lfgibbs.commands["mixture"]
+    monkeypatch.setattr(mixture, "callback", lambda **flags: seen.append((flags, os.getcwd())))
     forge(store, {}, command="mixture", folder=str(store))
-    manifest = RunStore(Address.of(store)).manifest()
-    manifest["metadata"]["flags"] = {"figures": str(tmp_path / "thesis")}
-    (store / "zarr.json").write_bytes(_document(manifest))
+    with forged_manifest(store) as manifest:
+        manifest["metadata"]["flags"] = {"figures": str(tmp_path / "thesis")}
     with pytest.raises(lf.Error, match="writes beside it"):
         invoke("resume", store)
     (tmp_path / "study").mkdir()
@@ -130,15 +125,14 @@ def test_nothing_is_written_through_a_link_in_a_store(store, tmp_path):
         with pytest.raises(lf.Error, match="is a link"):
             invoke(*arguments)
     invoke("report", store)
-    save(panels(1, 1)[0], store, "plot.png")
+    save_a_figure(store, "plot.png")
     page = (store / "report.html").read_text()
     assert thesis.read_text() == "mine" and page.count("<td>2459000.") == 3
 
 
 def test_stored_text_cannot_command_the_terminal(store):
-    manifest = RunStore(Address.of(store)).manifest()
-    manifest["outputs"][0]["name"] = manifest["metadata"]["flags"]["model_file"] = "\x1b]0;x\x07"
-    (store / "zarr.json").write_bytes(_document(manifest))
+    with forged_manifest(store) as manifest:
+        manifest["outputs"][0]["name"] = manifest["metadata"]["flags"]["model_file"] = "\x1b]0;x\x07"
     for command in (["status"], ["summary"], ["summary", "--csv"]):
         output = invoke(*command, store).output
         assert "\x1b" not in output and r"\x1b]0;x\x07" in output

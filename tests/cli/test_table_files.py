@@ -7,7 +7,6 @@ from scipy import stats
 
 import lfgibbs_ray as lf
 from lfgibbs_ray.cli.main import lfgibbs
-from lfgibbs_ray.cli.row_file import model_on_file
 
 TABLE = pd.DataFrame(
     {
@@ -40,9 +39,9 @@ def ward_model():
         {"sep": "\t", "encoding": "utf-16", "na_rep": "N/A", "header": ["Ward", " DAY", "Treated", "Y"]},
     ],
 )
-def test_a_file_gives_the_models_own_table(tmp_path, options):
+def test_a_file_gives_the_models_own_table(read, tmp_path, options):
     TABLE.to_csv(tmp_path / "table.csv", index=False, **options)
-    _, table = model_on_file(ward_model(), tmp_path / "table.csv", {})
+    table = read(tmp_path / "table.csv", ward_model())
     pd.testing.assert_frame_equal(table.reset_index(drop=True)[list(TABLE)], TABLE, check_dtype=False)
 
 
@@ -54,10 +53,10 @@ def test_a_file_gives_the_models_own_table(tmp_path, options):
         ("NA,", "Nord,", "'Nord' in .*line 3"),
     ],
 )
-def test_a_faulty_cell_is_named(tmp_path, cell, spoilt, message):
+def test_a_faulty_cell_is_named(read, tmp_path, cell, spoilt, message):
     (tmp_path / "table.csv").write_text(TABLE.to_csv(index=False).replace(cell, spoilt), encoding="utf-8")
     with pytest.raises(lf.Error, match=message):
-        model_on_file(ward_model(), tmp_path / "table.csv", {})
+        read(tmp_path / "table.csv", ward_model())
 
 
 @pytest.mark.usefixtures("inline")
@@ -80,23 +79,18 @@ def test_a_table_is_run_resumed_summarised_and_reported(tmp_path, monkeypatch):
     assert "learned density" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
-def wards(table):
-    rows = lf.Rows(lambda rng, level: {"y": rng.normal(level)}, table, ["y"])
-    return lf.Model({"level": stats.norm()}, rows)
-
-
-def test_a_row_of_totals_is_refused_and_a_fence_is_left_out(tmp_path):
+def test_a_row_of_totals_is_refused_and_a_fence_is_left_out(read, tmp_path):
     file, text = tmp_path / "table.csv", "ward,age,y\na,30,1.5\nb,41,2\na,52,-1\nb,28,4\n"
     file.write_text(f"```\n{text}c,60,6.5\n```\n")
-    assert model_on_file(wards, file, {})[1]["y"].tolist() == [1.5, 2, -1, 4, 6.5]
+    assert read(file)["y"].tolist() == [1.5, 2, -1, 4, 6.5]
     for totals in ("Total,,6.5", "Summe,151,6.5"):
         file.write_text(text + totals)
         with pytest.raises(lf.Error, match="line 6 .* holds the totals"):
-            model_on_file(wards, file, {})
+            read(file)
 
 
-def test_a_guessed_code_page_is_named(tmp_path, capsys):
+def test_a_guessed_code_page_is_named(read, tmp_path, capsys):
     (file := tmp_path / "table.csv").write_text("ward,y\nЮг,1\nСевер,2\n", encoding="cp1251")
-    model_on_file(wards, file, {})
+    read(file)
     assert "read as cp1252" in capsys.readouterr().err
-    assert model_on_file(wards, file, {"encoding": "cp1251"})[1]["ward"].tolist() == ["Юг", "Север"]
+    assert read(file, encoding="cp1251")["ward"].tolist() == ["Юг", "Север"]

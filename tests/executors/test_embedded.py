@@ -9,9 +9,9 @@ from pathlib import Path
 
 import psutil
 import pytest
+from internals.executors import temporary
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.executors.ray import temporary
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
 DRIVER = """

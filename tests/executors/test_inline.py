@@ -1,4 +1,4 @@
-"""Inline runs give Ray's draws, in the caller's own process."""
+"""Inline runs give Ray's draws, in the caller's place process."""
 
 import os
 import random
@@ -17,8 +17,12 @@ import lfgibbs_ray as lf
 @pytest.mark.parametrize("options", [{"updates": GROUPS, "checks": ["order"]}, {"rounds": 2}])
 def test_inline_gives_the_draws_of_ray(tmp_path, options):
     here, there, other = (
-        lf.sample(group_model(), Y, store=tmp_path / name, **QUICK, **options, **own)
-        for name, own in {"a": {"address": "inline"}, "b": {}, "c": {"address": "inline", "seed": 1}}.items()
+        lf.sample(group_model(), Y, store=tmp_path / name, **QUICK, **options, **place)
+        for name, place in {
+            "a": {"address": "inline"},
+            "b": {},
+            "c": {"address": "inline", "seed": 1},
+        }.items()
     )
     assert here.posterior.equals(there.posterior) and here.warnings == there.warnings
     assert not here.posterior.equals(other.posterior)
@@ -35,7 +39,7 @@ def test_a_row_density_gives_the_same_draws_inline_copied_and_served(tmp_path):
     sizes = {"simulations": 5000, "rounds": 2, "chains": 2, "draws": 20, "warmup": 20, "progress": False}
     places = {"a": {"address": "inline"}, "b": {"serving": "copies"}, "c": {"serving": "actors"}}
     here, copied, served = (
-        lf.sample(model, table, store=tmp_path / n, **sizes, **own) for n, own in places.items()
+        lf.sample(model, table, store=tmp_path / n, **sizes, **place) for n, place in places.items()
     )
     assert here.posterior.equals(copied.posterior) and here.posterior.equals(served.posterior)
     assert served.info["seconds"]["serving"] > 0 and here.posterior["top"].std() > 0.1

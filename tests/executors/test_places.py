@@ -7,11 +7,11 @@ import sys
 from pathlib import Path
 
 import pytest
+from cli.commands import read_by_run
+from internals.executors import Endpoint
 from toys import NORMAL, QUICK, normal_model
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.cli.observed_file import read_observed_file
-from lfgibbs_ray.executors.ray.addresses import Endpoint
 
 CONFINED = """
 import os, ray, lfgibbs_ray as lf
@@ -95,7 +95,6 @@ def test_other_versions_are_named(tmp_path):
 def test_without_fork_a_table_is_read_and_a_time_limit_is_refused(tmp_path, monkeypatch):
     monkeypatch.delattr(os, "fork")
     (file := tmp_path / "observed.csv").write_text("x\n1.5\n")
-    flags = dict.fromkeys(["on_error", "timeout", "encoding", "decimal"])
-    assert read_observed_file(file, normal_model(), flags) == {"x": 1.5}
+    assert read_by_run(normal_model(), file)[0] == {"x": 1.5}
     with pytest.raises(lf.Error, match="Drop `timeout`"):
         run(tmp_path / "store", timeout=5)

@@ -1,3 +1,5 @@
+"""An embedded Ray keeps to loopback, and a joined one is neither flooded nor shut down."""
+
 import re
 import shutil
 import subprocess
@@ -5,13 +7,10 @@ import sys
 from pathlib import Path
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from internals.executors import Capacity, Failures, TaskSlots, run_all
 from toys import normal_model
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.executors.ray.scheduler import Capacity, Failures, TaskSlots, run_all
-from lfgibbs_ray.pipeline.settings import Settings, plan_grid
 
 EMBEDDED = f"""
 import sys
@@ -69,14 +68,6 @@ def test_tasks_in_flight_are_bounded_and_the_users_ray_is_left_running():
             lambda: most.append(slots.busy),
         )
     assert seen == {x: x * x for x in range(200)} and 0 < max(most) <= 6 and ray.is_initialized()
-
-
-@given(st.integers(1, 70), st.integers(1, 600), st.integers(1, 50_000), st.none() | st.integers(1, 100))
-def test_blocks_cover_every_chain_of_every_data_set_once(chains, datasets, width, block_size):
-    grid = plan_grid(Settings(0, chains=chains, block_size=block_size), datasets, True, width, width)
-    cells = [(d, c) for group, own in grid.blocks for d in group for c in own]
-    assert sorted(cells) == [(d, c) for d in range(datasets) for c in range(chains)]
-    assert all(len(group) * len(own) <= (block_size or len(cells)) for group, own in grid.blocks)
 
 
 @pytest.mark.usefixtures("ray")

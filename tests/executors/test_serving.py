@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import xgboost
+from cli.commands import replicates
 from click.testing import CliRunner
 from toys import normal_model
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.cli.replicates import replicates
 
 pytestmark = pytest.mark.usefixtures("ray")
 SIZES = {"simulations": 400, "shard_size": 400, "chains": 2, "draws": 20, "warmup": 5, "progress": False}

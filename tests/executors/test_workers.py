@@ -7,10 +7,10 @@ import sys
 import time
 
 import pytest
+from internals.executors import Environment, callers_environment, pack
 from toys import NORMAL, QUICK, noisy, normal_model
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.executors.ray.environment import Environment
 
 pytestmark = pytest.mark.usefixtures("ray")
 
@@ -112,7 +112,7 @@ def pooled_module(tmp_path, monkeypatch):
 def test_a_pool_in_a_simulator_gives_the_draws_of_a_loop(tmp_path, pooled_module, kind, source):
     script = runpy.run_path(pooled_module.__file__, run_name="__main__")
     simulator = script["simulator"] if source == "script" else pooled_module.simulator
-    pooled, serial = (run(simulator(own), tmp_path / own) for own in (kind, "serial"))
+    pooled, serial = (run(simulator(way), tmp_path / way) for way in (kind, "serial"))
     assert pooled.posterior.equals(serial.posterior)
 
 
@@ -120,9 +120,6 @@ def test_a_spawned_pool_works_too(pooled_module):
     """One call and not a run, since each spawned process takes a second to start."""
     import numpy as np
     import ray
-
-    from lfgibbs_ray.executors.ray.connection import callers_environment
-    from lfgibbs_ray.executors.ray.shipping import pack
 
     simulator = runpy.run_path(pooled_module.__file__, run_name="__main__")["simulator"]
     shipment, arguments = pack(simulator("spawn"), callers_environment()), (np.random.default_rng(0), [0, 5])

@@ -10,14 +10,18 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from internals.store import (
+    Records,
+    checkpoint_every_sweep,
+    skip_a_random_number_on_restoring,
+    skip_a_random_number_on_starting,
+)
 from promises import views
 from promises.posteriors import EXACT, of_release
 from promises.programs import PROGRAMS, begin
 from promises.stopping import ALL_DRAWS, FIRST_DRAWS, STORE
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.pipeline import chains
-from lfgibbs_ray.store.records import Records
 
 RELEASES = Path(__file__).parent / "releases"
 ARCHIVES = sorted(RELEASES.glob("*/*.zip"))
@@ -118,19 +122,8 @@ def test_every_program_has_a_store():
     assert {archive.stem for archive in ARCHIVES} == set(PROGRAMS)
 
 
-@pytest.fixture
-def other_random_numbers(monkeypatch):
-    """Chains that are restored from a checkpoint skip one random number."""
-
-    def one_number_ahead(block, *saved, restore=chains.Block._restore):
-        restore(block, *saved)
-        block.rng.random()
-
-    return lambda: monkeypatch.setattr(chains.Block, "_restore", one_number_ahead)
-
-
-def test_a_later_release_may_go_on_to_other_draws(unpack, other_random_numbers):
-    other_random_numbers()
+def test_a_later_release_may_go_on_to_other_draws(unpack, monkeypatch):
+    skip_a_random_number_on_restoring(monkeypatch)
     expected = unpack("af7b58d/adaptive_stopped_sampling.zip")
     assert 0 < stored_draws().min() < FIRST_DRAWS
     lost, summary, references = resume("adaptive_stopped_sampling", expected)
@@ -159,12 +152,8 @@ def test_draws_or_shards_that_are_made_anew_are_noticed(unpack, monkeypatch):
             shutil.rmtree(Path(STORE, lost))
         program(draws)
 
-    def from_other_numbers(block, start=chains.Block._start):
-        block.rng.random()
-        return start(block)
-
     monkeypatch.setitem(PROGRAMS, "adaptive_stopped_sampling", forgetful)
-    monkeypatch.setattr(chains.Block, "_start", from_other_numbers)
+    skip_a_random_number_on_starting(monkeypatch)
     lost, _, _ = resume("adaptive_stopped_sampling", unpack("af7b58d/adaptive_stopped_sampling.zip"))
     assert {"/posterior/theta/values", f"{STORE}/simulations/0-1/zarr.json"} <= set(lost)
 
@@ -183,9 +172,7 @@ def test_a_lost_column_key_or_simulation_is_noticed(unpack, monkeypatch):
     "name",
     ["stopped_sampling", "rows_stopped_in_pilot", "adaptive_stopped_in_pilot", "raw_values_stopped_sampling"],
 )
-def test_within_a_release_a_stopped_run_resumes_to_the_same_bits(
-    name, tmp_path, monkeypatch, other_random_numbers
-):
+def test_within_a_release_a_stopped_run_resumes_to_the_same_bits(name, tmp_path, monkeypatch):
     def posterior(store_folder):
         store_folder.mkdir(exist_ok=True)
         with chdir(store_folder):
@@ -195,12 +182,12 @@ def test_within_a_release_a_stopped_run_resumes_to_the_same_bits(
     (stopped := tmp_path / "stopped").mkdir()
     with chdir(stopped), monkeypatch.context() as patch:
         # The programs pause until a checkpoint falls due. Here one is due after every sweep.
-        patch.setattr(chains, "CHECKPOINT_SECONDS", 0)
+        checkpoint_every_sweep(patch)
         patch.setattr("time.sleep", lambda seconds: None)
         begin(PROGRAMS[name])
     control = shutil.copytree(stopped, tmp_path / "control")
     unbroken = posterior(tmp_path / "unbroken")
     assert posterior(stopped).equals(unbroken)
     if name == "stopped_sampling":
-        other_random_numbers()
+        skip_a_random_number_on_restoring(monkeypatch)
         assert not posterior(control).equals(unbroken)

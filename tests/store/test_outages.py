@@ -7,23 +7,29 @@ import threading
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from internals.store import (
+    Draws,
+    Grid,
+    Records,
+    act_as_windows,
+    forget_which_stores_answered,
+    lease,
+    look_up_credentials_again,
+    retry_files_only_twice,
+    retry_s3_quickly,
+)
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.store import backend as backends
-from lfgibbs_ray.store import lease
 from lfgibbs_ray.store.backend import Address, Backend
-from lfgibbs_ray.store.draws import Draws, Grid
-from lfgibbs_ray.store.records import Records
 
 
 @pytest.fixture
 def backend(bucket, service, monkeypatch):
     monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")  # boto's own retries would hide ours
-    monkeypatch.setattr("lfgibbs_ray.store.bucket._FIRST_PAUSE", 0.01)
+    retry_s3_quickly(monkeypatch)
     monkeypatch.setattr(service, "fault", service.fault)
     return Backend(Address.of(f"{bucket}/{uuid.uuid4().hex}"), patience=60)
 
@@ -51,7 +57,7 @@ def test_every_kind_of_request_outlasts_a_fault(backend, service, fault):
 def test_a_new_worker_waits_for_a_server_that_is_down_and_a_first_request_does_not(backend, service):
     backend.put("key", b"1")
     sent = pickle.dumps(backend.address)
-    backends._reached.clear()
+    forget_which_stores_answered()
     service.stop()
     try:
         with pytest.raises(lf.Error, match="cannot be used"):
@@ -65,13 +71,11 @@ def test_a_new_worker_waits_for_a_server_that_is_down_and_a_first_request_does_n
 
 
 def test_credentials_that_lapse_are_looked_up_again(backend, monkeypatch, tmp_path):
-    from zarr.core.sync import sync
-
     backend.put("key", b"1")
     for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
         monkeypatch.delenv(name)
     monkeypatch.setenv("AWS_SHARED_CREDENTIALS_FILE", str(file := tmp_path / "credentials"))
-    sync(backend._medium.fs.set_session(refresh=True))  # as in a new worker
+    look_up_credentials_again(backend)  # as in a new worker
     text = "[default]\naws_access_key_id=testing\naws_secret_access_key=testing\n"
     threading.Timer(0.5, file.write_text, [text]).start()
     assert backend.get("key") == b"1" and file.exists()
@@ -131,7 +135,7 @@ def in_use(monkeypatch, owner, name, times, code=32):
 @pytest.mark.parametrize("code", [5, 32, None])
 def test_a_file_that_is_in_use_on_windows_is_waited_for(tmp_path, monkeypatch, code):
     if code is None:
-        monkeypatch.setattr("lfgibbs_ray.store.folder.sys", SimpleNamespace(platform="win32"))
+        act_as_windows(monkeypatch)
     backend = Backend(Address.of(tmp_path))
     for owner, name, request, expected in [
         (os, "replace", lambda: backend.put("k/a", b"1"), None),
@@ -148,7 +152,7 @@ def test_a_file_that_is_in_use_on_windows_is_waited_for(tmp_path, monkeypatch, c
 
 
 def test_a_file_that_stays_in_use_is_an_error_and_keeps_its_contents(tmp_path, monkeypatch):
-    monkeypatch.setattr("lfgibbs_ray.store.folder._PAUSES", (0, 0))
+    retry_files_only_twice(monkeypatch)
     (backend := Backend(Address.of(tmp_path))).put("key", b"1")
     in_use(monkeypatch, os, "replace", 3)
     with pytest.raises(lf.Error, match="used by another process"):

@@ -5,9 +5,9 @@ import sys
 import uuid
 
 import pytest
+from internals.store import open_s3_clients
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.store import s3_clients
 from lfgibbs_ray.store.backend import Address, Backend
 
 SECRET = "aws_secret_access_key=secret"
@@ -107,6 +107,6 @@ def test_two_open_stores_keep_their_own_credentials(bucket, accounts, monkeypatc
 
 def test_the_same_settings_share_one_client(bucket, accounts):
     assert_works(new_store(bucket))
-    before = len(s3_clients._connected)
+    before = open_s3_clients()
     assert_works(new_store(bucket))
-    assert len(s3_clients._connected) == before
+    assert open_s3_clients() == before

@@ -11,14 +11,20 @@ import pytest
 import xarray
 from hypothesis import given
 from hypothesis import strategies as st
+from internals.store import (
+    RECORD_GROUPS,
+    Records,
+    choose_folders,
+    existing_folder,
+    forged_manifest,
+    record_checksum,
+    store_arrays_under_their_names,
+)
 from scipy import stats
 from toys import GROUPS, QUICK, Y, contents, group_model
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.store.array_names import choose_folders, existing_folder
 from lfgibbs_ray.store.backend import Address, Backend, Damaged
-from lfgibbs_ray.store.records import Records, _checksum
-from lfgibbs_ray.store.run_store import RECORD_GROUPS, RunStore, _document
 
 pytestmark = pytest.mark.usefixtures("inline")
 
@@ -127,9 +133,8 @@ def test_a_bundle_holds_only_plain_arrays(tmp_path, entry):
 
 def test_no_stored_name_leads_out_of_the_store(store, tmp_path):
     shutil.copytree(store / "posterior/mu", tmp_path / "private")
-    manifest = RunStore(Address.of(store)).manifest()
-    manifest["outputs"][0]["name"] = "../../private"
-    (store / "zarr.json").write_bytes(_document(manifest))
+    with forged_manifest(store) as manifest:
+        manifest["outputs"][0]["name"] = "../../private"
     with pytest.raises(Damaged):
         lf.open_run(store).summary(0.5)
     with pytest.raises(lf.Error, match="not inside it"):
@@ -139,7 +144,7 @@ def test_no_stored_name_leads_out_of_the_store(store, tmp_path):
 def test_stored_warnings_cannot_command_the_terminal(store):
     notes = json.loads((mark := store / "results/20/zarr.json").read_text())["attributes"]["notes"]
     notes["warnings"] = ["\x1b]0;title\x07\x9b2J μ"]
-    edit(mark, attributes={"notes": notes, "checksum": _checksum(np.zeros(0, np.uint8), notes)})
+    edit(mark, attributes={"notes": notes, "checksum": record_checksum(np.zeros(0, np.uint8), notes)})
     assert lf.open_run(store).warnings == [r"\x1b]0;title\x07\x9b2J μ"]
 
 
@@ -170,8 +175,8 @@ def test_names_that_a_disk_would_confuse_or_forbid_work(tmp_path, monkeypatch):
     plain = xarray.open_zarr(tmp_path / "new/posterior", chunks=None)
     assert plain["r"].equals(run.posterior["r"]) and plain["R_8c257489"].attrs == {"long_name": "R"}
 
-    with monkeypatch.context() as patch:  # a store that has them all under their own names
-        patch.setattr("lfgibbs_ray.store.draws.choose_folders", lambda names, _: {n: n for n in names})
+    with monkeypatch.context() as patch:
+        store_arrays_under_their_names(patch)
         awkward(tmp_path / "old", 20)
     assert awkward(tmp_path / "old", 50).posterior.identical(run.posterior)
     assert set(NAMES) < set(os.listdir(tmp_path / "old/posterior"))

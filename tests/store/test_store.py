@@ -12,19 +12,25 @@ from pathlib import Path
 import numpy as np
 import pytest
 import zarr
+from click.testing import CliRunner
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
+from internals.store import (
+    Checkpoints,
+    Draws,
+    Grid,
+    Records,
+    RunStore,
+    act_as_another_machine,
+    beat_quickly,
+    lease,
+)
 from toys import GROUPS, QUICK, Y, errors, group_model, group_posterior
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.report.page import render_report
-from lfgibbs_ray.store import lease
+from lfgibbs_ray.cli.main import lfgibbs
 from lfgibbs_ray.store.backend import Address, Backend, Damaged
-from lfgibbs_ray.store.checkpoints import Checkpoints
-from lfgibbs_ray.store.draws import Draws, Grid
-from lfgibbs_ray.store.records import Records
-from lfgibbs_ray.store.run_store import RunStore
 
 TESTS = Path(__file__).parents[1]
 
@@ -91,11 +97,10 @@ def test_of_many_claims_on_one_key_one_wins(backend):
 
 
 def test_a_writer_elsewhere_blocks_only_while_its_heart_beats(backend, monkeypatch):
-    monkeypatch.setattr(lease, "_BEAT_SECONDS", 0.1)
-    monkeypatch.setattr(lease, "_SILENT_SECONDS", 1.5)
+    beat_quickly(monkeypatch)
     with lease.lease(backend) as (number, _):
         holder = backend.get_json(f"writers/{number}.json")
-        monkeypatch.setattr(lease, "_machine", lambda: "another")
+        act_as_another_machine(monkeypatch)
         with pytest.raises(lf.Error, match="Another writer"), lease.lease(backend):
             pass
     backend.put_json(
@@ -196,7 +201,8 @@ def test_an_automatic_store_of_format_1_resumes_with_its_own_plan(tmp_path, lost
     """Its plan has no `statistics`, and its fits' notes have no `close_range`."""
     shutil.unpack_archive(TESTS / "store/format-1-automatic.zip", store := tmp_path / "store")
     before = lf.open_run(store).posterior.compute()
-    assert "Verdict" in render_report(lf.open_run(store))
+    CliRunner().invoke(lfgibbs, ["report", str(store), f"--output={tmp_path}/page"], catch_exceptions=False)
+    assert "Verdict" in (tmp_path / "page").read_text(encoding="utf-8")
     for group in lost:
         shutil.rmtree(store / group)
     run = lf.sample(

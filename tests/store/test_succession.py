@@ -4,19 +4,15 @@ import os
 
 import pytest
 import xarray
+from cli.commands import replicates
 from click.testing import CliRunner
+from internals.store import fail_before_the_result
 from toys import normal_model
 
 import lfgibbs_ray as lf
 from lfgibbs_ray.cli.main import lfgibbs
-from lfgibbs_ray.cli.replicates import replicates
-from lfgibbs_ray.pipeline import run as runs
 
 pytestmark = pytest.mark.usefixtures("inline")
-
-
-def fail(*_):
-    raise lf.Error("A planned failure.")
 
 
 def test_xarray_reads_the_result_that_stands_on_s3(bucket, monkeypatch):
@@ -32,7 +28,7 @@ def test_xarray_reads_the_result_that_stands_on_s3(bucket, monkeypatch):
     store = f"{bucket}/grown"
     first = sample(300)
     with monkeypatch.context() as patch, pytest.raises(lf.Error, match="planned"):
-        patch.setattr(runs, "conclude", fail)
+        fail_before_the_result(patch)
         sample(320)
     assert plain().equals(first) and lf.open_run(store).posterior["theta"].equals(first)
     assert sample(320).equals(plain()) and not plain().equals(first)
@@ -45,7 +41,7 @@ def test_status_names_an_unfinished_extension_and_resume_goes_on_with_it(tmp_pat
     monkeypatch.chdir(tmp_path)
     command(f"--n 1 --sweeps 20 --samplers exact --store {tmp_path}/s", replicates)
     with monkeypatch.context() as patch, pytest.raises(lf.Error, match="planned"):
-        patch.setattr(runs, "conclude", fail)
+        fail_before_the_result(patch)
         command("resume s --draws 40")
     assert ": finished" in (status := command("status s")) and "40 draws is complete" in status
     command("resume s")

@@ -9,12 +9,9 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from internals.tables import csv_text, from_frame, named, parse_dates, parse_numbers, read_columns
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.tables.dates import parse_dates
-from lfgibbs_ray.tables.numbers import parse_numbers
-from lfgibbs_ray.tables.reader import from_frame, named, read_columns
-from lfgibbs_ray.tables.writer import csv_text
 
 CLEAN = "date,prix€\n2016-01-04,1250.5\n2016-01-13,85\n"
 DATES, VALUES = np.array(["2016-01-04", "2016-01-13"], "datetime64[D]"), [1250.5, 85]
