@@ -32,6 +32,8 @@ _CODE_PAGES = (
     "mac_roman",
     "cp850",
 )
+# A bzip2 file states its level of compression, and then begins its first block.
+_BZIP2 = tuple(b"BZh%d1AY&SY" % level for level in range(1, 10))
 _DAMAGED = (OSError, EOFError, ValueError, RuntimeError, zlib.error, zipfile.BadZipFile, lzma.LZMAError)
 _TABLE_SUFFIXES = {".csv", ".tsv", ".parquet", ".dta", ".sav", ".zsav", ".xlsx", ".xls", ".ods"}
 
@@ -59,7 +61,7 @@ def file_bytes(path: Path) -> bytes:
     try:
         if data.startswith(b"PK\x03\x04") and not is_workbook(data):
             data = _only_member(data, path)
-        for magic, module in ((b"\x1f\x8b", gzip), (b"BZh9", bz2), (b"\xfd7zXZ\x00", lzma)):
+        for magic, module in ((b"\x1f\x8b", gzip), (_BZIP2, bz2), (b"\xfd7zXZ\x00", lzma)):
             data = module.decompress(data) if data.startswith(magic) else data
     except _DAMAGED as error:
         raise Error(

@@ -1,5 +1,6 @@
 """Each way of saving a table gives the clean file's values, or an error that names the cause."""
 
+import bz2
 import gzip
 import io
 import zipfile
@@ -47,6 +48,7 @@ def with_dates(first, second):
             for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "cp1251")
         ),
         gzip.compress(CLEAN.encode(), mtime=0),
+        bz2.compress(CLEAN.encode(), compresslevel=1),
         zipped(**{"a.csv": CLEAN, "__MACOSX/._a.csv": "x", "README.txt": "x"}),
         pd.DataFrame({"Date": pd.to_datetime(DATES), "prix€": VALUES}).set_index("Date").to_parquet(),
         pd.DataFrame({"date": DATES.tolist(), "prix€": ["$1,250.50", "$85.00"]}).to_parquet(),
