@@ -26,6 +26,7 @@ from benchmarks import (
     speed,
     trust,
 )
+from benchmarks.mixing import comparison as mixing
 
 _COUNT = click.IntRange(min=1)
 
@@ -129,6 +130,15 @@ _add(
     "rows",
     rows.row_tables,
     click.argument("names", nargs=-1, type=click.Choice(list(rows.MODELS))),
+    _DATA,
+    _RESULTS,
+    _count("--seeds", 3),
+)
+_add(
+    "mixing",
+    mixing.against_nuts,
+    click.argument("names", nargs=-1, type=click.Choice(list(mixing.MODELS))),
+    click.option("--form", "forms", multiple=True, type=click.Choice(mixing.FORMS), help="[default: all]"),
     _DATA,
     _RESULTS,
     _count("--seeds", 3),
