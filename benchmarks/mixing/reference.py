@@ -24,16 +24,16 @@ class LongRun:
 LONG_RUNS = {
     "grouseticks": LongRun("non-centred", 4000, 0.9),
     "chicks": LongRun("by-errors", 4000, 0.8),
-    "sleepstudy": LongRun("non-centred", 5000, 0.95),
-    "horseshoe": LongRun("non-centred", 2500, 0.99),
-    "gaussian_process": LongRun("non-centred", 3000, 0.95),
-    "car": LongRun("non-centred", 5000, 0.95),
-    "item_response": LongRun("centred", 2000, 0.8),
+    "sleepstudy": LongRun("centred", 2500, 0.9),
+    "horseshoe": LongRun("non-centred", 1500, 0.95),
+    "gaussian_process": LongRun("non-centred", 2000, 0.9),
+    "car": LongRun("non-centred", 2500, 0.9),
+    "item_response": LongRun("non-centred", 1500, 0.85),
     "schools": LongRun("non-centred", 10_000, 0.95),
-    "ridge": LongRun("non-centred", 2500, 0.9),
-    "student": LongRun("non-centred", 5000, 0.95),
-    "theophylline": LongRun("non-centred", 4000, 0.95),
-    "orange": LongRun("non-centred", 5000, 0.99),
+    "ridge": LongRun("non-centred", 1500, 0.8),
+    "student": LongRun("non-centred", 2500, 0.9),
+    "theophylline": LongRun("centred", 2500, 0.9),
+    "orange": LongRun("non-centred", 2500, 0.95),
 }
 
 
