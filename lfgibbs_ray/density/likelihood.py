@@ -1,18 +1,21 @@
-"""The likelihood of the observed rows under a learned density.
+"""The likelihood of the observed rows, whose outputs have a learned density, an exact one, or some of each.
 
 A network knows nothing beyond the parents that it was trained on. Where a parent leaves their range by a
 share e of it, the log density of each of the n rows is lowered by 64 log(1 + e²) / n. That leads back.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays
 from lfgibbs_ray.conditionals.rows.density import RowRequest
+from lfgibbs_ray.density.exact import ExactDensity
 from lfgibbs_ray.density.source import Source
 
 _PULL = 64.0
+_STEP = 1e-8  # A step of about the root of the rounding error balances that error against curvature.
 
 
 class RowLikelihood:
@@ -23,10 +26,12 @@ class RowLikelihood:
     members: Arrays  # for each plate, each row's member
     links: dict[str, list[Array]]  # see `Term`
 
-    def __init__(self, source: Source, learner: str) -> None:
-        self.source, self.learner = source, learner
-        envelope = source.notes(learner)[0].envelope
-        self.low, self.high = np.array(envelope.low), np.array(envelope.high)
+    def __init__(self, source: Source, learner: str | None, exact: ExactDensity | None = None) -> None:
+        """`learner` is None if every output is exact."""
+        self.source, self.learner, self.exact = source, learner, exact
+        if learner:
+            envelope = source.notes(learner)[0].envelope
+            self.low, self.high = np.array(envelope.low), np.array(envelope.high)
 
     @staticmethod
     def distinct(observed: Arrays) -> Arrays:
@@ -52,14 +57,48 @@ class RowLikelihood:
                 )
         return found
 
+    def _pull(self, parents: Sequence[Array], chain_ids: Array) -> Array | float:
+        """A network is flat beyond its simulations, so a gentle pull leads back. It rules out infinities."""
+        if not (excess := self.excess(parents)):
+            return 0.0
+        pull = _PULL / self.scored.shape[1] * sum(np.log1p(np.square(share)) for share in excess.values())
+        return np.where(self.scored[chain_ids if len(self.scored) > 1 else slice(None)], pull, 0)
+
+    def _differenced(self, parents: Sequence[Array], outputs: Sequence[Array], chain_ids: Array) -> Array | float:
+        """Return the part of the log density that no network gives."""
+        exact = self.exact.log_density(parents, outputs) if self.exact else 0.0
+        return exact - self._pull(parents, chain_ids) if self.learner else exact
+
     def __call__(self, values: Arrays, chain_ids: Array) -> Array:
         request = self.request(values, chain_ids)
-        (density,) = self.source.answer(self.learner, request)
-        density = np.broadcast_to(density, (len(chain_ids), self.scored.shape[1]))
-        if excess := self.excess(request.parents):
-            # A network is flat out there, so a gentle pull leads back. It rules out infinite parents.
-            pull = _PULL / density.shape[1] * sum(np.log1p(np.square(share)) for share in excess.values())
-            density = density - np.where(
-                self.scored[chain_ids if len(self.scored) > 1 else slice(None)], pull, 0
+        density = self._differenced(request.parents, request.outputs, chain_ids)
+        if self.learner:
+            density = density + self.source.answer(self.learner, request)[0]
+        return np.broadcast_to(density, (len(chain_ids), self.scored.shape[1]))
+
+    def slopes(self, request: RowRequest, chain_ids: Array, places: Sequence[int]) -> Array:
+        """Return each row's slopes in the parents at these `places`, as (states, places, rows)."""
+        slopes = np.zeros((len(places), len(chain_ids), self.scored.shape[1]))
+        if self.learner:
+            slopes += self.source.answer(self.learner, replace(request, slopes_in=tuple(places)))[0]
+        if self.exact or self.excess(request.parents):
+            copies, steps = 1 + len(places), [_step(request.parents[place]) for place in places]
+            parents, outputs = (
+                [np.concatenate([part] * copies) if len(part) > 1 else part for part in parts]
+                for parts in (request.parents, request.outputs)
             )
-        return density
+            for at, (place, step) in enumerate(zip(places, steps, strict=True), 1):
+                parents[place] = np.concatenate([request.parents[place]] * copies)
+                parents[place][at * len(step) : (at + 1) * len(step)] += step
+            densities = self._differenced(parents, outputs, np.concatenate([chain_ids] * copies))
+            densities = np.broadcast_to(densities, (copies * len(chain_ids), slopes.shape[2])).reshape(copies, *slopes.shape[1:])
+            for slope, nudged, step in zip(slopes, densities[1:], steps, strict=True):
+                slope += (nudged - densities[0]) / step
+        return np.where(np.isfinite(slopes), slopes, 0).swapaxes(0, 1)
+
+
+def _step(parent: Array) -> Array:
+    """A positive parent is nudged towards 0, so that it stays a valid scale, rate or probability."""
+    sizes = np.abs(parent)
+    is_positive = parent.min(axis=1, keepdims=True) > 0
+    return np.where(is_positive, -_STEP * sizes, _STEP * (sizes + sizes.mean(axis=1, keepdims=True) + 1e-30))

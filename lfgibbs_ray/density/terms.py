@@ -39,6 +39,7 @@ class Term:
     parameters: frozenset[str]
     links: dict[str, list[Array]]
     density: Density
+    likelihoods: Sequence[RowLikelihood] = ()  # If the term is the rows, these are its tables.
     _owners: dict[tuple[str, int], sparse.csr_array] = field(default_factory=dict)
 
     def __call__(self, values: Mapping[str, Array], chain_ids: Array, moved: Mapping[str, Array]) -> Array:
@@ -51,6 +52,10 @@ class Term:
         }
         density = self.density(arguments, chain_ids)
         return density if np.isfinite(density).all() else np.where(np.isfinite(density), density, -np.inf)
+
+    @property
+    def same_for_all_chains(self) -> bool:
+        return all(len(likelihood.scored) == 1 for likelihood in self.likelihoods)
 
     def owners(self, level: str) -> Array:
         return np.zeros(self.size, int) if level == GLOBAL else self.links[level][0]
@@ -101,7 +106,7 @@ def rows_term(graph: Graph, parts: Sequence[RowLikelihood]) -> Term:
         return np.hstack([part(values, chain_ids) for part in parts])
 
     size = sum(part.scored.shape[1] for part in parts)
-    return Term(None, size, frozenset(graph.simulated), links, together if len(parts) > 1 else parts[0])
+    return Term(None, size, frozenset(graph.simulated), links, together if len(parts) > 1 else parts[0], parts)
 
 
 class Target:

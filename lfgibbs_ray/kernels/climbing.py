@@ -12,6 +12,7 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, Rng
 from lfgibbs_ray.kernels.gaussian import Gaussian, Stencils
+from lfgibbs_ray.kernels.position import chosen
 from lfgibbs_ray.kernels.stencil import at_each, differences, stencil_points
 from lfgibbs_ray.model.derived import GLOBAL
 
@@ -127,11 +128,6 @@ def _outer_step(gaussian: Gaussian, scores: Arrays, curvature: Curvature) -> tup
     alone = gaussian.levels[GLOBAL].values(outer)
     followed = target.total(gaussian.values, chains, means) > target.total(gaussian.values, chains, alone)
     return chosen(followed, gaussian.values | means, gaussian.values | alone), gain
-
-
-def chosen(first: Array, one: Arrays, other: Arrays) -> Arrays:
-    """Give each chain the values of `one` where `first` holds, and otherwise those of the `other`."""
-    return {name: np.where(first.reshape(-1, *[1] * (v.ndim - 1)), v, other[name]) for name, v in one.items()}
 
 
 def typical_scores(gaussian: Gaussian, rng: Rng) -> Arrays:

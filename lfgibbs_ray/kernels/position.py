@@ -24,6 +24,19 @@ class Position:
     def chains(self) -> int:
         return len(self.row_densities)
 
+    def where(self, taken: Array, other: "Position") -> "Position":
+        """Keep this position for the chains that are `taken`, and the `other` for the rest."""
+        return Position(
+            chosen(taken, self.values, other.values),
+            chosen(taken, self.coordinates, other.coordinates),
+            np.where(taken[:, None], self.row_densities, other.row_densities),
+        )
+
+
+def chosen(first: Array, one: Arrays, other: Arrays) -> Arrays:
+    """Give each chain the values of `one` where `first` holds, and otherwise those of the `other`."""
+    return {name: np.where(first.reshape(-1, *[1] * (v.ndim - 1)), v, other[name]) for name, v in one.items()}
+
 
 def candidate_densities(target: Target, position: Position, moved: Arrays, count: int) -> dict[Term, Array]:
     """Evaluate each term that `moved` touches, as (chains, candidates, factors).

@@ -120,6 +120,22 @@ def backward(layers: Layers, tile: Tile, gradients: Layers) -> None:
                     delta[j, i] *= back[j, i]
 
 
+@compiled(**OPTIONS)
+def input_slopes(layers: Layers, tile: Tile) -> Array:
+    """Return the slopes of each row's score in its inputs, shaped (inputs, rows)."""
+    width = len(layers[0])
+    back = np.dot(layers[2].T, tile.output_slopes)
+    slopes = back[width:-1]
+    for index in range(1, -1, -1):
+        delta = tile.slopes[index * width : (index + 1) * width]
+        for j in range(width):
+            for i in range(delta.shape[1]):
+                delta[j, i] *= back[j, i]
+        back = np.dot(layers[index].T, delta)
+    blend(slopes, 1.0, back, 1.0)
+    return slopes
+
+
 @compiled(nogil=True, **OPTIONS)
 def _stacked_outputs(first: Array, second: Array, last: Array, inputs: Array) -> Array:
     """Run one network on each block of `inputs`, which is shaped (networks, inputs, rows)."""

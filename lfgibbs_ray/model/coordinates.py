@@ -54,14 +54,16 @@ class Free:
         )
         return np.where(self.has_low, between, np.where(self.has_high, self.high - 1 / grown, u))
 
+    def log_slopes(self, x: Array) -> Array:
+        """Return log |dx/du| for each element, up to a constant."""
+        if self.positive:
+            return np.log(x)
+        inside = (x > self.low) & (x < self.high)  # Rounding can put a value on a bound.
+        return np.where(inside, np.add(*self._log_gaps(x)), -np.inf)
+
     def log_jacobian(self, x: Array) -> Array | float:
         """Return log |dx/du| for each member, up to a constant."""
-        if self.plain:
-            return 0.0
-        if self.positive:
-            return np.log(x).sum(axis=-1)
-        inside = (x > self.low) & (x < self.high)  # Rounding can put a value on a bound.
-        return np.where(inside, np.add(*self._log_gaps(x)), -np.inf).sum(axis=-1)
+        return 0.0 if self.plain else self.log_slopes(x).sum(axis=-1)
 
 
 class Simplex(Free):

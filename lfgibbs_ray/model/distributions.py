@@ -76,6 +76,22 @@ class Elementwise:
         keywords = {name: value.reshape(shape) for name, value in self.keywords.items()}
         return Elementwise(self.family, tuple(value.reshape(shape) for value in self.args), keywords, shape)
 
+    def unflattened(self) -> "Elementwise":
+        """Give arguments that are flat, with one element for each of the cells, the shape of the cells."""
+
+        def shaped(value: Array) -> Array:
+            return value.reshape(self.shape) if value.size > 1 else value
+
+        keywords = {name: shaped(value) for name, value in self.keywords.items()}
+        return Elementwise(self.family, tuple(map(shaped, self.args)), keywords, self.shape)
+
+    def one_sd_interval(self) -> tuple[Array, Array]:
+        """Return the quantiles that, in a normal distribution, lie one sd from the mean."""
+        if self._normal:
+            return self._location - self._scale, self._location + self._scale
+        low, high = self.call("ppf", special.ndtr([-1.0, 1.0]).reshape(2, *[1] * len(self.shape)))
+        return low, high
+
     def select(self, index: Any) -> "Elementwise":
         """Return the distribution of `value[index]`."""
 

@@ -57,6 +57,16 @@ class RowDensity:
         first, *others = self.each_output(parents, outputs)
         return sum(others, first)
 
+    def parent_slopes(self, parents: Sequence[Array], outputs: Sequence[Array], places: Sequence[int]) -> Array:
+        """Return the slopes of `log_density` in the parents at `places`, shaped (places, states, rows)."""
+        ordered = [outputs[index] for index in self.order]
+        with np.errstate(all="ignore"):
+            first, *others = (
+                factor.parent_slopes(with_earlier(parents, ordered[:place], self.fills), ordered[place], places)
+                for place, factor in enumerate(self.factors)
+            )
+        return sum(others, first)
+
     def normalised(self, parents: Sequence[Array], outputs: Sequence[Array]) -> Array:
         """Return the log density with the terms in the outputs alone, which only comparing models needs."""
         total, ordered = self.log_density(parents, outputs), [outputs[index] for index in self.order]
@@ -71,6 +81,7 @@ class RowRequest:
 
     parents: list[Array]
     outputs: list[Array]
+    slopes_in: tuple[int, ...] = ()  # If any parents are named here, the answer is the slopes in them.
 
     @property
     def nbytes(self) -> int:
@@ -85,6 +96,9 @@ class RowServer:
     def __init__(self, fits: list[Arrays]) -> None:
         self.fits, density = fits, RowDensity.of(fits[0])
         self.log_density, self.each_output = density.log_density, density.each_output
+        self.parent_slopes = density.parent_slopes
 
     def answer(self, request: Any) -> tuple[Array, ...]:
+        if request.slopes_in:
+            return (self.parent_slopes(request.parents, request.outputs, request.slopes_in),)
         return (self.log_density(request.parents, request.outputs),)

@@ -15,7 +15,7 @@ from lfgibbs_ray.conditionals.rows.baseline import BEYOND, Baseline, transformed
 from lfgibbs_ray.conditionals.rows.head import FURTHEST, OPEN, Head
 from lfgibbs_ray.conditionals.rows.inputs import Inputs
 from lfgibbs_ray.conditionals.rows.outcome import Outcome
-from lfgibbs_ray.conditionals.rows.scoring import Buffers, log_densities
+from lfgibbs_ray.conditionals.rows.scoring import Buffers, data_slopes, log_densities
 from lfgibbs_ray.learning.network import Layers, check_shapes, from_arrays, to_arrays
 from lfgibbs_ray.numerics.compiling import compiled
 from lfgibbs_ray.numerics.elementary import OPTIONS, F, asinh, exp
@@ -68,6 +68,33 @@ def _encode(raw: Array, constants: Array, intercepts: Array, remainder: int) -> 
             -log_scale[i] if raw[count, i] == remainder and raw[count + 1, i] == raw[count + 2, i] else 0.0
         )
     return data, log_scale
+
+
+@compiled(nogil=True, error_model="numpy")
+def _feature_slopes(raw: Array, constants: Array, intercepts: Array, by_data: Array) -> Array:
+    """Take slopes in a network's data back through `_encode` and `_finish`.
+
+    Return the slopes in each feature, and last in the transformed value.
+    """
+    count, size = len(constants), raw.shape[1]
+    slopes, log_scale = np.empty((count + 1, size)), np.full(size, intercepts[1])
+    for k in range(count):
+        for i in range(size):
+            log_scale[i] += constants[k, 5] * (raw[k, i] - constants[k, 0]) / constants[k, 1]
+    by_location, by_scale, damping = np.empty(size), np.empty(size), np.empty(size)
+    for i in range(size):
+        clipped = min(max(log_scale[i], intercepts[2]), intercepts[3])
+        damping[i] = 1 / (1 + max(_FAINT - by_data[count + 2, i], 0) / 2)
+        by_location[i] = by_data[count, i] * np.exp(-clipped)
+        by_scale[i] = by_data[count + 1, i] if clipped == log_scale[i] else 0.0
+        slopes[count, i] = -by_location[i] * damping[i]
+    for k in range(count):
+        centre, spread, low, high, to_location, to_scale = constants[k]
+        for i in range(size):
+            z = (raw[k, i] - centre) / spread
+            direct = by_data[k, i] / np.sqrt(1 + max(abs(z) - _KNEE, 0) ** 2 / 4) if low < z < high else 0.0
+            slopes[k, i] = (direct + to_location * by_location[i] + to_scale * by_scale[i]) * damping[i] / spread
+    return slopes
 
 
 @compiled(nogil=True, error_model="numpy")
@@ -164,6 +191,21 @@ class Factor:
         if self.baseline.transform[0] == BEYOND and not standard:
             density += self._slope(parents, y)
         return np.where(impossible, RULED_OUT, density) if impossible.any() else density
+
+    def parent_slopes(self, parents: Sequence[Array], y: Array, places: Sequence[int]) -> Array:
+        """Return the slopes of `log_density` in the parents at `places`, shaped (places, states, rows)."""
+        columns, impossible = self._columns(parents, y)
+        shape = max(len(array) for array in (y, *parents)), y.shape[1]
+        raw = _matrix(columns, shape)
+        by_data = data_slopes(self.layers, self.head, _encode(raw, *self._encoding)[0], self._buffers)
+        *by_feature, by_value = _feature_slopes(raw, *self._encoding[:2], by_data).reshape(-1, *shape)
+        slopes = self.inputs.parent_slopes(parents, columns, by_feature, places)
+        kind, edge, side = self.baseline.transform
+        if kind == BEYOND and edge in places:
+            classes, low, high, _ = self.outcome.read(y, parents)
+            is_point = (classes == self.outcome.classes - 1) & (low == high)
+            slopes[places.index(edge)] += (is_point - side * by_value) / (y - parents[int(edge)])
+        return np.where(impossible | np.isnan(y), 0, slopes)
 
     def log_slope(self, parents: Sequence[Array], y: Array) -> Array:
         """Return the term in `y` alone that `log_density` leaves out."""

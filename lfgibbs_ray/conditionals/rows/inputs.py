@@ -59,6 +59,23 @@ class Inputs:
                 found.append(_feature(kind, parents[parent], level))
         return found
 
+    def parent_slopes(
+        self, parents: Sequence[Array], features: Sequence[Array], by_feature: list[Array], places: Sequence[int]
+    ) -> Array:
+        """Turn slopes in the `features` into slopes in the parents at `places`, by the chain rule."""
+        slopes = np.zeros((len(places), *by_feature[0].shape))
+        # Products come last, so their slopes reach their factors before those are read.
+        for at in reversed(range(len(self.kinds))):
+            parent, kind, slope = int(self.parents[at]), self.kinds[at], by_feature[at]
+            if kind == PRODUCT:
+                for one, other in ((parent, int(self.levels[at])), (int(self.levels[at]), parent)):
+                    standardised = (features[other] - self.centres[other]) / self.spreads[other]
+                    by_feature[one] = by_feature[one] + slope * standardised / self.spreads[one]
+            elif parent in places and kind != LEVEL:
+                x = parents[parent]
+                slopes[places.index(parent)] += slope / (1 if kind == RAW else x if kind == LOG else x * (1 - x))
+        return slopes
+
     def standardised(self, parents: Sequence[Array]) -> list[Array]:
         return [
             (f - c) / s for f, c, s in zip(self.features(parents), self.centres, self.spreads, strict=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Rng
 from lfgibbs_ray.conditionals.rows.head import Head, evaluate, scratch
-from lfgibbs_ray.learning.network import TILE, Layers, Tile, backward, check_shapes, forward, new_tile
+from lfgibbs_ray.learning.network import TILE, Layers, Tile, backward, check_shapes, forward, input_slopes, new_tile
 from lfgibbs_ray.learning.training import Schedule, floored, train
 from lfgibbs_ray.numerics.compiling import compiled
 from lfgibbs_ray.numerics.elementary import OPTIONS, F
@@ -68,6 +68,29 @@ def log_densities(layers: Layers, head: Head, data: Array, buffers: Buffers, sta
         for i in range(min(size, len(log_density) - start)):
             log_density[start + i] = buffers.log_density[i]
     return log_density
+
+
+@compiled(nogil=True, **OPTIONS)
+def data_slopes(layers: Layers, head: Head, data: Array, buffers: Buffers) -> Array:
+    """Return each row's slopes in its inputs, in its target's location and log scale, and its log density.
+
+    To shift or stretch a target is to do the opposite to the head's own location and scale.
+    """
+    inputs, size, tile = len(data) - 3, len(buffers.log_density), buffers.network
+    slopes, location = np.zeros(data.shape, F), head.classes if head.classes > 1 else 0
+    for start in range(0, data.shape[1], size):
+        _score_tile(layers, head, data, start, buffers, start >= 0, start < 0)
+        count, by_input = min(size, data.shape[1] - start), input_slopes(layers, tile)
+        for k in range(inputs):
+            for i in range(count):
+                slopes[k, start + i] = by_input[k, i]
+        for i in range(count):
+            slopes[inputs + 2, start + i] = buffers.log_density[i]
+            if head.components > 0:
+                by_location, by_scale = tile.output_slopes[location, i], tile.output_slopes[location + 1, i]
+                slopes[inputs, start + i] = by_location
+                slopes[inputs + 1, start + i] = tile.outputs[location, i] * by_location + by_scale
+    return slopes
 
 
 @compiled(nogil=True, **OPTIONS)

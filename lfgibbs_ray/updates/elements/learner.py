@@ -70,7 +70,21 @@ class ElementDensity:
         return np.where(_like_the_data(elements, parents, fit["window"]), density, np.nan)
 
     def answer(self, request: Any) -> tuple[Array, ...]:
+        if request.slopes_in:
+            return (self._parent_slopes(request.parents, request.outputs, request.slopes_in),)
         return (self.log_density(request.parents, request.outputs),)
+
+    def _parent_slopes(self, parents: list[Array], outputs: list[Array], places: Sequence[int]) -> Array:
+        """A parent acts on the density by itself, and through the curves."""
+        extended = self._all(parents)
+        curves = range(len(parents), len(parents) + len(self.curves.weights) if self.curves else 0)
+        slopes = self.density.parent_slopes(extended, outputs, (*places, *curves))
+        for slope, place in zip(slopes, places if curves else (), strict=False):
+            step = 1e-7 * (np.abs(parents[place]) + 1e-3 * np.abs(parents[place]).mean())
+            nudged = self._all([parent + step if at == place else parent for at, parent in enumerate(parents)])
+            for by_curve, at in zip(slopes[len(places) :], curves, strict=True):
+                slope += by_curve * (nudged[at] - extended[at]) / step
+        return slopes[: len(places)]
 
 
 def _like_the_data(elements: Elements, parents: list[Array], window: Array) -> Array:

@@ -4,13 +4,14 @@ Rows are independent given their parents xᵢ(θ), so the likelihood is ∏ᵢ f
 every row. As f is conditional on the parents, simulated rows need no weights, however they were proposed.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, Rng
 from lfgibbs_ray.conditionals.rows.density import RowRequest, RowServer
 from lfgibbs_ray.conditionals.rows.fitting import Simulated, fit_density
+from lfgibbs_ray.density.exact import ExactDensity
 from lfgibbs_ray.density.likelihood import RowLikelihood
 from lfgibbs_ray.density.source import Source
 from lfgibbs_ray.errors import Error
@@ -111,9 +112,11 @@ class RowLearner(Learner):
 
 
 class TableLikelihood(RowLikelihood):
-    def __init__(self, graph: Graph, observed: Arrays, source: Source) -> None:
-        super().__init__(source, WHOLE)
+    def __init__(self, graph: Graph, observed: Arrays, source: Source, exact: Mapping[str, str] | None = None) -> None:
+        """`exact` names the SciPy family of each output that is not learned."""
         assert graph.table is not None
+        all_exact = len(exact or ()) == len(graph.table.outputs)
+        super().__init__(source, None if all_exact else WHOLE, ExactDensity(graph, exact) if exact else None)
         self.graph, self.table, self.observed = graph, graph.table, self.distinct(observed)
         self.outputs, self.scored = graph.table.scored(self.observed)
         self.lagged = graph.table.lagged_outputs
