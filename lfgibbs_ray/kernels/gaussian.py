@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from lfgibbs_ray.arrays import Array, Arrays, flat_rows
+from lfgibbs_ray.arrays import Array, Arrays
 from lfgibbs_ray.density.terms import Target, Term
 from lfgibbs_ray.kernels import bands
 from lfgibbs_ray.kernels.stencil import Stencil, band_width, slots_of
@@ -61,12 +61,18 @@ class _Quadratic:
 
 @dataclass(frozen=True)
 class _Frozen:
-    """The part of a plate's conditional that is not expanded anew, and the stencils of the rest."""
+    """This is a part of a plate's conditional that is expanded only once."""
 
     gradient: Array
     band: Array
-    others: list[sparse.csr_array]  # the precision between this plate and every other coordinate
-    live: list[Stencil]
+    others: list[sparse.csr_array]  # This is the precision between the plate and every other coordinate.
+    is_rows: bool  # The rows' part grows and shrinks with their noise.
+
+
+@dataclass(frozen=True)
+class _Conditional:
+    frozen: list[_Frozen]
+    live: list[Stencil]  # These terms are expanded anew at every use.
 
 
 class Gaussian:
@@ -86,21 +92,19 @@ class Gaussian:
             return
         self._terms = {term: self._expanded(stencil) for term, stencil in stencils.whole.items()}
         self._given_rest = {
-            level.name: self._frozen(level, stencils.live[level.name]) for level in self.levels.plates
+            level.name: self._conditional(level, stencils.live[level.name]) for level in self.levels.plates
         }
         self._carried = {
-            level.name: self._frozen(
+            level.name: self._conditional(
                 level, [s for s in stencils.live[level.name] if self._owns(level, s.term)]
             )
             for level in self.levels.plates
         }
         self._solve_jointly()
         # This is how the frozen gradient changes along the outer coordinates, as the other plates follow.
-        self._pull = {
-            name: np.stack(
-                [others @ follow for others, follow in zip(frozen.others, self.follow, strict=True)]
-            )
-            for name, frozen in self._carried.items()
+        self._pulls = {
+            name: [np.stack([others @ f for others, f in zip(part.others, self.follow, strict=True)]) for part in carried.frozen]
+            for name, carried in self._carried.items()
         }
         self._growth = self._rows_growth()
 
@@ -136,8 +140,12 @@ class Gaussian:
                 chain_band[: level.size - k, k] = block.diagonal(-k)
         return band
 
-    def _frozen(self, level: Level, live: list[Stencil]) -> _Frozen:
+    def _conditional(self, level: Level, live: list[Stencil]) -> _Conditional:
         terms = [term for term in self.target.touching(level.priors) if all(s.term is not term for s in live)]
+        parts = ([term for term in terms if (term is self.target.rows) == is_rows] for is_rows in (True, False))
+        return _Conditional([self._frozen(level, part) for part in parts if part], live)
+
+    def _frozen(self, level: Level, terms: list[Term]) -> _Frozen:
         quadratic, span = self._sum(terms), self.spans[level.name]
         elsewhere = np.ones(self.stencils.size)
         elsewhere[span] = 0
@@ -145,7 +153,7 @@ class Gaussian:
             sparse.csr_array(precision[span] @ sparse.diags_array(elsewhere))
             for precision in quadratic.precision
         ]
-        return _Frozen(quadratic.gradient[:, span], self._band(level, quadratic), others, live)
+        return _Frozen(quadratic.gradient[:, span], self._band(level, quadratic), others, self.target.rows in terms)
 
     def _solve_jointly(self) -> None:
         """Find a Newton step for all plates together, how they `follow` the outer coordinates, and `drifts`.
@@ -242,18 +250,25 @@ class Gaussian:
     def _completed(
         self,
         level: Level,
-        frozen: _Frozen,
-        gradient: Array,
+        conditional: _Conditional,
+        pulls: list[Array],
         outer: Array,
         values: Arrays,
         chain_ids: Array,
         moved: Arrays,
     ) -> tuple[Array, Array]:
-        scale = np.exp(np.clip(np.vecdot(self._growth[chain_ids], outer), -8, 8))[:, None]
-        gradient, band = scale * gradient, scale[..., None] * frozen.band[chain_ids]
+        """Sum a plate's conditional. `pulls` say how far the other coordinates shift each frozen gradient."""
+        band = np.zeros((len(chain_ids), level.size, band_width(self.target, level)))
+        gradient = np.zeros(band.shape[:2])
+        log_growth = np.clip(np.vecdot(self._growth[chain_ids], outer), -8, 8)[:, None]
+        for part, pull in zip(conditional.frozen, pulls, strict=True):
+            # The pull already holds the first order of the growth, which must not count twice.
+            exponent = log_growth * part.is_rows
+            gradient += np.exp(exponent) * ((1 - exponent) * part.gradient[chain_ids] - pull)
+            band += np.exp(exponent)[..., None] * part.band[chain_ids]
         centre = {level.name: self.centre[level.name][chain_ids]}
         steps = {level.name: self.steps[level.name][chain_ids]}
-        for stencil in frozen.live:
+        for stencil in conditional.live:
             slopes, bends = stencil.banded(*stencil(values, chain_ids, moved, centre, steps))
             gradient += slopes
             band += bends
@@ -261,22 +276,17 @@ class Gaussian:
 
     def given_rest(self, level: Level, values: Arrays, offsets: Array) -> tuple[Array, Array]:
         """Return the band of a plate's precision given all else, and its gradient at the centre."""
-        frozen = self._given_rest[level.name]
-        gradient = frozen.gradient - np.array(
-            [others @ offset for others, offset in zip(frozen.others, offsets, strict=True)]
-        )
-        return self._completed(
-            level, frozen, gradient, offsets[:, self.spans[GLOBAL]], values, self.chains, {}
-        )
+        conditional = self._given_rest[level.name]
+        pulls = [np.array([others @ x for others, x in zip(part.others, offsets, strict=True)]) for part in conditional.frozen]
+        return self._completed(level, conditional, pulls, offsets[:, self.spans[GLOBAL]], values, self.chains, {})
 
     def given_outer(
         self, level: Level, values: Arrays, chain_ids: Array, moved: Arrays, outer: Array
     ) -> tuple[Array, Array]:
         """Return a plate's Cholesky factor and mean, given the `outer` offsets and the plates around it."""
-        frozen, pull = self._carried[level.name], self._pull[level.name]
-        pulled = outer.reshape(len(pull), -1, outer.shape[1]) @ pull.swapaxes(1, 2)
-        gradient = flat_rows(frozen.gradient[:, None] - pulled, 2).reshape(len(chain_ids), -1)
-        band, gradient = self._completed(level, frozen, gradient, outer, values, chain_ids, moved)
+        by_chain = outer.reshape(len(self.chains), -1, outer.shape[1])
+        pulls = [(by_chain @ pull.mT).reshape(len(chain_ids), -1) for pull in self._pulls[level.name]]
+        band, gradient = self._completed(level, self._carried[level.name], pulls, outer, values, chain_ids, moved)
         factor = bands.cholesky(band, self.floor[level.name][chain_ids])
         return factor, bands.solve(factor, gradient)
 

@@ -1,10 +1,10 @@
-"""SciPy's continuous families without their checks, which in a sweep cost several times the formulas."""
+"""SciPy's families without their checks, which in a sweep cost several times the formulas."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from lfgibbs_ray.arrays import Array
 
@@ -34,3 +34,41 @@ def quick_call(
     if inverse:
         return result * scale + location
     return result - np.log(scale) if method == "logpdf" else result
+
+
+def _log_choose(n: Array, k: Array) -> Array:
+    return special.gammaln(n + 1) - special.gammaln(k + 1) - special.gammaln(n - k + 1)
+
+
+def _unrepeated(argument: Array) -> Array:
+    """Shorten each axis along which an argument is constant, as a column of trials is along the states."""
+    for axis in range(argument.ndim):
+        first = argument.take([0], axis)
+        argument = first if (argument == first).all() else argument
+    return argument
+
+
+# SciPy broadcasts the counts before it takes their factorials, which then cost most of a likelihood.
+_LOG_MASSES: dict[type, Callable[..., Array]] = {
+    type(stats.bernoulli): lambda k, p: np.log(np.where(k == 1, p, 1 - p)),
+    type(stats.poisson): lambda k, mu: special.xlogy(k, mu) - mu - special.gammaln(k + 1),
+    type(stats.binom): lambda k, n, p: (
+        _log_choose(_unrepeated(n), k) + special.xlogy(k, p) + special.xlog1py(n - k, -p)
+    ),
+    type(stats.nbinom): lambda k, n, p: (
+        special.gammaln(n + k) - special.gammaln(_unrepeated(n)) - special.gammaln(k + 1) + n * np.log(p) + special.xlog1py(k, -p)
+    ),
+}
+
+
+def quick_log_mass(family: Any, k: Array, args: Sequence[Array], keywords: Mapping[str, Array]) -> Array | None:
+    """Return a common discrete family's `logpmf`, or None if any value needs SciPy's checks."""
+    if type(family) not in _LOG_MASSES:
+        return None
+    shapes, location, _ = family._parse_args(*args, **keywords)
+    if np.any(location):
+        return None
+    low, high = family._get_support(*shapes)
+    if not (np.all(family._argcheck(*shapes)) and np.all(~((k < low) | (k > high) | (np.mod(k, 1) > 0)))):
+        return None
+    return _LOG_MASSES[type(family)](k, *shapes)
