@@ -14,11 +14,10 @@ from lfgibbs_ray.auto.selection import distinct, select_for_mean_and_spread
 from lfgibbs_ray.auto.vectors import find_statistics
 from lfgibbs_ray.conditionals.neural import Neural
 from lfgibbs_ray.conditionals.scaling import least_squares, linear_predictor
-from lfgibbs_ray.density.terms import Target, rows_term
-from lfgibbs_ray.kernels.exploring import explore, hopeful_chains
-from lfgibbs_ray.kernels.gibbs import MetropolisWithinGibbs
+from lfgibbs_ray.density.terms import rows_term
+from lfgibbs_ray.kernels.exploring import hopeful_chains
+from lfgibbs_ray.kernels.sampler import Sampler
 from lfgibbs_ray.learning.comparison import is_better
-from lfgibbs_ray.model.coordinates import Levels
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.priors import Prior
 from lfgibbs_ray.notes import FitNotes, Layout
@@ -114,16 +113,13 @@ def by_rows(
     """Locate the posterior by running short chains under rough densities of the elements."""
     fits = [_best_fit(graph, table, observed, layout, None, rng) for layout in layouts]
     densities = element_densities(graph, [fit.density.elements for fit in fits], region)
-    rows, levels = (
-        rows_term(graph, densities.likelihoods(observed, _RoughSource(fits))),
-        Levels(graph, graph.priors),
-    )
-    target, chains = Target(graph, levels, rows), _CHAINS // (1 + bool(levels.plates))
+    rows = rows_term(graph, densities.likelihoods(observed, _RoughSource(fits)))
+    sampler, kept = Sampler(graph, graph.priors, rows), []
+    target, chains = sampler.target, _CHAINS // (1 + bool(sampler.target.levels.plates))
     assert densities.draw is not None
-    gibbs, kept = MetropolisWithinGibbs(target, graph.priors), []
-    position, state = gibbs.init(rng, explore(target, densities.draw, rng, chains, {}), lambda same: same)
+    position, state = sampler.init(rng, sampler.explore(rng, densities.draw, chains, {}))
     for sweep in range(_WARMUP + _DRAWS * _CHAINS // chains):
-        position, state = gibbs.step(rng, position, state, sweep, _WARMUP)
+        position, state = sampler.step(rng, position, state, sweep, _WARMUP)
         kept.append(position)
     draws = {
         name: np.stack([kept_state[name] for kept_state in kept[_WARMUP:]], axis=1) for name in graph.priors

@@ -1,8 +1,8 @@
 """The slopes of a user's function, by finite differences, so that the user writes no gradient.
 
-A function takes some coordinates u to many outputs f(u), and a gradient needs Jᵀc, where J is its Jacobian and
-c holds the slopes of whatever follows. Nudging one coordinate at a time would cost a call for each. But an
-output depends on few coordinates, so all that share no output are nudged at once (Curtis, Powell and Reid,
+A function takes some coordinates u to many outputs f(u), and a gradient needs Jᵀc, where J is its Jacobian
+and c holds the slopes of whatever follows. Nudging one coordinate at a time would cost a call for each. But
+an output depends on few coordinates, so all that share no output are nudged at once (Curtis, Powell and Reid,
 1974). A whole plate then takes one nudge for each element of a member.
 
 The coefficients of a linear predictor all share every output. But then, whatever link follows, each row of J
@@ -82,7 +82,9 @@ class Differences:
 class SingleIndex(Differences):
     """This takes one nudge, for a function whose Jacobian is diag(w) J₀."""
 
-    def __init__(self, layout: Layout, names: Collection[str], shift: Array, jacobian: sparse.csr_array) -> None:
+    def __init__(
+        self, layout: Layout, names: Collection[str], shift: Array, jacobian: sparse.csr_array
+    ) -> None:
         super().__init__(layout, names, shift[None], np.zeros((1, jacobian.shape[0]), int))
         along = jacobian @ shift
         scaled = sparse.diags_array(np.divide(1, along, np.zeros_like(along), where=along != 0)) @ jacobian
@@ -132,7 +134,9 @@ def pattern(
         felt = _changes_at(function, Differences(layout, names, tried, seen), probes).any(axis=1)
         for shift, mover in zip(tried, np.where(felt, seen, -1), strict=True):
             # Two slots that move no output in common can share a nudge.
-            free = next((k for k, other in enumerate(movers) if not ((other >= 0) & (mover >= 0)).any()), None)
+            free = next(
+                (k for k, other in enumerate(movers) if not ((other >= 0) & (mover >= 0)).any()), None
+            )
             if free is None and (mover >= 0).any():
                 shifts, movers = [*shifts, shift], [*movers, mover]
             elif free is not None and (mover >= 0).any():
@@ -146,7 +150,11 @@ def shortened(function: Function, differences: Differences, probes: Probes) -> D
     """Return a `SingleIndex` in place of `differences`, if it gives the same Jacobian at every probe."""
     if differences.count <= _FEWEST_SAVED:
         return differences
-    layout, movers, changes = differences.layout, differences.movers, _changes_at(function, differences, probes)
+    layout, movers, changes = (
+        differences.layout,
+        differences.movers,
+        _changes_at(function, differences, probes),
+    )
     nudge, output = np.nonzero(movers >= 0)
     entries = changes[nudge, :, output] / probes.nudges[movers[nudge, output], None]
     # Each output's direction is taken from the probe at which it changes most.
@@ -156,7 +164,10 @@ def shortened(function: Function, differences: Differences, probes: Probes) -> D
     # An output that a nudge happens not to move would tell nothing, so the best of several is taken.
     shifts = probes.nudges * np.random.default_rng(0).normal(size=(16, layout.size))
     shifts /= np.sqrt(differences.count)
-    moved = np.abs(jacobian @ shifts.T)[np.unique(output)] / np.linalg.norm(changes, axis=0).max(axis=0)[np.unique(output), None]
+    moved = (
+        np.abs(jacobian @ shifts.T)[np.unique(output)]
+        / np.linalg.norm(changes, axis=0).max(axis=0)[np.unique(output), None]
+    )
     short = SingleIndex(layout, differences.names, shifts[moved.min(axis=0).argmax()], jacobian)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], changes.shape[1:])
     full = differences.gradient(changes * signs) * probes.nudges

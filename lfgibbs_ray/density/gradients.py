@@ -1,7 +1,7 @@
 """Each term of the joint density gives its gradient in the unconstrained coordinates.
 
-A prior is a user's function and a SciPy density, and is differenced as a whole. The rows are costly, so they go
-by the chain rule: the density gives its slopes in a row's parents, and only the parents are differenced.
+A prior is a user's function and a SciPy density, and is differenced as a whole. The rows are costly, so they
+go by the chain rule: the density gives its slopes in a row's parents, and only the parents are differenced.
 """
 
 from collections.abc import Callable
@@ -37,7 +37,11 @@ def _varying_parents(likelihood: RowLikelihood, layout: Layout, probes: Probes) 
         likelihood.request(held | layout.values(points), probes.chain_ids).parents
         for points in (probes.points, probes.points + nudge)
     )
-    return [at for at, pair in enumerate(zip(here, there, strict=True)) if not np.array_equal(*pair, equal_nan=True)]
+    return [
+        at
+        for at, pair in enumerate(zip(here, there, strict=True))
+        if not np.array_equal(*pair, equal_nan=True)
+    ]
 
 
 def _through_parents(likelihood: RowLikelihood, term: Term, layout: Layout, probes: Probes) -> Gradient:
@@ -55,14 +59,17 @@ def _through_parents(likelihood: RowLikelihood, term: Term, layout: Layout, prob
 
     if not varying:
         return lambda u, held, chain_ids: np.zeros(u.shape)
-    links = {plate: [np.tile(link, len(varying)) for link in each] for plate, each in likelihood.links.items()}
+    links = {
+        plate: [np.tile(link, len(varying)) for link in each] for plate, each in likelihood.links.items()
+    }
     differences = pattern(parents, layout, term.parameters, links, len(varying) * rows, probes)
     differences = shortened(parents, differences, probes)
 
     def gradient(u: Array, held: Arrays, chain_ids: Array) -> Array:
         values, batch_ids = differences.batch(u, held, chain_ids)
         request = likelihood.request(values, batch_ids)
-        unnudged = RowRequest(*([part[: len(u)] for part in parts] for parts in (request.parents, request.outputs)))
+        points = slice(len(u))
+        unnudged = RowRequest([x[points] for x in request.parents], [y[points] for y in request.outputs])
         slopes = likelihood.slopes(unnudged, chain_ids, varying).reshape(len(u), -1)
         changes = differences.changes(stacked(request, len(batch_ids)))
         return differences.gradient(np.where(slopes == 0, 0, changes * slopes))

@@ -64,7 +64,9 @@ class RowLikelihood:
         pull = _PULL / self.scored.shape[1] * sum(np.log1p(np.square(share)) for share in excess.values())
         return np.where(self.scored[chain_ids if len(self.scored) > 1 else slice(None)], pull, 0)
 
-    def _differenced(self, parents: Sequence[Array], outputs: Sequence[Array], chain_ids: Array) -> Array | float:
+    def _differenced(
+        self, parents: Sequence[Array], outputs: Sequence[Array], chain_ids: Array
+    ) -> Array | float:
         """Return the part of the log density that no network gives."""
         exact = self.exact.log_density(parents, outputs) if self.exact else 0.0
         return exact - self._pull(parents, chain_ids) if self.learner else exact
@@ -91,7 +93,9 @@ class RowLikelihood:
                 parents[place] = np.concatenate([request.parents[place]] * copies)
                 parents[place][at * len(step) : (at + 1) * len(step)] += step
             densities = self._differenced(parents, outputs, np.concatenate([chain_ids] * copies))
-            densities = np.broadcast_to(densities, (copies * len(chain_ids), slopes.shape[2])).reshape(copies, *slopes.shape[1:])
+            densities = np.broadcast_to(densities, (copies * len(chain_ids), slopes.shape[2])).reshape(
+                copies, *slopes.shape[1:]
+            )
             for slope, nudged, step in zip(slopes, densities[1:], steps, strict=True):
                 slope += (nudged - densities[0]) / step
         return np.where(np.isfinite(slopes), slopes, 0).swapaxes(0, 1)

@@ -106,7 +106,9 @@ def rows_term(graph: Graph, parts: Sequence[RowLikelihood]) -> Term:
         return np.hstack([part(values, chain_ids) for part in parts])
 
     size = sum(part.scored.shape[1] for part in parts)
-    return Term(None, size, frozenset(graph.simulated), links, together if len(parts) > 1 else parts[0], parts)
+    return Term(
+        None, size, frozenset(graph.simulated), links, together if len(parts) > 1 else parts[0], parts
+    )
 
 
 class Target:

@@ -1,5 +1,6 @@
 """These findings say whether the chains have converged, and where their updates took them."""
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -11,13 +12,27 @@ from lfgibbs_ray.diagnostics.fits import STATE_THE_CONSTRAINT
 from lfgibbs_ray.diagnostics.thresholds import (
     LEAST_ACCEPTANCE,
     LEAST_ESS,
+    LEAST_SEPARATION,
     LONGEST_TAIL,
     MOST_FAILING,
+    MOST_MORE_DRAWS,
     MOST_OUTSIDE,
     MOST_R_HAT,
 )
 from lfgibbs_ray.errors import listed
 from lfgibbs_ray.notes import Finding
+
+
+def _more_draws(ess: Array) -> str:
+    """Advise enough draws for twice the least ESS, unless the chains are too slow for that to be known."""
+    factor = math.ceil(2 * LEAST_ESS / np.fmin.reduce(ess, initial=LEAST_ESS))
+    if factor <= MOST_MORE_DRAWS:
+        return f"Ask for more draws, about {factor} times as many."
+    return (
+        "Ask for more draws only if there are very few. Chains this slow usually lie on a ridge, where the "
+        "data tell only a sum or a product of some parameters. Fix one of those, give it a narrower prior, "
+        "or update them as one block."
+    )
 
 
 def poor_convergence(
@@ -43,22 +58,37 @@ def poor_convergence(
 
     r_hat, ess, frozen = summary["r_hat"], summary["ess"], summary["sd"] == 0
     should_move = [o["name"] not in derived for o in outputs for _ in range(int(np.prod(o["shape"])))]
-    if (bad := r_hat > MOST_R_HAT).any():
+    # An older release's summaries do not say how far the chains are apart.
+    apart = (r_hat > MOST_R_HAT) & (summary.get("separation", 0) > LEAST_SEPARATION)
+    more_draws = _more_draws(ess[~frozen])
+    if apart.any():
+        findings.append(
+            Finding(
+                "several-modes",
+                "The chains have not converged, and the posterior seems to have several modes: each chain is "
+                f"steady by itself, but they lie apart, with R-hat above {MOST_R_HAT} for "
+                f"{worst(r_hat, apart)}. The share of chains in a mode is not its probability, so more draws "
+                "will not help.",
+                "Compare the chains in `run.posterior`. Then give a prior that admits one mode, such as a "
+                "positive sign or ordered means, and fit each mode that matters by itself.",
+                affected(apart),
+            )
+        )
+    elif (bad := r_hat > MOST_R_HAT).any():
         findings.append(
             Finding(
                 "high-r-hat",
                 f"The chains have not converged: R-hat is above {MOST_R_HAT} for {worst(r_hat, bad)}.",
-                "Ask for more draws. If chains sit in separate modes, use many chains, or update the "
-                "parameters as one block.",
+                more_draws,
                 affected(bad),
             )
         )
-    if (bad := (ess < LEAST_ESS) & ~frozen).any():
+    if (bad := (ess < LEAST_ESS) & ~frozen & ~apart.any(axis=1, keepdims=True)).any():
         findings.append(
             Finding(
                 "low-ess",
                 f"The effective sample size (ESS) is below {LEAST_ESS} for {worst(-ess, bad)}.",
-                "Ask for more draws.",
+                more_draws,
                 affected(bad),
             )
         )

@@ -56,7 +56,18 @@ def _summarise(draws: Array, intervals: Sequence[float]) -> Arrays:
     split = np.concatenate([by_scalar[..., : length // 2], by_scalar[..., -(length // 2) :]], axis=-2)
     bulk, tails = _normal_scores(split)
     with np.errstate(all="ignore"):  # A parameter that never moved gives NaN, which is reported.
-        return statistics | {"r_hat": np.fmax(_r_hat(bulk), _r_hat(tails)), "ess": _ess(bulk)}
+        statistics |= {"r_hat": np.fmax(_r_hat(bulk), _r_hat(tails)), "ess": _ess(bulk)}
+        return statistics | {"separation": _separation(bulk)}
+
+
+def _separation(halves: Array) -> Array:
+    """Return how far the chains' means differ, beside how far each chain's two halves do, as an F ratio.
+
+    Slow chains drift, so their halves differ too. Chains in separate modes are each steady, yet far apart.
+    """
+    first, second = np.split(halves.mean(axis=-1), 2, axis=-1)
+    between = (first + second).var(axis=-1, ddof=min(1, first.shape[-1] - 1))
+    return between / np.square(first - second).mean(axis=-1)
 
 
 def _quantiles(ordered: Array, levels: Sequence[float]) -> list[Array]:

@@ -15,8 +15,13 @@ FALSE_ALARMS = 1e-3
 
 # Above this R-hat, the chains differ by about a third of a posterior sd.
 MOST_R_HAT = 1.05
+# Slow chains in one mode hardly ever differ by this many times more than each one's halves do, in variance.
+LEAST_SEPARATION = 100.0
 # With fewer effective draws, a mean's Monte Carlo error passes 0.07 sds.
 LEAST_ESS = 200
+# An ESS that is over this many times too small is little more than the number of chains, and predicts
+# nothing.
+MOST_MORE_DRAWS = 20
 # R-hat and ESS split each chain in two, and a half needs four draws for its autocorrelations.
 FEWEST_FOR_R_HAT = 8
 # A sweep's order matters if it moves a mean by this many standard errors, and by this many sds.

@@ -1,14 +1,15 @@
 """Effects can be carried along with the parameters of their prior. That takes the funnel out of a hierarchy.
 
 Suppose that an effect u has a prior of about N(μ, s²), where μ and s depend on its parents. Suppose too that
-all else that depends on u acts like one Gaussian *site*, exp(b u − h u² / 2). Then u given its parents is about
+all else that depends on u acts like one Gaussian *site*, exp(b u − h u² / 2). Then u given its parents is
+about
 
     N(m, v²),   with 1 / v² = 1 / s² + h   and   m = v² (μ / s² + b).
 
 The sampler moves z = (u − m) / v in place of u. Where the data say little, h is 0 and this is the non-centred
-form. Where they say much, it is the centred one (Papaspiliopoulos, Roberts and Sköld, 2007). Each element finds
-its own place between the two, since the warm-up estimates its site. A multivariate normal prior goes the same
-way, with matrices.
+form. Where they say much, it is the centred one (Papaspiliopoulos, Roberts and Sköld, 2007). Each element
+finds its own place between the two, since the warm-up estimates its site. A multivariate normal prior goes
+the same way, with matrices.
 
 Any site gives a valid change of variables. The density of z has the Jacobian v, which is tracked exactly.
 """
@@ -67,7 +68,11 @@ class Carried:
     def __init__(self, term: Term, layout: Layout, probes: Probes) -> None:
         assert term.parameter is not None
         self.name, self.layout = term.parameter, layout
-        self.prior, self.span, self.free = layout.priors[self.name], layout.spans[self.name], layout.maps[self.name]
+        self.prior, self.span, self.free = (
+            layout.priors[self.name],
+            layout.spans[self.name],
+            layout.maps[self.name],
+        )
         self.differences = self._pattern(term, probes)
 
     def _pattern(self, term: Term, probes: Probes) -> Differences:
@@ -75,8 +80,12 @@ class Carried:
             centre, spread = self._centre_and_spread(self._given(values, chain_ids))
             return centre + np.pi * spread
 
-        links = {plate: [np.repeat(link, self.free.width) for link in each] for plate, each in term.links.items()}
-        return pattern(response, self.layout, self.prior.parents, links, self.span.stop - self.span.start, probes)
+        links = {
+            plate: [np.repeat(link, self.free.width) for link in each] for plate, each in term.links.items()
+        }
+        return pattern(
+            response, self.layout, self.prior.parents, links, self.span.stop - self.span.start, probes
+        )
 
     def _given(self, values: Arrays, chain_ids: Array) -> Elementwise:
         distribution = self.prior.given(values, len(chain_ids))
@@ -92,7 +101,10 @@ class Carried:
         return (high + low) / 2, (high - low) / 2
 
     def _conditional(self, distribution: Elementwise, sites: Sites, chain_ids: Array) -> tuple[Array, Array]:
-        (centre, spread), (precision, shift) = self._centre_and_spread(distribution), sites.of(self.span, chain_ids)
+        (centre, spread), (precision, shift) = (
+            self._centre_and_spread(distribution),
+            sites.of(self.span, chain_ids),
+        )
         narrowed = spread / np.sqrt(1 + precision * spread * spread)
         return centre + narrowed * narrowed * (shift - precision * centre), narrowed
 
@@ -113,12 +125,18 @@ class Carried:
         """Place the effect at `z`. In `u`, its parents must have been placed already."""
         values, batch_ids = self.differences.batch(u, held, chain_ids)
         distribution = self._given(values, batch_ids)
-        mean, spread = (part.reshape(-1, *z.shape) for part in self._conditional(distribution, sites, batch_ids))
+        mean, spread = (
+            part.reshape(-1, *z.shape) for part in self._conditional(distribution, sites, batch_ids)
+        )
         # The second half of each batch has z nudged too.
         placed = mean + spread * np.stack([z, z + _NUDGE])[:, None]
         value = self.layout.value(self.name, placed.reshape(2 * len(batch_ids), -1))
         density = distribution.log_density(value.reshape(2, *distribution.shape)).reshape(placed.shape)
-        density += self.free.log_slopes(by_member(self.prior, value)).reshape(placed.shape) if not self.free.plain else 0
+        density += (
+            self.free.log_slopes(by_member(self.prior, value)).reshape(placed.shape)
+            if not self.free.plain
+            else 0
+        )
         total = density[0] + np.log(spread)
         slope = (density[1, 0] - density[0, 0]) / _NUDGE
         return Placed(placed[0, 0], placed[0, 1:] - placed[0, 0], total[1:] - total[0], spread[0], slope)
@@ -135,7 +153,8 @@ class Carried:
 def _condition(means: Array, roots: Array, precision: Array, shift: Array) -> tuple[Array, Array]:
     """Combine each prior N(μ, L Lᵀ) with its sites, for w = L⁻¹ (u − μ). That never inverts L.
 
-    Return R, where R Rᵀ = I + Lᵀ diag(h) L is w's precision, and R⁻¹ Lᵀ (b − h μ), which is Rᵀ times its mean.
+    Return R, where R Rᵀ = I + Lᵀ diag(h) L is w's precision, and R⁻¹ Lᵀ (b − h μ), which is Rᵀ times its
+    mean.
     """
     factors, offsets, size = np.zeros(roots.shape), np.empty(means.shape), means.shape[1]
     for cell in range(len(means)):
@@ -180,24 +199,39 @@ class CarriedNormal(Carried):
             change = means.sum(axis=1) + (roots * np.sqrt(np.arange(2, 2 + self.free.width))).sum(axis=(1, 2))
             return np.repeat(change, self.free.width).reshape(len(chain_ids), -1)
 
-        links = {plate: [np.repeat(link, self.free.width) for link in each] for plate, each in term.links.items()}
-        return pattern(response, self.layout, self.prior.parents, links, self.span.stop - self.span.start, probes)
+        links = {
+            plate: [np.repeat(link, self.free.width) for link in each] for plate, each in term.links.items()
+        }
+        return pattern(
+            response, self.layout, self.prior.parents, links, self.span.stop - self.span.start, probes
+        )
 
     def _cells(self, values: Arrays, chain_ids: Array) -> tuple[Array, Array]:
         normals, width = self.prior.given(values, len(chain_ids)), self.free.width
         assert isinstance(normals, Normals)
         lead = len(chain_ids), self.layout.level_of[self.name].members
-        means, roots = np.broadcast_to(normals.means, (*lead, width)), np.broadcast_to(normals.roots, (*lead, width, width))
+        means, roots = (
+            np.broadcast_to(normals.means, (*lead, width)),
+            np.broadcast_to(normals.roots, (*lead, width, width)),
+        )
         return means.reshape(-1, width).copy(), roots.reshape(-1, width, width).copy()
 
-    def _conditioned(self, values: Arrays, chain_ids: Array, sites: Sites) -> tuple[Array, Array, Array, Array]:
+    def _conditioned(
+        self, values: Arrays, chain_ids: Array, sites: Sites
+    ) -> tuple[Array, Array, Array, Array]:
         means, roots = self._cells(values, chain_ids)
         shape = len(chain_ids), self.span.stop - self.span.start
-        parts = (np.broadcast_to(part, shape).reshape(means.shape).copy() for part in sites.of(self.span, chain_ids))
-        return means, roots, *_condition(means, roots, *parts)
+        parts = (
+            np.broadcast_to(part, shape).reshape(means.shape).copy()
+            for part in sites.of(self.span, chain_ids)
+        )
+        factors, offsets = _condition(means, roots, *parts)
+        return means, roots, factors, offsets
 
     def standardise(self, u: Array, held: Arrays, chain_ids: Array, sites: Sites) -> tuple[Array, Array]:
-        means, roots, factors, offsets = self._conditioned(self._parents(u, held, chain_ids), chain_ids, sites)
+        means, roots, factors, offsets = self._conditioned(
+            self._parents(u, held, chain_ids), chain_ids, sites
+        )
         w = _solve(roots, u[:, self.span].reshape(means.shape) - means, False)
         z = (w[:, None] @ factors)[:, 0] - offsets
         log_jacobian = _log_determinants(roots) - _log_determinants(factors)

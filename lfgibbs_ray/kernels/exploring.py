@@ -13,15 +13,20 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, Rng, row_count, take_rows
 from lfgibbs_ray.density.terms import Target
-from lfgibbs_ray.kernels.climbing import chosen, climb
+from lfgibbs_ray.kernels.climbing import climb
 from lfgibbs_ray.kernels.gaussian import Stencils
+from lfgibbs_ray.kernels.position import chosen
 from lfgibbs_ray.kernels.stencil import CELLS_AT_ONCE
 from lfgibbs_ray.model.derived import GLOBAL
 
 _SCOUTED_CELLS, _MOST_SCOUTS, _MOST_PATHS = 1_000_000, 400, 60
 _CLIMBED_CELLS, _MOST_CLIMBS, _MOST_CLIMBS_WITH_PLATES = 300_000, 16, 2
 _NARROWEST = 1e-3
-_HOPELESS = 10.0  # A mode this far below the best, in log density, is given up.
+_HOPELESS = 7.0  # A mode this far below the best, in log mass, has under a thousandth of it and is given up.
+_APART, _COMPARED_CHAINS = (
+    3.0,
+    8,
+)  # Modes differ by so many sds. An ensemble's chains are too many to compare.
 
 # It takes a count and the values that are given, and draws all parameters.
 Draw: TypeAlias = Callable[[Rng, int, Arrays], Arrays]
@@ -70,14 +75,42 @@ def _near_their_rows(
 
 
 def _log_volume(spreads: Array) -> Array:
-    """Return the log volume of members whose sds are `spreads`, which is (chains, coordinates)."""
+    """Return the log volume of a mode whose sds are `spreads`, which is (chains, coordinates)."""
     return np.log(np.maximum(spreads, _NARROWEST * spreads.max(axis=0)) + 1e-300).sum(axis=1)
 
 
+def _cells(target: Target) -> int:
+    return target.rows.size + sum(level.size for level in target.levels.values())
+
+
+def best_of_prior(target: Target, draw: Draw, rng: Rng, chains: int, given: Arrays) -> Arrays:
+    """Give each chain the best of many prior draws."""
+    scouts = int(np.clip(_SCOUTED_CELLS // _cells(target), 8, _MOST_SCOUTS))
+    return _scout(target, draw, rng, draw(rng, chains, given), given, scouts, _cells(target))
+
+
+def _far_apart(ends: Array, heights: Array) -> Array:
+    """Pick one hopeful climb for each chain, as far as possible from those that the earlier chains took.
+
+    `ends` is (chains, climbs, coordinates), in units of the posterior's sds.
+    """
+    picked = [int(heights[0].argmax())]
+    for chain in range(1, len(ends)):
+        recent = np.arange(max(chain - _COMPARED_CHAINS, 0), chain)
+        distances = (
+            np.square(ends[chain, :, None] - ends[recent, np.array(picked)[recent]]).sum(axis=2).min(axis=1)
+        )
+        # Climbs that end this close have found the same mode, and the highest of them wins.
+        is_new = (distances > _APART**2 * ends.shape[2]) & (
+            heights[chain] >= heights[chain].max() - _HOPELESS
+        )
+        picked.append(int(np.where(is_new | ~is_new.any(), heights[chain], -np.inf).argmax()))
+    return np.array(picked)
+
+
 def explore(target: Target, draw: Draw, rng: Rng, chains: int, given: Arrays) -> Arrays:
-    """Return starting values. Modes of like height get chains by chance, so that R-hat can show them."""
-    levels = target.levels
-    cells = target.rows.size + sum(level.size for level in levels.values())
+    """Return starting values. Each mode that may hold some mass gets a chain, so that the run can tell."""
+    levels, cells = target.levels, _cells(target)
     most = _MOST_CLIMBS_WITH_PLATES if levels.plates else _MOST_CLIMBS
     climbs = 1 if given else int(np.clip(_CLIMBED_CELLS // (cells * (levels[GLOBAL].size + 1) ** 2), 1, most))
     rows = replace(
@@ -94,11 +127,13 @@ def explore(target: Target, draw: Draw, rng: Rng, chains: int, given: Arrays) ->
         values = chosen(np.arange(chains * climbs) % climbs == 0, near, values)
     values, steps = climb(Stencils(several), values, rng, lambda same: same)
     heights = several.total(values, np.arange(chains * climbs), {})
-    heights = (heights + sum(_log_volume(steps[level.name]) for level in levels.plates)).reshape(
-        chains, climbs
+    spreads = np.hstack(
+        [np.linalg.norm(steps[GLOBAL], axis=2), *(steps[level.name] for level in levels.plates)]
     )
-    hopeful = heights >= heights.max(axis=1, keepdims=True) - _HOPELESS
-    return take_rows(values, np.arange(chains) * climbs + hopeful.argmax(axis=1))
+    ends = np.hstack([level.coordinates(values) for level in levels.values()])
+    heights += _log_volume(spreads)
+    scaled = (ends / spreads[heights.argmax()]).reshape(chains, climbs, -1)
+    return take_rows(values, np.arange(chains) * climbs + _far_apart(scaled, heights.reshape(chains, climbs)))
 
 
 def hopeful_chains(target: Target, draws: Arrays) -> Array:
@@ -107,6 +142,6 @@ def hopeful_chains(target: Target, draws: Arrays) -> Array:
     with np.errstate(all="ignore"):
         heights = np.array([target.total(chain, np.zeros(row_count(chain), int), chain) for chain in chains])
     means = heights.mean(axis=1)
-    for level in target.levels.plates:
+    for level in target.levels.values():
         means += _log_volume(np.array([level.coordinates(chain).std(axis=0) for chain in chains]))
     return np.flatnonzero(~(means < means.max() - _HOPELESS - 3 * heights[means.argmax()].std()))

@@ -103,7 +103,10 @@ class Gaussian:
         self._solve_jointly()
         # This is how the frozen gradient changes along the outer coordinates, as the other plates follow.
         self._pulls = {
-            name: [np.stack([others @ f for others, f in zip(part.others, self.follow, strict=True)]) for part in carried.frozen]
+            name: [
+                np.stack([others @ f for others, f in zip(part.others, self.follow, strict=True)])
+                for part in carried.frozen
+            ]
             for name, carried in self._carried.items()
         }
         self._growth = self._rows_growth()
@@ -142,7 +145,9 @@ class Gaussian:
 
     def _conditional(self, level: Level, live: list[Stencil]) -> _Conditional:
         terms = [term for term in self.target.touching(level.priors) if all(s.term is not term for s in live)]
-        parts = ([term for term in terms if (term is self.target.rows) == is_rows] for is_rows in (True, False))
+        parts = (
+            [term for term in terms if (term is self.target.rows) == is_rows] for is_rows in (True, False)
+        )
         return _Conditional([self._frozen(level, part) for part in parts if part], live)
 
     def _frozen(self, level: Level, terms: list[Term]) -> _Frozen:
@@ -153,7 +158,9 @@ class Gaussian:
             sparse.csr_array(precision[span] @ sparse.diags_array(elsewhere))
             for precision in quadratic.precision
         ]
-        return _Frozen(quadratic.gradient[:, span], self._band(level, quadratic), others, self.target.rows in terms)
+        return _Frozen(
+            quadratic.gradient[:, span], self._band(level, quadratic), others, self.target.rows in terms
+        )
 
     def _solve_jointly(self) -> None:
         """Find a Newton step for all plates together, how they `follow` the outer coordinates, and `drifts`.
@@ -277,8 +284,13 @@ class Gaussian:
     def given_rest(self, level: Level, values: Arrays, offsets: Array) -> tuple[Array, Array]:
         """Return the band of a plate's precision given all else, and its gradient at the centre."""
         conditional = self._given_rest[level.name]
-        pulls = [np.array([others @ x for others, x in zip(part.others, offsets, strict=True)]) for part in conditional.frozen]
-        return self._completed(level, conditional, pulls, offsets[:, self.spans[GLOBAL]], values, self.chains, {})
+        pulls = [
+            np.array([others @ x for others, x in zip(part.others, offsets, strict=True)])
+            for part in conditional.frozen
+        ]
+        return self._completed(
+            level, conditional, pulls, offsets[:, self.spans[GLOBAL]], values, self.chains, {}
+        )
 
     def given_outer(
         self, level: Level, values: Arrays, chain_ids: Array, moved: Arrays, outer: Array
@@ -286,7 +298,9 @@ class Gaussian:
         """Return a plate's Cholesky factor and mean, given the `outer` offsets and the plates around it."""
         by_chain = outer.reshape(len(self.chains), -1, outer.shape[1])
         pulls = [(by_chain @ pull.mT).reshape(len(chain_ids), -1) for pull in self._pulls[level.name]]
-        band, gradient = self._completed(level, self._carried[level.name], pulls, outer, values, chain_ids, moved)
+        band, gradient = self._completed(
+            level, self._carried[level.name], pulls, outer, values, chain_ids, moved
+        )
         factor = bands.cholesky(band, self.floor[level.name][chain_ids])
         return factor, bands.solve(factor, gradient)
 

@@ -3,11 +3,6 @@
 Each kernel leaves the target invariant, so any fixed sequence of them does. A sweep is a few passes, and a
 level that mixes well sits some of them out. The sequence and the tuning change only during the warm-up.
 
-    gibbs = MetropolisWithinGibbs(target, names)
-    values, state = gibbs.init(rng, values)
-    for sweep in range(warmup + draws):
-        values, state = gibbs.step(rng, values, state, sweep, warmup)
-
 To add a move, write a `Kernel` and list it in `MetropolisWithinGibbs.__init__`.
 """
 
@@ -15,11 +10,8 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from lfgibbs_ray.arrays import Arrays, Rng, row_count
+from lfgibbs_ray.arrays import Arrays, Rng
 from lfgibbs_ray.density.terms import Target
-from lfgibbs_ray.errors import Error
 from lfgibbs_ray.kernels.base import Kernel
 from lfgibbs_ray.kernels.choosing import rerouted
 from lfgibbs_ray.kernels.climbing import climb
@@ -30,10 +22,11 @@ from lfgibbs_ray.kernels.integers import IntegerKernel
 from lfgibbs_ray.kernels.members import MembersKernel, SeriesKernel
 from lfgibbs_ray.kernels.outer import OuterKernel, hyperparameter_kernels
 from lfgibbs_ray.kernels.position import Position
-from lfgibbs_ray.kernels.warmup import Window, passes_needed, recentred, window_ends
+from lfgibbs_ray.kernels.warmup import Window, passes_needed, recentred, slowest_mixing, window_ends
 from lfgibbs_ray.model.derived import GLOBAL
 
 _MOST_PASSES, _FEW_ROWS = 10, 150  # A table with few rows can afford twice as many passes.
+_SLOW_CORRELATION = 0.4  # With a higher correlation between sweeps, R-hat often stays above 1.01.
 
 
 @dataclass(frozen=True)
@@ -82,11 +75,6 @@ class MetropolisWithinGibbs:
 
         `move_others` updates the parameters that are not in `names`. `warm` values are near the posterior.
         """
-        if not np.isfinite(self.target.total(values, np.arange(row_count(values)), {})).all():
-            raise Error(
-                "No starting point has a finite density. Check that the derived values are finite for every "
-                "row, and any `initial` values."
-            )
         values = rerouted(self.target, rng, values) if warm else values
         values, steps = climb(
             self.stencils,
@@ -99,13 +87,19 @@ class MetropolisWithinGibbs:
         geometry = geometry_at(rng, self.stencils, values, steps)
         return values, GibbsState(geometry, kernel_states, dict.fromkeys(self.target.levels, 1), Window())
 
+    def shortfall(self, state: GibbsState) -> float:
+        """Return the slowest 1 − ρ of the most passes that a sweep can have, or 0 if that is fast enough."""
+        mixing = slowest_mixing(state.window, self.target.levels)
+        correlation = (1 - min(mixing.values(), default=1)) ** self.most_passes
+        return 1 - correlation if correlation > _SLOW_CORRELATION else 0.0
+
     def step(
-        self, rng: Rng, values: Arrays, state: GibbsState, sweep: int, warmup: int
+        self, rng: Rng, values: Arrays, state: GibbsState, sweep: int, warmup: int, single_pass: bool = False
     ) -> tuple[Arrays, GibbsState]:
         """Make the sweep of this number, counting from 0. The first `warmup` of them tune the state."""
         geometry, kernel_states, window = state.geometry, dict(state.kernels), state.window
         position, adapting = Position.at(self.target, values), sweep < warmup
-        for due in _due_levels(state.passes):
+        for due in _due_levels(dict.fromkeys(state.passes, 1) if single_pass else state.passes):
             before = position.coordinates
             for kernel in self.kernels:
                 if kernel.level is None or kernel.level in due:

@@ -30,7 +30,9 @@ class Metric:
 
     def _stretched(self, x: Array) -> Array:
         rows = x.reshape(len(self.scales), -1, x.shape[1])
-        return (rows + (rows @ self.directions.mT * (self.stretches[:, None] - 1)) @ self.directions).reshape(x.shape)
+        return (rows + (rows @ self.directions.mT * (self.stretches[:, None] - 1)) @ self.directions).reshape(
+            x.shape
+        )
 
     def velocity(self, momentum: Array) -> Array:
         return self.scales * self._stretched(momentum)
@@ -48,7 +50,8 @@ def _stretches(draws: Array, gradients: Array) -> tuple[Array, Array]:
     """Return the directions and sds of the geometric mean, within the span of the draws and gradients."""
     basis = np.linalg.qr(np.vstack([draws, gradients]).T)[0]
     of_draws, of_gradients = (
-        (part @ basis).T @ (part @ basis) / len(part) + _RIDGE * np.eye(basis.shape[1]) for part in (draws, gradients)
+        (part @ basis).T @ (part @ basis) / len(part) + _RIDGE * np.eye(basis.shape[1])
+        for part in (draws, gradients)
     )
     root, inverse_root = _power(of_gradients, 0.5), _power(of_gradients, -0.5)
     variances, axes = np.linalg.eigh(inverse_root @ _power(root @ of_draws @ root, 0.5) @ inverse_root)
@@ -57,11 +60,13 @@ def _stretches(draws: Array, gradients: Array) -> tuple[Array, Array]:
     return (basis @ axes[:, kept]).T, sds[kept]
 
 
-def fitted_metric(draws: Array, gradients: Array, before: Metric) -> Metric:
-    """Both arrays are centred, and shaped (chains or 1, points, size). What they cannot tell stays as before."""
+def fitted_metric(draws: Array, gradients: Array, fallback: Array) -> Metric:
+    """Fit centred arrays, shaped (chains or 1, points, size). A scale that they cannot tell is `fallback`."""
     scales = np.sqrt(np.sqrt(np.square(draws).sum(axis=1) / np.square(gradients).sum(axis=1)))
-    scales = np.where((scales > 1e-100) & (scales < 1e100), scales, before.scales)
-    parts = [_stretches(*group) for group in zip(draws / scales[:, None], gradients * scales[:, None], strict=True)]
+    scales = np.where((scales > 1e-100) & (scales < 1e100), scales, fallback)
+    parts = [
+        _stretches(*group) for group in zip(draws / scales[:, None], gradients * scales[:, None], strict=True)
+    ]
     rank = max(len(sds) for _, sds in parts)
     directions, stretches = np.zeros((len(parts), rank, draws.shape[2])), np.ones((len(parts), rank))
     for group, (axes, sds) in enumerate(parts):

@@ -10,11 +10,17 @@ from dataclasses import replace
 import numpy as np
 
 from lfgibbs_ray.arrays import Arrays, prefixed, under
+from lfgibbs_ray.kernels.carrying import Sites
 from lfgibbs_ray.kernels.gaussian import Gaussian
 from lfgibbs_ray.kernels.geometry import Geometry, OuterGaussian
 from lfgibbs_ray.kernels.gibbs import GibbsState, MetropolisWithinGibbs
+from lfgibbs_ray.kernels.hamiltonian import HamiltonianState
+from lfgibbs_ray.kernels.hamiltonian_warmup import PathWindow
+from lfgibbs_ray.kernels.metric import Metric
+from lfgibbs_ray.kernels.sampler import Paths, Sampler, SamplerState
 from lfgibbs_ray.kernels.warmup import Window
 
+_PATHS = "paths"
 _STORED_NAMES = {"log_step_size": "stride", "log_run_length": "length"}
 
 
@@ -22,7 +28,7 @@ def _key(kernel: str, field: str) -> str:
     return f"{_STORED_NAMES.get(field, field)}/{kernel}"
 
 
-def to_arrays(state: GibbsState) -> Arrays:
+def _gibbs_to_arrays(state: GibbsState) -> Arrays:
     members, outer, window = state.geometry.members, state.geometry.outer, state.window
     arrays = prefixed("centre", members.values) | prefixed("steps", members.steps)
     if outer:
@@ -37,7 +43,7 @@ def to_arrays(state: GibbsState) -> Arrays:
     return arrays
 
 
-def from_arrays(gibbs: MetropolisWithinGibbs, arrays: Arrays) -> GibbsState:
+def _gibbs_from_arrays(gibbs: MetropolisWithinGibbs, arrays: Arrays) -> GibbsState:
     members = Gaussian(gibbs.stencils, under("centre", arrays), under("steps", arrays))
     outer = OuterGaussian(arrays["outer/mean"], arrays["outer/precision"]) if "outer/mean" in arrays else None
     kernel_states = {}
@@ -51,3 +57,38 @@ def from_arrays(gibbs: MetropolisWithinGibbs, arrays: Arrays) -> GibbsState:
         sums, squares, jumps = (under(f"window/{part}", arrays) for part in ("sum", "square", "jump"))
         window = Window(int(arrays["window/count"]), sums, squares, jumps, arrays["window/products"])
     return GibbsState(Geometry(members, outer), kernel_states, passes, window)
+
+
+def _paths_to_arrays(paths: Paths) -> Arrays:
+    state = paths.state
+    arrays = {name: value for name, value in vars(state).items() if name not in ("sites", "metric")}
+    arrays |= prefixed("sites", vars(state.sites)) | prefixed("metric", vars(state.metric))
+    return (
+        arrays
+        | prefixed("window", vars(paths.window))
+        | {"count": np.array(paths.count), "to_beat": np.array(paths.to_beat)}
+    )
+
+
+def _paths_from_arrays(arrays: Arrays) -> Paths:
+    sites, metric = Sites(**under("sites", arrays)), Metric(**under("metric", arrays))
+    state = HamiltonianState(
+        arrays["probes"], arrays["nudges"], sites, metric, arrays["log_step_size"], arrays["duration"]
+    )
+    return Paths(state, PathWindow(**under("window", arrays)), int(arrays["count"]), float(arrays["to_beat"]))
+
+
+def to_arrays(state: SamplerState) -> Arrays:
+    return _gibbs_to_arrays(state.gibbs) | prefixed(
+        _PATHS, _paths_to_arrays(state.paths) if state.paths else {}
+    )
+
+
+def from_arrays(sampler: Sampler, arrays: Arrays, values: Arrays) -> SamplerState:
+    paths = under(_PATHS, arrays)
+    if sampler.needs_paths and not paths:
+        # An older release ran this model by passes alone. Its chains go on, and the tuning is made anew.
+        return sampler.init(np.random.default_rng(0), values, warm=True)[1]
+    return SamplerState(
+        _gibbs_from_arrays(sampler.gibbs, arrays), _paths_from_arrays(paths) if paths else None
+    )

@@ -67,15 +67,21 @@ class Window:
         return SampleCovariance(covariance, self.count * slowest / (2 - slowest))
 
 
-def passes_needed(window: Window, levels: Levels, most: int) -> dict[str, int]:
-    """Say how many passes each level needs in a sweep."""
-    passes = dict.fromkeys(levels, 1)
+def slowest_mixing(window: Window, levels: Levels) -> dict[str, float]:
+    """Return the 1 − ρ that one pass gives each level's slowest coordinates."""
+    slowest = {}
     for name in (name for name, level in levels.items() if level.size):
         typical = np.sort(window.mixing(name), axis=0)[:_SLOWEST_CHAINS].mean(axis=0)
         # Among many members the very slowest is mostly chance.
-        slowest = np.quantile(typical, 0 if name == GLOBAL else 0.05)
-        needed = np.log(_TARGET_CORRELATION) / np.log1p(-slowest)
-        passes[name] = int(np.clip(np.ceil(needed - 0.2), 1, most))
+        slowest[name] = float(np.quantile(typical, 0 if name == GLOBAL else 0.05))
+    return slowest
+
+
+def passes_needed(window: Window, levels: Levels, most: int) -> dict[str, int]:
+    """Say how many passes each level needs in a sweep."""
+    passes = dict.fromkeys(levels, 1)
+    for name, mixing in slowest_mixing(window, levels).items():
+        passes[name] = int(np.clip(np.ceil(np.log(_TARGET_CORRELATION) / np.log1p(-mixing) - 0.2), 1, most))
     return passes
 
 

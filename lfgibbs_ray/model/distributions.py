@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special, stats
 
 from lfgibbs_ray.arrays import Array, Rng, flat_rows
-from lfgibbs_ray.model.quick import quick_call
+from lfgibbs_ray.model.quick import quick_call, quick_log_mass
 from lfgibbs_ray.model.random_variables import WHICH, VariableFamily
 
 _TINY = 1e-300  # This floor on a tail probability keeps its normal score finite.
@@ -106,7 +106,12 @@ class Elementwise:
 
     def call(self, method: str, *leading: Any) -> Any:
         with np.errstate(all="ignore"):
-            quick = quick_call(self.family, method, leading[0], self.args, self.keywords) if leading else None
+            if method == "logpmf":
+                quick = quick_log_mass(self.family, leading[0], self.args, self.keywords)
+            else:
+                quick = (
+                    quick_call(self.family, method, leading[0], self.args, self.keywords) if leading else None
+                )
             if quick is not None:
                 return quick
             return getattr(self.family, method)(*leading, *self.args, **self.keywords)

@@ -56,12 +56,18 @@ _LOG_MASSES: dict[type, Callable[..., Array]] = {
         _log_choose(_unrepeated(n), k) + special.xlogy(k, p) + special.xlog1py(n - k, -p)
     ),
     type(stats.nbinom): lambda k, n, p: (
-        special.gammaln(n + k) - special.gammaln(_unrepeated(n)) - special.gammaln(k + 1) + n * np.log(p) + special.xlog1py(k, -p)
+        special.gammaln(n + k)
+        - special.gammaln(_unrepeated(n))
+        - special.gammaln(k + 1)
+        + n * np.log(p)
+        + special.xlog1py(k, -p)
     ),
 }
 
 
-def quick_log_mass(family: Any, k: Array, args: Sequence[Array], keywords: Mapping[str, Array]) -> Array | None:
+def quick_log_mass(
+    family: Any, k: Array, args: Sequence[Array], keywords: Mapping[str, Array]
+) -> Array | None:
     """Return a common discrete family's `logpmf`, or None if any value needs SciPy's checks."""
     if type(family) not in _LOG_MASSES:
         return None

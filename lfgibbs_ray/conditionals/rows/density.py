@@ -57,12 +57,16 @@ class RowDensity:
         first, *others = self.each_output(parents, outputs)
         return sum(others, first)
 
-    def parent_slopes(self, parents: Sequence[Array], outputs: Sequence[Array], places: Sequence[int]) -> Array:
+    def parent_slopes(
+        self, parents: Sequence[Array], outputs: Sequence[Array], places: Sequence[int]
+    ) -> Array:
         """Return the slopes of `log_density` in the parents at `places`, shaped (places, states, rows)."""
         ordered = [outputs[index] for index in self.order]
         with np.errstate(all="ignore"):
             first, *others = (
-                factor.parent_slopes(with_earlier(parents, ordered[:place], self.fills), ordered[place], places)
+                factor.parent_slopes(
+                    with_earlier(parents, ordered[:place], self.fills), ordered[place], places
+                )
                 for place, factor in enumerate(self.factors)
             )
         return sum(others, first)

@@ -93,7 +93,9 @@ def _feature_slopes(raw: Array, constants: Array, intercepts: Array, by_data: Ar
         for i in range(size):
             z = (raw[k, i] - centre) / spread
             direct = by_data[k, i] / np.sqrt(1 + max(abs(z) - _KNEE, 0) ** 2 / 4) if low < z < high else 0.0
-            slopes[k, i] = (direct + to_location * by_location[i] + to_scale * by_scale[i]) * damping[i] / spread
+            slopes[k, i] = (
+                (direct + to_location * by_location[i] + to_scale * by_scale[i]) * damping[i] / spread
+            )
     return slopes
 
 

@@ -60,7 +60,11 @@ class Inputs:
         return found
 
     def parent_slopes(
-        self, parents: Sequence[Array], features: Sequence[Array], by_feature: list[Array], places: Sequence[int]
+        self,
+        parents: Sequence[Array],
+        features: Sequence[Array],
+        by_feature: list[Array],
+        places: Sequence[int],
     ) -> Array:
         """Turn slopes in the `features` into slopes in the parents at `places`, by the chain rule."""
         slopes = np.zeros((len(places), *by_feature[0].shape))
@@ -73,7 +77,9 @@ class Inputs:
                     by_feature[one] = by_feature[one] + slope * standardised / self.spreads[one]
             elif parent in places and kind != LEVEL:
                 x = parents[parent]
-                slopes[places.index(parent)] += slope / (1 if kind == RAW else x if kind == LOG else x * (1 - x))
+                slopes[places.index(parent)] += slope / (
+                    1 if kind == RAW else x if kind == LOG else x * (1 - x)
+                )
         return slopes
 
     def standardised(self, parents: Sequence[Array]) -> list[Array]:

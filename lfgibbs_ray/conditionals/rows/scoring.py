@@ -9,7 +9,16 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Rng
 from lfgibbs_ray.conditionals.rows.head import Head, evaluate, scratch
-from lfgibbs_ray.learning.network import TILE, Layers, Tile, backward, check_shapes, forward, input_slopes, new_tile
+from lfgibbs_ray.learning.network import (
+    TILE,
+    Layers,
+    Tile,
+    backward,
+    check_shapes,
+    forward,
+    input_slopes,
+    new_tile,
+)
 from lfgibbs_ray.learning.training import Schedule, floored, train
 from lfgibbs_ray.numerics.compiling import compiled
 from lfgibbs_ray.numerics.elementary import OPTIONS, F

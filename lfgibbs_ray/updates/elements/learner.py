@@ -81,7 +81,9 @@ class ElementDensity:
         slopes = self.density.parent_slopes(extended, outputs, (*places, *curves))
         for slope, place in zip(slopes, places if curves else (), strict=False):
             step = 1e-7 * (np.abs(parents[place]) + 1e-3 * np.abs(parents[place]).mean())
-            nudged = self._all([parent + step if at == place else parent for at, parent in enumerate(parents)])
+            nudged = self._all(
+                [parent + step if at == place else parent for at, parent in enumerate(parents)]
+            )
             for by_curve, at in zip(slopes[len(places) :], curves, strict=True):
                 slope += by_curve * (nudged[at] - extended[at]) / step
         return slopes[: len(places)]

@@ -112,7 +112,9 @@ class RowLearner(Learner):
 
 
 class TableLikelihood(RowLikelihood):
-    def __init__(self, graph: Graph, observed: Arrays, source: Source, exact: Mapping[str, str] | None = None) -> None:
+    def __init__(
+        self, graph: Graph, observed: Arrays, source: Source, exact: Mapping[str, str] | None = None
+    ) -> None:
         """`exact` names the SciPy family of each output that is not learned."""
         assert graph.table is not None
         all_exact = len(exact or ()) == len(graph.table.outputs)

@@ -8,24 +8,22 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-
-from lfgibbs_ray.arrays import Arrays, Rng, row_count
-from lfgibbs_ray.density.likelihood import RowLikelihood
-from lfgibbs_ray.density.source import Source
-from lfgibbs_ray.density.terms import Target, Term, rows_term
-from lfgibbs_ray.errors import Error
-from lfgibbs_ray.kernels.exploring import Draw, explore
-from lfgibbs_ray.kernels.gibbs import GibbsState, MetropolisWithinGibbs
-from lfgibbs_ray.kernels.saving import from_arrays, to_arrays
-from lfgibbs_ray.model.coordinates import Levels
-from lfgibbs_ray.model.graph import Graph
-from lfgibbs_ray.model.schema import Schema
-from lfgibbs_ray.notes import Description
-from lfgibbs_ray.updates.context import ROW_KERNELS, Context
-from lfgibbs_ray.updates.protocols import Declaration, Learner
-from lfgibbs_ray.updates.rows.learner import HALF, WHOLE, RowLearner, TableLikelihood
-from lfgibbs_ray.updates.stateful import StatefulUpdate
-from lfgibbs_ray.updates.sweep import GibbsSweep, in_c_order
+from lfsampler_ray.arrays import Arrays, Rng, row_count
+from lfsampler_ray.density.likelihood import RowLikelihood
+from lfsampler_ray.density.source import Source
+from lfsampler_ray.density.terms import Term, rows_term
+from lfsampler_ray.errors import Error
+from lfsampler_ray.kernels.exploring import Draw
+from lfsampler_ray.kernels.sampler import Sampler, SamplerState
+from lfsampler_ray.kernels.saving import from_arrays, to_arrays
+from lfsampler_ray.model.graph import Graph
+from lfsampler_ray.model.schema import Schema
+from lfsampler_ray.notes import Description
+from lfsampler_ray.updates.context import ROW_KERNELS, Context
+from lfsampler_ray.updates.protocols import Declaration, Learner
+from lfsampler_ray.updates.rows.learner import HALF, WHOLE, RowLearner, TableLikelihood
+from lfsampler_ray.updates.stateful import StatefulUpdate
+from lfsampler_ray.updates.sweep import GibbsSweep, in_c_order
 
 
 @dataclass(frozen=True)
@@ -53,8 +51,8 @@ class Densities:
 
 @dataclass(frozen=True)
 class RowState:
-    gibbs: MetropolisWithinGibbs  # It depends on the block's data, and is rebuilt on a resume.
-    tuning: GibbsState
+    sampler: Sampler  # It depends on the block's data, and is rebuilt on a resume.
+    tuning: SamplerState
 
 
 class RowUpdate(StatefulUpdate[RowState]):
@@ -64,16 +62,15 @@ class RowUpdate(StatefulUpdate[RowState]):
 
     def __init__(self, graph: Graph, schema: Schema, targets: Sequence[str], densities: Densities) -> None:
         self.graph, self.targets, self.name = graph, tuple(targets), ", ".join(targets)
-        self.outputs, self.levels, self.densities = schema.summaries, Levels(graph, targets), densities
+        self.outputs, self.densities = schema.summaries, densities
 
     @property
     def learners(self) -> Sequence[Learner]:
         return [*self.densities.whole, *self.densities.halves]
 
-    def _gibbs(self, values: Arrays, source: Source) -> MetropolisWithinGibbs:
+    def _sampler(self, values: Arrays, source: Source) -> Sampler:
         parts = self.densities.likelihoods({name: values[name] for name in self.outputs}, source)
-        target = Target(self.graph, self.levels, rows_term(self.graph, parts), self.densities.limits)
-        return MetropolisWithinGibbs(target, self.targets)
+        return Sampler(self.graph, self.targets, rows_term(self.graph, parts), self.densities.limits)
 
     def start(
         self,
@@ -85,25 +82,27 @@ class RowUpdate(StatefulUpdate[RowState]):
         move_others: Callable[[Arrays], Arrays],
     ) -> Arrays:
         """Return starting values of all parameters, and leave the first state with `context`."""
-        gibbs, draw = self._gibbs(observed, context.source), self.densities.draw
-        values = explore(gibbs.target, draw, rng, row_count(observed), given) if draw else starts()
-        values, tuning = gibbs.init(rng, values, move_others, warm=not draw)
-        context.keep(self.state_key, RowState(gibbs, tuning), self.save)
+        sampler, draw = self._sampler(observed, context.source), self.densities.draw
+        values = sampler.explore(rng, draw, row_count(observed), given) if draw else starts()
+        values, tuning = sampler.init(rng, values, move_others, warm=not draw)
+        context.keep(self.state_key, RowState(sampler, tuning), self.save)
         return values
 
     def move(self, rng: Rng, values: Arrays, state: RowState, context: Context) -> tuple[Arrays, RowState]:
         parameters = {name: values[name] for name in self.graph.priors}
         with np.errstate(all="ignore"):
-            moved, tuning = state.gibbs.step(rng, parameters, state.tuning, context.sweeps, context.warmup)
-        return {name: moved[name] for name in self.targets}, RowState(state.gibbs, tuning)
+            moved, tuning = state.sampler.step(rng, parameters, state.tuning, context.sweeps, context.warmup)
+        return {name: moved[name] for name in self.targets}, RowState(state.sampler, tuning)
 
     def save(self, state: RowState) -> Arrays:
         return to_arrays(state.tuning)
 
     def restore(self, arrays: Arrays, values: Arrays, context: Context) -> RowState:
         with np.errstate(all="ignore"):
-            gibbs = self._gibbs(values, context.source)
-            return RowState(gibbs, from_arrays(gibbs, arrays))
+            sampler = self._sampler(values, context.source)
+            return RowState(
+                sampler, from_arrays(sampler, arrays, {name: values[name] for name in self.graph.priors})
+            )
 
     def describe(self) -> Description:
         columns = [(learner.name, "") for learner in self.densities.whole]

@@ -1,0 +1,157 @@
+"""This is the whole sweep under a density that can be evaluated. It joins two kinds of move.
+
+Gibbs passes (`gibbs.py`) propose from Gaussian approximations, and accept each member of a plate by itself. A
+pass costs a few evaluations of the rows however many members there are, and needs no smoothness. But it finds
+curvatures pair by pair, and it carries only plates along with their scales.
+
+Hamiltonian paths (`hamiltonian.py`) cost more evaluations, but follow any smooth shape. They lead where the
+passes cannot: with effects outside the plates, or with many correlated parameters. One pass still follows
+them, and moves each scale with its effects held (Yu and Meng, 2011). Paths also get a trial in the warm-up
+wherever passes alone mix slowly.
+
+    sampler = Sampler(graph, names, rows)
+    values, state = sampler.init(rng, sampler.explore(rng, draw, chains, {}))
+    for sweep in range(warmup + draws):
+        values, state = sampler.step(rng, values, state, sweep, warmup)
+"""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Arrays, Rng, row_count
+from lfgibbs_ray.density.terms import Target, Term
+from lfgibbs_ray.errors import Error
+from lfgibbs_ray.kernels import hamiltonian_warmup as tuning
+from lfgibbs_ray.kernels.exploring import Draw, best_of_prior, explore
+from lfgibbs_ray.kernels.gibbs import GibbsState, MetropolisWithinGibbs
+from lfgibbs_ray.kernels.hamiltonian import HamiltonianKernel, HamiltonianState
+from lfgibbs_ray.kernels.hamiltonian_warmup import PathWindow
+from lfgibbs_ray.kernels.position import Position
+from lfgibbs_ray.kernels.warmup import window_ends
+from lfgibbs_ray.model.coordinates import Levels
+from lfgibbs_ray.model.derived import GLOBAL
+from lfgibbs_ray.model.graph import Graph
+
+# Curvatures take an evaluation for each pair of coordinates, outside the plates or within one member.
+_MOST_OUTER, _WIDEST_MEMBER = 24, 8
+_MOST_PATHS, _TARGET_CORRELATION = 4, 0.35
+
+
+@dataclass(frozen=True)
+class Paths:
+    """This is the Hamiltonian part of a sweep."""
+
+    state: HamiltonianState
+    window: PathWindow
+    count: int = 1  # A sweep has so many paths.
+    to_beat: float = 0.0  # On trial, one path must mix better than this 1 − ρ of a sweep of passes.
+
+
+@dataclass(frozen=True)
+class SamplerState:
+    gibbs: GibbsState
+    paths: Paths | None
+
+
+def _beyond_passes(levels: Levels) -> set[str]:
+    """Name the parameters that only paths can move well."""
+    outer = levels[GLOBAL]
+    # A support that moves with its parents makes a wall and not a funnel, and paths do badly at walls.
+    names = {
+        name
+        for name, prior in outer.priors.items()
+        if prior.fixed_support and outer.priors.keys() & set(prior.parents)
+    }
+    for name in sorted(outer.priors, key=lambda name: -outer.maps[name].width):
+        if len(outer.elements(outer.priors.keys() - names)) > _MOST_OUTER:
+            names.add(name)
+    return names.union(*(level.priors for level in levels.plates if level.width > _WIDEST_MEMBER))
+
+
+class Sampler:
+    """This moves the parameters in `names`. `limits` are terms that cut the prior to a region."""
+
+    def __init__(self, graph: Graph, names: Collection[str], rows: Term, limits: Sequence[Term] = ()) -> None:
+        self.target = Target(graph, Levels(graph, names), rows, limits)
+        beyond = _beyond_passes(self.target.levels)
+        self.needs_paths, within = bool(beyond), [name for name in names if name not in beyond]
+        self.hamiltonian = HamiltonianKernel(self.target)
+        self.gibbs = MetropolisWithinGibbs(
+            Target(graph, Levels(graph, within), rows, limits) if beyond else self.target, within
+        )
+
+    def explore(self, rng: Rng, draw: Draw, chains: int, given: Arrays) -> Arrays:
+        """Return starting values, where no earlier round has left any."""
+        return (best_of_prior if self.needs_paths else explore)(self.target, draw, rng, chains, given)
+
+    def _first_paths(
+        self, rng: Rng, values: Arrays, move_others: Callable[[Arrays], Arrays] = dict
+    ) -> tuple[Arrays, Paths]:
+        def others(present: Arrays) -> Arrays:
+            return move_others(self.gibbs.integers.draw(rng, present))
+
+        values, state = tuning.burn_in(
+            rng, self.hamiltonian, values, others if self.hamiltonian.held(values) else None
+        )
+        return values, Paths(state, PathWindow.empty(row_count(values), self.hamiltonian.layout.size))
+
+    def init(
+        self, rng: Rng, values: Arrays, move_others: Callable[[Arrays], Arrays] = dict, *, warm: bool = False
+    ) -> tuple[Arrays, SamplerState]:
+        """Bring `values` to the bulk of the posterior, and measure its shape there.
+
+        `move_others` updates the parameters that are not in `names`. `warm` values are near the posterior.
+        """
+        if not np.isfinite(self.target.total(values, np.arange(row_count(values)), {})).all():
+            raise Error(
+                "No starting point has a finite density. Check that the derived values are finite for every "
+                "row, and any `initial` values."
+            )
+        if not self.needs_paths:
+            values, gibbs = self.gibbs.init(rng, values, move_others, warm=warm)
+            return values, SamplerState(gibbs, None)
+        values, paths = self._first_paths(rng, values, move_others)
+        return values, SamplerState(self.gibbs.init(rng, values, warm=True)[1], paths)
+
+    def step(
+        self, rng: Rng, values: Arrays, state: SamplerState, sweep: int, warmup: int
+    ) -> tuple[Arrays, SamplerState]:
+        """Make the sweep of this number, counting from 0. The first `warmup` of them tune the state."""
+        paths = state.paths
+        if paths:
+            point = self.hamiltonian.point(Position.at(self.target, values), paths.state)
+            for _ in range(paths.count):
+                point, path = self.hamiltonian.step(rng, point, paths.state)
+                if sweep < warmup:
+                    tuned, window = tuning.adapted(paths.state, paths.window, path)
+                    paths = replace(paths, state=tuned, window=window)
+            values = point.position.values
+        values, gibbs = self.gibbs.step(
+            rng, values, state.gibbs, sweep, warmup, single_pass=bool(paths and not paths.to_beat)
+        )
+        ends = window_ends(warmup)
+        if sweep + 1 in ends and paths:
+            paths = self._retuned(paths, values, last=sweep + 1 == ends[-1])
+        elif sweep + 1 in ends[-3:-2] and (mixing := self.gibbs.shortfall(state.gibbs)):
+            values, paths = self._first_paths(rng, values)
+            paths = replace(paths, to_beat=mixing)
+        return values, SamplerState(gibbs, paths)
+
+    def _retuned(self, paths: Paths, values: Arrays, last: bool) -> Paths | None:
+        """End a window. Return None if the paths were on trial, and did no better than the passes."""
+        mixing = paths.window.slowest_mixing()
+        if mixing < paths.to_beat:
+            return None
+        state, empty = paths.state, PathWindow.empty(*paths.window.draws.shape[1:])
+        if not last:
+            return Paths(
+                tuning.reshaped(
+                    self.hamiltonian, tuning.lengthened(state, paths.window), paths.window.draws, values
+                ),
+                empty,
+            )
+        # The last window keeps what the step size was tuned for, and only sets the number of paths.
+        count = np.ceil(np.log(_TARGET_CORRELATION) / np.log1p(-mixing) - 0.3)
+        return Paths(state, empty, int(np.clip(count, 1, _MOST_PATHS)))
