@@ -167,6 +167,14 @@ class StatedRoute:
     rounds: str
 
 
+@dataclass(frozen=True)
+class ExactOutputs:
+    """These are the outputs for which a row's function returns a distribution."""
+
+    families: dict[str, str] = field(default_factory=dict)  # These are exact, each in this SciPy family.
+    drawn: dict[str, str] = field(default_factory=dict)  # These are simulated, each for this reason.
+
+
 @dataclass(frozen=True, kw_only=True)
 class LayoutNotes(Notes):
     """Each group of a whole data set's summaries has a layout. The list is empty if they are not rows."""
@@ -198,6 +206,8 @@ class ReviewNotes(Notes):
     conflict: list[str] = field(default_factory=list)  # These parameters lie far out in their priors.
     unmatched: list[str] = field(default_factory=list)  # No near simulation has these summaries' pattern.
     coverage_unknown: bool = False  # A borrowed density came without a sample of its simulations.
+    varying: list[str] = field(default_factory=list)  # These outputs' "exact" densities are random here.
+    ruled_out: list[str] = field(default_factory=list)  # These rows have no exact density at some draws.
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,7 +1,9 @@
 """This module builds the groups that ArviZ expects besides the posterior.
 
-Leave-one-out checks need log p(yᵢ | θ) for each row i and draw θ. The learned row density supplies it.
+Leave-one-out checks need log p(yᵢ | θ) for each row i and draw θ. The row densities supply it.
 """
+
+from collections.abc import Mapping
 
 import numpy as np
 import xarray
@@ -9,6 +11,7 @@ import xarray
 from lfgibbs_ray.api.datasets import draw_coords
 from lfgibbs_ray.arrays import Arrays, Json, take_rows
 from lfgibbs_ray.conditionals.rows.density import RowDensity
+from lfgibbs_ray.density.exact import ExactDensity
 from lfgibbs_ray.errors import Error, listed
 from lfgibbs_ray.executors.inline import InlineExecutor
 from lfgibbs_ray.model.columns import from_numbers
@@ -17,7 +20,7 @@ from lfgibbs_ray.model.label_types import restored
 from lfgibbs_ray.model.observed import Observed
 from lfgibbs_ray.pipeline.executor import Task
 from lfgibbs_ray.pipeline.lending import takes_same_parents, typed_parents
-from lfgibbs_ray.pipeline.manifest import other_model
+from lfgibbs_ray.pipeline.manifest import exact_outputs, other_model
 from lfgibbs_ray.pipeline.problem import Problem
 from lfgibbs_ray.pipeline.progress import Progress
 from lfgibbs_ray.pipeline.settings import Settings
@@ -58,7 +61,8 @@ def require_same_model(graph: Graph, observed: Arrays, manifest: Json, reproduci
             settings = Settings(**manifest["settings"])
             task = Task(row_fingerprint, (typed_parents(graph, rows, rows["tried"]),))
             with Progress(False).meter("trying the model", 1) as meter:
-                problem = Problem(graph, data, settings, reproducible=reproducible, route=RowsRoute())
+                exact = exact_outputs(manifest)
+                problem = Problem(graph, data, settings, reproducible=reproducible, exact=exact, route=RowsRoute())
                 fingerprint = InlineExecutor().run_tasks(problem, {0: task}, "plain", meter)[0]
             differences = other_model(graph, manifest, fingerprint)
     if differences:
@@ -69,21 +73,26 @@ def require_same_model(graph: Graph, observed: Arrays, manifest: Json, reproduci
 
 
 def row_log_likelihood(
-    graph: Graph, values: Arrays, posterior: xarray.Dataset, observed: Arrays, fit: Arrays
+    graph: Graph, values: Arrays, posterior: xarray.Dataset, observed: Arrays, fit: Arrays | None, exact: Mapping[str, str]
 ) -> xarray.Dataset:
     """Return the joint log density of each scored row's outputs, at each draw in `values`."""
     table = graph.table
     assert table is not None
-    density, (outputs, scored) = RowDensity.of(fit), table.scored(observed)
+    density, (outputs, scored) = RowDensity.of(fit) if fit else None, table.scored(observed)
+    known = ExactDensity(graph, exact) if exact else None
+    learned = [table.outputs.index(name) for name in table.outputs_besides(exact)]
     count, rows = len(next(iter(values.values()))), np.flatnonzero(scored.any(axis=0))
-    log_density = np.empty((count, len(rows)))
+    log_density = np.zeros((count, len(rows)))
     for start in range(0, count, step := max(_CELLS_AT_ONCE // table.size, 1)):
         draws = np.arange(start, min(start + step, count))
         datasets = draws % len(scored)
         parents = graph.scope.row_numbers(
             graph.parents, take_rows(values, draws) | take_rows(observed, datasets)
         )
-        log_density[draws] = density.normalised(parents, [y[datasets] for y in outputs])[:, rows]
+        if density:
+            log_density[draws] += density.normalised(parents, [outputs[at][datasets] for at in learned])[:, rows]
+        if known:
+            log_density[draws] += known.log_density(parents, [y[datasets] for y in outputs])[:, rows]
     leading = draw_coords(posterior)
     shaped = log_density.reshape(*map(len, leading.values()), len(rows))
     dataset = xarray.Dataset({", ".join(table.outputs): ([*leading, "row"], shaped)}, leading | {"row": rows})
@@ -91,14 +100,15 @@ def row_log_likelihood(
     return dataset if same_rows else dataset.assign_coords(scored=(("dataset", "row"), scored[:, rows]))
 
 
-def remarks_on(graph: Graph, observed: Arrays, fit: Arrays) -> list[str]:
+def remarks_on(graph: Graph, observed: Arrays, fit: Arrays | None, exact: Mapping[str, str]) -> list[str]:
     """List what could mislead someone who compares this log likelihood, or passes it to ArviZ."""
     assert graph.table is not None
-    density, scored, remarks = RowDensity.of(fit), graph.table.scored(observed)[1], []
-    for at, factor in zip(density.order, density.factors, strict=True):
+    density, scored, remarks = RowDensity.of(fit) if fit else None, graph.table.scored(observed)[1], []
+    learned = graph.table.outputs_besides(exact)
+    for at, factor in zip(density.order, density.factors, strict=True) if density else ():
         if len(factor.outcome.grid) and factor.outcome.step != 1:
             remarks.append(
-                f"The simulator rounds {graph.table.outputs[at]!r}, so its log likelihood is that of an "
+                f"The simulator rounds {learned[at]!r}, so its log likelihood is that of an "
                 "interval, and not a density. Compare it only with models that round in the same way."
             )
     if (scored != scored[0]).any():

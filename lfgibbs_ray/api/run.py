@@ -21,6 +21,7 @@ from lfgibbs_ray.model.columns import from_numbers
 from lfgibbs_ray.model.model import Model
 from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.notes import Result
+from lfgibbs_ray.pipeline.manifest import exact_outputs, is_exact
 from lfgibbs_ray.pipeline.rounds import Rounds
 from lfgibbs_ray.pipeline.settings import Settings
 from lfgibbs_ray.routes.choice import stored_rounds
@@ -143,9 +144,10 @@ class Run:
         if self._result.unchecked:
             return f"not checked: {self._result.unchecked}."
         errors = self.summary()["approx_error"]
+        exact = "the likelihood is exact, so only Monte Carlo error is left: " * is_exact(self._manifest)
         return (
-            f"checked: the means are off by about {np.sqrt(np.square(errors).mean()):.2f} posterior sds, and "
-            f"the worst by about {errors.max():.2f}."
+            f"checked: {exact}the means are off by about {np.sqrt(np.square(errors).mean()):.2f} posterior "
+            f"sds, and the worst by about {errors.max():.2f}."
         )
 
     @property
@@ -241,7 +243,7 @@ class Run:
         """Return the posterior and the observed data in memory, in the form that ArviZ 1 takes.
 
         It also holds the latest `lf.predict` of this object's own data. For an `lf.Rows` run,
-        `log_likelihood` adds each row's learned log density, which `loo` and `compare` need. Pass True, or
+        `log_likelihood` adds each row's log density, learned or exact, which `loo` and `compare` need. Pass True, or
         the run's model if it came from `lf.open_run`. Any predictions and the observed data then cover the
         same rows and draws as it does, and a series is predicted one step ahead, as `loo_pit` needs.
         """
@@ -259,9 +261,10 @@ class Run:
             graph = graph_for(model, self._manifest)
             arviz.require_same_model(graph, observed, self._manifest, model.reproducible)
             values = posterior_values(graph, posterior)[0]
-            density = self.fit(keys.ROW_DENSITY)
-            groups["log_likelihood"] = arviz.row_log_likelihood(graph, values, posterior, observed, density)
-            announce(arviz.remarks_on(graph, observed, density))
+            fit = None if is_exact(self._manifest) else self.fit(keys.ROW_DENSITY)
+            exact = exact_outputs(self._manifest).families
+            groups["log_likelihood"] = arviz.row_log_likelihood(graph, values, posterior, observed, fit, exact)
+            announce(arviz.remarks_on(graph, observed, fit, exact))
             if self._predict:
                 predicting = copy.copy(self)  # So this object keeps the predictions that the user asked for.
                 if self._predicted_by is not model:

@@ -5,7 +5,6 @@ share e of it, the log density of each of the n rows is lowered by 64 log(1 + eÂ
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -47,6 +46,17 @@ class RowLikelihood:
     def place(self, output: int, row: int) -> str:
         raise NotImplementedError
 
+    def learned_part(self) -> "RowLikelihood":
+        return self
+
+    def learned_outputs(self, outputs: Sequence[Array]) -> list[Array]:
+        exact = self.exact.places.values() if self.exact else ()
+        return [y for place, y in enumerate(outputs) if place not in exact]
+
+    def _learned(self, learner: str, request: RowRequest, slopes_in: tuple[int, ...] = ()) -> Array:
+        asked = RowRequest(request.parents, self.learned_outputs(request.outputs), slopes_in)
+        return self.source.answer(learner, asked)[0]
+
     def excess(self, parents: Sequence[Array]) -> dict[int, Array]:
         """Say how far each parent leaves the range of the simulations, if it does, as a share of that."""
         found = {}
@@ -68,21 +78,22 @@ class RowLikelihood:
         self, parents: Sequence[Array], outputs: Sequence[Array], chain_ids: Array
     ) -> Array | float:
         """Return the part of the log density that no network gives."""
-        exact = self.exact.log_density(parents, outputs) if self.exact else 0.0
+        is_far = self.excess if self.learner else None
+        exact = self.exact.log_density(parents, outputs, is_far) if self.exact else 0.0
         return exact - self._pull(parents, chain_ids) if self.learner else exact
 
     def __call__(self, values: Arrays, chain_ids: Array) -> Array:
         request = self.request(values, chain_ids)
         density = self._differenced(request.parents, request.outputs, chain_ids)
         if self.learner:
-            density = density + self.source.answer(self.learner, request)[0]
+            density = density + self._learned(self.learner, request)
         return np.broadcast_to(density, (len(chain_ids), self.scored.shape[1]))
 
     def slopes(self, request: RowRequest, chain_ids: Array, places: Sequence[int]) -> Array:
         """Return each row's slopes in the parents at these `places`, as (states, places, rows)."""
         slopes = np.zeros((len(places), len(chain_ids), self.scored.shape[1]))
         if self.learner:
-            slopes += self.source.answer(self.learner, replace(request, slopes_in=tuple(places)))[0]
+            slopes += self._learned(self.learner, request, tuple(places))
         if self.exact or self.excess(request.parents):
             copies, steps = 1 + len(places), [_step(request.parents[place]) for place in places]
             parents, outputs = (

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from lfgibbs_ray.errors import listed
-from lfgibbs_ray.notes import Description, FitNotes, PlanRow
+from lfgibbs_ray.notes import Description, ExactOutputs, FitNotes, PlanRow
 
 _SCALES = {
     "identity": "as it is",
@@ -39,6 +39,14 @@ def describe_plan(steps: Sequence[Description], fits: Sequence[FitNotes]) -> lis
             subject = step.parameters if notes and notes.transform == "rows" else name
             rows.append({"parameters": subject, "how": how, "features": notes.features if notes else []})
     return rows
+
+
+def describe_outputs(exact: ExactOutputs) -> list[PlanRow]:
+    """Return a row for each output that a row's function returns as a distribution."""
+    ways = {name: f"exact density ({family})" for name, family in exact.families.items()}
+    for name, reason in exact.drawn.items():
+        ways[name] = f"simulated by drawing from its distribution, which is not exact: {reason}"
+    return [{"parameters": f"the output {name}", "how": how, "features": []} for name, how in ways.items()]
 
 
 def plan_text(rows: Sequence[PlanRow], most: int = 40) -> str:

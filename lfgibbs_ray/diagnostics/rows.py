@@ -20,13 +20,14 @@ from lfgibbs_ray.diagnostics.thresholds import (
     NEVER_DENSITY,
     RARE_DENSITY,
 )
-from lfgibbs_ray.errors import listed
+from lfgibbs_ray.errors import listed, quoted
 from lfgibbs_ray.model.derived import GLOBAL
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.notes import Finding, ReviewNotes
 
 _CELLS_AT_ONCE = 200_000  # This many densities, of rows times draws, are held in memory at a time.
 _NAMED_ROWS = 8  # A warning stays readable if it names no more rows than this.
+_RETURN_A_DISTRIBUTION = "If you know an output's density, return a SciPy distribution for it."
 
 
 def _shifts(draws: Array, gaps: Array) -> Array:
@@ -181,7 +182,8 @@ def density_findings(
                 "so their pull is limited, yet they may still distort the posterior.",
                 "Correct them, "
                 + ("" if whole_data else "leave their outputs missing, ")
-                + "or let the simulator produce outliers.",
+                + "or let the simulator produce outliers."
+                + ("" if whole_data else f" {_RETURN_A_DISTRIBUTION} Its rows then have their full pull."),
                 rows=first.named,
             )
         )
@@ -189,7 +191,7 @@ def density_findings(
         worst = max(affected, key=lambda notes: max(notes.errors.values()))
         error = max(worst.errors.values())
         wanted = simulations_needed(simulations, error)
-        remedy = f"Simulate about {wanted} rows, or move known arithmetic into `derived`."
+        remedy = f"Simulate about {wanted} rows, or move known arithmetic into `derived`. {_RETURN_A_DISTRIBUTION}"
         if whole_data:
             remedy = f"Ask for about {wanted} simulations, or write the model with lf.Rows."
         if saturated:
@@ -203,6 +205,32 @@ def density_findings(
                 f"off by about {error:.1f} posterior sds.",
                 anew if reused else remedy,
                 names,
+            )
+        )
+    return findings
+
+
+def exact_findings(reviews: Sequence[ReviewNotes], *, ensemble: bool) -> list[Finding]:
+    """Warn where the posterior's draws show that an exact density is not what the trial took it for."""
+    findings = []
+    if varying := sorted({name for notes in reviews for name in notes.varying}):
+        findings.append(
+            Finding(
+                "random-density",
+                f"The distribution of {quoted(varying)} was taken as its exact density, but at the posterior "
+                "its arguments are random, or depend on other rows. Do not trust the result.",
+                "Return draws in its place, as with .rvs(random_state=rng), and use a new store.",
+            )
+        )
+    if first := next((notes for notes in reviews if notes.ruled_out), None):
+        where = f" of data set {first.dataset}" if ensemble else ""
+        findings.append(
+            Finding(
+                "ruled-out",
+                f"At some draws the exact density is 0 or infinite for {listed(first.ruled_out)}{where}, so "
+                "those draws are not from the posterior.",
+                "Check those values, or give `initial` values that allow every row.",
+                rows=first.ruled_out,
             )
         )
     return findings

@@ -85,6 +85,10 @@ class RowTable:
     def longest_lag(self) -> int:
         return max((lag.steps for lag in self.used_lags.values()), default=0)
 
+    def outputs_besides(self, exact: Collection[str]) -> tuple[str, ...]:
+        """Return the outputs that are simulated and learned, if these have exact densities."""
+        return tuple(name for name in self.outputs if name not in exact)
+
     def _members(self, plate: Plate) -> Array:
         self.column(plate.name)
         labels = member_labels(plate, self.frame)

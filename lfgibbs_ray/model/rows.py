@@ -15,7 +15,9 @@ class Rows:
     Args:
         function: Takes `rng`, then parameters, derived values and columns by name, as flat arrays with one
             element for each row to simulate. It returns a dict of the outputs. It may be asked for any
-            rows, at any values.
+            rows, at any values. For an output whose density you know, return a univariate SciPy
+            distribution, as in `{"y": stats.poisson(rate)}`. That output is then exact and not learned,
+            unless the distribution's arguments are random; `run.plan` says which.
         table: A pandas or Polars frame, or a dict of columns. A column named after a plate gives each row's
             member. Columns that nothing takes are ignored.
         outputs: The columns that `function` simulates. Where one is missing, it is unobserved.

@@ -40,7 +40,7 @@ def conclude(pipeline: Pipeline, of_the_call: Sequence[Finding], wall_seconds: f
     first_fits = {notes.name: notes for notes in reversed(fits)}
     previewed = sum(n.simulations for n in pipeline.notes(PreviewNotes, keys.preview(job.settings.draws)))
     result = Result(
-        plan=plan,
+        plan=plan + assessment.plan,
         unchecked=assessment.unchecked,
         magnified=assessment.magnified,
         warnings=[finding.text for finding in findings],

@@ -142,10 +142,11 @@ def borrow_fit(job: Job, name: str) -> FitNotes:
         keys.fit(donor.existing_manifest()["settings"]["rounds"] - 1, name, None)
     )
     covered, seen = job.graph.table.scored(job.observed())
+    learned = [job.graph.table.outputs.index(name) for name in job.schema.summaries]
     if gaps := [
-        job.graph.table.outputs[at]
+        job.schema.summaries[at]
         for at in arrays["order"][:-1]
-        if np.isnan(covered[at][seen]).any() and not arrays["missing"][at]
+        if np.isnan(covered[learned[at]][seen]).any() and not arrays["missing"][at]
     ]:
         raise Error(
             f"The density in {job.donor.address} was learned for rows in which {quoted(gaps)} is never "

@@ -13,6 +13,7 @@ from lfgibbs_ray.errors import Error, listed
 from lfgibbs_ray.model.columns import as_numbers
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.structure import structure_of
+from lfgibbs_ray.notes import ExactOutputs
 from lfgibbs_ray.pipeline.fingerprint import same_digest
 from lfgibbs_ray.pipeline.growth import grows
 from lfgibbs_ray.pipeline.job import Job
@@ -115,7 +116,18 @@ def describe_rows(graph: Graph, trial: Trial) -> Json:
         "labels": graph.labels,
         "kinds": graph.parent_kinds,
         "tried": {name: as_numbers(value) for name, value in trial.parents.items()},
+        "exact": trial.exact,
     }
+
+
+def exact_outputs(manifest: Json) -> ExactOutputs:
+    """Older stores, and those of whole data sets, have none."""
+    return ExactOutputs(**manifest.get("rows", {}).get("exact", {}))
+
+
+def is_exact(manifest: Json) -> bool:
+    """Tell whether every output has an exact density, so that the run learned nothing."""
+    return exact_outputs(manifest).families.keys() == manifest["observed"].keys() != set()
 
 
 def _changed(old: Json, new: Json) -> list[str]:
@@ -164,6 +176,9 @@ def _update_differences(old: list[Json], new: list[Json]) -> list[str]:
 
 
 def differences(old: Json, new: Json) -> list[str]:
+    # The budget and the stored variables follow from which outputs are exact, so that is named alone.
+    if names := sorted(exact_outputs(old).families.keys() ^ exact_outputs(new).families.keys()):
+        return [f"whether {name!r} has an exact density" for name in names]
     changes = setting_differences(old["settings"], new["settings"]) + model_differences(old, new)
     changes += [f"the observed {name!r}" for name in _changed(old["observed"], new["observed"])]
     columns = (manifest.get("rows", {}).get("columns", {}) for manifest in (old, new))

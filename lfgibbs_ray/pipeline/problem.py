@@ -12,6 +12,7 @@ from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.observed import Observed
 from lfgibbs_ray.model.priors import Prior
 from lfgibbs_ray.model.schema import Schema
+from lfgibbs_ray.notes import ExactOutputs
 from lfgibbs_ray.pipeline.settings import Settings
 from lfgibbs_ray.simulation.simulator import Simulator
 from lfgibbs_ray.updates.custom import CustomSweep
@@ -31,6 +32,7 @@ class Problem:
     initial: Arrays = field(default_factory=dict)
     reproducible: bool = True
     custom: CustomSweep | None = None  # The user gave it in place of `updates`.
+    exact: ExactOutputs = field(default_factory=ExactOutputs)  # The trial finds these.
     route: "Route" = field(kw_only=True)
 
     @property

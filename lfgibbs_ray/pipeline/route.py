@@ -16,7 +16,7 @@ from typing import ClassVar, NamedTuple, TypeAlias
 from lfgibbs_ray.arrays import Array, Arrays, Json, Rng
 from lfgibbs_ray.model.observed import Observed
 from lfgibbs_ray.model.schema import Schema
-from lfgibbs_ray.notes import Finding, StatedRoute
+from lfgibbs_ray.notes import Finding, PlanRow, StatedRoute
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.problem import Problem
 from lfgibbs_ray.pipeline.rounds import Rounds
@@ -40,6 +40,7 @@ class Assessment:
     findings: list[Finding]
     unchecked: str = ""  # This says why the error was not estimated, if it was not.
     magnified: dict[str, float] = field(default_factory=dict)  # A large plate adds these errors.
+    plan: list[PlanRow] = field(default_factory=list)  # These lines follow those of the updates.
 
 
 class ReplicateCost(NamedTuple):
@@ -139,6 +140,10 @@ class Route(ABC):
     ) -> Trial:
         """Try the user's code before any work. `load` gives a fresh copy of the problem."""
 
+    def after_trial(self, problem: Problem, trial: Trial) -> Problem:
+        """Return the problem as the trial has shown it to be. It may then need another route or budget."""
+        return problem
+
     def observed(self, problem: Problem, schema: Schema) -> Observed:
         """Return the observed data in the form that the simulations have."""
         return problem.observed
@@ -162,7 +167,7 @@ class Route(ABC):
         """Return the settings of a run that reuses the finished run with this `manifest`."""
 
     @abstractmethod
-    def with_donor(self, job: Job, donor: Address, trial: Trial, within_region: bool) -> tuple[Job, int]:
+    def with_donor(self, job: Job, donor: Address, trial: Trial, within_region: bool) -> tuple[Job, int | None]:
         """Refuse a donor that does not suit. Return the job with it, and a checksum of what it lends."""
 
     def check_donor(self, pipeline: Pipeline) -> None:  # noqa: B027
@@ -177,6 +182,10 @@ class Route(ABC):
     @abstractmethod
     def replicate_cost(self, job: Job) -> ReplicateCost:
         """Return the cost of one replicate for the report."""
+
+    def spare_simulations(self, job: Job) -> float:
+        """Return how much of the budget is left for the report's replicates."""
+        return 0 if job.donor else job.settings.simulations - sum(map(job.rounds.rows, job.rounds.begun()))
 
     def may_preview(self, job: Job) -> bool:
         """Tell whether replicates may be simulated for the report, which the user has not asked for."""

@@ -75,6 +75,7 @@ def run_call(
             inputs = route.trial_inputs(call.problem, call.supplied, call.donor)
             trial = executor.try_problem(call.problem, inputs, meter)
             meter.done = 1
+        call = replace(call, problem=route.after_trial(call.problem, trial))
         job, manifest = _define(call, trial, old)
         if job.donor:
             route.check_donor(Pipeline(job, executor, Progress(False)))

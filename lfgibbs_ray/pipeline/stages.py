@@ -206,8 +206,7 @@ class Pipeline:
         if not (isinstance(result, Result) and result.unchecked == Result([]).unchecked):
             self.route.review(self)
         if result is None and self.route.samples_the_model:
-            spent = sum(map(job.rounds.rows, job.rounds.begun()))
-            self.preview(0 if job.donor else self.settings.simulations - spent)
+            self.preview(self.route.spare_simulations(job))
 
     def preview(self, spare: float) -> None:
         """Make the report's pictures, with as many predictions as `spare` simulations pay for."""

@@ -4,27 +4,29 @@ The trial learns the shapes of the summaries, checks the simulator's randomness,
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
 from lfgibbs_ray.arrays import Arrays, Json, Rng, row_count, take_rows
 from lfgibbs_ray.auto.plan import check_learnable
+from lfgibbs_ray.density.exact import ExactDensity
 from lfgibbs_ray.diagnostics.model import AVERAGES_ROWS, NOT_REPRODUCIBLE, from_text
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.model import OneAtATime
 from lfgibbs_ray.model.observed import match_summaries
 from lfgibbs_ray.model.schema import Schema, Shapes, Variable
-from lfgibbs_ray.notes import Finding
+from lfgibbs_ray.notes import ExactOutputs, Finding
+from lfgibbs_ray.pipeline.exact_outputs import find_exact, observed_densities, require_possible, unrelated_draws
 from lfgibbs_ray.pipeline.fingerprint import SIMULATOR, digest
 from lfgibbs_ray.pipeline.problem import Problem
 from lfgibbs_ray.prediction.statistics import averages_rows
 from lfgibbs_ray.simulation.isolation import isolated
 from lfgibbs_ray.simulation.noise import CALLS_IN_ALL, OWN_GENERATOR, Findings, check_noise, equal
 from lfgibbs_ray.simulation.proposal import Proposal
-from lfgibbs_ray.simulation.rows import draw_parents, from_prior
+from lfgibbs_ray.simulation.rows import draw_parents, from_prior, row_outputs
 from lfgibbs_ray.simulation.simulator import valid_rows
 from lfgibbs_ray.simulation.streams import Stage, seed_global_state, stream
 
@@ -39,6 +41,7 @@ class Trial:
     fingerprint: Json
     findings: list[Finding]
     parents: Arrays = field(default_factory=dict)  # With lf.Rows, the simulator was tried on these.
+    exact: ExactOutputs = field(default_factory=ExactOutputs)
 
 
 def _stream(*keys: int | str) -> Rng:
@@ -138,44 +141,77 @@ def _priors_and_derived(graph: Graph, observed: Arrays) -> tuple[Arrays, Arrays]
     return example, results | {f"the derived value {name!r}": derived[name] for name in graph.scope.derived}
 
 
+def _exact_results(problem: Problem, example: Arrays, parents: Arrays) -> Arrays:
+    """Return each exact output's log densities at the observed rows, and a few draws from it.
+
+    The draws show a change even where the `example` rules out every row.
+    """
+    graph, families = problem.graph, problem.exact.families
+    if not families:
+        return {}
+    assert graph.simulator is not None
+    observed = take_rows(problem.observed.values, slice(1))
+    densities = observed_densities(ExactDensity(graph, families), observed, example)
+    with np.errstate(all="ignore"):
+        copies = {name: value.copy() for name, value in parents.items()}
+        draws = row_outputs(graph.simulator, tuple(families), _stream("second"), copies)
+    return {
+        f"the exact density of {name!r}": np.r_[density.ravel(), draws[name]]
+        for name, density in zip(families, densities, strict=True)
+    }
+
+
 def row_fingerprint(problem: Problem, parents: Arrays) -> Json:
     """Return the part of a trial's fingerprint that belongs to the model, on that trial's `parents`."""
     graph = problem.graph
     assert graph.table is not None
-    results = _priors_and_derived(graph, problem.observed.values)[1]
-    if problem.reproducible:
-        shapes = Shapes(dict.fromkeys(graph.table.outputs, ()))
+    example, results = _priors_and_derived(graph, problem.observed.values)
+    if problem.reproducible and (learned := graph.table.outputs_besides(problem.exact.families)):
+        shapes = Shapes(dict.fromkeys(learned, ()))
         made = problem.simulator.run(partial(_stream, "second"), parents, shapes).summaries
-        results[SIMULATOR] = np.concatenate([made[name] for name in graph.table.outputs])
+        results[SIMULATOR] = np.concatenate([made[name] for name in learned])
+    results |= _exact_results(problem, example, parents)
     return {label: digest(result) for label, result in results.items()}
+
+
+def _parents_from_prior(problem: Problem) -> Arrays:
+    graph, rng = problem.graph, _stream("parents")
+    draw = partial(from_prior, graph, problem.observed.count, rng)
+    if not row_count(parents := draw_parents(graph, problem.observed.values, draw, rng, _ROWS_DRAWN)):
+        raise Error(
+            f"Some of {quoted(graph.parents)} is NaN or infinite in every row tried. Check the derived values."
+        )
+    return parents
 
 
 def row_trial(load: Callable[[], Problem], problem: Problem, parents: Arrays | None, isolate: bool) -> Trial:
     """Try an `lf.Rows` model. `parents` are those of another run's trial, if its density is to be reused."""
-    graph, observed, rng = problem.graph, problem.observed.values, _stream("parents")
-    table = graph.table
+    graph, table = problem.graph, problem.graph.table
     assert table is not None
-    example, results = _priors_and_derived(graph, observed)
+    example, results = _priors_and_derived(graph, problem.observed.values)
     if parents is None:
-        parents = draw_parents(
-            graph, observed, partial(from_prior, graph, problem.observed.count, rng), rng, _ROWS_DRAWN
-        )
-        if not row_count(parents):
-            raise Error(
-                f"Some of {quoted(graph.parents)} is NaN or infinite in every row tried. Check the derived "
-                "values."
-            )
+        parents = _parents_from_prior(problem)
         parents = take_rows(parents, np.linspace(0, row_count(parents) - 1, _ROWS_TRIED).astype(int))
-    shapes = Shapes(dict.fromkeys(table.outputs, ()))
-    tried, findings = _try_simulator(load, problem, parents, shapes, isolate)
-    if problem.reproducible:
-        results[SIMULATOR] = np.concatenate([tried[name] for name in table.outputs])
+    exact = find_exact(problem, parents, partial(_parents_from_prior, problem), isolate)
+    problem, doubts = replace(problem, exact=exact), graph.doubts()
+    if shapes := Shapes(dict.fromkeys(table.outputs_besides(exact.families), ())):
+        tried, findings = _try_simulator(
+            lambda: replace(load(), exact=exact), problem, parents, shapes, isolate
+        )
+        if problem.reproducible:
+            results[SIMULATOR] = np.concatenate([tried[name] for name in shapes])
+    else:
+        findings = [AVERAGES_ROWS] * _averages_rows(graph, parents)
+    if exact.families:
+        require_possible(problem)
+        results |= _exact_results(problem, example, parents)
+        doubts += unrelated_draws(graph, exact.families, parents)
     variables = [Variable(name, shape) for name, shape in graph.parent_shapes.items()]
     schema = Schema((*variables, *(Variable(name, (), summary=True) for name in shapes)))
     seed_global_state(_stream("updates"))
     results |= problem.sweep(schema, example).trial(_stream("updates"), example)
     digests = {label: digest(result) for label, result in results.items()}
-    return Trial(schema, example, digests, findings + from_text("model", graph.doubts()), parents)
+    return Trial(schema, example, digests, findings + from_text("model", doubts), parents, exact)
 
 
 def run_trial(load: Callable[[], Problem], inputs: Arrays | None, isolate: bool) -> Trial:

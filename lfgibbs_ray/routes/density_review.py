@@ -30,7 +30,8 @@ class DensityReview:
     def __init__(self, job: Job, densities: Densities, dataset: int) -> None:
         self.job, self.densities, self.dataset, self._began = job, densities, dataset, time.perf_counter()
         last, datasets = job.last_round, range(dataset, dataset + 1)
-        self.likelihoods = densities.likelihoods(job.observed(datasets), LocalSource(job, last, 0))
+        likelihoods = densities.likelihoods(job.observed(datasets), LocalSource(job, last, 0))
+        self.likelihoods = [likelihood.learned_part() for likelihood in likelihoods]
         self.rows = sum(likelihood.scored.shape[1] for likelihood in self.likelihoods)
         count = int(np.clip(_REVIEWED_CELLS // self.rows, _FEWEST_DRAWS, _MOST_DRAWS))
         self.draws = pooled_draws(job, datasets, count)

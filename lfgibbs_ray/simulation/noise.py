@@ -55,7 +55,8 @@ def _global_state() -> tuple[bytes, bytes]:
     return pickle.dumps(np.random.get_state()), pickle.dumps(random.getstate())
 
 
-def _state(rng: Rng) -> tuple[bytes, ...]:
+def random_state(rng: Rng) -> tuple[bytes, ...]:
+    """Return what changes whenever something draws from `rng`, or from a global generator."""
     spawned = getattr(rng.bit_generator.seed_seq, "n_children_spawned", 0)
     return pickle.dumps((rng.bit_generator.state, spawned)), *_global_state()
 
@@ -63,10 +64,10 @@ def _state(rng: Rng) -> tuple[bytes, ...]:
 def _call(graph: Graph, parameters: Arrays, index: int) -> _Call:
     rng = stream(0, Stage.TRIAL, "noise", *([index] if index else []))
     seed_global_state(rng)
-    before = _state(rng)
+    before = random_state(rng)
     result = call_simulator(graph, rng, parameters)
     summaries = checked_summaries(graph, result, row_count(parameters), None)[0]
-    return _Call({n: flat_rows(v) for n, v in summaries.items()}, before != _state(rng), _global_state())
+    return _Call({n: flat_rows(v) for n, v in summaries.items()}, before != random_state(rng), _global_state())
 
 
 def check_noise(load: Callable[[], Graph], parameters: Arrays, reproducible: bool) -> Findings:

@@ -3,7 +3,7 @@
 This module chooses their parents and simulates them.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +16,7 @@ from lfgibbs_ray.model.functions import UserFunction
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.labels import label_key
 from lfgibbs_ray.model.model import OneAtATime
+from lfgibbs_ray.model.row_distributions import drawn
 from lfgibbs_ray.model.schema import Shapes
 
 # Derived values are computed for the whole table, so a draw of the parameters serves several rows.
@@ -52,6 +53,14 @@ class _AsNumbers:
 def row_outputs(
     function: UserFunction, outputs: tuple[str, ...], rng: Rng, parents: Arrays
 ) -> dict[str, Any]:
+    """Simulate these outputs. One that is returned as a distribution is drawn from it."""
+    returned = returned_outputs(function, outputs, rng, parents)
+    return {name: drawn(name, value, row_count(parents), rng) for name, value in returned.items()}
+
+
+def returned_outputs(
+    function: UserFunction, outputs: Collection[str], rng: Rng, parents: Arrays
+) -> dict[str, Any]:
     if isinstance(function.function, OneAtATime):
         result = replace(function, function=function.function.over_rows)(
             {}, rng, function.with_order(parents), {}
@@ -67,16 +76,17 @@ def row_outputs(
 class OneRow(Graph):
     """This is the model of one row, whose parameters are the row's parents.
 
-    It holds only what simulation needs.
+    It holds only what simulation needs, and so none of the `exact` outputs.
     """
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Graph, exact: Collection[str] = ()) -> None:
         assert graph.simulator and graph.table
+        outputs = graph.table.outputs_besides(exact)
         self.simulator = replace(
-            graph.simulator, function=_AsNumbers(graph.simulator, graph.table.outputs, graph.table.labels)
+            graph.simulator, function=_AsNumbers(graph.simulator, outputs, graph.table.labels)
         )
         self.simulated, self.covariates, self.plate_of, self.known_axes = graph.simulator.names, {}, {}, []
-        self.shapes = Shapes(dict.fromkeys(graph.table.outputs, ()))
+        self.shapes = Shapes(dict.fromkeys(outputs, ()))
 
     def simulator_arguments(self, parameters: Arrays) -> Arrays:
         return {name: parameters[name] for name in self.simulated}

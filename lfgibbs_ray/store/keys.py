@@ -18,6 +18,7 @@ ROW_DENSITY, HALF_ROW_DENSITY = "the rows", "the rows, on half the simulations"
 # These identify the random streams of the checks and of the report's pictures.
 CALIBRATION_STREAM, TRUTHS_STREAM, TIES_STREAM = "calibration", "truths", "ties"
 PREVIEW_STREAM, PRIOR_PREVIEW_STREAM = "previews", "prior previews"
+EXACT_STREAM = "exact"
 
 # A resume verifies and repairs the names that match, and takes any other for the user's.
 _N = "(0|[1-9][0-9]*)"

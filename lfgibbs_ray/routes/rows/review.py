@@ -14,6 +14,7 @@ from lfgibbs_ray.pipeline.lending import LENT
 from lfgibbs_ray.pipeline.route import Statistics
 from lfgibbs_ray.prediction.forwards import replicates
 from lfgibbs_ray.routes.density_review import DensityReview
+from lfgibbs_ray.routes.rows.exact_review import with_exact_checked
 from lfgibbs_ray.simulation.streams import Stage, seed_global_state, stream
 from lfgibbs_ray.store import keys
 from lfgibbs_ray.updates.rows.update import Densities
@@ -22,13 +23,14 @@ _MOST_SEARCHED = 20_000  # So many rows are quick to look up, and show a share o
 
 
 def review_dataset(job: Job, dataset: int) -> ReviewNotes:
-    densities = Densities.of_table(job.graph, job.schema, first=job.last_round == 0, final=True)
+    exact = job.problem.exact.families
+    densities = Densities.of_table(job.graph, job.schema, exact, first=job.last_round == 0, final=True)
     review = DensityReview(job, densities, dataset)
     with np.errstate(all="ignore"):
         errors, notes = review.compare(review.least_squared_error)
         if job.donor:
             notes = _with_coverage(review, notes)
-    return review.commit(errors, notes)
+    return review.commit(errors, with_exact_checked(job, notes) if exact else notes)
 
 
 def _with_coverage(review: DensityReview, notes: ReviewNotes) -> ReviewNotes:
@@ -37,7 +39,8 @@ def _with_coverage(review: DensityReview, notes: ReviewNotes) -> ReviewNotes:
     lent = under(LENT, review.fits[likelihood.learner][0])
     if "simulated" not in lent:
         return replace(notes, coverage_unknown=True)
-    scored = np.flatnonzero(likelihood.scored[0])
+    if not len(scored := np.flatnonzero(likelihood.scored[0])):
+        return notes
     count = int(np.clip(_MOST_SEARCHED // len(scored), 1, row_count(draws)))
     some = take_rows(draws, np.linspace(0, row_count(draws) - 1, count).astype(int))
     parents = likelihood.request(some, np.zeros(count, int)).parents

@@ -3,25 +3,30 @@
 One fit q(y | x) learns the density of a row's outputs y given its parents x. The chains then sample
 π(θ) ∏ q(y_i | x_i(θ)) over the table's rows, with no simulator. Each round simulates rows about the draws of
 the one before, so the last fit is precise where the posterior lies.
+
+An output that is returned as a SciPy distribution adds its exact density as a factor, and is not learned. If
+all are so, the trial hands the run to `ExactRoute`.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from lfgibbs_ray.arrays import Array, Arrays, Json, Rng, take_rows, under
 from lfgibbs_ray.diagnostics.model import from_text
-from lfgibbs_ray.diagnostics.rows import density_findings
+from lfgibbs_ray.diagnostics.plan import describe_outputs
+from lfgibbs_ray.diagnostics.rows import density_findings, exact_findings
 from lfgibbs_ray.diagnostics.simulations import failed_rows
 from lfgibbs_ray.errors import Error, whole_number
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.row_table import RowTable
-from lfgibbs_ray.model.schema import Schema
-from lfgibbs_ray.notes import ShardNotes
+from lfgibbs_ray.model.schema import Schema, Variable
+from lfgibbs_ray.notes import Description, ShardNotes
 from lfgibbs_ray.pipeline import lending, tasks
 from lfgibbs_ray.pipeline.executor import Task
 from lfgibbs_ray.pipeline.fingerprint import SIMULATOR, same_digest
 from lfgibbs_ray.pipeline.job import Donor, Job
-from lfgibbs_ray.pipeline.manifest import build_manifest, describe_rows
+from lfgibbs_ray.pipeline.manifest import build_manifest, describe_rows, is_exact
 from lfgibbs_ray.pipeline.problem import Problem
 from lfgibbs_ray.pipeline.rounds import Rounds
 from lfgibbs_ray.pipeline.route import Assessment, ReplicateCost, Route, Statistics
@@ -32,6 +37,7 @@ from lfgibbs_ray.prediction.forwards import replicates
 from lfgibbs_ray.routes.regressions.review import unreviewable
 from lfgibbs_ray.routes.rows import aiming
 from lfgibbs_ray.routes.rows.budget import RowRounds, default_rows, row_budget
+from lfgibbs_ray.routes.rows.exact_review import review_exact
 from lfgibbs_ray.routes.rows.review import column_statistics, review_dataset
 from lfgibbs_ray.simulation.rows import OneRow, draw_parents
 from lfgibbs_ray.simulation.simulator import Simulator
@@ -55,10 +61,24 @@ def _table(graph: Graph) -> RowTable:
     return graph.table
 
 
+class _ExactSweep(RowSweep):
+    def describe(self) -> list[Description]:
+        by = "Metropolis steps on the exact likelihood"
+        return [replace(d, by=by) if d == self.rows.describe() else d for d in super().describe()]
+
+
+def _without_budget(settings: Settings) -> Settings:
+    """`simulations` and `rounds` are only limits, and an exact likelihood uses none of either."""
+    return replace(settings, simulations=0, rounds=1, pilot_rows=0, sizes=None)
+
+
 def _sweep(problem: Problem, schema: Schema, example: Arrays, round_index: int) -> Sweep:
     first, final = round_index == 0, round_index == problem.settings.rounds - 1
-    densities = Densities.of_table(problem.graph, schema, first=first, final=final)
-    return RowSweep(problem.graph, schema, problem.updates, example, densities, problem.settings.reverse)
+    densities = Densities.of_table(problem.graph, schema, problem.exact.families, first=first, final=final)
+    # The updates see every output, also those that the simulations lack.
+    exact = (Variable(name, (), summary=True) for name in problem.exact.families)
+    kind, whole = RowSweep if densities.whole else _ExactSweep, Schema((*schema.variables, *exact))
+    return kind(problem.graph, whole, problem.updates, example, densities, problem.settings.reverse)
 
 
 def _other_simulator(donor: Address) -> Error:
@@ -95,9 +115,10 @@ class RowsRoute(Route):
         findings = density_findings(
             pipeline.reviews(), job.settings.simulations, ensemble=job.grid.ensemble, reused=bool(job.donor)
         )
+        findings += exact_findings(pipeline.reviews(), ensemble=job.grid.ensemble)
         findings += from_text("series-gaps", _table(job.graph).gaps(job.observed()))
         findings += failed_rows(pipeline.notes(ShardNotes))
-        return Assessment(findings, unreviewable(job))
+        return Assessment(findings, unreviewable(job), plan=describe_outputs(job.problem.exact))
 
     def pilot_sweeps(self, settings: Settings) -> tuple[int, int]:
         return _PILOT_WARMUP, _PILOT_DRAWS
@@ -113,23 +134,37 @@ class RowsRoute(Route):
         return keys.HALF_ROW_DENSITY if learner.name == HALF else keys.ROW_DENSITY
 
     def budget(self, problem: Problem, simulations: object, rounds: int | None, store: RunStore) -> Settings:
+        if (stored := store.manifest()) and is_exact(stored):
+            return _without_budget(problem.settings)
+        if simulations == 0 and not stored:  # Only the trial can tell whether none are needed.
+            return problem.settings
         asked = default_rows(_table(problem.graph).size) if simulations is None else simulations
         count = whole_number("simulations", asked, max(_FEWEST_ROWS, 100 * (rounds or 1)))
         return row_budget(problem.settings, count, rounds, store)
 
     def simulator(self, problem: Problem) -> Simulator:
-        return Simulator(OneRow(problem.graph), problem.settings.on_error == "skip", problem.settings.timeout)
+        one_row = OneRow(problem.graph, problem.exact.families)
+        return Simulator(one_row, problem.settings.on_error == "skip", problem.settings.timeout)
 
     def declared_sweep(self, problem: Problem, schema: Schema, example: Arrays) -> Sweep:
         return _sweep(problem, schema, example, 0)
 
     def trial_inputs(self, problem: Problem, supplied: Arrays | None, donor: Address | None) -> Arrays | None:
-        return lending.donors_parents(problem.graph, donor) if donor else None
+        if donor is None or is_exact(RunStore(donor).existing_manifest()):
+            return None
+        return lending.donors_parents(problem.graph, donor)
 
     def trial(
         self, load: Callable[[], Problem], problem: Problem, inputs: Arrays | None, isolate: bool
     ) -> Trial:
         return row_trial(load, problem, inputs, isolate)
+
+    def after_trial(self, problem: Problem, trial: Trial) -> Problem:
+        if trial.schema.summaries:
+            if problem.settings.pilot_rows is None:  # There is neither a budget nor a donor yet.
+                whole_number("simulations", problem.settings.simulations, _FEWEST_ROWS)
+            return replace(problem, exact=trial.exact)
+        return replace(problem, exact=trial.exact, settings=_without_budget(problem.settings), route=ExactRoute())
 
     def shard_rows(self, problem: Problem, schema: Schema) -> int:
         return shard_size(problem.settings.simulations // _SHARDS_WANTED, schema.width)
@@ -151,8 +186,13 @@ class RowsRoute(Route):
     def borrowed_budget(self, problem: Problem, donor: Address, manifest: Json) -> Settings:
         return replace(problem.settings, pilot_rows=0)
 
-    def with_donor(self, job: Job, donor: Address, trial: Trial, within_region: bool) -> tuple[Job, int]:
+    def with_donor(self, job: Job, donor: Address, trial: Trial, within_region: bool) -> tuple[Job, int | None]:
         theirs, ours = RunStore(donor).existing_manifest(), build_manifest(job, trial, None, {})
+        if is_exact(theirs):
+            raise Error(
+                f"The run in {donor} has no density to reuse, since all its outputs are exact. Leave out "
+                "`simulations`, or give a number."
+            )
         if theirs["model"]["variables"] != ours["model"]["variables"] or (
             SIMULATOR in ours["fingerprint"]
             and not same_digest(theirs["fingerprint"].get(SIMULATOR), ours["fingerprint"][SIMULATOR])
@@ -189,3 +229,21 @@ class RowsRoute(Route):
 
     def predictive_statistics(self, job: Job, dataset: int, draws: Arrays, isolate: bool) -> Statistics:
         return column_statistics(job, dataset, draws)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExactRoute(RowsRoute):
+    """Every output has an exact density. So there are no shards and no fits, and one round of chains."""
+
+    name = "exact-rows"
+
+    def review(self, pipeline: Pipeline) -> None:
+        draws, datasets = pipeline.settings.draws, range(pipeline.job.grid.datasets)
+        pipeline.make("checking", {keys.review(draws, d): Task(review_exact, (d,)) for d in datasets})
+
+    def with_donor(self, job: Job, donor: Address, trial: Trial, within_region: bool) -> tuple[Job, int | None]:
+        """Nothing is learned, so nothing needs to be borrowed."""
+        return job, None
+
+    def spare_simulations(self, job: Job) -> float:
+        return math.inf

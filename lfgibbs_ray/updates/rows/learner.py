@@ -4,6 +4,7 @@ Rows are independent given their parents xᵢ(θ), so the likelihood is ∏ᵢ f
 every row. As f is conditional on the parents, simulated rows need no weights, however they were proposed.
 """
 
+import copy
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -42,7 +43,8 @@ class RowLearner(Learner):
     def fit(self, table: Table, observed: Arrays, rng: Rng) -> Fitted:
         rows = self.graph.table
         assert rows is not None
-        outputs, step = len(rows.outputs), 1 + (self.name == HALF)
+        names = self.schema.summaries  # An output with an exact density is not among them.
+        outputs, step = len(names), 1 + (self.name == HALF)
         total = sum(table.sizes)
         thinning = step * (total // step // _SAMPLED_ROWS + 1)
         latest = np.vstack(
@@ -72,7 +74,7 @@ class RowLearner(Learner):
         known = [
             at for at, column in enumerate(columns[:-outputs]) if not self.graph.scope.roots([column.name])
         ]
-        for name, y in zip(rows.outputs, sample.T[-outputs:], strict=True):
+        for name, y in zip(names, sample.T[-outputs:], strict=True):
             if np.isnan(y).all():
                 raise Error(
                     f"The simulator gave no finite value of {name!r} in any row. Mend it, and use a new "
@@ -86,13 +88,13 @@ class RowLearner(Learner):
                     "numbers. Turn ids into what they stand for with a plate or a derived value."
                 )
         covered, seen = rows.scored(observed)
-        missing = np.array([np.isnan(y[seen]).mean() for y in covered])
+        missing = np.array([np.isnan(covered[rows.outputs.index(name)][seen]).mean() for name in names])
         density = fit_density(
             Simulated(pieces, sample, total, outputs, text, known), missing, rng, rough=self.rough
         )
         count = len(sample) * thinning // step if thinning > step else len(sample)
         kinds = [
-            f"{rows.outputs[at]} as {factor.outcome.words()}"
+            f"{names[at]} as {factor.outcome.words()}"
             for at, factor in zip(density.order, density.factors, strict=True)
         ]
         notes = FitNotes(
@@ -121,14 +123,25 @@ class TableLikelihood(RowLikelihood):
         super().__init__(source, None if all_exact else WHOLE, ExactDensity(graph, exact) if exact else None)
         self.graph, self.table, self.observed = graph, graph.table, self.distinct(observed)
         self.outputs, self.scored = graph.table.scored(self.observed)
+        self.output_names = graph.table.outputs
         self.lagged = graph.table.lagged_outputs
         self.members, self.links = graph.table.members, graph.scope.row_links(graph.parents)
         self.parent_names = [
             name for name in graph.parents for _ in range(int(np.prod(graph.parent_shapes[name])))
         ]
 
+    def learned_part(self) -> "TableLikelihood":
+        """Return the likelihood of the learned outputs alone, which is all that a review has to judge."""
+        if not self.exact:
+            return self
+        part = copy.copy(self)
+        part.exact, part.outputs = None, self.learned_outputs(self.outputs)
+        part.output_names = self.table.outputs_besides(self.exact.families)
+        part.scored = ~np.all(np.isnan(part.outputs), axis=0)
+        return part
+
     def place(self, output: int, row: int) -> str:
-        return f"{self.table.outputs[output]!r} in {self.table.place(row)}"
+        return f"{self.output_names[output]!r} in {self.table.place(row)}"
 
     def request(self, values: Arrays, chain_ids: Array) -> RowRequest:
         chains = chain_ids if len(self.scored) > 1 else slice(None)

@@ -4,7 +4,7 @@ The kernels sample prior × learned likelihood, given the parameters that the us
 update that leaves its own full conditional invariant can stand beside them.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,11 +40,15 @@ class Densities:
     limits: Sequence[Term] = ()
 
     @classmethod
-    def of_table(cls, graph: Graph, schema: Schema, *, first: bool, final: bool) -> "Densities":
+    def of_table(
+        cls, graph: Graph, schema: Schema, exact: Mapping[str, str] | None = None, *, first: bool, final: bool
+    ) -> "Densities":
+        """`schema` is that of the simulated rows, which lack the `exact` outputs."""
+        learns = bool(schema.summaries)
         return cls(
-            [RowLearner(graph, schema, WHOLE, rough=not final)],
-            [RowLearner(graph, schema, HALF, rough=False)] * final,
-            lambda observed, source: [TableLikelihood(graph, observed, source)],
+            [RowLearner(graph, schema, WHOLE, rough=not final)] * learns,
+            [RowLearner(graph, schema, HALF, rough=False)] * (learns and final),
+            lambda observed, source: [TableLikelihood(graph, observed, source, exact)],
             graph.draw if first else None,
         )
 
