@@ -62,7 +62,9 @@ def require_same_model(graph: Graph, observed: Arrays, manifest: Json, reproduci
             task = Task(row_fingerprint, (typed_parents(graph, rows, rows["tried"]),))
             with Progress(False).meter("trying the model", 1) as meter:
                 exact = exact_outputs(manifest)
-                problem = Problem(graph, data, settings, reproducible=reproducible, exact=exact, route=RowsRoute())
+                problem = Problem(
+                    graph, data, settings, reproducible=reproducible, exact=exact, route=RowsRoute()
+                )
                 fingerprint = InlineExecutor().run_tasks(problem, {0: task}, "plain", meter)[0]
             differences = other_model(graph, manifest, fingerprint)
     if differences:
@@ -73,7 +75,12 @@ def require_same_model(graph: Graph, observed: Arrays, manifest: Json, reproduci
 
 
 def row_log_likelihood(
-    graph: Graph, values: Arrays, posterior: xarray.Dataset, observed: Arrays, fit: Arrays | None, exact: Mapping[str, str]
+    graph: Graph,
+    values: Arrays,
+    posterior: xarray.Dataset,
+    observed: Arrays,
+    fit: Arrays | None,
+    exact: Mapping[str, str],
 ) -> xarray.Dataset:
     """Return the joint log density of each scored row's outputs, at each draw in `values`."""
     table = graph.table

@@ -243,9 +243,9 @@ class Run:
         """Return the posterior and the observed data in memory, in the form that ArviZ 1 takes.
 
         It also holds the latest `lf.predict` of this object's own data. For an `lf.Rows` run,
-        `log_likelihood` adds each row's log density, learned or exact, which `loo` and `compare` need. Pass True, or
-        the run's model if it came from `lf.open_run`. Any predictions and the observed data then cover the
-        same rows and draws as it does, and a series is predicted one step ahead, as `loo_pit` needs.
+        `log_likelihood` adds each row's log density, learned or exact, which `loo` and `compare` need. Pass
+        True, or the run's model if it came from `lf.open_run`. Any predictions and the observed data then
+        cover the same rows and draws, and a series is predicted one step ahead, as `loo_pit` needs.
         """
         import xarray
 
@@ -263,7 +263,9 @@ class Run:
             values = posterior_values(graph, posterior)[0]
             fit = None if is_exact(self._manifest) else self.fit(keys.ROW_DENSITY)
             exact = exact_outputs(self._manifest).families
-            groups["log_likelihood"] = arviz.row_log_likelihood(graph, values, posterior, observed, fit, exact)
+            groups["log_likelihood"] = arviz.row_log_likelihood(
+                graph, values, posterior, observed, fit, exact
+            )
             announce(arviz.remarks_on(graph, observed, fit, exact))
             if self._predict:
                 predicting = copy.copy(self)  # So this object keeps the predictions that the user asked for.

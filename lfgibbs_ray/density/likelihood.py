@@ -27,7 +27,7 @@ class RowLikelihood:
 
     def __init__(self, source: Source, learner: str | None, exact: ExactDensity | None = None) -> None:
         """`learner` is None if every output is exact."""
-        self.source, self.learner, self.exact = source, learner, exact
+        self.source, self.learner, self.exact = source, learner or "", exact
         if learner:
             envelope = source.notes(learner)[0].envelope
             self.low, self.high = np.array(envelope.low), np.array(envelope.high)
@@ -47,15 +47,16 @@ class RowLikelihood:
         raise NotImplementedError
 
     def learned_part(self) -> "RowLikelihood":
+        """Return the likelihood of the learned outputs alone, which is all that a review has to judge."""
         return self
 
     def learned_outputs(self, outputs: Sequence[Array]) -> list[Array]:
         exact = self.exact.places.values() if self.exact else ()
         return [y for place, y in enumerate(outputs) if place not in exact]
 
-    def _learned(self, learner: str, request: RowRequest, slopes_in: tuple[int, ...] = ()) -> Array:
+    def _learned(self, request: RowRequest, slopes_in: tuple[int, ...] = ()) -> Array:
         asked = RowRequest(request.parents, self.learned_outputs(request.outputs), slopes_in)
-        return self.source.answer(learner, asked)[0]
+        return self.source.answer(self.learner, asked)[0]
 
     def excess(self, parents: Sequence[Array]) -> dict[int, Array]:
         """Say how far each parent leaves the range of the simulations, if it does, as a share of that."""
@@ -86,14 +87,14 @@ class RowLikelihood:
         request = self.request(values, chain_ids)
         density = self._differenced(request.parents, request.outputs, chain_ids)
         if self.learner:
-            density = density + self._learned(self.learner, request)
+            density = density + self._learned(request)
         return np.broadcast_to(density, (len(chain_ids), self.scored.shape[1]))
 
     def slopes(self, request: RowRequest, chain_ids: Array, places: Sequence[int]) -> Array:
         """Return each row's slopes in the parents at these `places`, as (states, places, rows)."""
         slopes = np.zeros((len(places), len(chain_ids), self.scored.shape[1]))
         if self.learner:
-            slopes += self._learned(self.learner, request, tuple(places))
+            slopes += self._learned(request, tuple(places))
         if self.exact or self.excess(request.parents):
             copies, steps = 1 + len(places), [_step(request.parents[place]) for place in places]
             parents, outputs = (

@@ -191,7 +191,9 @@ def density_findings(
         worst = max(affected, key=lambda notes: max(notes.errors.values()))
         error = max(worst.errors.values())
         wanted = simulations_needed(simulations, error)
-        remedy = f"Simulate about {wanted} rows, or move known arithmetic into `derived`. {_RETURN_A_DISTRIBUTION}"
+        remedy = (
+            f"Simulate about {wanted} rows, or move known arithmetic into `derived`. {_RETURN_A_DISTRIBUTION}"
+        )
         if whole_data:
             remedy = f"Ask for about {wanted} simulations, or write the model with lf.Rows."
         if saturated:

@@ -11,6 +11,7 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Arrays, Rng, row_count, take_rows
 from lfgibbs_ray.errors import Error, quoted
+from lfgibbs_ray.model.distributions import is_univariate
 from lfgibbs_ray.model.drawing import structure_html
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.labels import aligned, is_plain
@@ -101,6 +102,11 @@ def literal_graph(model: Model) -> Graph:
     return Graph(model.priors, model.simulator, model.plates, model.covariates, model.derived, literal=True)
 
 
+def _shape(value: Any) -> tuple[int, ...]:
+    """A row's output may be a distribution. Asking that for a shape would freeze it, which is slow."""
+    return () if is_univariate(value) else np.shape(value)
+
+
 class OneAtATime:
     """A simulator of a single draw, which is called in a loop over each batch."""
 
@@ -128,10 +134,10 @@ class OneAtATime:
             if set(result) != set(rows[0]):
                 raise Error(f"The simulator's keys vary: {quoted(rows[0])}, then {quoted(result)}.")
             for name, value in result.items():
-                if np.shape(value) != np.shape(rows[0][name]):
+                if _shape(value) != _shape(rows[0][name]):
                     raise Error(
-                        f"The shape of the summary {name!r} varies: {np.shape(rows[0][name])}, "
-                        f"then {np.shape(value)}. It must be the same in every simulation."
+                        f"The shape of the summary {name!r} varies: {_shape(rows[0][name])}, "
+                        f"then {_shape(value)}. It must be the same in every simulation."
                     )
         columns = {name: [row[name] for row in rows] for name in rows[0]}
         return {name: np.stack(column) if is_plain(column) else column for name, column in columns.items()}

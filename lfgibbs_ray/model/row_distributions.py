@@ -143,7 +143,9 @@ def _joined(entries: Sequence[RowDistribution]) -> _Listed:
     groups: dict[object, list[int]] = {}
     for row, entry in enumerate(entries):
         key: object = row
-        if isinstance(entry, _Classic) and type(entry.frozen.dist) is type(getattr(stats, entry.family, None)):
+        if isinstance(entry, _Classic) and type(entry.frozen.dist) is type(
+            getattr(stats, entry.family, None)
+        ):
             key = entry.family, len(entry.frozen.args), tuple(entry.frozen.kwds)
         groups.setdefault(key, []).append(row)
     parts = []
@@ -184,5 +186,7 @@ def drawn(name: str, value: Any, rows: int, rng: Rng) -> Any:
     if distribution := read_distribution(name, value, rows):
         return distribution.sample(rng)
     if any(entries := _entries(name, value)):
-        return np.array([entry.sample(rng)[0] if entry else y for entry, y in zip(entries, value, strict=True)])
+        return np.array(
+            [entry.sample(rng)[0] if entry else y for entry, y in zip(entries, value, strict=True)]
+        )
     return value

@@ -8,7 +8,7 @@ distribution, which is right whatever its arguments depend on.
 
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from types import FrameType
 from typing import Any, NamedTuple, TypeVar
@@ -33,6 +33,7 @@ T = TypeVar("T")
 # A function that draws nothing from `rng`, or that takes its rows one by one, gets few.
 _MANY_CALLS, _FEW_CALLS = 500, 16
 _ROUNDING = 1e-6  # A row's last digits may depend on its place in the batch.
+_SOLVER_ERROR = 0.02  # A solver that adapts its steps to the batch may move a log density by this much.
 # The kernels look for a start among about so many draws from the priors.
 _MOST_STARTS, _STARTS_AT_ONCE, _MOST_CELLS, _CELLS_AT_ONCE = 4000, 50, 20_000_000, 200_000
 
@@ -58,7 +59,9 @@ def _distributions(returned: Mapping[str, Any], rows: int) -> dict[str, RowDistr
     return {name: distribution for name, distribution in found.items() if distribution}
 
 
-def _guarded(call: Callable[[int], T], count: int, timeout: float | None, isolate: bool) -> Iterator[T | Error]:
+def _guarded(
+    call: Callable[[int], T], count: int, timeout: float | None, isolate: bool
+) -> Iterator[T | Error]:
     """Yield each call's result or its failure. An unusable distribution is a mistake, and never skipped."""
     in_child = isolate or timeout
     for result in isolated(call, count, timeout) if in_child else map(partial(attempt, call), range(count)):
@@ -110,7 +113,9 @@ def variation(
                     continue
                 if name not in values:
                     values[name] = found[name].sample(rng).astype(float)[restored]
-                density = np.broadcast_to(found[name].log_density(values[name][order], (rows,)), rows)[restored]
+                density = np.broadcast_to(found[name].log_density(values[name][order], (rows,)), rows)[
+                    restored
+                ]
                 if not np.allclose(density, first.setdefault(name, density), _ROUNDING, _ROUNDING):
                     reasons[name] = _RANDOM
         return Variation(reasons, drew)
@@ -135,7 +140,7 @@ def find_exact(problem: Problem, few: Arrays, many: Callable[[], Arrays], isolat
     if text := [name for name in families if name in table.labels]:
         raise Error(
             f"The simulator returns a distribution of numbers for {quoted(text)}, but the table holds text "
-            f"there, such as {table.labels[text[0]][0]!r}. Code the column as numbers, or return drawn labels."
+            f"there, such as {table.labels[text[0]][0]!r}. Code it as numbers, or return drawn labels."
         )
     found = variation(problem.graph, families, many(), settings.timeout, isolate)
     if isinstance(found, Error):
@@ -179,6 +184,34 @@ def unrelated_draws(graph: Graph, names: Iterable[str], parents: Arrays) -> list
         "meant to be the same, return the draw in place of the distribution."
     )
     return [warning] * bool(both)
+
+
+def across_rows(graph: Graph, exact: ExactOutputs, parents: Arrays) -> list[str]:
+    """Warn of a distribution that is not random, and yet changes when its row is given with fewer others."""
+    names = [*exact.families, *(name for name, reason in exact.drawn.items() if reason == _RANDOM)]
+    every, across = np.arange(row_count(parents)), []
+
+    def distribution(name: str, rows: Array, key: int) -> RowDistribution:
+        seed_global_state(rng := _stream("across rows", key))
+        return _distributions(_returned(graph, take_rows(parents, rows), rng), len(rows))[name]
+
+    def changed(name: str, rows: Array, key: int, y: Array, expected: Array) -> int:
+        density = distribution(name, rows, key).log_density(y[rows], rows.shape)
+        return int((~np.isclose(density, expected[rows], atol=_SOLVER_ERROR)).sum())
+
+    for name in names:
+        with suppress(Error, KeyError), np.errstate(all="ignore"):  # The run itself will report a failure.
+            y = (first := distribution(name, every, 0)).sample(_stream("values")).astype(float)
+            expected = first.log_density(y, every.shape)
+            is_random = any(changed(name, every, key, y, expected) for key in range(1, _FEW_CALLS))
+            in_parts = sum(changed(name, rows, 0, y, expected) for rows in np.array_split(every[::-1], 3))
+            across += [name] * (not is_random and in_parts > len(every) / 3)
+    warning = (
+        f"The distribution of {quoted(across)} in one row depends on the other rows that the simulator is "
+        "given. Those are any rows at all, and not the table, so the posterior is wrong. Move whatever looks "
+        "across rows into `derived`."
+    )
+    return [warning] * bool(across)
 
 
 def observed_densities(density: ExactDensity, observed: Arrays, values: Arrays) -> list[Array]:

@@ -167,7 +167,9 @@ class Route(ABC):
         """Return the settings of a run that reuses the finished run with this `manifest`."""
 
     @abstractmethod
-    def with_donor(self, job: Job, donor: Address, trial: Trial, within_region: bool) -> tuple[Job, int | None]:
+    def with_donor(
+        self, job: Job, donor: Address, trial: Trial, within_region: bool
+    ) -> tuple[Job, int | None]:
         """Refuse a donor that does not suit. Return the job with it, and a checksum of what it lends."""
 
     def check_donor(self, pipeline: Pipeline) -> None:  # noqa: B027

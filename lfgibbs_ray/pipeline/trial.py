@@ -19,7 +19,13 @@ from lfgibbs_ray.model.model import OneAtATime
 from lfgibbs_ray.model.observed import match_summaries
 from lfgibbs_ray.model.schema import Schema, Shapes, Variable
 from lfgibbs_ray.notes import ExactOutputs, Finding
-from lfgibbs_ray.pipeline.exact_outputs import find_exact, observed_densities, require_possible, unrelated_draws
+from lfgibbs_ray.pipeline.exact_outputs import (
+    across_rows,
+    find_exact,
+    observed_densities,
+    require_possible,
+    unrelated_draws,
+)
 from lfgibbs_ray.pipeline.fingerprint import SIMULATOR, digest
 from lfgibbs_ray.pipeline.problem import Problem
 from lfgibbs_ray.prediction.statistics import averages_rows
@@ -179,7 +185,8 @@ def _parents_from_prior(problem: Problem) -> Arrays:
     draw = partial(from_prior, graph, problem.observed.count, rng)
     if not row_count(parents := draw_parents(graph, problem.observed.values, draw, rng, _ROWS_DRAWN)):
         raise Error(
-            f"Some of {quoted(graph.parents)} is NaN or infinite in every row tried. Check the derived values."
+            f"Some of {quoted(graph.parents)} is NaN or infinite in every row tried. Check the derived "
+            "values."
         )
     return parents
 
@@ -193,7 +200,7 @@ def row_trial(load: Callable[[], Problem], problem: Problem, parents: Arrays | N
         parents = _parents_from_prior(problem)
         parents = take_rows(parents, np.linspace(0, row_count(parents) - 1, _ROWS_TRIED).astype(int))
     exact = find_exact(problem, parents, partial(_parents_from_prior, problem), isolate)
-    problem, doubts = replace(problem, exact=exact), graph.doubts()
+    problem, doubts = replace(problem, exact=exact), graph.doubts() + across_rows(graph, exact, parents)
     if shapes := Shapes(dict.fromkeys(table.outputs_besides(exact.families), ())):
         tried, findings = _try_simulator(
             lambda: replace(load(), exact=exact), problem, parents, shapes, isolate

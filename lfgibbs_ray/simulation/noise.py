@@ -67,7 +67,9 @@ def _call(graph: Graph, parameters: Arrays, index: int) -> _Call:
     before = random_state(rng)
     result = call_simulator(graph, rng, parameters)
     summaries = checked_summaries(graph, result, row_count(parameters), None)[0]
-    return _Call({n: flat_rows(v) for n, v in summaries.items()}, before != random_state(rng), _global_state())
+    return _Call(
+        {n: flat_rows(v) for n, v in summaries.items()}, before != random_state(rng), _global_state()
+    )
 
 
 def check_noise(load: Callable[[], Graph], parameters: Arrays, reproducible: bool) -> Findings:

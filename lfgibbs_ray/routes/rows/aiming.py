@@ -69,7 +69,9 @@ def next_round(job: Job, round_index: int) -> tuple[str, BoxNotes]:
     for dataset in range(job.grid.datasets):
         this_dataset = range(dataset, dataset + 1)
         draws = take_rows(some_draws(job, round_index, this_dataset, np.arange(count)), np.s_[:, :, 0])
-        likelihood = TableLikelihood(job.graph, job.observed(this_dataset), source, job.problem.exact.families)
+        likelihood = TableLikelihood(
+            job.graph, job.observed(this_dataset), source, job.problem.exact.families
+        )
         rows = rows_term(job.graph, [likelihood])
         # A chain that is stuck in a far lower mode follows a better one. Modes of like height stay apart.
         good = hopeful_chains(target := Target(job.graph, job.levels, rows), draws)

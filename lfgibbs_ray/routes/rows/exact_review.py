@@ -1,10 +1,10 @@
-"""An exact density has no error to estimate. But it was only tried at the priors, so it is tried again here."""
+"""An exact density has no error to estimate. But it was tried only at the priors, so it is tried again."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Arrays, row_count, take_rows
+from lfgibbs_ray.arrays import Array, Arrays, row_count, take_rows
 from lfgibbs_ray.density.exact import ExactDensity
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.notes import ReviewNotes
@@ -27,7 +27,7 @@ def with_exact_checked(job: Job, notes: ReviewNotes) -> ReviewNotes:
     observed, draws = job.observed(datasets), pooled_draws(job, datasets, count)
     rng = stream(job.settings.seed, Stage.CHECK, keys.EXACT_STREAM, notes.dataset)
 
-    def some_draws(count: int) -> tuple[Arrays, np.ndarray]:
+    def some_draws(count: int) -> tuple[Arrays, Array]:
         return take_rows(draws, rng.integers(row_count(draws), size=count)), np.zeros(count, int)
 
     parents = draw_parents(graph, observed, some_draws, rng, _ROWS_TRIED)
@@ -35,7 +35,8 @@ def with_exact_checked(job: Job, notes: ReviewNotes) -> ReviewNotes:
         raise found
     finite = np.isfinite(observed_densities(ExactDensity(graph, families), observed, draws)).all(axis=1)
     places = [
-        f"{list(families)[at]!r} in {table.place(row)}" for at, row in np.argwhere(~finite)[:_NAMED_ROWS].tolist()
+        f"{list(families)[at]!r} in {table.place(row)}"
+        for at, row in np.argwhere(~finite)[:_NAMED_ROWS].tolist()
     ]
     return replace(notes, varying=list(found.reasons), ruled_out=places)
 

@@ -164,7 +164,9 @@ class RowsRoute(Route):
             if problem.settings.pilot_rows is None:  # There is neither a budget nor a donor yet.
                 whole_number("simulations", problem.settings.simulations, _FEWEST_ROWS)
             return replace(problem, exact=trial.exact)
-        return replace(problem, exact=trial.exact, settings=_without_budget(problem.settings), route=ExactRoute())
+        return replace(
+            problem, exact=trial.exact, settings=_without_budget(problem.settings), route=ExactRoute()
+        )
 
     def shard_rows(self, problem: Problem, schema: Schema) -> int:
         return shard_size(problem.settings.simulations // _SHARDS_WANTED, schema.width)
@@ -186,7 +188,9 @@ class RowsRoute(Route):
     def borrowed_budget(self, problem: Problem, donor: Address, manifest: Json) -> Settings:
         return replace(problem.settings, pilot_rows=0)
 
-    def with_donor(self, job: Job, donor: Address, trial: Trial, within_region: bool) -> tuple[Job, int | None]:
+    def with_donor(
+        self, job: Job, donor: Address, trial: Trial, within_region: bool
+    ) -> tuple[Job, int | None]:
         theirs, ours = RunStore(donor).existing_manifest(), build_manifest(job, trial, None, {})
         if is_exact(theirs):
             raise Error(
@@ -241,7 +245,9 @@ class ExactRoute(RowsRoute):
         draws, datasets = pipeline.settings.draws, range(pipeline.job.grid.datasets)
         pipeline.make("checking", {keys.review(draws, d): Task(review_exact, (d,)) for d in datasets})
 
-    def with_donor(self, job: Job, donor: Address, trial: Trial, within_region: bool) -> tuple[Job, int | None]:
+    def with_donor(
+        self, job: Job, donor: Address, trial: Trial, within_region: bool
+    ) -> tuple[Job, int | None]:
         """Nothing is learned, so nothing needs to be borrowed."""
         return job, None
 

@@ -131,7 +131,6 @@ class TableLikelihood(RowLikelihood):
         ]
 
     def learned_part(self) -> "TableLikelihood":
-        """Return the likelihood of the learned outputs alone, which is all that a review has to judge."""
         if not self.exact:
             return self
         part = copy.copy(self)
