@@ -211,6 +211,8 @@ def across_rows(graph: Graph, exact: ExactOutputs, parents: Arrays) -> list[str]
         "given. Those are any rows at all, and not the table, so the posterior is wrong. Move whatever looks "
         "across rows into `derived`."
     )
+    if exact.drawn.keys() & set(across):  # It changes with the rows' mere order, which no solver explains.
+        raise Error(f"{warning} If it has a generator with a fixed seed, draw from `rng` instead.")
     return [warning] * bool(across)
 
 

@@ -95,9 +95,14 @@ def test_an_exact_run_needs_no_density_and_lends_none(run, tmp_path):
 
 
 def test_draws_are_the_same_on_ray_and_after_a_resume(run, tmp_path, ray):
-    lf.sample(counts(), TABLE, store=tmp_path, **SIZES | {"draws": 100})
-    resumed = lf.sample(counts(), TABLE, store=tmp_path, **SIZES | {"address": None})
+    lf.sample(counts(), TABLE, store=tmp_path / "exact", **SIZES | {"draws": 100})
+    resumed = lf.sample(counts(), TABLE, store=tmp_path / "exact", **SIZES | {"address": None})
     assert np.array_equal(resumed.posterior["rate"], run.posterior["rate"])
+    model, sizes = counts(mixed, ["y", "z"]), TINY | {"simulations": 300, "rounds": 1}
+    whole = lf.sample(model, TABLE, store=tmp_path / "whole", **sizes)
+    lf.sample(model, TABLE, store=tmp_path / "mixed", **sizes | {"draws": 4, "address": None})
+    resumed = lf.sample(model, TABLE, store=tmp_path / "mixed", **sizes | {"address": None})
+    assert np.array_equal(resumed.posterior["rate"], whole.posterior["rate"])
 
 
 def test_mixed_rows_learn_only_the_simulated_output(tmp_path):
@@ -193,9 +198,8 @@ def rare_region(rng, rate, hours):
     return {"y": stats.poisson(rate * hours)}
 
 
-@pytest.mark.parametrize("across", [np.cumsum, lambda rate: rate / rate.max()])
-def test_a_distribution_that_looks_across_rows_is_questioned(across, tmp_path):
-    model = counts(lambda rng, rate: {"y": stats.poisson(across(rate))})
+def test_a_distribution_that_looks_across_rows_is_questioned(tmp_path):
+    model = counts(lambda rng, rate: {"y": stats.poisson(rate / rate.max())})
     run = lf.sample(model, TABLE, store=tmp_path, simulations=300, rounds=1, **TINY)
     assert "depends on the other rows" in run.verdict
 
@@ -219,6 +223,7 @@ def test_a_draw_from_a_returned_distribution_is_questioned(tmp_path):
             "multivariate_normal distribution for 'y'",
         ),
         (lambda rng, rate: {"y": stats.poisson}, 1, "Call it with its arguments"),
+        (lambda rng, rate: {"y": stats.poisson(rate.cumsum())}, 1, "depends on the other rows"),
         (poisson, "many", "the table holds text"),
         (poisson, -1, "rules out 'y' = -1 in row 3:"),
         (poisson, 1.5, "rules out 'y' = 1.5 in row 3:"),
