@@ -1,6 +1,8 @@
 """Small models with exact posteriors, and a comparison whose tolerance is the Monte Carlo error."""
 
 import hashlib
+import importlib
+import pkgutil
 import tempfile
 from pathlib import Path
 
@@ -86,3 +88,18 @@ def quick_run(model, observed, **options):
     sizes = {"simulations": 300, "rounds": 1, "chains": 1, "draws": 4, "warmup": 0, "progress": False}
     store = tempfile.mkdtemp(dir=_QUICK_RUNS.name)
     return lf.sample(model, observed, store=store, address="inline", **sizes | options)
+
+
+def descendants(base):
+    """Return the package's classes that descend from `base` and that take a step themselves."""
+    for package in ("auto", "kernels", "updates"):
+        path = importlib.import_module(f"lfgibbs_ray.{package}").__path__
+        for module in pkgutil.walk_packages(path, f"lfgibbs_ray.{package}."):
+            importlib.import_module(module.name)
+    found, waiting = set(), [base]
+    while waiting:
+        found.update(children := waiting.pop().__subclasses__())
+        waiting += children
+    return {
+        kind for kind in found if kind.__module__.startswith("lfgibbs_ray.") and kind.step is not base.step
+    }

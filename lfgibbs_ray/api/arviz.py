@@ -97,7 +97,9 @@ def row_log_likelihood(
             graph.parents, take_rows(values, draws) | take_rows(observed, datasets)
         )
         if density:
-            log_density[draws] += density.normalised(parents, [outputs[at][datasets] for at in learned])[:, rows]
+            log_density[draws] += density.normalised(parents, [outputs[at][datasets] for at in learned])[
+                :, rows
+            ]
         if known:
             log_density[draws] += known.log_density(parents, [y[datasets] for y in outputs])[:, rows]
     leading = draw_coords(posterior)

@@ -30,6 +30,7 @@ _MOST_DRAWS, _MOST_CELLS = 400, 2_000_000  # A window keeps its latest draws, up
 _CELLS_AT_ONCE = 300_000
 _NUDGE = 1e-4  # In posterior sds, this is too small to bias a slope, and too large for rounding to spoil it.
 _PROBES = 3
+_DRAWS_PER_FOLLOWED = 10  # With fewer, the regressions on the followed coordinates would be mostly noise.
 
 
 @dataclass(frozen=True)
@@ -93,6 +94,21 @@ def _at_draws(kernel: HamiltonianKernel, state: HamiltonianState, draws: Array, 
     return [np.concatenate(part).reshape(draws.shape) for part in zip(*parts, strict=True)]
 
 
+def _fitted_sites(u: Array, pulls: Array, mean_u: Array, mean_pull: Array, followed: Array) -> Sites:
+    """A site's slope, b − h u, is the regression of an effect's pull on its place and on the `followed`.
+
+    `u` and `pulls` are centred, and shaped (chains or 1, points, size).
+    """
+    sds = np.sqrt(np.square(u[..., followed]).mean(axis=1, keepdims=True)) + 1e-300
+    inverse = np.linalg.pinv(u[..., followed] / sds, rtol=1e-6) / sds.mT
+    u_lines, pull_lines = inverse @ u, inverse @ pulls
+    left = u - u[..., followed] @ u_lines
+    precision = np.nan_to_num(-(pulls * left).sum(axis=1) / np.square(left).sum(axis=1), posinf=0).clip(0)
+    loadings = (precision[:, None] > 0) * (pull_lines + precision[:, None] * u_lines)
+    shift = (precision > 0) * mean_pull + precision * mean_u - (mean_u[:, None, followed] @ loadings)[:, 0]
+    return Sites(precision, shift, followed, loadings)
+
+
 def reshaped(
     kernel: HamiltonianKernel, state: HamiltonianState, draws: Array, values: Arrays, *, pooled: bool = True
 ) -> HamiltonianState:
@@ -110,11 +126,11 @@ def reshaped(
     nudges = np.where(variances.min(axis=0) > 0, _NUDGE * np.sqrt(variances.min(axis=0)), state.nudges)
     probes = draws[np.linspace(-1, -len(draws), -(-_PROBES // draws.shape[1])).astype(int)]
     state = replace(state, probes=probes, nudges=np.maximum(nudges, 1e-11 * np.abs(draws[-1]).max(axis=0)))
-    # A site's slope b − h u is the line that best predicts the pull on an effect from its place.
     pulls = _at_draws(kernel, state, draws, kernel.held(values))[2]
-    precision = np.nan_to_num(-(centred(pulls) * centred(draws)).mean(axis=1) / variances, posinf=0).clip(0)
-    shift = (precision > 0) * grouped(pulls).mean(axis=1) + precision * grouped(draws).mean(axis=1)
-    state = replace(state, sites=Sites(precision, shift))
+    followed = kernel.transported(state.probes, state.nudges).shared
+    followed = followed[: len(followed) * (grouped(draws).shape[1] >= _DRAWS_PER_FOLLOWED * len(followed))]
+    means = grouped(draws).mean(axis=1), grouped(pulls).mean(axis=1)
+    state = replace(state, sites=_fitted_sites(centred(draws), centred(pulls), *means, followed))
     z, gradients, _ = _at_draws(kernel, state, draws, kernel.held(values))
     # A chain that did not move tells nothing, except that its steps were too long.
     shorter = 0.1 * (
@@ -130,7 +146,7 @@ def _first_state(rng: Rng, kernel: HamiltonianKernel, values: Arrays) -> Hamilto
     spread = centre_and_spread(kernel.layout.coordinates(kernel.target.levels.prior_draws))[1]
     spread = np.minimum(spread, 1 + np.abs(u).max(axis=0))  # A prior with long tails gives no useful scale.
     probes = u + 0.01 * spread * rng.standard_normal((-(-_PROBES // len(u)), *u.shape))
-    nudges, sites = 0.01 * _NUDGE * spread, Sites(np.zeros((1, u.shape[1])), np.zeros((1, u.shape[1])))
+    nudges, sites = 0.01 * _NUDGE * spread, Sites.flat(u.shape[1])
     transported, given = kernel.transported(probes, nudges), (kernel.held(values), np.arange(len(u)), sites)
     steepness = np.abs(transported.slopes(transported.standardise(u, *given)[0], *given).gradient)
     for effect in transported.carried:

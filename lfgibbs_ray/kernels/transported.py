@@ -13,7 +13,9 @@ from lfgibbs_ray.density.differences import Probes
 from lfgibbs_ray.density.gradients import gradients_of
 from lfgibbs_ray.density.layout import Layout
 from lfgibbs_ray.density.terms import Target
-from lfgibbs_ray.kernels.carrying import Carried, CarriedNormal, Sites, can_be_carried
+from lfgibbs_ray.kernels.carrying import Carried, Sites, can_be_carried
+from lfgibbs_ray.kernels.carrying_normal import CarriedNormal
+from lfgibbs_ray.model.derived import GLOBAL
 
 
 @dataclass(frozen=True)
@@ -32,25 +34,33 @@ class Transported:
                 self.carried.append((CarriedNormal if prior.joint else Carried)(term, layout, probes))
             else:
                 self.gradients += gradients_of(term, layout, probes)
+        # These are the coordinates of intercepts and the like, which the rows take and which are not carried.
+        shared = target.rows.parameters & target.levels[GLOBAL].priors.keys() - {
+            effect.name for effect in self.carried
+        }
+        spans = [span for name, span in layout.spans.items() if name in shared and self.carried]
+        self.shared = np.array([at for span in spans for at in range(span.start, span.stop)], int)
 
     def standardise(self, u: Array, held: Arrays, chain_ids: Array, sites: Sites) -> tuple[Array, Array]:
         """Return z, and log |du / dz|."""
-        z, log_jacobian = u.copy(), np.zeros(len(u))
+        z, log_jacobian, sites_here = u.copy(), np.zeros(len(u)), sites.at(u, chain_ids)
         for effect in self.carried:
-            z[:, effect.span], log_slope = effect.standardise(u, held, chain_ids, sites)
+            z[:, effect.span], log_slope = effect.standardise(u, held, chain_ids, sites_here)
             log_jacobian += log_slope
         return z, log_jacobian
 
     def slopes(self, z: Array, held: Arrays, chain_ids: Array, sites: Sites) -> Slopes:
-        u, placements = z.copy(), []
+        u, placements, sites_here = z.copy(), [], sites.at(z, chain_ids)
         for effect in self.carried:
-            placements.append(effect.place(z[:, effect.span], u, held, chain_ids, sites))
+            placements.append(effect.place(z[:, effect.span], u, held, chain_ids, sites_here))
             u[:, effect.span] = placements[-1].u
         pulls = sum((gradient(u, held, chain_ids) for gradient in self.gradients), np.zeros(u.shape))
         for effect, placed in zip(reversed(self.carried), reversed(placements), strict=True):
             pulls += effect.slope_in_parents(placed, pulls[:, effect.span])
-        gradient = pulls.copy()
+        gradient, in_shift = pulls.copy(), np.zeros(u.shape)
         for effect, placed in zip(self.carried, placements, strict=True):
             gradient[:, effect.span] = effect.slope_in_z(placed, pulls[:, effect.span])
+            in_shift[:, effect.span] = effect.slope_in_shift(placed, gradient[:, effect.span])
+        gradient[:, sites.followed] += sites.slopes_in_followed(in_shift, chain_ids)
         # Beyond a wall the slopes are unknown. The path then coasts, and is rejected if it ends there.
         return Slopes(u, np.where(np.abs(gradient) < 1e100, gradient, 0), pulls)

@@ -3,13 +3,12 @@
 import numpy as np
 import pytest
 from bench import Bench
+from internals.automatic import draw_data, hierarchical_model, posterior_of
 from scipy import special, stats
 from toys import NORMAL, errors, gaussian_posterior, mentions, normal_model
 
 import lfgibbs_ray as lf
 from benchmarks.hierarchical import make_targets
-from lfgibbs_ray.studies.hierarchical.exact import posterior_of
-from lfgibbs_ray.studies.hierarchical.model import draw_data, hierarchical_model
 
 LIMIT = 4  # standard errors
 ROWS = 5000

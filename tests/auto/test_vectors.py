@@ -7,17 +7,23 @@ import pytest
 from bench import Bench
 from hypothesis import given
 from hypothesis import strategies as st
+from internals.automatic import (
+    Evaluator,
+    Shapes,
+    build_schema,
+    call_simulator,
+    evaluate,
+    find_statistics,
+    from_json,
+    per_simulation,
+    readable,
+    series_features,
+    to_json,
+)
 from scipy import stats
 from toys import errors, gaussian_posterior, grid_moments
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.auto.expressions import Evaluator, evaluate, per_simulation
-from lfgibbs_ray.auto.notation import from_json, readable, to_json
-from lfgibbs_ray.auto.series import series_features
-from lfgibbs_ray.auto.vectors import find_statistics
-from lfgibbs_ray.model.schema import Shapes
-from lfgibbs_ray.pipeline.trial import build_schema
-from lfgibbs_ray.simulation.simulator import call_simulator
 
 LIMIT, ROWS, NETWORK = 4, 5000, 12  # as in test_automatic.py
 PRIORS = {"a": stats.norm(), "b": stats.lognorm(0.5)}

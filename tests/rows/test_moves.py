@@ -6,20 +6,26 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+from internals.kernels import (
+    GLOBAL,
+    Curvature,
+    Levels,
+    Sampler,
+    Target,
+    Term,
+    better_steps,
+    flat_rows,
+    geometry,
+    hopeful_chains,
+    known_rows,
+    members,
+    rerouted,
+    summarise,
+)
 from scipy import special, stats
 from toys import errors, gaussian_posterior, grid_moments
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.arrays import flat_rows
-from lfgibbs_ray.density.terms import Target, Term
-from lfgibbs_ray.diagnostics.convergence import summarise
-from lfgibbs_ray.kernels import geometry, members
-from lfgibbs_ray.kernels.choosing import rerouted
-from lfgibbs_ray.kernels.climbing import Curvature, better_steps
-from lfgibbs_ray.kernels.exploring import explore, hopeful_chains
-from lfgibbs_ray.kernels.gibbs import MetropolisWithinGibbs
-from lfgibbs_ray.model.coordinates import Levels
-from lfgibbs_ray.model.derived import GLOBAL
 
 LIMIT, CHAINS, DRAWS = 4.5, 8, 150  # standard errors, for the worst of dozens
 
@@ -36,18 +42,11 @@ def chains(model, log_likelihood, draws=DRAWS, warmup=70):
     """A summary of every parameter, in the order of the priors."""
     graph, rng, kept = model._graph, np.random.default_rng(0), []
 
-    def rows(values, chain_ids):
-        density = log_likelihood(**graph.scope.row_values(graph.parents, values))
-        return np.broadcast_to(density, (len(chain_ids), graph.table.size))
-
-    term = Term(
-        None, graph.table.size, frozenset(graph.simulated), graph.scope.row_links(graph.parents), rows
-    )
-    gibbs = MetropolisWithinGibbs(Target(graph, Levels(graph, graph.priors), term), graph.priors)
+    sampler = Sampler(graph, graph.priors, known_rows(graph, log_likelihood))
     with np.errstate(all="ignore"):
-        values, state = gibbs.init(rng, explore(gibbs.target, graph.draw, rng, CHAINS, {}))
+        values, state = sampler.init(rng, sampler.explore(rng, graph.draw, CHAINS, {}))
         for sweep in range(warmup + draws):
-            values, state = gibbs.step(rng, values, state, sweep, warmup)
+            values, state = sampler.step(rng, values, state, sweep, warmup)
             kept.append(values)
     matrix = np.stack(
         [np.hstack([flat_rows(s[name]) for name in graph.declared]) for s in kept[warmup:]], axis=1

@@ -5,11 +5,11 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+from internals.tables_of_rows import PREVIEWS
 from scipy import special, stats
 from toys import errors, gaussian_posterior, grid_moments, mentions
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.pipeline.settings import PREVIEWS
 
 pytestmark = pytest.mark.usefixtures("inline")
 LIMIT, ROWS = 4, 60_000

@@ -8,11 +8,10 @@ import polars
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from internals.tables_of_rows import earlier, read_observed
 from scipy import stats
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.model.lags import earlier
-from lfgibbs_ray.model.observed import read_observed
 
 DAYS = [datetime.date(2024, 1, day) for day in (1, 2, 2, 9)]
 COLUMNS = {

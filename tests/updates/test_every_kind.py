@@ -1,13 +1,9 @@
-"""One harness for every kind of update and kernel: right, it gives the exact posterior, and spoilt, it does
-not.
+"""One harness for every kind of update: right, it gives the exact posterior, and spoilt, it does not.
 
 A new kind of update adds an entry to KINDS. Its model is level ~ N(mu, 1) and y ~ N(level, 1), in three
-groups, unless it says otherwise. A new kernel adds an entry to KERNELS.
+groups, unless it says otherwise. Kernels have their harness in tests/rows/test_every_kernel.py.
 """
 
-import importlib
-import pickle
-import pkgutil
 import re
 import shutil
 from collections.abc import Callable
@@ -29,19 +25,9 @@ from internals.updates import (
     StatefulUpdate,
 )
 from scipy import stats
-from toys import Y, errors, gaussian_posterior, group_model, group_posterior, grouped
+from toys import Y, descendants, errors, gaussian_posterior, group_model, group_posterior, grouped
 
 import lfgibbs_ray as lf
-from lfgibbs_ray.arrays import flat_rows, row_count, take_rows
-from lfgibbs_ray.density.terms import Target, Term
-from lfgibbs_ray.kernels import drift, geometry, members, saving
-from lfgibbs_ray.kernels.base import Kernel
-from lfgibbs_ray.kernels.gaussian import Gaussian
-from lfgibbs_ray.kernels.gibbs import MetropolisWithinGibbs
-from lfgibbs_ray.kernels.integers import IntegerKernel
-from lfgibbs_ray.kernels.outer import HyperparameterKernel, OuterKernel
-from lfgibbs_ray.kernels.position import Position
-from lfgibbs_ray.model.coordinates import Levels
 from lfgibbs_ray.updates.protocols import Declaration, Update
 
 pytestmark = pytest.mark.usefixtures("inline")
@@ -280,21 +266,6 @@ def test_a_spoilt_update_does_not(name, short_run, tmp_path, monkeypatch):
     assert error(sample(kind, kind.right if patched else kind.spoilt, store), kind) > LIMIT
 
 
-def descendants(base):
-    """Return the package's classes that descend from `base` and that take a step themselves."""
-    for package in ("auto", "kernels", "updates"):
-        path = importlib.import_module(f"lfgibbs_ray.{package}").__path__
-        for module in pkgutil.walk_packages(path, f"lfgibbs_ray.{package}."):
-            importlib.import_module(module.name)
-    found, waiting = set(), [base]
-    while waiting:
-        found.update(children := waiting.pop().__subclasses__())
-        waiting += children
-    return {
-        kind for kind in found if kind.__module__.startswith("lfgibbs_ray.") and kind.step is not base.step
-    }
-
-
 def test_every_kind_is_in_the_harness():
     public = [getattr(lf, name) for name in lf.__all__]
     declared = {
@@ -302,7 +273,6 @@ def test_every_kind_is_in_the_harness():
     }
     assert {kind for kind in public if isinstance(kind, type) and issubclass(kind, Declaration)} <= declared
     assert descendants(Update) == {kind.covers for kind in KINDS.values()} - {None}
-    assert descendants(Kernel) == set(KERNELS)
 
 
 class Undeclared(DOCS["Metropolis"]):
@@ -328,131 +298,3 @@ def test_rows_refuse_an_update_that_needs_whole_data_sets(updates, message, tmp_
     with pytest.raises(lf.Error, match=message):
         sample(KINDS["rows"], updates, tmp_path / "store")
     assert not (tmp_path / "store").exists()
-
-
-# The kernels, one at a time, under a likelihood that is known.
-
-CHAINS, BATCHES, STEPS = 30, 80, 3
-CELLS = {"g": [0, 0, 1, 1], "h": [0, 1, 0, 1], "t": range(4), "y": np.array([1.5, 0.5, 2.0, -0.5])}
-
-
-def ignoring_the_reference(module):
-    def spoilt(*arguments, propose=module.propose):
-        candidates, log_reference = propose(*arguments)
-        return candidates, 0 * log_reference
-
-    return lambda monkeypatch: monkeypatch.setattr(module, "propose", spoilt)
-
-
-def ignoring_the_jacobian(monkeypatch, carry=Gaussian.carry):
-    def spoilt(*arguments):
-        coordinates, values, log_jacobian = carry(*arguments)
-        return coordinates, values, 0 * log_jacobian
-
-    monkeypatch.setattr(Gaussian, "carry", spoilt)
-
-
-def squaring_the_weights(monkeypatch, by_owner=Term.by_owner):
-    monkeypatch.setattr(Term, "by_owner", lambda *arguments: 2 * by_owner(*arguments))
-
-
-KERNELS = {
-    members.MembersKernel: ignoring_the_reference(members),
-    members.SeriesKernel: ignoring_the_reference(members),
-    drift.DriftKernel: ignoring_the_reference(drift),
-    OuterKernel: ignoring_the_jacobian,
-    HyperparameterKernel: ignoring_the_reference(geometry),
-    IntegerKernel: squaring_the_weights,
-}
-
-
-@cache
-def kernels_and_exact_draws():
-    """Return a sweep that has every kernel, its first values and state, and posterior draws by rejection."""
-    model = lf.Model(
-        {
-            "sd": stats.lognorm(0.5),
-            "k": stats.randint(-1, 3),
-            "a": lambda sd: stats.norm(0, sd),
-            "b": stats.norm(0, 1),
-            "x": lambda last: stats.norm(0.5 * last, 0.7),
-        },
-        lf.Rows(grouped, CELLS, ["y"]),
-        [
-            lf.Plate("g", 2, ["a"]),
-            lf.Plate("h", 2, ["b"]),
-            lf.Plate("t", 4, ["x"], previous={"last": "x"}, first={"x": stats.norm(0, 1)}),
-        ],
-        derived={"level": lambda k, a, b, x: k + a + b + x},
-    )
-    graph, rng = model._graph, np.random.default_rng(0)
-
-    def log_likelihood(values, chain_ids=None):
-        return -0.5 * (CELLS["y"] - graph.scope.row_values(graph.parents, values)["level"]) ** 2
-
-    rows = Term(None, 4, frozenset(graph.simulated), graph.scope.row_links(graph.parents), log_likelihood)
-    gibbs = MetropolisWithinGibbs(Target(graph, Levels(graph, graph.priors), rows), graph.priors)
-    prior = graph.draw(rng, 200_000)
-    draws = take_rows(prior, np.log(rng.random(200_000)) < log_likelihood(prior).sum(axis=1))
-    assert row_count(draws) >= CHAINS * (BATCHES + 1)
-    with np.errstate(all="ignore"):
-        return gibbs, *gibbs.init(rng, take_rows(draws, slice(-CHAINS, None)), warm=True), draws
-
-
-def kernel_error(kind, tuning):
-    """Return the largest change that the kernel makes to an expectation, in standard errors."""
-    gibbs, _, start, draws = kernels_and_exact_draws()
-    kernel, target = next(kernel for kernel in gibbs.kernels if type(kernel) is kind), gibbs.target
-    state = kernel.init()
-    state = replace(state, **{name: tuning[name] for name in vars(state) if name in tuning})
-    rng, changes = np.random.default_rng(1), []
-
-    def statistics(values):
-        scalars = np.hstack([flat_rows(value) for value in values.values()])
-        return np.column_stack([scalars, scalars**2, target.total(values, np.arange(CHAINS), {})])
-
-    for batch in np.arange(CHAINS * BATCHES).reshape(BATCHES, CHAINS):
-        position = first = Position.at(target, take_rows(draws, batch))
-        for _ in range(STEPS):
-            with np.errstate(all="ignore"):
-                position = kernel.step(rng, position, state, start.geometry)[0]
-        np.testing.assert_allclose(position.row_densities, Position.at(target, position.values).row_densities)
-        changes.append(statistics(position.values) - statistics(first.values))
-    changes = np.vstack(changes)
-    assert (changes[:, -1] != 0).mean() > 0.3  # A kernel that never moves would pass.
-    return np.abs(changes.mean(axis=0) / (changes.std(axis=0) + 1e-300)).max() * np.sqrt(len(changes))
-
-
-@pytest.mark.parametrize(
-    "tuning", [{}, {"log_step_size": np.full((1, 1), -0.5), "log_run_length": np.log(2)}], ids=["far", "near"]
-)
-@pytest.mark.parametrize("kind", KERNELS)
-def test_a_right_kernel_leaves_the_posterior_as_it_is(kind, tuning):
-    assert kernel_error(kind, tuning) < LIMIT
-
-
-@pytest.mark.parametrize("kind", KERNELS)
-def test_a_spoilt_kernel_does_not(kind, monkeypatch):
-    kernels_and_exact_draws()  # They are shared, so they must not be spoilt.
-    KERNELS[kind](monkeypatch)
-    assert kernel_error(kind, {}) > LIMIT
-
-
-def test_a_sweep_alters_no_argument_and_goes_on_alike_from_its_saved_state():
-    """The warm-up has windows that end after 12 and 24 sweeps, so both full and empty ones are saved."""
-    gibbs, values, state, _ = kernels_and_exact_draws()
-
-    def snapshot(values, state):
-        arrays = values | saving.to_arrays(state)
-        return {name: (array.shape, array.tobytes()) for name, array in arrays.items()}
-
-    for sweep in range(14):
-        before, stored = snapshot(values, state), pickle.dumps(saving.to_arrays(state))
-        with np.errstate(all="ignore"):
-            after = gibbs.step(np.random.default_rng(sweep), values, state, sweep, 24)
-            assert snapshot(values, state) == before != snapshot(*after)
-            if sweep in (0, 5, 11, 12):
-                restored = saving.from_arrays(gibbs, pickle.loads(stored))
-                again = gibbs.step(np.random.default_rng(sweep), values, restored, sweep, 24)
-                assert snapshot(*again) == snapshot(*after)
-        values, state = after

@@ -63,7 +63,7 @@ def _table(graph: Graph) -> RowTable:
 
 class _ExactSweep(RowSweep):
     def describe(self) -> list[Description]:
-        by = "Metropolis steps on the exact likelihood"
+        by = "the exact likelihood"
         return [replace(d, by=by) if d == self.rows.describe() else d for d in super().describe()]
 
 

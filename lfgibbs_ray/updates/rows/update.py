@@ -8,22 +8,23 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from lfsampler_ray.arrays import Arrays, Rng, row_count
-from lfsampler_ray.density.likelihood import RowLikelihood
-from lfsampler_ray.density.source import Source
-from lfsampler_ray.density.terms import Term, rows_term
-from lfsampler_ray.errors import Error
-from lfsampler_ray.kernels.exploring import Draw
-from lfsampler_ray.kernels.sampler import Sampler, SamplerState
-from lfsampler_ray.kernels.saving import from_arrays, to_arrays
-from lfsampler_ray.model.graph import Graph
-from lfsampler_ray.model.schema import Schema
-from lfsampler_ray.notes import Description
-from lfsampler_ray.updates.context import ROW_KERNELS, Context
-from lfsampler_ray.updates.protocols import Declaration, Learner
-from lfsampler_ray.updates.rows.learner import HALF, WHOLE, RowLearner, TableLikelihood
-from lfsampler_ray.updates.stateful import StatefulUpdate
-from lfsampler_ray.updates.sweep import GibbsSweep, in_c_order
+
+from lfgibbs_ray.arrays import Arrays, Rng, row_count
+from lfgibbs_ray.density.likelihood import RowLikelihood
+from lfgibbs_ray.density.source import Source
+from lfgibbs_ray.density.terms import Term, rows_term
+from lfgibbs_ray.errors import Error
+from lfgibbs_ray.kernels.exploring import Draw
+from lfgibbs_ray.kernels.sampler import Sampler, SamplerState
+from lfgibbs_ray.kernels.saving import from_arrays, to_arrays
+from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.model.schema import Schema
+from lfgibbs_ray.notes import Description
+from lfgibbs_ray.updates.context import ROW_KERNELS, Context
+from lfgibbs_ray.updates.protocols import Declaration, Learner
+from lfgibbs_ray.updates.rows.learner import HALF, WHOLE, RowLearner, TableLikelihood
+from lfgibbs_ray.updates.stateful import StatefulUpdate
+from lfgibbs_ray.updates.sweep import GibbsSweep, in_c_order
 
 
 @dataclass(frozen=True)
