@@ -40,9 +40,9 @@ Y = {"y": [0.5, -1.0, 2.0]}
 
 
 def gaussian_posterior(prior, design, noise, observed):
-    """Return the means and sds for θ ~ N(0, prior) and observed ~ N(design θ, noise I)."""
-    covariance = np.linalg.inv(np.linalg.inv(prior) + design.T @ design / noise)
-    return covariance @ design.T @ np.asarray(observed) / noise, np.sqrt(np.diag(covariance))
+    """Return the means and sds for θ ~ N(0, prior) and observed ~ N(design θ, diag(noise))."""
+    covariance = np.linalg.inv(np.linalg.inv(prior) + design.T / noise @ design)
+    return covariance @ (design.T / noise) @ np.asarray(observed), np.sqrt(np.diag(covariance))
 
 
 def group_posterior(y):

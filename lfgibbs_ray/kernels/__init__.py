@@ -1,4 +1,5 @@
 """Markov kernels for a joint density that can be evaluated, and the search for their starting points.
 
-`base.py` says what a kernel is, and `gibbs.py` puts the kernels together. Read those first.
+`sampler.py` joins the two kinds of move. `base.py` says what a kernel of a pass is, and `gibbs.py` puts those
+together. Read these first.
 """

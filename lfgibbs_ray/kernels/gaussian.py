@@ -234,7 +234,7 @@ class Gaussian:
                 traces.append(
                     stencil(self.values, self.chains, moved, centre, self.steps)[1].sum(axis=(0, 2))
                 )
-            growth[:, at] = np.clip(np.nan_to_num(np.log(traces[0] / traces[1]) / 2), -1, 1)
+            growth[:, at] = np.clip(np.nan_to_num(np.log(traces[0] / traces[1]) / 2), -4, 4)
         return growth
 
     def offsets(self, name: str, coordinates: Array, chain_ids: Array) -> Array:
@@ -268,10 +268,13 @@ class Gaussian:
         band = np.zeros((len(chain_ids), level.size, band_width(self.target, level)))
         gradient = np.zeros(band.shape[:2])
         log_growth = np.clip(np.vecdot(self._growth[chain_ids], outer), -8, 8)[:, None]
+        differenced = np.vecdot(np.sinh(self._growth[chain_ids]), outer)[:, None]
         for part, pull in zip(conditional.frozen, pulls, strict=True):
-            # The pull already holds the first order of the growth, which must not count twice.
+            # The pull already holds the growth as a difference sees it, which must not count twice.
             exponent = log_growth * part.is_rows
-            gradient += np.exp(exponent) * ((1 - exponent) * part.gradient[chain_ids] - pull)
+            gradient += np.exp(exponent) * (
+                (1 - differenced * part.is_rows) * part.gradient[chain_ids] - pull
+            )
             band += np.exp(exponent)[..., None] * part.band[chain_ids]
         centre = {level.name: self.centre[level.name][chain_ids]}
         steps = {level.name: self.steps[level.name][chain_ids]}

@@ -19,24 +19,30 @@ from lfgibbs_ray.model.coordinates import Level
 from lfgibbs_ray.model.derived import GLOBAL
 
 CELLS_AT_ONCE = 300_000
+_NONE = np.zeros(0, int)
 
 
-def stencil_points(slots: int, pairs: Array) -> Array:
-    """Return (points, slots): the centre, then each slot and pair of slots up, then all of those down."""
-    eye = np.eye(slots)
-    up = np.vstack([eye, eye[pairs[0]] + eye[pairs[1]]])
+def stencil_points(slots: int, pairs: Array, crossed: Array = _NONE) -> Array:
+    """Return (points, slots): the centre, then each slot and pair of slots up, then all of those down.
+
+    The pairs that are numbered in `crossed` also go in opposite directions.
+    """
+    eye, (first, second) = np.eye(slots), pairs
+    up = np.vstack([eye, eye[first] + eye[second], eye[first[crossed]] - eye[second[crossed]]])
     return np.vstack([np.zeros((1, slots)), up, -up])
 
 
-def differences(at_points: Array, slots: int, pairs: Array) -> tuple[Array, Array]:
+def differences(at_points: Array, slots: int, pairs: Array, crossed: Array = _NONE) -> tuple[Array, Array]:
     """Return the slopes, and minus the curvatures of each slot and then of each pair, from (points, ...).
 
     What cannot be told, because a point is outside the support, is 0.
     """
     up, down = at_points[1 : len(at_points) // 2 + 1], at_points[len(at_points) // 2 + 1 :]
-    bends = 2 * at_points[0] - up - down
+    bends, opposite = np.split(2 * at_points[0] - up - down, [slots + pairs.shape[1]])
     if pairs.size:
+        from_four_corners = (bends[slots + crossed] - opposite) / 4
         bends[slots:] = (bends[slots:] - bends[pairs[0]] - bends[pairs[1]]) / 2
+        bends[slots + crossed] = from_four_corners
     slopes = (up[:slots] - down[:slots]) / 2
     return np.where(np.abs(slopes) < 1e100, slopes, 0), np.where(np.abs(bends) < 1e100, bends, 0)
 
@@ -88,7 +94,9 @@ class Stencil:
         pairs = np.array(np.triu_indices(len(slots), 1))
         inside = np.array([slot.level.name != GLOBAL for slot in slots])
         self.pairs = pairs[:, inside[pairs].any(axis=0) & paired]
-        self.points = stencil_points(len(slots), self.pairs)
+        # A noise scale changes the members' curvature, which two corners alone would take for a pull on them.
+        self.crossed = np.flatnonzero(~inside[self.pairs].all(axis=0) & (term is target.rows))
+        self.points = stencil_points(len(slots), self.pairs, self.crossed)
         self._masks = {
             name: np.array(
                 [slot.mask if slot.level is level else np.zeros(level.size) for slot in slots], float
@@ -124,7 +132,10 @@ class Stencil:
             return self.term(values, np.repeat(chain_ids, len(points)), displaced)
 
         return differences(
-            at_each(self.points, len(chain_ids), self.term.size, evaluate), len(self.slots), self.pairs
+            at_each(self.points, len(chain_ids), self.term.size, evaluate),
+            len(self.slots),
+            self.pairs,
+            self.crossed,
         )
 
     def indices(self, starts: Mapping[str, int]) -> tuple[Array, Array, Array]:

@@ -6,6 +6,7 @@ to.
 """
 
 import copy
+import itertools
 from dataclasses import replace
 from functools import partial
 
@@ -94,13 +95,21 @@ def _replay_sample(donor: RunStore) -> Arrays:
     manifest, settings, shards = _last_shards(donor)
     if not shards:
         return _borrowed_before(donor)
-    matrix, notes = donor.records.read(keys.shard(0, shards[0]))
-    round_index, planned = settings.shards(manifest["shard_rows"])[shards[0]]
-    count = batches(planned, settings.round_sizes()[round_index], 1) if manifest.get("batched") else 1
-    share = min(_REPLAY_SECONDS / max(notes["seconds"], 1e-9), _SAMPLED_ROWS / max(len(matrix), 1), 1)
-    ends = (np.arange(count + 1) * len(matrix) // count)[: max(int(share * count), 1) + 1]
     seed = np.frombuffer(str(settings.seed).encode(), np.uint8)  # A seed may have any number of digits.
-    return {"replayed": matrix[: ends[-1]], "ends": ends, "seed": seed, "shard": np.array([shards[0], count])}
+    sample, seconds, rows = {"seed": seed}, _REPLAY_SECONDS, _SAMPLED_ROWS
+    for number, shard in enumerate(shards):
+        matrix, notes = donor.records.read(keys.shard(0, shard))
+        round_index, planned = settings.shards(manifest["shard_rows"])[shard]
+        count = batches(planned, settings.round_sizes()[round_index], 1) if manifest.get("batched") else 1
+        share = min(seconds / max(notes["seconds"], 1e-9), rows / max(len(matrix), 1), 1)
+        ends = (np.arange(count + 1) * len(matrix) // count)[: max(int(share * count), 1) + 1]
+        sample |= prefixed(
+            f"replay{number}", {"rows": matrix[: ends[-1]], "ends": ends, "shard": np.array([shard, count])}
+        )
+        seconds, rows = seconds - notes["seconds"], rows - len(matrix)
+        if min(seconds, rows) <= 0:
+            break
+    return sample
 
 
 def _coverage_sample(donor: RunStore) -> Arrays:
@@ -117,21 +126,21 @@ def same_simulator(job: Job, *, isolate: bool = False) -> bool:
     """Simulate some of the donor's rows again. That finds a change which few rows show, such as censoring."""
     assert job.donor is not None
     donor = RunStore(job.donor.address)
-    if not (sample := _replay_sample(donor)):
-        return True
-    rows, (shard, count) = donor.existing_manifest()["rows"], sample["shard"].tolist()
-    streams = partial(stream, int(sample["seed"].tobytes()), Stage.SIMULATOR, 0, shard)
-    for batch, matrix in enumerate(np.split(sample["replayed"], sample["ends"][1:-1])):
-        if len(matrix):
-            stored = job.schema.unpack(matrix)
-            made = job.problem.simulator.run(
-                partial(streams, "batch", batch) if count > 1 else streams,
-                typed_parents(job.graph, rows, stored),
-                job.schema.summary_shapes,
-                isolate=isolate,
-            ).summaries
-            if not all(same_numbers(values, stored[name]) for name, values in made.items()):
-                return False
+    sample, rows = _replay_sample(donor), donor.existing_manifest()["rows"]
+    for part in itertools.takewhile(bool, (under(f"replay{number}", sample) for number in itertools.count())):
+        shard, count = part["shard"].tolist()
+        streams = partial(stream, int(sample["seed"].tobytes()), Stage.SIMULATOR, 0, shard)
+        for batch, matrix in enumerate(np.split(part["rows"], part["ends"][1:-1])):
+            if len(matrix):
+                stored = job.schema.unpack(matrix)
+                made = job.problem.simulator.run(
+                    partial(streams, "batch", batch) if count > 1 else streams,
+                    typed_parents(job.graph, rows, stored),
+                    job.schema.summary_shapes,
+                    isolate=isolate,
+                ).summaries
+                if not all(same_numbers(values, stored[name]) for name, values in made.items()):
+                    return False
     return True
 
 

@@ -39,7 +39,7 @@ def over_a_grid(grid, log_prior, covariances, y):
     logs, moments = [], []
     for value in grid:
         effects, noise = covariances(value)
-        mean, sd = gaussian_posterior(effects, np.eye(len(y)), np.sqrt(noise), y)
+        mean, sd = gaussian_posterior(effects, np.eye(len(y)), noise, y)
         logs.append(
             log_prior(value) + stats.multivariate_normal(cov=effects + noise * np.eye(len(y))).logpdf(y)
         )

@@ -24,6 +24,7 @@ _TRIAL_STEPS, _ROUGH_STEPS, _MOST_STEPS, _EPOCHS = 700, 400, 20_000, 8
 # network is biased, which the fit on half the rows may not show, and too large a one is only a little
 # noisier.
 _LEAST_GAIN, _AMPLE_GAIN = 3e-4, 1e-3
+_LARGE_GAIN, _MOST_ROUGH_STEPS = 0.04, 3200
 
 
 @dataclass(frozen=True)
@@ -123,22 +124,30 @@ def _trained(factor: Factor, tiles: Array, rng: Rng, rough: bool, intricate: boo
     def improved(start: Factor, steps: int) -> Factor:
         return replace(start, layers=trained(start.layers, start.head, tiles, held_out, rng, steps))
 
-    def gains(new: Factor, old: Factor) -> bool:
+    def gains(new: Factor, old: Factor, least: float = _LEAST_GAIN) -> bool:
         scores = (held_out_scores(candidate.layers, candidate.head, held_out) for candidate in (new, old))
-        return is_better(*scores, errors=2, least=_LEAST_GAIN, ample=np.inf if rough else _AMPLE_GAIN)
+        return is_better(*scores, errors=2, least=least, ample=np.inf if rough else _AMPLE_GAIN)
+
+    def kept_growing(best: Factor, before: Factor, steps: int) -> Factor:
+        """While the last effort gained much, the curve is not learned yet, so train twice as long again."""
+        most = _MOST_ROUGH_STEPS if rough else _MOST_STEPS
+        while 2 * steps <= most and gains(best, before, _LARGE_GAIN if rough else _LARGE_GAIN / 4):
+            before, best = best, improved(best, steps := 2 * steps)
+        return best
 
     if not Head(factor.outcome.classes, int(factor.outcome.numeric)).outputs:
         return begun(*_SIZES[0])  # The simulator always gives one value.
     steps = min(_ROUGH_STEPS if rough else _TRIAL_STEPS, 4 * _EPOCHS * epoch)
-    best = improved(begun(_SIZES[-1 if intricate and not rough else 0][0], 1), steps)
+    best = first = improved(begun(_SIZES[-1 if intricate and not rough else 0][0], 1), steps)
     for size in _SIZES[1 : 2 if rough else None]:
         if not gains(larger := improved(begun(*size), steps), best):
             break
         best = larger
     if rough:
-        return best
+        return kept_growing(best, first, steps)
     # Where only the width helped, spare components would add noise and cost.
     if best.components > 1 and not gains(best, plain := improved(begun(len(best.layers[0]), 1), steps)):
         best = plain
     epochs = _EPOCHS // 2 if len(best.layers[0]) == _SIZES[0][0] else _EPOCHS * (1 + intricate)
-    return improved(best, min(max(epochs * epoch, steps), _MOST_STEPS))
+    steps = min(max(epochs * epoch, steps), _MOST_STEPS)
+    return kept_growing(improved(best, steps), best, steps)
