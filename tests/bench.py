@@ -11,8 +11,8 @@ from internals.updates import (
     Proposal,
     RegressionRoute,
     Settings,
+    Simulations,
     Stage,
-    Table,
     flat_rows,
     graph_of,
     make_plan,
@@ -50,7 +50,7 @@ class Bench:
         values = source.draw(self.rng, simulations)
         values |= problem.simulator.run(partial(stream, 0, Stage.SIMULATOR), values, None).summaries
         shards = np.array_split(trial.schema.pack(values), 3)
-        self.simulations = Table(shards.__getitem__, list(map(len, shards)), trial.schema, source)
+        self.simulations = Simulations(shards.__getitem__, list(map(len, shards)), trial.schema, source)
         self.plan = make_plan(graph, self.simulations, problem.automatic, []) if problem.automatic else None
         self.sweep = planned_sweep(problem, trial.schema, trial.example, self.plan)
         self.fits, self.conditionals = {}, {}

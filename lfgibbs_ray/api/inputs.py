@@ -59,7 +59,7 @@ def _like_observed(values: Arrays, axes: Mapping[str, tuple[Axis, ...]], observe
     return ordered
 
 
-def read_table(
+def read_simulations(
     simulations: Any, graph: Graph, proposal: Mapping[str, Prior], observed: Observed
 ) -> tuple[Arrays, list[str]]:
     """Return the simulations as arrays, and a warning if they do not fit the prior or proposal."""

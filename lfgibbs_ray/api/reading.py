@@ -11,11 +11,11 @@ from lfgibbs_ray.model.model import Model, graph_of, literal_graph
 
 def graph_for(model: Model, manifest: Json | None) -> Graph:
     graph = graph_of(model)
-    if manifest is None or not manifest.get("literal", True) or not graph.findings.changes:
+    if manifest is None or not manifest.get("literal", True) or not graph.order_notes.changes:
         return graph
     literal = literal_graph(model)
-    literal.findings.doubts.append(
+    literal.order_notes.warnings.append(
         "This store was begun by a release that read the model otherwise, so its draws may be wrong. In a "
-        f"new store: {' '.join(graph.findings.changes)}"
+        f"new store: {' '.join(graph.order_notes.changes)}"
     )
     return literal

@@ -5,7 +5,7 @@ from dataclasses import replace
 from numbers import Number
 from typing import Any
 
-from lfgibbs_ray.api.inputs import read_table
+from lfgibbs_ray.api.inputs import read_simulations
 from lfgibbs_ray.api.run import Run
 from lfgibbs_ray.arrays import Json, row_count
 from lfgibbs_ray.errors import Error, one_of, positive_number, whole_number
@@ -50,7 +50,7 @@ def with_simulations(call: Call, simulations: Any, rounds: int | None = None) ->
             "simulations must be a number, a finished run or its store, or one dict of arrays that all "
             "data sets share."
         )
-    supplied, warnings = read_table(simulations, problem.graph, problem.proposal, problem.observed)
+    supplied, warnings = read_simulations(simulations, problem.graph, problem.proposal, problem.observed)
     problem = with_budget(problem, replace(settings, simulations=row_count(supplied)))
     return replace(call, supplied=supplied, warnings=tuple(warnings), problem=problem)
 

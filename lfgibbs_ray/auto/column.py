@@ -37,7 +37,7 @@ from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.notes import Calibration, FitNotes, Plan
 from lfgibbs_ray.simulation.failures import failure_region
 from lfgibbs_ray.simulation.neighbours import coordinates, squared_distances
-from lfgibbs_ray.simulation.table import Table
+from lfgibbs_ray.simulation.stored import Simulations
 from lfgibbs_ray.updates.context import Context, envelope
 from lfgibbs_ray.updates.protocols import Fitted, Learner
 
@@ -76,7 +76,7 @@ class ColumnLearner(Learner):
         self.family = Chosen()
         self._expressions: list[Expression] | None = None
 
-    def _by_distance(self, simulations: Table, observed: Arrays) -> Array:
+    def _by_distance(self, simulations: Simulations, observed: Arrays) -> Array:
         distances = np.zeros(simulations.rows)
         if place := placing(self.graph, self.plan):
             distances = squared_distances(simulations, place.locate, observed, scale=place.scale)
@@ -101,23 +101,29 @@ class ColumnLearner(Learner):
             )
         }
 
-    def fit(self, table: Table, observed: Arrays, rng: Rng) -> Fitted:
-        if table.rows < _FEWEST_SIMULATIONS:
+    def fit(self, simulations: Simulations, observed: Arrays, rng: Rng) -> Fitted:
+        if simulations.rows < _FEWEST_SIMULATIONS:
             raise Error(
-                f"Only {table.rows} simulations succeeded. Automatic conditionals need at least "
+                f"Only {simulations.rows} simulations succeeded. Automatic conditionals need at least "
                 f"{_FEWEST_SIMULATIONS}."
             )
-        sample = generation_sample(self.graph, table)
-        limits = table.limits(self.prior.name, bool(self.plate))
+        sample = generation_sample(self.graph, simulations)
+        limits = simulations.limits(self.prior.name, bool(self.plate))
         candidates = Candidates(self.graph, self.schema, sample, self.plan.statistics, self.given)
         offer = candidates.offer(self.column, self.plate)
         expressions = offer.expressions or [("sum", 0.0)]
-        learned = learned_pooling(table, candidates, self._still_unknown(), expressions, rng)
+        learned = learned_pooling(simulations, candidates, self._still_unknown(), expressions, rng)
         expressions += learned
-        most = min(table.rows, _MOST_CELLS // len(expressions))
-        rows = np.linspace(0, table.rows - 1, most).astype(int)
+        most = min(simulations.rows, _MOST_CELLS // len(expressions))
+        rows = np.linspace(0, simulations.rows - 1, most).astype(int)
         design = self.rows.design(
-            table, rows, expressions, self.rows.kinds(table, sample), limits, _MOST_MEMBER_ROWS, rng
+            simulations,
+            rows,
+            expressions,
+            self.rows.kinds(simulations, sample),
+            limits,
+            _MOST_MEMBER_ROWS,
+            rng,
         )
         best = global_choice(replace(design, learned=len(learned)), offer.basic, offer.relative, rng)
         features, kinds = [expressions[i] for i in best.features], [best.scale]
@@ -128,24 +134,24 @@ class ColumnLearner(Learner):
             passed_over, x = features + passed_over, x @ combinations
             features = [linear_sum(0, weights, features) for weights in combinations.T]
         designs = {1.0: replace(design, x=x)}
-        order = self._by_distance(table, observed)
+        order = self._by_distance(simulations, observed)
 
         def design_of(share: float, most: int = _MOST_MEMBER_ROWS) -> Design:
-            near = np.sort(order[: int(share * table.rows)])
-            designs[share] = self.rows.design(table, near, features, kinds, limits, most, rng)
+            near = np.sort(order[: int(share * simulations.rows)])
+            designs[share] = self.rows.design(simulations, near, features, kinds, limits, most, rng)
             return designs[share]
 
         least = max(_FEWEST_LOCAL_SIMULATIONS, _FEWEST_LOCAL_ROWS / self.rows.members)
-        shares = [share for share in _SHARES if share * table.rows >= least and self.plan.location]
+        shares = [share for share in _SHARES if share * simulations.rows >= least and self.plan.location]
         best = localised(best.on_its_features(), shares, design_of, rng)
         # An error that all members share adds up in whatever lies outside the plate. Over the whole prior
         # such errors cancel, so only simulations near the data can show them.
-        share = max(_POLISHED_SIMULATIONS / table.rows, _SHARES[-1]) if self.plan.location else 1.0
+        share = max(_POLISHED_SIMULATIONS / simulations.rows, _SHARES[-1]) if self.plan.location else 1.0
         share = min(share, best.share)
         wanted = min(
             _POLISHED_SIMULATIONS * self.rows.members, _MOST_POLISHED, _MOST_CELLS // (2 * len(features))
         )
-        if min(wanted, share * table.rows * self.rows.members) > 2 * _MOST_MEMBER_ROWS and self.plate:
+        if min(wanted, share * simulations.rows * self.rows.members) > 2 * _MOST_MEMBER_ROWS and self.plate:
             best = polished(best, design_of(share, wanted), share, rng)
         design = designs[best.share]
         best = without_strays(best, len(design.x))
@@ -163,7 +169,7 @@ class ColumnLearner(Learner):
             effective_rows=effective_rows(design.weights[~design.unseen]),
             columns=len(features),
             limits=limits,
-            failures=failure_region(self.graph, table),
+            failures=failure_region(self.graph, simulations),
             envelope=envelope(design.x, design.targets[best.scale][:, :1]),
         )
         return Fitted(best.fit | prefixed("half", on_half(best, designs[1.0], design, rng)), notes)
@@ -182,17 +188,17 @@ class ColumnLearner(Learner):
             pits = np.nan_to_num([law.pit(z, np.random.default_rng(0), low, high) for law in laws], nan=0.5)
         return np.subtract(*special.ndtri(np.clip(pits, 1e-4, 1 - 1e-4))).reshape(x.shape[:2])
 
-    def assess(self, fitted: Fitted, table: Table, observed: Arrays, rng: Rng) -> Calibration:
-        notes, order = fitted.notes, self._by_distance(table, observed)
-        order = order[: int((notes.share or 1) * table.rows)]
-        unseen = order[unseen_simulations(table)[order]]
-        rows = np.sort(unseen[: max(_ASSESSED_SIMULATIONS, table.rows // 100)])
-        design, pit = self._predicted(fitted, table, rows, _ASSESSED_ROWS, rng)
+    def assess(self, fitted: Fitted, simulations: Simulations, observed: Arrays, rng: Rng) -> Calibration:
+        notes, order = fitted.notes, self._by_distance(simulations, observed)
+        order = order[: int((notes.share or 1) * simulations.rows)]
+        unseen = order[unseen_simulations(simulations)[order]]
+        rows = np.sort(unseen[: max(_ASSESSED_SIMULATIONS, simulations.rows // 100)])
+        design, pit = self._predicted(fitted, simulations, rows, _ASSESSED_ROWS, rng)
         found = calibration(pit, design.x, design.weights, len(pit) // len(rows))
-        return found | self._close_range(fitted, table, observed, rng)
+        return found | self._close_range(fitted, simulations, observed, rng)
 
     def _predicted(
-        self, fitted: Fitted, simulations: Table, rows: Array, most: int, rng: Rng
+        self, fitted: Fitted, simulations: Simulations, rows: Array, most: int, rng: Rng
     ) -> tuple[Design, Array]:
         """Return the design of these simulations, and each row's probability integral transform."""
         notes, kind = fitted.notes, fitted.notes.transform
@@ -203,7 +209,9 @@ class ColumnLearner(Learner):
         law = self.family.predict(fitted.arrays, design.x[:, : len(notes.expressions)])
         return design, law.pit(z, rng, low, high)
 
-    def _close_range(self, fitted: Fitted, simulations: Table, observed: Arrays, rng: Rng) -> Calibration:
+    def _close_range(
+        self, fitted: Fitted, simulations: Simulations, observed: Arrays, rng: Rng
+    ) -> Calibration:
         """Check calibration on the simulations nearest to each data set.
 
         In a sparse corner too few rows are held out, so training rows count too, though they flatter the fit.

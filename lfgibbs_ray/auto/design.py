@@ -12,15 +12,15 @@ from lfgibbs_ray.conditionals.boosted import balanced
 from lfgibbs_ray.conditionals.calibration import held_out, pick_members
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.notes import Limits
-from lfgibbs_ray.simulation.table import Table
+from lfgibbs_ray.simulation.stored import Simulations
 from lfgibbs_ray.updates.scales import Scale, narrowed
 
 _HELD_OUT_SHARE, _MOST_HELD_OUT = 0.15, 30_000
 _MOST_CLASSES = 24
 
 
-def unseen_simulations(table: Table) -> Array:
-    return held_out(table.rows, _HELD_OUT_SHARE, _MOST_HELD_OUT)
+def unseen_simulations(simulations: Simulations) -> Array:
+    return held_out(simulations.rows, _HELD_OUT_SHARE, _MOST_HELD_OUT)
 
 
 class ColumnRows:
@@ -54,9 +54,9 @@ class ColumnRows:
             kind, low, high, self.prior.integer, evaluator.prior(self.column) if kind == "prior" else None
         )
 
-    def kinds(self, table: Table, sample: Arrays) -> list[str]:
+    def kinds(self, simulations: Simulations, sample: Arrays) -> list[str]:
         if self.prior.integer:
-            seen = table.map(lambda values: {"y": np.unique(values[self.prior.name][self.index])})["y"]
+            seen = simulations.map(lambda values: {"y": np.unique(values[self.prior.name][self.index])})["y"]
             if len(np.unique(seen)) <= _MOST_CLASSES:
                 return ["classes"]
         scale = self.scale("identity", Evaluator(self.graph, sample), None)
@@ -69,7 +69,7 @@ class ColumnRows:
 
     def _rows(
         self,
-        simulations: Table,
+        simulations: Simulations,
         expressions: list[Expression],
         kinds: list[str],
         limits: Limits | None,
@@ -93,7 +93,7 @@ class ColumnRows:
 
     def design(
         self,
-        table: Table,
+        simulations: Simulations,
         rows: Array,
         expressions: list[Expression],
         kinds: list[str],
@@ -103,10 +103,10 @@ class ColumnRows:
     ) -> Design:
         """Return the design of the ascending simulations `rows`, thinning members to about `most` rows."""
         each = min(self.members, -(-most // len(rows)))
-        parts = table.map(partial(self._rows, table, expressions, kinds, limits, each, rng), rows)
+        parts = simulations.map(partial(self._rows, simulations, expressions, kinds, limits, each, rng), rows)
         parts = {name: part.reshape(-1, *part.shape[2:]) for name, part in parts.items()}
         weights = np.exp(parts["log_weights"] - parts["log_weights"].max())
-        if table.proposal.pools_rounds:
+        if simulations.proposal.pools_rounds:
             weights = balanced(parts["x"], weights, rng)
-        unseen = np.repeat(unseen_simulations(table)[rows], each)
+        unseen = np.repeat(unseen_simulations(simulations)[rows], each)
         return Design(parts["x"], {kind: parts[kind] for kind in kinds}, np.maximum(weights, 1e-300), unseen)

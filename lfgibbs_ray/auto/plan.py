@@ -16,8 +16,8 @@ from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.notes import Plan
+from lfgibbs_ray.simulation.stored import Simulations
 from lfgibbs_ray.simulation.survey import Placing
-from lfgibbs_ray.simulation.table import Table
 from lfgibbs_ray.updates.guards import check_members_independent
 
 LARGEST_BLOCK = 12
@@ -49,9 +49,9 @@ def free_columns(graph: Graph, schema: Schema, name: str) -> list[Column]:
     return columns_of(graph, schema, name)[: -1 if graph.priors[name].family == "dirichlet" else None]
 
 
-def generation_sample(graph: Graph, table: Table) -> Arrays:
-    return table.sample(
-        max(200, min(20_000, 100_000 // graph.largest_plate, 1_000_000 // table.schema.width))
+def generation_sample(graph: Graph, simulations: Simulations) -> Arrays:
+    return simulations.sample(
+        max(200, min(20_000, 100_000 // graph.largest_plate, 1_000_000 // simulations.schema.width))
     )
 
 
@@ -59,14 +59,16 @@ def planning_rows(graph: Graph) -> int:
     return max(1000, min(_PLANNING_ROWS, _PLANNING_CELLS // graph.largest_plate))
 
 
-def make_plan(graph: Graph, table: Table, learned: Sequence[str], together: Sequence[Sequence[str]]) -> Plan:
+def make_plan(
+    graph: Graph, simulations: Simulations, learned: Sequence[str], together: Sequence[Sequence[str]]
+) -> Plan:
     """Plan the updates of the `learned` parameters. `together` lists the blocks that the user asked for."""
-    schema, small = table.schema, generation_sample(graph, table)
-    sample = table.sample(planning_rows(graph))
+    schema, small = simulations.schema, generation_sample(graph, simulations)
+    sample = simulations.sample(planning_rows(graph))
     outer = _outer_columns(graph, schema, learned)
-    seen = np.flatnonzero(~unseen_simulations(table))
+    seen = np.flatnonzero(~unseen_simulations(simulations))
     seen = seen[:: len(seen) // min(TRAINING_ROWS, max(TRAINING_CELLS // schema.width, 500)) + 1]
-    statistics = find_statistics(graph, schema, sample, table.take(seen))
+    statistics = find_statistics(graph, schema, sample, simulations.take(seen))
     candidates = partial(Candidates, graph, schema, small, statistics)
     from_summaries = candidates([])
     expressions = from_summaries.of_a_simulation()

@@ -32,7 +32,7 @@ from lfgibbs_ray.learning.regression import Examples, regress
 from lfgibbs_ray.learning.training import Schedule
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.plate import Plate
-from lfgibbs_ray.simulation.table import Table
+from lfgibbs_ray.simulation.stored import Simulations
 
 _SET, _MOST_SETS, _MOST_CELLS, _CHECKED_SETS = 24, 40_000, 20_000_000, 1000
 _WIDTH, _BATCH_ROWS, _SCHEDULE = 32, 768, Schedule(steps=4000, learning_rate=2e-2)
@@ -55,29 +55,33 @@ def set_loss(outputs: Array, y: Array) -> tuple[Array, Array]:
 
 
 def learned_pooling(
-    table: Table, candidates: Candidates, unknown: Sequence[Column], generated: list[Expression], rng: Rng
+    simulations: Simulations,
+    candidates: Candidates,
+    unknown: Sequence[Column],
+    generated: list[Expression],
+    rng: Rng,
 ) -> list[Expression]:
     """Learn each plate's features for the `unknown` columns.
 
     Rough estimates come from the `generated` features.
     """
-    graph, summaries = candidates.graph, set(table.schema.summaries)
+    graph, summaries = candidates.graph, set(simulations.schema.summaries)
     plates = [
         plate
         for plate in graph.plates.values()
         if plate.size >= _FEWEST_MEMBERS and summaries & set(plate.members)
     ]
-    seen = np.flatnonzero(~unseen_simulations(table))
+    seen = np.flatnonzero(~unseen_simulations(simulations))
     if not (plates and unknown) or len(seen) < _FEWEST_SIMULATIONS:
         return []
     targets = [candidates.natural(("value", *column)) for column in unknown[:_MOST_UNKNOWNS]]
-    some = table.take(seen[: planning_rows(graph)])
+    some = simulations.take(seen[: planning_rows(graph)])
     x = per_simulation(graph, some, generated)
     estimates = [_rough_estimate(x, y, generated) for y in per_simulation(graph, some, targets).T]
     features = []
     for plate in plates:
         inputs = candidates.of_a_member(plate)
-        sets = _sets(graph, table, seen, plate, [*inputs, *targets], rng)
+        sets = _sets(graph, simulations, seen, plate, [*inputs, *targets], rng)
         features += _newton_step(sets, plate, inputs, targets, estimates, rng)
     return features
 
@@ -90,7 +94,7 @@ def _rough_estimate(x: Array, y: Array, expressions: Sequence[Expression]) -> tu
 
 
 def _sets(
-    graph: Graph, simulations: Table, rows: Array, plate: Plate, expressions: list[Expression], rng: Rng
+    graph: Graph, simulations: Simulations, rows: Array, plate: Plate, expressions: list[Expression], rng: Rng
 ) -> Array:
     """Return sets of members, shaped (sets, members, expressions), in the simulations' order.
 

@@ -23,7 +23,7 @@ from lfgibbs_ray.model.priors import Prior
 from lfgibbs_ray.notes import FitNotes, Layout
 from lfgibbs_ray.simulation.region import Region
 from lfgibbs_ray.simulation.scores import band_sizes, banded, own_scores, scores_of
-from lfgibbs_ray.simulation.table import Table
+from lfgibbs_ray.simulation.stored import Simulations
 from lfgibbs_ray.updates.elements.densities import element_densities
 from lfgibbs_ray.updates.elements.layout import Elements
 from lfgibbs_ray.updates.elements.learner import ElementDensity, ElementLearner
@@ -69,7 +69,7 @@ class _RoughSource:
 
 
 def _best_fit(
-    graph: Graph, simulations: Table, observed: Arrays, layout: Layout, core: Region | None, rng: Rng
+    graph: Graph, simulations: Simulations, observed: Arrays, layout: Layout, core: Region | None, rng: Rng
 ) -> _RoughFit:
     """Fit a rough density of the elements, with a curve for each element if held-out rows call for that."""
     unseen = held_out_simulations(graph, simulations, core, _COMPARED_CELLS)
@@ -90,11 +90,17 @@ def _best_fit(
 
 
 def best_layouts(
-    graph: Graph, table: Table, observed: Arrays, layouts: Sequence[Layout], core: Region | None, rng: Rng
+    graph: Graph,
+    simulations: Simulations,
+    observed: Arrays,
+    layouts: Sequence[Layout],
+    core: Region | None,
+    rng: Rng,
 ) -> list[Layout]:
     with np.errstate(all="ignore"):
         return [
-            _best_fit(graph, table, observed, layout, core, rng).density.elements.layout for layout in layouts
+            _best_fit(graph, simulations, observed, layout, core, rng).density.elements.layout
+            for layout in layouts
         ]
 
 
@@ -108,10 +114,15 @@ def row_margin(graph: Graph, rows: int, spread: float = 1) -> float:
 
 
 def by_rows(
-    graph: Graph, table: Table, observed: Arrays, layouts: Sequence[Layout], region: Region | None, rng: Rng
+    graph: Graph,
+    simulations: Simulations,
+    observed: Arrays,
+    layouts: Sequence[Layout],
+    region: Region | None,
+    rng: Rng,
 ) -> Sighting:
     """Locate the posterior by running short chains under rough densities of the elements."""
-    fits = [_best_fit(graph, table, observed, layout, None, rng) for layout in layouts]
+    fits = [_best_fit(graph, simulations, observed, layout, None, rng) for layout in layouts]
     densities = element_densities(graph, [fit.density.elements for fit in fits], region)
     rows = rows_term(graph, densities.likelihoods(observed, _RoughSource(fits)))
     sampler, kept = Sampler(graph, graph.priors, rows), []
@@ -128,7 +139,7 @@ def by_rows(
     within = np.sqrt(scores.var(axis=1).mean(axis=0))
     pooled = np.concatenate(list(scores))
     unseen = held_out_simulations(
-        graph, table, Region.core(pooled, 1, band_sizes(graph)), 2 * _COMPARED_CELLS
+        graph, simulations, Region.core(pooled, 1, band_sizes(graph)), 2 * _COMPARED_CELLS
     )
     test = score_test(graph, [fit.density for fit in fits], unseen)
     modes = bool((np.ptp(scores.mean(axis=1), axis=0) > _APART * within).any())
@@ -194,14 +205,14 @@ def _extreme_members(
     ]
 
 
-def by_regression(graph: Graph, table: Table, observed: Arrays, rng: Rng) -> Sighting:
+def by_regression(graph: Graph, simulations: Simulations, observed: Arrays, rng: Rng) -> Sighting:
     """Locate the posterior by regressions on the summaries.
 
     This errs on the wide side, and keeps every mode.
     """
-    sample = table.sample(planning_rows(graph))
-    statistics, scores = find_statistics(graph, table.schema, sample), scores_of(graph, sample)
-    candidates = Candidates(graph, table.schema, generation_sample(graph, table), statistics, [])
+    sample = simulations.sample(planning_rows(graph))
+    statistics, scores = find_statistics(graph, simulations.schema, sample), scores_of(graph, sample)
+    candidates = Candidates(graph, simulations.schema, generation_sample(graph, simulations), statistics, [])
     outer = scores[:, : scores.shape[1] - 2 * len(band_sizes(graph))]
     if outer.size and (features := candidates.of_a_simulation()):
         x, at = (per_simulation(graph, values, features) for values in (sample, observed))

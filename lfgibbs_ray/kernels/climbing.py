@@ -16,7 +16,7 @@ from lfgibbs_ray.kernels.position import chosen
 from lfgibbs_ray.kernels.stencil import at_each, differences, stencil_points
 from lfgibbs_ray.model.derived import GLOBAL
 
-_MOST_TURNS, _MOST_PAIRED, _MOST_SKEW = 40, 24, 1e10
+_MOST_TURNS, _MOST_SKEW = 40, 1e10
 _LENGTHS = np.array([0, 1, 0.5, 0.2, 0.06, 0.015, 0.002, 2.5])
 _SETTLED = 0.3  # the gain in log density that is not worth another turn
 
@@ -32,41 +32,32 @@ class Curvature:
         return steps @ np.linalg.inv(self.precision) @ steps.swapaxes(1, 2)
 
 
-def _carried_terms(gaussian: Gaussian, scores: Arrays, offsets: Array) -> Array:
-    """Return each row's log density, and then all the rest, at (chains, points, coordinates) `offsets`."""
+def _carried_density(gaussian: Gaussian, scores: Arrays, offsets: Array) -> Array:
+    """Return the log density with the members carried, at (chains, points, coordinates) `offsets`."""
     target, chain_ids = gaussian.target, np.repeat(gaussian.chains, offsets.shape[1])
     outer = gaussian.placed(GLOBAL, offsets.reshape(len(chain_ids), -1), chain_ids).reshape(offsets.shape)
     _, moved, log_jacobian = gaussian.carry(gaussian.values, outer, scores)
-    rest = log_jacobian + target.total(gaussian.values, chain_ids, moved, target.priors)
-    return np.column_stack([target.rows(gaussian.values, chain_ids, moved), rest])
+    return log_jacobian + target.total(gaussian.values, chain_ids, moved)
 
 
 def outer_curvature(gaussian: Gaussian, scores: Arrays) -> Curvature:
     size, chains, rows = gaussian.levels[GLOBAL].size, len(gaussian.chains), gaussian.target.rows.size
-    paired = size <= _MOST_PAIRED
-    pairs = np.array(np.triu_indices(size if paired else 0, 1))
+    pairs = np.array(np.triu_indices(size, 1))
 
     def evaluate(points: Array) -> Array:
-        terms = _carried_terms(gaussian, scores, np.broadcast_to(points, (chains, *points.shape)))
-        return terms.sum(axis=1, keepdims=True) if paired else terms
+        return _carried_density(gaussian, scores, np.broadcast_to(points, (chains, *points.shape)))
 
     cells = rows + 8 * gaussian.stencils.size
     slopes, bends = differences(at_each(stencil_points(size, pairs), chains, cells, evaluate), size, pairs)
-    precision, bends = np.zeros((chains, size, size)), bends.sum(axis=2).T
-    if paired:
-        precision[:, pairs[0], pairs[1]] = precision[:, pairs[1], pairs[0]] = bends[:, size:]
-    else:  # Pairs would be too many, and the products of the rows' slopes have the same mean.
-        each = slopes[..., :-1].swapaxes(0, 1)
-        products = each @ each.swapaxes(1, 2)
-        ratio = np.sqrt(np.minimum(np.abs(bends) / (np.square(each).sum(axis=2) + 1e-300), 1))
-        precision = products * ratio[:, :, None] * ratio[:, None]
+    precision, bends = np.zeros((chains, size, size)), bends.T
+    precision[:, pairs[0], pairs[1]] = precision[:, pairs[1], pairs[0]] = bends[:, size:]
     precision[:, range(size), range(size)] = bends[:, :size]
     sizes, axes = np.linalg.eigh(precision)
     # No direction is taken to be much wider than the prior.
     relative = gaussian.steps[GLOBAL] @ axes / gaussian.levels.prior_spread[GLOBAL][1][:, None]
     sizes = np.maximum(np.abs(sizes), np.square(relative).sum(axis=1) / 4 + 1e-12)
     sizes = np.maximum(sizes, 1e-12 * sizes.max(axis=1, keepdims=True))  # Rounding must not make it singular.
-    return Curvature(slopes.sum(axis=2).T, (axes * sizes[:, None]) @ axes.swapaxes(1, 2))
+    return Curvature(slopes.T, (axes * sizes[:, None]) @ axes.swapaxes(1, 2))
 
 
 def better_steps(gaussian: Gaussian, curvature: Curvature | None) -> tuple[Arrays, float]:
@@ -120,7 +111,7 @@ def _outer_step(gaussian: Gaussian, scores: Arrays, curvature: Curvature) -> tup
         axis=1
     )
     newton = newton[..., 0] / np.maximum(reach / 2, 1)[:, None]
-    densities = _carried_terms(gaussian, scores, _LENGTHS[:, None] * newton[:, None]).sum(axis=1)
+    densities = _carried_density(gaussian, scores, _LENGTHS[:, None] * newton[:, None])
     lengths, gain = _best_length(densities.reshape(len(chains), -1))
     outer = gaussian.placed(GLOBAL, lengths[:, None] * newton, chains)
     at_means = {name: 0 * score for name, score in scores.items()}

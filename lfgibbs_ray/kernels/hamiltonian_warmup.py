@@ -30,6 +30,7 @@ _MOST_DRAWS, _MOST_CELLS = 400, 2_000_000  # A window keeps its latest draws, up
 _CELLS_AT_ONCE = 300_000
 _NUDGE = 1e-4  # In posterior sds, this is too small to bias a slope, and too large for rounding to spoil it.
 _PROBES = 3
+_LAG, _CHANCE_CORRELATION = 4, 0.25  # Among many coordinates, a window shows about this much by chance.
 _DRAWS_PER_FOLLOWED = 10  # With fewer, the regressions on the followed coordinates would be mostly noise.
 
 
@@ -57,6 +58,12 @@ class PathWindow:
         """Return the least 1 − ρ that one path gives any coordinate."""
         variances = self.draws.var(axis=0).mean(axis=0)
         return float(np.clip((self.jumps / self.paths / (2 * variances + 1e-300)).min(), 1e-3, 0.99))
+
+    def slowest_correlation(self) -> float:
+        """Return the largest ρ for each path, also where a slow drift hides behind a fast jitter."""
+        jumps = np.square(self.draws[_LAG:] - self.draws[:-_LAG]).mean(axis=(0, 1))
+        lagged = 1 - (jumps / (2 * self.draws.var(axis=0).mean(axis=0) + 1e-300)).min()
+        return max(1 - self.slowest_mixing(), max(lagged - _CHANCE_CORRELATION, 0) ** (1 / _LAG))
 
 
 def adapted(state: HamiltonianState, window: PathWindow, path: Path) -> tuple[HamiltonianState, PathWindow]:

@@ -36,7 +36,7 @@ from lfgibbs_ray.model.graph import Graph
 
 # Curvatures take an evaluation for each pair of coordinates, outside the plates or within one member.
 _MOST_OUTER, _WIDEST_MEMBER = 24, 8
-_MOST_PATHS, _TARGET_CORRELATION = 4, 0.35
+_MOST_PATHS, _TARGET_CORRELATION = 5, 0.35
 
 
 @dataclass(frozen=True)
@@ -153,5 +153,5 @@ class Sampler:
                 empty,
             )
         # The last window keeps what the step size was tuned for, and only sets the number of paths.
-        count = np.ceil(np.log(_TARGET_CORRELATION) / np.log1p(-mixing) - 0.3)
+        count = np.ceil(np.log(_TARGET_CORRELATION) / np.log(paths.window.slowest_correlation()) - 0.3)
         return Paths(state, empty, int(np.clip(count, 1, _MOST_PATHS)))

@@ -76,14 +76,14 @@ class Graph:
         self.plates: dict[str, Plate] = {}
         self.plate_of: dict[str, Plate] = {}
         self.covariates: Arrays = named_covariates(covariates)
-        self.literal, self.findings = literal, OrderNotes()
+        self.literal, self.order_notes = literal, OrderNotes()
         self.positional: list[str] = []  # These names rely on the positions of members that were moved.
         self.as_given = _by_name(plates)
         for plate in self.as_given.values():
             if literal or as_listed:
                 plate = plate.with_series(False)
             elif isinstance(simulator, Rows):
-                plate = in_order_of_time(plate, self.as_given, simulator.series, self.findings)
+                plate = in_order_of_time(plate, self.as_given, simulator.series, self.order_notes)
             self._add_plate(plate)
         self.known_axes = [plate.axis for plate in self.plates.values() if plate.axis.labels]
         self._read_covariates()
@@ -95,7 +95,7 @@ class Graph:
             raise Error(f"The derived value {quoted(clashes)} has a name that is in use already. Rename one.")
         self.outer, self.table = outer_plates(self.plates), None
         if isinstance(simulator, Rows):
-            others, findings = [*self.covariates, *derived], None if literal else self.findings
+            others, findings = [*self.covariates, *derived], None if literal else self.order_notes
             self.table = RowTable(simulator, self.plates, self.outer, self.declared, others, findings)
         self.scope = Scope(self.declared, self.covariates, self.plates, self.outer, self.table)
         self.priors = self.read_priors(priors)
@@ -130,8 +130,8 @@ class Graph:
         )
         scope.require_within_rows(self.parents, role)
         few = take_rows(trial, slice(PROBED_DRAWS))
-        follow_time(scope, self.derived_parents, few, self.findings)
-        self.findings.doubts += series_warnings(self.priors, few)
+        follow_time(scope, self.derived_parents, few, self.order_notes)
+        self.order_notes.warnings += series_warnings(self.priors, few)
         self.positional = [
             name
             for plate in self.rearranged
@@ -240,7 +240,7 @@ class Graph:
         further = len(self.priors[name].shape) - len(leading) if name in self.priors else 0
         return leading + [replace(NUMBERED, name=f"{name}_dim_{axis}") for axis in range(further)]
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """Return the warnings about the model itself."""
         unused = [
             name
@@ -252,7 +252,7 @@ class Graph:
             f"Neither the simulator nor another prior takes {quoted(unused)}, so the data inform it through "
             "its parents at most. Check the spelling of the simulator's arguments."
         )
-        return [warning] * bool(unused) + self.findings.doubts
+        return [warning] * bool(unused) + self.order_notes.warnings
 
     @property
     def names(self) -> tuple[str, ...]:

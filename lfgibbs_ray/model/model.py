@@ -50,7 +50,9 @@ def _read(graph: Callable[..., Graph], plates: Sequence[Any]) -> Graph:
     remedy = "List them in order, one series after another, with no step absent."
     if any(plate.order == "time" or plate.series for plate in series):
         raise Error(f"{problem} {remedy}")
-    listed.findings.doubts.append(f"{problem} So each takes one step from the one listed before it. {remedy}")
+    listed.order_notes.warnings.append(
+        f"{problem} So each takes one step from the one listed before it. {remedy}"
+    )
     return listed
 
 

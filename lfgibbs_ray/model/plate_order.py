@@ -25,7 +25,7 @@ class OrderNotes:
     """Sentences for the user about what putting series in order has changed, and what it left in doubt."""
 
     changes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
 
 def plate_timeline(plate: Plate) -> Timeline | None:
@@ -67,7 +67,7 @@ def _series_plate(
     remedy = "Give the plate series={!r} to begin from `first` in each, or series=False for a single series."
     if not units or unbroken:
         outer = (units or list(plate.within))[0]
-        notes.doubts.append(
+        notes.warnings.append(
             f"The plate {plate.name!r} was read as a single series, which goes on from one {outer!r} to the "
             f"next. {remedy.format(outer)}"
         )
@@ -75,7 +75,7 @@ def _series_plate(
     finest = max(units, key=lambda name: len(np.unique(plate.within[name])))
     groups = len(np.unique(plate.within[finest]))
     if any(len(set(zip(plate.within[finest], plate.within[name], strict=True))) > groups for name in units):
-        notes.doubts.append(
+        notes.warnings.append(
             f"The plate {plate.name!r} lies within the crossed plates {quoted(units)}, and was read as a "
             f"single series. {remedy.format(finest)}"
         )
@@ -98,7 +98,7 @@ def _sorted_in_time(plate: Plate, notes: OrderNotes) -> Plate:
             order = timeline.order
             notes.changes.append(f"The members of {plate.name!r} follow each other in order of time.")
         else:
-            notes.doubts.append(
+            notes.warnings.append(
                 f"The labels of the series {plate.name!r} are not in rising order: "
                 f"{quoted(plate.labels, 5)}. Each member follows the one listed before it. Give the plate "
                 "order='time' to sort them, or order='given' if they are meant so."
@@ -155,7 +155,7 @@ def _without_holes(plate: Plate, notes: OrderNotes) -> Plate:
     )
     if asked:
         raise Error(problem)
-    notes.doubts.append(f"{problem} If each gap is one step, give the plate order='given'.")
+    notes.warnings.append(f"{problem} If each gap is one step, give the plate order='given'.")
     return plate
 
 

@@ -84,7 +84,7 @@ def follow_time(scope: Scope, derived: list[str], values: Arrays, notes: OrderNo
     if clock is None:
         unused = [name for name in _time_candidates(table, series.column) if name not in table.taken]
         if table.time_column is None and (back := restarting_time(table.frame, series.numbers, unused)):
-            notes.doubts.append(
+            notes.warnings.append(
                 f"The rows are read as a series, but {back[0]!r} goes back in {table.place(back[1])}. Sort "
                 "the table, and if it holds several series, name their column with lf.Rows(..., series=). "
                 "If its order is meant, give time=False."
@@ -92,7 +92,7 @@ def follow_time(scope: Scope, derived: list[str], values: Arrays, notes: OrderNo
         return
     timeline, before = clock.timeline, table.steps
     if warning := _order_warning(series, clock):
-        notes.doubts.append(warning)
+        notes.warnings.append(warning)
         return
     taken = {name: column for name, column in table.columns.items() if name in table.taken}
     holes = bool(timeline.absent) and series.counts_steps_of(timeline, taken)
@@ -105,7 +105,7 @@ def follow_time(scope: Scope, derived: list[str], values: Arrays, notes: OrderNo
             notes.changes.append(f"`previous` follows the times in {clock.name!r}.")
     if holes and not breaks:
         widest = timeline.order[1:][np.diff(series.numbers[timeline.order]) == 0][timeline.gaps.argmax()]
-        notes.doubts.append(
+        notes.warnings.append(
             f"The times in {clock.name!r} are unevenly spaced, as before {table.place(int(widest))}, yet "
             "each gap counts as one step. Add the absent rows with their outputs missing, or let the model "
             "take a column with the time since the row before. If each gap is one step, give lf.Rows "

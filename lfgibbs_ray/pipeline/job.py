@@ -19,8 +19,8 @@ from lfgibbs_ray.pipeline.settings import Settings, batches
 from lfgibbs_ray.simulation.proposal import Proposal
 from lfgibbs_ray.simulation.scores import scores_of
 from lfgibbs_ray.simulation.shards import simulate_batches
+from lfgibbs_ray.simulation.stored import Simulations
 from lfgibbs_ray.simulation.streams import Stage, stream
-from lfgibbs_ray.simulation.table import Table
 from lfgibbs_ray.store import keys
 from lfgibbs_ray.store.backend import Address
 from lfgibbs_ray.store.checkpoints import Checkpoints
@@ -121,7 +121,7 @@ class Job:
         return {}
 
     @cached_property
-    def _simulations(self) -> dict[tuple[int, int], Table]:
+    def _simulations(self) -> dict[tuple[int, int], Simulations]:
         return {}
 
     def fit_owners(self, per_dataset: bool, datasets: range) -> Sequence[int | None]:
@@ -171,7 +171,7 @@ class Job:
         simulator, count = self.problem.simulator, self.batches(shard)
         return simulate_batches(simulator, self.schema, streams, values, count, batch, isolate)
 
-    def simulations(self, round_index: int, dataset: int | None = None) -> Table:
+    def simulations(self, round_index: int, dataset: int | None = None) -> Simulations:
         """Return a data set's simulations up to the end of that round. Only the latest are cached."""
         set_index = (dataset or 0) if self.settings.separate_simulations else 0
         if (round_index, set_index) not in self._simulations:
@@ -199,7 +199,7 @@ class Job:
             sizes = [self.shards[shard][1] for shard, _ in shards]
             older_shards = sum(made_in < first_pooled for _, made_in in shards)
             self.forget_simulations()
-            self._simulations[round_index, set_index] = Table(
+            self._simulations[round_index, set_index] = Simulations(
                 read, sizes, self.schema, self.proposal(round_index), older_shards
             )
         return self._simulations[round_index, set_index]

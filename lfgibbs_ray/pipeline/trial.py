@@ -126,7 +126,7 @@ def _try_simulator(
             noise, averages = checked
             if noise.refusal:
                 raise Error(noise.refusal)
-            findings += from_text("model", noise.doubts) + [AVERAGES_ROWS] * averages
+            findings += from_text("model", noise.warnings) + [AVERAGES_ROWS] * averages
     return parameters | summaries, findings
 
 
@@ -200,7 +200,7 @@ def row_trial(load: Callable[[], Problem], problem: Problem, parents: Arrays | N
         parents = _parents_from_prior(problem)
         parents = take_rows(parents, np.linspace(0, row_count(parents) - 1, _ROWS_TRIED).astype(int))
     exact = find_exact(problem, parents, partial(_parents_from_prior, problem), isolate)
-    problem, doubts = replace(problem, exact=exact), graph.doubts() + across_rows(graph, exact, parents)
+    problem, warnings = replace(problem, exact=exact), graph.warnings() + across_rows(graph, exact, parents)
     if shapes := Shapes(dict.fromkeys(table.outputs_besides(exact.families), ())):
         tried, findings = _try_simulator(
             lambda: replace(load(), exact=exact), problem, parents, shapes, isolate
@@ -212,13 +212,13 @@ def row_trial(load: Callable[[], Problem], problem: Problem, parents: Arrays | N
     if exact.families:
         require_possible(problem)
         results |= _exact_results(problem, example, parents)
-        doubts += unrelated_draws(graph, exact.families, parents)
+        warnings += unrelated_draws(graph, exact.families, parents)
     variables = [Variable(name, shape) for name, shape in graph.parent_shapes.items()]
     schema = Schema((*variables, *(Variable(name, (), summary=True) for name in shapes)))
     seed_global_state(_stream("updates"))
     results |= problem.sweep(schema, example).trial(_stream("updates"), example)
     digests = {label: digest(result) for label, result in results.items()}
-    return Trial(schema, example, digests, findings + from_text("model", doubts), parents, exact)
+    return Trial(schema, example, digests, findings + from_text("model", warnings), parents, exact)
 
 
 def run_trial(load: Callable[[], Problem], inputs: Arrays | None, isolate: bool) -> Trial:
@@ -249,7 +249,7 @@ def whole_data_trial(
         shapes = Shapes(
             {name: value.shape[1:] for name, value in supplied.items() if name not in graph.priors}
         )
-    findings += from_text("model", graph.doubts()) if problem.route.samples_the_model else []
+    findings += from_text("model", graph.warnings()) if problem.route.samples_the_model else []
     schema = build_schema(graph, shapes)
     derived = graph.scope.with_derived(example, graph.scope.derived)
     results |= {f"the derived value {name!r}": derived[name] for name in graph.scope.derived}

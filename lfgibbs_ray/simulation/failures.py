@@ -15,13 +15,13 @@ from lfgibbs_ray.arrays import Array, Arrays, flat_rows, join_rows, member_cells
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.notes import Border, FailureRegion
 from lfgibbs_ray.simulation.borders import fit_borders
-from lfgibbs_ray.simulation.table import Table
+from lfgibbs_ray.simulation.stored import Simulations
 
 _MOST_ROWS, _FEWEST_ROWS = 3000, 20  # These count the successes, and the failures likewise.
 _MOST_CELLS, _FEWEST_FITTED = 20_000, 300
 _MOST_TERMS, _SMALL_PLATE = 70, 10
 _NEIGHBOURS, _PROBES = 50, 500
-_learned: "weakref.WeakKeyDictionary[Table, FailureRegion]" = weakref.WeakKeyDictionary()
+_learned: "weakref.WeakKeyDictionary[Simulations, FailureRegion]" = weakref.WeakKeyDictionary()
 
 
 def _columns(graph: Graph, values: Arrays, names: Sequence[str], plate: str | None) -> Array:
@@ -54,12 +54,12 @@ def crossed(graph: Graph, values: Arrays, border: Border) -> Array:
     return terms(graph, values, border) @ np.array(border.weights) > border.limit
 
 
-def failure_region(graph: Graph, table: Table) -> FailureRegion:
+def failure_region(graph: Graph, simulations: Simulations) -> FailureRegion:
     """Return where the simulator always fails. All fits on the same simulations share the result."""
-    if table not in _learned:
-        enough = min(table.failures, table.rows) >= _FEWEST_ROWS
-        _learned[table] = _learn(graph, table) if enough else FailureRegion()
-    return _learned[table]
+    if simulations not in _learned:
+        enough = min(simulations.failures, simulations.rows) >= _FEWEST_ROWS
+        _learned[simulations] = _learn(graph, simulations) if enough else FailureRegion()
+    return _learned[simulations]
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class _Sample:
         return _Sample(take_rows(self.values, ~rows), self.failed[~rows])
 
 
-def _learn(graph: Graph, simulations: Table) -> FailureRegion:
+def _learn(graph: Graph, simulations: Simulations) -> FailureRegion:
     most = max(_FEWEST_ROWS, min(_MOST_ROWS, 1_000_000 // simulations.schema.width))
     parts = [simulations.sample(most), simulations.failed_sample(most)]
     whole = _Sample(join_rows(parts), np.repeat([False, True], list(map(row_count, parts))))
@@ -90,7 +90,7 @@ def _learn(graph: Graph, simulations: Table) -> FailureRegion:
     return FailureRegion(borders, float(share * _still_clustered(graph, sample)))
 
 
-def _beyond_limits(graph: Graph, simulations: Table, values: Arrays) -> Array:
+def _beyond_limits(graph: Graph, simulations: Simulations, values: Arrays) -> Array:
     """Mark the rows beyond a bound on one element. `updates/scales.py` already enforces those bounds."""
     outside = np.zeros(row_count(values), bool)
     for name in graph.simulated:
@@ -149,7 +149,7 @@ def _suspects(graph: Graph, values: Arrays, plate: str | None) -> Array:
     return missing | ~missing.any(axis=1, keepdims=True)
 
 
-def _at_the_last_success(graph: Graph, simulations: Table, border: Border) -> Border:
+def _at_the_last_success(graph: Graph, simulations: Simulations, border: Border) -> Border:
     weights = np.array(border.weights)
     return replace(
         border, limit=max(float((terms(graph, part, border) @ weights).max()) for part in simulations)

@@ -8,18 +8,18 @@ from scipy.spatial import KDTree
 from lfgibbs_ray.arrays import Array, Arrays
 from lfgibbs_ray.conditionals.scaling import robust_scaling
 from lfgibbs_ray.errors import Error
-from lfgibbs_ray.simulation.table import Table
+from lfgibbs_ray.simulation.stored import Simulations
 
 
 def coordinates(
-    table: Table, locate: Callable[[Arrays], Array], observed: Arrays, *, scale: bool = True
+    simulations: Simulations, locate: Callable[[Arrays], Array], observed: Arrays, *, scale: bool = True
 ) -> tuple[Array, Array]:
     """Return the coordinates of every simulation, and those of every data set.
 
     A simulation with a coordinate that is not finite is put at infinity.
     """
     with np.errstate(all="ignore"):
-        where, at = table.map(lambda values: {"x": locate(values)})["x"], locate(observed)
+        where, at = simulations.map(lambda values: {"x": locate(values)})["x"], locate(observed)
     finite = np.asarray(np.isfinite(where).all(axis=1))
     if not (np.isfinite(at).all() and finite.any()):
         raise Error("A kernel's coordinates are NaN or infinite at the observed summaries. Check its `on`.")
@@ -31,10 +31,10 @@ def coordinates(
 
 
 def squared_distances(
-    table: Table, locate: Callable[[Arrays], Array], observed: Arrays, *, scale: bool = True
+    simulations: Simulations, locate: Callable[[Arrays], Array], observed: Arrays, *, scale: bool = True
 ) -> Array:
     """Return each simulation's squared distance to the nearest data set."""
-    where, at = coordinates(table, locate, observed, scale=scale)
+    where, at = coordinates(simulations, locate, observed, scale=scale)
     if len(at) == 1:
         return np.square(where - at).sum(axis=1)
     distances, finite = np.full(len(where), np.inf), np.isfinite(where[:, 0])

@@ -38,7 +38,7 @@ _SUSPECT, _FALSE_ALARMS = 0.01, 1e-8
 
 class Findings(NamedTuple):
     refusal: str | None = None
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 class _Call(NamedTuple):
@@ -87,7 +87,7 @@ def check_noise(load: Callable[[], Graph], parameters: Arrays, reproducible: boo
             return Findings(f"The simulator would repeat its noise in every shard. {OWN_GENERATOR}")
         if not (noisy or first.drew) and repeats:
             doubt = "The simulator drew no noise in a trial, so the conditionals may be degenerate."
-            return Findings(doubts=(f"{doubt} {OWN_GENERATOR}",))
+            return Findings(warnings=(f"{doubt} {OWN_GENERATOR}",))
         calls = _calls(graph, same, time.monotonic() - began)
         frozen = _reseeded(*calls[:2]) and equal(calls[0].summaries, calls[1].summaries)
         # A seed that is computed from the parameters would leave another state at other parameters.
@@ -130,7 +130,7 @@ def _across_streams(calls: list[_Call]) -> Findings:
             "The simulator resets the global random state, so whatever it draws from np.random or random "
             f"after that is the same in every shard. {_NO_RESEEDING}"
         )
-        return Findings(doubts=(doubt,))
+        return Findings(warnings=(doubt,))
     return Findings()
 
 

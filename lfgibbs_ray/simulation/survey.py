@@ -12,7 +12,7 @@ from lfgibbs_ray.conditionals.scaling import robust_scaling, squash
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.simulation.features import summary_map
 from lfgibbs_ray.simulation.neighbours import coordinates
-from lfgibbs_ray.simulation.table import Table
+from lfgibbs_ray.simulation.stored import Simulations
 
 _REFERENCE_ROWS, _REFERENCE_POINTS, _NEIGHBOUR = 5000, 300, 3
 # Data are isolated if they are this many times as far from their neighbours as any simulation tried.
@@ -27,7 +27,12 @@ class Placing(NamedTuple):
 
 
 def survey(
-    graph: Graph, table: Table, observed: Arrays, chains: int, rng: Rng, placing: Placing | None = None
+    graph: Graph,
+    simulations: Simulations,
+    observed: Arrays,
+    chains: int,
+    rng: Rng,
+    placing: Placing | None = None,
 ) -> tuple[Arrays, list[list[str]]]:
     """Return starting points for every data set and chain, and each data set's reasons for doubt.
 
@@ -36,16 +41,16 @@ def survey(
     all the summaries.
     """
     where, at = coordinates(
-        table, summary_map(graph, table.schema.summaries, None, "The summaries"), observed
+        simulations, summary_map(graph, simulations.schema.summaries, None, "The summaries"), observed
     )
     where, at = squash(where), squash(at)
     lonely = _isolated(where, at)
     if placing:
-        where, at = map(squash, coordinates(table, placing.locate, observed, scale=placing.scale))
-    log_weights = table.map(lambda values: {"w": table.proposal.log_weights(values, graph.priors, ())})["w"][
-        :, 0
-    ]
-    count = max(min(max(50, chains), table.rows // 10), 1)
+        where, at = map(squash, coordinates(simulations, placing.locate, observed, scale=placing.scale))
+    log_weights = simulations.map(
+        lambda values: {"w": simulations.proposal.log_weights(values, graph.priors, ())}
+    )["w"][:, 0]
+    count = max(min(max(50, chains), simulations.rows // 10), 1)
     chosen = []
     for point in at:
         nearest = np.argpartition(np.square(where - point).sum(axis=1), count - 1)[:count]
@@ -54,15 +59,15 @@ def survey(
         cumulative = np.cumsum(special.softmax(log_weights[nearest]))
         picks = np.searchsorted(cumulative, (np.arange(chains) + rng.random()) / chains * cumulative[-1])
         chosen.append(nearest[rng.permutation(picks)])
-    starts = table.take(np.concatenate(chosen))
-    reasons = _outside_ranges(graph, table, observed)
+    starts = simulations.take(np.concatenate(chosen))
+    reasons = _outside_ranges(graph, simulations, observed)
     for dataset_reasons, alone in zip(reasons, lonely, strict=True):
         if alone and not dataset_reasons:
             dataset_reasons.append("no simulation has a like combination of summaries")
     return {name: starts[name] for name in graph.priors}, reasons
 
 
-def _outside_ranges(graph: Graph, simulations: Table, observed: Arrays) -> list[list[str]]:
+def _outside_ranges(graph: Graph, simulations: Simulations, observed: Arrays) -> list[list[str]]:
     reasons: list[list[str]] = [[] for _ in next(iter(observed.values()))]
     for name in simulations.schema.summaries:
 

@@ -15,13 +15,13 @@ from lfgibbs_ray.model.kernel import Kernel
 from lfgibbs_ray.simulation.failures import failure_region
 from lfgibbs_ray.simulation.features import summary_map
 from lfgibbs_ray.simulation.neighbours import coordinates
-from lfgibbs_ray.simulation.table import Table
+from lfgibbs_ray.simulation.stored import Simulations
 from lfgibbs_ray.updates.guards import failing, overlay
 from lfgibbs_ray.updates.scales import Scale
 
 
 def weighted_sample(
-    graph: Graph, simulations: Table, observed: Arrays, kernel: Kernel, adjust: bool, rng: Rng
+    graph: Graph, simulations: Simulations, observed: Arrays, kernel: Kernel, adjust: bool, rng: Rng
 ) -> tuple[Arrays, Array]:
     """Return parameters and their weights, K(‖s − s_obs‖) π/b, which sum to 1.
 

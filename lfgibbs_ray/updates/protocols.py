@@ -16,7 +16,7 @@ from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.plate import Plate
 from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.notes import Calibration, Description, FitNotes
-from lfgibbs_ray.simulation.table import Table
+from lfgibbs_ray.simulation.stored import Simulations
 from lfgibbs_ray.updates.context import Context
 
 Names: TypeAlias = str | Sequence[str]
@@ -37,9 +37,9 @@ class Learner(Protocol):
 
     def server(self, fits: list[Arrays]) -> Server: ...
 
-    def fit(self, simulations: Table, observed: Arrays, rng: Rng) -> Fitted: ...
+    def fit(self, simulations: Simulations, observed: Arrays, rng: Rng) -> Fitted: ...
 
-    def assess(self, fitted: Fitted, simulations: Table, observed: Arrays, rng: Rng) -> Calibration:
+    def assess(self, fitted: Fitted, simulations: Simulations, observed: Arrays, rng: Rng) -> Calibration:
         """Judge the fit on held-out simulations near the observation."""
 
     def scalars(self) -> dict[str, slice]:

@@ -42,7 +42,7 @@ from lfgibbs_ray.notes import Calibration, Description, FitNotes, Limits
 from lfgibbs_ray.simulation.failures import failure_region
 from lfgibbs_ray.simulation.features import FeatureMap, summary_map
 from lfgibbs_ray.simulation.neighbours import squared_distances
-from lfgibbs_ray.simulation.table import Table
+from lfgibbs_ray.simulation.stored import Simulations
 from lfgibbs_ray.updates.context import Context, envelope
 from lfgibbs_ray.updates.guards import (
     check_members_independent,
@@ -214,7 +214,7 @@ class RegressionUpdate(Update, Learner):
         ]
         return np.concatenate([flat_rows(part, 2 if self.plate else 1) for part in shaped], axis=-1)
 
-    def _rows(self, simulations: Table, limits: Json, each: int, rng: Rng, values: Arrays) -> Arrays:
+    def _rows(self, simulations: Simulations, limits: Json, each: int, rng: Rng, values: Arrays) -> Arrays:
         """Return everything that a fit needs, as (simulations, members, columns)."""
         rows, scales = row_count(values), self._scales(values, limits)
         with np.errstate(all="ignore"):
@@ -232,7 +232,7 @@ class RegressionUpdate(Update, Learner):
         return take_rows(parts, pick_members(rng, rows, self.plate.size, each))
 
     def _design(
-        self, simulations: Table, chosen: Array, weights: Array, limits: Json, most: int, rng: Rng
+        self, simulations: Simulations, chosen: Array, weights: Array, limits: Json, most: int, rng: Rng
     ) -> tuple[Arrays, Array]:
         """Return the rows of the `chosen` simulations, and which of them are usable."""
         each = min(self.plate.size, -(-most // len(chosen))) if self.plate else 1
@@ -246,7 +246,7 @@ class RegressionUpdate(Update, Learner):
         )
         return parts, usable
 
-    def _nearness(self, simulations: Table, observed: Arrays) -> tuple[Array, Array]:
+    def _nearness(self, simulations: Simulations, observed: Arrays) -> tuple[Array, Array]:
         kernel = self.update.kernel or Kernel()
         # A fit and its assessment ask for the same distances, one after the other.
         key = (weakref.ref(simulations), checksum(observed.values()))
@@ -261,7 +261,7 @@ class RegressionUpdate(Update, Learner):
     def scalars(self) -> dict[str, slice]:
         return dict.fromkeys(self.targets, slice(None))
 
-    def fit(self, simulations: Table, observed: Arrays, rng: Rng) -> Fitted:
+    def fit(self, simulations: Simulations, observed: Arrays, rng: Rng) -> Fitted:
         weights = self._nearness(simulations, observed)[1] if self.per_dataset else np.ones(simulations.rows)
         chosen = np.flatnonzero(
             (weights > 1e-12) & ~held_out(simulations.rows, _HELD_OUT_SHARE, _MOST_HELD_OUT)
@@ -323,7 +323,7 @@ class RegressionUpdate(Update, Learner):
         if rows < FEWEST_ROWS:
             raise Error(f"The regression for {self.name} has only {rows} rows to fit on. {remedy}")
 
-    def assess(self, fitted: Fitted, simulations: Table, observed: Arrays, rng: Rng) -> Calibration:
+    def assess(self, fitted: Fitted, simulations: Simulations, observed: Arrays, rng: Rng) -> Calibration:
         unseen = held_out(simulations.rows, _HELD_OUT_SHARE, _MOST_HELD_OUT)
         distances, weights = (
             self._nearness(simulations, observed)
@@ -342,7 +342,7 @@ class RegressionUpdate(Update, Learner):
         return notes
 
     def _calibration(
-        self, fitted: Fitted, simulations: Table, chosen: Array, weights: Array, rng: Rng
+        self, fitted: Fitted, simulations: Simulations, chosen: Array, weights: Array, rng: Rng
     ) -> Calibration:
         if len(chosen) < FEWEST_ROWS:
             return {}

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from lfgibbs_ray.api.inputs import read_initial, read_table
+from lfgibbs_ray.api.inputs import read_initial, read_simulations
 from lfgibbs_ray.model.distributions import Elementwise
 from lfgibbs_ray.model.model import graph_of
 from lfgibbs_ray.model.observed import match_summaries, read_observed
@@ -41,7 +41,7 @@ def initial_as_read(model, initial, chains):
 
 def simulations_as_read(model, simulations, observed):
     graph = graph_of(model)
-    return read_table(simulations, graph, {}, read_observed(observed, graph))[0]
+    return read_simulations(simulations, graph, {}, read_observed(observed, graph))[0]
 
 
 def features_as_read(model, function, plate, values):
@@ -51,7 +51,7 @@ def features_as_read(model, function, plate, values):
 
 # The absence of a warning is public only once a whole run has finished.
 def model_warnings(model):
-    return graph_of(model).doubts()
+    return graph_of(model).warnings()
 
 
 def noise_complaints(model, parameters):

@@ -17,7 +17,7 @@ from lfgibbs_ray.routes.regressions.route import RegressionRoute, planned_sweep
 from lfgibbs_ray.simulation.proposal import Proposal, read_proposal
 from lfgibbs_ray.simulation.streams import Stage, stream
 from lfgibbs_ray.simulation.survey import survey
-from lfgibbs_ray.simulation.table import Table
+from lfgibbs_ray.simulation.stored import Simulations
 from lfgibbs_ray.updates.context import Context
 
 # A run does not show the region where its simulator fails, so that is compared with the true one here.
@@ -38,7 +38,7 @@ from lfgibbs_ray.updates.stateful import StatefulUpdate
 __all__ = [
     "AbcPassUpdate", "BlockUpdate", "CollapsedUpdate", "Context", "ExactUpdate", "PriorOnlyUpdate", "Problem",
     "Proposal", "RegressionRoute", "RegressionUpdate", "RowLikelihood", "RowUpdate", "Settings", "Stage",
-    "StatefulUpdate", "Table", "failing", "flat_rows", "graph_of", "make_plan", "match_summaries",
+    "StatefulUpdate", "Simulations", "failing", "flat_rows", "graph_of", "make_plan", "match_summaries",
     "outside_observation", "planned_sweep", "poor_fits", "read_observed", "read_proposal", "run_trial",
     "starting_place", "stream", "summarise", "survey", "troubled_updates",
 ]  # fmt: skip
@@ -48,7 +48,7 @@ def learned_failure_region(graph, values, summaries):
     columns = values | summaries
     schema = Schema(tuple(Variable(n, v.shape[1:], summary=n in summaries) for n, v in columns.items()))
     matrix = schema.pack(columns)
-    return failure_region(graph, Table([matrix].__getitem__, [len(matrix)], schema, Proposal(graph)))
+    return failure_region(graph, Simulations([matrix].__getitem__, [len(matrix)], schema, Proposal(graph)))
 
 
 def leave_simulations_unweighted(monkeypatch):

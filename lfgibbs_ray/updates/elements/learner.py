@@ -19,7 +19,7 @@ from lfgibbs_ray.density.likelihood import RowLikelihood
 from lfgibbs_ray.density.source import Source
 from lfgibbs_ray.model.plate import Plate
 from lfgibbs_ray.notes import Calibration, Envelope, FitNotes
-from lfgibbs_ray.simulation.table import Table
+from lfgibbs_ray.simulation.stored import Simulations
 from lfgibbs_ray.updates.elements.layout import Elements
 from lfgibbs_ray.updates.protocols import Fitted, Learner
 
@@ -33,7 +33,7 @@ _CELLS_AT_ONCE = 200_000  # The parents of so many elements are built at a time,
 _MOST_TERMS, _MOST_MEMBER_TERMS = 170, 40
 
 
-def unseen(simulations: Table) -> Array:
+def unseen(simulations: Simulations) -> Array:
     return held_out(simulations.rows, 0.12, 1000)
 
 
@@ -112,7 +112,7 @@ class ElementLearner(Learner):
     def server(self, fits: list[Arrays]) -> ElementDensity:
         return ElementDensity(self.elements, fits)
 
-    def _simulations(self, simulations: Table, rows: int) -> Arrays:
+    def _simulations(self, simulations: Simulations, rows: int) -> Arrays:
         seen = np.flatnonzero(~unseen(simulations))
         most = max(
             rows // self.elements.size, min(FEWEST_SIMULATIONS, _MOST_CELLS // simulations.schema.width), 20
@@ -121,7 +121,7 @@ class ElementLearner(Learner):
             seen[np.linspace(0, len(seen) - 1, min(most, len(seen))).astype(int)][:: 1 + self.half]
         )
 
-    def fit(self, simulations: Table, observed: Arrays, rng: Rng) -> Fitted:
+    def fit(self, simulations: Simulations, observed: Arrays, rng: Rng) -> Fitted:
         elements, rows = self.elements, _ROUGH_ROWS if self.rough else MOST_ROWS
         values, seen = self._simulations(simulations, rows), np.array(elements.outputs(observed))
         count, low, high = row_count(values), seen.min(axis=(1, 2)), seen.max(axis=(1, 2))
@@ -184,7 +184,7 @@ class ElementLearner(Learner):
         )
         return Fitted(density.arrays() | arrays, notes)
 
-    def assess(self, fitted: Fitted, simulations: Table, observed: Arrays, rng: Rng) -> Calibration:
+    def assess(self, fitted: Fitted, simulations: Simulations, observed: Arrays, rng: Rng) -> Calibration:
         return {}  # All groups of summaries are tested together, in score_test.py.
 
 

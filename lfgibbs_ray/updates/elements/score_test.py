@@ -16,7 +16,7 @@ from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.notes import ScoreNotes
 from lfgibbs_ray.simulation.region import Region
 from lfgibbs_ray.simulation.scores import scores_of
-from lfgibbs_ray.simulation.table import Table
+from lfgibbs_ray.simulation.stored import Simulations
 from lfgibbs_ray.updates.elements.learner import ElementDensity, unseen
 
 _STEP = 0.02  # A finite difference over this many sds is nearly a gradient, yet is far above rounding.
@@ -24,7 +24,7 @@ _FEWEST = 60  # The variance of the gradient cannot be judged on fewer simulatio
 _BEYOND_CHANCE = 3.0  # Every direction is tested, so only a misfit well beyond its noise counts.
 
 
-def held_out_simulations(graph: Graph, simulations: Table, core: Region | None, cells: int) -> Arrays:
+def held_out_simulations(graph: Graph, simulations: Simulations, core: Region | None, cells: int) -> Arrays:
     """Take some from the third that is nearest to the posterior's `core`. Far corners do not matter."""
     rows = np.flatnonzero(unseen(simulations))
     if core:

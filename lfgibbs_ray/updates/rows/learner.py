@@ -20,7 +20,7 @@ from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.plate import Plate
 from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.notes import Calibration, Envelope, FitNotes
-from lfgibbs_ray.simulation.table import Table
+from lfgibbs_ray.simulation.stored import Simulations
 from lfgibbs_ray.updates.protocols import Fitted, Learner
 
 WHOLE, HALF = "the rows", "the rows, on half the simulations"
@@ -40,15 +40,18 @@ class RowLearner(Learner):
     def server(self, fits: list[Arrays]) -> RowServer:
         return RowServer(fits)
 
-    def fit(self, table: Table, observed: Arrays, rng: Rng) -> Fitted:
+    def fit(self, simulations: Simulations, observed: Arrays, rng: Rng) -> Fitted:
         rows = self.graph.table
         assert rows is not None
         names = self.schema.summaries  # An output with an exact density is not among them.
         outputs, step = len(names), 1 + (self.name == HALF)
-        total = sum(table.sizes)
+        total = sum(simulations.sizes)
         thinning = step * (total // step // _SAMPLED_ROWS + 1)
         latest = np.vstack(
-            [table.matrix(shard)[::thinning] for shard in range(table.latest, len(table.sizes))]
+            [
+                simulations.matrix(shard)[::thinning]
+                for shard in range(simulations.latest, len(simulations.sizes))
+            ]
         )
         if len(latest) < _FEWEST_ROWS // step:
             raise Error(
@@ -57,18 +60,18 @@ class RowLearner(Learner):
             )
         low, high = latest[:, :-outputs].min(axis=0), latest[:, :-outputs].max(axis=0)
 
-        def pieces(every: int = step, shards: int = len(table.sizes)) -> Iterator[Array]:
+        def pieces(every: int = step, shards: int = len(simulations.sizes)) -> Iterator[Array]:
             """Rows of earlier rounds count too, where their parents are within the latest's range."""
             for shard in range(shards):
-                matrix = table.matrix(shard)[::every]
+                matrix = simulations.matrix(shard)[::every]
                 parents = matrix[:, :-outputs]
                 yield (
                     matrix
-                    if shard >= table.latest
+                    if shard >= simulations.latest
                     else matrix[((parents >= low) & (parents <= high)).all(axis=1)]
                 )
 
-        sample = np.vstack([*pieces(thinning, table.latest), latest])
+        sample = np.vstack([*pieces(thinning, simulations.latest), latest])
         columns = [variable for variable in self.schema.variables for _ in range(variable.size)]
         text = [at for at, variable in enumerate(columns) if variable.name in self.graph.labels]
         known = [
@@ -109,7 +112,7 @@ class RowLearner(Learner):
         )
         return Fitted(density.arrays() | {"missing": missing}, notes)
 
-    def assess(self, fitted: Fitted, table: Table, observed: Arrays, rng: Rng) -> Calibration:
+    def assess(self, fitted: Fitted, simulations: Simulations, observed: Arrays, rng: Rng) -> Calibration:
         return {}  # It is judged at the posterior, once that is known.
 
 

@@ -20,7 +20,7 @@ _CACHED_BYTES = np.clip(psutil.virtual_memory().total / (psutil.cpu_count() or 1
 _FAILURES_FOR_A_LIMIT = 20
 
 
-class Table:
+class Simulations:
     def __init__(
         self,
         read: Callable[[int], Array],
