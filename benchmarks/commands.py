@@ -27,7 +27,6 @@ from benchmarks import (
     trust,
 )
 from benchmarks.mixing import comparison as mixing
-from benchmarks.trainers.comparison import compare_trainers
 
 _COUNT = click.IntRange(min=1)
 
@@ -98,7 +97,6 @@ _add(
 _add("synthetic", speed.synthetic_years, _count("--years", 4))
 _add("odd-years", speed.odd_years)
 _add("table", speed.table_sizes)
-_add("trainers", compare_trainers)
 _add(
     "peers",
     peers.against_peers,

@@ -54,13 +54,13 @@ def measured(work: Callable[[], Json]) -> Json:
     return results | costs
 
 
-def measured_command(*words: str, every: float = 3.0, **flags: Any) -> Json:
+def measured_command(*words: str, **flags: Any) -> Json:
     """What `python WORDS --FLAG VALUE ...` writes with `--json`, and its costs."""
     given = [f"--{name}={value}" for name, value in flags.items() if value is not None]
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "results.json")
         line = [sys.executable, *words, *given, f"--json={file}"]
-        with psutil.Popen(line, stdout=subprocess.DEVNULL) as process, _costs(process, every) as costs:
+        with psutil.Popen(line, stdout=subprocess.DEVNULL) as process, _costs(process) as costs:
             status = process.wait()
         if status:
             raise lf.Error(f"{' '.join(words)} failed, for the reason above.")

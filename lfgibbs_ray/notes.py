@@ -208,6 +208,7 @@ class ReviewNotes(Notes):
     coverage_unknown: bool = False  # A borrowed density came without a sample of its simulations.
     varying: list[str] = field(default_factory=list)  # These outputs' "exact" densities are random here.
     ruled_out: list[str] = field(default_factory=list)  # These rows have no exact density at some draws.
+    overshrunk: list[str] = field(default_factory=list)  # The rows want these effects to be far larger.
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,7 +15,7 @@ from lfgibbs_ray.arrays import Array, Arrays, Rng
 from lfgibbs_ray.auto.selection import select_for_mean_and_spread
 from lfgibbs_ray.conditionals.candidates import try_each
 from lfgibbs_ray.conditionals.laws import Categorical, NormalMixture
-from lfgibbs_ray.conditionals.neural import LEARNING_RATE, Network, NeuralClassifier, NeuralMixture
+from lfgibbs_ray.conditionals.neural import RATE, Network, NeuralClassifier, NeuralMixture, polished_fit
 from lfgibbs_ray.learning.comparison import is_better
 from lfgibbs_ray.learning.regression import Examples
 
@@ -25,7 +25,7 @@ _MOST_SELECTED = 100
 _FEW_FEATURES, _LEAST_DIRECTION = 24, 0.004
 # These are in log score per row.
 _FEATURE_CHARGE, _LEARNED_CHARGE, _LEAST_SHAPE, _CLEAR_LEAD = 5e-4, 0.01, 2e-3, 0.3
-_REFIT_RATE = LEARNING_RATE / 3  # A refit on nearer simulations should not forget the others at once.
+_REFIT_RATE = RATE / 3  # A refit on nearer simulations should not forget the others at once.
 _TRIAL_STEPS, _MOST_HALVED = 700, 50_000
 _MOST_CHECKED = 8000  # The trainer scores its held-out rows ten times, and more would not change its choice.
 _FEWEST_BEHIND, _MOST_DROPPED = 10, 0.005
@@ -111,7 +111,7 @@ def _begun(design: Design, scale: str, features: tuple[int, ...], family: Networ
     return Choice(scale, features, family, family.begin(design.rows(scale, features, False), rng))
 
 
-def _trained(choice: Choice, design: Design, steps: int, rng: Rng, rate: float = LEARNING_RATE) -> Choice:
+def _trained(choice: Choice, design: Design, steps: int, rng: Rng, rate: float = RATE) -> Choice:
     family = replace(choice.family, steps=steps)
     rows, held_out = (design.rows(choice.scale, choice.features, unseen) for unseen in (False, True))
     return replace(
@@ -290,7 +290,9 @@ def reduced(best: Choice, design: Design, rng: Rng) -> tuple[Choice, Array] | No
 def polished(best: Choice, design: Design, share: float, rng: Rng) -> Choice:
     """Polish the fit on `design`, which holds the nearest `share` of the simulations."""
     rows, held_out = (design.rows(best.scale, best.features, unseen) for unseen in (False, True))
-    return replace(best, fit=best.family.polished(best.fit, rows, held_out[:_MOST_CHECKED], rng), share=share)
+    return replace(
+        best, fit=polished_fit(best.family, best.fit, rows, held_out[:_MOST_CHECKED], rng), share=share
+    )
 
 
 def localised(

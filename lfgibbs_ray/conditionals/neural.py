@@ -21,7 +21,7 @@ from lfgibbs_ray.learning.network import from_arrays, new_layers, outputs_at, to
 from lfgibbs_ray.learning.regression import BATCH_ROWS, Examples, Loss, regress
 from lfgibbs_ray.learning.training import Schedule
 
-LEARNING_RATE = 3e-2
+RATE, _SOAP_PER_RATE = 6e-3, 5  # A rate is stated as for Adam, and SOAP does best with longer steps.
 _ROWS_PER_STEP = 128  # A family's `steps` count so many rows each, whatever batches the trainer takes.
 
 
@@ -100,20 +100,11 @@ class Network:
         return fit | prefixed("network", network)
 
     def improve(
-        self, fit: Arrays, rows: Examples, held_out: Examples, rng: Rng, learning_rate: float = LEARNING_RATE
+        self, fit: Arrays, rows: Examples, validation: Examples, rng: Rng, rate: float = RATE
     ) -> Arrays:
         """Train the fit further."""
-        steps = math.ceil(self.steps * _ROWS_PER_STEP / BATCH_ROWS)
-        return self._trained(fit, rows, held_out, Schedule(steps, learning_rate), rng)
-
-    def polished(self, fit: Arrays, rows: Examples, held_out: Examples, rng: Rng) -> Arrays:
-        """Remove a fit's last small biases, on more rows than it was trained on.
-
-        The steps are short, and the weights are averaged over most of them. Such an average is about as
-        precise as the maximum of the likelihood (Polyak and Juditsky, 1992).
-        """
-        schedule = Schedule(2 * len(rows.x) // BATCH_ROWS, LEARNING_RATE / 30, averaged=0.4)
-        return self._trained(fit, rows, held_out, schedule, rng)
+        schedule = Schedule(math.ceil(self.steps * _ROWS_PER_STEP / BATCH_ROWS), _SOAP_PER_RATE * rate)
+        return self._trained(fit, rows, validation, schedule, rng)
 
     def _output_bias(self, fit: Arrays, rows: Examples) -> Array:
         return np.zeros(3)
@@ -187,3 +178,14 @@ class NeuralClassifier(Network):
         return Categorical(
             outputs_at(under("network", fit), _inputs(fit, x)[0]).astype(float), fit["classes"]
         )
+
+
+def polished_fit(family: Network, fit: Arrays, rows: Examples, held_out: Examples, rng: Rng) -> Arrays:
+    """Remove a fit's last small biases, on more rows than it was trained on.
+
+    The steps are short, and the weights are averaged over most of them. Such an average is about as precise
+    as the maximum of the likelihood (Polyak and Juditsky, 1992).
+    """
+    return family._trained(
+        fit, rows, held_out, Schedule(2 * len(rows.x) // BATCH_ROWS, 1e-3, averaged=0.4), rng
+    )

@@ -66,7 +66,7 @@ def poor_convergence(
             Finding(
                 "several-modes",
                 "The chains have not converged, and the posterior seems to have several modes: each chain is "
-                f"steady by itself, but they lie apart, with R-hat above {MOST_R_HAT} for "
+                f"steady by itself, but they lie apart. R-hat is above {MOST_R_HAT} for "
                 f"{worst(r_hat, apart)}. The share of chains in a mode is not its probability, so more draws "
                 "will not help.",
                 "Compare the chains in `run.posterior`. Then give a prior that admits one mode, such as a "

@@ -212,6 +212,21 @@ def density_findings(
     return findings
 
 
+def shrinkage_findings(reviews: Sequence[ReviewNotes]) -> list[Finding]:
+    if not (names := sorted({name for notes in reviews for name in notes.overshrunk})):
+        return []
+    return [
+        Finding(
+            "overshrunk",
+            f"The rows would fit far better if {listed(names)} could leave the range that the prior gives. "
+            "Either the prior is at odds with the data, or the chains are in a poor mode, where a scale is "
+            "too small.",
+            "Rescale the data to the units that the priors assume, or widen the prior of that scale.",
+            names,
+        )
+    ]
+
+
 def exact_findings(reviews: Sequence[ReviewNotes], *, ensemble: bool) -> list[Finding]:
     """Warn where the posterior's draws show that an exact density is not what the trial took it for."""
     findings = []

@@ -89,6 +89,8 @@ MOST_FAILING = 0.2
 
 # --- Observed rows and values
 
+# Wilks's χ² is too small for effects of single rows. For coin tosses the deviance is 1.39 times as large.
+MOST_DEVIANCE_RATIO = 1.5
 # These are densities in units of the output's spread. A row below the first is doubted only if the two fits
 # differ on it by the third, in log density. A row below the second is always doubted.
 RARE_DENSITY, NEVER_DENSITY, MOST_DISAGREEMENT = 3e-5, 2e-7, 1.0

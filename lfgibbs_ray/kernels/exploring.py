@@ -22,6 +22,7 @@ from lfgibbs_ray.model.derived import GLOBAL
 _SCOUTED_CELLS, _MOST_SCOUTS, _MOST_PATHS = 1_000_000, 400, 60
 _CLIMBED_CELLS, _MOST_CLIMBS, _MOST_CLIMBS_WITH_PLATES = 300_000, 16, 2
 _NARROWEST = 1e-3
+_ABSURD = -1e12  # A log density this low has overflowed, or soon will.
 _HOPELESS = 7.0  # A mode this far below the best, in log mass, has under a thousandth of it and is given up.
 _APART, _COMPARED_CHAINS = (
     3.0,
@@ -47,6 +48,24 @@ def _scout(
         values, best = (
             chosen(densities.max(axis=1) > best, winners, values),
             np.fmax(best, densities.max(axis=1)),
+        )
+    return values if (best > _ABSURD).all() else _drawn_in(target, values, given, best)
+
+
+def _drawn_in(target: Target, values: Arrays, given: Collection[str], heights: Array) -> Arrays:
+    """Shrink absurd starts towards the priors' centres, as a wide prior on a raw covariate's slope needs."""
+    levels, chains, absurd = target.levels, np.arange(len(heights)), ~(heights > _ABSURD)
+    starts = {name: level.coordinates(values) for name, level in levels.items()}
+    for share in np.logspace(-1, -12, 12):
+        moved: Arrays = {}
+        for name, level in levels.items():
+            median, spread = levels.prior_spread[name]
+            centre = np.where(np.abs(median) < spread / 2, 0, median)  # A sample's median is never quite 0.
+            moved |= level.values(centre + share * (starts[name] - centre), level.priors.keys() - set(given))
+        shrunk = target.total(values, chains, moved)
+        values, heights = (
+            chosen(absurd & (shrunk > heights), values | moved, values),
+            np.fmax(heights, shrunk),
         )
     return values
 

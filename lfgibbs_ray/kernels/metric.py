@@ -13,7 +13,9 @@ import numpy as np
 from lfgibbs_ray.arrays import Array
 
 _LEAST_STRETCH = 1.4  # A direction whose sd is nearer to 1 than this is left alone, since it may be noise.
-_RIDGE = 1e-5
+# A ridge keeps directions that only the gradients span from shrinking to nothing. Many draws need hardly any.
+_RIDGE, _RIDGE_IF_SPANNED = 1e-5, 1e-11
+_LARGEST = 1e30  # Far from the posterior a gradient can be absurd, and its fourth power must not overflow.
 
 
 @dataclass(frozen=True)
@@ -43,19 +45,22 @@ class Metric:
 
 def _power(matrix: Array, exponent: float) -> Array:
     sizes, axes = np.linalg.eigh(matrix)
-    return (axes * np.maximum(sizes, 1e-300) ** exponent) @ axes.T
+    return (axes * np.maximum(sizes, 1e-16 * sizes.max()) ** exponent) @ axes.T
 
 
 def _stretches(draws: Array, gradients: Array) -> tuple[Array, Array]:
     """Return the directions and sds of the geometric mean, within the span of the draws and gradients."""
+    if not np.abs([draws, gradients]).max() < _LARGEST:
+        return np.zeros((0, draws.shape[1])), np.zeros(0)
+    ridge = _RIDGE_IF_SPANNED if len(draws) > 2 * draws.shape[1] else _RIDGE
     basis = np.linalg.qr(np.vstack([draws, gradients]).T)[0]
     of_draws, of_gradients = (
-        (part @ basis).T @ (part @ basis) / len(part) + _RIDGE * np.eye(basis.shape[1])
+        (part @ basis).T @ (part @ basis) / len(part) + ridge * np.eye(basis.shape[1])
         for part in (draws, gradients)
     )
     root, inverse_root = _power(of_gradients, 0.5), _power(of_gradients, -0.5)
     variances, axes = np.linalg.eigh(inverse_root @ _power(root @ of_draws @ root, 0.5) @ inverse_root)
-    sds = np.sqrt(np.maximum(variances, 1e-300))
+    sds = np.sqrt(np.maximum(variances, 1e-16 * variances.max()))
     kept = np.abs(np.log(sds)) > np.log(_LEAST_STRETCH)
     return (basis @ axes[:, kept]).T, sds[kept]
 

@@ -107,7 +107,7 @@ class Sampler:
         if not np.isfinite(self.target.total(values, np.arange(row_count(values)), {})).all():
             raise Error(
                 "No starting point has a finite density. Check that the derived values are finite for every "
-                "row, and any `initial` values."
+                "row, and any `initial` values. Standardise covariates that are in large units."
             )
         if not self.needs_paths:
             values, gibbs = self.gibbs.init(rng, values, move_others, warm=warm)

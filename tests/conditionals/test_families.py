@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from internals.learning import Conditional, Examples, Request, assemble
+from internals.learning import Conditional, Examples, Request, assemble, polished_fit
 from scipy import special, stats
 from sklearn.ensemble import ExtraTreesRegressor
 from sklearn.linear_model import Ridge
@@ -206,7 +206,7 @@ def test_polishing_takes_out_a_small_bias(components):
     y = np.sin(x[:, :1]) + rng.normal(size=(len(x), 1))
     biased = family.fit(x[:20_000], y[:20_000] + 0.05, np.ones(20_000), rng)
     rows = Examples(x, y, np.ones(len(x)))
-    polished = family.polished(biased, rows[8000:], rows[:8000], rng)
+    polished = polished_fit(family, biased, rows[8000:], rows[:8000], rng)
     biases = [
         abs(
             ((law := family.predict(fit, x)).means * np.exp(law.log_weights)).sum(axis=1).mean()

@@ -42,4 +42,4 @@ def test_each_warning_is_stored_as_a_finding_with_a_code_and_its_parameters(tmp_
     findings = [Finding(**stored) for stored in result["findings"]]
     assert [finding.text for finding in findings] == run.warnings
     (low_ess,) = (finding for finding in findings if finding.code == "low-ess")
-    assert (low_ess.parameters, low_ess.remedy) == (["theta"], "Ask for more draws.")
+    assert low_ess.parameters == ["theta"] and low_ess.remedy.startswith("Ask for more draws, about ")

@@ -6,7 +6,7 @@ from lfgibbs_ray.conditionals.conditional import Conditional, Request
 from lfgibbs_ray.conditionals.laws import truncated_normal
 from lfgibbs_ray.conditionals.local import LocalLeastSquares
 from lfgibbs_ray.conditionals.local_kernel import by_row, eliminate, local_moments
-from lfgibbs_ray.conditionals.neural import class_loss, mixture_loss
+from lfgibbs_ray.conditionals.neural import class_loss, mixture_loss, polished_fit
 from lfgibbs_ray.conditionals.neural_kernel import squashed
 from lfgibbs_ray.conditionals.rows.density import RowDensity
 from lfgibbs_ray.conditionals.rows.fitting import Simulated, fit_density

@@ -130,3 +130,57 @@ def test_a_second_mode_is_named_unless_it_holds_no_mass(prior, modes, seed, tmp_
     run = lf.sample(model, table, store=tmp_path / "run", seed=seed, **SIZES | {"warmup": 30})
     assert len(np.unique(np.sign(run.posterior["root"]))) == modes
     assert ["several modes" in warning for warning in run.warnings] == [True] * (modes - 1)
+
+
+@pytest.mark.parametrize("unit", [1, 1e5])
+def test_effects_that_vanish_under_a_scale_in_other_units_are_not_silent(unit, tmp_path):
+    rng, group = np.random.default_rng(0), np.arange(60) % 6
+    table = {"group": group, "y": unit * (np.linspace(-5, 5, 6)[group] + rng.normal(size=60))}
+    model = lf.Model(
+        {
+            "se": stats.halfcauchy(0, unit),
+            "scale": stats.halfcauchy(),
+            "mean": lambda scale: stats.norm(0, scale),
+        },
+        lf.Rows(exact_normal, table, ["y"]),
+        [lf.Plate("group", 6, ["mean"])],
+    )
+    run = lf.sample(model, table, store=tmp_path / "run", **SIZES)
+    vanished = run.summary().loc["se", "mean"] > 2 * unit
+    assert vanished == any("would fit far better" in warning for warning in run.warnings)
+    assert vanished or not run.warnings
+
+
+def test_groups_without_events_are_not_taken_for_overshrunk(tmp_path):
+    table = {"group": np.arange(900) % 30, "y": np.random.default_rng(0).binomial(1, 0.01, 900)}
+    model = lf.Model(
+        {"scale": stats.halfnorm(), "level": lambda scale: stats.norm(-4.5, scale)},
+        lf.Rows(lambda rng, level: {"y": stats.bernoulli(special.expit(level))}, table, ["y"]),
+        [lf.Plate("group", 30, ["level"])],
+    )
+    assert not lf.sample(model, table, store=tmp_path / "run", **SIZES).warnings
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("ridge", [False, True])
+def test_a_raw_covariate_that_overflows_every_prior_draw_is_sampled(ridge, tmp_path):
+    rng = np.random.default_rng(0)
+    x = np.column_stack(
+        [np.ones(200), rng.normal(45, 10, 200), rng.lognormal(10.5, 0.4, 200), rng.normal(2010, 5, 200)]
+    )
+    truth = np.array([0.5, 0.02, 1e-5, 0])
+    table = {"x": x, "y": rng.poisson(np.exp(x @ truth))}
+    priors = {
+        "scale": stats.halfcauchy(0, 5),
+        "beta": lambda scale: stats.norm(np.zeros(4), scale[..., None]),
+    }
+    model = lf.Model(
+        priors if ridge else {"beta": stats.norm(np.zeros(4), 5)},
+        lf.Rows(lambda rng, rate: {"y": stats.poisson(rate)}, table, ["y"]),
+        derived={"rate": lambda beta, x: np.exp((beta * x).sum(axis=-1))},
+    )
+    # A ridge on columns this far from standard mixes very slowly, so only its start is tried.
+    sizes = SIZES | {"warmup": 0, "draws": 20} if ridge else SIZES
+    summary = lf.sample(model, table, store=tmp_path / "run", **sizes).summary()[-3:-1]
+    assert (np.abs(summary["mean"] - truth[1:3]) < LIMIT * summary["sd"]).all()
+    assert (summary["sd"] < truth[1:3] / 5).all() and (ridge or (summary["r_hat"] < 1.05).all())

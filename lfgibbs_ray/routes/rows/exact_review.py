@@ -39,12 +39,3 @@ def with_exact_checked(job: Job, notes: ReviewNotes) -> ReviewNotes:
         for at, row in np.argwhere(~finite)[:_NAMED_ROWS].tolist()
     ]
     return replace(notes, varying=list(found.reasons), ruled_out=places)
-
-
-def review_exact(job: Job, dataset: int) -> ReviewNotes:
-    """Review a run whose outputs are all exact."""
-    errors = {output["name"]: np.zeros(int(np.prod(output["shape"]))) for output in job.layout[0]}
-    notes = ReviewNotes(
-        dataset=dataset, strange=0, named=[], outside=[], errors=dict.fromkeys(job.graph.priors, 0.0)
-    )
-    return job.commit(keys.review(job.settings.draws, dataset), errors, with_exact_checked(job, notes))

@@ -5,20 +5,26 @@ from dataclasses import replace
 import numpy as np
 
 from lfgibbs_ray.arrays import Arrays, row_count, take_rows, under
+from lfgibbs_ray.density.terms import rows_term
 from lfgibbs_ray.diagnostics.coverage import uncovered
+from lfgibbs_ray.diagnostics.shrinkage import overshrunk
 from lfgibbs_ray.model.columns import label_numbers
 from lfgibbs_ray.notes import ReviewNotes
 from lfgibbs_ray.pipeline.checks import moments
+from lfgibbs_ray.pipeline.draws import pooled_draws
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.lending import LENT
 from lfgibbs_ray.pipeline.route import Statistics
+from lfgibbs_ray.pipeline.serving import LocalSource
 from lfgibbs_ray.prediction.forwards import replicates
 from lfgibbs_ray.routes.density_review import DensityReview
 from lfgibbs_ray.routes.rows.exact_review import with_exact_checked
 from lfgibbs_ray.simulation.streams import Stage, seed_global_state, stream
 from lfgibbs_ray.store import keys
+from lfgibbs_ray.updates.rows.learner import TableLikelihood
 from lfgibbs_ray.updates.rows.update import Densities
 
+_DRAWS_FOR_SDS = 100
 _MOST_SEARCHED = 20_000  # So many rows are quick to look up, and show a share of 1 % clearly.
 
 
@@ -30,7 +36,25 @@ def review_dataset(job: Job, dataset: int) -> ReviewNotes:
         errors, notes = review.compare(review.least_squared_error)
         if job.donor:
             notes = _with_coverage(review, notes)
-    return review.commit(errors, with_exact_checked(job, notes) if exact else notes)
+    return review.commit(errors, _with_rows_checked(job, notes, review.draws))
+
+
+def review_exact(job: Job, dataset: int) -> ReviewNotes:
+    """Review a run whose outputs are all exact."""
+    errors = {output["name"]: np.zeros(int(np.prod(output["shape"]))) for output in job.layout[0]}
+    notes = ReviewNotes(
+        dataset=dataset, strange=0, named=[], outside=[], errors=dict.fromkeys(job.graph.priors, 0.0)
+    )
+    draws = pooled_draws(job, range(dataset, dataset + 1), _DRAWS_FOR_SDS)
+    return job.commit(keys.review(job.settings.draws, dataset), errors, _with_rows_checked(job, notes, draws))
+
+
+def _with_rows_checked(job: Job, notes: ReviewNotes, draws: Arrays) -> ReviewNotes:
+    """Add the checks that hold for learned and exact outputs alike."""
+    graph, exact, source = job.graph, job.problem.exact.families, LocalSource(job, job.last_round, 0)
+    likelihood = TableLikelihood(graph, job.observed(range(notes.dataset, notes.dataset + 1)), source, exact)
+    notes = replace(notes, overshrunk=overshrunk(graph, rows_term(graph, [likelihood]), draws))
+    return with_exact_checked(job, notes) if exact else notes
 
 
 def _with_coverage(review: DensityReview, notes: ReviewNotes) -> ReviewNotes:

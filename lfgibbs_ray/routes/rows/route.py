@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 from lfgibbs_ray.arrays import Array, Arrays, Json, Rng, take_rows, under
 from lfgibbs_ray.diagnostics.model import from_text
 from lfgibbs_ray.diagnostics.plan import describe_outputs
-from lfgibbs_ray.diagnostics.rows import density_findings, exact_findings
+from lfgibbs_ray.diagnostics.rows import density_findings, exact_findings, shrinkage_findings
 from lfgibbs_ray.diagnostics.simulations import failed_rows
 from lfgibbs_ray.errors import Error, whole_number
 from lfgibbs_ray.model.graph import Graph
@@ -37,8 +37,7 @@ from lfgibbs_ray.prediction.forwards import replicates
 from lfgibbs_ray.routes.regressions.review import unreviewable
 from lfgibbs_ray.routes.rows import aiming
 from lfgibbs_ray.routes.rows.budget import RowRounds, default_rows, row_budget
-from lfgibbs_ray.routes.rows.exact_review import review_exact
-from lfgibbs_ray.routes.rows.review import column_statistics, review_dataset
+from lfgibbs_ray.routes.rows.review import column_statistics, review_dataset, review_exact
 from lfgibbs_ray.simulation.rows import OneRow, draw_parents
 from lfgibbs_ray.simulation.simulator import Simulator
 from lfgibbs_ray.simulation.streams import seed_global_state
@@ -116,6 +115,7 @@ class RowsRoute(Route):
             pipeline.reviews(), job.settings.simulations, ensemble=job.grid.ensemble, reused=bool(job.donor)
         )
         findings += exact_findings(pipeline.reviews(), ensemble=job.grid.ensemble)
+        findings += shrinkage_findings(pipeline.reviews())
         findings += from_text("series-gaps", _table(job.graph).gaps(job.observed()))
         findings += failed_rows(pipeline.notes(ShardNotes))
         return Assessment(findings, unreviewable(job), plan=describe_outputs(job.problem.exact))

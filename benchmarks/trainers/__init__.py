@@ -1,1 +1,0 @@
-"""Our compiled trainer beside JAX with Optax, on a row density and on a small recurrent network."""
