@@ -30,9 +30,11 @@ from lfgibbs_ray.kernels.hamiltonian import HamiltonianKernel, HamiltonianState
 from lfgibbs_ray.kernels.hamiltonian_warmup import PathWindow
 from lfgibbs_ray.kernels.position import Position
 from lfgibbs_ray.kernels.warmup import window_ends
-from lfgibbs_ray.model.coordinates import Levels
+from lfgibbs_ray.model.coordinates import Levels, by_member
 from lfgibbs_ray.model.derived import GLOBAL
+from lfgibbs_ray.model.distributions import Elementwise
 from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.model.priors import Prior
 
 # Curvatures take an evaluation for each pair of coordinates, outside the plates or within one member.
 _MOST_OUTER, _WIDEST_MEMBER = 24, 8
@@ -55,15 +57,26 @@ class SamplerState:
     paths: Paths | None
 
 
+def _has_unknown_scale(prior: Prior, levels: Levels) -> bool:
+    """Tell whether other parameters change how wide this one's prior is, which makes a funnel."""
+    # A support that moves with its parents makes a wall instead, and paths do badly at walls.
+    if not prior.fixed_support or not levels[GLOBAL].priors.keys() & set(prior.parents):
+        return False
+    given = prior.given(levels.prior_draws, row_count(levels.prior_draws))
+    if not isinstance(given, Elementwise):
+        return True
+    free = levels[GLOBAL].maps[prior.name]
+    low, high = (
+        free.forward(by_member(prior, np.broadcast_to(end, given.shape))) for end in given.one_sd_interval()
+    )
+    return not np.allclose(high - low, np.median(high - low, axis=0), rtol=1e-3, atol=0)
+
+
 def _beyond_passes(levels: Levels) -> set[str]:
     """Name the parameters that only paths can move well."""
     outer = levels[GLOBAL]
-    # A support that moves with its parents makes a wall and not a funnel, and paths do badly at walls.
-    names = {
-        name
-        for name, prior in outer.priors.items()
-        if prior.fixed_support and outer.priors.keys() & set(prior.parents)
-    }
+    with np.errstate(all="ignore"):
+        names = {name for name, prior in outer.priors.items() if _has_unknown_scale(prior, levels)}
     for name in sorted(outer.priors, key=lambda name: -outer.maps[name].width):
         if len(outer.elements(outer.priors.keys() - names)) > _MOST_OUTER:
             names.add(name)
