@@ -210,3 +210,15 @@ def test_a_sweep_alters_no_argument_and_goes_on_alike_from_its_saved_state(with_
                 again = sampler.step(np.random.default_rng(sweep), values, restored, sweep, 24)
                 assert snapshot(*again) == snapshot(*after)
         values, state = after
+
+
+def test_a_checkpoint_from_before_paths_existed_gets_a_new_tuning():
+    priors = {"sd": stats.lognorm(0.5), "effects": lambda sd: stats.norm(np.zeros(4), sd[..., None])}
+    derived = {"level": lambda effects, t: effects[:, 0, t]}
+    graph = lf.Model(priors, lf.Rows(grouped, CELLS, ["y"]), derived=derived)._graph
+    sampler = Sampler(graph, graph.priors, known_rows(graph, lambda level: -0.5 * (CELLS["y"] - level) ** 2))
+    values = graph.draw(rng := np.random.default_rng(0), 4)
+    with np.errstate(all="ignore"):
+        state = saving.from_arrays(sampler, {"steps/": np.tile(np.eye(5), (4, 1, 1))}, values)
+        moved = sampler.step(rng, values, state, sweep=10, warmup=0)[0]
+    assert state.paths is not None and (moved["effects"] != values["effects"]).any()
