@@ -15,6 +15,7 @@ from lfgibbs_ray.arrays import Array, Arrays, Rng
 from lfgibbs_ray.density.differences import Probes
 from lfgibbs_ray.density.layout import Layout
 from lfgibbs_ray.density.terms import Target
+from lfgibbs_ray.errors import Error
 from lfgibbs_ray.kernels.carrying import Sites
 from lfgibbs_ray.kernels.metric import Metric
 from lfgibbs_ray.kernels.position import Position, chosen
@@ -23,6 +24,7 @@ from lfgibbs_ray.kernels.transported import Transported
 MOST_LEAPS = 100  # A target that needs more has a cliff, which no number of leaps would cross.
 # Some paths take far shorter steps. They enter and leave the places that are stiffer than most.
 _CAREFUL_SHARE, _CAREFUL_STEP = 0.2, 0.3
+_DIVERGED = 20.0  # No path on the posterior goes this many sds along one direction.
 
 
 @dataclass(frozen=True)
@@ -96,31 +98,44 @@ class HamiltonianKernel:
             transported.slopes(z, *given).gradient if gradient is None else gradient,
         )
 
+    def _leapfrog(
+        self, start: Point, momentum: Array, state: HamiltonianState, step_size: Array, leaps: int
+    ) -> tuple[Point, Array, Array, Array] | None:
+        """Return the end, the z and the momentum that reached it, and the displacement in the metric's units.
+
+        A diverging path takes the user's functions to absurd values. If one of them raises there, return
+        None.
+        """
+        transported, metric = self.transported(state.probes, state.nudges), state.metric
+        values = start.position.values
+        given = self.held(values), np.arange(len(start.z)), state.sites
+        z, force, travelled = start.z, metric.force(start.gradient), np.zeros(start.z.shape)
+        try:
+            for _ in range(leaps):
+                momentum = momentum + step_size / 2 * force
+                z, travelled = z + step_size * metric.velocity(momentum), travelled + step_size * momentum
+                slopes = transported.slopes(z, *given)
+                force = metric.force(slopes.gradient)
+                momentum = momentum + step_size / 2 * force
+            u = np.where(np.isfinite(slopes.u).all(axis=1, keepdims=True), slopes.u, start.u)
+            end = self.point(Position.at(self.target, values | self.layout.values(u)), state, slopes.gradient)
+        except (Error, np.linalg.LinAlgError):
+            if np.abs(travelled).max() < _DIVERGED:  # To ignore a failure this near would cut the posterior.
+                raise
+            return None
+        return end, z, momentum, travelled
+
     def step(
         self, rng: Rng, start: Point, state: HamiltonianState, most_leaps: int = MOST_LEAPS
     ) -> tuple[Point, Path]:
-        transported, metric, values = (
-            self.transported(state.probes, state.nudges),
-            state.metric,
-            start.position.values,
-        )
-        given = self.held(values), np.arange(len(start.z)), state.sites
         careful = rng.random() < _CAREFUL_SHARE
         shrink = rng.uniform(0.8, 1.2) * (_CAREFUL_STEP if careful else 1)
         step_size = shrink * np.exp(state.log_step_size)[:, None]
         leaps = int(np.clip(round(state.leaps * rng.uniform(0.5, 1.5) / np.sqrt(shrink)), 1, most_leaps))
-
-        momentum = first_momentum = rng.standard_normal(start.z.shape)
-        z, force, travelled = start.z, metric.force(start.gradient), np.zeros(start.z.shape)
-        for _ in range(leaps):
-            momentum = momentum + step_size / 2 * force
-            z, travelled = z + step_size * metric.velocity(momentum), travelled + momentum
-            slopes = transported.slopes(z, *given)
-            force = metric.force(slopes.gradient)
-            momentum = momentum + step_size / 2 * force
-
-        u = np.where(np.isfinite(slopes.u).all(axis=1, keepdims=True), slopes.u, start.u)
-        end = self.point(Position.at(self.target, values | self.layout.values(u)), state, slopes.gradient)
+        first_momentum, never = rng.standard_normal(start.z.shape), np.zeros(len(start.z))
+        if not (reached := self._leapfrog(start, first_momentum, state, step_size, leaps)):
+            return start, Path(start.u, start.u, never, never > 0, careful)
+        end, z, momentum, travelled = reached
         gain = (
             end.log_density
             - start.log_density

@@ -4,6 +4,7 @@ A new kernel adds a way to spoil it to KERNELS.
 """
 
 import pickle
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import cache
 
@@ -222,3 +223,20 @@ def test_a_checkpoint_from_before_paths_existed_gets_a_new_tuning():
         state = saving.from_arrays(sampler, {"steps/": np.tile(np.eye(5), (4, 1, 1))}, values)
         moved = sampler.step(rng, values, state, sweep=10, warmup=0)[0]
     assert state.paths is not None and (moved["effects"] != values["effects"]).any()
+
+
+@pytest.mark.parametrize(("limit", "step_size", "raises"), [(30, 50.0, False), (1e-9, 0.5, True)])
+def test_a_function_that_raises_only_on_a_diverging_path_rejects_it(limit, step_size, raises, monkeypatch):
+    kernel, state = tuned_paths()
+    start = kernel.point(Position.at(kernel.target, kernels_and_exact_draws()[1]), state)
+
+    def fragile(self, z, *arguments, slopes=Transported.slopes):
+        if np.abs(z - start.z).max() > limit:
+            raise lf.Error("The matrix is singular.")
+        return slopes(self, z, *arguments)
+
+    monkeypatch.setattr(Transported, "slopes", fragile)
+    with pytest.raises(lf.Error) if raises else nullcontext():
+        state = replace(state, log_step_size=np.log([step_size]))
+        after, path = kernel.step(np.random.default_rng(0), start, state)
+        assert after is start and not path.probability.any()
