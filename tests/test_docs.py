@@ -21,7 +21,12 @@ def blocks(page, language):
 
 @pytest.mark.usefixtures("inline")
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name == "tutorial.md"))
+        for page in PAGES
+        if blocks(page, "python")
+    ],
 )
 def test_a_pages_python_runs_and_draws_no_warning(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

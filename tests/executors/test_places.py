@@ -92,6 +92,7 @@ def test_other_versions_are_named(tmp_path):
     assert "numpy 1.0 on elsewhere" in warning
 
 
+@pytest.mark.slow
 def test_without_fork_a_table_is_read_and_a_time_limit_is_refused(tmp_path, monkeypatch):
     monkeypatch.delattr(os, "fork")
     (file := tmp_path / "observed.csv").write_text("x\n1.5\n")

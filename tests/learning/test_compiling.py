@@ -39,9 +39,8 @@ for family, local in ((lf.families.NeuralMixture(steps=200), None), (None, lf.Ke
 """
 
 
-@pytest.mark.parametrize(
-    "work", [ROW_DENSITY, pytest.param(REGRESSIONS, marks=pytest.mark.slow)], ids=["rows", "regressions"]
-)
+@pytest.mark.parametrize("work", [ROW_DENSITY, REGRESSIONS], ids=["rows", "regressions"])
+@pytest.mark.slow
 def test_kernels_give_the_same_bits_newly_compiled_as_from_their_cache(tmp_path, work):
     program = (
         "import numpy as np, lfgibbs_ray as lf\nfrom lfgibbs_ray.arrays import checksum\n"
@@ -74,6 +73,7 @@ def test_no_kernel_is_compiled_in_another_way():
     assert not [file.name for file in package.rglob("*.py") if re.search(r"\bcache=True", file.read_text())]
 
 
+@pytest.mark.slow
 def test_racing_writers_never_swap_their_code(tmp_path, monkeypatch):
     """Both find the cache empty. Then the index comes from one of them, and the code from the other."""
     from numba.core.caching import IndexDataCacheFile as Files

@@ -85,6 +85,7 @@ def failing_at(prefix):
 
 
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.slow
 def test_a_few_more_simulations_add_to_those_that_the_result_rests_on(finished, tmp_path, route):
     first = lf.open_run(store := finished(route, tmp_path / "store"))
     paid, precision = first.simulations()["x"], first.summary()["approx_error"].item()

@@ -43,6 +43,7 @@ def test_serving_and_cpus_do_not_change_the_draws(reference, tmp_path, serving, 
     assert (run.info["seconds"]["round_trips"] > 0) == (serving == "actors")
 
 
+@pytest.mark.slow
 def test_on_the_users_own_ray_chain_actors_reserve_cpus_and_give_them_back(reference, tmp_path, monkeypatch):
     import ray
 
@@ -238,6 +239,7 @@ def test_the_same_call_finishes_a_run_that_was_killed(reference, tmp_path, prefi
     assert marks and marks == {path: path.stat().st_mtime_ns for path in marks}
 
 
+@pytest.mark.slow
 def test_lost_actors_are_replaced_and_a_failure_that_repeats_ends_the_run(reference, tmp_path):
     def deadly(once):
         def features(mu, y):
@@ -265,6 +267,7 @@ def test_random_faults_change_no_draw():
     assert "4 kills" in output and "every run ended with the same draws" in output
 
 
+@pytest.mark.slow
 def test_a_full_disk_gives_a_clear_error_and_a_store_that_resumes(reference, tmp_path):
     """It fills once the first simulations are in, so the estimate beforehand cannot see it coming."""
     (disk := tmp_path / "disk").mkdir()

@@ -86,6 +86,7 @@ def test_the_rounds_recover_from_a_misplaced_region(tmp_path, monkeypatch, creep
 
 
 @pytest.mark.parametrize("aimed", [True, False])
+@pytest.mark.slow
 def test_a_density_from_far_too_wide_a_region_is_doubted(tmp_path, monkeypatch, aimed):
     if not aimed:
         vague = Sighting(stats.norm.rvs(size=(500, 2), random_state=0), 6)
@@ -104,6 +105,7 @@ def test_both_modes_are_kept(tmp_path):
     assert 0.3 < (theta > 0).mean() < 0.7 and abs(np.median(np.abs(theta)) - 4) < 0.15
 
 
+@pytest.mark.slow
 def test_raw_replicates_are_read_as_rows_and_a_larger_budget_goes_on(tmp_path):
     y, grid = np.random.default_rng(1).standard_t(2, 30) + 5, np.linspace(2, 8, 2001)
     model = lf.Model(

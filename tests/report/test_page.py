@@ -45,6 +45,7 @@ def headings(browser, html):
     return page.locator("h2").all_inner_texts(), page
 
 
+@pytest.mark.slow
 def test_a_series_of_rows_gets_every_picture(browser, tmp_path):
     rng, years = np.random.default_rng(0), pd.date_range("2001", periods=12, freq="YS")
     table = pd.DataFrame(

@@ -156,6 +156,7 @@ OFFSET = 1.7e12
 
 
 @pytest.mark.parametrize("rounded", [False, True])
+@pytest.mark.slow
 def test_values_near_a_large_offset_have_their_exact_posterior(tmp_path, rounded):
     def simulate(rng, mean):
         y = rng.normal(mean, 8)

@@ -167,6 +167,7 @@ def test_a_missing_output_is_integrated_out():
     assert not density.log_density([a[None]], [nothing, nothing]).any()
 
 
+@pytest.mark.slow
 def test_a_mixture_that_gains_little_is_seldom_passed_over():
     """Where its cause is missing, a count mixes two Poisson laws. One component would bias its slope."""
     kept = 0

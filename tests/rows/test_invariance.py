@@ -135,6 +135,7 @@ def test_the_joint_density_is_the_same_however_the_table_is_written(writing):
 
 @settings(max_examples=12)
 @given(WRITINGS, st.sampled_from(list(LIBRARIES)))
+@pytest.mark.slow
 def test_so_are_predictions_whether_made_together_or_apart(writing, library):
     run = quick_run(writing.model(50), {"y": writing.written(FITTED)["y"].to_numpy()}, draws=1)
     draw, model, new = run.posterior.isel(chain=0, draw=0), writing.model(1e-9, 1e-9), writing.written(NEW)

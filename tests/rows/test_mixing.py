@@ -65,6 +65,7 @@ def test_a_vector_with_an_unknown_scale_mixes_and_is_exact(correlation, tmp_path
     assert summary["ess"].min() > 200
 
 
+@pytest.mark.slow
 def test_such_a_vector_is_right_under_a_learned_density_too(tmp_path):
     model = schools(lambda rng, mean, se: {"y": rng.normal(mean, se)})
     summary = lf.sample(
@@ -90,6 +91,7 @@ def test_paths_go_on_alike_after_a_resume_and_on_ray(tmp_path, ray):
     assert resumed.posterior.equals(whole.posterior)
 
 
+@pytest.mark.slow
 def test_many_collinear_coefficients_in_odd_units_mix_and_are_exact(tmp_path):
     rng, units = np.random.default_rng(0), np.logspace(-2, 3, 30)
     x = (rng.normal(size=(80, 1)) + 0.2 * rng.normal(size=(80, 30))) * units
@@ -103,6 +105,7 @@ def test_many_collinear_coefficients_in_odd_units_mix_and_are_exact(tmp_path):
     assert summary["ess"].min() > 200
 
 
+@pytest.mark.slow
 def test_a_noise_scale_mixes_where_hidden_states_cling_to_their_rows(tmp_path):
     rng, length = np.random.default_rng(0), 150
     table = {"t": np.arange(length), "y": rng.normal(size=length).cumsum() + rng.normal(0, 0.05, length)}

@@ -147,6 +147,7 @@ def test_an_actor_that_was_cut_off_cannot_damage_the_store(backend):
     assert np.array_equal(Draws(backend, "posterior", grid).read("a", range(8), range(1)), values)
 
 
+@pytest.mark.slow
 def test_a_run_and_a_resume_on_s3(bucket, tmp_path):
     """In a process of its own, whose Ray workers inherit the credentials."""
     code = f"""

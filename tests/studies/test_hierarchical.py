@@ -39,6 +39,7 @@ def test_the_radon_example_meets_its_targets(shared, tmp_path, monkeypatch):
 
 
 @pytest.mark.usefixtures("inline")
+@pytest.mark.slow
 def test_the_replicate_study_scores_its_samplers(tmp_path, monkeypatch, capsys):
     flags = (
         f"--n 6 --sweeps 500 --samplers exact,simple-global,simple-local,abc-pass --store {tmp_path}/study "

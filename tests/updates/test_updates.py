@@ -132,6 +132,7 @@ def test_a_parameter_outside_the_simulator_is_updated_exactly(prior, child, grid
 
 
 @pytest.mark.filterwarnings("error:Some rows of `p` do not sum to 1")
+@pytest.mark.slow
 def test_a_dirichlet_outside_the_simulator_is_updated_exactly():
     priors = {"top": stats.dirichlet([1, 2, 3]), "child": lambda top: stats.multinomial(10, top)}
     summary = pinned(priors, child=np.array([7, 2, 1]), chains=8, draws=120).summary[:3]
