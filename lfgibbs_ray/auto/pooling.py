@@ -35,7 +35,7 @@ from lfgibbs_ray.model.plate import Plate
 from lfgibbs_ray.simulation.stored import Simulations
 
 _SET, _MOST_SETS, _MOST_CELLS, _CHECKED_SETS = 24, 40_000, 20_000_000, 1000
-_WIDTH, _BATCH_ROWS, _SCHEDULE = 32, 768, Schedule(steps=4000, learning_rate=2e-2)
+_WIDTH, _BATCH_ROWS, _SCHEDULE = 32, 768, Schedule(steps=8000, learning_rate=2e-2)
 _FEWEST_SIMULATIONS, _FEWEST_MEMBERS, _MOST_UNKNOWNS = 1000, 4, 6
 _LARGEST_NUDGE = 0.7  # The unit is one prior sd.
 
