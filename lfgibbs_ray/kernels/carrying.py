@@ -19,7 +19,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays
-from lfgibbs_ray.density.differences import Differences, Probes, pattern
+from lfgibbs_ray.density.differences import Probes, pattern
 from lfgibbs_ray.density.layout import Layout
 from lfgibbs_ray.density.terms import Term
 from lfgibbs_ray.model.coordinates import by_member
@@ -71,7 +71,7 @@ class Placed:
 
 
 def can_be_carried(prior: Prior, layout: Layout) -> bool:
-    """A series is left out, since its members depend on each other. `gaussian.py` carries those."""
+    """A series is left out, since its members depend on each other. `gaussian.py` carries a series."""
     if not set(prior.parents) & layout.spans.keys() or (isinstance(prior, LinkedPrior) and prior.first):
         return False
     return prior.family == "multivariate_normal" or not (prior.joint or prior.gapped)
@@ -88,19 +88,16 @@ class Carried:
             layout.spans[self.name],
             layout.maps[self.name],
         )
-        self.differences = self._pattern(term, probes)
-
-    def _pattern(self, term: Term, probes: Probes) -> Differences:
-        def response(values: Arrays, chain_ids: Array) -> Array:
-            centre, spread = self._centre_and_spread(self._given(values, chain_ids))
-            return centre + np.pi * spread
-
         links = {
             plate: [np.repeat(link, self.free.width) for link in each] for plate, each in term.links.items()
         }
-        return pattern(
-            response, self.layout, self.prior.parents, links, self.span.stop - self.span.start, probes
-        )
+        size = self.span.stop - self.span.start
+        self.differences = pattern(self._response, layout, self.prior.parents, links, size, probes)
+
+    def _response(self, values: Arrays, chain_ids: Array) -> Array:
+        """Return a number for each element, which changes whenever that element's prior does."""
+        centre, spread = self._centre_and_spread(self._given(values, chain_ids))
+        return centre + np.pi * spread
 
     def _given(self, values: Arrays, chain_ids: Array) -> Elementwise:
         distribution = self.prior.given(values, len(chain_ids))
@@ -144,11 +141,8 @@ class Carried:
         placed = mean + spread * np.stack([z, z + _NUDGE])[:, None]
         value = self.layout.value(self.name, placed.reshape(2 * len(batch_ids), -1))
         density = distribution.log_density(value.reshape(2, *distribution.shape)).reshape(placed.shape)
-        density += (
-            self.free.log_slopes(by_member(self.prior, value)).reshape(placed.shape)
-            if not self.free.plain
-            else 0
-        )
+        if not self.free.plain:
+            density += self.free.log_slopes(by_member(self.prior, value)).reshape(placed.shape)
         total = density[0] + np.log(spread)
         slope = (density[1, 0] - density[0, 0]) / _NUDGE
         return Placed(placed[0, 0], placed[0, 1:] - placed[0, 0], total[1:] - total[0], spread[0], slope)

@@ -10,8 +10,6 @@ A Gaussian process has a nearly singular L, and moving z never inverts it.
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, flat_rows
-from lfgibbs_ray.density.differences import Differences, Probes, pattern
-from lfgibbs_ray.density.terms import Term
 from lfgibbs_ray.kernels.carrying import Carried, Placed
 from lfgibbs_ray.kernels.triangles import condition, log_diagonals, solve
 from lfgibbs_ray.model.multivariate import Normals
@@ -20,19 +18,11 @@ from lfgibbs_ray.model.multivariate import Normals
 class CarriedNormal(Carried):
     """This carries a parameter whose prior is multivariate normal. A *cell* is one member at one point."""
 
-    def _pattern(self, term: Term, probes: Probes) -> Differences:
-        def response(values: Arrays, chain_ids: Array) -> Array:
-            means, roots = self._cells(values, chain_ids)
-            # Any change to a cell's prior moves all of its elements, through the sites.
-            change = means.sum(axis=1) + (roots * np.sqrt(np.arange(2, 2 + self.free.width))).sum(axis=(1, 2))
-            return np.repeat(change, self.free.width).reshape(len(chain_ids), -1)
-
-        links = {
-            plate: [np.repeat(link, self.free.width) for link in each] for plate, each in term.links.items()
-        }
-        return pattern(
-            response, self.layout, self.prior.parents, links, self.span.stop - self.span.start, probes
-        )
+    def _response(self, values: Arrays, chain_ids: Array) -> Array:
+        means, roots = self._cells(values, chain_ids)
+        # Any change to a cell's prior moves all of its elements, through the sites.
+        change = means.sum(axis=1) + (roots * np.sqrt(np.arange(2, 2 + self.free.width))).sum(axis=(1, 2))
+        return np.repeat(change, self.free.width).reshape(len(chain_ids), -1)
 
     def _cells(self, values: Arrays, chain_ids: Array) -> tuple[Array, Array]:
         normals, width = self.prior.given(values, len(chain_ids)), self.free.width

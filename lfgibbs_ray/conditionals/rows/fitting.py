@@ -24,6 +24,8 @@ _TRIAL_STEPS, _ROUGH_STEPS, _MOST_STEPS, _EPOCHS = 700, 400, 20_000, 8
 # network is biased, which the fit on half the rows may not show, and too large a one is only a little
 # noisier.
 _LEAST_GAIN, _AMPLE_GAIN = 3e-4, 1e-3
+# A fit whose last stretch of training gained this much is still learning a curve. Both limits were chosen on
+# one pharmacokinetic model.
 _LARGE_GAIN, _MOST_ROUGH_STEPS = 0.04, 3200
 
 
