@@ -18,8 +18,10 @@ if TYPE_CHECKING:
     from lfgibbs_ray.api.sample import sample
     from lfgibbs_ray.executors.session import ray_session
     from lfgibbs_ray.model.kernel import Kernel
-    from lfgibbs_ray.model.model import Model, one_at_a_time
+    from lfgibbs_ray.model.model import Model
+    from lfgibbs_ray.model.one_at_a_time import one_at_a_time
     from lfgibbs_ray.model.plate import Plate
+    from lfgibbs_ray.model.process import Process
     from lfgibbs_ray.model.rows import Rows
     from lfgibbs_ray.statespace.analysis import state_space
     from lfgibbs_ray.updates.abc_pass import AbcPass
@@ -37,6 +39,7 @@ __all__ = [
     "Kernel",
     "Model",
     "Plate",
+    "Process",
     "Regression",
     "Rows",
     "Run",
@@ -56,7 +59,9 @@ _HOMES = {
     "api.predict": ("predict", "simulate"),
     "api.run": ("Run", "open_run"),
     "api.sample": ("sample",),
-    "model.model": ("Model", "one_at_a_time"),
+    "model.model": ("Model",),
+    "model.one_at_a_time": ("one_at_a_time",),
+    "model.process": ("Process",),
     "model.rows": ("Rows",),
     "model.plate": ("Plate",),
     "model.kernel": ("Kernel",),

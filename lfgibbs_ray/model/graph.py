@@ -17,6 +17,7 @@ import numpy as np
 from lfgibbs_ray.arrays import Array, Arrays, Rng, take_rows
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.across_rows import PROBED_DRAWS
+from lfgibbs_ray.model.dynamics import Dynamics
 from lfgibbs_ray.model.functions import UserFunction, match_arguments
 from lfgibbs_ray.model.labels import FREE, NUMBERED, Axis, Labelled, refuse_shuffled, telling
 from lfgibbs_ray.model.linked import draw_series
@@ -26,6 +27,8 @@ from lfgibbs_ray.model.nesting import outer_plates
 from lfgibbs_ray.model.plate import Plate, check_name, named_covariates, read_covariate
 from lfgibbs_ray.model.plate_order import OrderNotes, in_order_of_time
 from lfgibbs_ray.model.priors import Prior
+from lfgibbs_ray.model.process import Process
+from lfgibbs_ray.model.process_table import ProcessTable
 from lfgibbs_ray.model.row_series import follow_time
 from lfgibbs_ray.model.row_table import RowTable
 from lfgibbs_ray.model.rows import Rows
@@ -82,7 +85,7 @@ class Graph:
         for plate in self.as_given.values():
             if literal or as_listed:
                 plate = plate.with_series(False)
-            elif isinstance(simulator, Rows):
+            elif isinstance(simulator, Rows | Process):
                 plate = in_order_of_time(plate, self.as_given, simulator.series, self.order_notes)
             self._add_plate(plate)
         self.known_axes = [plate.axis for plate in self.plates.values() if plate.axis.labels]
@@ -93,19 +96,29 @@ class Graph:
             raise Error("derived must be a dict from names to functions.")
         if clashes := [name for name in derived if name in (*priors, *self.covariates, *self.plates)]:
             raise Error(f"The derived value {quoted(clashes)} has a name that is in use already. Rename one.")
-        self.outer, self.table = outer_plates(self.plates), None
-        if isinstance(simulator, Rows):
-            others, findings = [*self.covariates, *derived], None if literal else self.order_notes
+        self.outer = outer_plates(self.plates)
+        self.table: RowTable | None = None
+        others, findings = [*self.covariates, *derived], None if literal else self.order_notes
+        if isinstance(simulator, Process):
+            self.table = ProcessTable(simulator, self.plates, self.outer, self.declared, others, findings)
+        elif isinstance(simulator, Rows):
             self.table = RowTable(simulator, self.plates, self.outer, self.declared, others, findings)
         self.scope = Scope(self.declared, self.covariates, self.plates, self.outer, self.table)
         self.priors = self.read_priors(priors)
         from_priors = [axis for prior in self.priors.values() for axis in prior.known_axes]
         self.known_axes = list(dict.fromkeys([*self.known_axes, *from_priors]))
         self.simulator: UserFunction | None = None
-        trial = self._trial_values() if derived or self.table else {}
+        self.dynamics: Dynamics | None = None
+        self.unreplayed = self  # See `replay.py`.
+        trial = self.trial_values() if derived or self.table else {}
         self.scope.add_derived(derived, trial, self.trial_sizes)
-        if self.table:
-            self._read_rows(simulator.function, self.table, trial)
+        if isinstance(simulator, Process):
+            self.dynamics = Dynamics(simulator, self.scope, trial, self.trial_sizes)
+            self._read_rows(UserFunction(simulator.step, self.dynamics.inputs, "The process"), trial)
+        elif self.table:
+            known, everything = list(self.scope.level_of), self.scope.derived or self.declared
+            function = match_arguments(simulator.function, "The simulator", known, takes_rng=True, everything=everything)
+            self._read_rows(self.table.serving(function), trial)
         elif simulator is not None:
             known = [*self.names, *derived]
             self.simulator = match_arguments(simulator, "The simulator", known, takes_rng=True)
@@ -116,19 +129,15 @@ class Graph:
                 f"The simulator takes none of the parameters {quoted(priors)}, so data cannot inform them."
             )
 
-    def _trial_values(self) -> Arrays:
+    def trial_values(self) -> Arrays:
         with np.errstate(all="ignore"):
             values = self.draw(np.random.default_rng(0), rows := self.trial_sizes[1])
         outputs = self.table.outputs_in(self.table.frame, 1.0) if self.table else {}
         return values | {name: np.broadcast_to(y, (rows, *y.shape)) for name, y in outputs.items()}
 
-    def _read_rows(self, function: Any, table: RowTable, trial: Arrays) -> None:
-        scope, role = self.scope, "The simulator"
-        everything = scope.derived or self.declared
-        self.simulator = table.serving(
-            match_arguments(function, role, list(scope.level_of), takes_rng=True, everything=everything)
-        )
-        scope.require_within_rows(self.parents, role)
+    def _read_rows(self, function: UserFunction, trial: Arrays) -> None:
+        scope, self.simulator = self.scope, function
+        scope.require_within_rows(self.parents, function.role)
         few = take_rows(trial, slice(PROBED_DRAWS))
         follow_time(scope, self.derived_parents, few, self.order_notes)
         self.order_notes.warnings += series_warnings(self.priors, few)
@@ -143,10 +152,13 @@ class Graph:
                     f"The plate {plate.name!r} lists {quoted(odd)}, which is no parameter. With lf.Rows, "
                     "outputs and columns belong to the table."
                 )
-        example = scope.row_values(self.parents, trial)
+        self.read_parents(trial)
+        check_locality(scope, self.priors, self.parents, trial)
+
+    def read_parents(self, trial: Arrays) -> None:
+        example = self.scope.row_values(self.parents, trial)
         self.parent_shapes = {name: value.shape[2:] for name, value in example.items()}
         self.parent_kinds = {name: value.dtype.kind for name, value in example.items()}
-        check_locality(scope, self.priors, self.parents, trial)
 
     @property
     def parents(self) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""`lf.Model`, which a user declares, and `lf.one_at_a_time`, which adapts a simulator that has no batches."""
+"""`lf.Model`, which a user declares."""
 
 import functools
 import inspect
@@ -16,6 +16,8 @@ from lfgibbs_ray.model.drawing import structure_html
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.labels import aligned, is_plain
 from lfgibbs_ray.model.plate import Plate
+from lfgibbs_ray.model.process import Process
+from lfgibbs_ray.model.replay import can_be_replayed, replayed
 from lfgibbs_ray.model.rows import Rows
 from lfgibbs_ray.model.structure import structure_of
 
@@ -63,7 +65,8 @@ class Model:
     A prior is a frozen `scipy.stats` distribution, or a function of other parameters and
     covariates that returns one. The simulator takes `rng`, then parameters (batch axis first) and
     covariates by name, and returns a dict of summaries, batch axis first. It can be None where
-    `lf.sample` is given stored simulations. For a table of raw data, the simulator is an `lf.Rows`.
+    `lf.sample` is given stored simulations. For a table of raw data, the simulator is an `lf.Rows`, or an
+    `lf.Process` if hidden states link the rows.
 
     `derived` values are functions of parameters, covariates, columns and each other, which the simulator
     can take. Their arguments arrive as (n, rows), (n, 1) or (rows,). Those that are not per row are kept in
@@ -74,7 +77,7 @@ class Model:
     """
 
     priors: Mapping[str, Any]
-    simulator: Callable[..., Any] | Rows | None
+    simulator: Callable[..., Any] | Rows | Process | None
     plates: Sequence[Plate] = ()
     _: KW_ONLY
     covariates: Mapping[str, Any] = field(default_factory=dict)
@@ -85,7 +88,9 @@ class Model:
     def __post_init__(self) -> None:
         plates = (self.plates,) if isinstance(self.plates, Plate) else tuple(self.plates)
         build = partial(Graph, self.priors, self.simulator, plates, self.covariates, self.derived)
-        vars(self).update(priors=dict(self.priors), plates=plates, _graph=_read(build, plates))
+        graph = _read(build, plates)
+        graph = replayed(graph) if can_be_replayed(graph) else graph
+        vars(self).update(priors=dict(self.priors), plates=plates, _graph=graph)
 
     def _repr_html_(self) -> str:
         """Draw the model in a notebook. The simulator is not run, so only summaries in plates are named."""
@@ -102,51 +107,3 @@ def graph_of(model: Any) -> Graph:
 
 def literal_graph(model: Model) -> Graph:
     return Graph(model.priors, model.simulator, model.plates, model.covariates, model.derived, literal=True)
-
-
-def _shape(value: Any) -> tuple[int, ...]:
-    """A row's output may be a distribution. Asking that for a shape would freeze it, which is slow."""
-    return () if is_univariate(value) else np.shape(value)
-
-
-class OneAtATime:
-    """A simulator of a single draw, which is called in a loop over each batch."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        functools.update_wrapper(self, function, updated=())
-        self.function = function
-        self.__signature__ = inspect.signature(function)
-
-    def __call__(self, rng: Rng, /, **parameters: Any) -> Arrays:
-        rows = self.over_rows(rng, {name: np.asarray(value) for name, value in parameters.items()}, {})
-        return {
-            name: aligned(f"The summary {name!r}", value, dtype=None).values for name, value in rows.items()
-        }
-
-    def over_rows(self, rng: Rng, parameters: Arrays, covariates: Arrays) -> dict[str, Any]:
-        """Simulate each row. A summary with labels or a mask stays a list, since stacking would lose them."""
-        rows: list[Mapping[str, Any]] = []
-        for row in range(row_count(parameters)):
-            result = self.function(rng, **take_rows(parameters, row), **covariates)
-            if not hasattr(result, "keys"):
-                raise Error(f"The simulator must return a dict of summaries, not {type(result).__name__}.")
-            if len(set(names := list(result.keys()))) < len(names):
-                raise Error(f"The simulator returned the summaries {quoted(names)}. Name each once.")
-            rows.append(result := {name: result[name] for name in names})
-            if set(result) != set(rows[0]):
-                raise Error(f"The simulator's keys vary: {quoted(rows[0])}, then {quoted(result)}.")
-            for name, value in result.items():
-                if _shape(value) != _shape(rows[0][name]):
-                    raise Error(
-                        f"The shape of the summary {name!r} varies: {_shape(rows[0][name])}, "
-                        f"then {_shape(value)}. It must be the same in every simulation."
-                    )
-        columns = {name: [row[name] for row in rows] for name in rows[0]}
-        return {name: np.stack(column) if is_plain(column) else column for name, column in columns.items()}
-
-
-def one_at_a_time(simulator: Callable[..., Any]) -> Callable[..., Any]:
-    """Adapt a simulator whose parameters and summaries have no batch axis. Works as a decorator."""
-    if not callable(simulator):
-        raise Error(f"one_at_a_time takes a function, not {simulator!r}.")
-    return OneAtATime(simulator)

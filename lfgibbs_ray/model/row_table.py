@@ -20,6 +20,7 @@ from lfgibbs_ray.model.lags import Lag, earlier, read_lags
 from lfgibbs_ray.model.nesting import add_outer, find_members, members_of
 from lfgibbs_ray.model.plate import Plate
 from lfgibbs_ray.model.plate_order import OrderNotes
+from lfgibbs_ray.model.process import Process
 from lfgibbs_ray.model.row_order import row_steps
 from lfgibbs_ray.model.rows import Rows
 
@@ -27,7 +28,7 @@ from lfgibbs_ray.model.rows import Rows
 class RowTable:
     def __init__(
         self,
-        rows: Rows,
+        rows: Rows | Process,
         plates: Mapping[str, Plate],
         outer: Mapping[str, Arrays],
         parameters: Collection[str],
@@ -175,6 +176,10 @@ class RowTable:
         table.column_names, table._frame = list({*self.column_names, *columns}), None
         table.follow(steps, 1)
         return table
+
+    def with_memory(self, members: Array) -> list[Array]:
+        """Return the members of a plate that each row's density depends on, if its parents have these."""
+        return [members]
 
     def place(self, row: int) -> str:
         return row_name(self.rows.labels, row)

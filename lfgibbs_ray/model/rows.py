@@ -8,6 +8,22 @@ from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.columns import Frame
 
 
+def output_names(given: Sequence[str]) -> tuple[str, ...]:
+    outputs = (given,) if isinstance(given, str) else tuple(given)
+    all_text = all(isinstance(name, str) for name in outputs)
+    if not outputs or not all_text or len(set(outputs)) < len(outputs):
+        raise Error(f"outputs must name each simulated column once, but it has {quoted(outputs)}.")
+    return outputs
+
+
+def frame_with(table: Any, series: str | None, time: str | bool | None) -> Frame:
+    frame = Frame("The table", table)
+    for option, name in (("series", series), ("time", time)):
+        if name is not None and name is not False and name not in frame:
+            raise Error(f"{option} names {name!r}, but the table's columns are {quoted(frame)}.")
+    return frame
+
+
 @dataclass(frozen=True, eq=False)
 class Rows:
     """A simulator of one row of a table. Rows must be independent given what `function` takes.
@@ -38,12 +54,8 @@ class Rows:
     _frame: Frame = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        outputs = (self.outputs,) if isinstance(self.outputs, str) else tuple(self.outputs)
-        all_text = all(isinstance(name, str) for name in outputs)
-        if not outputs or not all_text or len(set(outputs)) < len(outputs):
-            raise Error(f"outputs must name each simulated column once, but it has {quoted(outputs)}.")
-        frame = Frame("The table", self.table)
-        for option, name in (("series", self.series), ("time", self.time)):
-            if name is not None and name is not False and name not in frame:
-                raise Error(f"{option} names {name!r}, but the table's columns are {quoted(frame)}.")
-        vars(self).update(outputs=outputs, previous=dict(self.previous or {}), _frame=frame)
+        vars(self).update(
+            outputs=output_names(self.outputs),
+            previous=dict(self.previous or {}),
+            _frame=frame_with(self.table, self.series, self.time),
+        )

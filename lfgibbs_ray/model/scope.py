@@ -207,7 +207,7 @@ class Scope:
             if source in self.parameters and (plate := self.level_of[source]) != GLOBAL:
                 index, before = self.outer[ROWS][plate], self.table.before.get(name)
                 index = index if before is None else np.where(before < 0, index, index[before])
-                links.setdefault(plate, []).append(index)
+                links.setdefault(plate, []).extend(self.table.with_memory(index))
         return {plate: latest_first(members) for plate, members in links.items()}
 
 

@@ -19,7 +19,7 @@ from lfgibbs_ray.arrays import Array, Arrays, Rng, row_count, take_rows
 from lfgibbs_ray.density.exact import ExactDensity, quick_families
 from lfgibbs_ray.errors import Error, listed, quoted
 from lfgibbs_ray.model.graph import Graph
-from lfgibbs_ray.model.model import OneAtATime
+from lfgibbs_ray.model.one_at_a_time import OneAtATime
 from lfgibbs_ray.model.row_distributions import RowDistribution, UnusableDistribution, read_distribution
 from lfgibbs_ray.notes import ExactOutputs
 from lfgibbs_ray.pipeline.problem import Problem

@@ -15,7 +15,7 @@ from lfgibbs_ray.density.exact import ExactDensity
 from lfgibbs_ray.diagnostics.model import AVERAGES_ROWS, NOT_REPRODUCIBLE, from_text
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.graph import Graph
-from lfgibbs_ray.model.model import OneAtATime
+from lfgibbs_ray.model.one_at_a_time import OneAtATime
 from lfgibbs_ray.model.observed import match_summaries
 from lfgibbs_ray.model.schema import Schema, Shapes, Variable
 from lfgibbs_ray.notes import ExactOutputs, Finding

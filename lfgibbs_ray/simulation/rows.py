@@ -15,7 +15,7 @@ from lfgibbs_ray.model.columns import as_numbers, label_numbers, plain_column
 from lfgibbs_ray.model.functions import UserFunction
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.labels import label_key
-from lfgibbs_ray.model.model import OneAtATime
+from lfgibbs_ray.model.one_at_a_time import OneAtATime
 from lfgibbs_ray.model.row_distributions import drawn
 from lfgibbs_ray.model.schema import Shapes
 

@@ -11,7 +11,7 @@ from lfgibbs_ray.arrays import Array, Arrays, Rng, flat_rows, row_count, take_ro
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.labels import BATCH, Axis, aligned, require_same_labels
-from lfgibbs_ray.model.model import OneAtATime
+from lfgibbs_ray.model.one_at_a_time import OneAtATime
 from lfgibbs_ray.model.schema import Shapes
 from lfgibbs_ray.simulation.isolation import attempt, isolated
 from lfgibbs_ray.simulation.streams import seed_global_state

@@ -3,9 +3,9 @@
 The density is p(y₁ | x) p(y₂ | x, y₁) and so on, where x holds the parents. A missing output has no factor.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -96,9 +96,31 @@ class RowRequest:
         )
 
 
+class Density(Protocol):
+    """A row density and a series density both answer these, for parents that broadcast to (states, rows)."""
+
+    @property
+    def order(self) -> Array: ...
+
+    @property
+    def factors(self) -> list[Factor]: ...
+
+    def each_output(
+        self, parents: Sequence[Array], outputs: Sequence[Array], *, standard: bool = False
+    ) -> list[Array]: ...
+
+    def log_density(self, parents: Sequence[Array], outputs: Sequence[Array]) -> Array: ...
+
+    def normalised(self, parents: Sequence[Array], outputs: Sequence[Array]) -> Array: ...
+
+    def parent_slopes(
+        self, parents: Sequence[Array], outputs: Sequence[Array], places: Sequence[int]
+    ) -> Array: ...
+
+
 class RowServer:
-    def __init__(self, fits: list[Arrays]) -> None:
-        self.fits, density = fits, RowDensity.of(fits[0])
+    def __init__(self, fits: list[Arrays], read: Callable[[Arrays], Density] = RowDensity.of) -> None:
+        self.fits, density = fits, read(fits[0])
         self.log_density, self.each_output = density.log_density, density.each_output
         self.parent_slopes = density.parent_slopes
 

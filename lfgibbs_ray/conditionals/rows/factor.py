@@ -21,7 +21,7 @@ from lfgibbs_ray.numerics.compiling import compiled
 from lfgibbs_ray.numerics.elementary import OPTIONS, F, asinh, exp
 
 RULED_OUT = -40.0  # A value that no simulation allows has this log density, whatever the parameters.
-_FAINT = -20.0
+FAINT = -20.0  # Below this, a log density is made to fall ever more slowly.
 _KNEE = 6.0
 _ROWS_AT_ONCE = 16_384
 
@@ -84,7 +84,7 @@ def _feature_slopes(raw: Array, constants: Array, intercepts: Array, by_data: Ar
     by_location, by_scale, damping = np.empty(size), np.empty(size), np.empty(size)
     for i in range(size):
         clipped = min(max(log_scale[i], intercepts[2]), intercepts[3])
-        damping[i] = 1 / (1 + max(_FAINT - by_data[count + 2, i], 0) / 2)
+        damping[i] = 1 / (1 + max(FAINT - by_data[count + 2, i], 0) / 2)
         by_location[i] = by_data[count, i] * np.exp(-clipped)
         by_scale[i] = by_data[count + 1, i] if clipped == log_scale[i] else 0.0
         slopes[count, i] = -by_location[i] * damping[i]
@@ -103,9 +103,23 @@ def _feature_slopes(raw: Array, constants: Array, intercepts: Array, by_data: Ar
 def _finish(density: Array, log_slope: Array, weight: float, out: Array) -> None:
     for i in range(len(out)):
         log_density = density[i]
-        if not log_density > _FAINT:
-            log_density = _FAINT - 2 * np.log1p((_FAINT - log_density if log_density > -1e30 else 1e30) / 2)
+        if not log_density > FAINT:
+            log_density = FAINT - 2 * np.log1p((FAINT - log_density if log_density > -1e30 else 1e30) / 2)
         out[i] = log_density + weight * log_slope[i]
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """These are some rows as a network takes them, with the steps that led there."""
+
+    parents: Sequence[Array]
+    y: Array
+    shape: tuple[int, ...]
+    columns: list[Array]
+    impossible: Array
+    raw: Array
+    data: Array
+    log_slope: Array
 
 
 @dataclass(frozen=True)
@@ -117,9 +131,10 @@ class Factor:
     layers: Layers
 
     @classmethod
-    def of(cls, arrays: Arrays) -> "Factor":
+    def of(cls, arrays: Arrays, remembered: int = 0) -> "Factor":
+        """The network may take so many `remembered` values after its features."""
         inputs, layers = Inputs.of(under("inputs", arrays)), from_arrays(under("layers", arrays))
-        check_shapes(layers, len(inputs.kinds), len(layers[2]))
+        check_shapes(layers, len(inputs.kinds) + remembered, len(layers[2]))
         outcome, baseline = Outcome.of(under("outcome", arrays)), Baseline.of(under("baseline", arrays))
         return cls(inputs, outcome, baseline, int(arrays["components"]), layers)
 
@@ -166,10 +181,28 @@ class Factor:
                 ends.append(t)
         return [*self.inputs.features(parents), classes, ends[0], ends[-1]], impossible
 
+    def encoded(self, parents: Sequence[Array], y: Array, shape: tuple[int, ...]) -> Encoded:
+        """Encode rows whose parents and outputs broadcast to `shape`."""
+        columns, impossible = self._columns(parents, y)
+        raw = _matrix(columns, shape)
+        return Encoded(parents, y, shape, columns, impossible, raw, *_encode(raw, *self._encoding))
+
     def training_data(self, parents: Sequence[Array], y: Array) -> Array:
         """Return the network's data, shaped (inputs and targets, rows), without the impossible rows."""
-        columns, impossible = self._columns(parents, y)
-        return _encode(_matrix(columns, y.shape), *self._encoding)[0][:, ~impossible]
+        rows = self.encoded(parents, y, y.shape)
+        return rows.data[:, ~rows.impossible]
+
+    def finished(self, rows: Encoded, scores: Array, *, standard: bool) -> Array:
+        """Turn a network's `scores` for these rows into what `log_density` returns."""
+        _finish(scores, rows.log_slope, float(not standard), scores)
+        return self._with_edges(scores.reshape(rows.shape), rows.parents, rows.y, rows.impossible, standard)
+
+    def _with_edges(
+        self, density: Array, parents: Sequence[Array], y: Array, impossible: Array, standard: bool
+    ) -> Array:
+        if self.baseline.transform[0] == BEYOND and not standard:
+            density += self._slope(parents, y)
+        return np.where(impossible, RULED_OUT, density) if impossible.any() else density
 
     def log_density(self, parents: Sequence[Array], y: Array, *, standard: bool = False) -> Array:
         """Return the log density, shaped (states, rows), up to a term in `y` alone.
@@ -190,24 +223,28 @@ class Factor:
                 data, log_slope = _encode(_matrix(chunk, density[at].shape), *self._encoding)
                 found = log_densities(self.layers, self.head, data, self._buffers, standard)
                 _finish(found, log_slope, float(not standard), density[at].reshape(-1))
-        if self.baseline.transform[0] == BEYOND and not standard:
-            density += self._slope(parents, y)
-        return np.where(impossible, RULED_OUT, density) if impossible.any() else density
+        return self._with_edges(density, parents, y, impossible, standard)
 
     def parent_slopes(self, parents: Sequence[Array], y: Array, places: Sequence[int]) -> Array:
         """Return the slopes of `log_density` in the parents at `places`, shaped (places, states, rows)."""
-        columns, impossible = self._columns(parents, y)
-        shape = max(len(array) for array in (y, *parents)), y.shape[1]
-        raw = _matrix(columns, shape)
-        by_data = data_slopes(self.layers, self.head, _encode(raw, *self._encoding)[0], self._buffers)
-        *by_feature, by_value = _feature_slopes(raw, *self._encoding[:2], by_data).reshape(-1, *shape)
-        slopes = self.inputs.parent_slopes(parents, columns, by_feature, places)
+        rows = self.encoded(parents, y, (max(len(array) for array in (y, *parents)), y.shape[1]))
+        by_data = data_slopes(self.layers, self.head, rows.data, self._buffers)
+        return np.where(rows.impossible | np.isnan(y), 0, self.slopes_through(rows, by_data, places))
+
+    def slopes_through(
+        self, rows: Encoded, by_data: Array, places: Sequence[int], scored: Array | bool = True
+    ) -> Array:
+        """Turn slopes in the network's data into slopes in the parents at `places`."""
+        parents, y = rows.parents, rows.y
+        *by_feature, by_value = _feature_slopes(rows.raw, *self._encoding[:2], by_data).reshape(-1, *rows.shape)
+        slopes = self.inputs.parent_slopes(parents, rows.columns, by_feature, places)
         kind, edge, side = self.baseline.transform
         if kind == BEYOND and edge in places:
             classes, low, high, _ = self.outcome.read(y, parents)
             is_point = (classes == self.outcome.classes - 1) & (low == high)
-            slopes[places.index(edge)] += (is_point - side * by_value) / (y - parents[int(edge)])
-        return np.where(impossible | np.isnan(y), 0, slopes)
+            by_edge = (is_point - side * by_value) / (y - parents[int(edge)])
+            slopes[places.index(edge)] += np.where(scored & ~rows.impossible, by_edge, 0)
+        return slopes
 
     def log_slope(self, parents: Sequence[Array], y: Array) -> Array:
         """Return the term in `y` alone that `log_density` leaves out."""

@@ -10,7 +10,7 @@ from lfgibbs_ray.conditionals.rows.baseline import Baseline, find_baseline
 from lfgibbs_ray.conditionals.rows.density import RowDensity, with_earlier
 from lfgibbs_ray.conditionals.rows.factor import Factor
 from lfgibbs_ray.conditionals.rows.head import Head
-from lfgibbs_ray.conditionals.rows.inputs import find_inputs
+from lfgibbs_ray.conditionals.rows.inputs import Inputs, find_inputs
 from lfgibbs_ray.conditionals.rows.outcome import find_outcome
 from lfgibbs_ray.conditionals.rows.scoring import TILES_PER_STEP, held_out_scores, trained
 from lfgibbs_ray.learning.comparison import is_better
@@ -69,7 +69,9 @@ def fit_density(simulated: Simulated, missing: Array, rng: Rng, *, rough: bool) 
     for place, output in enumerate(order):
         text = {column for column in simulated.text if column < first}
         text |= {first + 2 * at for at in range(place) if first + order[at] in simulated.text}
-        factor = _untrained(*columns(sample, place), text, simulated, first + output in simulated.text, rng)
+        parents, y = columns(sample, place)
+        inputs = find_inputs(parents, text, simulated.known, simulated.aside)
+        factor = untrained_factor(inputs, parents, y, first + output in simulated.text, rng)
         parts = (factor.training_data(*columns(piece, place)) for piece in simulated.pieces())
         with np.errstate(all="ignore"):
             factors.append(
@@ -78,13 +80,11 @@ def fit_density(simulated: Simulated, missing: Array, rng: Rng, *, rough: bool) 
     return RowDensity(order, fills, factors)
 
 
-def _untrained(
-    parents: list[Array], y: Array, text: Collection[int], simulated: Simulated, labels: bool, rng: Rng
+def untrained_factor(
+    inputs: Inputs, parents: list[Array], y: Array, labels: bool, rng: Rng, compared: int | None = None
 ) -> Factor:
-    inputs, outcome = (
-        find_inputs(parents, text, simulated.known, simulated.aside),
-        find_outcome(y, parents, text=labels),
-    )
+    """Find the kind of output, and its baseline. It may equal only the first `compared` parents."""
+    outcome = find_outcome(y, parents[:compared], text=labels)
     baseline = Baseline(np.zeros(3), flat := np.zeros(1 + len(inputs.kinds)), flat, np.zeros(2))
     if outcome.numeric:
         classes, *ends, _ = outcome.read(y, parents)
