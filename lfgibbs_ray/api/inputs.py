@@ -14,10 +14,10 @@ from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.labels import BATCH, FREE, Axis, Labelled, aligned, axes_of, has_labels, telling
 from lfgibbs_ray.model.observed import Observed
 from lfgibbs_ray.model.priors import Prior
+from lfgibbs_ray.thresholds import SUPPLIED_FALSE_ALARMS
 
-# Supplied simulations are tested against their prior. Small samples keep that quick, and the low level keeps
-# false alarms rare over many parameters.
-_TESTED_ROWS, _TESTED_ELEMENTS, _TEST_LEVEL = 2000, 20, 1e-6
+# Supplied simulations are tested against their prior. Small samples keep that quick.
+_TESTED_ROWS, _TESTED_ELEMENTS = 2000, 20
 
 
 def _typed(prior: Prior, value: Array, role: str) -> Array:
@@ -87,7 +87,8 @@ def read_simulations(
     for name, source in (proposal or graph.priors).items():
         if isinstance(given := source.given(tested, row_count(tested)), Elementwise):
             scores = flat_rows(given.to_scores(tested[name], rng))[:, :_TESTED_ELEMENTS]
-            rejected += [name] if stats.kstest(scores, "norm", axis=0).pvalue.min() < _TEST_LEVEL else []
+            if stats.kstest(scores, "norm", axis=0).pvalue.min() < SUPPLIED_FALSE_ALARMS:
+                rejected.append(name)
     warning = (
         f"The table's {quoted(rejected)} does not look drawn from its {'proposal' if proposal else 'prior'}, "
         "so the posterior is probably wrong. Pass the distribution that it came from as `proposal`, and "

@@ -9,8 +9,8 @@ from scipy import special, stats
 
 from lfgibbs_ray.arrays import Array, Rng, effective_rows
 from lfgibbs_ray.notes import Calibration
+from lfgibbs_ray.thresholds import MOST_CLOSE_BIAS
 
-LEAST_CLOSE_BIAS = 0.3
 _NEAREST = (16, 32, 64, 128, 256)
 _BINS = 20
 _MOST_FEATURES = 24
@@ -62,7 +62,7 @@ def close_range(pit: Array, weights: Array) -> Calibration:
     ends = [count - 1 for count in _NEAREST if count <= z.shape[1]]
     bias, rows = (sums / totals)[:, ends], (totals**2 / np.maximum(squares, 1e-300))[:, ends]
     worst = np.unravel_index(
-        np.argmax(np.abs(bias) * np.sqrt(rows) * (np.abs(bias) > LEAST_CLOSE_BIAS)), bias.shape
+        np.argmax(np.abs(bias) * np.sqrt(rows) * (np.abs(bias) > MOST_CLOSE_BIAS)), bias.shape
     )
     return {
         "close_range": {

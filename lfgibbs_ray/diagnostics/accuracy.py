@@ -9,7 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays
-from lfgibbs_ray.diagnostics.thresholds import (
+from lfgibbs_ray.errors import listed
+from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.notes import Finding, FitNotes, ReviewNotes
+from lfgibbs_ray.thresholds import (
     FEWEST_NEAR,
     FEWEST_TO_JUDGE,
     MOST_ERROR,
@@ -17,9 +20,6 @@ from lfgibbs_ray.diagnostics.thresholds import (
     MOST_TAKEN_WHOLE,
     WANTED_ERROR,
 )
-from lfgibbs_ray.errors import listed
-from lfgibbs_ray.model.graph import Graph
-from lfgibbs_ray.notes import Finding, FitNotes, ReviewNotes
 
 GROW_THE_BUDGET = "A larger `simulations` goes on with more rounds, and keeps those that are paid for."
 

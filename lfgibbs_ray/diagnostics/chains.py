@@ -9,7 +9,9 @@ import numpy as np
 from lfgibbs_ray.arrays import Array, Arrays, Json, under
 from lfgibbs_ray.diagnostics.convergence import scalar_labels
 from lfgibbs_ray.diagnostics.fits import STATE_THE_CONSTRAINT
-from lfgibbs_ray.diagnostics.thresholds import (
+from lfgibbs_ray.errors import listed
+from lfgibbs_ray.notes import Finding
+from lfgibbs_ray.thresholds import (
     LEAST_ACCEPTANCE,
     LEAST_ESS,
     LEAST_SEPARATION,
@@ -19,8 +21,6 @@ from lfgibbs_ray.diagnostics.thresholds import (
     MOST_OUTSIDE,
     MOST_R_HAT,
 )
-from lfgibbs_ray.errors import listed
-from lfgibbs_ray.notes import Finding
 
 
 def _more_draws(ess: Array) -> str:

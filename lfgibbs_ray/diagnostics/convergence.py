@@ -12,8 +12,8 @@ import numpy as np
 from scipy import fft, special
 
 from lfgibbs_ray.arrays import Array, Arrays, Json, join_rows
-from lfgibbs_ray.diagnostics.thresholds import FEWEST_FOR_R_HAT
 from lfgibbs_ray.numerics.compiling import compiled
+from lfgibbs_ray.thresholds import FEWEST_FOR_R_HAT
 
 STORED_INTERVALS = (0.9, 0.95)
 _VALUES_AT_ONCE = 64_000  # So many values and their copies stay in the processor's cache

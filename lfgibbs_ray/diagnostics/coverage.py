@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from lfgibbs_ray.arrays import Array
-from lfgibbs_ray.diagnostics.thresholds import (
+from lfgibbs_ray.thresholds import (
     COVERED_SDS,
     LEVELS_OF_A_SCALE,
     MOST_SPACINGS,

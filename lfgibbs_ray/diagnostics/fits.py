@@ -11,15 +11,17 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from lfgibbs_ray.conditionals.calibration import LEAST_CLOSE_BIAS
 from lfgibbs_ray.diagnostics.accuracy import GROW_THE_BUDGET
-from lfgibbs_ray.diagnostics.thresholds import (
+from lfgibbs_ray.errors import listed
+from lfgibbs_ray.notes import Calibration, Finding, FitNotes, ScoreNotes
+from lfgibbs_ray.thresholds import (
     COUPLING_Z,
     EXPLAINED_LEEWAY,
     FALSE_ALARMS,
     LEAST_ROWS,
     LEAST_ROWS_PER_COLUMN,
     MOST_BIAS,
+    MOST_CLOSE_BIAS,
     MOST_COUPLING,
     MOST_DISTANCE,
     MOST_EXPLAINED,
@@ -29,8 +31,6 @@ from lfgibbs_ray.diagnostics.thresholds import (
     MOST_UNUSABLE,
     SHARED_TERMS,
 )
-from lfgibbs_ray.errors import listed
-from lfgibbs_ray.notes import Calibration, Finding, FitNotes, ScoreNotes
 
 _MOST_SPELLED_OUT = 5  # Further fits with the same fault are only named, to keep the warnings short.
 STATE_THE_CONSTRAINT = (
@@ -55,7 +55,7 @@ def miscalibration(notes: Calibration, fits: int = 1) -> list[str]:
         ):
             faults.append(f"its features still explain {notes['explained'] - chance:.0%} of its errors")
     if (close := notes.get("close_range")) and abs(close["bias"]) > max(
-        LEAST_CLOSE_BIAS, stats.norm.isf(level / (2 * close["tests"])) / np.sqrt(max(close["rows"], 1e-300))
+        MOST_CLOSE_BIAS, stats.norm.isf(level / (2 * close["tests"])) / np.sqrt(max(close["rows"], 1e-300))
     ):
         which = "the observation" if close["dataset"] is None else f"data set {close['dataset']}"
         faults.append(

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special, stats
 
 from lfgibbs_ray.arrays import Array, Rng
-from lfgibbs_ray.diagnostics.thresholds import FALSE_ALARMS, ORDER_GAP, ORDER_Z, SURPRISE_SDS
 from lfgibbs_ray.errors import listed
 from lfgibbs_ray.notes import Finding
+from lfgibbs_ray.thresholds import FALSE_ALARMS, ORDER_GAP, ORDER_Z, SURPRISE_SDS
 
 _BATCHES = 20  # The means of so many batches of draws give a usable standard error.
 _IMPROVE_THE_FITS = "Ask for more simulations, or give a spelled-out update another family or features."

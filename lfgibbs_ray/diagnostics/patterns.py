@@ -9,13 +9,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, flat_rows
-from lfgibbs_ray.diagnostics.thresholds import (
+from lfgibbs_ray.errors import listed
+from lfgibbs_ray.notes import Finding
+from lfgibbs_ray.thresholds import (
     FEWEST_PATTERN_SIMULATIONS,
     LEAST_PATTERN_MARGIN,
     SHORTEST_PATTERN,
 )
-from lfgibbs_ray.errors import listed
-from lfgibbs_ray.notes import Finding
 
 
 def _log_roughness(values: Array, axis: int) -> Array:

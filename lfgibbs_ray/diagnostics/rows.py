@@ -12,7 +12,11 @@ from lfgibbs_ray.arrays import Array, Arrays, flat_rows, row_count, take_rows
 from lfgibbs_ray.conditionals.rows.density import RowServer
 from lfgibbs_ray.density.likelihood import RowLikelihood
 from lfgibbs_ray.diagnostics.accuracy import simulations_needed
-from lfgibbs_ray.diagnostics.thresholds import (
+from lfgibbs_ray.errors import listed, quoted
+from lfgibbs_ray.model.derived import GLOBAL
+from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.notes import Finding, ReviewNotes
+from lfgibbs_ray.thresholds import (
     MOST_DISAGREEMENT,
     MOST_ERROR,
     MOST_EXCESS,
@@ -20,10 +24,6 @@ from lfgibbs_ray.diagnostics.thresholds import (
     NEVER_DENSITY,
     RARE_DENSITY,
 )
-from lfgibbs_ray.errors import listed, quoted
-from lfgibbs_ray.model.derived import GLOBAL
-from lfgibbs_ray.model.graph import Graph
-from lfgibbs_ray.notes import Finding, ReviewNotes
 
 _CELLS_AT_ONCE = 200_000  # This many densities, of rows times draws, are held in memory at a time.
 _NAMED_ROWS = 8  # A warning stays readable if it names no more rows than this.

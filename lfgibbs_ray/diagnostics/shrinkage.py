@@ -13,9 +13,9 @@ from lfgibbs_ray.density.differences import Probes
 from lfgibbs_ray.density.gradients import gradients_of
 from lfgibbs_ray.density.layout import Layout
 from lfgibbs_ray.density.terms import Term
-from lfgibbs_ray.diagnostics.thresholds import FALSE_ALARMS, MOST_DEVIANCE_RATIO
 from lfgibbs_ray.model.coordinates import Levels
 from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.thresholds import FALSE_ALARMS, MOST_DEVIANCE_RATIO
 
 _DRAWS = 3
 _DISTANCES = np.logspace(0, 12, 37)  # These are in posterior sds, and about double from one to the next.

@@ -10,9 +10,9 @@ import numpy as np
 from lfgibbs_ray.arrays import Array
 from lfgibbs_ray.diagnostics.accuracy import GROW_THE_BUDGET
 from lfgibbs_ray.diagnostics.patterns import unmatched_patterns
-from lfgibbs_ray.diagnostics.thresholds import FURTHEST_MEAN, LEAST_ROWS, MOST_AT_EDGE
 from lfgibbs_ray.errors import listed, quoted
 from lfgibbs_ray.notes import Finding, ReviewNotes, ShardNotes, SurveyNotes
+from lfgibbs_ray.thresholds import FURTHEST_MEAN, LEAST_ROWS, MOST_AT_EDGE
 
 
 def outside_observation(surveys: Sequence[SurveyNotes], ensemble: bool) -> list[Finding]:

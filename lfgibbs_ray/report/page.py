@@ -14,13 +14,13 @@ import numpy as np
 from lfgibbs_ray.api.run import Run
 from lfgibbs_ray.arrays import Array, Json, under
 from lfgibbs_ray.diagnostics.fits import miscalibration
-from lfgibbs_ray.diagnostics.thresholds import LEAST_ESS, MOST_R_HAT
 from lfgibbs_ray.model.drawing import MOST_NODES, graph_image
 from lfgibbs_ray.report.canvas import BLUE, WIDE, image
 from lfgibbs_ray.report.digits import summary_cells
 from lfgibbs_ray.report.parameters import Parameters, scalar_draws
 from lfgibbs_ray.report.predictions import prediction_pictures
 from lfgibbs_ray.store import keys
+from lfgibbs_ray.thresholds import LEAST_ESS, MOST_R_HAT
 
 _TABLE_ROWS, _PLOTTED, _CALIBRATIONS, _PLAN_ROWS = 40, 12, 24, 60
 _TRACED_CHAINS, _TRACED_DRAWS = 8, 1000

@@ -20,6 +20,7 @@ from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.simulation.simulator import call_simulator, checked_summaries
 from lfgibbs_ray.simulation.streams import Stage, seed_global_state, stream
+from lfgibbs_ray.thresholds import NOISE_FALSE_ALARMS, SUSPECT_NOISE
 
 OWN_GENERATOR = (
     "Draw all noise from the `rng` argument, or from a seed taken from it, and not from a generator of "
@@ -33,7 +34,6 @@ _ONE_PER_ROW = (
 _FEW_CALLS, _MOST_CALLS, _MOST_ELEMENTS = 4, 24, 200
 CALLS_IN_ALL = 3 + _MOST_CALLS
 _MANY_ROWS, _QUICK_SECONDS = 53, 2.0
-_SUSPECT, _FALSE_ALARMS = 0.01, 1e-8
 
 
 class Findings(NamedTuple):
@@ -103,7 +103,9 @@ def _calls(graph: Graph, same: Arrays, seconds: float) -> list[_Call]:
     quick = seconds / (3 * row_count(same)) * _MANY_ROWS * _MOST_CALLS < _QUICK_SECONDS
     rows = take_rows(same, np.zeros(_MANY_ROWS, int)) if quick else same
     calls = [_call(graph, rows, index) for index in range(_FEW_CALLS)]
-    while len(calls) < _MOST_CALLS and (quick or _unlike(calls, 0, _SUSPECT) or _unlike(calls, 1, _SUSPECT)):
+    while len(calls) < _MOST_CALLS and (
+        quick or _unlike(calls, 0, SUSPECT_NOISE) or _unlike(calls, 1, SUSPECT_NOISE)
+    ):
         calls.append(_call(graph, rows, len(calls)))
     return calls
 
@@ -115,12 +117,12 @@ def _reseeded(one: _Call, other: _Call) -> bool:
 
 def _across_streams(calls: list[_Call]) -> Findings:
     reseeds = _reseeded(*calls[:2])
-    if repeated := _unlike(calls, 1, _FALSE_ALARMS):
+    if repeated := _unlike(calls, 1, NOISE_FALSE_ALARMS):
         remedy = f"{_NO_RESEEDING} {OWN_GENERATOR}" if reseeds else OWN_GENERATOR
         return Findings(
             f"The simulator would repeat its noise in every shard, in {quoted(repeated)}. {remedy}"
         )
-    if shared := _unlike(calls, 0, _FALSE_ALARMS):
+    if shared := _unlike(calls, 0, NOISE_FALSE_ALARMS):
         return Findings(
             f"The rows of a batch share noise in {quoted(shared)}, so simulations would not be independent. "
             f"{_ONE_PER_ROW}"
@@ -161,4 +163,4 @@ def _chance(values: Array) -> float:
     explained = ranks.reshape(groups, size, -1).mean(axis=1).var(axis=0) / ranks.var(axis=0)
     chance = float(stats.chi2.sf((len(ranks) - 1) * explained.max(), groups - 1) * ranks.shape[1])
     # Exact repeats are always suspect, so that more calls are made.
-    return min(chance, _SUSPECT / 2) if explained.max() > 0.99 else chance
+    return min(chance, SUSPECT_NOISE / 2) if explained.max() > 0.99 else chance

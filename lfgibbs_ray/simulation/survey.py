@@ -13,10 +13,10 @@ from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.simulation.features import summary_map
 from lfgibbs_ray.simulation.neighbours import coordinates
 from lfgibbs_ray.simulation.stored import Simulations
+from lfgibbs_ray.thresholds import FEWEST_FOR_ISOLATION, ISOLATION_NEIGHBOUR, MOST_ISOLATION, RANGE_MARGIN
 
-_REFERENCE_ROWS, _REFERENCE_POINTS, _NEIGHBOUR = 5000, 300, 3
-# Data are isolated if they are this many times as far from their neighbours as any simulation tried.
-_ISOLATION = 1.5
+# Distances to so many simulations are quick to find, from so many extreme and so many ordinary ones.
+_REFERENCE_ROWS, _PROBES = 5000, 100
 
 
 class Placing(NamedTuple):
@@ -80,8 +80,8 @@ def _outside_ranges(graph: Graph, simulations: Simulations, observed: Arrays) ->
         low, high = ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
         first = cells(next(iter(simulations)))
         spread = robust_scaling(first.reshape(-1, first.shape[-1]))[1]
-        # Any observation is a little past the extremes now and then. The rest allows for float32.
-        margin = 0.1 * np.where(np.isfinite(spread), spread, 0) + 1e-6 * np.minimum(np.abs(low), np.abs(high))
+        rounding = 1e-6 * np.minimum(np.abs(low), np.abs(high))  # The data may have been kept as float32.
+        margin = RANGE_MARGIN * np.where(np.isfinite(spread), spread, 0) + rounding
         for dataset_reasons, value in zip(reasons, cells(observed), strict=True):
             if len(outside := np.argwhere((value < low - margin) | (value > high + margin))):
                 member, column = outside[0]
@@ -100,7 +100,7 @@ def _isolated(where: Array, at: Array) -> Array:
     """
     reference = where[:: len(where) // _REFERENCE_ROWS + 1]
     rows = len(reference)
-    if rows < _REFERENCE_POINTS:
+    if rows < FEWEST_FOR_ISOLATION:
         return np.zeros(len(at), bool)
     points = np.vstack([reference, at])
     for column, ordered in zip(points.T, np.sort(reference, axis=0).T, strict=True):
@@ -113,6 +113,6 @@ def _isolated(where: Array, at: Array) -> Array:
         return np.sqrt(np.partition(cdist(queries, points[:rows], "sqeuclidean"), rank, axis=1)[:, rank])
 
     # The simulations furthest out are the likeliest to be lonely. Each is its own nearest neighbour.
-    extremes = np.argsort(np.square(points[:rows]).sum(axis=1))[-_REFERENCE_POINTS // 3 :]
-    usual = reach(points[np.r_[extremes, : _REFERENCE_POINTS // 3]], _NEIGHBOUR).max()
-    return reach(points[rows:], _NEIGHBOUR - 1) > _ISOLATION * usual + 1e-9
+    extremes = np.argsort(np.square(points[:rows]).sum(axis=1))[-_PROBES:]
+    usual = reach(points[np.r_[extremes, :_PROBES]], ISOLATION_NEIGHBOUR).max()
+    return reach(points[rows:], ISOLATION_NEIGHBOUR - 1) > MOST_ISOLATION * usual + 1e-9

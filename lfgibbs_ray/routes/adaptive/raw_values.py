@@ -17,7 +17,6 @@ from lfgibbs_ray.auto.dependence import elements_per_run
 from lfgibbs_ray.diagnostics.fits import overconfident, overconfident_density
 from lfgibbs_ray.diagnostics.rows import density_findings
 from lfgibbs_ray.diagnostics.simulations import failed_simulations
-from lfgibbs_ray.diagnostics.thresholds import FEWEST_TO_PLACE, MOST_ERROR, MOST_OFFERED
 from lfgibbs_ray.notes import Finding, FitNotes, Layout, LayoutNotes, ReviewNotes, ScoreNotes, ShardNotes
 from lfgibbs_ray.pipeline import tasks
 from lfgibbs_ray.pipeline.executor import Task
@@ -30,6 +29,7 @@ from lfgibbs_ray.simulation.region import Region
 from lfgibbs_ray.simulation.scores import band_sizes, confined, scores_of
 from lfgibbs_ray.simulation.streams import Stage, stream
 from lfgibbs_ray.store import keys
+from lfgibbs_ray.thresholds import FEWEST_TO_PLACE, MOST_ERROR, MOST_OFFERED
 from lfgibbs_ray.updates.elements.densities import element_densities
 from lfgibbs_ray.updates.elements.layout import Elements
 from lfgibbs_ray.updates.elements.learner import MOST_ROWS, ElementLearner

@@ -17,7 +17,6 @@ from lfgibbs_ray.diagnostics import accuracy
 from lfgibbs_ray.diagnostics.chains import far_draws
 from lfgibbs_ray.diagnostics.convergence import scalar_labels
 from lfgibbs_ray.diagnostics.fits import large_plates, magnified_errors
-from lfgibbs_ray.diagnostics.thresholds import FEWEST_TO_PLACE
 from lfgibbs_ray.notes import Finding, FitNotes, ReviewNotes
 from lfgibbs_ray.pipeline.draws import pooled_draws
 from lfgibbs_ray.pipeline.executor import Task
@@ -28,6 +27,7 @@ from lfgibbs_ray.routes.whole_data.placement import with_placement
 from lfgibbs_ray.routes.whole_data.route import NO_ESTIMATE, fit_findings, simulation_findings
 from lfgibbs_ray.store import keys
 from lfgibbs_ray.store.summaries import read_summaries
+from lfgibbs_ray.thresholds import FEWEST_TO_PLACE
 
 # The mean shift between two fits is precise after a few draws. A large model gets fewer, to bound the time.
 _MOST_COMPARED, _COMPARED_CELLS = 200, 400_000

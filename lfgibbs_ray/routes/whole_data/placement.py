@@ -13,11 +13,11 @@ from lfgibbs_ray.auto.plan import generation_sample
 from lfgibbs_ray.auto.vectors import holds_replicates
 from lfgibbs_ray.diagnostics import patterns
 from lfgibbs_ray.diagnostics.simulations import in_conflict
-from lfgibbs_ray.diagnostics.thresholds import EDGE_SDS, FEWEST_TO_PLACE, NEAR_SDS, PATTERN_SIMULATIONS
 from lfgibbs_ray.notes import ReviewNotes
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.simulation.region import Region
 from lfgibbs_ray.simulation.scores import band_sizes, confined, score_names, scores_of
+from lfgibbs_ray.thresholds import EDGE_SDS, FEWEST_TO_PLACE, NEAR_SDS, PATTERN_SIMULATIONS
 
 _MOST_SEARCHED = 20_000  # Among so many simulations the nearest are near enough, and are quick to find.
 

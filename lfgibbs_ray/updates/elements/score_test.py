@@ -17,11 +17,10 @@ from lfgibbs_ray.notes import ScoreNotes
 from lfgibbs_ray.simulation.region import Region
 from lfgibbs_ray.simulation.scores import scores_of
 from lfgibbs_ray.simulation.stored import Simulations
+from lfgibbs_ray.thresholds import FEWEST_SCORED, SCORE_LEEWAY
 from lfgibbs_ray.updates.elements.learner import ElementDensity, unseen
 
 _STEP = 0.02  # A finite difference over this many sds is nearly a gradient, yet is far above rounding.
-_FEWEST = 60  # The variance of the gradient cannot be judged on fewer simulations.
-_BEYOND_CHANCE = 3.0  # Every direction is tested, so only a misfit well beyond its noise counts.
 
 
 def held_out_simulations(graph: Graph, simulations: Simulations, core: Region | None, cells: int) -> Arrays:
@@ -29,8 +28,8 @@ def held_out_simulations(graph: Graph, simulations: Simulations, core: Region | 
     rows = np.flatnonzero(unseen(simulations))
     if core:
         distances = simulations.map(lambda values: {"d": core.distances(scores_of(graph, values))}, rows)["d"]
-        rows = np.sort(rows[np.argsort(distances, kind="stable")[: max(len(rows) // 3, _FEWEST)]])
-    count = min(max(cells // simulations.schema.width, _FEWEST), len(rows))
+        rows = np.sort(rows[np.argsort(distances, kind="stable")[: max(len(rows) // 3, FEWEST_SCORED)]])
+    count = min(max(cells // simulations.schema.width, FEWEST_SCORED), len(rows))
     return simulations.take(rows[np.linspace(0, len(rows) - 1, count).astype(int)])
 
 
@@ -67,9 +66,9 @@ def score_test(graph: Graph, densities: Sequence[ElementDensity], values: Arrays
     if not slopes.shape[2]:
         return ScoreNotes(simulations=count)
     totals, expected = slopes.sum(axis=1), np.square(slopes).sum(axis=1)
-    bias = np.square(totals.mean(axis=0)) - _BEYOND_CHANCE * totals.var(axis=0) / count
+    bias = np.square(totals.mean(axis=0)) - SCORE_LEEWAY * totals.var(axis=0) / count
     excess = np.square(totals) - expected
-    beyond = np.maximum(np.abs(excess.mean(axis=0)) - _BEYOND_CHANCE * excess.std(axis=0) / np.sqrt(count), 0)
+    beyond = np.maximum(np.abs(excess.mean(axis=0)) - SCORE_LEEWAY * excess.std(axis=0) / np.sqrt(count), 0)
     ratios = np.sqrt(np.maximum(1 + np.sign(excess.mean(axis=0)) * beyond, 0.01))
     return ScoreNotes(
         simulations=count,

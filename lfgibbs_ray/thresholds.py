@@ -2,14 +2,18 @@
 
 A misfit must be both large enough to matter and too large for chance. These limits say what matters, and
 `FALSE_ALARMS` says what chance explains. docs/trust.md describes the checks to users.
-
-A few limits serve packages that cannot import this one, and so stand beside their code. They are those of
-`simulation/survey.py`, `simulation/noise.py`, `conditionals/calibration.py` and
-`updates/elements/score_test.py`.
 """
 
 # A run makes many tests, so all those of one kind together may raise a false alarm only this often.
 FALSE_ALARMS = 1e-3
+
+# --- The simulator's noise, and the simulations that a user brings
+
+# Shared or repeated noise refuses the run, so chance must practically never pass for it. A slow simulator is
+# called further only while its p-value is under the second number.
+NOISE_FALSE_ALARMS, SUSPECT_NOISE = 1e-8, 0.01
+# Every element of every parameter is tested against its prior, so each test gets only this level.
+SUPPLIED_FALSE_ALARMS = 1e-6
 
 # --- The chains
 
@@ -46,7 +50,9 @@ SHARED_TERMS = 5
 
 # A conditional that is off centre by this many sds uses up most of `MOST_ERROR` by itself.
 MOST_BIAS = 0.15
-# That bias gives a Gaussian this Kolmogorov distance, so other faults of shape are held to the same size.
+# A data set's few nearest simulations are searched for their worst bias, so it must be twice as large there.
+MOST_CLOSE_BIAS = 0.3
+# `MOST_BIAS` gives a Gaussian this Kolmogorov distance, so other faults of shape are held to the same size.
 MOST_DISTANCE = 0.06
 # If errors are this many times as wide as a fit claims, its 90 % intervals cover 85 %.
 MOST_SPREAD = 1.15
@@ -62,6 +68,21 @@ COUPLING_Z = 4.5
 LEAST_ROWS, LEAST_ROWS_PER_COLUMN = 200, 20
 # Leaving out more rows than this share, for features that are not finite, may bias a fit.
 MOST_UNUSABLE = 0.01
+# The score test looks in every direction, so it discounts so many standard errors of a spread, and so many
+# sampling variances of a squared bias.
+SCORE_LEEWAY = 3.0
+# The variance of a gradient cannot be judged on fewer simulations.
+FEWEST_SCORED = 60
+
+# --- The data among the simulations
+
+# Any observation is a little past the simulations' extremes now and then, so it may be this many spreads out.
+RANGE_MARGIN = 0.1
+# Data from the model are seldom lonelier than the loneliest simulations, so they may be this many times as
+# far from their neighbours. Distances go to the neighbour of the second rank, which one stray cannot shorten.
+MOST_ISOLATION, ISOLATION_NEIGHBOUR = 1.5, 3
+# Among fewer simulations every point is lonely, so isolation is not judged.
+FEWEST_FOR_ISOLATION = 300
 
 # --- The posterior among the simulations
 
