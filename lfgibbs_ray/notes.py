@@ -246,7 +246,8 @@ class Verdict(TypedDict):
     """This is the result of a check on request, or of the user's own. `run.info` shows it as it is."""
 
     warnings: list[str]
-    finding: NotRequired[str]
+    findings: NotRequired[list[Json]]  # Each is a `Finding`. Older stores and the user's checks have none.
+    finding: NotRequired[str]  # This sentence gives the check's figures.
     histogram: NotRequired[list[float]]
     size: NotRequired[int | None]
 
@@ -257,14 +258,14 @@ class Finding:
 
     code: str
     cause: str
-    remedy: str = ""
+    remedy: str
     parameters: list[str] = field(default_factory=list)  # These are labelled as in the summary or the plan.
     rows: list[str] = field(default_factory=list)  # These are the observed rows that the cause names.
 
     @property
     def text(self) -> str:
         """`run.warnings` shows this."""
-        return f"{self.cause} {self.remedy}" if self.remedy else self.cause
+        return f"{self.cause} {self.remedy}"
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.labels import BATCH, FREE, Axis, Labelled, aligned, axes_of, has_labels, telling
 from lfgibbs_ray.model.observed import Observed
 from lfgibbs_ray.model.priors import Prior
+from lfgibbs_ray.notes import Finding
 from lfgibbs_ray.thresholds import SUPPLIED_FALSE_ALARMS
 
 # Supplied simulations are tested against their prior. Small samples keep that quick.
@@ -61,7 +62,7 @@ def _like_observed(values: Arrays, axes: Mapping[str, tuple[Axis, ...]], observe
 
 def read_simulations(
     simulations: Any, graph: Graph, proposal: Mapping[str, Prior], observed: Observed
-) -> tuple[Arrays, list[str]]:
+) -> tuple[Arrays, list[Finding]]:
     """Return the simulations as arrays, and a warning if they do not fit the prior or proposal."""
     values = _like_observed(*_columns(simulations, graph), observed)
     if missing := [name for name in graph.priors if name not in values]:
@@ -89,10 +90,12 @@ def read_simulations(
             scores = flat_rows(given.to_scores(tested[name], rng))[:, :_TESTED_ELEMENTS]
             if stats.kstest(scores, "norm", axis=0).pvalue.min() < SUPPLIED_FALSE_ALARMS:
                 rejected.append(name)
-    warning = (
+    warning = Finding(
+        "unlike-prior",
         f"The table's {quoted(rejected)} does not look drawn from its {'proposal' if proposal else 'prior'}, "
-        "so the posterior is probably wrong. Pass the distribution that it came from as `proposal`, and "
-        "keep failed rows as NaN."
+        "so the posterior is probably wrong.",
+        "Pass the distribution that it came from as `proposal`, and keep failed rows as NaN.",
+        rejected,
     )
     return values, [warning] if rejected else []
 

@@ -94,7 +94,7 @@ def simulate(
     """
     graph, count = _require_simulator(graph_of(model)), whole_number("n", n)
     check_prediction_size(graph, count, graph.table.size if graph.table else 0)
-    announce(graph.order_notes.warnings)
+    announce(warning.text for warning in graph.order_notes.warnings)
     rows = _as_fitted(graph, _outputs_in_the_table(graph), _few_draws(graph, {}, {}), one_step=False)
     prediction = Prediction(
         rows.graph, graph.scope, count, whole_number("seed", seed, 0), {}, {}, rows.forwards
@@ -171,7 +171,8 @@ def predict(
         rows = on_new_rows(fitted, outputs, trial_draws, table, one_step=one_step)
     check_prediction_size(rows.graph, count, len(rows.forwards.wanted) if rows.forwards else 0)
     scope, on_members = scope_of_members(fitted, rows.graph, rows.kept, trial_draws)
-    remarks += rows.remarks + on_members + (fitted.order_notes.warnings if fitted.literal else [])
+    remarks += rows.remarks + on_members
+    remarks += [warning.text for warning in fitted.order_notes.warnings if fitted.literal]
     announce(remarks := list(dict.fromkeys(remarks)))
     given, unknown = among_members(rows.graph, given, unknown, rows.kept)
     prediction = Prediction(

@@ -7,6 +7,7 @@ Their stores hold draws of that model, so they resume and predict with it, and s
 from lfgibbs_ray.arrays import Json
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.model import Model, graph_of, literal_graph
+from lfgibbs_ray.notes import Finding
 
 
 def graph_for(model: Model, manifest: Json | None) -> Graph:
@@ -14,8 +15,7 @@ def graph_for(model: Model, manifest: Json | None) -> Graph:
     if manifest is None or not manifest.get("literal", True) or not graph.order_notes.changes:
         return graph
     literal = literal_graph(model)
-    literal.order_notes.warnings.append(
-        "This store was begun by a release that read the model otherwise, so its draws may be wrong. In a "
-        f"new store: {' '.join(graph.order_notes.changes)}"
-    )
+    cause = "This store was begun by a release that read the model otherwise, so its draws may be wrong."
+    remedy = f"In a new store: {' '.join(graph.order_notes.changes)}"
+    literal.order_notes.warnings.append(Finding("literal-reading", cause, remedy))
     return literal

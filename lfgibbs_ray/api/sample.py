@@ -145,7 +145,7 @@ def sample(
     if run._manifest.get("literal") and run.finished:  # An earlier release may have finished it.
         with suppress(Error, OSError):  # The store may be one that cannot be written.
             warnings = graph_for(model, run._manifest).order_notes.warnings
-            run.add_warnings([warning for warning in warnings if warning not in run.warnings])
+            run.add_warnings([warning.text for warning in warnings if warning.text not in run.warnings])
     elif progress:
         for change in graph.order_notes.changes:
             print(change, file=sys.stderr)

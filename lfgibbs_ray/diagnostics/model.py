@@ -1,11 +1,4 @@
-"""These findings are about what the user declared, and need no fit and no draw.
-
-The packages that read the model and its inputs lie below this one, and so give their warnings as text, each
-with its remedy. They get their codes here.
-"""
-
-from collections.abc import Iterable
-from typing import Literal
+"""These findings are about the simulator that the user declared, and need no fit and no draw."""
 
 from lfgibbs_ray.notes import Finding
 
@@ -20,8 +13,3 @@ AVERAGES_ROWS = Finding(
     "at all, and not the table, so the posterior and the predictions are wrong.",
     "Move that into `derived`.",
 )
-TextCode = Literal["inputs", "model", "machines", "series-gaps"]
-
-
-def from_text(code: TextCode, warnings: Iterable[str]) -> list[Finding]:
-    return [Finding(code, text) for text in warnings]

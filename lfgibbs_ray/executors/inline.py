@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from lfgibbs_ray.arrays import Arrays
 from lfgibbs_ray.executors.machines import note_machine, unlike_machines
-from lfgibbs_ray.notes import BlockNotes
+from lfgibbs_ray.notes import BlockNotes, Finding
 from lfgibbs_ray.pipeline.chains import REPORT_SECONDS, Block
 from lfgibbs_ray.pipeline.executor import Executor, K, Kind, T, Task
 from lfgibbs_ray.pipeline.job import Job
@@ -43,7 +43,7 @@ class InlineExecutor(Executor):
         with _like_a_worker():
             return run_trial(lambda: problem, inputs, isolate=False)
 
-    def check_nodes(self, job: Job) -> list[str]:
+    def check_nodes(self, job: Job) -> list[Finding]:
         note_machine(job)
         return unlike_machines(job)
 

@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from lfgibbs_ray.arrays import Json
 from lfgibbs_ray.errors import listed
+from lfgibbs_ray.notes import Finding
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.manifest import library_versions
 from lfgibbs_ray.store import lease
@@ -59,7 +60,7 @@ def _noted(job: Job) -> list[Json]:
     return [kind for kind in kinds if isinstance(kind, dict) and isinstance(kind.get("versions"), dict)]
 
 
-def unlike_machines(job: Job) -> list[str]:
+def unlike_machines(job: Job) -> list[Finding]:
     """Return warnings if the machines that have been noted so far differ."""
     hosts: dict[str, dict[str, str]] = {}  # The keys are the library and then its version.
     arithmetic: dict[str, str] = {}
@@ -75,14 +76,17 @@ def unlike_machines(job: Job) -> list[str]:
     ]
     warnings = []
     if differing:
-        warnings.append(
-            f"The run used more than one version of a library ({listed(differing)}), {_CONSEQUENCE} "
-            "Install the same versions wherever it runs or resumes."
-        )
+        cause = f"The run used more than one version of a library ({listed(differing)}), {_CONSEQUENCE}"
+        remedy = "Install the same versions wherever it runs or resumes."
+        warnings.append(Finding("mixed-versions", cause, remedy))
     if len(arithmetic) > 1:
-        warnings.append(
+        cause = (
             f"The run used {len(arithmetic)} kinds of arithmetic (on {listed(sorted(arithmetic.values()))}), "
-            f"{_CONSEQUENCE} They are no less valid. For repeatable draws, use one kind of processor "
-            "and the same BLAS settings wherever it runs or resumes."
+            f"{_CONSEQUENCE} They are no less valid."
         )
+        remedy = (
+            "For repeatable draws, use one kind of processor and the same BLAS settings wherever it runs or "
+            "resumes."
+        )
+        warnings.append(Finding("mixed-arithmetic", cause, remedy))
     return warnings

@@ -30,6 +30,7 @@ from lfgibbs_ray.model.row_series import follow_time
 from lfgibbs_ray.model.row_table import RowTable
 from lfgibbs_ray.model.rows import Rows
 from lfgibbs_ray.model.scope import Scope
+from lfgibbs_ray.notes import Finding
 
 # A trial's batch axis is recognised by its length, so these are lengths that other axes seldom have.
 _PRIOR_TRIAL_SIZES = (29, 31, 37, 41, 43, 47, 53, 59, 61, 67)
@@ -240,7 +241,7 @@ class Graph:
         further = len(self.priors[name].shape) - len(leading) if name in self.priors else 0
         return leading + [replace(NUMBERED, name=f"{name}_dim_{axis}") for axis in range(further)]
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Finding]:
         """Return the warnings about the model itself."""
         unused = [
             name
@@ -248,9 +249,12 @@ class Graph:
             if name not in (*self.simulated, *self.scope.roots(self.scope.derived))
             and not self.children(name)
         ]
-        warning = (
+        warning = Finding(
+            "unused-parameter",
             f"Neither the simulator nor another prior takes {quoted(unused)}, so the data inform it through "
-            "its parents at most. Check the spelling of the simulator's arguments."
+            "its parents at most.",
+            "Check the spelling of the simulator's arguments.",
+            unused,
         )
         return [warning] * bool(unused) + self.order_notes.warnings
 

@@ -17,6 +17,7 @@ from lfgibbs_ray.model.linking import member_links
 from lfgibbs_ray.model.plate import Plate
 from lfgibbs_ray.model.priors import Prior
 from lfgibbs_ray.model.scope import Scope
+from lfgibbs_ray.notes import Finding
 
 
 def _check_local(
@@ -87,7 +88,7 @@ def by_position(plate: Plate, priors: Mapping[str, Prior], scope: Scope, draws: 
     return names + order_dependent(scope, list(scope.derived), draws, plate.name)
 
 
-def series_warnings(priors: Mapping[str, Prior], draws: Arrays) -> list[str]:
+def series_warnings(priors: Mapping[str, Prior], draws: Arrays) -> list[Finding]:
     """Warn of a series' prior that looks across members, since it is called on only some at a time."""
     warnings = []
     for name, prior in priors.items():
@@ -97,9 +98,10 @@ def series_warnings(priors: Mapping[str, Prior], draws: Arrays) -> list[str]:
                 among_all = prior.piece.given(slice(None), draws, len(value)).log_density(value)
                 as_called = prior.piece.given(later, draws, len(value)).log_density(value[:, later])
             if not np.allclose(as_called, among_all[:, later], equal_nan=True):
-                warnings.append(
+                cause = (
                     f"The prior of {name!r} looks across the members of its series, but it never gets them "
-                    f"all at once. Centre or scale {quoted(prior.piece.prior.covariates)} outside the "
-                    "function."
+                    "all at once."
                 )
+                remedy = f"Centre or scale {quoted(prior.piece.prior.covariates)} outside the function."
+                warnings.append(Finding("prior-across-members", cause, remedy, [name]))
     return warnings

@@ -16,8 +16,10 @@ from lfgibbs_ray.model.drawing import structure_html
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.labels import aligned, is_plain
 from lfgibbs_ray.model.plate import Plate
+from lfgibbs_ray.model.plate_order import series_parameters
 from lfgibbs_ray.model.rows import Rows
 from lfgibbs_ray.model.structure import structure_of
+from lfgibbs_ray.notes import Finding
 
 
 def _member_shapes(graph: Graph) -> dict[str, Any]:
@@ -50,8 +52,9 @@ def _read(graph: Callable[..., Graph], plates: Sequence[Any]) -> Graph:
     remedy = "List them in order, one series after another, with no step absent."
     if any(plate.order == "time" or plate.series for plate in series):
         raise Error(f"{problem} {remedy}")
+    cause = f"{problem} So each takes one step from the one listed before it."
     listed.order_notes.warnings.append(
-        f"{problem} So each takes one step from the one listed before it. {remedy}"
+        Finding("positional-series", cause, remedy, series_parameters(*series))
     )
     return listed
 

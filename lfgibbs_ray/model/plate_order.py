@@ -15,6 +15,7 @@ from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.labels import label_key
 from lfgibbs_ray.model.plate import LARGEST_PLATE, Plate
 from lfgibbs_ray.model.times import CALENDAR_UNITS, Timeline, names_a_time, read_timeline, whole_steps
+from lfgibbs_ray.notes import Finding
 
 # A longer hole is likelier to be a slip of the pen, such as the year 20210, than a pause.
 _MOST_ABSENT_PER_MEMBER = 20
@@ -22,10 +23,15 @@ _MOST_ABSENT_PER_MEMBER = 20
 
 @dataclass
 class OrderNotes:
-    """Sentences for the user about what putting series in order has changed, and what it left in doubt."""
+    """These say what putting series in order has changed, and what it left in doubt."""
 
     changes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Finding] = field(default_factory=list)
+
+
+def series_parameters(*plates: Plate) -> list[str]:
+    """Name the parameters that step from one member of these plates to the next."""
+    return [name for plate in plates for name in plate.members if name in plate.previous.values()]
 
 
 def plate_timeline(plate: Plate) -> Timeline | None:
@@ -67,17 +73,21 @@ def _series_plate(
     remedy = "Give the plate series={!r} to begin from `first` in each, or series=False for a single series."
     if not units or unbroken:
         outer = (units or list(plate.within))[0]
-        notes.warnings.append(
+        cause = (
             f"The plate {plate.name!r} was read as a single series, which goes on from one {outer!r} to the "
-            f"next. {remedy.format(outer)}"
+            "next."
         )
+        notes.warnings.append(Finding("single-series", cause, remedy.format(outer), series_parameters(plate)))
         return False
     finest = max(units, key=lambda name: len(np.unique(plate.within[name])))
     groups = len(np.unique(plate.within[finest]))
     if any(len(set(zip(plate.within[finest], plate.within[name], strict=True))) > groups for name in units):
-        notes.warnings.append(
+        cause = (
             f"The plate {plate.name!r} lies within the crossed plates {quoted(units)}, and was read as a "
-            f"single series. {remedy.format(finest)}"
+            "single series."
+        )
+        notes.warnings.append(
+            Finding("single-series", cause, remedy.format(finest), series_parameters(plate))
         )
         return False
     if groups > 1:
@@ -98,11 +108,12 @@ def _sorted_in_time(plate: Plate, notes: OrderNotes) -> Plate:
             order = timeline.order
             notes.changes.append(f"The members of {plate.name!r} follow each other in order of time.")
         else:
-            notes.warnings.append(
+            cause = (
                 f"The labels of the series {plate.name!r} are not in rising order: "
-                f"{quoted(plate.labels, 5)}. Each member follows the one listed before it. Give the plate "
-                "order='time' to sort them, or order='given' if they are meant so."
+                f"{quoted(plate.labels, 5)}. Each member follows the one listed before it."
             )
+            remedy = "Give the plate order='time' to sort them, or order='given' if they are meant so."
+            notes.warnings.append(Finding("unsorted-series", cause, remedy, series_parameters(plate)))
     return plate if (order == np.arange(plate.size)).all() else plate.reordered(order)
 
 
@@ -148,14 +159,18 @@ def _without_holes(plate: Plate, notes: OrderNotes) -> Plate:
             )
             return filled
     widest = int(np.flatnonzero(follows)[gaps.argmax()])
-    problem = (
+    cause = (
         f"The labels of the series {plate.name!r} are unevenly spaced, as from {plate.labels[widest - 1]!r} "
-        f"to {plate.labels[widest]!r}, yet each gap counts as one step. List the absent ones too, with "
-        "their covariates, or give the plate a covariate with the time since the member before."
+        f"to {plate.labels[widest]!r}, yet each gap counts as one step."
+    )
+    remedy = (
+        "List the absent ones too, with their covariates, or give the plate a covariate with the time since "
+        "the member before."
     )
     if asked:
-        raise Error(problem)
-    notes.warnings.append(f"{problem} If each gap is one step, give the plate order='given'.")
+        raise Error(f"{cause} {remedy}")
+    remedy += " If each gap is one step, give the plate order='given'."
+    notes.warnings.append(Finding("uneven-steps", cause, remedy, series_parameters(plate)))
     return plate
 
 

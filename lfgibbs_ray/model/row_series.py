@@ -13,6 +13,7 @@ from lfgibbs_ray.model.row_order import Clock, find_clock, restarting_time, row_
 from lfgibbs_ray.model.row_table import RowTable
 from lfgibbs_ray.model.scope import Scope
 from lfgibbs_ray.model.times import Timeline
+from lfgibbs_ray.notes import Finding
 
 
 @dataclass(frozen=True)
@@ -53,19 +54,24 @@ def read_series(scope: Scope, accumulating: list[str], values: Arrays) -> RowSer
     return RowSeries(table, accumulating, column, numbers, clock, needs_every_row)
 
 
-def _order_warning(series: RowSeries, clock: Clock) -> str | None:
+def _order_warning(series: RowSeries, clock: Clock) -> Finding | None:
     if clock.timeline.in_order:
         return None
     if series.accumulating:
-        return (
+        return Finding(
+            "unsorted-series",
             f"The derived value {quoted(series.accumulating)} depends on the order of the rows, but they are "
-            f"not in order of {clock.name!r}. Sort the table, or give lf.Rows time=False if it is meant so."
+            f"not in order of {clock.name!r}.",
+            "Sort the table, or give lf.Rows time=False if it is meant so.",
+            series.accumulating,
         )
     if clock.is_followed:
         return None
-    return (
-        f"The rows are not in order of {clock.name!r}, and `previous` follows the table's order. Give "
-        f"lf.Rows time={clock.name!r} to follow that column, or time=False if the table's order is meant."
+    return Finding(
+        "unsorted-series",
+        f"The rows are not in order of {clock.name!r}, and `previous` follows the table's order.",
+        f"Give lf.Rows time={clock.name!r} to follow that column, or time=False if the table's order is "
+        "meant.",
     )
 
 
@@ -84,11 +90,13 @@ def follow_time(scope: Scope, derived: list[str], values: Arrays, notes: OrderNo
     if clock is None:
         unused = [name for name in _time_candidates(table, series.column) if name not in table.taken]
         if table.time_column is None and (back := restarting_time(table.frame, series.numbers, unused)):
-            notes.warnings.append(
-                f"The rows are read as a series, but {back[0]!r} goes back in {table.place(back[1])}. Sort "
-                "the table, and if it holds several series, name their column with lf.Rows(..., series=). "
-                "If its order is meant, give time=False."
+            row = table.place(back[1])
+            cause = f"The rows are read as a series, but {back[0]!r} goes back in {row}."
+            remedy = (
+                "Sort the table, and if it holds several series, name their column with "
+                "lf.Rows(..., series=). If its order is meant, give time=False."
             )
+            notes.warnings.append(Finding("unsorted-series", cause, remedy, rows=[row]))
         return
     timeline, before = clock.timeline, table.steps
     if warning := _order_warning(series, clock):
@@ -105,9 +113,13 @@ def follow_time(scope: Scope, derived: list[str], values: Arrays, notes: OrderNo
             notes.changes.append(f"`previous` follows the times in {clock.name!r}.")
     if holes and not breaks:
         widest = timeline.order[1:][np.diff(series.numbers[timeline.order]) == 0][timeline.gaps.argmax()]
-        notes.warnings.append(
-            f"The times in {clock.name!r} are unevenly spaced, as before {table.place(int(widest))}, yet "
-            "each gap counts as one step. Add the absent rows with their outputs missing, or let the model "
-            "take a column with the time since the row before. If each gap is one step, give lf.Rows "
-            "time=False."
+        row = table.place(int(widest))
+        cause = (
+            f"The times in {clock.name!r} are unevenly spaced, as before {row}, yet each gap counts as one "
+            "step."
         )
+        remedy = (
+            "Add the absent rows with their outputs missing, or let the model take a column with the time "
+            "since the row before. If each gap is one step, give lf.Rows time=False."
+        )
+        notes.warnings.append(Finding("uneven-steps", cause, remedy, rows=[row]))

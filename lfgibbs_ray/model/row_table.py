@@ -22,6 +22,7 @@ from lfgibbs_ray.model.plate import Plate
 from lfgibbs_ray.model.plate_order import OrderNotes
 from lfgibbs_ray.model.row_order import row_steps
 from lfgibbs_ray.model.rows import Rows
+from lfgibbs_ray.notes import Finding
 
 
 class RowTable:
@@ -237,22 +238,22 @@ class RowTable:
         covered = [np.where(present, outputs[name], np.nan) for name in self.outputs]
         return covered, ~np.all(np.isnan(covered), axis=0)
 
-    def gaps(self, outputs: Mapping[str, Array]) -> list[str]:
+    def gaps(self, outputs: Mapping[str, Array]) -> list[Finding]:
         """Warn of rows that are conditioned on because they follow a gap in their series."""
         starting = self.steps < self.longest_lag
         seen = ~np.all([np.isnan(outputs[name]) for name in self.outputs], axis=0)
         if not len(rows := np.flatnonzero((seen & ~self.has_past(outputs) & ~starting).any(axis=0))):
             return []
-        warning = (
+        cause = (
             f"{len(rows):,} rows follow a gap, where a previous output is missing: "
             f"{listed(map(self.place, rows.tolist()), 4)}. The gap is not bridged. Those rows are taken as "
-            "given, like the first of a series, so they inform only the rows after them. To use them too, "
-            "make the series a hidden state."
+            "given, like the first of a series, so they inform only the rows after them."
         )
+        remedy = "To use them too, make the series a hidden state."
         if any((self.before[name][rows] < 0).any() for name in self.used_lags):
-            remedy = "If each gap is one step, give lf.Rows time=False."
-            warning += f" The column {self.clock_name!r} skips steps. {remedy}"
-        return [warning]
+            cause += f" The column {self.clock_name!r} skips steps."
+            remedy += " If each gap is one step, give lf.Rows time=False."
+        return [Finding("series-gaps", cause, remedy, rows=[self.place(row) for row in rows[:4].tolist()])]
 
 
 def member_labels(plate: Plate, frame: Frame) -> Array:

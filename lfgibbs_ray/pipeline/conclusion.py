@@ -8,7 +8,6 @@ from collections.abc import Sequence
 
 from lfgibbs_ray.arrays import under
 from lfgibbs_ray.diagnostics.chains import poor_convergence
-from lfgibbs_ray.diagnostics.model import from_text
 from lfgibbs_ray.diagnostics.on_request import Outcome
 from lfgibbs_ray.diagnostics.plan import describe_plan
 from lfgibbs_ray.diagnostics.simulations import outside_observation
@@ -16,6 +15,7 @@ from lfgibbs_ray.notes import Finding, Notes, PreviewNotes, Result, ShardNotes, 
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.stages import Pipeline
 from lfgibbs_ray.store import keys
+from lfgibbs_ray.store.codec import jsonable
 from lfgibbs_ray.store.summaries import read_summaries
 
 
@@ -23,7 +23,7 @@ def conclude(pipeline: Pipeline, of_the_call: Sequence[Finding], wall_seconds: f
     """Commit the result. The findings `of_the_call` arose before any record, and so are in none."""
     job, last = pipeline.job, pipeline.job.last_round
     # The nodes are checked again, for those that have joined since the run began.
-    of_machines = from_text("machines", pipeline.executor.check_nodes(job))
+    of_machines = pipeline.executor.check_nodes(job)
     key = keys.result(pipeline.settings.draws)
     if key in pipeline.committed:
         return
@@ -70,8 +70,10 @@ def _seconds(pipeline: Pipeline) -> dict[str, float]:
 
 def conclude_check(job: Job, key: str, outcome: Outcome, size: int | None) -> None:
     """Commit a check on request, in place of any earlier one. `run.info` shows the record as it is."""
-    causes = [finding.cause for finding in outcome.findings]
-    verdict = Verdict(finding=outcome.figures, warnings=causes, size=size)
+    warnings = [finding.text for finding in outcome.findings]
+    verdict = Verdict(
+        finding=outcome.figures, warnings=warnings, findings=jsonable(outcome.findings), size=size
+    )
     if outcome.histogram is not None:
         verdict["histogram"] = outcome.histogram
     job.store.records.delete(key)

@@ -21,7 +21,7 @@ from lfgibbs_ray.errors import Error, listed, quoted
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.model import OneAtATime
 from lfgibbs_ray.model.row_distributions import RowDistribution, UnusableDistribution, read_distribution
-from lfgibbs_ray.notes import ExactOutputs
+from lfgibbs_ray.notes import ExactOutputs, Finding
 from lfgibbs_ray.pipeline.problem import Problem
 from lfgibbs_ray.simulation.isolation import attempt, isolated
 from lfgibbs_ray.simulation.noise import random_state
@@ -171,22 +171,23 @@ def _noting_draws(sampled: list[object]) -> Iterator[None]:
         sys.setprofile(None)
 
 
-def unrelated_draws(graph: Graph, names: Iterable[str], parents: Arrays) -> list[str]:
+def unrelated_draws(graph: Graph, names: Iterable[str], parents: Arrays) -> list[Finding]:
     """Warn if the function draws from a distribution that it also returns. It may mean that same draw."""
     sampled: list[object] = []
     with _noting_draws(sampled), np.errstate(all="ignore"):
         returned = _returned(graph, parents, _stream("draws"))
     each = {name: value if np.ndim(value := returned[name]) else [value] for name in names}
     both = [name for name, values in each.items() if set(map(id, values)) & set(map(id, sampled))]
-    warning = (
+    warning = Finding(
+        "unrelated-draw",
         f"The simulator draws from the distribution that it returns for {quoted(both)}. That draw is not the "
-        "output's value, so whatever is computed from it is taken as independent of that output. If it is "
-        "meant to be the same, return the draw in place of the distribution."
+        "output's value, so whatever is computed from it is taken as independent of that output.",
+        "If it is meant to be the same, return the draw in place of the distribution.",
     )
     return [warning] * bool(both)
 
 
-def across_rows(graph: Graph, exact: ExactOutputs, parents: Arrays) -> list[str]:
+def across_rows(graph: Graph, exact: ExactOutputs, parents: Arrays) -> list[Finding]:
     """Warn of a distribution that is not random, and yet changes when its row is given with fewer others."""
     names = [*exact.families, *(name for name, reason in exact.drawn.items() if reason == _RANDOM)]
     every, across = np.arange(row_count(parents)), []
@@ -206,13 +207,14 @@ def across_rows(graph: Graph, exact: ExactOutputs, parents: Arrays) -> list[str]
             is_random = any(changed(name, every, key, y, expected) for key in range(1, _FEW_CALLS))
             in_parts = sum(changed(name, rows, 0, y, expected) for rows in np.array_split(every[::-1], 3))
             across += [name] * (not is_random and in_parts > len(every) / 3)
-    warning = (
+    warning = Finding(
+        "density-across-rows",
         f"The distribution of {quoted(across)} in one row depends on the other rows that the simulator is "
-        "given. Those are any rows at all, and not the table, so the posterior is wrong. Move whatever looks "
-        "across rows into `derived`."
+        "given. Those are any rows at all, and not the table, so the posterior is wrong.",
+        "Move whatever looks across rows into `derived`.",
     )
     if exact.drawn.keys() & set(across):  # It changes with the rows' mere order, which no solver explains.
-        raise Error(f"{warning} If it has a generator with a fixed seed, draw from `rng` instead.")
+        raise Error(f"{warning.text} If it has a generator with a fixed seed, draw from `rng` instead.")
     return [warning] * bool(across)
 
 

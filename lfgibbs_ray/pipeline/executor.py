@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Generic, Literal, Protocol, TypeVar
 
 from lfgibbs_ray.arrays import Arrays
-from lfgibbs_ray.notes import BlockNotes
+from lfgibbs_ray.notes import BlockNotes, Finding
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.problem import Problem
 from lfgibbs_ray.pipeline.progress import Meter
@@ -35,7 +35,7 @@ class Executor(Protocol):
 
     def try_problem(self, problem: Problem, inputs: Arrays | None, meter: Meter) -> Trial: ...
 
-    def check_nodes(self, job: Job) -> list[str]:
+    def check_nodes(self, job: Job) -> list[Finding]:
         """Refuse machines that cannot do this job. Return warnings about those that can."""
 
     def run_tasks(self, job: object, tasks: Mapping[K, Task[T]], kind: Kind, meter: Meter) -> dict[K, T]:

@@ -13,8 +13,8 @@ import numpy as np
 
 from lfgibbs_ray import legacy
 from lfgibbs_ray.arrays import Arrays, Json
-from lfgibbs_ray.diagnostics.model import from_text
 from lfgibbs_ray.errors import Error, listed
+from lfgibbs_ray.notes import Finding
 from lfgibbs_ray.pipeline import manifest as manifests
 from lfgibbs_ray.pipeline import succession, tasks
 from lfgibbs_ray.pipeline.conclusion import conclude
@@ -47,7 +47,7 @@ class Call:
     serving: str = "auto"
     progress: bool = True
     metadata: Json = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()  # These are about the simulations that the user brought.
+    warnings: tuple[Finding, ...] = ()  # These are about the simulations that the user brought.
     within_region: bool = False  # The data were drawn from the donor's last region.
     named: bool = True  # The user chose the store, so a live writer there ends the call at once.
 
@@ -98,7 +98,7 @@ def run_call(
         executor.check_nodes(job)
         pipeline = Pipeline(job, executor, Progress(call.progress, job.store.save_status))
         pipeline.run(call.supplied)
-        conclude(pipeline, from_text("inputs", call.warnings) + trial.findings, time.monotonic() - began)
+        conclude(pipeline, [*call.warnings, *trial.findings], time.monotonic() - began)
         succession.complete(job, manifest)
         if afterwards:
             afterwards(pipeline)

@@ -12,7 +12,7 @@ import numpy as np
 from lfgibbs_ray.arrays import Arrays, Json, Rng, row_count, take_rows
 from lfgibbs_ray.auto.plan import check_learnable
 from lfgibbs_ray.density.exact import ExactDensity
-from lfgibbs_ray.diagnostics.model import AVERAGES_ROWS, NOT_REPRODUCIBLE, from_text
+from lfgibbs_ray.diagnostics.model import AVERAGES_ROWS, NOT_REPRODUCIBLE
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.model import OneAtATime
@@ -30,7 +30,7 @@ from lfgibbs_ray.pipeline.fingerprint import SIMULATOR, digest
 from lfgibbs_ray.pipeline.problem import Problem
 from lfgibbs_ray.prediction.statistics import averages_rows
 from lfgibbs_ray.simulation.isolation import isolated
-from lfgibbs_ray.simulation.noise import CALLS_IN_ALL, OWN_GENERATOR, Findings, check_noise, equal
+from lfgibbs_ray.simulation.noise import CALLS_IN_ALL, OWN_GENERATOR, NoiseCheck, check_noise, equal
 from lfgibbs_ray.simulation.proposal import Proposal
 from lfgibbs_ray.simulation.rows import draw_parents, from_prior, row_outputs
 from lfgibbs_ray.simulation.simulator import valid_rows
@@ -116,7 +116,7 @@ def _try_simulator(
         working = take_rows(parameters, np.resize(valid, few))
         timeout = problem.settings.timeout and CALLS_IN_ALL * few * problem.settings.timeout
 
-        def check(_: int) -> tuple[Findings, bool]:
+        def check(_: int) -> tuple[NoiseCheck, bool]:
             noise = check_noise(lambda: load().simulator.graph, working, problem.reproducible)
             return noise, _averages_rows(load().graph, working)
 
@@ -126,7 +126,7 @@ def _try_simulator(
             noise, averages = checked
             if noise.refusal:
                 raise Error(noise.refusal)
-            findings += from_text("model", noise.warnings) + [AVERAGES_ROWS] * averages
+            findings += list(noise.findings) + [AVERAGES_ROWS] * averages
     return parameters | summaries, findings
 
 
@@ -218,7 +218,7 @@ def row_trial(load: Callable[[], Problem], problem: Problem, parents: Arrays | N
     seed_global_state(_stream("updates"))
     results |= problem.sweep(schema, example).trial(_stream("updates"), example)
     digests = {label: digest(result) for label, result in results.items()}
-    return Trial(schema, example, digests, findings + from_text("model", warnings), parents, exact)
+    return Trial(schema, example, digests, findings + warnings, parents, exact)
 
 
 def run_trial(load: Callable[[], Problem], inputs: Arrays | None, isolate: bool) -> Trial:
@@ -249,7 +249,7 @@ def whole_data_trial(
         shapes = Shapes(
             {name: value.shape[1:] for name, value in supplied.items() if name not in graph.priors}
         )
-    findings += from_text("model", graph.warnings()) if problem.route.samples_the_model else []
+    findings += graph.warnings() if problem.route.samples_the_model else []
     schema = build_schema(graph, shapes)
     derived = graph.scope.with_derived(example, graph.scope.derived)
     results |= {f"the derived value {name!r}": derived[name] for name in graph.scope.derived}

@@ -18,6 +18,7 @@ from scipy import stats
 from lfgibbs_ray.arrays import Array, Arrays, Rng, flat_rows, row_count, take_rows
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.notes import Finding
 from lfgibbs_ray.simulation.simulator import call_simulator, checked_summaries
 from lfgibbs_ray.simulation.streams import Stage, seed_global_state, stream
 from lfgibbs_ray.thresholds import NOISE_FALSE_ALARMS, SUSPECT_NOISE
@@ -36,9 +37,9 @@ CALLS_IN_ALL = 3 + _MOST_CALLS
 _MANY_ROWS, _QUICK_SECONDS = 53, 2.0
 
 
-class Findings(NamedTuple):
+class NoiseCheck(NamedTuple):
     refusal: str | None = None
-    warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
 
 
 class _Call(NamedTuple):
@@ -72,7 +73,7 @@ def _call(graph: Graph, parameters: Arrays, index: int) -> _Call:
     )
 
 
-def check_noise(load: Callable[[], Graph], parameters: Arrays, reproducible: bool) -> Findings:
+def check_noise(load: Callable[[], Graph], parameters: Arrays, reproducible: bool) -> NoiseCheck:
     """Try the simulator, and return any reason to refuse or to doubt its noise.
 
     `parameters` are a few rows that did not fail. `load` gives a copy of the model, as a worker would get it.
@@ -84,18 +85,18 @@ def check_noise(load: Callable[[], Graph], parameters: Arrays, reproducible: boo
         noisy = not equal(take_rows(first.summaries, slice(1, None)), take_rows(first.summaries, slice(-1)))
         repeats, copied = equal(first.summaries, second.summaries), equal(first.summaries, fresh.summaries)
         if (not repeats and (reproducible or copied)) or (noisy and not first.drew and copied):
-            return Findings(f"The simulator would repeat its noise in every shard. {OWN_GENERATOR}")
+            return NoiseCheck(f"The simulator would repeat its noise in every shard. {OWN_GENERATOR}")
         if not (noisy or first.drew) and repeats:
             doubt = "The simulator drew no noise in a trial, so the conditionals may be degenerate."
-            return Findings(warnings=(f"{doubt} {OWN_GENERATOR}",))
+            return NoiseCheck(findings=(Finding("no-noise", doubt, OWN_GENERATOR),))
         calls = _calls(graph, same, time.monotonic() - began)
         frozen = _reseeded(*calls[:2]) and equal(calls[0].summaries, calls[1].summaries)
         # A seed that is computed from the parameters would leave another state at other parameters.
         if frozen and _reseeded(first, _call(graph, parameters, 1)):
-            return Findings(f"The simulator would repeat its noise in every shard. {_NO_RESEEDING}")
+            return NoiseCheck(f"The simulator would repeat its noise in every shard. {_NO_RESEEDING}")
         return _across_streams(calls)
     except Error:
-        return Findings()  # A failure is reported when it happens in the run itself.
+        return NoiseCheck()  # A failure is reported when it happens in the run itself.
 
 
 def _calls(graph: Graph, same: Arrays, seconds: float) -> list[_Call]:
@@ -115,25 +116,25 @@ def _reseeded(one: _Call, other: _Call) -> bool:
     return any(a == b for a, b in zip(one.global_state, other.global_state, strict=True))
 
 
-def _across_streams(calls: list[_Call]) -> Findings:
+def _across_streams(calls: list[_Call]) -> NoiseCheck:
     reseeds = _reseeded(*calls[:2])
     if repeated := _unlike(calls, 1, NOISE_FALSE_ALARMS):
         remedy = f"{_NO_RESEEDING} {OWN_GENERATOR}" if reseeds else OWN_GENERATOR
-        return Findings(
+        return NoiseCheck(
             f"The simulator would repeat its noise in every shard, in {quoted(repeated)}. {remedy}"
         )
     if shared := _unlike(calls, 0, NOISE_FALSE_ALARMS):
-        return Findings(
+        return NoiseCheck(
             f"The rows of a batch share noise in {quoted(shared)}, so simulations would not be independent. "
             f"{_ONE_PER_ROW}"
         )
     if reseeds:
         doubt = (
             "The simulator resets the global random state, so whatever it draws from np.random or random "
-            f"after that is the same in every shard. {_NO_RESEEDING}"
+            "after that is the same in every shard."
         )
-        return Findings(warnings=(doubt,))
-    return Findings()
+        return NoiseCheck(findings=(Finding("reseeds", doubt, _NO_RESEEDING),))
+    return NoiseCheck()
 
 
 def _unlike(calls: list[_Call], axis: int, level: float) -> list[str]:

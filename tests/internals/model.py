@@ -51,12 +51,13 @@ def features_as_read(model, function, plate, values):
 
 # The absence of a warning is public only once a whole run has finished.
 def model_warnings(model):
-    return graph_of(model).warnings()
+    return [finding.text for finding in graph_of(model).warnings()]
 
 
 def noise_complaints(model, parameters):
-    refusal, warnings = noise.check_noise(lambda: graph_of(model), parameters, True)
-    return [*warnings] if refusal is None else [refusal, *warnings]
+    refusal, findings = noise.check_noise(lambda: graph_of(model), parameters, True)
+    warnings = [finding.text for finding in findings]
+    return warnings if refusal is None else [refusal, *warnings]
 
 
 # The check of noise chooses its length by the clock, which a test must not depend on.

@@ -8,7 +8,6 @@ from lfgibbs_ray.diagnostics.accuracy import imprecise
 from lfgibbs_ray.diagnostics.chains import far_draws, poor_convergence
 from lfgibbs_ray.diagnostics.convergence import summarise
 from lfgibbs_ray.diagnostics.fits import FIT_FAULTS, miscalibration
-from lfgibbs_ray.diagnostics.model import TextCode
 from lfgibbs_ray.diagnostics.on_request import order_effect, rank_calibration
 
 # These are tried on far more cases than whole runs could afford.
@@ -25,7 +24,7 @@ from lfgibbs_ray.store.lease import lease
 from lfgibbs_ray.updates.elements.learner import ElementLearner
 
 __all__ = [
-    "FIT_FAULTS", "ElementLearner", "Folder", "Region", "Sighting", "TextCode", "adaptive_sizes", "aiming",
+    "FIT_FAULTS", "ElementLearner", "Folder", "Region", "Sighting", "adaptive_sizes", "aiming",
     "band_sizes", "calibration", "close_range", "dependent_axes", "draw_within", "far_draws", "imprecise",
     "lease", "miscalibration", "order_effect", "poor_convergence", "rank_calibration", "route_of",
     "scores_of", "summarise",

@@ -170,7 +170,9 @@ def test_previous_values_count_within_a_series_and_a_gap_is_named():
     np.testing.assert_allclose(
         graph.scope.row_values(["mean"], LEVELS | observed)["mean"][0, [3, 5]], [205.2, 501.2]
     )
-    assert "1 rows follow a gap, where a previous output is missing: row 4" in graph.table.gaps(observed)[0]
+    (gap,) = graph.table.gaps(observed)
+    assert "1 rows follow a gap, where a previous output is missing: row 4" in gap.cause
+    assert gap.code == "series-gaps" and gap.rows[0].startswith("row 4") and "hidden state" in gap.remedy
 
 
 @pytest.mark.usefixtures("inline")

@@ -15,7 +15,7 @@ from lfgibbs_ray.executors.ray.connection import Embedded, callers_environment
 from lfgibbs_ray.executors.ray.nodes import ByCpus, require_store_on_every_node
 from lfgibbs_ray.executors.ray.scheduler import ActorPool, Capacity, Failures, TaskSlots, run_all
 from lfgibbs_ray.executors.ray.shipping import pack
-from lfgibbs_ray.notes import BlockNotes
+from lfgibbs_ray.notes import BlockNotes, Finding
 from lfgibbs_ray.pipeline.chains import REPORT_SECONDS
 from lfgibbs_ray.pipeline.executor import Executor, K, Kind, T, Task
 from lfgibbs_ray.pipeline.job import Job
@@ -80,7 +80,7 @@ class RayExecutor(Executor):
             run_all([0], pool or TaskSlots(Capacity(None)), submit, accept, failures, meter.refresh)
         return trials[0]
 
-    def check_nodes(self, job: Job) -> list[str]:
+    def check_nodes(self, job: Job) -> list[Finding]:
         if self._checked is not job:  # A later call only adds the machines that have worked since.
             if not self.spare:  # An embedded Ray's only node is this machine.
                 require_store_on_every_node(job, self._hold(job)[0])

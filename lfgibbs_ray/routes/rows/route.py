@@ -13,7 +13,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from lfgibbs_ray.arrays import Array, Arrays, Json, Rng, take_rows, under
-from lfgibbs_ray.diagnostics.model import from_text
 from lfgibbs_ray.diagnostics.plan import describe_outputs
 from lfgibbs_ray.diagnostics.rows import density_findings, exact_findings, shrinkage_findings
 from lfgibbs_ray.diagnostics.simulations import failed_rows
@@ -116,7 +115,7 @@ class RowsRoute(Route):
         )
         findings += exact_findings(pipeline.reviews(), ensemble=job.grid.ensemble)
         findings += shrinkage_findings(pipeline.reviews())
-        findings += from_text("series-gaps", _table(job.graph).gaps(job.observed()))
+        findings += _table(job.graph).gaps(job.observed())
         findings += failed_rows(pipeline.notes(ShardNotes))
         return Assessment(findings, unreviewable(job), plan=describe_outputs(job.problem.exact))
 
