@@ -231,7 +231,7 @@ class Description:
     """This describes an update for the manifest. `columns` pairs each automatic fit with a remark."""
 
     parameters: str
-    by: str
+    by: str  # A resume compares this identifier, so it never changes. Ours are in `store/keys.py`.
     options: Json = field(default_factory=dict)
     columns: list[tuple[str, str]] = field(default_factory=list)
 

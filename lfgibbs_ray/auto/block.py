@@ -14,6 +14,7 @@ from lfgibbs_ray.auto.plan import free_columns
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.notes import Description, Plan
+from lfgibbs_ray.store.keys import Method
 from lfgibbs_ray.updates.context import Context
 from lfgibbs_ray.updates.guards import draw_where_it_simulates, failing, keep_possible, overlay
 from lfgibbs_ray.updates.protocols import Update
@@ -72,7 +73,7 @@ class BlockUpdate(Update):
                     remark + (f"; {', '.join(sorted(self.stale))} integrated out" if self.stale else ""),
                 )
             )
-        return Description(self.name, "automatic regression", columns=columns)
+        return Description(self.name, Method.AUTOMATIC, columns=columns)
 
 
 class CollapsedUpdate(Update):
@@ -104,7 +105,7 @@ class CollapsedUpdate(Update):
 
     def describe(self) -> Description:
         columns = [column for block in self.blocks for column in block.describe().columns]
-        return Description(self.name, "automatic regression", columns=columns)
+        return Description(self.name, Method.AUTOMATIC, columns=columns)
 
 
 def automatic_updates(graph: Graph, schema: Schema, plan: Plan) -> Sequence[Update]:

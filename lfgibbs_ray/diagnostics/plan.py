@@ -4,7 +4,16 @@ from collections.abc import Sequence
 
 from lfgibbs_ray.errors import listed
 from lfgibbs_ray.notes import Description, ExactOutputs, FitNotes, PlanRow
+from lfgibbs_ray.store.keys import Method
 
+_METHODS: dict[str, str] = {
+    Method.AUTOMATIC: "automatic regression",
+    Method.ROW_DENSITY: "learned row density",
+    Method.PRIOR_ONLY: "prior densities",
+    Method.EXACT: "exact conditional",
+    Method.ABC_PASS: "ABC-PaSS",
+    Method.CUSTOM_SWEEP: "custom sweep",
+}
 _SCALES = {
     "identity": "as it is",
     "support": "on a log or logit scale",
@@ -34,8 +43,10 @@ def describe_plan(steps: Sequence[Description], fits: Sequence[FitNotes]) -> lis
     rows: list[PlanRow] = []
     for step in steps:
         for name, remark in step.columns or [(step.parameters, "")]:
-            notes = first.get(name) if step.columns or "regression" in step.by else None
-            how = _how(notes, step) + remark if notes else step.by
+            notes = (
+                first.get(name) if step.columns or step.by in (Method.REGRESSION, Method.AUTOMATIC) else None
+            )
+            how = _how(notes, step) + remark if notes else _METHODS.get(step.by, step.by)
             subject = step.parameters if notes and notes.transform == "rows" else name
             rows.append({"parameters": subject, "how": how, "features": notes.features if notes else []})
     return rows

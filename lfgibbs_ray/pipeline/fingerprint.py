@@ -1,15 +1,38 @@
 """A store holds no code, so a resume tells that the user's code has changed from what it returns.
 
-A fingerprint holds a digest of each function's results on fixed inputs. Its keys read as English, such as
-"the prior of 'mu'", because a refusal shows them. But they are part of the store's format, and rewording one
-would make every stored run look changed.
+A fingerprint holds a digest of each function's results on fixed inputs. Its keys are frozen identifiers, such
+as "prior/mu". A refusal puts them into words, which are free to change.
 """
+
+from collections.abc import Iterable
 
 import numpy as np
 
 from lfgibbs_ray.arrays import Array
+from lfgibbs_ray.store.keys import Part
 
-SIMULATOR = "the simulator"
+SIMULATOR = Part.SIMULATOR
+_WORDS: dict[str, str] = {
+    Part.PRIOR: "the prior of {!r}",
+    Part.PROPOSAL: "the proposal of {!r}",
+    Part.DERIVED: "the derived value {!r}",
+    Part.SIMULATOR: "the simulator",
+    Part.EXACT_DENSITY: "the exact density of {!r}",
+    Part.UPDATE: "the update of {}",
+    Part.REGRESSION: "the regression {}",
+    Part.KERNEL: "the kernel",
+    Part.WITHIN: "`within` of the plate {!r}",
+    Part.SERIES: "the series of the plate {!r}",
+    Part.MEMBERS: "each row's members",
+    Part.LAGS: "`previous` of the rows",
+    Part.CATEGORIES: "the order of the categories",
+}
+
+
+def in_words(parts: Iterable[str]) -> list[str]:
+    """Word these keys of a fingerprint, or of a model's links. An unknown one stays as it is."""
+    split = ((part, *part.partition("/")) for part in parts)
+    return [_WORDS[kind].format(name) if kind in _WORDS else part for part, kind, _, name in split]
 
 
 def digest(values: Array) -> list[float]:

@@ -12,6 +12,7 @@ from functools import partial
 
 import numpy as np
 
+from lfgibbs_ray import legacy
 from lfgibbs_ray.arrays import Arrays, Json, prefixed, under
 from lfgibbs_ray.errors import Error, listed, quoted
 from lfgibbs_ray.model.columns import from_numbers
@@ -19,13 +20,13 @@ from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.notes import FitNotes
 from lfgibbs_ray.pipeline.fingerprint import same_numbers
 from lfgibbs_ray.pipeline.job import Job
-from lfgibbs_ray.pipeline.manifest import CATEGORIES
 from lfgibbs_ray.pipeline.rounds import Rounds
 from lfgibbs_ray.pipeline.settings import Settings, batches
 from lfgibbs_ray.simulation.streams import Stage, stream
 from lfgibbs_ray.store import keys
 from lfgibbs_ray.store.backend import Address
 from lfgibbs_ray.store.codec import typed
+from lfgibbs_ray.store.records import json_checksum
 from lfgibbs_ray.store.run_store import RunStore
 
 LENT = "lent"  # Among a fit's arrays, the samples' names begin with this.
@@ -54,7 +55,7 @@ def takes_same_parents(graph: Graph, rows: Json) -> bool:
 
 def with_donors_categories(graph: Graph, manifest: Json) -> Graph:
     """The donor's rows are simulated again, and may hold ordered categories that this table has dropped."""
-    theirs = manifest["model"].get("links", {}).get(CATEGORIES, {})
+    theirs = (legacy.links_of(manifest) or {}).get(keys.Part.CATEGORIES, {})
     if graph.simulator is None or not theirs:
         return graph
     categories = dict(graph.simulator.categories)
@@ -76,6 +77,17 @@ def donors_parents(graph: Graph, donor: Address) -> Arrays:
             "other names, order or kinds than this one. Simulate anew."
         )
     return typed_parents(graph, theirs, theirs["tried"])
+
+
+def origin_of_density(donor: Json, stored: Json | None) -> int:
+    """Identify the run with the manifest `donor`. `stored` is the borrower's own, if it has begun."""
+    settings = donor["settings"] | {"draws": 0}
+    origin, older = (
+        json_checksum([donor["origin"], donor["observed"], fingerprint, settings])
+        for fingerprint in (legacy.fingerprint_of(donor), legacy.phrased_fingerprint_of(donor))
+    )
+    # An older borrower keeps its checksum, which those who have borrowed from it in turn depend on.
+    return older if stored and stored["origin"] == older else origin
 
 
 def _last_shards(donor: RunStore) -> tuple[Json, Settings, list[int]]:

@@ -1,29 +1,30 @@
 """The manifest records what a run is, so that a later call can be compared with it before it resumes.
 
-The keys of its `links` and its `fingerprint` read as English, because a refusal shows them. They are part of
-the store's format all the same, so they must never be reworded.
+The keys of its `links` and its `fingerprint` are the identifiers of `store/keys.py`. An older store has
+phrases in their place, so a stored manifest is read through `legacy.py`.
 """
 
 import importlib.metadata
 import platform
 from typing import Any
 
+from lfgibbs_ray import legacy
 from lfgibbs_ray.arrays import Arrays, Json, checksum
 from lfgibbs_ray.errors import Error, listed
 from lfgibbs_ray.model.columns import as_numbers
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.structure import structure_of
 from lfgibbs_ray.notes import ExactOutputs
-from lfgibbs_ray.pipeline.fingerprint import same_digest
+from lfgibbs_ray.pipeline.fingerprint import in_words, same_digest
 from lfgibbs_ray.pipeline.growth import grows
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.settings import Settings
 from lfgibbs_ray.pipeline.trial import Trial
 from lfgibbs_ray.store.codec import jsonable
+from lfgibbs_ray.store.keys import Part, kind_of, lag_column
 from lfgibbs_ray.version import VERSION
 
 _BUDGET = ("simulations", "rounds", "sizes", "plain_start", "pilot_rows")
-CATEGORIES = "the order of the categories"  # This is a key among a model's `links`.
 _LIBRARIES = ("numpy", "scipy", "scikit-learn", "xgboost", "xgboost-cpu", "numba", "ray", "zarr")
 
 
@@ -93,20 +94,20 @@ def build_manifest(job: Job, trial: Trial, origin: Any, metadata: Json) -> Json:
 def column_checksums(graph: Graph) -> Json:
     assert graph.table is not None
     columns = {name: as_numbers(column) for name, column in graph.table.columns.items()}
-    return checksums(columns | {f"series of {name}": at for name, at in graph.table.before.items()})
+    return checksums(columns | {lag_column(name): at for name, at in graph.table.before.items()})
 
 
 def links(graph: Graph) -> Json:
     """Record what ties members and rows to each other, which shapes and a few trial values may not show."""
     ties: Json = {}
     for name, plate in graph.plates.items():
-        ties[f"`within` of the plate {name!r}"] = checksums(graph.outer[name])
+        ties[Part.WITHIN.of(name)] = checksums(graph.outer[name])
         if plate.previous:
-            ties[f"the series of the plate {name!r}"] = [plate.previous, checksum([plate.series_numbers])]
+            ties[Part.SERIES.of(name)] = [plate.previous, checksum([plate.series_numbers])]
     if table := graph.table:
-        ties["each row's members"] = checksums(table.members)
-        ties["`previous` of the rows"] = table.used_lags
-        ties[CATEGORIES] = table.categories
+        ties[Part.MEMBERS] = checksums(table.members)
+        ties[Part.LAGS] = table.used_lags
+        ties[Part.CATEGORIES] = table.categories
     return jsonable(ties)
 
 
@@ -145,6 +146,11 @@ def setting_differences(old: Json, new: Json) -> list[str]:
     return differences
 
 
+def _link_differences(stored: Json, now: Json) -> list[str]:
+    before = legacy.links_of(stored)
+    return [] if before is None else in_words(_changed(before, now))
+
+
 def model_differences(old: Json, new: Json) -> list[str]:
     before, after = ({entry["name"]: entry for entry in m["model"]["variables"]} for m in (old, new))
     differences = [f"the shape or presence of {name!r}" for name in _changed(before, after)]
@@ -154,15 +160,14 @@ def model_differences(old: Json, new: Json) -> list[str]:
     differences += [
         f"the covariate {name!r}" for name in _changed(old["model"]["covariates"], new["model"]["covariates"])
     ]
-    if "links" in old["model"] and not differences:  # Early releases did not record them.
-        differences = _changed(old["model"]["links"], new["model"]["links"])
+    differences = differences or _link_differences(old, new["model"]["links"])
     return differences or (["the order of the priors"] if list(before) != list(after) else [])
 
 
 def _code_differences(before: Json, after: Json) -> list[str]:
     """Name only the first change of a fingerprint. What follows a changed prior is tried on other values."""
-    changed = [label for label in {**after, **before} if not same_digest(before.get(label), after.get(label))]
-    return changed[:1]
+    changed = [part for part in {**after, **before} if not same_digest(before.get(part), after.get(part))]
+    return in_words(changed[:1])
 
 
 def _update_differences(old: list[Json], new: list[Json]) -> list[str]:
@@ -184,13 +189,13 @@ def differences(old: Json, new: Json) -> list[str]:
     columns = (manifest.get("rows", {}).get("columns", {}) for manifest in (old, new))
     changes = [f"the column {name!r}" for name in _changed(*columns)] + changes
     changes += [f"the initial {name!r}" for name in _changed(old["initial"], new["initial"])]
-    changes += _update_differences(old["updates"], new["updates"])
+    changes += _update_differences(legacy.updates_of(old), new["updates"])
     changes += ["the table of simulations"] if old["origin"] != new["origin"] else []
     changes += ["whether observed is a list"] if old["grid"]["ensemble"] != new["grid"]["ensemble"] else []
     changes = changes or (
         ["what is recorded"] if (old["outputs"], old["coords"]) != (new["outputs"], new["coords"]) else []
     )
-    return changes or _code_differences(old["fingerprint"], new["fingerprint"])
+    return changes or _code_differences(legacy.fingerprint_of(old), new["fingerprint"])
 
 
 def refusal(job_address: Any, changes: list[str], old: Json) -> Error:
@@ -218,8 +223,7 @@ def changed_inputs(graph: Graph, stored: Json) -> list[str]:
 def other_model(graph: Graph, stored: Json, fingerprint: Json) -> list[str]:
     """Name what differs between an `lf.Rows` model with this `fingerprint` and a stored run's model."""
     changes = [f"the column or covariate {name!r}" for name in changed_inputs(graph, stored)]
-    changes += _changed(stored["model"].get("links", now := links(graph)), now)
-    of_model = {
-        label: value for label, value in stored["fingerprint"].items() if "the update of" not in label
-    }
+    changes += _link_differences(stored, links(graph))
+    digests = legacy.fingerprint_of(stored)
+    of_model = {part: digest for part, digest in digests.items() if kind_of(part) != Part.UPDATE}
     return changes or _code_differences(of_model, fingerprint)

@@ -19,7 +19,7 @@ from lfgibbs_ray.pipeline import manifest as manifests
 from lfgibbs_ray.pipeline import succession, tasks
 from lfgibbs_ray.pipeline.conclusion import conclude
 from lfgibbs_ray.pipeline.executor import Executor, Task
-from lfgibbs_ray.pipeline.fingerprint import SIMULATOR
+from lfgibbs_ray.pipeline.fingerprint import SIMULATOR, in_words
 from lfgibbs_ray.pipeline.growth import budgets, continued, same_budget
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.limits import check_limits, check_shard_count
@@ -169,7 +169,7 @@ def _require_same_run(job: Job, old: Json, new: Json) -> None:
 
 def _require_same_shard(pipeline: Pipeline, old: Json) -> None:
     job = pipeline.job
-    if SIMULATOR in old["fingerprint"] and job.settings.simulations and not job.donor:
+    if SIMULATOR in legacy.fingerprint_of(old) and job.settings.simulations and not job.donor:
         (agrees,) = pipeline.do("replaying", {0: Task(tasks.replay_agrees)}, "simulates").values()
         if not agrees:
-            raise manifests.refusal(job.address, [SIMULATOR], old)
+            raise manifests.refusal(job.address, in_words([SIMULATOR]), old)

@@ -35,6 +35,7 @@ from lfgibbs_ray.simulation.proposal import Proposal
 from lfgibbs_ray.simulation.rows import draw_parents, from_prior, row_outputs
 from lfgibbs_ray.simulation.simulator import valid_rows
 from lfgibbs_ray.simulation.streams import Stage, seed_global_state, stream
+from lfgibbs_ray.store.keys import Part
 
 # Many rows are drawn, since some may not be finite, but a slow simulator is tried on only a few.
 _ROWS_DRAWN, _ROWS_TRIED = 400, 9
@@ -140,11 +141,11 @@ def _priors_and_derived(graph: Graph, observed: Arrays) -> tuple[Arrays, Arrays]
             for name, prior in graph.priors.items()
         }
     results = {
-        f"the prior of {name!r}": np.r_[example[name].ravel(), densities[name].ravel()] for name in densities
+        Part.PRIOR.of(name): np.r_[example[name].ravel(), densities[name].ravel()] for name in densities
     }
     example |= take_rows(observed, np.zeros(rows, int))
     derived = graph.scope.with_derived(example, graph.scope.derived)
-    return example, results | {f"the derived value {name!r}": derived[name] for name in graph.scope.derived}
+    return example, results | {Part.DERIVED.of(name): derived[name] for name in graph.scope.derived}
 
 
 def _exact_results(problem: Problem, example: Arrays, parents: Arrays) -> Arrays:
@@ -162,7 +163,7 @@ def _exact_results(problem: Problem, example: Arrays, parents: Arrays) -> Arrays
         copies = {name: value.copy() for name, value in parents.items()}
         draws = row_outputs(graph.simulator, tuple(families), _stream("second"), copies)
     return {
-        f"the exact density of {name!r}": np.r_[density.ravel(), draws[name]]
+        Part.EXACT_DENSITY.of(name): np.r_[density.ravel(), draws[name]]
         for name, density in zip(families, densities, strict=True)
     }
 
@@ -177,7 +178,7 @@ def row_fingerprint(problem: Problem, parents: Arrays) -> Json:
         made = problem.simulator.run(partial(_stream, "second"), parents, shapes).summaries
         results[SIMULATOR] = np.concatenate([made[name] for name in learned])
     results |= _exact_results(problem, example, parents)
-    return {label: digest(result) for label, result in results.items()}
+    return {part: digest(result) for part, result in results.items()}
 
 
 def _parents_from_prior(problem: Problem) -> Arrays:
@@ -217,7 +218,7 @@ def row_trial(load: Callable[[], Problem], problem: Problem, parents: Arrays | N
     schema = Schema((*variables, *(Variable(name, (), summary=True) for name in shapes)))
     seed_global_state(_stream("updates"))
     results |= problem.sweep(schema, example).trial(_stream("updates"), example)
-    digests = {label: digest(result) for label, result in results.items()}
+    digests = {part: digest(result) for part, result in results.items()}
     return Trial(schema, example, digests, findings + warnings, parents, exact)
 
 
@@ -231,13 +232,13 @@ def whole_data_trial(
 ) -> Trial:
     """Try a model of whole data sets. If the user `supplied` simulations, the simulator is not run."""
     graph, results = problem.graph, {}
-    for role, sources in (("prior", graph.priors), ("proposal", problem.proposal)):
+    for role, sources in ((Part.PRIOR, graph.priors), (Part.PROPOSAL, problem.proposal)):
         values: Arrays = {}
         for name, source in sources.items():
             values[name] = source.draw(_stream(name), values, 64)
-            if role == "prior" or source is not graph.priors[name]:
+            if role == Part.PRIOR or source is not graph.priors[name]:
                 density = source.given(values, 64).log_density(values[name])
-                results[f"the {role} of {name!r}"] = np.r_[values[name].ravel(), density.ravel()]
+                results[role.of(name)] = np.r_[values[name].ravel(), density.ravel()]
     if supplied is None:
         draw = partial(_parameters, problem)
         shapes = problem.simulator.shapes(partial(_stream, "first"), draw, isolate=isolate)
@@ -252,7 +253,7 @@ def whole_data_trial(
     findings += graph.warnings() if problem.route.samples_the_model else []
     schema = build_schema(graph, shapes)
     derived = graph.scope.with_derived(example, graph.scope.derived)
-    results |= {f"the derived value {name!r}": derived[name] for name in graph.scope.derived}
+    results |= {Part.DERIVED.of(name): derived[name] for name in graph.scope.derived}
     observed = match_summaries(problem.observed, schema).values if problem.route.samples_the_model else {}
     rows, valid = graph.trial_sizes[1], np.flatnonzero(valid_rows(example[name] for name in shapes))
     example = take_rows(example, np.resize(valid if len(valid) else [0], rows))
@@ -261,4 +262,4 @@ def whole_data_trial(
     check_learnable(graph, schema, problem.automatic)
     seed_global_state(_stream("updates"))
     results |= problem.sweep(schema, example).trial(_stream("updates"), example)
-    return Trial(schema, example, {label: digest(result) for label, result in results.items()}, findings)
+    return Trial(schema, example, {part: digest(result) for part, result in results.items()}, findings)

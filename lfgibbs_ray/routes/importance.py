@@ -54,11 +54,13 @@ class ImportanceRoute(WholeData):
     ) -> Trial:
         trial = super().trial(load, problem, inputs, isolate)
         locate = summary_map(problem.graph, trial.schema.summaries, self.kernel.on, "The kernel")
-        return replace(trial, fingerprint=trial.fingerprint | {"the kernel": digest(locate(trial.example))})
+        return replace(
+            trial, fingerprint=trial.fingerprint | {keys.Part.KERNEL: digest(locate(trial.example))}
+        )
 
     def manifest_entries(self, job: Job, trial: Trial) -> Json:
         options = {"kernel": describe_kernel(self.kernel), "adjust": self.adjust}
-        return {"updates": [{"parameters": "all", "by": "importance ABC", **options}]}
+        return {"updates": [{"parameters": "all", "by": keys.Method.IMPORTANCE_ABC, **options}]}
 
 
 def _weigh(job: Job) -> Notes:

@@ -8,6 +8,7 @@ They are frozen, whatever those messages come to say.
 import hashlib
 import re
 from collections.abc import Iterable
+from enum import StrEnum
 
 POSTERIOR = "posterior"
 OBSERVED = "inputs/observed"
@@ -43,6 +44,53 @@ OF_A_GENERATION = ("results", "checks", "previews", "reviews", "summaries", "che
 OF_A_ROUND = ("surveys", "scores", "fits", "routes", "plans", "simulations", "boxes")
 CHUNK = re.compile(r"c(\.[0-9]+)*|[0-9]+(\.[0-9]+)+")
 RECORD_FILE = re.compile(r"c(\.0)*|(zarr|c(\.0)*)\.[0-9a-f]{32}\.partial")  # The mark is not among these.
+
+
+class Part(StrEnum):
+    """A resume compares these parts of a problem. `pipeline/fingerprint.py` has their wording."""
+
+    # These key a manifest's `fingerprint`.
+    PRIOR = "prior"
+    PROPOSAL = "proposal"
+    DERIVED = "derived"
+    SIMULATOR = "simulator"
+    EXACT_DENSITY = "exact-density"
+    UPDATE = "update"
+    REGRESSION = "regression"
+    KERNEL = "kernel"
+    # These key its model's `links`.
+    WITHIN = "within"
+    SERIES = "series"
+    MEMBERS = "members"
+    LAGS = "lags"
+    CATEGORIES = "categories"
+
+    def of(self, name: str) -> str:
+        """Identify this part of one variable or plate."""
+        return f"{self}/{name}"
+
+
+class Method(StrEnum):
+    """A manifest's `updates` are each `by` one of these. `diagnostics/plan.py` has their wording."""
+
+    REGRESSION = "regression"
+    AUTOMATIC = "automatic"
+    ROW_DENSITY = "row-density"
+    PRIOR_ONLY = "prior-only"
+    EXACT = "exact"
+    ABC_PASS = "abc-pass"
+    IMPORTANCE_ABC = "importance-abc"
+    CUSTOM_SWEEP = "custom-sweep"
+
+
+def kind_of(part: str) -> str:
+    """Return the `Part` that an identifier begins with."""
+    return part.partition("/")[0]
+
+
+def lag_column(name: str) -> str:
+    """Identify, among a table's columns, the positions of the earlier rows that a `previous` value takes."""
+    return f"series of {name}"
 
 
 def element_density(summaries: Iterable[str], *, half: bool) -> str:

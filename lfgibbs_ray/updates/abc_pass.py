@@ -23,6 +23,7 @@ from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.notes import Description
 from lfgibbs_ray.simulation.features import FeatureMap
 from lfgibbs_ray.simulation.simulator import call_simulator, checked_summaries
+from lfgibbs_ray.store.keys import Method
 from lfgibbs_ray.updates.context import Context
 from lfgibbs_ray.updates.guards import check_members_independent, overlay
 from lfgibbs_ray.updates.prior_only import log_densities
@@ -153,4 +154,4 @@ class AbcPassUpdate(Update):
             "tolerance": self.update.tolerance,
             "proposal": describe_features(self.update.proposal),
         }
-        return Description(self.name, "ABC-PaSS", options)
+        return Description(self.name, Method.ABC_PASS, options)

@@ -16,6 +16,7 @@ from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.plate import check_name
 from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.notes import Description
+from lfgibbs_ray.store.keys import Method, Part
 from lfgibbs_ray.updates.context import Context
 from lfgibbs_ray.updates.protocols import Output
 from lfgibbs_ray.updates.regression import Regression, RegressionUpdate
@@ -122,10 +123,10 @@ class UserSweep:
         return outputs, coords
 
     def trial(self, rng: Rng, values: Arrays) -> Arrays:
-        return {f"the regression {learner.name}": learner.trial(rng, values) for learner in self.learners}
+        return {Part.REGRESSION.of(learner.name): learner.trial(rng, values) for learner in self.learners}
 
     def describe(self) -> list[Description]:
         sweep = Description(
-            ", ".join(self.sweep.dims), "custom sweep", {"settings": dict(self.sweep.settings)}
+            ", ".join(self.sweep.dims), Method.CUSTOM_SWEEP, {"settings": dict(self.sweep.settings)}
         )
         return [sweep, *(learner.describe() for learner in self.learners)]

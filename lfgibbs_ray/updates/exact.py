@@ -12,6 +12,7 @@ from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.labels import BATCH, aligned
 from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.notes import Description
+from lfgibbs_ray.store.keys import Method
 from lfgibbs_ray.updates.context import Context
 from lfgibbs_ray.updates.protocols import Declaration, Names, Update, match_update_arguments, target_names
 
@@ -86,4 +87,4 @@ class ExactUpdate(Update):
             return np.concatenate([value.ravel() for value in self._drawn(rng, values).values()])
 
     def describe(self) -> Description:
-        return Description(self.name, "exact conditional")
+        return Description(self.name, Method.EXACT)

@@ -19,6 +19,7 @@ from lfgibbs_ray.model.multivariate import Normals
 from lfgibbs_ray.model.priors import Prior
 from lfgibbs_ray.notes import Description
 from lfgibbs_ray.numerics.compiling import compiled
+from lfgibbs_ray.store.keys import Method
 from lfgibbs_ray.updates.context import Context
 from lfgibbs_ray.updates.protocols import Update
 
@@ -143,4 +144,4 @@ class PriorOnlyUpdate(Update):
             rows = np.flatnonzero(flat_rows(pending).any(axis=1))
 
     def describe(self) -> Description:
-        return Description(self.name, "prior densities")
+        return Description(self.name, Method.PRIOR_ONLY)

@@ -43,6 +43,7 @@ from lfgibbs_ray.simulation.failures import failure_region
 from lfgibbs_ray.simulation.features import FeatureMap, summary_map
 from lfgibbs_ray.simulation.neighbours import squared_distances
 from lfgibbs_ray.simulation.stored import Simulations
+from lfgibbs_ray.store.keys import Method
 from lfgibbs_ray.updates.context import Context, envelope
 from lfgibbs_ray.updates.guards import (
     check_members_independent,
@@ -399,4 +400,4 @@ class RegressionUpdate(Update, Learner):
             "residuals": update.residuals,
             "max_rows": update.max_rows,
         }
-        return Description(self.name, "regression", options)
+        return Description(self.name, Method.REGRESSION, options)

@@ -14,6 +14,7 @@ from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.notes import Description
+from lfgibbs_ray.store.keys import Method, Part
 from lfgibbs_ray.updates.context import Context
 from lfgibbs_ray.updates.prior_only import PriorOnlyUpdate
 from lfgibbs_ray.updates.protocols import Declaration, Output, Update
@@ -117,11 +118,10 @@ class GibbsSweep:
     def trial(self, rng: Rng, values: Arrays) -> Arrays:
         seed = int(rng.integers(2**63))
         tried = {update.name: update.trial(np.random.default_rng(seed), values) for update in self.spelled}
-        # These keys are stored in the run's fingerprint, so their wording must never change.
-        return {f"the update of {name}": result for name, result in tried.items() if result is not None}
+        return {Part.UPDATE.of(name): result for name, result in tried.items() if result is not None}
 
     def describe(self) -> list[Description]:
-        unplanned = [Description(", ".join(self.learned), "automatic regression")] if self.learned else []
+        unplanned = [Description(", ".join(self.learned), Method.AUTOMATIC)] if self.learned else []
         return [
             *(update.describe() for update in self.spelled),
             *([update.describe() for update in self.automatic] or unplanned),

@@ -11,13 +11,14 @@ from lfgibbs_ray.diagnostics.fits import FIT_FAULTS, miscalibration
 from lfgibbs_ray.diagnostics.on_request import order_effect, rank_calibration
 
 # These are tried on far more cases than whole runs could afford.
-from lfgibbs_ray.legacy import route_of
+from lfgibbs_ray.legacy import fingerprint_of, links_of, phrased_fingerprint_of, route_of
 from lfgibbs_ray.routes.whole_data.regions import adaptive_sizes
 from lfgibbs_ray.simulation.region import Region, draw_within
 from lfgibbs_ray.simulation.scores import band_sizes, scores_of
 
 # Faults are injected here: a misplaced round, a second writer, a kill between writes, and a reworded name.
 from lfgibbs_ray.auto.scouting import Sighting
+from lfgibbs_ray.pipeline.fingerprint import _WORDS as WORDS_OF_PARTS
 from lfgibbs_ray.routes.adaptive import aiming
 from lfgibbs_ray.store.folder import Folder
 from lfgibbs_ray.store.lease import lease
@@ -27,7 +28,7 @@ __all__ = [
     "FIT_FAULTS", "ElementLearner", "Folder", "Region", "Sighting", "adaptive_sizes", "aiming",
     "band_sizes", "calibration", "close_range", "dependent_axes", "draw_within", "far_draws", "imprecise",
     "lease", "miscalibration", "order_effect", "poor_convergence", "rank_calibration", "route_of",
-    "scores_of", "summarise",
+    "scores_of", "summarise", "WORDS_OF_PARTS", "fingerprint_of", "links_of", "phrased_fingerprint_of",
 ]  # fmt: skip
 
 

@@ -1,11 +1,21 @@
 """A store states its route, an older store gets the right one, and keys do not depend on wording."""
 
 import json
+import shutil
 import zipfile
 from pathlib import Path
 
 import pytest
-from internals.pipeline import ElementLearner, route_of
+from internals.pipeline import (
+    WORDS_OF_PARTS,
+    ElementLearner,
+    fingerprint_of,
+    links_of,
+    phrased_fingerprint_of,
+    route_of,
+)
+from promises.programs import PROGRAMS
+from promises.stopping import ALL_DRAWS, FIRST_DRAWS, STORE
 from scipy import stats
 
 import lfgibbs_ray as lf
@@ -74,3 +84,45 @@ def test_rewording_a_fits_name_changes_no_key_and_no_draw(tmp_path, monkeypatch)
         "each value of y" in after.info["calibration"] and "each value of y" not in before.info["calibration"]
     )
     assert keys_after == keys_before and after.posterior.equals(before.posterior)
+
+
+def test_rewording_a_refusal_changes_no_key_and_refuses_no_resume(tmp_path, monkeypatch):
+    def sample(model):
+        updates = [lf.Regression("theta", ["x"])]
+        return lf.sample(model, {"x": 1.0}, store=tmp_path, simulations=300, updates=updates, **SMALL)
+
+    before = sample(NORMAL).posterior.compute()
+    monkeypatch.setitem(WORDS_OF_PARTS, "prior", "what you believed of {}")
+    assert sample(NORMAL).posterior.equals(before)
+    manifest = manifest_in((tmp_path / "zarr.json").read_text())
+    assert list(manifest["fingerprint"]) == ["prior/theta", "simulator", "update/theta"]
+    with pytest.raises(lf.Error, match="What differs: what you believed of theta"):
+        sample(lf.Model({"theta": stats.norm(0, 21)}, NORMAL.simulator))
+
+
+def test_an_older_stores_phrases_become_identifiers_whatever_the_names():
+    phrases = ['the prior of "it\'s"', "the derived value 'a/b'", "the update of a, b", "the kernel"]
+    links = {"`within` of the plate 'pupil'": 1, "each row's members": 2}
+    older = {"fingerprint": dict.fromkeys(phrases), "model": {"links": links}}
+    newer = {"fingerprint": fingerprint_of(older)}
+    assert list(fingerprint_of(newer)) == ["prior/it's", "derived/a/b", "update/a, b", "kernel"]
+    assert list(phrased_fingerprint_of(newer)) == phrases
+    assert links_of(older) == {"within/pupil": 1, "members": 2}
+
+
+def test_an_older_borrower_resumes_after_its_lender_has_got_identifiers(tmp_path, monkeypatch):
+    def manifest(store):
+        return manifest_in(Path(store, "zarr.json").read_text())
+
+    shutil.unpack_archive(RELEASES / "af7b58d/rows_borrowed.zip", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    origin = manifest(STORE)["origin"]
+    # The program `rows_nested` has the lender's model, and resumes whatever lies at `STORE`.
+    Path(STORE).rename("borrower.zarr")
+    Path("lender.zarr").rename(STORE)
+    PROGRAMS["rows_nested"](FIRST_DRAWS, simulations=2000)
+    Path(STORE).rename("lender.zarr")
+    Path("borrower.zarr").rename(STORE)
+    assert "prior/slope" in manifest("lender.zarr")["fingerprint"]
+    PROGRAMS["rows_borrowed"](ALL_DRAWS)
+    assert lf.open_run(STORE).info["draws"] == ALL_DRAWS and manifest(STORE)["origin"] == origin

@@ -12,6 +12,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+from lfgibbs_ray import legacy
 from lfgibbs_ray.arrays import Array, Arrays, Json, Rng, take_rows, under
 from lfgibbs_ray.diagnostics.plan import describe_outputs
 from lfgibbs_ray.diagnostics.rows import density_findings, exact_findings, shrinkage_findings
@@ -43,7 +44,6 @@ from lfgibbs_ray.simulation.streams import seed_global_state
 from lfgibbs_ray.store import keys
 from lfgibbs_ray.store.backend import Address
 from lfgibbs_ray.store.draws import Grid
-from lfgibbs_ray.store.records import json_checksum
 from lfgibbs_ray.store.run_store import RunStore
 from lfgibbs_ray.updates.protocols import Learner, Sweep
 from lfgibbs_ray.updates.rows.learner import HALF
@@ -198,12 +198,10 @@ class RowsRoute(Route):
             )
         if theirs["model"]["variables"] != ours["model"]["variables"] or (
             SIMULATOR in ours["fingerprint"]
-            and not same_digest(theirs["fingerprint"].get(SIMULATOR), ours["fingerprint"][SIMULATOR])
+            and not same_digest(legacy.fingerprint_of(theirs).get(SIMULATOR), ours["fingerprint"][SIMULATOR])
         ):
             raise _other_simulator(donor)
-        origin = json_checksum(
-            [theirs[k] for k in ("origin", "observed", "fingerprint")] + [theirs["settings"] | {"draws": 0}]
-        )
+        origin = lending.origin_of_density(theirs, job.store.manifest())
         return replace(job, donor=Donor(donor, same_updates=True, same_observed=False, focused=True)), origin
 
     def check_donor(self, pipeline: Pipeline) -> None:

@@ -7,12 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from lfgibbs_ray import legacy
 from lfgibbs_ray.arrays import Arrays, Json, take_rows
 from lfgibbs_ray.errors import Error, listed
 from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.pipeline import manifest as manifests
 from lfgibbs_ray.pipeline import tasks
-from lfgibbs_ray.pipeline.fingerprint import SIMULATOR, same_digest
+from lfgibbs_ray.pipeline.fingerprint import SIMULATOR, in_words, same_digest
 from lfgibbs_ray.pipeline.job import Donor, Job
 from lfgibbs_ray.pipeline.problem import Problem
 from lfgibbs_ray.pipeline.settings import Settings
@@ -47,7 +48,8 @@ def trial_inputs(problem: Problem, supplied: Arrays | None, donor: Address | Non
     if donor:
         store = RunStore(donor)
         manifest = store.existing_manifest()
-        if (SIMULATOR not in manifest["fingerprint"] and manifest["origin"]) or graph.simulator is None:
+        was_supplied = SIMULATOR not in legacy.fingerprint_of(manifest) and manifest["origin"]
+        if was_supplied or graph.simulator is None:
             schema = Schema.from_json(manifest["model"]["variables"])
             supplied = schema.unpack(store.records.read(keys.shard(0, 0))[0])
     if supplied is None:
@@ -59,22 +61,16 @@ def trial_inputs(problem: Problem, supplied: Arrays | None, donor: Address | Non
 def with_donor(job: Job, address: Address, trial: Trial, within_region: bool) -> tuple[Job, int]:
     theirs = RunStore(address).existing_manifest()
     ours = manifests.build_manifest(job, trial, None, {})
-
-    def agree(label: str) -> bool:
-        return same_digest(theirs["fingerprint"].get(label), ours["fingerprint"].get(label))
-
-    labels = {**ours["fingerprint"], **theirs["fingerprint"]}
-    of_model = [label for label in labels if label.startswith(("the prior of", "the proposal of"))]
-    if SIMULATOR in ours["fingerprint"] and SIMULATOR in theirs["fingerprint"]:
+    before, now = legacy.fingerprint_of(theirs), ours["fingerprint"]
+    changed = [part for part in {**now, **before} if not same_digest(before.get(part), now.get(part))]
+    of_model = [part for part in changed if keys.kind_of(part) in (keys.Part.PRIOR, keys.Part.PROPOSAL)]
+    if SIMULATOR in changed and SIMULATOR in before and SIMULATOR in now:
         of_model.append(SIMULATOR)
-    changed_code = [label for label in of_model if not agree(label)]
-    if changes := manifests.model_differences(theirs, ours) or changed_code[:1]:
+    if changes := manifests.model_differences(theirs, ours) or in_words(of_model[:1]):
         raise Error(
             f"The simulations in {address} cannot be reused. What differs: {listed(changes)}. Simulate anew."
         )
-    same_updates = theirs["updates"] == ours["updates"] and all(
-        agree(label) for label in labels if label != SIMULATOR
-    )
+    same_updates = legacy.updates_of(theirs) == ours["updates"] and set(changed) <= {SIMULATOR}
     same_observed = theirs["observed"] == ours["observed"]
     rounds = job.problem.route.rounds(RunStore(address).records, job.settings, theirs["shard_rows"])
     focused = same_observed or within_region or rounds.region(job.last_round) is None

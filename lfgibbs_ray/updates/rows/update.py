@@ -20,6 +20,7 @@ from lfgibbs_ray.kernels.saving import from_arrays, to_arrays
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.notes import Description
+from lfgibbs_ray.store.keys import Method
 from lfgibbs_ray.updates.context import ROW_KERNELS, Context
 from lfgibbs_ray.updates.protocols import Declaration, Learner
 from lfgibbs_ray.updates.rows.learner import HALF, WHOLE, RowLearner, TableLikelihood
@@ -111,7 +112,7 @@ class RowUpdate(StatefulUpdate[RowState]):
 
     def describe(self) -> Description:
         columns = [(learner.name, "") for learner in self.densities.whole]
-        return Description(self.name, "learned row density", columns=columns)
+        return Description(self.name, Method.ROW_DENSITY, columns=columns)
 
 
 class RowSweep(GibbsSweep):
