@@ -13,13 +13,13 @@ import numpy as np
 
 from lfgibbs_ray import legacy
 from lfgibbs_ray.arrays import Arrays, Json
-from lfgibbs_ray.diagnostics.model import from_text
 from lfgibbs_ray.errors import Error, listed
+from lfgibbs_ray.notes import Finding
 from lfgibbs_ray.pipeline import manifest as manifests
 from lfgibbs_ray.pipeline import succession, tasks
 from lfgibbs_ray.pipeline.conclusion import conclude
 from lfgibbs_ray.pipeline.executor import Executor, Task
-from lfgibbs_ray.pipeline.fingerprint import SIMULATOR
+from lfgibbs_ray.pipeline.fingerprint import SIMULATOR, in_words
 from lfgibbs_ray.pipeline.growth import budgets, continued, same_budget
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.limits import check_limits, check_shard_count
@@ -47,7 +47,7 @@ class Call:
     serving: str = "auto"
     progress: bool = True
     metadata: Json = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()  # These are about the simulations that the user brought.
+    warnings: tuple[Finding, ...] = ()  # These are about the simulations that the user brought.
     within_region: bool = False  # The data were drawn from the donor's last region.
     named: bool = True  # The user chose the store, so a live writer there ends the call at once.
 
@@ -98,7 +98,7 @@ def run_call(
         executor.check_nodes(job)
         pipeline = Pipeline(job, executor, Progress(call.progress, job.store.save_status))
         pipeline.run(call.supplied)
-        conclude(pipeline, from_text("inputs", call.warnings) + trial.findings, time.monotonic() - began)
+        conclude(pipeline, [*call.warnings, *trial.findings], time.monotonic() - began)
         succession.complete(job, manifest)
         if afterwards:
             afterwards(pipeline)
@@ -169,7 +169,7 @@ def _require_same_run(job: Job, old: Json, new: Json) -> None:
 
 def _require_same_shard(pipeline: Pipeline, old: Json) -> None:
     job = pipeline.job
-    if SIMULATOR in old["fingerprint"] and job.settings.simulations and not job.donor:
+    if SIMULATOR in legacy.fingerprint_of(old) and job.settings.simulations and not job.donor:
         (agrees,) = pipeline.do("replaying", {0: Task(tasks.replay_agrees)}, "simulates").values()
         if not agrees:
-            raise manifests.refusal(job.address, [SIMULATOR], old)
+            raise manifests.refusal(job.address, in_words([SIMULATOR]), old)
