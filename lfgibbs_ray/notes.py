@@ -193,6 +193,41 @@ class ScoreNotes(Notes):
 
 
 @dataclass(frozen=True, kw_only=True)
+class ObservationNotes(Notes):
+    """A particle filter weighs its particles by these outputs' densities, given the hidden state."""
+
+    exact: ExactOutputs
+    learned: list[str]
+    rows: int  # The learned ones had so many simulated rows.
+
+
+@dataclass(frozen=True, kw_only=True)
+class PathPlan(Notes):
+    """Each record of paths holds one of these spans of pairs; see `routes/process/paths.py`."""
+
+    spans: list[list[int]]
+    ahead: int  # A filter simulates each row's outputs so many times, from the rows before it.
+    series: str | None  # These two name columns of the table.
+    time: str | None
+
+
+@dataclass(frozen=True)
+class FilterCheck:
+    """This is what particle filters say about a learned likelihood; see `diagnostics/filters.py`."""
+
+    draws: int
+    particles: list[int]  # A row had at least the first number, and at most the second.
+    series: int
+    checked: int
+    noisy: int  # The filters of so many series are unreliable.
+    named_series: list[str]  # These are the worst of them.
+    named_rows: list[str]  # Each of those has this hardest row.
+    errors: dict[str, float]
+    resolutions: dict[str, float]  # The filters' noise alone would show an error of this size.
+    beyond_chance: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
 class ReviewNotes(Notes):
     """A review estimates each parameter's error, for the data sets from `dataset` on."""
 
@@ -209,6 +244,7 @@ class ReviewNotes(Notes):
     varying: list[str] = field(default_factory=list)  # These outputs' "exact" densities are random here.
     ruled_out: list[str] = field(default_factory=list)  # These rows have no exact density at some draws.
     overshrunk: list[str] = field(default_factory=list)  # The rows want these effects to be far larger.
+    filters: FilterCheck | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -137,3 +137,12 @@ LEVELS_OF_A_SCALE, COVERED_SDS = 9, 0.2
 # Where simulations are sparse, as in a tail or with many parents, a row need only be about as near to them as
 # they are to each other. Their spacing is the distance to this neighbour, and a row may be so many away.
 SPACING_NEIGHBOUR, MOST_SPACINGS = 5, 2.0
+
+# --- A process's particle filters
+
+# Up to this variance, the log of a filter's estimate is nearly Gaussian, and its path nearly a posterior draw.
+MOST_FILTER_VARIANCE = 2.0
+# A series' gap is regressed on its parameters, and so many more draws than those show that line's noise.
+SPARE_FILTER_DRAWS = 4
+# One scalar's squared gap lies this many sds above its mean by chance in about one run of 1,000.
+FILTER_GAP_Z = 7.0

@@ -9,8 +9,9 @@ import numpy as np
 import xarray
 
 from lfgibbs_ray.api.datasets import draw_coords
-from lfgibbs_ray.arrays import Arrays, Json, take_rows
-from lfgibbs_ray.conditionals.rows.density import RowDensity
+from lfgibbs_ray.arrays import Arrays, Json, take_rows, under
+from lfgibbs_ray.conditionals.rows.density import Density, RowDensity
+from lfgibbs_ray.conditionals.series.density import SeriesDensity
 from lfgibbs_ray.density.exact import ExactDensity
 from lfgibbs_ray.errors import Error, listed
 from lfgibbs_ray.executors.inline import InlineExecutor
@@ -25,9 +26,16 @@ from lfgibbs_ray.pipeline.problem import Problem
 from lfgibbs_ray.pipeline.progress import Progress
 from lfgibbs_ray.pipeline.settings import Settings
 from lfgibbs_ray.pipeline.trial import row_fingerprint
+from lfgibbs_ray.routes.process.trial import process_fingerprint
 from lfgibbs_ray.routes.rows.route import RowsRoute
 
 _CELLS_AT_ONCE = 500_000  # So many pairs of a draw and a row are evaluated at once, which bounds the memory.
+
+
+def _density(fit: Arrays | None) -> Density | None:
+    if not fit:
+        return None
+    return SeriesDensity.of(fit) if under("memory", fit) else RowDensity.of(fit)
 
 
 def observed_data(observed: Arrays, manifest: Json) -> xarray.Dataset:
@@ -54,12 +62,16 @@ def require_same_model(graph: Graph, observed: Arrays, manifest: Json, reproduci
     differences = ["the table"]
     if table and table.fits(observed):
         differences = ["what the simulator takes"]
-        if takes_same_parents(graph, rows):
+        if (hidden := graph.has_hidden_states) or takes_same_parents(graph, rows):
             for name in rows["labels"].keys() & set(table.outputs):
                 table.add_labels(name, rows["labels"][name])
             data = Observed(observed, manifest["grid"]["ensemble"])
             settings = Settings(**manifest["settings"])
-            task = Task(row_fingerprint, (typed_parents(graph, rows, rows["tried"]),))
+            task = (
+                Task(process_fingerprint)
+                if hidden
+                else Task(row_fingerprint, (typed_parents(graph, rows, rows["tried"]),))
+            )
             with Progress(False).meter("trying the model", 1) as meter:
                 exact = exact_outputs(manifest)
                 problem = Problem(
@@ -85,7 +97,7 @@ def row_log_likelihood(
     """Return the joint log density of each scored row's outputs, at each draw in `values`."""
     table = graph.table
     assert table is not None
-    density, (outputs, scored) = RowDensity.of(fit) if fit else None, table.scored(observed)
+    density, (outputs, scored) = _density(fit), table.scored(observed)
     known = ExactDensity(graph, exact) if exact else None
     learned = [table.outputs.index(name) for name in table.outputs_besides(exact)]
     count, rows = len(next(iter(values.values()))), np.flatnonzero(scored.any(axis=0))
@@ -112,7 +124,7 @@ def row_log_likelihood(
 def remarks_on(graph: Graph, observed: Arrays, fit: Arrays | None, exact: Mapping[str, str]) -> list[str]:
     """List what could mislead someone who compares this log likelihood, or passes it to ArviZ."""
     assert graph.table is not None
-    density, scored, remarks = RowDensity.of(fit) if fit else None, graph.table.scored(observed)[1], []
+    density, scored, remarks = _density(fit), graph.table.scored(observed)[1], []
     learned = graph.table.outputs_besides(exact)
     for at, factor in zip(density.order, density.factors, strict=True) if density else ():
         if len(factor.outcome.grid) and factor.outcome.step != 1:

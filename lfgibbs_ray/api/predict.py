@@ -11,6 +11,7 @@ import numpy as np
 import xarray
 
 from lfgibbs_ray.api.datasets import as_listed, draw_coords, posterior_values
+from lfgibbs_ray.api.process_rows import draws_with_states, from_the_priors, process_rows, with_series_and_times
 from lfgibbs_ray.api.reading import graph_for
 from lfgibbs_ray.api.run import Run, announce
 from lfgibbs_ray.arrays import Array, Arrays, row_count, take_rows
@@ -27,6 +28,7 @@ from lfgibbs_ray.prediction.forwards import fitted_rows
 from lfgibbs_ray.prediction.new_members import among_members, graph_with, scope_of_members
 from lfgibbs_ray.prediction.new_rows import NewRows, on_new_rows
 from lfgibbs_ray.prediction.rebuilt import check_rebuilt
+from lfgibbs_ray.prediction.series import state_name
 
 
 def _require_simulator(graph: Graph) -> Graph:
@@ -63,9 +65,10 @@ def _as_fitted(graph: Graph, outputs: Arrays, trial_draws: Arrays, one_step: boo
 
 def _labelled(graph: Graph, values: Arrays, leading: dict[str, Array], rows: Any) -> xarray.Dataset:
     variables, coords = {}, dict(leading)
+    states = [state_name(graph.dynamics, name) for name in graph.dynamics.shapes] if graph.dynamics else []
     for name, value in values.items():
         plate, dims = graph.plate_of.get(name) or graph.plates.get(graph.scope.level_of.get(name, "")), []
-        if graph.table and name in graph.table.outputs:
+        if graph.table and name in (*graph.table.outputs, *states):
             dims = ["row"]
             coords["row"] = (
                 np.arange(value.shape[1]) if rows is None or isinstance(rows[0], tuple) else np.array(rows)
@@ -89,24 +92,29 @@ def simulate(
 ) -> xarray.Dataset:
     """Draw `n` sets of parameters from the priors, and data from each, to see whether the priors make sense.
 
-    The result has the dimension `draw`, and with `lf.Rows` each output also has `row`. `cpus` and `address`
-    are those of `lf.sample`, and do not change the result.
+    The result has the dimension `draw`, and with a table each output also has `row`, as do a process's
+    states. `cpus` and `address` are those of `lf.sample`, and do not change the result.
     """
     graph, count = _require_simulator(graph_of(model)), whole_number("n", n)
     check_prediction_size(graph, count, graph.table.size if graph.table else 0)
     announce(warning.text for warning in graph.order_notes.warnings)
-    rows = _as_fitted(graph, _outputs_in_the_table(graph), _few_draws(graph, {}, {}), one_step=False)
+    outputs, trial_draws = _outputs_in_the_table(graph), _few_draws(graph, {}, {})
+    if graph.dynamics:
+        rows = from_the_priors(graph, outputs, trial_draws)
+    else:
+        rows = _as_fitted(graph, outputs, trial_draws, one_step=False)
     prediction = Prediction(
         rows.graph, graph.scope, count, whole_number("seed", seed, 0), {}, {}, rows.forwards
     )
-    return _run_prediction(prediction, {"draw": np.arange(count)}, rows.labels, cpus, address)
+    dataset = _run_prediction(prediction, {"draw": np.arange(count)}, rows.labels, cpus, address)
+    return with_series_and_times(dataset, graph, None) if graph.dynamics else dataset
 
 
 def _data_seen(graph: Graph, run: Run, trial_draws: Arrays) -> tuple[Arrays | None, list[str]]:
     """Return the outputs that the run saw, or None if the model has another table, and remarks on changes."""
     changed, table = changed_inputs(graph, run._manifest), graph.table
     example = trial_draws | take_rows(_outputs_in_the_table(graph), np.zeros(PROBED_DRAWS, int))
-    remarks = check_rebuilt(graph, changed, example) if changed else []
+    remarks = check_rebuilt(graph.unreplayed, changed, example) if changed else []
     if table is None:
         return {}, remarks
     if not table.fits(observed := run._observed) or set(changed) - set(graph.covariates):
@@ -117,14 +125,14 @@ def _data_seen(graph: Graph, run: Run, trial_draws: Arrays) -> tuple[Arrays | No
     return observed, remarks
 
 
-def _some_draws(run: Run, graph: Graph, per_chain: int) -> xarray.Dataset:
-    """Pick evenly spaced draws from each chain. They repeat if more are wanted than the run has."""
+def _some_draws(run: Run, graph: Graph, among: Array, per_chain: int) -> tuple[xarray.Dataset, Array]:
+    """Pick evenly from `among` each chain's draws, and say which. They repeat if more are wanted."""
     sizes = run.posterior.sizes
     check_prediction_size(graph, per_chain * sizes["chain"] * sizes.get("dataset", 1), 0)
-    picks = np.linspace(0, sizes["draw"] - 1, per_chain).round().astype(int)
-    if per_chain <= sizes["draw"]:
-        return run.posterior.isel(draw=picks)
-    return run.posterior.compute().isel(draw=picks).assign_coords(draw=np.arange(per_chain))
+    picks = among[np.linspace(0, len(among) - 1, per_chain).round().astype(int)]
+    if per_chain <= len(among):
+        return run.posterior.isel(draw=picks), picks
+    return run.posterior.compute().isel(draw=picks).assign_coords(draw=np.arange(per_chain)), picks
 
 
 def predict(
@@ -142,13 +150,17 @@ def predict(
 
     Args:
         model: The run's model. Members that its plates have beyond the run's are drawn from their priors.
-        table: With `lf.Rows`, new rows, which may name new members, later times, and other values of
+        table: New rows, which may name new members, later times, and other values of
             covariates. A series goes on from the run's data. By default the fitted table is simulated anew.
-        draws: For each chain, spread evenly. By default all of them.
+            An `lf.Process` goes on from its state at the last fitted row before the table's first time for
+            each series, so earlier rows with other covariates are a scenario.
+        draws: For each chain, spread evenly. By default all of them, or those of `run.states` where a process
+            goes on from hidden states.
         one_step: Predict each row of a series from the observed rows before it, those in `table` among them.
 
     The result has the data, and the parameters that made them, with the dimensions of `run.posterior`. With
-    `lf.Rows` each output also has `row`. `run.to_arviz()` then includes predictions of the run's own data.
+    a table each output also has `row`, as do a process's states.
+    `run.to_arviz()` then includes predictions of the run's own data.
     Warnings are logged, and kept as lines of its attribute `warnings`.
     """
     if not isinstance(run, Run):
@@ -158,19 +170,25 @@ def predict(
         raise Error(
             "Only an lf.Rows model predicts for a table. For new members, pass a model whose plate has them."
         )
-    posterior = _some_draws(run, fitted, stored if draws is None else whole_number("draws", draws))
+    from_states = fitted.has_hidden_states and (table is not None or one_step)
+    among = draws_with_states(run) if from_states else np.arange(stored)
+    posterior, picks = _some_draws(run, fitted, among, len(among) if draws is None else whole_number("draws", draws))
     leading = draw_coords(posterior)
     count = math.prod(map(len, leading.values()))
     given, unknown = posterior_values(fitted, posterior)
     trial_draws = _few_draws(fitted, given, unknown)
     observed, remarks = _data_seen(fitted, run, trial_draws)
     outputs = observed or _outputs_in_the_table(fitted)
-    if table is None:
+    if fitted.dynamics:
+        if observed is None and (table is not None or one_step):
+            raise Error("To go on from the run's states, the model must be built on the table that it saw.")
+        rows = process_rows(fitted, run, picks, outputs, trial_draws, table, one_step=one_step)
+    elif table is None:
         rows = _as_fitted(fitted, outputs, trial_draws, one_step)
     else:
         rows = on_new_rows(fitted, outputs, trial_draws, table, one_step=one_step)
     check_prediction_size(rows.graph, count, len(rows.forwards.wanted) if rows.forwards else 0)
-    scope, on_members = scope_of_members(fitted, rows.graph, rows.kept, trial_draws)
+    scope, on_members = scope_of_members(fitted.unreplayed, rows.graph, rows.kept, trial_draws)
     remarks += rows.remarks + on_members
     remarks += [warning.text for warning in fitted.order_notes.warnings if fitted.literal]
     announce(remarks := list(dict.fromkeys(remarks)))
@@ -182,8 +200,13 @@ def predict(
     if table is None and observed is not None and not any(new.any() for new in unknown.values()):
         # These are predictions of the run's data, so `run.to_arviz` gets them.
         data = dataset[[name for name in dataset if name not in (*fitted.priors, *fitted.scope.derived)]]
+        data = data[list(observed)] if fitted.dynamics else data
         run._predicted = data.assign_coords(row=np.arange(fitted.table.size)) if fitted.table else data
         runs_free = fitted.table and fitted.table.used_lags and not one_step
         run._predicted_by = None if runs_free or len(leading["draw"]) != stored else model
-        run._predict = partial(predict, seed=seed, cpus=cpus, address=address, one_step=True)
+        if fitted.has_hidden_states:  # Only a few draws have been filtered.
+            run._predict = None
+        else:
+            run._predict = partial(predict, seed=seed, cpus=cpus, address=address, one_step=True)
+    dataset = with_series_and_times(dataset, fitted, table) if fitted.dynamics else dataset
     return dataset.assign_attrs(warnings="\n".join(remarks)) if remarks else dataset

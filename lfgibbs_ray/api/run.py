@@ -13,6 +13,7 @@ import numpy as np
 from lfgibbs_ray.api.datasets import posterior_values, presentable
 from lfgibbs_ray.api.notebook import run_html
 from lfgibbs_ray.api.reading import graph_for
+from lfgibbs_ray.api.states import states_dataset
 from lfgibbs_ray.arrays import Array, Arrays, Json, flat_rows
 from lfgibbs_ray.diagnostics.convergence import STORED_INTERVALS, scalar_labels, summarise
 from lfgibbs_ray.diagnostics.plan import plan_text
@@ -30,6 +31,7 @@ from lfgibbs_ray.store.backend import Address, Damaged
 from lfgibbs_ray.store.checkpoints import Checkpoints
 from lfgibbs_ray.store.codec import typed
 from lfgibbs_ray.store.draws import Draws, Grid
+from lfgibbs_ray.store.paths import StoredPaths
 from lfgibbs_ray.store.run_store import RunStore, generation_of
 from lfgibbs_ray.store.summaries import join_slabs, read_summaries
 
@@ -115,6 +117,24 @@ class Run:
         if missing := [name for name in expected if name not in dataset.variables]:
             raise Damaged.at(self._store.address, f"posterior/{missing[0]}")
         return presentable(dataset[names], self._manifest)
+
+    @cached_property
+    def _paths(self) -> StoredPaths | None:
+        if not self.finished:
+            return None
+        self._require_draws()
+        return StoredPaths.of(self._store.records, self._committed, self._grid.chains)
+
+    @cached_property
+    def states(self) -> "xarray.Dataset":
+        """These are the hidden paths of an `lf.Process` given all the data, as (chain, draw, row).
+
+        They belong to as many of the posterior's draws as could be afforded, which `draw` names. The table's
+        series and times are coordinates of `row`.
+        """
+        if self._paths is None:
+            raise Error("Only a finished run of an lf.Process has states.")
+        return states_dataset(self._paths)
 
     @cached_property
     def _checks(self) -> Json:
@@ -255,7 +275,7 @@ class Run:
         groups = {"posterior": posterior, "observed_data": arviz.observed_data(observed, self._manifest)}
         if log_likelihood:
             if "rows" not in self._manifest:
-                raise Error("Only an lf.Rows run learns a likelihood.")
+                raise Error("Only a run of lf.Rows or lf.Process learns a likelihood.")
             if (model := self._model if log_likelihood is True else log_likelihood) is None:
                 raise Error("A store holds no code. Pass the run's model: log_likelihood=model.")
             graph = graph_for(model, self._manifest)
@@ -290,7 +310,8 @@ class Run:
     def simulations(self, most: int | None = None, dataset: int = 0) -> Arrays:
         """Return the first `most` simulations, or all, with the batch axis first. Failed rows hold NaN.
 
-        They hold parameters and summaries. With `lf.Rows` they are single rows' parents and outputs.
+        They hold parameters and summaries. With `lf.Rows` they are single rows' parents and outputs, and with
+        hidden states they are pieces of series; see docs/store.md.
         """
         settings, parts, rows = Settings(**self._settings), [], 0
         schema = Schema.from_json(self._manifest["model"]["variables"])
@@ -304,7 +325,7 @@ class Run:
                 break
         values = schema.unpack(np.concatenate(parts or [np.zeros((0, schema.width))])[:most])
         labels = self._manifest.get("rows", {}).get("labels", {})
-        return values | {name: from_numbers(values[name], "U", known) for name, known in labels.items()}
+        return values | {n: from_numbers(values[n], "U", known) for n, known in labels.items() if n in values}
 
     def fit(self, name: str, dataset: int = 0) -> Arrays:
         """Return the arrays of a regression that the plan names, as its family's `predict` takes them."""

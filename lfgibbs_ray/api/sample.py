@@ -64,11 +64,11 @@ def sample(
     """Sample the posterior of `model` given the `observed` summaries, or resume doing so.
 
     Args:
-        observed: A dict of summaries, or a list of them for an ensemble of data sets. With `lf.Rows`, its
-            table or a dict of the outputs.
+        observed: A dict of summaries, or a list of them for an ensemble of data sets. With `lf.Rows` or
+            `lf.Process`, its table or a dict of the outputs.
         store: A folder or an `s3://` URL. The same call on the same store resumes it. By default it is
             `lfgibbs.zarr`, or `lfgibbs-2.zarr` and so on where that holds another run.
-        simulations: The most to run, over all rounds: by default 10,000. With `lf.Rows`, the most rows to
+        simulations: The most to run, over all rounds: by default 10,000. With a table, the most rows to
             simulate: by default 1 million or more. A larger number on a finished store goes on with more
             rounds, and the finished result stands until the new one is complete. Or a dict of arrays that
             holds parameters and summaries, batch axis first. Or a finished run, whose simulations are then
@@ -186,6 +186,13 @@ def _check_combination(problem: Problem, checks: Sequence[str]) -> None:
 
 
 def _check_rows(problem: Problem, checks: Sequence[str]) -> None:
+    if problem.graph.dynamics and (
+        problem.observed.ensemble or problem.settings.timeout or "order" in checks
+    ):
+        raise Error(
+            "lf.Process takes one table, no timeout and no order check. For several data sets, run each by "
+            "itself."
+        )
     refused = [type(update).__name__ for update in problem.updates if not update.exact]
     if problem.custom or refused:
         raise Error(

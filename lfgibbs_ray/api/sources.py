@@ -14,6 +14,7 @@ from lfgibbs_ray.pipeline.manifest import DifferentRun
 from lfgibbs_ray.pipeline.run import Call
 from lfgibbs_ray.routes.choice import with_budget
 from lfgibbs_ray.store.backend import Address
+from lfgibbs_ray.store.keys import Part
 from lfgibbs_ray.store.run_store import RunStore
 
 
@@ -34,6 +35,8 @@ def with_simulations(call: Call, simulations: Any, rounds: int | None = None) ->
         settings = route.budget(problem, simulations, rounds, RunStore(call.store))
         return replace(call, problem=with_budget(problem, settings))
     borrowed = isinstance(simulations, Run | str | os.PathLike)
+    if problem.graph.dynamics:
+        raise Error("With lf.Process, simulations is a number of rows. Another run's cannot be reused.")
     if problem.graph.table and not borrowed:
         raise Error(
             "With lf.Rows, simulations is a number of rows, or a finished run whose density is reused."
@@ -65,6 +68,8 @@ def _donor(call: Call, run: Run | str | os.PathLike[str]) -> tuple[Address, Json
             f"To lend its simulations, {donor} must be another store, with a finished run that has some."
         )
         raise DifferentRun(message, donor.url) if donor == call.store else Error(message)
+    if Part.TIMETABLE in manifest["model"].get("links", ()):
+        raise Error(f"The run in {donor} is of an lf.Process, whose simulations cannot be reused.")
     if ("rows" in manifest) != bool(call.problem.graph.table):
         raise Error(f"The run in {donor} cannot be reused: only one of the two simulators is an lf.Rows.")
     return donor, manifest

@@ -10,6 +10,7 @@ from lfgibbs_ray.cli.common import Options, given, say, warn
 from lfgibbs_ray.cli.table_function import model_from_function
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.model import Model, graph_of
+from lfgibbs_ray.model.process import Process
 from lfgibbs_ray.model.rows import Rows
 from lfgibbs_ray.tables.cells import folded
 from lfgibbs_ray.tables.frames import ColumnType, typed_frame
@@ -43,7 +44,7 @@ def _asked_kinds(columns: Columns, flags: Options) -> dict[str, str]:
 def _as_in_model(model: Model) -> dict[str, ColumnType]:
     """Return the columns that the model takes, each with the type, zone and categories that it has there."""
     table = graph_of(model).table
-    assert table is not None and isinstance(model.simulator, Rows)
+    assert table is not None and isinstance(model.simulator, Rows | Process)
     wanted = {
         name: ColumnType(table.kinds.get(name, "f"), table.labels.get(name, ()), may_be_missing=True)
         for name in table.outputs
@@ -76,7 +77,7 @@ def _with_new_table(model: Model, path: Path, flags: Options) -> tuple[Model, pd
     for name in (name for name in wanted if folded(name) in asked):
         wanted[name] = replace(wanted[name], kind=asked[folded(name)], may_be_missing=False)
     table, notes = typed_frame(columns, wanted, **given(flags, "decimal", "date_order"))
-    assert isinstance(model.simulator, Rows)
+    assert isinstance(model.simulator, Rows | Process)
     for name in (name for name in wanted if name in (*graph_of(model).plates, model.simulator.series)):
         cells = columns.cells[folded(name)]
         merged = wanted[name].kind in "iuf" and cells.nunique() > table[name].nunique()

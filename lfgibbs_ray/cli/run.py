@@ -69,7 +69,7 @@ def _model_and_data(
     from lfgibbs_ray.cli.row_file import model_on_file
 
     model = module.model
-    has_rows = callable(model) or isinstance(model.simulator, lf.Rows)
+    has_rows = callable(model) or isinstance(model.simulator, lf.Rows | lf.Process)
     if file is None:
         if callable(model):
             raise Error("`model` is a function of a table, so name the table's file too.")

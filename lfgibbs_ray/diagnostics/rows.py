@@ -134,11 +134,13 @@ def density_findings(
     reused: bool = False,
     whole_data: bool = False,
     saturated: bool = False,
+    hidden: bool = False,
 ) -> list[Finding]:
     """Turn reviews into findings.
 
     The remedies depend on whether the density was `reused`, whether its rows are the values of a `whole_data`
-    set, and whether it is `saturated`, so that it can use no more simulations.
+    set, and whether it is `saturated`, so that it can use no more simulations. With `hidden` states, no
+    exact density can take its place.
     """
 
     def where(notes: ReviewNotes, among: Sequence[ReviewNotes]) -> str:
@@ -194,6 +196,8 @@ def density_findings(
         remedy = (
             f"Simulate about {wanted} rows, or move known arithmetic into `derived`. {_RETURN_A_DISTRIBUTION}"
         )
+        if hidden:
+            remedy = f"Simulate about {wanted} rows, or move known arithmetic into `derived`."
         if whole_data:
             remedy = f"Ask for about {wanted} simulations, or write the model with lf.Rows."
         if saturated:

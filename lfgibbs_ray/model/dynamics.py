@@ -5,7 +5,7 @@ go through `Dynamics`, so they cannot disagree about what a step is.
 """
 
 import inspect
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -54,7 +54,9 @@ class ProcessFunction:
     ) -> Mapping[str, Any]:
         assert isinstance(self.function.function, OneAtATime)
         single = replace(self.function, function=self.function.function.function, categories={})
-        columns = self.function.with_order(arguments | {SIZE: [()] * count} if SIZE in arguments else arguments)
+        columns = self.function.with_order(
+            arguments | {SIZE: [()] * count} if SIZE in arguments else arguments
+        )
         results = [
             self._as_dict(single({name: column[at] for name, column in columns.items()}, *leading))
             for at in range(count)
@@ -62,14 +64,19 @@ class ProcessFunction:
         names = dict.fromkeys(name for result in results for name in result.keys())  # noqa: SIM118
         try:  # One copy may leave a state as it is, while another changes it.
             return {
-                name: [result[name] if name in result else available[name][at] for at, result in enumerate(results)]
+                name: [
+                    result[name] if name in result else available[name][at]
+                    for at, result in enumerate(results)
+                ]
                 for name in names
             }
         except KeyError as error:
             raise Error(f"{self.function.role} returns {error} only sometimes.") from None
 
 
-def _read_function(function: Any, name: str, known: Collection[str], everything: Collection[str]) -> ProcessFunction:
+def _read_function(
+    function: Any, name: str, known: Collection[str], everything: Collection[str]
+) -> ProcessFunction:
     arguments: list[str] = []
     with suppress(TypeError, ValueError):  # `match_arguments` explains these.
         arguments = list(inspect.signature(function).parameters)
@@ -77,7 +84,9 @@ def _read_function(function: Any, name: str, known: Collection[str], everything:
     if "rng" in arguments[1:]:
         raise Error(f"{role} must take `rng` as its first argument.")
     draws = arguments[:1] == ["rng"]
-    return ProcessFunction(match_arguments(function, role, known, takes_rng=draws, everything=everything), draws)
+    return ProcessFunction(
+        match_arguments(function, role, known, takes_rng=draws, everything=everything), draws
+    )
 
 
 @dataclass(frozen=True)
@@ -88,7 +97,9 @@ class Observation:
     names: Mapping[str, str]
 
     def __call__(self, rng: Rng, /, **parents: Array) -> Mapping[str, Any]:
-        return self.observe(rng, {self.names[name]: value for name, value in parents.items()}, row_count(parents))
+        return self.observe(
+            rng, {self.names[name]: value for name, value in parents.items()}, row_count(parents)
+        )
 
 
 class Dynamics:
@@ -109,7 +120,9 @@ class Dynamics:
         self.shapes = self._state_shapes(scope, trial, sizes)
         self.step, self.observe = (
             self._served(
-                _read_function(getattr(process, name), name, [*self.shapes, *known], [*self.shapes, *everything]),
+                _read_function(
+                    getattr(process, name), name, [*self.shapes, *known], [*self.shapes, *everything]
+                ),
                 scope,
                 self.shapes,
             )
@@ -118,7 +131,10 @@ class Dynamics:
         if not self.shapes.keys() & set(self.observe.names):
             raise Error(f"`observe` takes none of the states {quoted(self.shapes)}. Check its arguments.")
         self.lags, table.used_lags = table.used_lags, {}
-        self._check_lags()
+        self.require_past(table.timetable, table.place)
+        back = (self.lags[name].steps for name in self.observe.names if name in self.lags)
+        table.first_scored = max(back, default=0)
+        table.looked_back_on = self.looked_back_on(table.timetable.positions < table.first_scored)
         taken = [*self.outside(self.start), *self.outside(self.step), *self.outside(self.observe)]
         sources = (self.lags[name].source if name in self.lags else name for name in taken)
         self.inputs = tuple(dict.fromkeys(name for name in sources if name not in table.outputs))
@@ -152,7 +168,9 @@ class Dynamics:
         level, is_steady = scope.level_of[name], self.table.timetable.is_steady
         return level == GLOBAL or (level in self.table.members and is_steady(self.table.members[level]))
 
-    def _state_shapes(self, scope: Scope, trial: Arrays, sizes: tuple[int, int]) -> dict[str, tuple[int, ...]]:
+    def _state_shapes(
+        self, scope: Scope, trial: Arrays, sizes: tuple[int, int]
+    ) -> dict[str, tuple[int, ...]]:
         """Try `start` on two batches. An axis whose length follows theirs is the batch axis."""
         timetable, names = self.table.timetable, self.outside(self.start)
         scope.require_within_rows(names, self.start.function.role)
@@ -165,8 +183,12 @@ class Dynamics:
                 made = self.start(np.random.default_rng(0), take_rows(available, slice(size)), size)
                 returned.append({name: self._numbers(self.start, name, made[name]) for name in made.keys()})  # noqa: SIM118
         few, many = returned
-        hidden = [name for name in scope.level_of if name not in self.table.column_names]
-        if odd := [name for name in many if not isinstance(name, str) or name in (*hidden, self.time, DT, SIZE, "rng")]:
+        hidden = [*(name for name in scope.level_of if name not in self.table.column_names), *scope.sizes]
+        if odd := [
+            name
+            for name in many
+            if not isinstance(name, str) or name in (*hidden, self.time, DT, SIZE, "rng")
+        ]:
             raise Error(f"The state {quoted(odd)} also names something else in the model. Rename one.")
         if not many:
             raise Error("`start` must return a dict with at least one state.")
@@ -175,18 +197,14 @@ class Dynamics:
         has_batch_axis = {name: x.shape != few[name].shape or x.shape[:1] == (1,) for name, x in many.items()}
         return {name: value.shape[has_batch_axis[name] :] for name, value in many.items()}
 
-    def _check_lags(self) -> None:
-        timetable = self.table.timetable
+    def require_past(self, timetable: Timetable, place: Callable[[int], str]) -> None:
         for name in (name for name in self.step.names if name in self.lags):
             if (early := (timetable.positions < self.lags[name].steps) & (timetable.steps > 0)).any():
                 raise Error(
                     f"`step` takes {name!r}, which does not exist yet on the way to "
-                    f"{self.table.place(int(early.argmax()))}. Leave out `origin`, so that the first step "
-                    "follows the first row, and keep anything older than one row in a state."
+                    f"{place(int(early.argmax()))}. Leave out `origin`, so that the first step follows the "
+                    "first row, and keep anything older than one row in a state."
                 )
-        back = (self.lags[name].steps for name in self.observe.names if name in self.lags)
-        self.table.first_scored = max(back, default=0)
-        self.table.looked_back_on = self.looked_back_on(timetable.positions < self.table.first_scored)
 
     def looked_back_on(self, among: Array) -> Arrays:
         """Mark, for each output, those of these rows from which a later row takes it."""
@@ -206,10 +224,14 @@ class Dynamics:
         except ValueError:
             raise Error(f"{function.function.role} gives the state {name!r} a shape that varies.") from None
         if numbers.dtype.kind not in "biuf":
-            raise Error(f"{function.function.role} must give the state {name!r} as numbers, not {value!r:.60}.")
+            raise Error(
+                f"{function.function.role} must give the state {name!r} as numbers, not {value!r:.60}."
+            )
         return numbers
 
-    def _states(self, function: ProcessFunction, rng: Rng | None, available: Arrays, count: int) -> Arrays:
+    def returned_states(
+        self, function: ProcessFunction, rng: Rng | None, available: Arrays, count: int
+    ) -> Arrays:
         returned, states = function(rng, available, count), {}
         for name in returned.keys():  # noqa: SIM118
             if (shape := self.shapes.get(name)) is None:
@@ -227,11 +249,17 @@ class Dynamics:
                 states[name] = np.broadcast_to(value, (count, *shape))
         return states
 
-    def _where(self, timetable: Timetable, rows: Array, available: Arrays, copy: int, names: Collection[str]) -> str:
+    def _where(
+        self, timetable: Timetable, rows: Array, available: Arrays, copy: int, names: Collection[str]
+    ) -> str:
         with np.printoptions(threshold=12, precision=6):
             values = ", ".join(f"{name}={available[name][copy]}" for name in names if name != SIZE)
         fitted = timetable is self.table.timetable
-        place = self.table.place(rows[copy]) if fitted else f"the time {timetable.typed(timetable.times[rows])[copy]}"
+        place = (
+            self.table.place(rows[copy])
+            if fitted
+            else f"the time {timetable.typed(timetable.times[rows])[copy]}"
+        )
         return f"on the way to {place}, given {values}"
 
     def _failures(
@@ -247,7 +275,7 @@ class Dynamics:
         failed = None
         for name, value in changed.items():
             if value.dtype.kind == "f" and (lost := np.isnan(value)).any():
-                lost = flat_rows(lost).any(axis=1)
+                lost = np.asarray(flat_rows(lost).any(axis=1))
                 if strict:
                     where = self._where(timetable, rows, available, int(lost.argmax()), function.names)
                     raise Error(
@@ -262,7 +290,7 @@ class Dynamics:
     ) -> tuple[Arrays, Array]:
         """Return the states at the origins that precede these first `rows`, and which copies have failed."""
         available = inputs | self._clock(timetable, rows, timetable.begins, timetable.step_lengths)
-        states = self._states(self.start, rng, available, len(rows))
+        states = self.returned_states(self.start, rng, available, len(rows))
         if lacking := [name for name in self.shapes if name not in states]:
             raise Error(f"`start` returns {quoted(lacking)} only sometimes.")
         if (failed := self._failures(self.start, states, timetable, rows, available, strict)) is None:
@@ -271,7 +299,7 @@ class Dynamics:
 
     def _one_step(self, rng: Rng | None, available: Arrays, timetable: Timetable, rows: Array) -> Arrays:
         try:
-            return self._states(self.step, rng, available, len(rows))
+            return self.returned_states(self.step, rng, available, len(rows))
         except Error as error:
             for copy in range(min(len(rows), _MOST_TRIED_ALONE) * (error.__cause__ is not None)):
                 try:
@@ -288,7 +316,11 @@ class Dynamics:
 
         A copy that fails keeps its last good state, so that the others can go on.
         """
-        steps, failed, lengths = timetable.steps[rows], np.zeros(len(rows), bool), timetable.step_lengths[rows]
+        steps, failed, lengths = (
+            timetable.steps[rows],
+            np.zeros(len(rows), bool),
+            timetable.step_lengths[rows],
+        )
         fewest, timed = steps.min(), self.time in self.step.names
         for done in range(steps.max()):
             available = inputs | states | {DT: lengths}
@@ -313,7 +345,9 @@ class Dynamics:
 
     def after_row(self, states: Arrays, count: int) -> Arrays:
         """Return the states with which the first `count` copies leave a row."""
-        return {name: np.zeros_like(x[:count]) if name in self.reset else x[:count] for name, x in states.items()}
+        return {
+            name: np.zeros_like(x[:count]) if name in self.reset else x[:count] for name, x in states.items()
+        }
 
 
 def replaced(whole: Array, places: Array, values: Array) -> Array:

@@ -116,9 +116,15 @@ class Graph:
         if isinstance(simulator, Process):
             self.dynamics = Dynamics(simulator, self.scope, trial, self.trial_sizes)
             self._read_rows(UserFunction(simulator.step, self.dynamics.inputs, "The process"), trial)
+            plates_without_order = [
+                name for name in self.dynamics.table.members if not self.plates[name].previous
+            ]
+            self.order_notes.warnings += self.dynamics.table.doubts(plates_without_order)
         elif self.table:
             known, everything = list(self.scope.level_of), self.scope.derived or self.declared
-            function = match_arguments(simulator.function, "The simulator", known, takes_rng=True, everything=everything)
+            function = match_arguments(
+                simulator.function, "The simulator", known, takes_rng=True, everything=everything
+            )
             self._read_rows(self.table.serving(function), trial)
         elif simulator is not None:
             known = [*self.names, *derived]
@@ -165,6 +171,10 @@ class Graph:
     def parents(self) -> tuple[str, ...]:
         """The names that the simulator takes. With `lf.Rows` they are the parents of a row."""
         return self.simulator.names if self.simulator else ()
+
+    @property
+    def has_hidden_states(self) -> bool:
+        return self.dynamics is not None and self.unreplayed is self
 
     @property
     def derived_parents(self) -> list[str]:

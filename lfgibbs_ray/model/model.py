@@ -1,24 +1,17 @@
 """`lf.Model`, which a user declares."""
 
-import functools
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 from typing import Any
 
-import numpy as np
-
-from lfgibbs_ray.arrays import Arrays, Rng, row_count, take_rows
 from lfgibbs_ray.errors import Error, quoted
-from lfgibbs_ray.model.distributions import is_univariate
 from lfgibbs_ray.model.drawing import structure_html
 from lfgibbs_ray.model.graph import Graph
-from lfgibbs_ray.model.labels import aligned, is_plain
 from lfgibbs_ray.model.plate import Plate
+from lfgibbs_ray.model.plate_order import series_parameters
 from lfgibbs_ray.model.process import Process
 from lfgibbs_ray.model.replay import can_be_replayed, replayed
-from lfgibbs_ray.model.plate_order import series_parameters
 from lfgibbs_ray.model.rows import Rows
 from lfgibbs_ray.model.structure import structure_of
 from lfgibbs_ray.notes import Finding

@@ -15,8 +15,10 @@ from lfgibbs_ray.model.labels import label_key
 from lfgibbs_ray.model.plate import Plate
 from lfgibbs_ray.model.plate_order import OrderNotes
 from lfgibbs_ray.model.process import Process
+from lfgibbs_ray.model.row_order import find_clock, restarting_time
 from lfgibbs_ray.model.row_table import RowTable
 from lfgibbs_ray.model.timetable import Timetable
+from lfgibbs_ray.notes import Finding
 
 
 def _as_times(column: pd.Series, role: str) -> pd.Series:
@@ -69,9 +71,11 @@ class ProcessTable(RowTable):
             self.columns[process.time] = local
         else:
             times = self.steps.astype(float)
-        self.timetable = self.timetable_of(self.series, times, self.origins_in(self.frame, self.series), self.place)
+        self.timetable = self.timetable_of(
+            self.series, times, self.origins_in(self.frame, self.series), self.place
+        )
         self.follow(times)
-        self.labels_of_rows = {name: self.column(name) for name in (process.series, process.time) if name}
+        self.labels_of_rows = self.labels_in(self.frame)
         self.first_scored = 0  # Earlier rows of a series lack a value that `observe` takes, and are given.
         self.looked_back_on: Arrays = {}  # Each output must be there in these rows.
 
@@ -95,12 +99,50 @@ class ProcessTable(RowTable):
         assert self.time_name is not None
         return self._numbers(_time_column(frame, self.time_name), f"The column {self.time_name!r}")
 
+    def labels_in(self, frame: Frame) -> Arrays:
+        """Return a table's series and times, as a user would look for them."""
+        labels = {self.series_column: frame.complete(self.series_column)} if self.series_column else {}
+        if self.time_name:
+            labels[self.time_name] = plain_column(_time_column(frame, self.time_name), local=True)[0]
+        return labels
+
+    def doubts(self, plates: Collection[str]) -> list[Finding]:
+        """Warn if the table seems to have times or series that the process was not told of."""
+        if self.time_name:
+            return []
+        names = [
+            name for name in self.column_names if name != self.series_column and self.frame.has_one(name)
+        ]
+        clock, back = (
+            find_clock(self.frame, None, self.series, names, ()),
+            restarting_time(self.frame, self.series, names),
+        )
+        cause = "The process has no `time`, so each row is one step after the one before it. "
+        if back or (clock and (clock.timeline.absent or not clock.timeline.in_order)):
+            name = back[0] if back else clock and clock.name
+            cause += f"But {name!r} looks like a time, and it goes back or skips steps."
+        elif blocks := [
+            n
+            for n in plates
+            if not self.series_column
+            and 0 < np.count_nonzero(np.diff(m := self.members[n])) == m.max() < self.size / 2
+        ]:
+            cause += f"The state runs on from one {blocks[0]!r} to the next."
+        else:
+            return []
+        remedy = "Name the columns with time= and series=. If that order is meant, number the rows in a column for time=."
+        return [Finding("no-time-column", cause, remedy)]
+
     def origins_in(self, frame: Frame, series: Array) -> Array | None:
         """Return the origin of each row's series, or None if each begins at its first row."""
         if self.origin is None:
             return None
         if not (isinstance(self.origin, str) and self.origin in (*frame, *self.column_names)):
-            if np.ndim(self.origin) or pd.isna(self.origin) or (isinstance(self.origin, Real) and np.isinf(float(self.origin))):
+            if (
+                np.ndim(self.origin)
+                or pd.isna(self.origin)
+                or (isinstance(self.origin, Real) and np.isinf(float(self.origin)))
+            ):
                 raise Error(f"origin must be one time, or the name of a column, not {self.origin!r}.")
             role = "origin names no column, so it"
             return np.full(frame.size, self._numbers(_as_times(pd.Series([self.origin]), role), "origin")[0])
@@ -134,7 +176,7 @@ class ProcessTable(RowTable):
     def has_past(self, outputs: Mapping[str, Array]) -> Array:
         return np.broadcast_to(self.steps >= self.first_scored, outputs[self.outputs[0]].shape)
 
-    def gaps(self, outputs: Mapping[str, Array]) -> list[Any]:
+    def gaps(self, outputs: Mapping[str, Array]) -> list[Finding]:
         """A process bridges every gap."""
         return []
 

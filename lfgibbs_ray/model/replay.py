@@ -23,7 +23,7 @@ _ALL_STATES = "the states"  # No argument can have this name.
 
 def replay(dynamics: Dynamics, batch: SeriesBatch, names: list[str], strict: bool) -> tuple[Arrays, Array]:
     """Return the named states in each cell, and the cells at or after a NaN state."""
-    timetable, states, failed, cells, failures = batch.timetable, {}, np.zeros(0, bool), [], []
+    timetable, states, failed, cells, failures = batch.timetable, dict[str, Array](), np.zeros(0, bool), [], []
     kept: dict[str, list[Array]] = {name: [] for name in names}
     for turn in batch.turns():
         if turn.position:
@@ -101,7 +101,9 @@ def replayed(graph: Graph) -> Graph:
     ends = np.cumsum([0, *(math.prod(dynamics.shapes[name]) for name in observed)]).tolist()
     add(_ALL_STATES, UserFunction(function, names, role), (ends[-1],))
     with np.errstate(all="ignore"):
-        tried = function.states(scope.arguments(scope.derived[_ALL_STATES], scope.with_derived(trial, names)))[1]
+        tried = function.states(
+            scope.arguments(scope.derived[_ALL_STATES], scope.with_derived(trial, names))
+        )[1]
     renamed = {name: f"the state {name}" for name in observed}
     for at, name in enumerate(observed):
         one = partial(_one_state, slice(*ends[at : at + 2]), tried[name].dtype)

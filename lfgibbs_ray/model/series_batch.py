@@ -80,21 +80,17 @@ class SeriesBatch:
         starts = np.repeat(self.timetable.starts[self.series], self.lengths)
         return self.timetable.order[starts + counting(self.lengths)]
 
-    def turns(self, names: Collection[str] | None = None) -> Iterator[Turn]:
+    def turns(self) -> Iterator[Turn]:
         """Yield each position in order. The longest copies come first, so those that end drop off the end."""
         copies = np.argsort(-self.lengths, kind="stable")
         firsts, starts = self.first_cells[copies], self.timetable.starts[self.series[copies]]
         counts = np.searchsorted(-self.lengths[copies], -np.arange(self.lengths.max()))
-        by_copy, by_cell, by_row = (
-            {name: value for name, value in held.items() if names is None or name in names}
-            for held in (self.by_copy, self.by_cell, self.by_row)
-        )
-        by_copy = {name: value[copies] for name, value in by_copy.items()}
+        by_copy = {name: value[copies] for name, value in self.by_copy.items()}
         for position, count in enumerate(counts.tolist()):
             rows, cells = self.timetable.order[starts[:count] + position], firsts[:count] + position
             inputs = {name: value[:count] for name, value in by_copy.items()}
-            inputs |= {name: value[cells] for name, value in by_cell.items()}
-            inputs |= {name: value[rows] for name, value in by_row.items()}
+            inputs |= {name: value[cells] for name, value in self.by_cell.items()}
+            inputs |= {name: value[rows] for name, value in self.by_row.items()}
             yield Turn(position, copies[:count], rows, cells, inputs)
 
     def on_table(self, by_cell: Array) -> Array:

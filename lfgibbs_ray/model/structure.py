@@ -17,6 +17,7 @@ class Node(TypedDict):
 
 def structure_of(graph: Graph, summaries: list[str]) -> list[Node]:
     """List the nodes. Parents come before their children, except where a series looks back."""
+    graph = graph.unreplayed
     scope, table = graph.scope, graph.table
     data = list(table.outputs) if table else summaries
     drawn = {*graph.priors, *scope.derived}
@@ -38,5 +39,14 @@ def structure_of(graph: Graph, summaries: list[str]) -> list[Node]:
     ]
     for name in data:
         level = ROWS if table else graph.plate_of[name].name if name in graph.plate_of else GLOBAL
-        nodes.append(node(name, "data", "simulated", graph.parents, level, bool(table and table.used_lags)))
+        nodes.append(
+            node(
+                name,
+                "data",
+                "simulated",
+                graph.parents,
+                level,
+                bool(graph.dynamics or (table and table.used_lags)),
+            )
+        )
     return nodes

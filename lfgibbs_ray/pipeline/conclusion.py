@@ -57,6 +57,8 @@ def _seconds(pipeline: Pipeline) -> dict[str, float]:
     def spent_on(*prefixes: str) -> float:
         return sum(notes.seconds for prefix in prefixes for notes in pipeline.notes(Notes, prefix))
 
+    draws = pipeline.settings.draws
+    filtering = spent_on(keys.observation(draws), f"paths/{draws}-")
     return {
         "simulating": spent_on("simulations/"),
         "fitting": spent_on("boxes/", "plans/", "routes/", "fits/", "scores/", "surveys/"),
@@ -64,8 +66,8 @@ def _seconds(pipeline: Pipeline) -> dict[str, float]:
             part: sum(notes.seconds[part] for notes in pipeline.blocks.values())
             for part in ("sampling", "serving", "round_trips", "checkpoints")
         },
-        "summarising": spent_on(f"summaries/{pipeline.settings.draws}-"),
-    }
+        "summarising": spent_on(f"summaries/{draws}-"),
+    } | ({"filtering": filtering} if filtering else {})
 
 
 def conclude_check(job: Job, key: str, outcome: Outcome, size: int | None) -> None:

@@ -5,7 +5,7 @@ Every worker gets a copy of the job, and reads the store through it, so tasks ne
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 from lfgibbs_ray.arrays import Array, Arrays, Json, take_rows
@@ -18,9 +18,7 @@ from lfgibbs_ray.pipeline.rounds import Rounds
 from lfgibbs_ray.pipeline.settings import Settings, batches
 from lfgibbs_ray.simulation.proposal import Proposal
 from lfgibbs_ray.simulation.scores import scores_of
-from lfgibbs_ray.simulation.shards import simulate_batches
 from lfgibbs_ray.simulation.stored import Simulations
-from lfgibbs_ray.simulation.streams import Stage, stream
 from lfgibbs_ray.store import keys
 from lfgibbs_ray.store.backend import Address
 from lfgibbs_ray.store.checkpoints import Checkpoints
@@ -96,7 +94,11 @@ class Job:
     def batches(self, shard: int) -> int:
         round_index, rows = self.shards[shard]
         whole = self.settings.round_sizes()[round_index]
-        return batches(rows, whole, self.problem.simulation_sets) if self.batched else 1
+        return (
+            batches(rows, whole, self.problem.simulation_sets)
+            if self.batched and self.problem.route.splits_shards
+            else 1
+        )
 
     def keeps(self, set_index: int) -> bool:
         """Tell whether a set of simulations is stored. The first always is, for a resume to compare with."""
@@ -165,11 +167,7 @@ class Job:
         self, set_index: int, shard: int, isolate: bool = False, batch: int | None = None
     ) -> tuple[Array, ShardNotes]:
         """Simulate a shard, or one `batch` of it, where the route proposes."""
-        seed = self.settings.seed
-        values = self.problem.route.propose(self, shard, stream(seed, Stage.PARAMETERS, set_index, shard))
-        streams = partial(stream, seed, Stage.SIMULATOR, set_index, shard)
-        simulator, count = self.problem.simulator, self.batches(shard)
-        return simulate_batches(simulator, self.schema, streams, values, count, batch, isolate)
+        return self.problem.route.simulate(self, set_index, shard, batch, isolate)
 
     def simulations(self, round_index: int, dataset: int | None = None) -> Simulations:
         """Return a data set's simulations up to the end of that round. Only the latest are cached."""

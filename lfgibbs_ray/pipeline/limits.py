@@ -23,7 +23,8 @@ def check_limits(job: Job, memory: float, *, fresh: bool, stored_draws: int) -> 
     settings, grid, graph = job.settings, job.grid, job.graph
     width = sum(math.prod(output["shape"]) for output in job.layout[0])
     sets = job.problem.simulation_sets if job.keeps(1) else 1
-    simulation_bytes = 8.0 * settings.simulations * sets * job.schema.width
+    stored_values = job.problem.route.stored_values(job)
+    simulation_bytes = 8.0 * settings.simulations * sets * stored_values
     new_draws = grid.chains * grid.datasets * (settings.draws - stored_draws)
     draw_bytes = (4.0 if settings.compact else 8.0) * new_draws * width
     if job.address.local:
@@ -44,8 +45,8 @@ def check_limits(job: Job, memory: float, *, fresh: bool, stored_draws: int) -> 
     )
     slab = min(grid.chunk_columns, max((math.prod(output["shape"]) for output in job.layout[0]), default=1))
     needs = {
-        "fitting (fewer simulations)": settings.simulations * (columns + 2),
-        "one shard (a smaller shard_size)": min(job.shard_rows, settings.simulations) * job.schema.width,
+        "fitting (fewer simulations)": settings.simulations * (min(columns, stored_values) + 2),
+        "one shard (a smaller shard_size)": min(job.shard_rows, settings.simulations) * stored_values,
         "starting the chains (fewer chains)": grid.chains * grid.block_datasets * job.schema.width,
         "summarising (fewer chains or draws)": grid.chains * settings.draws * grid.block_datasets * slab,
     }

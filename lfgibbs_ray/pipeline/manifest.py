@@ -108,6 +108,10 @@ def links(graph: Graph) -> Json:
         ties[Part.MEMBERS] = checksums(table.members)
         ties[Part.LAGS] = table.used_lags
         ties[Part.CATEGORIES] = table.categories
+    if dynamics := graph.dynamics:
+        timetable = dynamics.table.timetable
+        arrays = {name: getattr(timetable, name) for name in ("series", "times", "begins", "steps")}
+        ties[Part.TIMETABLE] = [checksums(arrays), sorted(dynamics.reset), dynamics.lags]
     return jsonable(ties)
 
 

@@ -5,13 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Arrays, join_rows, row_count, take_rows
+from lfgibbs_ray.arrays import Arrays, join_rows, take_rows
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.scope import Scope
 from lfgibbs_ray.pipeline.executor import Executor, Task
 from lfgibbs_ray.pipeline.limits import check_memory_for
 from lfgibbs_ray.pipeline.progress import Progress
-from lfgibbs_ray.prediction.forwards import Forwards
+from lfgibbs_ray.prediction.forwards import RowSimulator
 from lfgibbs_ray.simulation.simulator import Simulator
 from lfgibbs_ray.simulation.streams import Stage, seed_global_state, stream
 
@@ -24,8 +24,7 @@ _TASKS_WANTED, _FEWEST_DRAWS, _CELLS_PER_TASK = 8, 25, 1_000_000
 class Prediction:
     """What is not `given`, and the `unknown` members of what is, come from the priors.
 
-    `scope` computes the recorded derived values. With `lf.Rows`, `forwards` simulates the rows, and the draws
-    belong to its data sets in turn.
+    `scope` computes the recorded derived values. If the model has a table, `forwards` simulates its rows.
     """
 
     graph: Graph
@@ -34,7 +33,7 @@ class Prediction:
     seed: int
     given: Arrays
     unknown: Arrays
-    forwards: Forwards | None = None
+    forwards: RowSimulator | None = None
 
 
 def _predict_span(prediction: Prediction, start: int, stop: int, *, isolate: bool = False) -> Arrays:
@@ -44,7 +43,7 @@ def _predict_span(prediction: Prediction, start: int, stop: int, *, isolate: boo
     )
     if forwards := prediction.forwards:
         seed_global_state(rng := streams(1))
-        data = forwards(values, np.arange(start, stop) % row_count(forwards.observed), rng)
+        data = forwards(values, np.arange(start, stop), rng)
     else:
         data = Simulator(graph).run(partial(streams, 1), values, None, isolate=isolate).summaries
     recorded = [derived.name for derived in graph.scope.recorded]

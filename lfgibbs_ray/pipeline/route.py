@@ -11,6 +11,7 @@ may be called again after a stop, and must then do only what the store lacks.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import ClassVar, NamedTuple, TypeAlias
 
 from lfgibbs_ray.arrays import Array, Arrays, Json, Rng
@@ -23,7 +24,9 @@ from lfgibbs_ray.pipeline.rounds import Rounds
 from lfgibbs_ray.pipeline.settings import Settings
 from lfgibbs_ray.pipeline.stages import Pipeline
 from lfgibbs_ray.pipeline.trial import Trial
+from lfgibbs_ray.simulation.shards import Shard, simulate_batches
 from lfgibbs_ray.simulation.simulator import Simulator
+from lfgibbs_ray.simulation.streams import Stage, stream
 from lfgibbs_ray.store.backend import Address
 from lfgibbs_ray.store.draws import Grid
 from lfgibbs_ray.store.run_store import RunStore
@@ -59,6 +62,7 @@ class Route(ABC):
     related_routes: ClassVar[tuple[str, ...]] = ()
     # This is False where the chains' state and data are not the model's parameters and outputs.
     samples_the_model: ClassVar[bool] = True
+    splits_shards: ClassVar[bool] = True  # A shard may be made in batches, which a cluster shares out.
 
     rounds: type[Rounds]
 
@@ -71,6 +75,14 @@ class Route(ABC):
     @abstractmethod
     def propose(self, job: Job, shard: int, rng: Rng) -> Arrays:
         """Draw the simulator's arguments for every simulation of a shard."""
+
+    def simulate(self, job: Job, set_index: int, shard: int, batch: int | None, isolate: bool) -> Shard:
+        """Simulate a shard, or one `batch` of it, where the route proposes."""
+        seed = job.settings.seed
+        values = self.propose(job, shard, stream(seed, Stage.PARAMETERS, set_index, shard))
+        streams = partial(stream, seed, Stage.SIMULATOR, set_index, shard)
+        simulator, count = job.problem.simulator, job.batches(shard)
+        return simulate_batches(simulator, job.schema, streams, values, count, batch, isolate)
 
     @abstractmethod
     def learn(self, pipeline: Pipeline, round_index: int) -> None:
@@ -151,6 +163,10 @@ class Route(ABC):
     @abstractmethod
     def shard_rows(self, problem: Problem, schema: Schema) -> int:
         """Return the size of a shard, where the user has not set one."""
+
+    def stored_values(self, job: Job) -> float:
+        """Return how many values one simulation takes up in a shard."""
+        return job.schema.width
 
     @abstractmethod
     def grid(self, problem: Problem, schema: Schema, draw_width: int) -> Grid:

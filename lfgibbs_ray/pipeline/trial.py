@@ -15,8 +15,8 @@ from lfgibbs_ray.density.exact import ExactDensity
 from lfgibbs_ray.diagnostics.model import AVERAGES_ROWS, NOT_REPRODUCIBLE
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.graph import Graph
-from lfgibbs_ray.model.one_at_a_time import OneAtATime
 from lfgibbs_ray.model.observed import match_summaries
+from lfgibbs_ray.model.one_at_a_time import OneAtATime
 from lfgibbs_ray.model.schema import Schema, Shapes, Variable
 from lfgibbs_ray.notes import ExactOutputs, Finding
 from lfgibbs_ray.pipeline.exact_outputs import (
@@ -131,7 +131,7 @@ def _try_simulator(
     return parameters | summaries, findings
 
 
-def _priors_and_derived(graph: Graph, observed: Arrays) -> tuple[Arrays, Arrays]:
+def priors_and_derived(graph: Graph, observed: Arrays) -> tuple[Arrays, Arrays]:
     """Return a few draws of an `lf.Rows` model, and what its priors and derived values give for them."""
     rows = graph.trial_sizes[1]
     with np.errstate(all="ignore"):
@@ -172,7 +172,7 @@ def row_fingerprint(problem: Problem, parents: Arrays) -> Json:
     """Return the part of a trial's fingerprint that belongs to the model, on that trial's `parents`."""
     graph = problem.graph
     assert graph.table is not None
-    example, results = _priors_and_derived(graph, problem.observed.values)
+    example, results = priors_and_derived(graph, problem.observed.values)
     if problem.reproducible and (learned := graph.table.outputs_besides(problem.exact.families)):
         shapes = Shapes(dict.fromkeys(learned, ()))
         made = problem.simulator.run(partial(_stream, "second"), parents, shapes).summaries
@@ -196,7 +196,7 @@ def row_trial(load: Callable[[], Problem], problem: Problem, parents: Arrays | N
     """Try an `lf.Rows` model. `parents` are those of another run's trial, if its density is to be reused."""
     graph, table = problem.graph, problem.graph.table
     assert table is not None
-    example, results = _priors_and_derived(graph, problem.observed.values)
+    example, results = priors_and_derived(graph, problem.observed.values)
     if parents is None:
         parents = _parents_from_prior(problem)
         parents = take_rows(parents, np.linspace(0, row_count(parents) - 1, _ROWS_TRIED).astype(int))

@@ -5,12 +5,13 @@ rows with the same turn are simulated in one call, for all draws at once.
 """
 
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, Rng, group_indices, join_rows, row_count, take_rows
 from lfgibbs_ray.errors import Error, quoted
-from lfgibbs_ray.model.across_rows import PROBED_DRAWS, changes_on
+from lfgibbs_ray.model.across_rows import changes_on
 from lfgibbs_ray.model.columns import plain_column
 from lfgibbs_ray.model.derived import GLOBAL, ROWS
 from lfgibbs_ray.model.functions import UserFunction
@@ -21,6 +22,18 @@ from lfgibbs_ray.prediction.held_scope import Agreement, HeldScope, hold_statist
 from lfgibbs_ray.simulation.rows import row_outputs
 
 _NEVER = -1  # This is the turn of a row that cannot be simulated.
+
+
+class RowSimulator(Protocol):
+    """This simulates the `wanted` rows of a table at some draws, which it knows by their numbers."""
+
+    @property
+    def wanted(self) -> Array: ...
+
+    @property
+    def rows_computed(self) -> int: ...
+
+    def __call__(self, parameters: Arrays, draws: Array, rng: Rng) -> Arrays: ...
 
 
 @dataclass(frozen=True)
@@ -99,14 +112,15 @@ class Forwards:
                         needed[before[np.isnan(self.known[lag.source][dataset, before])]] = True
         return batches[::-1]
 
-    def __call__(self, parameters: Arrays, datasets: Array, rng: Rng) -> Arrays:
-        """Simulate each output as (draws, wanted rows). `datasets` gives the data set of each draw."""
+    def __call__(self, parameters: Arrays, draws: Array, rng: Rng) -> Arrays:
+        """Simulate each output as (draws, wanted rows). By their numbers, `draws` take the data sets in turn."""
+        datasets = draws % row_count(self.observed)
         gaps = np.hstack([np.isnan(y) for outputs in (self.known, self.given) for y in outputs.values()])
         patterns = np.unique(np.packbits(gaps, axis=1), axis=0, return_inverse=True)[1].ravel()
         parts, groups = [], group_indices(patterns[datasets])
-        for draws in groups:
-            walk = _Walk(self, take_rows(parameters, draws), datasets[draws])
-            for rows in self._batches(datasets[draws[0]]):
+        for group in groups:
+            walk = _Walk(self, take_rows(parameters, group), datasets[group])
+            for rows in self._batches(datasets[group[0]]):
                 walk.simulate(rng, rows)
             parts.append(walk.outputs())
         return take_rows(join_rows(parts), np.argsort(np.concatenate(groups)))
@@ -203,9 +217,3 @@ def fitted_rows(
     looking_back = [name for name in graph.derived_parents if scope.looks_back(name)]
     hold_statistics(scope, looking_back, forwards.example(parameters), [Agreement(scope, rows, None, rows)])
     return forwards.tried_on(parameters)
-
-
-def replicates(graph: Graph, observed: Arrays, draws: Arrays, rng: Rng) -> Arrays:
-    """Simulate one data set's table anew at each of these draws."""
-    forwards = fitted_rows(graph, observed, take_rows(draws, slice(PROBED_DRAWS)))
-    return forwards(draws, np.zeros(row_count(draws), int), rng)

@@ -11,7 +11,7 @@ from lfgibbs_ray.model.across_rows import ROUNDING, SOLVER_ERROR, order_dependen
 from lfgibbs_ray.model.columns import Frame
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.row_series import RowSeries, read_series
-from lfgibbs_ray.prediction.forwards import Forwards
+from lfgibbs_ray.prediction.forwards import Forwards, RowSimulator
 from lfgibbs_ray.prediction.held_scope import drift_remarks
 from lfgibbs_ray.prediction.joined_table import JoinedTable, Request
 from lfgibbs_ray.prediction.new_columns import read_new_table
@@ -25,7 +25,7 @@ _MOST_DILUTED_ROWS, _FITTED_ROWS_PER_NEW = 200_000, 5000
 class NewRows:
     graph: Graph  # Its plates include the new members.
     kept: Arrays  # These are the fitted members' positions in those plates.
-    forwards: Forwards | None  # A simulator of whole data sets has no rows.
+    forwards: RowSimulator | None  # A simulator of whole data sets has no rows.
     labels: tuple[Any, ...] | None  # This is the new table's index.
     remarks: list[str]
 

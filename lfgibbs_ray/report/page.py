@@ -19,6 +19,7 @@ from lfgibbs_ray.report.canvas import BLUE, WIDE, image
 from lfgibbs_ray.report.digits import summary_cells
 from lfgibbs_ray.report.parameters import Parameters, scalar_draws
 from lfgibbs_ray.report.predictions import prediction_pictures
+from lfgibbs_ray.report.series import series_pictures
 from lfgibbs_ray.store import keys
 from lfgibbs_ray.thresholds import LEAST_ESS, MOST_R_HAT
 
@@ -58,6 +59,7 @@ def _pictures(run: Run, summary: Any) -> Json:
     nodes = run._manifest.get("structure", [])
     return {
         "predictions": list(prediction_pictures(under("predicted", previews), run._manifest)),
+        "series": list(series_pictures(run._paths, run._observed, run._manifest)) if run._paths else [],
         "priors": list(parameters.against_priors(under("prior", previews))),
         "pairs": list(parameters.pairs()),
         "forests": list(parameters.members(series=False)),

@@ -11,6 +11,7 @@ from lfgibbs_ray.pipeline.route import Route
 from lfgibbs_ray.pipeline.settings import Settings
 from lfgibbs_ray.routes.adaptive.route import AdaptiveRoute
 from lfgibbs_ray.routes.custom import CustomRoute
+from lfgibbs_ray.routes.process.route import ProcessRoute, ReplayRoute
 from lfgibbs_ray.routes.regressions.route import RegressionRoute
 from lfgibbs_ray.routes.rows.budget import RowRounds
 from lfgibbs_ray.routes.rows.route import RowsRoute
@@ -25,6 +26,8 @@ _ROUNDS: dict[str, type[Rounds]] = {kind.name: kind for kind in (BoxRounds, Regi
 
 def route_for(graph: Graph, custom: CustomSweep | None = None) -> Route:
     """Choose the route of `lf.sample`, as far as that can be done before the budget is known."""
+    if graph.dynamics:
+        return ProcessRoute() if graph.has_hidden_states else ReplayRoute()
     if graph.table:
         return RowsRoute()
     return CustomRoute() if custom else RegressionRoute()

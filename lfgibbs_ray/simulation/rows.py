@@ -33,21 +33,22 @@ class _AsNumbers:
 
     def __call__(self, rng: Rng, /, **parents: Array) -> dict[str, Any]:
         result = row_outputs(self.function, self.outputs, rng, parents)
-        return {name: self._numbers(name, value) for name, value in result.items()}
+        return {name: output_numbers(name, value, self.labels) for name, value in result.items()}
 
-    def _numbers(self, name: str, value: Any) -> Any:
-        if np.ndim(value) != 1 or (name not in self.labels and np.asarray(value).dtype.kind not in "OUT"):
-            return value
-        values, missing = plain_column(value)
-        if values.dtype.kind != "U" and name not in self.labels:
-            return values
-        if name not in self.labels:
-            raise Error(
-                f"The simulator gives {name!r} as text, such as {str(values[0])!r}, but the table holds "
-                "numbers."
-            )
-        distinct, at = np.unique(values, return_inverse=True)
-        return np.where(missing, np.nan, label_numbers(list(map(label_key, distinct)))[at])
+
+def output_numbers(name: str, value: Any, labelled: Collection[str]) -> Any:
+    """Code a simulated output as numbers. Only the `labelled` ones hold text in the table."""
+    if np.ndim(value) != 1 or (name not in labelled and np.asarray(value).dtype.kind not in "OUT"):
+        return value
+    values, missing = plain_column(value)
+    if values.dtype.kind != "U" and name not in labelled:
+        return values
+    if name not in labelled:
+        raise Error(
+            f"The simulator gives {name!r} as text, such as {str(values[0])!r}, but the table holds numbers."
+        )
+    distinct, at = np.unique(values, return_inverse=True)
+    return np.where(missing, np.nan, label_numbers(list(map(label_key, distinct)))[at])
 
 
 def row_outputs(

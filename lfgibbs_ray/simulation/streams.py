@@ -21,6 +21,7 @@ class Stage(enum.IntEnum):
     CHAINS = 6
     CHECK = 7
     PREDICTION = 8
+    FILTER = 9
 
 
 def stream(seed: int, stage: Stage, *keys: int | str) -> Rng:

@@ -9,6 +9,7 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, Rng, flat_rows
 from lfgibbs_ray.model.coordinates import Levels, centre_and_spread
+from lfgibbs_ray.model.derived import GLOBAL
 from lfgibbs_ray.model.graph import Graph
 
 _NARROWEST, _BLENDED, _JITTER = 1.5, 6, 0.3
@@ -27,14 +28,20 @@ class Widening:
     draws: Arrays
     datasets: Array
     widest: float
+    widest_in_plates: float
 
     def __call__(self, rng: Rng, count: int) -> tuple[Arrays, Array]:
         chains, length = next(iter(self.draws.values())).shape[:2]
         chain, picks = rng.integers(chains, size=count), rng.integers(length, size=(_BLENDED, count))
-        factor = _NARROWEST * (self.widest / _NARROWEST) ** rng.random((count, 1))
+        shares = rng.random((count, 1))
         weights = rng.standard_normal((_BLENDED, count, 1)) / np.sqrt(_BLENDED)
 
-        def widened(u: Array, prior_centre: Array, prior_sd: Array, least: float = 0) -> Array:
+        def widened(
+            u: Array, in_plate: bool, prior_centre: Array, prior_sd: Array, least: float = 0
+        ) -> Array:
+            factor = (
+                _NARROWEST * ((self.widest_in_plates if in_plate else self.widest) / _NARROWEST) ** shares
+            )
             mean, sd = u.mean(axis=1), np.maximum(u.std(axis=1), least) + 1e-300
             gaps = u - mean[:, None]
             noise = sum(weight * gaps[chain, pick] for weight, pick in zip(weights, picks, strict=True))
@@ -52,7 +59,9 @@ class Widening:
         for name, level in self.levels.items():
             values |= level.values(
                 widened(
-                    level.coordinates(pooled).reshape(chains, length, -1), *self.levels.prior_spread[name]
+                    level.coordinates(pooled).reshape(chains, length, -1),
+                    name != GLOBAL,
+                    *self.levels.prior_spread[name],
                 )
             )
         for name, prior in self.graph.priors.items():
@@ -60,7 +69,14 @@ class Widening:
             if prior.integer:
                 cells = flat_rows(self.draws[name], 2).astype(float)
                 values[name] = (
-                    np.rint(widened(cells, *centre_and_spread(flat_rows(self.levels.prior_draws[name])), 0.4))
+                    np.rint(
+                        widened(
+                            cells,
+                            bool(prior.plate),
+                            *centre_and_spread(flat_rows(self.levels.prior_draws[name])),
+                            0.4,
+                        )
+                    )
                     .astype(np.int64)
                     .reshape(posterior_draw.shape)
                 )

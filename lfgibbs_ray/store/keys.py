@@ -20,6 +20,7 @@ ROW_DENSITY, HALF_ROW_DENSITY = "the rows", "the rows, on half the simulations"
 CALIBRATION_STREAM, TRUTHS_STREAM, TIES_STREAM = "calibration", "truths", "ties"
 PREVIEW_STREAM, PRIOR_PREVIEW_STREAM = "previews", "prior previews"
 EXACT_STREAM = "exact"
+OBSERVATION_STREAM, SURVEY_STREAM, GAP_STREAM = "observation", "survey", "gap"
 
 # A resume verifies and repairs the names that match, and takes any other for the user's.
 _N = "(0|[1-9][0-9]*)"
@@ -34,13 +35,26 @@ RECORDS = {
     "surveys": f"{_N}-{_N}",
     "summaries": f"{_N}-{_N}|importance",
     "reviews": f"{_N}-{_N}",
+    "observations": _N,
+    "path-plans": _N,
+    "paths": f"{_N}-{_N}",
     "previews": _N,
     "results": _N,
     "checks": f"{_N}-(calibration|predictive|order|own)",
 }
 _NAMES = RECORDS | {"checkpoints": f"{_N}-{_N}", "checkpoints/": _N, "writers": rf"{_N}\.json"}
 # Each is in the order of deleting: a result marks a finished run, and the rest of a round needs its box.
-OF_A_GENERATION = ("results", "checks", "previews", "reviews", "summaries", "checkpoints")
+OF_A_GENERATION = (
+    "results",
+    "checks",
+    "previews",
+    "reviews",
+    "paths",
+    "path-plans",
+    "observations",
+    "summaries",
+    "checkpoints",
+)
 OF_A_ROUND = ("surveys", "scores", "fits", "routes", "plans", "simulations", "boxes")
 CHUNK = re.compile(r"c(\.[0-9]+)*|[0-9]+(\.[0-9]+)+")
 RECORD_FILE = re.compile(r"c(\.0)*|(zarr|c(\.0)*)\.[0-9a-f]{32}\.partial")  # The mark is not among these.
@@ -64,6 +78,7 @@ class Part(StrEnum):
     MEMBERS = "members"
     LAGS = "lags"
     CATEGORIES = "categories"
+    TIMETABLE = "timetable"
 
     def of(self, name: str) -> str:
         """Identify this part of one variable or plate."""
@@ -162,6 +177,18 @@ def summary(draws: int, slab: int) -> str:
 
 def review(draws: int, dataset: int) -> str:
     return f"reviews/{draws}-{dataset}"
+
+
+def observation(draws: int) -> str:
+    return f"observations/{draws}"
+
+
+def path_plan(draws: int) -> str:
+    return f"path-plans/{draws}"
+
+
+def paths(draws: int, span: int) -> str:
+    return f"paths/{draws}-{span}"
 
 
 def preview(draws: int) -> str:

@@ -236,7 +236,9 @@ class Factor:
     ) -> Array:
         """Turn slopes in the network's data into slopes in the parents at `places`."""
         parents, y = rows.parents, rows.y
-        *by_feature, by_value = _feature_slopes(rows.raw, *self._encoding[:2], by_data).reshape(-1, *rows.shape)
+        *by_feature, by_value = _feature_slopes(rows.raw, *self._encoding[:2], by_data).reshape(
+            -1, *rows.shape
+        )
         slopes = self.inputs.parent_slopes(parents, rows.columns, by_feature, places)
         kind, edge, side = self.baseline.transform
         if kind == BEYOND and edge in places:

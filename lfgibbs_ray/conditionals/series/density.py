@@ -85,7 +85,9 @@ class _Group:
 class SeriesDensity:
     """The methods take parents that broadcast to (states, rows), and the outputs of one data set."""
 
-    def __init__(self, panel: Panel, order: Array, steady: Array, memory: Layers, factors: list[Factor]) -> None:
+    def __init__(
+        self, panel: Panel, order: Array, steady: Array, memory: Layers, factors: list[Factor]
+    ) -> None:
         """The `factors` take the outputs in this `order`. The `steady` parents are constant in each series."""
         check_memory(memory, len(factors[0].inputs.kinds))
         self.panel, self.order, self.steady, self.memory, self.factors = panel, order, steady, memory, factors
@@ -115,8 +117,13 @@ class SeriesDensity:
             by_place, groups = np.where(panel.scored, observed[:, panel.order], panel.given), []
             for series in alike_in_length(panel.lengths):
                 positions, lengths = np.arange(panel.lengths[series[0]])[:, None, None], panel.lengths[series]
-                places, within = panel.starts[series] + np.minimum(positions, lengths - 1), positions < lengths
-                groups.append(_Group(panel.order[places], within, Cells.of(panel, by_place, places, places, within)))
+                places, within = (
+                    panel.starts[series] + np.minimum(positions, lengths - 1),
+                    positions < lengths,
+                )
+                groups.append(
+                    _Group(panel.order[places], within, Cells.of(panel, by_place, places, places, within))
+                )
             self._latest = observed, groups
         return self._latest[1]
 
@@ -139,10 +146,15 @@ class SeriesDensity:
                 yield group, states, *encoded(self.factors, self.panel, columns, group.cells, shape)
 
     def each_output(
-        self, parents: Sequence[Array], outputs: Sequence[Array], *, standard: bool = False, normalised: bool = False
+        self,
+        parents: Sequence[Array],
+        outputs: Sequence[Array],
+        *,
+        standard: bool = False,
+        normalised: bool = False,
     ) -> list[Array]:
         """Return each output's log density given the series' earlier rows, as (states, rows)."""
-        found = np.empty((len(outputs), max(map(len, parents)), len(self.panel.order)))
+        found = np.zeros((len(outputs), max(map(len, parents)), len(self.panel.order)))
         with np.errstate(all="ignore"):
             for group, states, sheet, parts in self._sheets(parents, outputs):
                 scores, within = self._scorer.log_densities(self.layers, sheet, standard), group.within[:, 0]
@@ -161,7 +173,9 @@ class SeriesDensity:
         """Return the log density with the terms in the outputs alone, which only comparing models needs."""
         return np.sum(self.each_output(parents, outputs, normalised=True), axis=0)
 
-    def parent_slopes(self, parents: Sequence[Array], outputs: Sequence[Array], places: Sequence[int]) -> Array:
+    def parent_slopes(
+        self, parents: Sequence[Array], outputs: Sequence[Array], places: Sequence[int]
+    ) -> Array:
         """Return the slopes of a whole series' log density in each row's parents, as (places, states, rows)."""
         found = np.empty((len(places), max(map(len, parents)), len(self.panel.order)))
         with np.errstate(all="ignore"):
@@ -171,5 +185,7 @@ class SeriesDensity:
                     factor.slopes_through(parts[at], by_data[at], places, group.cells.scored[at])
                     for at, factor in enumerate(self.factors)
                 )
-                found[:, states][..., group.rows[:, 0][within]] = sum(others, first).swapaxes(1, 2)[..., within]
+                found[:, states][..., group.rows[:, 0][within]] = sum(others, first).swapaxes(1, 2)[
+                    ..., within
+                ]
         return found

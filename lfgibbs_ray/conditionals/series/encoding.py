@@ -41,7 +41,9 @@ def _factors(simulated: SimulatedSeries, text: Collection[int], rng: Rng) -> lis
         inputs = find_inputs(columns, {*text, *(first + labels), *earlier}, multiplied, aside)
         seen = [column[scored] for column in columns]
         # Only the model's parents and the last values can bound an output, or be repeated by it.
-        factors.append(untrained_factor(inputs, seen, y[scored], bool(panel.is_text[at]), rng, first + outputs))
+        factors.append(
+            untrained_factor(inputs, seen, y[scored], bool(panel.is_text[at]), rng, first + outputs)
+        )
     return factors
 
 
@@ -59,12 +61,16 @@ def _profiles(simulated: SimulatedSeries, factors: list[Factor], times: Array, r
     drawn, moments = [at for at, (kind, _) in enumerate(simulated.parents) if kind != BY_PLACE], []
     for at, factor in enumerate(factors):
         scored, time = cells.scored[at], at_place[cells.places]
-        columns = [column[scored] for column in _flat(cells.parents_of(at, parents, simulated.panel), len(time))]
+        columns = [
+            column[scored] for column in _flat(cells.parents_of(at, parents, simulated.panel), len(time))
+        ]
         error, features = _errors(factor, columns, cells.outputs[at][scored])
         of_parameters = features[np.isin(factor.inputs.parents, drawn) & (factor.inputs.kinds == RAW)]
         counts = np.bincount(time[scored], minlength=len(distinct))
         for products in (error, (np.square(error) - 1) / 2, *(error * x for x in of_parameters)):
-            means = np.bincount(time[scored], products - products.mean(), len(distinct)) / np.maximum(counts, 1)
+            means = np.bincount(time[scored], products - products.mean(), len(distinct)) / np.maximum(
+                counts, 1
+            )
             moments.append(np.where(counts >= _FEWEST_AT_A_TIME, means, 0))
     components = np.linalg.svd(np.array(moments), full_matrices=False)
     return (components.S[:, None] * components.Vh)[:_MOST_PROFILES, at_place]

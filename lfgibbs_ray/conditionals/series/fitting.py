@@ -59,7 +59,9 @@ class _HeldOut:
     def scores(self, scorer: Scorer, layers: Layers) -> Array:
         """Return each copy's mean log density. Its rows depend on each other, so it counts as one."""
         sums = [
-            np.where(sheet.counted, floored(np.array(scorer.log_densities(layers, sheet))), 0).reshape(-1, sheet.lanes).sum(axis=0)
+            np.where(sheet.counted, floored(np.array(scorer.log_densities(layers, sheet))), 0)
+            .reshape(-1, sheet.lanes)
+            .sum(axis=0)
             for sheet in self.sheets
         ]
         return np.concatenate(sums) / self.rows
@@ -69,7 +71,13 @@ class _SeriesObjective:
     """Each lane goes through a copy one piece at a time, and then takes the next copy in a random order."""
 
     def __init__(
-        self, simulated: SimulatedSeries, factors: list[Factor], copies: Array, held_out: _HeldOut, scorer: Scorer, rng: Rng
+        self,
+        simulated: SimulatedSeries,
+        factors: list[Factor],
+        copies: Array,
+        held_out: _HeldOut,
+        scorer: Scorer,
+        rng: Rng,
     ) -> None:
         self.simulated, self.factors, self.copies, self.rng = simulated, factors, copies, rng
         self.held_out, self.held_out_weights, self.scorer = held_out, held_out.rows, scorer
@@ -122,18 +130,24 @@ class _Search:
         layers, heads = new_memory(len(sheet.data[0]) - 3, size.units, longest, self.rng), []
         for factor, data, counted in zip(self.factors, sheet.data, sheet.counted, strict=True):
             heads.append(head := Head(factor.outcome.classes, size.components * int(factor.outcome.numeric)))
-            layers += new_layers(len(data) - 3 + size.units, size.width, head.initial_bias(data[-3, counted]), self.rng)
+            layers += new_layers(
+                len(data) - 3 + size.units, size.width, head.initial_bias(data[-3, counted]), self.rng
+            )
         return _Candidate(size, layers, Scorer(layers, heads), np.zeros(0))
 
     def improved(self, start: _Candidate, steps: int) -> _Candidate:
-        objective = _SeriesObjective(self.simulated, self.factors, self.copies, self.held_out, start.scorer, self.rng)
+        objective = _SeriesObjective(
+            self.simulated, self.factors, self.copies, self.held_out, start.scorer, self.rng
+        )
         layers = train(start.layers, objective, Schedule(steps, _LEARNING_RATE))
         return replace(start, layers=layers, scores=objective.held_out_scores(layers))
 
     def gains(self, new: _Candidate, old: _Candidate, least: float = _LEAST_GAIN) -> bool:
         return is_better(new.scores, old.scores, weights=self.held_out.rows, errors=2, least=least)
 
-    def kept_growing(self, best: _Candidate, before: _Candidate, steps: int, most: int, least: float) -> _Candidate:
+    def kept_growing(
+        self, best: _Candidate, before: _Candidate, steps: int, most: int, least: float
+    ) -> _Candidate:
         """While the last effort gained much, there is more to learn, so train twice as long again."""
         while 2 * steps <= most and self.gains(best, before, least):
             before, best = best, self.improved(best, steps := 2 * steps)
@@ -141,7 +155,9 @@ class _Search:
 
     def rough(self) -> _Candidate:
         half = self.improved(self.begun(_SIZES[1]), _ROUGH_STEPS // 2)
-        return self.kept_growing(self.improved(half, _ROUGH_STEPS), half, _ROUGH_STEPS, _MOST_ROUGH_STEPS, _LARGE_GAIN)
+        return self.kept_growing(
+            self.improved(half, _ROUGH_STEPS), half, _ROUGH_STEPS, _MOST_ROUGH_STEPS, _LARGE_GAIN
+        )
 
     def final(self) -> _Candidate:
         steps = int(np.clip(_EPOCHS * self.epoch, min(_FEWEST_STEPS, 30 * self.epoch), _MOST_STEPS))
@@ -155,7 +171,13 @@ class _Search:
 
 
 def fit_series_density(
-    simulated: SimulatedSeries, order: Array, text: Collection[int], times: Array | None, rng: Rng, *, rough: bool
+    simulated: SimulatedSeries,
+    order: Array,
+    text: Collection[int],
+    times: Array | None,
+    rng: Rng,
+    *,
+    rough: bool,
 ) -> SeriesDensity:
     """Fit the outputs, which are the table's in this `order`. A `rough` fit only has to guide a round."""
     with np.errstate(all="ignore"):

@@ -53,7 +53,9 @@ def _score(
                 target[i] = source[i]
         forward(layers, tile, sloped)
         scores, slopes = buffers.log_density, tile.output_slopes
-        evaluate(head, tile.outputs, buffers.targets, buffers.scratch, scores, slopes, sloped, wanted == _STANDARD)
+        evaluate(
+            head, tile.outputs, buffers.targets, buffers.scratch, scores, slopes, sloped, wanted == _STANDARD
+        )
         for i in range(count):
             log_density[start + i] = scores[i]
         if not sloped:
@@ -76,7 +78,9 @@ def _score(
                     target[i] = source[i]
             for i in range(count * (head.components > 0)):
                 by_data[inputs, start + i] = slopes[location, i]
-                by_data[inputs + 1, start + i] = tile.outputs[location, i] * slopes[location, i] + slopes[location + 1, i]
+                by_data[inputs + 1, start + i] = (
+                    tile.outputs[location, i] * slopes[location, i] + slopes[location + 1, i]
+                )
         for k in range(units):
             source, target = by_input[inputs + k], by_recalled[k, start:]
             for i in range(count):
@@ -147,7 +151,9 @@ class Scorer:
         backpropagate(layers[:2], trace, np.ones(sheet.lanes, bool), by_recalled, layers[:2], by_data[0])
         return by_data
 
-    def add_gradient(self, layers: Layers, sheet: Sheet, carried: Array, fresh: Array, gradients: Layers) -> None:
+    def add_gradient(
+        self, layers: Layers, sheet: Sheet, carried: Array, fresh: Array, gradients: Layers
+    ) -> None:
         """Train on pieces of series. The memory is `carried` from one to the next, but no slope is."""
         trace = remember(layers[:2], sheet.data[0], carried, fresh, True)
         by_recalled = np.zeros_like(trace.recalled)

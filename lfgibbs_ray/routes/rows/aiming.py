@@ -20,22 +20,30 @@ from lfgibbs_ray.simulation.region import outer_quantiles
 from lfgibbs_ray.simulation.rows import from_prior
 from lfgibbs_ray.simulation.widening import Widening
 from lfgibbs_ray.store import keys
-from lfgibbs_ray.updates.rows.learner import TableLikelihood
+from lfgibbs_ray.updates.rows.update import Densities, RowSweep
 
 # A settled posterior stays within these, in sds of the round before.
 _MOST_SHIFT, _LEAST_WIDTH = 3.0, 0.5
 _COVERED_SHARE = 0.05  # A shift of this share of the next proposal's widening still lies well inside it.
 
 
-def proposal(job: Job, round_index: int, rng: Rng) -> Callable[[int], tuple[Arrays, Array]]:
-    """Return a function that draws so many sets of parameters, and the data set of each."""
+def densities_of(job: Job, round_index: int) -> Densities:
+    sweep = job.sweep(round_index)
+    assert isinstance(sweep, RowSweep)
+    return sweep.rows.densities
+
+
+def proposal(
+    job: Job, round_index: int, rng: Rng, widest: tuple[float, float]
+) -> Callable[[int], tuple[Arrays, Array]]:
+    """Return a function that draws so many sets of parameters, and the data set of each.
+
+    The last posterior is widened by up to `widest`, outside the plates and in them.
+    """
     if not round_index:
         return partial(from_prior, job.graph, job.grid.datasets, rng)
-    assert job.graph.table is not None
     arrays = job.read(keys.box(round_index), BoxNotes)[0]
-    # At the root of the number of rows, one row can tell a proposal from the posterior.
-    widest = max(np.sqrt(job.graph.table.size) / (2 if round_index == job.last_round else 1), 5)
-    return partial(Widening(job.graph, job.levels, under("draws", arrays), arrays["datasets"], widest), rng)
+    return partial(Widening(job.graph, job.levels, under("draws", arrays), arrays["datasets"], *widest), rng)
 
 
 def _settled(levels: Levels, before: Arrays, after: Arrays) -> bool:
@@ -69,10 +77,9 @@ def next_round(job: Job, round_index: int) -> tuple[str, BoxNotes]:
     for dataset in range(job.grid.datasets):
         this_dataset = range(dataset, dataset + 1)
         draws = take_rows(some_draws(job, round_index, this_dataset, np.arange(count)), np.s_[:, :, 0])
-        likelihood = TableLikelihood(
-            job.graph, job.observed(this_dataset), source, job.problem.exact.families
+        rows = rows_term(
+            job.graph, densities_of(job, round_index).likelihoods(job.observed(this_dataset), source)
         )
-        rows = rows_term(job.graph, [likelihood])
         # A chain that is stuck in a far lower mode follows a better one. Modes of like height stay apart.
         good = hopeful_chains(target := Target(job.graph, job.levels, rows), draws)
         kept.append(take_rows(draws, good))

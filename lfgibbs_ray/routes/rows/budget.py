@@ -30,9 +30,9 @@ def default_rows(observed: int) -> int:
     return max(1_000_000, min(1000 * observed, 3_000_000 + 100 * observed))
 
 
-def _with_pilots(settings: Settings, simulations: int, rounds: int | None) -> Settings:
+def _with_pilots(settings: Settings, simulations: int, rounds: int | None, percent: int) -> Settings:
     """Rounds that only have to find the posterior get a small part of the budget, at most half in all."""
-    pilot = max(3 * simulations // 100, min(simulations // 5, 8000))
+    pilot = max(percent * simulations // 100, min(simulations // 5, 8000))
     rounds = rounds or min(1 + 2 * simulations // (5 * pilot), MOST_ROUNDS)
     return replace(
         settings,
@@ -42,12 +42,14 @@ def _with_pilots(settings: Settings, simulations: int, rounds: int | None) -> Se
     )
 
 
-def row_budget(settings: Settings, simulations: int, rounds: int | None, store: RunStore) -> Settings:
+def row_budget(
+    settings: Settings, simulations: int, rounds: int | None, store: RunStore, pilot_percent: int = 3
+) -> Settings:
     """Share a budget among rounds. A stored run keeps its rounds, and a larger budget adds more.
 
     Anything else stays as it was asked for, and so is refused later, with the difference.
     """
-    settings = _with_pilots(settings, simulations, rounds)
+    settings = _with_pilots(settings, simulations, rounds, pilot_percent)
     if (old := growth.budget_to_continue(store, settings)) is None:
         return settings
     if rounds not in (None, old.rounds) and old.sizes is None:
@@ -56,5 +58,5 @@ def row_budget(settings: Settings, simulations: int, rounds: int | None, store: 
     if more <= 0 or not growth.can_grow(store):
         return kept
     rounds = growth.rounds_worth_adding(more, rounds) if more >= _FEWEST_FOR_PILOTS else 1
-    sizes = old.round_sizes() + _with_pilots(settings, more, rounds).round_sizes()
+    sizes = old.round_sizes() + _with_pilots(settings, more, rounds, pilot_percent).round_sizes()
     return replace(kept, rounds=len(sizes), sizes=sizes)

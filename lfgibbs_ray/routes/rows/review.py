@@ -16,7 +16,7 @@ from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.lending import LENT
 from lfgibbs_ray.pipeline.route import Statistics
 from lfgibbs_ray.pipeline.serving import LocalSource
-from lfgibbs_ray.prediction.forwards import replicates
+from lfgibbs_ray.prediction.replicates import replicates
 from lfgibbs_ray.routes.density_review import DensityReview
 from lfgibbs_ray.routes.rows.exact_review import with_exact_checked
 from lfgibbs_ray.simulation.streams import Stage, seed_global_state, stream

@@ -33,7 +33,7 @@ from lfgibbs_ray.pipeline.route import Assessment, ReplicateCost, Route, Statist
 from lfgibbs_ray.pipeline.settings import BLOCK_VALUES, Settings, plan_grid, shard_size
 from lfgibbs_ray.pipeline.stages import Pipeline
 from lfgibbs_ray.pipeline.trial import Trial, row_trial
-from lfgibbs_ray.prediction.forwards import replicates
+from lfgibbs_ray.prediction.replicates import replicates
 from lfgibbs_ray.routes.regressions.review import unreviewable
 from lfgibbs_ray.routes.rows import aiming
 from lfgibbs_ray.routes.rows.budget import RowRounds, default_rows, row_budget
@@ -91,7 +91,10 @@ class RowsRoute(Route):
 
     def propose(self, job: Job, shard: int, rng: Rng) -> Arrays:
         round_index, count = job.shards[shard]
-        return draw_parents(job.graph, job.observed(), aiming.proposal(job, round_index, rng), rng, count)
+        # At the root of the number of rows, one row can tell a proposal from the posterior.
+        widest = max(math.sqrt(_table(job.graph).size) / (2 if round_index == job.last_round else 1), 5)
+        draw = aiming.proposal(job, round_index, rng, (widest, widest))
+        return draw_parents(job.graph, job.observed(), draw, rng, count)
 
     def learn(self, pipeline: Pipeline, round_index: int) -> None:
         wanted = tasks.fit_tasks(pipeline.job, round_index)

@@ -43,13 +43,20 @@ class Densities:
 
     @classmethod
     def of_table(
-        cls, graph: Graph, schema: Schema, exact: Mapping[str, str] | None = None, *, first: bool, final: bool
+        cls,
+        graph: Graph,
+        schema: Schema,
+        exact: Mapping[str, str] | None = None,
+        *,
+        first: bool,
+        final: bool,
+        learner: type[RowLearner] = RowLearner,
     ) -> "Densities":
         """`schema` is that of the simulated rows, which lack the `exact` outputs."""
         learns = bool(schema.summaries)
         return cls(
-            [RowLearner(graph, schema, WHOLE, rough=not final)] * learns,
-            [RowLearner(graph, schema, HALF, rough=False)] * (learns and final),
+            [learner(graph, schema, WHOLE, rough=not final)] * learns,
+            [learner(graph, schema, HALF, rough=False)] * (learns and final),
             lambda observed, source: [TableLikelihood(graph, observed, source, exact)],
             graph.draw if first else None,
         )

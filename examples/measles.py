@@ -1,0 +1,136 @@
+"""How does measles spread in towns of very different sizes? Weekly reports from 20 English and Welsh towns.
+
+    python examples/measles.py measles.csv measles_demography.csv [TOWN ...]
+
+The data and the model are those of He, Ionides and King (2010), and come with the R package spatPomp. The
+first file has the columns town, time (in years) and cases, and the second town, year, pop and births. With
+several towns, each of the twelve parameters has a mean and an sd across them.
+"""
+
+import inspect
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+import lfgibbs_ray as lf
+
+DAY, DEATH_RATE = 1 / 365.25, 0.02
+TERMS, SHARE_IN_TERM = ((7, 100), (115, 199), (252, 300), (308, 356)), 0.7589
+# Each parameter has this prior mean and sd, on a scale that has no bounds.
+PRIORS = {
+    "log_R0": (np.log(35), 0.4),
+    "log_sigma": (np.log(50), 0.4),
+    "log_gamma": (np.log(80), 0.8),
+    "log_iota": (np.log(2e-6), 1),  # This counts infectious visitors for each inhabitant.
+    "log_sigmaSE": (np.log(0.06), 0.5),
+    "log_psi": (np.log(0.3), 0.8),
+    "log_S_0": (np.log(0.03), 0.3),
+    "log_E_0": (np.log(3e-5), 1),
+    "log_I_0": (np.log(3e-5), 1),
+    "alpha": (0.98, 0.03),
+    "logit_rho": (0, 0.6),
+    "logit_amplitude": (-1, 0.6),
+    "logit_cohort": (-0.5, 0.8),
+}
+
+
+def start(pop: Any, log_S_0: Any, log_E_0: Any, log_I_0: Any) -> dict[str, Any]:
+    S, E, I = (np.rint(pop * np.exp(x)).astype(int) for x in (log_S_0, log_E_0, log_I_0))  # noqa: E741
+    return {"S": S, "E": E, "I": I, "C": 0}
+
+
+def leaving(rng: Any, count: Any, hazard: Any, dt: Any) -> tuple[Any, Any]:
+    """Return how many leave a class, and how many of those move on to the next, and do not die."""
+    total = hazard + DEATH_RATE * dt
+    gone = rng.binomial(count, -np.expm1(-total))
+    return gone, gone - rng.binomial(gone, DEATH_RATE * dt / total)
+
+
+def step(
+    rng: Any,
+    S: Any,
+    E: Any,
+    I: Any,  # noqa: E741
+    C: Any,
+    pop: Any,
+    births: Any,
+    typical_pop: Any,
+    time: Any,
+    dt: Any,
+    log_R0: Any,
+    log_sigma: Any,
+    log_gamma: Any,
+    log_iota: Any,
+    log_sigmaSE: Any,
+    alpha: Any,
+    logit_amplitude: Any,
+    logit_cohort: Any,
+) -> dict[str, Any]:
+    gamma, noise = np.exp(log_gamma), np.exp(2 * log_sigmaSE)
+    amplitude, cohort, day = special.expit(logit_amplitude), special.expit(logit_cohort), time % 1 / DAY
+    in_term = np.any([(day >= first) & (day <= last) for first, last in TERMS], axis=0)
+    season = np.where(in_term, 1 + amplitude * (1 - SHARE_IN_TERM) / SHARE_IN_TERM, 1 - amplitude)
+    beta = np.exp(log_R0) * season * -np.expm1(-(gamma + DEATH_RATE) * dt) / dt
+    force = beta * (I + np.exp(log_iota) * typical_pop) ** alpha / pop * rng.gamma(dt / noise, noise)
+    starts_school = np.abs(day - 251) < 0.5 * dt / DAY
+    born = rng.poisson(births * ((1 - cohort) * dt + cohort * starts_school))
+    (from_S, infected), (from_E, infectious), (from_I, recovered) = (
+        leaving(rng, count, hazard, dt) for count, hazard in ((S, force), (E, np.exp(log_sigma) * dt), (I, gamma * dt))
+    )
+    return {"S": S + born - from_S, "E": E + infected - from_E, "I": I + infectious - from_I, "C": C + recovered}
+
+
+def report_mean_and_sd(C: Any, logit_rho: Any, log_psi: Any) -> tuple[Any, Any]:
+    rho = special.expit(logit_rho)
+    return rho * C, np.sqrt(rho * C * (1 - rho + np.exp(2 * log_psi) * rho * C))
+
+
+def observe(rng: Any, C: Any, logit_rho: Any, log_psi: Any) -> dict[str, Any]:
+    return {"cases": np.maximum(np.rint(rng.normal(*report_mean_and_sd(C, logit_rho, log_psi))), 0)}
+
+
+def weekly_table(cases: pd.DataFrame, demography: pd.DataFrame, towns: Sequence[str] | None) -> pd.DataFrame:
+    """Give each week its town's size, and the births of four years before, who now become susceptible."""
+    parts = []
+    for town in towns or cases["town"].unique():
+        weeks, years = (table[table["town"] == town] for table in (cases, demography))
+        pop = np.interp(weeks["time"], years["year"], years["pop"])
+        births = np.interp(weeks["time"] - 4, years["year"] + 0.5, years["births"])
+        parts.append(weeks.assign(pop=pop, typical_pop=pop.mean(), births=births))
+    return pd.concat(parts, ignore_index=True)
+
+
+def about(name: str) -> Callable[..., Any]:
+    """Return the prior of a town's parameter, whose arguments are named after that parameter."""
+
+    def prior(**parents: Any) -> Any:
+        return stats.norm(parents[f"{name}_mean"], parents[f"{name}_sd"])
+
+    arguments = [inspect.Parameter(f"{name}_{part}", inspect.Parameter.KEYWORD_ONLY) for part in ("mean", "sd")]
+    prior.__signature__ = inspect.Signature(arguments)  # type: ignore[attr-defined]
+    return prior
+
+
+def model(table: pd.DataFrame) -> lf.Model:
+    origin = table["time"].min() - 7 * DAY
+    process = lf.Process(start, step, observe, table, ["cases"], time="time", origin=origin, dt=DAY, series="town", reset=["C"])
+    if table["town"].nunique() == 1:
+        return lf.Model({name: stats.norm(*prior) for name, prior in PRIORS.items()}, process)
+    priors: dict[str, Any] = {}
+    for name, (mean, sd) in PRIORS.items():
+        priors |= {f"{name}_mean": stats.norm(mean, sd), f"{name}_sd": stats.lognorm(0.5, scale=sd / 2), name: about(name)}
+    return lf.Model(priors, process, [lf.Plate("town", table["town"].unique(), list(PRIORS))])
+
+
+if __name__ == "__main__":
+    if len(sys.argv) < 3:
+        sys.exit(__doc__)
+    weeks = weekly_table(pd.read_csv(sys.argv[1]), pd.read_csv(sys.argv[2]), sys.argv[3:])
+    run = lf.sample(model(weeks), weeks, store="measles.zarr")
+    print(run.summary().round(2).to_string())
+    print("Susceptible, as a share of each town:")
+    print((run.states["S"].mean(("chain", "draw")) / weeks["pop"].to_numpy()).groupby("town").mean().to_series())

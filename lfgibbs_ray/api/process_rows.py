@@ -1,0 +1,89 @@
+"""`lf.predict` asks this module which draws a process can go on from, and how to simulate its rows."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray
+
+from lfgibbs_ray.api.run import Run
+from lfgibbs_ray.arrays import Array, Arrays, Rng, take_rows
+from lfgibbs_ray.errors import Error
+from lfgibbs_ray.model.columns import Frame
+from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.prediction.forwards import Forwards
+from lfgibbs_ray.prediction.new_members import graph_with
+from lfgibbs_ray.prediction.new_rows import NewRows, on_new_rows
+from lfgibbs_ray.prediction.series import afresh, onwards
+from lfgibbs_ray.simulation.series_shards import dynamics_of
+
+
+@dataclass(frozen=True)
+class _FromTheFilters:
+    """The run's particle filters have simulated each row from the rows before it."""
+
+    outputs: Arrays
+    wanted: Array
+
+    @property
+    def rows_computed(self) -> int:
+        return len(self.wanted)
+
+    def __call__(self, parameters: Arrays, draws: Array, rng: Rng) -> Arrays:
+        return take_rows(self.outputs, draws)
+
+
+def _stored(run: Run, kind: str, picks: Array) -> Arrays:
+    """Return what the filters found at these draws of each chain, one chain after another."""
+    assert run._paths is not None
+    at = np.searchsorted(run._paths.picks, picks)
+    return {name: x[:, at].reshape(-1, *x.shape[2:]) for name, x in run._paths.read(kind).items()}
+
+
+def draws_with_states(run: Run) -> Array:
+    if run._paths is None:
+        raise Error("To go on from hidden states, the run must be a finished one of an lf.Process.")
+    return run._paths.picks
+
+
+def from_the_priors(graph: Graph, outputs: Arrays, trial_draws: Arrays) -> NewRows:
+    drawing = graph_with(graph.unreplayed, graph.plates, trial_draws)[0]
+    return NewRows(drawing, {}, afresh(graph, outputs, strict=True), dynamics_of(graph).table.rows.labels, [])
+
+
+def process_rows(
+    graph: Graph, run: Run, picks: Array, outputs: Arrays, trial_draws: Arrays, table: Any, *, one_step: bool
+) -> NewRows:
+    """`picks` are the draws of each chain, and `outputs` those of the fitted table."""
+    dynamics, hidden, strict = (
+        dynamics_of(graph),
+        graph.has_hidden_states,
+        run._settings["on_error"] != "skip",
+    )
+    if table is None:
+        rows = from_the_priors(graph, outputs, trial_draws)
+        if not (hidden and one_step):
+            return replace(rows, forwards=afresh(graph, outputs, strict=strict, one_step=one_step))
+        ahead = {name: y[..., 0] for name, y in _stored(run, "ahead", picks).items()}
+        typed = {n: y if np.isnan(y).any() else dynamics.table.typed_output(n, y) for n, y in ahead.items()}
+        return replace(rows, forwards=_FromTheFilters(typed, np.arange(dynamics.table.size)))
+    if hidden and one_step:
+        raise Error(
+            "With hidden states, one_step predicts only the fitted rows. Leave out the table, or fit the "
+            "model to one that has the new rows too."
+        )
+    rows = on_new_rows(graph.unreplayed, outputs, trial_draws, table, one_step=False)
+    assert isinstance(rows.forwards, Forwards)
+    states = _stored(run, "states", picks) if hidden else None
+    return replace(
+        rows, forwards=onwards(graph, rows.forwards, table, outputs, states, strict=strict, one_step=one_step)
+    )
+
+
+def with_series_and_times(dataset: xarray.Dataset, graph: Graph, table: Any) -> xarray.Dataset:
+    """Label the rows. A plate of the series' name has taken that name for its own dimension."""
+    fitted = dynamics_of(graph).table
+    labels = fitted.labels_of_rows if table is None else fitted.labels_in(Frame("The new table", table))
+    return dataset.assign_coords(
+        {name: ("row", x) for name, x in labels.items() if name not in dataset.variables}
+    )

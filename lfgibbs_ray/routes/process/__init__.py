@@ -1,0 +1,1 @@
+"""The routes of `lf.Process`. Begin with `route.py`."""

@@ -1,0 +1,201 @@
+"""The routes of `lf.Process` give a posterior from a simulator of one step.
+
+`ProcessRoute` simulates whole series, and learns each row's density given its parents and a memory of the
+series' earlier rows. That integrates the hidden path out, so the chains sample as they do for `lf.Rows`, with
+no simulator. Particle filters at their draws then give the paths, and check the learned likelihood.
+
+A process that draws nothing is replayed instead (`model/replay.py`), and takes the route of `lf.Rows`.
+"""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lfgibbs_ray.arrays import Arrays, Json, Rng
+from lfgibbs_ray.diagnostics.filters import describe_filters, filter_findings, unfollowed
+from lfgibbs_ray.diagnostics.model import NOT_REPRODUCIBLE
+from lfgibbs_ray.diagnostics.plan import describe_outputs
+from lfgibbs_ray.diagnostics.rows import density_findings, shrinkage_findings
+from lfgibbs_ray.diagnostics.simulations import failed_rows
+from lfgibbs_ray.errors import Error, whole_number
+from lfgibbs_ray.model.one_at_a_time import OneAtATime
+from lfgibbs_ray.model.schema import Schema
+from lfgibbs_ray.model.timetable import Timetable
+from lfgibbs_ray.notes import ObservationNotes, PlanRow, ShardNotes
+from lfgibbs_ray.pipeline.executor import Task
+from lfgibbs_ray.pipeline.fingerprint import digest
+from lfgibbs_ray.pipeline.job import Job
+from lfgibbs_ray.pipeline.manifest import describe_rows
+from lfgibbs_ray.pipeline.problem import Problem
+from lfgibbs_ray.pipeline.route import Assessment
+from lfgibbs_ray.pipeline.settings import Settings, shard_size
+from lfgibbs_ray.pipeline.stages import Pipeline
+from lfgibbs_ray.pipeline.trial import Trial
+from lfgibbs_ray.routes.process.paths import run_filters, run_replays
+from lfgibbs_ray.routes.process.review import review_process
+from lfgibbs_ray.routes.process.trial import try_process
+from lfgibbs_ray.routes.regressions.review import unreviewable
+from lfgibbs_ray.routes.rows import aiming
+from lfgibbs_ray.routes.rows.budget import default_rows, row_budget
+from lfgibbs_ray.routes.rows.route import ExactRoute, RowsRoute
+from lfgibbs_ray.simulation.series import given_outputs, play
+from lfgibbs_ray.simulation.series_shards import drawn_batch, dynamics_of, packed, series_schema
+from lfgibbs_ray.simulation.shards import Shard, shard_notes
+from lfgibbs_ray.simulation.streams import Stage, seed_global_state, stream
+from lfgibbs_ray.store import keys
+from lfgibbs_ray.store.run_store import RunStore
+from lfgibbs_ray.updates.protocols import Sweep
+from lfgibbs_ray.updates.rows.series_learner import SeriesLearner
+from lfgibbs_ray.updates.rows.update import Densities, RowSweep
+
+# A memory learns from whole series, so long ones need more rows. Unlike series need more of them still.
+_FEWEST_ROWS, _COPIES_OF_A_SERIES, _MOST_ROWS = 2_000_000, 15_000, 40_000_000
+_FEWEST_COPIES = 500  # An early round gets a few per cent of these, and must hold some out.
+_MOST_STEPS = 2e10  # So many steps of a quick simulator take about an hour.
+_PILOT_PERCENT = 6
+_COPIES_PER_CALL = 1000  # With fewer, a step spends more time in Python than on arithmetic.
+# A round's widest proposals lie so many posterior sds out. One series tells its own parameters well, but it
+# tells those that it shares only as well as the root of their number allows.
+_WIDEST, _WIDEST_IN_PILOTS = 4.0, 10.0
+
+
+def _timetable(problem: Problem) -> Timetable:
+    return dynamics_of(problem.graph).table.timetable
+
+
+def _default_rows(timetable: Timetable) -> int:
+    series = len(timetable.lengths)
+    wanted = _COPIES_OF_A_SERIES * timetable.lengths.mean() * series ** (1 / 3)
+    rows = int(float(f"{max(min(wanted, _MOST_ROWS), _FEWEST_ROWS, default_rows(len(timetable.order))):.2g}"))
+    if (steps := rows * timetable.steps.mean()) > _MOST_STEPS:
+        raise Error(
+            f"Each row takes {timetable.steps.mean():,.0f} steps, so the default of {rows:,} simulated rows "
+            f"would take {steps:,.0f}. Give a longer dt, or state `simulations` if that is meant."
+        )
+    return rows
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProcessRoute(RowsRoute):
+    name = "process"
+    splits_shards = False
+
+    def simulate(self, job: Job, set_index: int, shard: int, batch: int | None, isolate: bool) -> Shard:
+        began, dynamics, (round_index, count) = time.perf_counter(), dynamics_of(job.graph), job.shards[shard]
+        rng = stream(job.settings.seed, Stage.PARAMETERS, set_index, shard)
+        widest = _WIDEST if round_index == job.last_round else _WIDEST_IN_PILOTS
+        shared = max(widest, 0.75 * widest * np.sqrt(len(dynamics.table.timetable.lengths)))
+        draw = aiming.proposal(job, round_index, rng, (shared, widest))
+        if not len((copies := drawn_batch(job.graph, lambda count: draw(count)[0], rng, count)).series):
+            return np.zeros((0, job.schema.width)), shard_notes(np.zeros(0, bool))
+        seed_global_state(rng := stream(job.settings.seed, Stage.SIMULATOR, set_index, shard))
+        known = given_outputs(dynamics, job.observed())
+        outputs = play(dynamics, copies, known, rng, strict=job.settings.on_error != "skip").numbers(dynamics)
+        valid = np.asarray(np.isfinite([*outputs.values()]).any(axis=0))
+        return packed(job.schema, copies, outputs), shard_notes(valid, None, time.perf_counter() - began)
+
+    def _sweep(self, problem: Problem, schema: Schema, example: Arrays, round_index: int) -> Sweep:
+        first, final = round_index == 0, round_index == problem.settings.rounds - 1
+        densities = Densities.of_table(problem.graph, schema, first=first, final=final, learner=SeriesLearner)
+        return RowSweep(problem.graph, schema, problem.updates, example, densities, problem.settings.reverse)
+
+    def sweep(self, job: Job, round_index: int) -> Sweep:
+        return self._sweep(job.problem, job.schema, job.example, round_index)
+
+    def declared_sweep(self, problem: Problem, schema: Schema, example: Arrays) -> Sweep:
+        return self._sweep(problem, schema, example, 0)
+
+    def review(self, pipeline: Pipeline) -> None:
+        run_filters(pipeline)
+        pipeline.make("checking", {keys.review(pipeline.settings.draws, 0): Task(review_process)})
+
+    def assess(self, pipeline: Pipeline) -> Assessment:
+        job, (review,) = pipeline.job, pipeline.reviews()
+        assert review.filters is not None
+        simulations = job.settings.simulations
+        findings = density_findings([replace(review, strange=0)], simulations, ensemble=False, hidden=True)
+        findings += unfollowed([review]) + filter_findings(review, simulations) + shrinkage_findings([review])
+        findings += failed_rows(pipeline.notes(ShardNotes))
+        exact = job.notes(keys.observation(job.settings.draws), ObservationNotes).exact
+        plan = [describe_filters(review.filters)]
+        plan += [row | {"how": f"{row['how']}, in the filters"} for row in describe_outputs(exact)]
+        return Assessment(findings, unreviewable(job), plan=plan)
+
+    def budget(self, problem: Problem, simulations: object, rounds: int | None, store: RunStore) -> Settings:
+        timetable = _timetable(problem)
+        asked = _default_rows(timetable) if simulations is None else simulations
+        fewest = max(int(_FEWEST_COPIES * timetable.lengths.mean()), 10_000)
+        return row_budget(
+            problem.settings, whole_number("simulations", asked, fewest), rounds, store, _PILOT_PERCENT
+        )
+
+    def trial(
+        self, load: Callable[[], Problem], problem: Problem, inputs: Arrays | None, isolate: bool
+    ) -> Trial:
+        example, fingerprint, findings = try_process(problem)
+        schema, rng = series_schema(problem.graph), stream(0, Stage.TRIAL, "updates")
+        seed_global_state(rng)
+        fingerprint |= {
+            part: digest(x) for part, x in problem.sweep(schema, example).trial(rng, example).items()
+        }
+        findings += problem.graph.warnings() + [NOT_REPRODUCIBLE] * (not problem.reproducible)
+        return Trial(schema, example, fingerprint, findings)
+
+    def shard_rows(self, problem: Problem, schema: Schema) -> int:
+        pilot, lengths = (
+            problem.settings.pilot_rows or problem.settings.simulations,
+            _timetable(problem).lengths,
+        )
+        one_by_one = isinstance(dynamics_of(problem.graph).step.function.function, OneAtATime)
+        wanted = pilot / 16 if one_by_one else min(max(pilot / 4, _COPIES_PER_CALL * lengths.mean()), pilot)
+        (piece,) = schema[schema.summaries[0]].shape
+        return max(shard_size(int(np.ceil(wanted)), -(-schema.width // piece)), int(lengths.max()))
+
+    def stored_values(self, job: Job) -> float:
+        return job.schema.width / job.schema[job.schema.summaries[0]].shape[0]
+
+    def manifest_entries(self, job: Job, trial: Trial) -> Json:
+        return {"rows": describe_rows(job.graph, trial)}
+
+    def spare_simulations(self, job: Job) -> float:
+        return 0  # The report shows the filters' predictions.
+
+    def propose(self, job: Job, shard: int, rng: Rng) -> Arrays:
+        raise NotImplementedError("`simulate` proposes whole series.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReplayRoute(RowsRoute):
+    """The states are derived values. This adds only their trial, and their paths."""
+
+    name = "replay"
+
+    def trial(
+        self, load: Callable[[], Problem], problem: Problem, inputs: Arrays | None, isolate: bool
+    ) -> Trial:
+        findings = try_process(problem)[2]
+        trial = super().trial(load, problem, inputs, isolate)
+        return replace(trial, findings=findings + trial.findings)
+
+    def after_trial(self, problem: Problem, trial: Trial) -> Problem:
+        problem = super().after_trial(problem, trial)
+        return (
+            replace(problem, route=ExactReplayRoute()) if isinstance(problem.route, ExactRoute) else problem
+        )
+
+    def review(self, pipeline: Pipeline) -> None:
+        run_replays(pipeline)
+        super().review(pipeline)
+
+    def assess(self, pipeline: Pipeline) -> Assessment:
+        assessment, reviews = super().assess(pipeline), pipeline.reviews()
+        findings = [finding for finding in assessment.findings if finding.code != "strange-rows"]
+        plan = [PlanRow(parameters="the states", how="replayed exactly", features=[]), *assessment.plan]
+        return replace(assessment, findings=findings + unfollowed(reviews), plan=plan)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExactReplayRoute(ReplayRoute, ExactRoute):
+    name = "exact-replay"
