@@ -79,9 +79,15 @@ def step(
     starts_school = np.abs(day - 251) < 0.5 * dt / DAY
     born = rng.poisson(births * ((1 - cohort) * dt + cohort * starts_school))
     (from_S, infected), (from_E, infectious), (from_I, recovered) = (
-        leaving(rng, count, hazard, dt) for count, hazard in ((S, force), (E, np.exp(log_sigma) * dt), (I, gamma * dt))
+        leaving(rng, count, hazard, dt)
+        for count, hazard in ((S, force), (E, np.exp(log_sigma) * dt), (I, gamma * dt))
     )
-    return {"S": S + born - from_S, "E": E + infected - from_E, "I": I + infectious - from_I, "C": C + recovered}
+    return {
+        "S": S + born - from_S,
+        "E": E + infected - from_E,
+        "I": I + infectious - from_I,
+        "C": C + recovered,
+    }
 
 
 def report_mean_and_sd(C: Any, logit_rho: Any, log_psi: Any) -> tuple[Any, Any]:
@@ -110,19 +116,27 @@ def about(name: str) -> Callable[..., Any]:
     def prior(**parents: Any) -> Any:
         return stats.norm(parents[f"{name}_mean"], parents[f"{name}_sd"])
 
-    arguments = [inspect.Parameter(f"{name}_{part}", inspect.Parameter.KEYWORD_ONLY) for part in ("mean", "sd")]
+    arguments = [
+        inspect.Parameter(f"{name}_{part}", inspect.Parameter.KEYWORD_ONLY) for part in ("mean", "sd")
+    ]
     prior.__signature__ = inspect.Signature(arguments)  # type: ignore[attr-defined]
     return prior
 
 
 def model(table: pd.DataFrame) -> lf.Model:
     origin = table["time"].min() - 7 * DAY
-    process = lf.Process(start, step, observe, table, ["cases"], time="time", origin=origin, dt=DAY, series="town", reset=["C"])
+    process = lf.Process(
+        start, step, observe, table, ["cases"], time="time", origin=origin, dt=DAY, series="town", reset=["C"]
+    )
     if table["town"].nunique() == 1:
         return lf.Model({name: stats.norm(*prior) for name, prior in PRIORS.items()}, process)
     priors: dict[str, Any] = {}
     for name, (mean, sd) in PRIORS.items():
-        priors |= {f"{name}_mean": stats.norm(mean, sd), f"{name}_sd": stats.lognorm(0.5, scale=sd / 2), name: about(name)}
+        priors |= {
+            f"{name}_mean": stats.norm(mean, sd),
+            f"{name}_sd": stats.lognorm(0.5, scale=sd / 2),
+            name: about(name),
+        }
     return lf.Model(priors, process, [lf.Plate("town", table["town"].unique(), list(PRIORS))])
 
 
@@ -133,4 +147,6 @@ if __name__ == "__main__":
     run = lf.sample(model(weeks), weeks, store="measles.zarr")
     print(run.summary().round(2).to_string())
     print("Susceptible, as a share of each town:")
-    print((run.states["S"].mean(("chain", "draw")) / weeks["pop"].to_numpy()).groupby("town").mean().to_series())
+    print(
+        (run.states["S"].mean(("chain", "draw")) / weeks["pop"].to_numpy()).groupby("town").mean().to_series()
+    )

@@ -76,7 +76,9 @@ def learning(data: Path) -> Case:
     def start() -> Values:
         return {"values": np.full((3, 2), 0.5), "advantage": 0.0}
 
-    def step(values: Any, rate: Any, pair: Any, last_pair: Any, last_response: Any, last_feedback: Any) -> Values:
+    def step(
+        values: Any, rate: Any, pair: Any, last_pair: Any, last_response: Any, last_feedback: Any
+    ) -> Values:
         copies = np.arange(len(values))
         chosen = copies, last_pair, last_response
         values[chosen] += rate * (last_feedback - values[chosen])
@@ -123,8 +125,12 @@ def contacts(data: Path) -> Case:
 
     table = read(data, "contacts")
     medians = {"mu_X": 2, "sigma_X": 2, "mu_D": 3, "sigma_D": 3, "mu_R": 0.05}
-    priors = {name: _log_normal(median, 0.7) for name, median in medians.items()} | {"alpha": _log_normal(1, 0.2)}
-    process = lf.Process(start, step, observe, table, ["contacts"], time="period", origin=0, series="individual")
+    priors = {name: _log_normal(median, 0.7) for name, median in medians.items()} | {
+        "alpha": _log_normal(1, 0.2)
+    }
+    process = lf.Process(
+        start, step, observe, table, ["contacts"], time="period", origin=0, series="individual"
+    )
     return lf.Model(priors, process), table
 
 
@@ -145,9 +151,14 @@ def gompertz(data: Path, series: int) -> Case:
     def observe(rng: Any, x: Any, log_tau: Any) -> Values:
         return {"y": rng.normal(x, np.exp(log_tau))}
 
-    table, priors = gompertz_table(series), dict[str, Any].fromkeys(("log_r", "log_sigma", "centre"), stats.norm(-2, 1))
+    table, priors = (
+        gompertz_table(series),
+        dict[str, Any].fromkeys(("log_r", "log_sigma", "centre"), stats.norm(-2, 1)),
+    )
     priors["log_tau"] = lambda centre: stats.norm(centre, 0.3)
-    process = lf.Process(lambda: {"x": 0.0}, step, observe, table, ["y"], time="year", origin=0, series="unit")
+    process = lf.Process(
+        lambda: {"x": 0.0}, step, observe, table, ["y"], time="year", origin=0, series="unit"
+    )
     return lf.Model(priors, process, [lf.Plate("unit", series, ["log_tau"])]), table
 
 

@@ -11,7 +11,12 @@ import numpy as np
 import xarray
 
 from lfgibbs_ray.api.datasets import as_listed, draw_coords, posterior_values
-from lfgibbs_ray.api.process_rows import draws_with_states, from_the_priors, process_rows, with_series_and_times
+from lfgibbs_ray.api.process_rows import (
+    draws_with_states,
+    from_the_priors,
+    process_rows,
+    with_series_and_times,
+)
 from lfgibbs_ray.api.reading import graph_for
 from lfgibbs_ray.api.run import Run, announce
 from lfgibbs_ray.arrays import Array, Arrays, row_count, take_rows
@@ -172,7 +177,9 @@ def predict(
         )
     from_states = fitted.has_hidden_states and (table is not None or one_step)
     among = draws_with_states(run) if from_states else np.arange(stored)
-    posterior, picks = _some_draws(run, fitted, among, len(among) if draws is None else whole_number("draws", draws))
+    posterior, picks = _some_draws(
+        run, fitted, among, len(among) if draws is None else whole_number("draws", draws)
+    )
     leading = draw_coords(posterior)
     count = math.prod(map(len, leading.values()))
     given, unknown = posterior_values(fitted, posterior)

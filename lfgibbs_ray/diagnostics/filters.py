@@ -18,7 +18,7 @@ from lfgibbs_ray.model.coordinates import Levels
 from lfgibbs_ray.model.derived import GLOBAL
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.notes import FilterCheck, Finding, PlanRow, ReviewNotes
-from lfgibbs_ray.thresholds import FILTER_GAP_Z, MOST_ERROR, SPARE_FILTER_DRAWS
+from lfgibbs_ray.thresholds import FILTER_GAP_Z, MOST_ERROR, MOST_FILTER_VARIANCE, SPARE_FILTER_DRAWS
 
 _NOISE_DRAWS = 100  # So many gaps of pure noise show what the check would find by chance.
 
@@ -63,39 +63,41 @@ class Gap:
     checked: Array  # This marks the series that entered.
 
 
-def filter_gap(
-    graph: Graph,
-    levels: Levels,
-    filtered_at: Arrays,
-    estimates: Array,
-    learned: Array,
-    steady: Array,
-    draws: Arrays,
-    rng: Rng,
-) -> Gap:
-    """`estimates` are (draws, series, 2), and `learned` is (draws, series). Only `steady` series count."""
+def measured_gaps(estimates: Array, variances: Array, learned: Array) -> Array:
+    """Return g by draw and series, or NaN where the filters' weights or their difference show a collapse."""
     with np.errstate(all="ignore"):
-        gaps = estimates.mean(axis=2) + np.square(estimates[..., 0] - estimates[..., 1]) / 4 - learned
+        bias = np.square(estimates[..., 0] - estimates[..., 1]) / 4
+        steady = (variances <= MOST_FILTER_VARIANCE) & (bias <= 5 * MOST_FILTER_VARIANCE)
+        return np.where(steady, estimates.mean(axis=2) + bias - learned, np.nan)
+
+
+def _slopes(x: Array, y: Array, variances: Array, rng: Rng) -> Array:
+    """Regress `y` on `x`. The first column has the slopes, and the others those of pure noise."""
+    roots = 1 / np.sqrt(variances * (1 + variances) + np.median(variances) + 1e-9)
+    x, y = roots[:, None] * np.column_stack([np.ones(len(y)), x]), roots * (y - y.mean())
+    lines = np.linalg.pinv(x, rtol=1e-6)
+    # A residual understates its noise by its leverage.
+    residuals = (y - x @ (lines @ y)) / np.sqrt(np.maximum(1 - np.einsum("ij,ji->i", x, lines), 0.05))
+    return lines[1:] @ np.column_stack([y, residuals[:, None] * rng.normal(size=(len(y), _NOISE_DRAWS))])
+
+
+def filter_gap(
+    graph: Graph, levels: Levels, filtered_at: Arrays, gaps: Array, variances: Array, draws: Arrays, rng: Rng
+) -> Gap:
+    """`gaps` and their rough `variances` are by filtered draw and series. `draws` are the posterior's."""
     coordinates = _coordinates(graph, levels, draws)
     posterior, tried = (
         np.hstack([flat_rows(x) for x in each.values()])
         for each in (coordinates, _coordinates(graph, levels, filtered_at))
     )
     centre, sds = posterior.mean(axis=0), posterior.std(axis=0) + 1e-300
-    slopes, checked = np.zeros((len(centre), 1 + _NOISE_DRAWS)), steady.copy()
+    slopes, checked = np.zeros((len(centre), 1 + _NOISE_DRAWS)), np.zeros(gaps.shape[1], bool)
     for series, places in enumerate(_places_by_series(graph, coordinates)):
-        usable = np.isfinite(gaps[:, series])
-        checked[series] &= usable.sum() >= len(places) + SPARE_FILTER_DRAWS
-        if checked[series]:
-            x, y = (tried[usable][:, places] - centre[places]) / sds[places], gaps[usable, series]
-            x, y = x - x.mean(axis=0), y - y.mean()
-            lines = np.linalg.pinv(x, rtol=1e-6)
-            # Each residual is scaled by its leverage, since the filters are noisier at some draws.
-            leverages = np.einsum("ij,ji->i", x, lines) + 1 / len(y)
-            residuals = (y - x @ (lines @ y)) / np.sqrt(np.maximum(1 - leverages, 0.05))
-            slopes[places] += lines @ np.column_stack(
-                [y, residuals[:, None] * rng.normal(size=(len(y), _NOISE_DRAWS))]
-            )
+        usable = np.flatnonzero(np.isfinite(gaps[:, series]))
+        if len(usable) >= len(places) + SPARE_FILTER_DRAWS:
+            x = (tried[np.ix_(usable, places)] - centre[places]) / sds[places]
+            slopes[places] += _slopes(x, gaps[usable, series], variances[usable, series], rng)
+            checked[series] = True
     total = (posterior - centre) / sds @ slopes
     recorded = [derived.name for derived in graph.scope.recorded]
     values, errors, resolutions, beyond_chance = graph.scope.with_derived(draws, recorded), {}, {}, []

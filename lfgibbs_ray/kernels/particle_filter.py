@@ -112,19 +112,19 @@ def particle_filter(
             before = dynamics.after_row(take_rows(states[-1], ancestors[-1]), len(rows))
         else:
             before, failed = dynamics.begin(rng, lagged, timetable, rows, strict=False)
-        after, lost = dynamics.advance(rng, before, lagged, timetable, rows, strict=False)
+        after, failed = dynamics.advance(
+            rng, before, failed, lagged, timetable, rows, turn.steps, strict=False
+        )
         arguments, y = dynamics.observed_with(after, lagged, timetable, rows), take_rows(observed, rows)
         is_scored = turn.position >= dynamics.table.first_scored and not np.isnan([*y.values()]).all()
-        weights = _Weights.of(
-            np.where(failed | lost, -np.inf, density(arguments, y) if is_scored else 0), counts
-        )
+        weights = _Weights.of(np.where(failed, -np.inf, density(arguments, y) if is_scored else 0), counts)
         log_likelihood[turn.copies] += weights.log_mean
         if ahead:
             some = (weights.firsts + rng.integers(counts, size=(ahead, len(counts)))).T.ravel()
             made = simulated_outputs(dynamics, rng, take_rows(arguments, some), len(some))
             if turn.position < dynamics.table.first_scored:
                 made = {name: with_known(dynamics, name, x, y[name][some]) for name, x in made.items()}
-            numbers = Played(made, {}, (failed | lost)[some]).numbers(dynamics)
+            numbers = Played(made, {}, failed[some]).numbers(dynamics)
             predicted.append({name: x.reshape(-1, ahead) for name, x in numbers.items()})
         past = past.after(inputs | _looked_back_on(dynamics, rng, arguments, y))
         picks.append(weights.resampled(rng, np.ones(len(counts), int)))

@@ -5,9 +5,11 @@ go through `Dynamics`, so they cannot disagree about what a step is.
 """
 
 import inspect
+import math
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,7 +35,7 @@ class ProcessFunction:
     function: UserFunction
     draws: bool
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         return self.function.names
 
@@ -239,7 +241,9 @@ class Dynamics:
                     f"{function.function.role} returned {name!r}, but the states are {quoted(self.shapes)}. "
                     "`start` must name them all."
                 )
-            states[name] = value = self._numbers(function, name, returned[name])
+            if type(value := returned[name]) is not np.ndarray or value.dtype.kind not in "biuf":
+                value = self._numbers(function, name, value)
+            states[name] = value
             if value.shape != (count, *shape):
                 if value.shape not in ((), shape, (1, *shape)):
                     raise Error(
@@ -274,8 +278,8 @@ class Dynamics:
         """Mark the copies that have a NaN state, if any do. If `strict`, refuse them."""
         failed = None
         for name, value in changed.items():
-            if value.dtype.kind == "f" and (lost := np.isnan(value)).any():
-                lost = np.asarray(flat_rows(lost).any(axis=1))
+            if value.dtype.kind == "f" and math.isnan(np.vdot(value, value)):  # This is the quickest test.
+                lost = np.asarray(flat_rows(np.isnan(value)).any(axis=1))
                 if strict:
                     where = self._where(timetable, rows, available, int(lost.argmax()), function.names)
                     raise Error(
@@ -310,30 +314,38 @@ class Dynamics:
             raise
 
     def advance(
-        self, rng: Rng | None, states: Arrays, inputs: Arrays, timetable: Timetable, rows: Array, strict: bool
+        self,
+        rng: Rng | None,
+        states: Arrays,
+        failed: Array,
+        inputs: Arrays,
+        timetable: Timetable,
+        rows: Array,
+        steps: tuple[int, int],
+        strict: bool,
     ) -> tuple[Arrays, Array]:
-        """Take each copy through the gap that ends at its row. Also return which copies have failed.
+        """Take each copy through the gap that ends at its row, and add to those that have `failed`.
 
-        A copy that fails keeps its last good state, so that the others can go on.
+        The copies take from the first to the second number of `steps`. One that fails keeps its last good
+        state, so that the others can go on.
         """
-        steps, failed, lengths = (
-            timetable.steps[rows],
-            np.zeros(len(rows), bool),
-            timetable.step_lengths[rows],
-        )
-        fewest, timed = steps.min(), self.time in self.step.names
-        for done in range(steps.max()):
-            available = inputs | states | {DT: lengths}
-            if timed and self.time:
-                available[self.time] = timetable.typed(timetable.begins[rows] + done * lengths)
-            moving = slice(None) if done < fewest else np.flatnonzero(steps > done)
-            available = available if done < fewest else take_rows(available, moving)
-            changed = self._one_step(rng, available, timetable, rows[moving])
-            lost = self._failures(self.step, changed, timetable, rows[moving], available, strict)
-            if lost is not None:
-                failed[moving] |= lost
-                moving, changed = np.arange(len(rows))[moving][~lost], take_rows(changed, ~lost)
-            if not isinstance(moving, slice):
+        for done in range(steps[1]):
+            available, moving, at = inputs | states, None, rows
+            if DT in self.step.names:
+                available[DT] = timetable.step_lengths[rows]
+            if self.time and self.time in self.step.names:
+                available[self.time] = timetable.typed(
+                    timetable.begins[rows] + done * timetable.step_lengths[rows]
+                )
+            if done >= steps[0]:
+                moving = np.flatnonzero(timetable.steps[rows] > done)
+                available, at = take_rows(available, moving), rows[moving]
+            changed = self._one_step(rng, available, timetable, at)
+            if (lost := self._failures(self.step, changed, timetable, at, available, strict)) is not None:
+                moving = np.arange(len(rows)) if moving is None else moving
+                failed = replaced(failed, moving[lost], lost[lost])
+                moving, changed = moving[~lost], take_rows(changed, ~lost)
+            if moving is not None:
                 changed = {name: replaced(states[name], moving, value) for name, value in changed.items()}
             states = states | changed
         return states, failed
@@ -345,9 +357,8 @@ class Dynamics:
 
     def after_row(self, states: Arrays, count: int) -> Arrays:
         """Return the states with which the first `count` copies leave a row."""
-        return {
-            name: np.zeros_like(x[:count]) if name in self.reset else x[:count] for name, x in states.items()
-        }
+        states = take_rows(states, slice(count)) if count < row_count(states) else states
+        return states | {name: np.zeros_like(states[name]) for name in self.reset} if self.reset else states
 
 
 def replaced(whole: Array, places: Array, values: Array) -> Array:

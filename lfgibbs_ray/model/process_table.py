@@ -1,5 +1,6 @@
 """The table of an `lf.Process`: that of `lf.Rows`, with the times at which each series is seen."""
 
+import copy
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from numbers import Real
@@ -12,6 +13,7 @@ from lfgibbs_ray.arrays import Array, Arrays
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.model.columns import Frame, as_numbers, plain_column
 from lfgibbs_ray.model.labels import label_key
+from lfgibbs_ray.model.lags import Lag
 from lfgibbs_ray.model.plate import Plate
 from lfgibbs_ray.model.plate_order import OrderNotes
 from lfgibbs_ray.model.process import Process
@@ -78,6 +80,7 @@ class ProcessTable(RowTable):
         self.labels_of_rows = self.labels_in(self.frame)
         self.first_scored = 0  # Earlier rows of a series lack a value that `observe` takes, and are given.
         self.looked_back_on: Arrays = {}  # Each output must be there in these rows.
+        self._original: ProcessTable | None = None  # A replay's table is a copy of this.
 
     def timetable_of(
         self, series: Array, times: Array, origins: Array | None, place: Callable[[int], str]
@@ -172,6 +175,18 @@ class ProcessTable(RowTable):
         if len(members) != len(self.timetable.series):  # These rows are only being predicted.
             return [members]
         return [members, *(self.timetable.so_far(end, members) for end in (np.maximum, np.minimum))]
+
+    def looking_back(self, lags: dict[str, Lag], looked_back_on: Arrays) -> "ProcessTable":
+        """Return a copy whose derived values take these `lags`, as those of a replay do."""
+        table = copy.copy(self)
+        table._frame, table._original = self._frame, self
+        table.used_lags, table.looked_back_on = lags, looked_back_on
+        return table
+
+    def add_labels(self, output: str, labels: Collection[str]) -> None:
+        super().add_labels(output, labels)
+        if self._original:
+            self._original.add_labels(output, labels)
 
     def has_past(self, outputs: Mapping[str, Array]) -> Array:
         return np.broadcast_to(self.steps >= self.first_scored, outputs[self.outputs[0]].shape)

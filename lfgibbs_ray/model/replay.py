@@ -21,17 +21,25 @@ from lfgibbs_ray.model.series_batch import SeriesBatch, in_cell_order
 _ALL_STATES = "the states"  # No argument can have this name.
 
 
-def replay(dynamics: Dynamics, batch: SeriesBatch, names: list[str], strict: bool) -> tuple[Arrays, Array]:
+def replay(dynamics: Dynamics, batch: SeriesBatch, names: list[str]) -> tuple[Arrays, Array]:
     """Return the named states in each cell, and the cells at or after a NaN state."""
-    timetable, states, failed, cells, failures = batch.timetable, dict[str, Array](), np.zeros(0, bool), [], []
+    timetable, states, failed, cells, failures = (
+        batch.timetable,
+        dict[str, Array](),
+        np.zeros(0, bool),
+        [],
+        [],
+    )
     kept: dict[str, list[Array]] = {name: [] for name in names}
     for turn in batch.turns():
         if turn.position:
             states, failed = dynamics.after_row(states, len(turn.rows)), failed[: len(turn.rows)]
         else:
-            states, failed = dynamics.begin(None, turn.inputs, timetable, turn.rows, strict)
-        states, lost = dynamics.advance(None, states, turn.inputs, timetable, turn.rows, strict)
-        failures.append(failed := failed | lost)
+            states, failed = dynamics.begin(None, turn.inputs, timetable, turn.rows, strict=False)
+        states, failed = dynamics.advance(
+            None, states, failed, turn.inputs, timetable, turn.rows, turn.steps, False
+        )
+        failures.append(failed)
         cells.append(turn.cells)
         for name, parts in kept.items():
             parts.append(states[name])
@@ -50,7 +58,7 @@ class _Replay:
         inputs = {name: value[(None,) * self.lacking_axes[name]] for name, value in arguments.items()}
         draws = max(map(len, inputs.values()), default=1)
         batch = SeriesBatch.of_all(self.dynamics.table.timetable, inputs, draws, self.dynamics.steady)
-        return batch, *replay(self.dynamics, batch, self.observed, strict=False)
+        return batch, *replay(self.dynamics, batch, self.observed)
 
     def __call__(self, **arguments: Array) -> Array:
         batch, states, failed = self.states(arguments)
@@ -84,8 +92,10 @@ def replayed(graph: Graph) -> Graph:
     """Return the graph of rows that a deterministic process amounts to."""
     dynamics = graph.dynamics
     assert dynamics is not None
-    rows, table, scope = copy.copy(graph), copy.copy(dynamics.table), copy.copy(graph.scope)
-    table.used_lags, table.looked_back_on = dynamics.lags, dynamics.looked_back_on(np.ones(table.size, bool))
+    rows, scope = copy.copy(graph), copy.copy(graph.scope)
+    table = dynamics.table.looking_back(
+        dynamics.lags, dynamics.looked_back_on(np.ones(dynamics.table.size, bool))
+    )
     scope.table, scope.derived, scope.level_of = table, dict(scope.derived), dict(scope.level_of)
     rows.table, rows.scope, rows.unreplayed = table, scope, graph
 

@@ -6,10 +6,11 @@ A *cell* is one row of one copy. Cells are numbered through one copy after anoth
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Array, Arrays
+from lfgibbs_ray.arrays import Array, Arrays, take_rows
 from lfgibbs_ray.model.timetable import Timetable
 
 
@@ -18,8 +19,7 @@ def counting(lengths: Array) -> Array:
     return np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
 
 
-@dataclass(frozen=True)
-class Turn:
+class Turn(NamedTuple):
     """These copies are at one position in their series. They are the first of those of the turn before."""
 
     position: int
@@ -27,6 +27,7 @@ class Turn:
     rows: Array
     cells: Array
     inputs: Arrays
+    steps: tuple[int, int]  # The copies take from the first to the second number of steps to get here.
 
 
 @dataclass(frozen=True)
@@ -82,16 +83,25 @@ class SeriesBatch:
 
     def turns(self) -> Iterator[Turn]:
         """Yield each position in order. The longest copies come first, so those that end drop off the end."""
-        copies = np.argsort(-self.lengths, kind="stable")
-        firsts, starts = self.first_cells[copies], self.timetable.starts[self.series[copies]]
-        counts = np.searchsorted(-self.lengths[copies], -np.arange(self.lengths.max()))
-        by_copy = {name: value[copies] for name, value in self.by_copy.items()}
-        for position, count in enumerate(counts.tolist()):
-            rows, cells = self.timetable.order[starts[:count] + position], firsts[:count] + position
-            inputs = {name: value[:count] for name, value in by_copy.items()}
-            inputs |= {name: value[cells] for name, value in self.by_cell.items()}
-            inputs |= {name: value[rows] for name, value in self.by_row.items()}
-            yield Turn(position, copies[:count], rows, cells, inputs)
+        by_length = np.argsort(-self.lengths, kind="stable")
+        counts = np.searchsorted(-self.lengths[by_length], -np.arange(self.lengths.max()))
+        # All is gathered at once, since a replay spends most of its time on the calls of each turn.
+        copies, positions = by_length[counting(counts)], np.repeat(np.arange(len(counts)), counts)
+        cells, ends = self.first_cells[copies] + positions, np.cumsum(counts)
+        rows = self.timetable.order[self.timetable.starts[self.series][copies] + positions]
+        steady = {name: value[by_length] for name, value in self.by_copy.items()}
+        changing = take_rows(self.by_cell, cells) | take_rows(self.by_row, rows)
+        fewest, most = (
+            end.reduceat(self.timetable.steps[rows], ends - counts) for end in (np.minimum, np.maximum)
+        )
+        steps = zip(fewest.tolist(), most.tolist(), strict=True)
+        for position, (count, end) in enumerate(zip(counts.tolist(), ends.tolist(), strict=True)):
+            if count < len(by_length):
+                steady, by_length = take_rows(steady, slice(count)), by_length[:count]
+            here = slice(end - count, end)
+            yield Turn(
+                position, by_length, rows[here], cells[here], steady | take_rows(changing, here), next(steps)
+            )
 
     def on_table(self, by_cell: Array) -> Array:
         """Arrange the cells of a batch that `of_all` made as (draws, the table's rows, ...)."""

@@ -113,7 +113,9 @@ def play(
                 states, failed = dynamics.after_row(states, count), failed[:count]
             else:
                 states, failed = dynamics.begin(rng, inputs, timetable, rows, strict)
-            states, lost = dynamics.advance(rng, states, inputs, timetable, rows, strict)
+            states, failed = dynamics.advance(
+                rng, states, failed, inputs, timetable, rows, turn.steps, strict
+            )
             if known.state_cells is not None and len(at := np.flatnonzero(known.state_cells[turn.cells])):
                 states = {
                     name: replaced(x, at, known.states[name][turn.cells[at]]) for name, x in states.items()
@@ -127,7 +129,7 @@ def play(
         }
         past = past.after(turn.inputs | seen)
         cells.append(turn.cells)
-        failures.append(failed := failed | lost)
+        failures.append(failed)
         outputs.append(seen if is_given else made)
         keeping.append({name: (arguments | states)[name] for name in kept})
 

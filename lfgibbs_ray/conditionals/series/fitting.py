@@ -29,9 +29,10 @@ class Size(NamedTuple):
 _SIZES = Size(16, 16, 1), Size(32, 32, 4), Size(64, 48, 6)
 _LONGEST_PIECE, _CELLS_PER_STEP = 64, 2048
 _HELD_OUT_CELLS, _LEARNING_RATE = 40_000, 6e-3
-_ROUGH_STEPS, _TRIAL_STEPS, _FEWEST_STEPS, _MOST_STEPS, _EPOCHS = 300, 400, 2500, 40_000, 3
-# Gains are in log density per row. A larger memory slows every sweep, so it must gain this much.
-_LEAST_GAIN = 3e-3
+_ROUGH_STEPS, _TRIAL_STEPS, _FEWEST_STEPS, _MOST_STEPS, _EPOCHS = 300, 400, 1500, 40_000, 3
+# Gains are in log density per row. A larger memory slows every sweep, so it must gain the first number.
+# Over all the observed rows, it must also gain the second.
+_LEAST_GAIN, _LEAST_TOTAL_GAIN = 3e-3, 0.2
 _LARGE_GAIN, _MOST_ROUGH_STEPS = 0.04, 2400
 
 
@@ -142,7 +143,7 @@ class _Search:
         layers = train(start.layers, objective, Schedule(steps, _LEARNING_RATE))
         return replace(start, layers=layers, scores=objective.held_out_scores(layers))
 
-    def gains(self, new: _Candidate, old: _Candidate, least: float = _LEAST_GAIN) -> bool:
+    def gains(self, new: _Candidate, old: _Candidate, least: float) -> bool:
         return is_better(new.scores, old.scores, weights=self.held_out.rows, errors=2, least=least)
 
     def kept_growing(
@@ -163,8 +164,9 @@ class _Search:
         steps = int(np.clip(_EPOCHS * self.epoch, min(_FEWEST_STEPS, 30 * self.epoch), _MOST_STEPS))
         trial = min(max(_TRIAL_STEPS, steps // 12), steps)
         best = self.improved(self.begun(_SIZES[0]), trial)
+        least = max(_LEAST_GAIN, _LEAST_TOTAL_GAIN / self.simulated.panel.scored.sum())
         for size in _SIZES[1:]:
-            if not self.gains(larger := self.improved(self.begun(size), trial), best):
+            if not self.gains(larger := self.improved(self.begun(size), trial), best, least):
                 break
             best = larger
         return self.improved(best, steps)

@@ -17,6 +17,7 @@ _SURVEY_SHARE, _SURVEY_DRAWS, _SURVEY_PARTICLES = 0.1, (4, 32), (32, 500)
 _WANTED_VARIANCE, _LEAST_VARIANCE = 0.4, 0.05
 _FEWEST_PARTICLES, _MOST_IN_A_SERIES = 16, 2_000_000  # A filter's particles are all held, to trace its path.
 _FEWEST_DRAWS, _MOST_DRAWS, _MOST_STORED_CELLS = 16, 1000, 4_000_000
+_LOST = 100.0  # A filter that loses all its particles counts as having this variance.
 _COLLAPSED = 3  # With fewer effective particles, a survey shows only that a row needs more than it got.
 
 
@@ -35,7 +36,7 @@ def survey_size(timetable: Timetable, budget: float) -> tuple[int, int]:
 def noise_of(log_likelihoods: Array) -> Array:
     """Return each series' variance, from estimates shaped (draws, series, replicates)."""
     with np.errstate(invalid="ignore"):
-        return np.nan_to_num(np.var(log_likelihoods, axis=2, ddof=1), nan=np.inf, posinf=np.inf).mean(axis=0)
+        return np.fmin(np.var(log_likelihoods, axis=2, ddof=1), _LOST).mean(axis=0)
 
 
 @dataclass(frozen=True)

@@ -60,10 +60,7 @@ def _filtered(job: Job, batch: SeriesBatch, particles: Array, rng: Rng, ahead: i
 
 
 def _difficulty(batch: SeriesBatch, filtered: Filtered, particles: Array) -> Array:
-    """Sum each row's difficulty over the filters."""
-    return np.bincount(
-        batch.rows, allocation.difficulty_of(filtered.effective, particles[batch.rows]), len(particles)
-    )
+    return allocation.difficulty_of(filtered.effective, particles[batch.rows])
 
 
 def _survey(
@@ -78,7 +75,7 @@ def _survey(
         stream(job.settings.seed, Stage.FILTER, keys.SURVEY_STREAM, span[0]),
     )
     filtered = _filtered(job, batch, counts, rng, 0)
-    return _difficulty(batch, filtered, counts), filtered.log_likelihood
+    return np.bincount(batch.rows, _difficulty(batch, filtered, counts), len(counts)), filtered.log_likelihood
 
 
 def _commit_plan(job: Job, draws: FilterDraws, particles: Array | None) -> PathPlan:
@@ -139,7 +136,12 @@ def _filter_span(job: Job, index: int, *, isolate: bool = False) -> Notes:
     found = prefixed("states", take_rows(filtered.path, cells)) | prefixed(
         "ahead", take_rows(filtered.ahead, cells)
     )
-    found |= {"log_likelihood": estimates, "difficulty": _difficulty(batch, filtered, arrays["particles"])}
+    variances = _difficulty(batch, filtered, particles := arrays["particles"]) / particles[batch.rows]
+    found["log_likelihood"], found["variance_by_row"] = (
+        estimates,
+        np.bincount(batch.rows, variances, len(particles)),
+    )
+    found["variance"] = np.add.reduceat(variances, batch.first_cells).reshape(estimates.shape).mean(axis=1)
     return job.commit(
         keys.paths(job.settings.draws, index), found, Notes(seconds=time.perf_counter() - began)
     )

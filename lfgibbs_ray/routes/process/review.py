@@ -6,7 +6,7 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, row_count, take_rows, under
 from lfgibbs_ray.density.terms import rows_term
-from lfgibbs_ray.diagnostics.filters import filter_gap
+from lfgibbs_ray.diagnostics.filters import filter_gap, measured_gaps
 from lfgibbs_ray.diagnostics.shrinkage import overshrunk
 from lfgibbs_ray.notes import FilterCheck, Notes, PathPlan, ReviewNotes
 from lfgibbs_ray.pipeline.draws import pooled_draws
@@ -33,34 +33,38 @@ def _learned_by_series(review: DensityReview, draws: Arrays) -> Array:
     return np.array(parts)
 
 
+def _filter_runs(job: Job, plan: PathPlan, draws: int) -> tuple[Array, Array, Array]:
+    """Return the estimates and their expected variances by draw and series, and each row's share of those."""
+    estimates, variances, by_row = [], [], np.zeros(())
+    for index in range(len(plan.spans)):
+        found = job.read(keys.paths(job.settings.draws, index), Notes)[0]
+        estimates.append(found["log_likelihood"])
+        variances.append(found["variance"])
+        by_row = by_row + found["variance_by_row"]
+    return (
+        np.concatenate(estimates).reshape(draws, -1, REPLICATES),
+        np.concatenate(variances).reshape(draws, -1),
+        by_row,
+    )
+
+
 def _filter_check(review: DensityReview) -> tuple[Arrays, FilterCheck]:
     job, graph, table = review.job, review.job.graph, dynamics_of(review.job.graph).table
     arrays, plan = job.read(keys.path_plan(job.settings.draws), PathPlan)
-    filtered_at, particles, parts, difficulty = (
-        under("draws", arrays),
-        arrays["particles"],
-        [],
-        np.zeros(table.size),
-    )
-    for index in range(len(plan.spans)):
-        found = job.read(keys.paths(job.settings.draws, index), Notes)[0]
-        parts.append(found["log_likelihood"])
-        difficulty += found["difficulty"]
-    estimates, draws = (
-        np.concatenate(parts).reshape(row_count(filtered_at), -1, REPLICATES),
-        job.grid.chains * len(arrays["picks"]),
-    )
-    noise = noise_of(estimates[:draws])
+    filtered_at, particles = under("draws", arrays), arrays["particles"]
+    estimates, variances, by_row = _filter_runs(job, plan, row_count(filtered_at))
+    draws = job.grid.chains * len(arrays["picks"])
+    noise = np.maximum(noise_of(estimates[:draws]), variances[:draws].mean(axis=0))
     steady = noise <= MOST_FILTER_VARIANCE
+    gaps = measured_gaps(estimates, variances, _learned_by_series(review, filtered_at))
     width = sum(int(np.prod(prior.shape)) for prior in graph.priors.values())
     posterior = pooled_draws(job, range(1), max(_POSTERIOR_CELLS // width, 1000))
-    rng, learned = (
-        stream(job.settings.seed, Stage.FILTER, keys.GAP_STREAM),
-        _learned_by_series(review, filtered_at),
+    rng = stream(job.settings.seed, Stage.FILTER, keys.GAP_STREAM)
+    gap = filter_gap(
+        graph, job.levels, filtered_at, np.where(steady, gaps, np.nan), variances, posterior, rng
     )
-    gap = filter_gap(graph, job.levels, filtered_at, estimates, learned, steady, posterior, rng)
     noisy = np.argsort(-noise, kind="stable")[: (~steady).sum()]
-    hardest = [np.where(table.series == series, difficulty, -1).argmax() for series in noisy[:_NAMED]]
+    hardest = [np.where(table.series == series, by_row, -1).argmax() for series in noisy[:_NAMED]]
 
     def by_variable(values: Arrays) -> dict[str, float]:
         return {name: float(np.sqrt(np.mean(np.square(values[name])))) for name in graph.priors}

@@ -50,8 +50,9 @@ from lfgibbs_ray.updates.protocols import Sweep
 from lfgibbs_ray.updates.rows.series_learner import SeriesLearner
 from lfgibbs_ray.updates.rows.update import Densities, RowSweep
 
-# A memory learns from whole series, so long ones need more rows. Unlike series need more of them still.
-_FEWEST_ROWS, _COPIES_OF_A_SERIES, _MOST_ROWS = 2_000_000, 15_000, 40_000_000
+# More observed rows need a more precise density. The default is this many simulated rows times their cube
+# root. A memory learns from whole series, so it also needs so many of those, times the cube root of theirs.
+_ROWS, _COPIES, _MOST_ROWS = 450_000, 15_000, 40_000_000
 _FEWEST_COPIES = 500  # An early round gets a few per cent of these, and must hold some out.
 _MOST_STEPS = 2e10  # So many steps of a quick simulator take about an hour.
 _PILOT_PERCENT = 6
@@ -66,9 +67,9 @@ def _timetable(problem: Problem) -> Timetable:
 
 
 def _default_rows(timetable: Timetable) -> int:
-    series = len(timetable.lengths)
-    wanted = _COPIES_OF_A_SERIES * timetable.lengths.mean() * series ** (1 / 3)
-    rows = int(float(f"{max(min(wanted, _MOST_ROWS), _FEWEST_ROWS, default_rows(len(timetable.order))):.2g}"))
+    series, observed = len(timetable.lengths), len(timetable.order)
+    wanted = max(_ROWS * np.cbrt(observed), _COPIES * observed / series * np.cbrt(series))
+    rows = int(float(f"{max(min(wanted, _MOST_ROWS), default_rows(observed)):.2g}"))
     if (steps := rows * timetable.steps.mean()) > _MOST_STEPS:
         raise Error(
             f"Each row takes {timetable.steps.mean():,.0f} steps, so the default of {rows:,} simulated rows "

@@ -55,7 +55,8 @@ def _played(problem: Problem) -> tuple[Array, Dynamics]:
     graph, rng = problem.graph.unreplayed, _stream("play")
     dynamics = copy.copy(dynamics_of(graph))
     for name in ("start", "step", "observe"):
-        setattr(dynamics, name, _Recorded(**vars(getattr(dynamics, name))))
+        function = getattr(dynamics, name)
+        setattr(dynamics, name, _Recorded(function.function, function.draws))
     with np.errstate(all="ignore"):
         rows = _COPIES * int(dynamics.table.timetable.lengths.max())
         batch = drawn_batch(graph, partial(graph.draw, rng), rng, rows)
