@@ -27,6 +27,7 @@ from benchmarks import (
     trust,
 )
 from benchmarks.mixing import comparison as mixing
+from benchmarks.processes import comparison as processes
 
 _COUNT = click.IntRange(min=1)
 
@@ -139,6 +140,14 @@ _add(
     mixing.against_nuts,
     click.argument("names", nargs=-1, type=click.Choice(list(mixing.MODELS))),
     click.option("--form", "forms", multiple=True, type=click.Choice(mixing.FORMS), help="[default: all]"),
+    _DATA,
+    _RESULTS,
+    _count("--seeds", 3),
+)
+_add(
+    "processes",
+    processes.hidden_processes,
+    click.argument("names", nargs=-1, type=click.Choice(list(processes.MODELS))),
     _DATA,
     _RESULTS,
     _count("--seeds", 3),

@@ -4,7 +4,7 @@
 
 The data and the model are those of He, Ionides and King (2010), and come with the R package spatPomp. The
 first file has the columns town, time (in years) and cases, and the second town, year, pop and births. With
-several towns, each of the twelve parameters has a mean and an sd across them.
+several towns, each of the 13 parameters has a mean and an sd across them.
 """
 
 import inspect
@@ -12,6 +12,7 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from scipy import special, stats
@@ -146,7 +147,15 @@ if __name__ == "__main__":
     weeks = weekly_table(pd.read_csv(sys.argv[1]), pd.read_csv(sys.argv[2]), sys.argv[3:])
     run = lf.sample(model(weeks), weeks, store="measles.zarr")
     print(run.summary().round(2).to_string())
-    print("Susceptible, as a share of each town:")
-    print(
-        (run.states["S"].mean(("chain", "draw")) / weeks["pop"].to_numpy()).groupby("town").mean().to_series()
-    )
+    susceptible = run.states["S"].quantile([0.05, 0.95], ("chain", "draw")) / weeks["pop"].to_numpy()
+    towns = weeks.groupby("town")["pop"].mean().sort_values(ascending=False).index
+    shown = towns[np.unique(np.linspace(0, len(towns) - 1, 4).astype(int))]
+    figure, panels = plt.subplots(len(shown), 2, figsize=(11, 1 + 2 * len(shown)), sharex=True, squeeze=False)
+    for town, (reports, hidden) in zip(shown, panels, strict=True):
+        rows = (weeks["town"] == town).to_numpy()
+        reports.plot(weeks["time"][rows], weeks["cases"][rows], color="black", lw=0.7)
+        hidden.fill_between(weeks["time"][rows], *100 * susceptible.values[:, rows], alpha=0.6)
+        reports.set_title(f"{town}: cases reported each week")
+        hidden.set_title(f"{town}: % susceptible, which nobody saw")
+    figure.tight_layout()
+    figure.savefig("measles.png")

@@ -140,7 +140,8 @@ SPACING_NEIGHBOUR, MOST_SPACINGS = 5, 2.0
 
 # --- A process's particle filters
 
-# Up to this variance, the log of a filter's estimate is nearly Gaussian, and its path nearly a posterior draw.
+# Up to this variance, the log of a filter's estimate is nearly Gaussian, and its path nearly a posterior
+# draw.
 MOST_FILTER_VARIANCE = 2.0
 # A series' gap is regressed on its parameters, and so many more draws than those show that line's noise.
 SPARE_FILTER_DRAWS = 4

@@ -23,7 +23,9 @@ def blocks(page, language):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name == "tutorial.md"))
+        pytest.param(
+            page, id=page.name, marks=[pytest.mark.slow] * (page.name in ("tutorial.md", "processes.md"))
+        )
         for page in PAGES
         if blocks(page, "python")
     ],

@@ -20,6 +20,14 @@ TABLES = {
         "response": RNG.integers(2, size=60),
         "rt": 0.4 + RNG.gamma(2, 0.3, 60),
     },
+    "measles": {  # This serves as the reports and as the demography.
+        "town": "Hastings",
+        "time": 1950 + np.arange(1, 11) * 7 / 365.25,
+        "cases": RNG.poisson(3, 10),
+        "year": np.arange(1943, 1953),
+        "pop": 60_000,
+        "births": 900,
+    },
     "prices": {
         "date": np.repeat(pd.date_range("2016-01-04", periods=7), 100),
         "price": [f"${price:,.2f}" for price in RNG.lognormal(5, 0.5, 700)],
@@ -34,14 +42,14 @@ def test_an_example_runs(file, tmp_path, monkeypatch):
     sample = lf.sample
 
     def small(model, observed, **options):
-        budget = 6000 if isinstance(model.simulator, lf.Rows) else 300
+        budget = {lf.Rows: 6000, lf.Process: 10_000}.get(type(model.simulator), 300)
         return sample(
             model, observed, **options | {"simulations": budget, "chains": 2, "draws": 20, "warmup": 5}
         )
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(lf, "sample", small)
-    monkeypatch.setattr(sys, "argv", [file.name, "table.csv"])
+    monkeypatch.setattr(sys, "argv", [file.name, *["table.csv"] * (1 + (file.stem == "measles"))])
     pd.DataFrame(TABLES.get(file.stem)).to_csv("table.csv")
     run = runpy.run_path(str(file), run_name="__main__")["run"]
     plt.close("all")

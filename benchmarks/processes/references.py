@@ -98,7 +98,7 @@ class _Men:
 
 
 def contacts_posterior(table: pd.DataFrame, seed: int = 0, men: int = 500_000) -> pd.DataFrame:
-    """Weight draws from a Student's t, at a grid of `alpha`, by a likelihood that averages over simulated men."""
+    """Weight draws from a Student's t, at a grid of `alpha`, by their mean likelihood over simulated men."""
     rng, medians = np.random.default_rng(seed), np.log([2, 2, 3, 3, 0.05, 1])
     patterns, repeats = np.unique(
         table.pivot(index="individual", columns="period", values="contacts"), axis=0, return_counts=True

@@ -124,7 +124,7 @@ def filter_findings(notes: ReviewNotes, simulations: int) -> list[Finding]:
                 "filter-gap",
                 f"Particle filters disagree with the learned likelihood: the means of {listed(names)} may be "
                 f"off by about {max(check.errors[name] for name in names):.1f} posterior sds.",
-                f"Ask for more `simulations`, such as {3 * simulations:,}. If the model fits some rows badly, "
+                f"Ask for more `simulations`, such as {3 * simulations:,}. If some rows fit badly, "
                 "mend that first, since the learned likelihood is least sure where simulations are rare.",
                 names,
             )
@@ -166,7 +166,8 @@ def unfollowed(reviews: Sequence[ReviewNotes]) -> list[Finding]:
 
 
 def describe_filters(check: FilterCheck) -> PlanRow:
-    how = f"particle filters at {check.draws:,} draws, with {check.particles[0]:,} to {check.particles[1]:,} particles in a row. "
+    fewest, most = check.particles
+    how = f"particle filters at {check.draws:,} draws, with {fewest:,} to {most:,} particles in a row. "
     if not check.checked:
         how += "They could check no series' likelihood"
     else:

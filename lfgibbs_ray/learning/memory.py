@@ -5,8 +5,8 @@ inputs x and the logistic function σ,
 
     (k, g, c) = σ(W [h; x; 1]),   h ← k h + (1 − k) · 2g · (4c − 2).
 
-So k is the share that a unit keeps, and what it takes in is a product, as a filter's gain times a surprise is.
-A series begins at h = W₀ [x; 1], which lets the parameters set the first state.
+So k is the share that a unit keeps, and what it takes in is a product, as a filter's gain times a surprise
+is. A series begins at h = W₀ [x; 1], which lets the parameters set the first state.
 
 Series lie side by side in *lanes*. Arrays are (values, positions × lanes), one position after another.
 """

@@ -283,8 +283,8 @@ class Dynamics:
                 if strict:
                     where = self._where(timetable, rows, available, int(lost.argmax()), function.names)
                     raise Error(
-                        f"{function.function.role} made the state {name!r} NaN {where}. Mend it or narrow the "
-                        "priors, or pass on_error='skip' to lf.sample, which then rules such paths out."
+                        f"{function.function.role} made the state {name!r} NaN {where}. Mend it, narrow "
+                        "the priors, or pass on_error='skip' to lf.sample, which then rules such paths out."
                     )
                 failed = lost if failed is None else failed | lost
         return failed

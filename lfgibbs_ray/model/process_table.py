@@ -133,7 +133,7 @@ class ProcessTable(RowTable):
             cause += f"The state runs on from one {blocks[0]!r} to the next."
         else:
             return []
-        remedy = "Name the columns with time= and series=. If that order is meant, number the rows in a column for time=."
+        remedy = "Name the columns with time= and series=. If that is meant, give time= a column of counts."
         return [Finding("no-time-column", cause, remedy)]
 
     def origins_in(self, frame: Frame, series: Array) -> Array | None:

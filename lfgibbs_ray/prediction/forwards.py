@@ -113,7 +113,7 @@ class Forwards:
         return batches[::-1]
 
     def __call__(self, parameters: Arrays, draws: Array, rng: Rng) -> Arrays:
-        """Simulate each output as (draws, wanted rows). By their numbers, `draws` take the data sets in turn."""
+        """Simulate each output as (draws, wanted rows). The numbered `draws` take the data sets in turn."""
         datasets = draws % row_count(self.observed)
         gaps = np.hstack([np.isnan(y) for outputs in (self.known, self.given) for y in outputs.values()])
         patterns = np.unique(np.packbits(gaps, axis=1), axis=0, return_inverse=True)[1].ravel()

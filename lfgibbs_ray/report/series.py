@@ -44,7 +44,7 @@ def _as_numbers(name: str, ahead: Array, observed: Array, labels: Sequence[str])
 
 
 def _chosen(rows_by_series: list[Array], outputs: list[tuple[str, Array, Array]], most: int) -> list[Array]:
-    """Return all series if they fit. Otherwise take the first, and those that leave their bands most often."""
+    """Return the first series, and those that leave their bands most often."""
     outside = np.zeros(len(outputs[0][2]))
     for _, ahead, observed in outputs:
         outside += np.maximum((ahead < observed).mean(axis=0), (ahead > observed).mean(axis=0)) > 0.95

@@ -1,7 +1,7 @@
 """A series density answers the questions of a row density, but each row's answer also rests on earlier rows.
 
-Each output is read, transformed and standardised as in `conditionals/rows`. Its parents there are the model's,
-then the panel's features of the past, and then the row's earlier outputs.
+Each output is read, transformed and standardised as in `conditionals/rows`. Its parents there are the
+model's, then the panel's features of the past, and then the row's earlier outputs.
 """
 
 from collections.abc import Iterator, Sequence
@@ -88,7 +88,7 @@ class SeriesDensity:
     def __init__(
         self, panel: Panel, order: Array, steady: Array, memory: Layers, factors: list[Factor]
     ) -> None:
-        """The `factors` take the outputs in this `order`. The `steady` parents are constant in each series."""
+        """The `factors` take the outputs in this `order`. The `steady` parents never change in a series."""
         check_memory(memory, len(factors[0].inputs.kinds))
         self.panel, self.order, self.steady, self.memory, self.factors = panel, order, steady, memory, factors
         self.layers = (*memory, *(layer for factor in factors for layer in factor.layers))
@@ -176,7 +176,7 @@ class SeriesDensity:
     def parent_slopes(
         self, parents: Sequence[Array], outputs: Sequence[Array], places: Sequence[int]
     ) -> Array:
-        """Return the slopes of a whole series' log density in each row's parents, as (places, states, rows)."""
+        """Return the slopes of a series' log density in each row's parents, as (places, states, rows)."""
         found = np.empty((len(places), max(map(len, parents)), len(self.panel.order)))
         with np.errstate(all="ignore"):
             for group, states, sheet, parts in self._sheets(parents, outputs):

@@ -28,7 +28,7 @@ class Size(NamedTuple):
 
 _SIZES = Size(16, 16, 1), Size(32, 32, 4), Size(64, 48, 6)
 _LONGEST_PIECE, _CELLS_PER_STEP = 64, 2048
-_HELD_OUT_CELLS, _LEARNING_RATE = 40_000, 6e-3
+_HELD_OUT_CELLS, _LEARNING_RATE = 40_000, 1e-2
 _ROUGH_STEPS, _TRIAL_STEPS, _FEWEST_STEPS, _MOST_STEPS, _EPOCHS = 300, 400, 1500, 40_000, 3
 # Gains are in log density per row. A larger memory slows every sweep, so it must gain the first number.
 # Over all the observed rows, it must also gain the second.

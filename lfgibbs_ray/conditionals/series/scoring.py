@@ -1,7 +1,8 @@
 """This module joins the memory, a network for each output and its head, to score series and to train on them.
 
-The `layers` are the memory's two matrices, and then three for each output. Every output's network sees its own
-features and the memory. The memory sees the features of the first output, which are those of the past alone.
+The `layers` are the memory's two matrices, and then three for each output. Every output's network sees its
+own features and the memory. The memory sees the features of the first output, which are those of the past
+alone.
 """
 
 from collections.abc import Sequence

@@ -31,7 +31,8 @@ from lfgibbs_ray.simulation.streams import Stage, seed_global_state, stream
 from lfgibbs_ray.store import keys
 
 _DRAWS, _ROWS_TRIED, _SAMPLED_ROWS, _ROWS_AT_ONCE = 200, 400, 200_000, 500_000
-# The density errs by the root of the observed rows over the simulated ones, which is 0.05 at the second number.
+# The density errs by the root of the observed rows over the simulated ones, which is 0.05 at the second
+# number.
 _FEWEST_ROWS, _ROWS_PER_OBSERVED, _MOST_ROWS = 200_000, 400, 4_000_000
 
 
@@ -40,7 +41,7 @@ def _columns(arguments: Arrays) -> list[Array]:
 
 
 def _simulated_rows(job: Job, draws: Arrays, rng: Rng, rows: int) -> tuple[Arrays, Arrays]:
-    """Return the arguments of `observe` and its outputs, in the simulated rows that the table has data for."""
+    """Return the arguments of `observe` and its outputs, in simulated rows where the table has data."""
     dynamics, observed = dynamics_of(job.graph), job.observed()
     batch = drawn_batch(
         job.graph, lambda count: take_rows(draws, rng.integers(row_count(draws), size=count)), rng, rows

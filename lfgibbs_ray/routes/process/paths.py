@@ -1,7 +1,7 @@
 """These tasks find the hidden paths at posterior draws: by particle filters, or by replaying.
 
-The work is a list of *pairs* of a draw and a series, one draw after another. Each task takes a span of it, and
-commits a record. So the records, joined in order, hold every row of every draw.
+The work is a list of *pairs* of a draw and a series, one draw after another. Each task takes a span of it,
+and commits a record. So the records, joined in order, hold every row of every draw.
 """
 
 import math
