@@ -92,6 +92,10 @@ class Carried:
             plate: [np.repeat(link, self.free.width) for link in each] for plate, each in term.links.items()
         }
         size = self.span.stop - self.span.start
+        # Then N(μ, s²) is the prior of u itself, and SciPy need not be asked for a density.
+        self.is_normal = self.prior.family == "norm" or (
+            self.prior.family == "lognorm" and self.free.positive
+        )
         self.differences = pattern(self._response, layout, self.prior.parents, links, size, probes)
 
     def _response(self, values: Arrays, chain_ids: Array) -> Array:
@@ -106,18 +110,19 @@ class Carried:
 
     def _centre_and_spread(self, distribution: Elementwise) -> tuple[Array, Array]:
         """Return μ and s, from the two quantiles that lie one sd from the middle of a normal."""
-        low, high = (
-            self.layout.coordinates_of(self.name, np.broadcast_to(quantile, distribution.shape))
-            for quantile in distribution.one_sd_interval()
+        ends = np.empty((2, *distribution.shape))
+        ends[0], ends[1] = distribution.one_sd_interval()
+        low, high = self.layout.coordinates_of(self.name, ends.reshape(-1, *ends.shape[2:])).reshape(
+            2, ends.shape[1], -1
         )
         return (high + low) / 2, (high - low) / 2
 
-    def _conditional(self, distribution: Elementwise, sites: Array) -> tuple[Array, Array]:
-        """Return m and v, as (copies, points, size), for a batch that holds copies of the points."""
+    def _conditional(self, distribution: Elementwise, sites: Array) -> tuple[Array, Array, Array, Array]:
+        """Return m − μ, v, μ and s, as (copies, points, size), for a batch that holds copies of the points."""
         precision, shift = sites[..., self.span]
         centre, spread = (part.reshape(-1, *shift.shape) for part in self._centre_and_spread(distribution))
         narrowed = spread / np.sqrt(1 + precision * spread * spread)
-        return centre + narrowed * narrowed * (shift - precision * centre), narrowed
+        return narrowed * narrowed * (shift - precision * centre), narrowed, centre, spread
 
     def _parents(self, u: Array, held: Arrays, chain_ids: Array) -> Arrays:
         spans = self.layout.spans
@@ -129,23 +134,31 @@ class Carried:
     def standardise(self, u: Array, held: Arrays, chain_ids: Array, sites: Array) -> tuple[Array, Array]:
         """Return the effect's z at these points, and log |du / dz|."""
         distribution = self._given(self._parents(u, held, chain_ids), chain_ids)
-        (mean,), (spread,) = self._conditional(distribution, sites)
-        return (u[:, self.span] - mean) / spread, np.log(spread).sum(axis=1)
+        (offset,), (spread,), (centre,), _ = self._conditional(distribution, sites)
+        return (u[:, self.span] - centre - offset) / spread, np.log(spread).sum(axis=1)
 
     def place(self, z: Array, u: Array, held: Arrays, chain_ids: Array, sites: Array) -> Placed:
         """Place the effect at `z`. In `u`, its parents must have been placed already."""
         values, batch_ids = self.differences.batch(u, held, chain_ids)
         distribution = self._given(values, batch_ids)
-        mean, spread = self._conditional(distribution, sites)
-        # The second half of each batch has z nudged too.
-        placed = mean + spread * np.stack([z, z + _NUDGE])[:, None]
-        value = self.layout.value(self.name, placed.reshape(2 * len(batch_ids), -1))
-        density = distribution.log_density(value.reshape(2, *distribution.shape)).reshape(placed.shape)
+        offset, spread, centre, prior_spread = self._conditional(distribution, sites)
+        gap = offset + spread * z
+        placed = centre + gap
+        if self.is_normal:
+            score, narrowing = gap / prior_spread, spread / prior_spread
+            total, slope = np.log(narrowing) - 0.5 * score * score, -score[0] * narrowing[0]
+        else:
+            density, nudged = self._densities(distribution, np.stack([placed, placed + spread * _NUDGE]))
+            total, slope = density + np.log(spread), (nudged[0] - density[0]) / _NUDGE
+        return Placed(placed[0], placed[1:] - placed[0], total[1:] - total[0], spread[0], slope)
+
+    def _densities(self, distribution: Elementwise, places: Array) -> Array:
+        """Return the prior's log density in u, for each of some batches of coordinates."""
+        value = self.layout.value(self.name, places.reshape(-1, places.shape[-1]))
+        density = distribution.log_density(value.reshape(-1, *distribution.shape)).reshape(places.shape)
         if not self.free.plain:
-            density += self.free.log_slopes(by_member(self.prior, value)).reshape(placed.shape)
-        total = density[0] + np.log(spread)
-        slope = (density[1, 0] - density[0, 0]) / _NUDGE
-        return Placed(placed[0, 0], placed[0, 1:] - placed[0, 0], total[1:] - total[0], spread[0], slope)
+            density += self.free.log_slopes(by_member(self.prior, value)).reshape(places.shape)
+        return density
 
     def slope_in_z(self, placed: Placed, pull: Array) -> Array:
         """`pull` is the gradient in this effect's u of all the other terms."""

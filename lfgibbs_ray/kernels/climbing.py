@@ -54,7 +54,7 @@ def outer_curvature(gaussian: Gaussian, scores: Arrays) -> Curvature:
     precision[:, range(size), range(size)] = bends[:, :size]
     sizes, axes = np.linalg.eigh(precision)
     # No direction is taken to be much wider than the prior.
-    relative = gaussian.steps[GLOBAL] @ axes / gaussian.levels.prior_spread[GLOBAL][1][:, None]
+    relative = gaussian.steps[GLOBAL] @ axes / gaussian.widest[GLOBAL][..., None]
     sizes = np.maximum(np.abs(sizes), np.square(relative).sum(axis=1) / 4 + 1e-12)
     sizes = np.maximum(sizes, 1e-12 * sizes.max(axis=1, keepdims=True))  # Rounding must not make it singular.
     return Curvature(slopes.T, (axes * sizes[:, None]) @ axes.swapaxes(1, 2))
@@ -65,7 +65,7 @@ def better_steps(gaussian: Gaussian, curvature: Curvature | None) -> tuple[Array
     steps, changes = dict(gaussian.steps), [0.0]
     for level in gaussian.levels.plates:
         ratio = np.clip(1 / np.sqrt(np.abs(gaussian.bands[level.name][..., 0]) + 1e-300), 0.05, 5)
-        steps[level.name] = np.minimum(steps[level.name] * ratio, gaussian.levels.prior_spread[level.name][1])
+        steps[level.name] = np.minimum(steps[level.name] * ratio, gaussian.widest[level.name])
         changes.append(
             np.median(np.abs(np.log(steps[level.name] / gaussian.steps[level.name])), axis=1).max()
         )
@@ -94,7 +94,7 @@ def _members_step(gaussian: Gaussian) -> tuple[Arrays, float]:
         chain_ids = np.repeat(gaussian.chains, lengths.shape[1])
         moved: Arrays = {}
         for level in gaussian.levels.plates:
-            most = 3 * gaussian.levels.prior_spread[level.name][1] / gaussian.steps[level.name]
+            most = 3 * gaussian.widest[level.name] / gaussian.steps[level.name]
             offsets = np.clip(gaussian.newton[:, gaussian.spans[level.name]], -most, most)[chain_ids]
             moved |= level.values(gaussian.placed(level.name, lengths.reshape(-1, 1) * offsets, chain_ids))
         return chain_ids, moved
@@ -107,9 +107,7 @@ def _members_step(gaussian: Gaussian) -> tuple[Arrays, float]:
 def _outer_step(gaussian: Gaussian, scores: Arrays, curvature: Curvature) -> tuple[Arrays, float]:
     chains, target = gaussian.chains, gaussian.target
     newton = np.linalg.solve(curvature.precision, curvature.gradient[..., None])
-    reach = np.abs((gaussian.steps[GLOBAL] @ newton)[..., 0] / gaussian.levels.prior_spread[GLOBAL][1]).max(
-        axis=1
-    )
+    reach = np.abs((gaussian.steps[GLOBAL] @ newton)[..., 0] / gaussian.widest[GLOBAL]).max(axis=1)
     newton = newton[..., 0] / np.maximum(reach / 2, 1)[:, None]
     densities = _carried_density(gaussian, scores, _LENGTHS[:, None] * newton[:, None])
     lengths, gain = _best_length(densities.reshape(len(chains), -1))

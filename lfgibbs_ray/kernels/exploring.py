@@ -15,12 +15,14 @@ from lfgibbs_ray.arrays import Array, Arrays, Rng, row_count, take_rows
 from lfgibbs_ray.density.terms import Target
 from lfgibbs_ray.kernels.climbing import climb
 from lfgibbs_ray.kernels.gaussian import Stencils
+from lfgibbs_ray.kernels.outer import matrix_cells
 from lfgibbs_ray.kernels.position import chosen
 from lfgibbs_ray.kernels.stencil import CELLS_AT_ONCE
 from lfgibbs_ray.model.derived import GLOBAL
 
 _SCOUTED_CELLS, _MOST_SCOUTS, _MOST_PATHS = 1_000_000, 400, 60
 _CLIMBED_CELLS, _MOST_CLIMBS, _MOST_CLIMBS_WITH_PLATES = 300_000, 16, 2
+_WEIGHED_CELLS, _MOST_WEIGHED, _MOST_SPARES, _VARIED_SCOUTS = 20_000, 16, 4, 16
 _NARROWEST = 1e-3
 _ABSURD = -1e12  # A log density this low has overflowed, or soon will.
 _HOPELESS = 7.0  # A mode this far below the best, in log mass, has under a thousandth of it and is given up.
@@ -103,9 +105,13 @@ def _cells(target: Target) -> int:
 
 
 def best_of_prior(target: Target, draw: Draw, rng: Rng, chains: int, given: Arrays) -> Arrays:
-    """Give each chain the best of many prior draws."""
-    scouts = int(np.clip(_SCOUTED_CELLS // _cells(target), 8, _MOST_SCOUTS))
-    return _scout(target, draw, rng, draw(rng, chains, given), given, scouts, _cells(target))
+    """Give each chain the best of many prior draws. Where it is cheap, return spare starts too."""
+    cells, alike = _cells(target), target.rows.same_for_all_chains and not given
+    affordable = _WEIGHED_CELLS // (cells + matrix_cells(target, target.graph.priors))
+    starts = chains * max(min(affordable, _MOST_WEIGHED, _MOST_SPARES * chains) * alike // chains, 1)
+    # The best of fewer draws are more varied.
+    scouts = int(np.clip(_SCOUTED_CELLS // cells, 8, _MOST_SCOUTS if starts == chains else _VARIED_SCOUTS))
+    return _scout(target, draw, rng, draw(rng, starts, given), given, scouts, cells)
 
 
 def _far_apart(ends: Array, heights: Array) -> Array:
@@ -155,6 +161,12 @@ def explore(target: Target, draw: Draw, rng: Rng, chains: int, given: Arrays) ->
     return take_rows(values, np.arange(chains) * climbs + _far_apart(scaled, heights.reshape(chains, climbs)))
 
 
+def hopeful(log_masses: Array, roughness: Array) -> Array:
+    """Mark the modes, along the first axis, that may hold some mass. `roughness` is the log density's sd."""
+    margin = _HOPELESS + 3 * np.take_along_axis(roughness, log_masses.argmax(axis=0, keepdims=True), axis=0)
+    return ~(log_masses < log_masses.max(axis=0) - margin)
+
+
 def hopeful_chains(target: Target, draws: Arrays) -> Array:
     """List the chains that are not stuck in a far lower mode. `draws` are one data set's, chain first."""
     chains = [take_rows(draws, (chain, slice(None, None, 3))) for chain in range(row_count(draws))]
@@ -163,4 +175,4 @@ def hopeful_chains(target: Target, draws: Arrays) -> Array:
     means = heights.mean(axis=1)
     for level in target.levels.values():
         means += _log_volume(np.array([level.coordinates(chain).std(axis=0) for chain in chains]))
-    return np.flatnonzero(~(means < means.max() - _HOPELESS - 3 * heights[means.argmax()].std()))
+    return np.flatnonzero(hopeful(means, heights.std(axis=1)))

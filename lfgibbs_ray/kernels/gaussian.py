@@ -20,6 +20,7 @@ from lfgibbs_ray.model.coordinates import Level
 from lfgibbs_ray.model.derived import GLOBAL
 
 _MOST_ITERATIONS = 200
+_SHARE_OF_DISTANCE = 0.1
 
 
 class Stencils:
@@ -84,8 +85,13 @@ class Gaussian:
         self.centre = {name: level.coordinates(values) for name, level in self.levels.items()}
         self.chains = np.arange(len(steps[GLOBAL]))
         self._unstep = np.linalg.inv(steps[GLOBAL])
+        # No sd is taken to be much above these. They are the prior's, unless the centre is far in its tail.
+        self.widest = {
+            name: np.maximum(sd, _SHARE_OF_DISTANCE * self._distances(name, median))
+            for name, (median, sd) in self.levels.prior_spread.items()
+        }
         self.floor = {
-            level.name: np.square(steps[level.name] / (3 * self.levels.prior_spread[level.name][1]))
+            level.name: np.square(steps[level.name] / (3 * self.widest[level.name]))
             for level in self.levels.plates
         }
         if not self.levels.plates:
@@ -110,6 +116,13 @@ class Gaussian:
             for name, carried in self._carried.items()
         }
         self._growth = self._rows_growth()
+
+    def _distances(self, level: str, median: Array) -> Array:
+        """Return how far each coordinate is from the prior's median, in the mean over a plate's members."""
+        members, distances = self.levels[level].members, np.abs(self.centre[level] - median)
+        return np.tile(
+            distances.reshape(len(distances), members, self.levels[level].width).mean(axis=1), members
+        )
 
     def _owns(self, level: Level, term: Term) -> bool:
         plate = self.target.graph.plate_of.get(term.parameter or "")

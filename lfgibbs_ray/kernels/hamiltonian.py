@@ -62,6 +62,7 @@ class Path:
     after: Array
     probability: Array  # This is the probability of acceptance.
     turned: Array  # This marks the paths that were heading back by their end.
+    diverged: Array  # This marks the paths whose steps were so long that their momentum exploded.
     careful: bool
 
 
@@ -134,7 +135,7 @@ class HamiltonianKernel:
         leaps = int(np.clip(round(state.leaps * rng.uniform(0.5, 1.5) / np.sqrt(shrink)), 1, most_leaps))
         first_momentum, never = rng.standard_normal(start.z.shape), np.zeros(len(start.z))
         if not (reached := self._leapfrog(start, first_momentum, state, step_size, leaps)):
-            return start, Path(start.u, start.u, never, never > 0, careful)
+            return start, Path(start.u, start.u, never, never > 0, never == 0, careful)
         end, z, momentum, travelled = reached
         gain = (
             end.log_density
@@ -151,4 +152,5 @@ class HamiltonianKernel:
         )
         after = Point(end.position.where(accepted, start.position), **chosen(accepted, *arrays))
         turned = accepted & (np.vecdot(travelled, momentum) < 0)
-        return after, Path(start.u, after.u, probability, turned, careful)
+        diverged = ~accepted & ~(np.abs(momentum).max(axis=1) < _DIVERGED)
+        return after, Path(start.u, after.u, probability, turned, diverged, careful)

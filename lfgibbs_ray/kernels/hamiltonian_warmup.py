@@ -6,7 +6,7 @@ sets the duration of a path. The first windows also bring the chains into the ty
 since the highest point of a funnel holds no mass.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -162,17 +162,29 @@ def _first_state(rng: Rng, kernel: HamiltonianKernel, values: Arrays) -> Hamilto
     return HamiltonianState(probes, nudges, sites, metric, _first_step_size(metric), np.array(_QUARTER_TURN))
 
 
-def burn_in(
-    rng: Rng, kernel: HamiltonianKernel, values: Arrays, move_others: Callable[[Arrays], Arrays] | None
-) -> tuple[Arrays, HamiltonianState]:
-    """Take the chains from anywhere into the typical set, and tune a state on the way."""
+def tuned_windows(
+    rng: Rng,
+    kernel: HamiltonianKernel,
+    values: Arrays,
+    move_others: Callable[[Arrays], Arrays] | None,
+    apart: Sequence[int],
+    together: Sequence[int],
+) -> tuple[Arrays, HamiltonianState, PathWindow]:
+    """Run windows of so many paths, first with a tuning for each chain. Also return the last window."""
     state = _first_state(rng, kernel, values)
-    for number, paths in enumerate((*_WINDOWS_APART, *_WINDOWS_TOGETHER)):
+    for number, paths in enumerate((*apart, *together)):
         window = PathWindow.empty(row_count(values), kernel.layout.size)
         for path_number in range(paths):
             if move_others or not path_number:
                 point = kernel.point(Position.at(kernel.target, (move_others or dict)(values)), state)
             point, path = kernel.step(rng, point, state, _MOST_EARLY_LEAPS)
             values, (state, window) = point.position.values, adapted(state, window, path)
-        state = reshaped(kernel, state, window.draws, values, pooled=number >= len(_WINDOWS_APART))
-    return values, state
+        state = reshaped(kernel, state, window.draws, values, pooled=number >= len(apart))
+    return values, state, window
+
+
+def burn_in(
+    rng: Rng, kernel: HamiltonianKernel, values: Arrays, move_others: Callable[[Arrays], Arrays] | None
+) -> tuple[Arrays, HamiltonianState]:
+    """Take the chains from anywhere into the typical set, and tune a state on the way."""
+    return tuned_windows(rng, kernel, values, move_others, _WINDOWS_APART, _WINDOWS_TOGETHER)[:2]

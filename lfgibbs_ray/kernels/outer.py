@@ -4,6 +4,7 @@ Given its members x, a scale can hardly move where the data say little about the
 the members carried along, it can hardly move where q(x | θ) is poor. So a sweep makes both moves.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from lfgibbs_ray.arrays import Rng
@@ -15,6 +16,12 @@ from lfgibbs_ray.kernels.position import Position, choose_candidate
 from lfgibbs_ray.model.derived import GLOBAL
 
 _MOST_PRIOR_PROPOSALS = 16
+
+
+def matrix_cells(target: Target, names: Iterable[str]) -> int:
+    """Return the cost, in rows, of the matrices outside the plates that a move of these must factorise."""
+    priors = (target.graph.priors[term.parameter] for term in target.touching(names) if term.parameter)
+    return sum(prior.shape[-1] ** 2 for prior in priors if prior.joint and prior.parents and not prior.plate)
 
 
 @dataclass
@@ -55,7 +62,8 @@ class HyperparameterKernel(StepSizeKernel):
     def __init__(self, target: Target, parameters: list[str], name: str) -> None:
         self.target, self.parameters, self.name = target, parameters, name
         self.elements = target.levels[GLOBAL].elements(parameters)
-        self.factors = max(term.size for term in target.touching(parameters))
+        terms = target.touching(parameters)
+        self.factors = max(term.size for term in terms) + 4 * matrix_cells(target, parameters)
 
     def step(
         self, rng: Rng, position: Position, state: StepSize, geometry: Geometry

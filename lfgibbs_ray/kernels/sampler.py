@@ -17,25 +17,29 @@ wherever passes alone mix slowly.
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Arrays, Rng, row_count
+from lfgibbs_ray.arrays import Array, Arrays, Rng, row_count, take_rows
 from lfgibbs_ray.density.terms import Target, Term
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.kernels import hamiltonian_warmup as tuning
 from lfgibbs_ray.kernels.exploring import Draw, best_of_prior, explore
+from lfgibbs_ray.kernels.freeing import freed
 from lfgibbs_ray.kernels.gibbs import GibbsState, MetropolisWithinGibbs
 from lfgibbs_ray.kernels.hamiltonian import HamiltonianKernel, HamiltonianState
 from lfgibbs_ray.kernels.hamiltonian_warmup import PathWindow
 from lfgibbs_ray.kernels.position import Position
 from lfgibbs_ray.kernels.warmup import window_ends
+from lfgibbs_ray.kernels.weighing import Modes, each_in_turn, spread_over, weighed
 from lfgibbs_ray.model.coordinates import Levels, by_member
 from lfgibbs_ray.model.derived import GLOBAL
 from lfgibbs_ray.model.distributions import Elementwise
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.priors import Prior
 
+Move: TypeAlias = Callable[[Arrays], Arrays]
 # Curvatures take an evaluation for each pair of coordinates, outside the plates or within one member.
 _MOST_OUTER, _WIDEST_MEMBER = 24, 8
 _MOST_PATHS, _TARGET_CORRELATION = 5, 0.35
@@ -49,6 +53,9 @@ class Paths:
     window: PathWindow
     count: int = 1  # A sweep has so many paths.
     to_beat: float = 0.0  # On trial, one path must mix better than this 1 − ρ of a sweep of passes.
+    diverged: tuple[
+        Array, ...
+    ] = ()  # This marks the chains, for each path of the last sweep. It is not saved.
 
 
 @dataclass(frozen=True)
@@ -97,31 +104,55 @@ class Sampler:
 
     def explore(self, rng: Rng, draw: Draw, chains: int, given: Arrays) -> Arrays:
         """Return starting values, where no earlier round has left any."""
-        return (best_of_prior if self.needs_paths else explore)(self.target, draw, rng, chains, given)
+        if not self.needs_paths:
+            return explore(self.target, draw, rng, chains, given)
+        starts = best_of_prior(self.target, draw, rng, chains, given)
+        if row_count(starts) == chains or not (possible := self._possible(starts)).any():
+            return take_rows(starts, slice(chains))
+        return spread_over([self._weighed(rng, take_rows(starts, possible))], chains)
 
-    def _first_paths(
-        self, rng: Rng, values: Arrays, move_others: Callable[[Arrays], Arrays] = dict
-    ) -> tuple[Arrays, Paths]:
-        def others(present: Arrays) -> Arrays:
-            return move_others(self.gibbs.integers.draw(rng, present))
+    def _possible(self, values: Arrays) -> Array:
+        return np.isfinite(self.target.total(values, np.arange(row_count(values)), {}))
 
+    def _held_moves(self, rng: Rng, values: Arrays, move_others: Move) -> Move | None:
+        """Return what moves the parameters that paths hold, if there are any."""
+        if not self.hamiltonian.held(values):
+            return None
+        return lambda present: move_others(self.gibbs.integers.draw(rng, present))
+
+    def _weighed(self, rng: Rng, values: Arrays, move_others: Move = dict) -> Modes:
+        return weighed(rng, self.hamiltonian, values, self._held_moves(rng, values, move_others))
+
+    def _first_paths(self, rng: Rng, values: Arrays, move_others: Move = dict) -> tuple[Arrays, Paths]:
         values, state = tuning.burn_in(
-            rng, self.hamiltonian, values, others if self.hamiltonian.held(values) else None
+            rng, self.hamiltonian, values, self._held_moves(rng, values, move_others)
         )
         return values, Paths(state, PathWindow.empty(row_count(values), self.hamiltonian.layout.size))
 
     def init(
-        self, rng: Rng, values: Arrays, move_others: Callable[[Arrays], Arrays] = dict, *, warm: bool = False
+        self, rng: Rng, values: Arrays, move_others: Move = dict, *, warm: bool = False, chosen: bool = False
     ) -> tuple[Arrays, SamplerState]:
         """Bring `values` to the bulk of the posterior, and measure its shape there.
 
         `move_others` updates the parameters that are not in `names`. `warm` values are near the posterior.
+        Unless they are so, or were `chosen` by the user, a mode far out in a prior's tail is tried too.
         """
-        if not np.isfinite(self.target.total(values, np.arange(row_count(values)), {})).all():
+        if not self._possible(values).all():
             raise Error(
                 "No starting point has a finite density. Check that the derived values are finite for every "
                 "row, and any `initial` values. Standardise covariates that are in large units."
             )
+        values, state = self._settled(rng, values, move_others, warm)
+        if warm or chosen or not (far := freed(self.target, values)):
+            return values, state
+        found = [self._weighed(rng, starts, move_others) for starts in (values, far)]
+        alike = self.target.rows.same_for_all_chains
+        values = spread_over(found, row_count(values)) if alike else each_in_turn(*found)
+        return self._settled(rng, values, move_others, warm=True)
+
+    def _settled(
+        self, rng: Rng, values: Arrays, move_others: Move, warm: bool
+    ) -> tuple[Arrays, SamplerState]:
         if not self.needs_paths:
             values, gibbs = self.gibbs.init(rng, values, move_others, warm=warm)
             return values, SamplerState(gibbs, None)
@@ -135,8 +166,10 @@ class Sampler:
         paths = state.paths
         if paths:
             point = self.hamiltonian.point(Position.at(self.target, values), paths.state)
+            paths = replace(paths, diverged=())
             for _ in range(paths.count):
                 point, path = self.hamiltonian.step(rng, point, paths.state)
+                paths = replace(paths, diverged=(*paths.diverged, path.diverged))
                 if sweep < warmup:
                     tuned, window = tuning.adapted(paths.state, paths.window, path)
                     paths = replace(paths, state=tuned, window=window)

@@ -10,11 +10,12 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays
 from lfgibbs_ray.density.differences import Probes
-from lfgibbs_ray.density.gradients import gradients_of
+from lfgibbs_ray.density.gradients import Gradient, gradients_of
 from lfgibbs_ray.density.layout import Layout
 from lfgibbs_ray.density.terms import Target
 from lfgibbs_ray.kernels.carrying import Carried, Sites, can_be_carried
 from lfgibbs_ray.kernels.carrying_normal import CarriedNormal
+from lfgibbs_ray.kernels.tabulated import TabulatedPriors, common_prior
 from lfgibbs_ray.model.derived import GLOBAL
 
 
@@ -27,13 +28,16 @@ class Slopes:
 
 class Transported:
     def __init__(self, target: Target, layout: Layout, probes: Probes) -> None:
-        self.carried, self.gradients = list[Carried](), []
+        self.carried, self.gradients, fixed = list[Carried](), list[Gradient](), []
         for term in target.terms:
             prior = layout.priors.get(term.parameter or "")
             if prior and can_be_carried(prior, layout):
                 self.carried.append((CarriedNormal if prior.joint else Carried)(term, layout, probes))
+            elif prior and (common := common_prior(prior)):
+                fixed.append((prior, common))
             else:
                 self.gradients += gradients_of(term, layout, probes)
+        self.gradients += [TabulatedPriors(layout, fixed)] if fixed else []
         # These are the coordinates of intercepts and the like, which the rows take and which are not carried.
         shared = target.rows.parameters & target.levels[GLOBAL].priors.keys() - {
             effect.name for effect in self.carried

@@ -89,7 +89,7 @@ class RowUpdate(StatefulUpdate[RowState]):
         """Return starting values of all parameters, and leave the first state with `context`."""
         sampler, draw = self._sampler(observed, context.source), self.densities.draw
         values = sampler.explore(rng, draw, row_count(observed), given) if draw else starts()
-        values, tuning = sampler.init(rng, values, move_others, warm=not draw)
+        values, tuning = sampler.init(rng, values, move_others, warm=not draw, chosen=bool(given))
         context.keep(self.state_key, RowState(sampler, tuning), self.save)
         return values
 
@@ -97,6 +97,8 @@ class RowUpdate(StatefulUpdate[RowState]):
         parameters = {name: values[name] for name in self.graph.priors}
         with np.errstate(all="ignore"):
             moved, tuning = state.sampler.step(rng, parameters, state.tuning, context.sweeps, context.warmup)
+        if tuning.paths and tuning.paths.diverged:
+            context.tally(f"diverged/{self.name}", np.column_stack(tuning.paths.diverged))
         return {name: moved[name] for name in self.targets}, RowState(state.sampler, tuning)
 
     def save(self, state: RowState) -> Arrays:
