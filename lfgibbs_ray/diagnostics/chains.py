@@ -10,10 +10,12 @@ from lfgibbs_ray.arrays import Array, Arrays, Json, under
 from lfgibbs_ray.diagnostics.convergence import scalar_labels
 from lfgibbs_ray.diagnostics.fits import STATE_THE_CONSTRAINT
 from lfgibbs_ray.diagnostics.thresholds import (
+    FEWEST_DIVERGED,
     LEAST_ACCEPTANCE,
     LEAST_ESS,
     LEAST_SEPARATION,
     LONGEST_TAIL,
+    MOST_DIVERGED,
     MOST_FAILING,
     MOST_MORE_DRAWS,
     MOST_OUTSIDE,
@@ -151,6 +153,28 @@ def troubled_updates(tallies: Arrays) -> list[Finding]:
             )
         )
     return findings
+
+
+def divergent_paths(tallies: Arrays) -> list[Finding]:
+    """Chains seldom enter a place where paths diverge, so R-hat and ESS may not show that it is missing."""
+    shares = {
+        names: max((hits / paths for hits, paths in counts if hits >= FEWEST_DIVERGED), default=0)
+        for names, counts in under("diverged", tallies).items()
+    }
+    return [
+        Finding(
+            "divergent-paths",
+            f"{share:.0%} of the Hamiltonian paths diverged, so the draws may miss a part of the posterior that "
+            "is far narrower than the rest. The usual cause is a scale that can be near 0, and whose effects "
+            "paths cannot carry along, such as the noise of rows that each have an effect of their own.",
+            "Give that scale a prior that keeps it away from 0, such as a log-normal. If it is the scale of a "
+            "series or of a multivariate t, you can instead give the effects a scale of 1, and multiply them "
+            "in a derived value.",
+            names.split(", "),
+        )
+        for names, share in shares.items()
+        if share > MOST_DIVERGED
+    ]
 
 
 def far_draws(summary: Arrays, labels: Sequence[str], continuous: Array) -> list[Finding]:

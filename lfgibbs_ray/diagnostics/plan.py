@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from lfgibbs_ray.arrays import Arrays, under
 from lfgibbs_ray.errors import listed
 from lfgibbs_ray.notes import Description, ExactOutputs, FitNotes, PlanRow
 
@@ -39,6 +40,12 @@ def describe_plan(steps: Sequence[Description], fits: Sequence[FitNotes]) -> lis
             subject = step.parameters if notes and notes.transform == "rows" else name
             rows.append({"parameters": subject, "how": how, "features": notes.features if notes else []})
     return rows
+
+
+def describe_paths(tallies: Arrays) -> list[PlanRow]:
+    """Return a row for the parameters that paths moved after the warm-up, which only the chains can tell."""
+    how = "also by Hamiltonian paths"
+    return [{"parameters": names, "how": how, "features": []} for names in under("diverged", tallies)]
 
 
 def describe_outputs(exact: ExactOutputs) -> list[PlanRow]:

@@ -116,3 +116,9 @@ LEVELS_OF_A_SCALE, COVERED_SDS = 9, 0.2
 # Where simulations are sparse, as in a tail or with many parents, a row need only be about as near to them as
 # they are to each other. Their spacing is the distance to this neighbour, and a row may be so many away.
 SPACING_NEIGHBOUR, MOST_SPACINGS = 5, 2.0
+
+# --- Hamiltonian paths
+
+# Steps vary in length, so about one path in a thousand diverges even where the draws are right. A warning takes
+# ten times that share, and so many paths that chance cannot explain them.
+MOST_DIVERGED, FEWEST_DIVERGED = 0.01, 5

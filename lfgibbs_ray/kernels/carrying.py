@@ -118,7 +118,7 @@ class Carried:
         return (high + low) / 2, (high - low) / 2
 
     def _conditional(self, distribution: Elementwise, sites: Array) -> tuple[Array, Array, Array, Array]:
-        """Return m − μ, v, μ and s, as (copies, points, size), for a batch that holds copies of the points."""
+        """Return m − μ, v, μ and s, as (copies, points, size), for a batch of copies of the points."""
         precision, shift = sites[..., self.span]
         centre, spread = (part.reshape(-1, *shift.shape) for part in self._centre_and_spread(distribution))
         narrowed = spread / np.sqrt(1 + precision * spread * spread)

@@ -2,8 +2,8 @@
 
 With data in large units, a scale stays where its prior puts it, its effects vanish, and the noise grows to
 cover them. The likelihood shows the way out. Each parameter is freed from its prior, and follows the slope of
-all that depends on it. If it goes far, its parents are fitted to it. At a posterior draw of a model that suits
-its data, freeing d values gains about χ²_d / 2 (Wilks). A larger gain makes the place worth trying as a start.
+all that depends on it. If it goes far, its parents are fitted to it. At a posterior draw of a model that
+suits its data, freeing d values gains about χ²_d / 2 (Wilks). A larger gain makes the place worth a try.
 """
 
 from collections.abc import Sequence

@@ -94,11 +94,11 @@ class MetropolisWithinGibbs:
         return 1 - correlation if correlation > _SLOW_CORRELATION else 0.0
 
     def step(
-        self, rng: Rng, values: Arrays, state: GibbsState, sweep: int, warmup: int, single_pass: bool = False
+        self, rng: Rng, position: Position, state: GibbsState, sweep: int, warmup: int, single_pass: bool
     ) -> tuple[Arrays, GibbsState]:
         """Make the sweep of this number, counting from 0. The first `warmup` of them tune the state."""
         geometry, kernel_states, window = state.geometry, dict(state.kernels), state.window
-        position, adapting = Position.at(self.target, values), sweep < warmup
+        adapting = sweep < warmup
         for due in _due_levels(dict.fromkeys(state.passes, 1) if single_pass else state.passes):
             before = position.coordinates
             for kernel in self.kernels:

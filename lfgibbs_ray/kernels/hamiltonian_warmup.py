@@ -30,6 +30,7 @@ _MOST_DRAWS, _MOST_CELLS = 400, 2_000_000  # A window keeps its latest draws, up
 _CELLS_AT_ONCE = 300_000
 _NUDGE = 1e-4  # In posterior sds, this is too small to bias a slope, and too large for rounding to spoil it.
 _PROBES = 3
+_MOST_INFLATION = 6.0  # A site's variance is at most so many times that of its effect given all else.
 _LAG, _CHANCE_CORRELATION = 4, 0.25  # Among many coordinates, a window shows about this much by chance.
 _DRAWS_PER_FOLLOWED = 10  # With fewer, the regressions on the followed coordinates would be mostly noise.
 
@@ -111,6 +112,8 @@ def _fitted_sites(u: Array, pulls: Array, mean_u: Array, mean_pull: Array, follo
     u_lines, pull_lines = inverse @ u, inverse @ pulls
     left = u - u[..., followed] @ u_lines
     precision = np.nan_to_num(-(pulls * left).sum(axis=1) / np.square(left).sum(axis=1), posinf=0).clip(0)
+    # Collinear effects lie on a ridge, far narrower than each one's range. Carrying would lead them off it.
+    precision = np.maximum(precision, np.square(pulls).mean(axis=1) / _MOST_INFLATION)
     loadings = (precision[:, None] > 0) * (pull_lines + precision[:, None] * u_lines)
     shift = (precision > 0) * mean_pull + precision * mean_u - (mean_u[:, None, followed] @ loadings)[:, 0]
     return Sites(precision, shift, followed, loadings)

@@ -16,9 +16,11 @@ class Position:
     row_densities: Array  # (chains, rows), as logs
 
     @classmethod
-    def at(cls, target: Target, values: Arrays) -> "Position":
+    def at(cls, target: Target, values: Arrays, row_densities: Array | None = None) -> "Position":
         coordinates = {name: level.coordinates(values) for name, level in target.levels.items()}
-        return cls(dict(values), coordinates, target.rows(values, np.arange(row_count(values)), {}))
+        if row_densities is None:
+            row_densities = target.rows(values, np.arange(row_count(values)), {})
+        return cls(dict(values), coordinates, row_densities)
 
     @property
     def chains(self) -> int:

@@ -163,7 +163,7 @@ class Sampler:
         self, rng: Rng, values: Arrays, state: SamplerState, sweep: int, warmup: int
     ) -> tuple[Arrays, SamplerState]:
         """Make the sweep of this number, counting from 0. The first `warmup` of them tune the state."""
-        paths = state.paths
+        paths, row_densities = state.paths, None
         if paths:
             point = self.hamiltonian.point(Position.at(self.target, values), paths.state)
             paths = replace(paths, diverged=())
@@ -173,9 +173,10 @@ class Sampler:
                 if sweep < warmup:
                     tuned, window = tuning.adapted(paths.state, paths.window, path)
                     paths = replace(paths, state=tuned, window=window)
-            values = point.position.values
+            values, row_densities = point.position.values, point.position.row_densities
+        position = Position.at(self.gibbs.target, values, row_densities)
         values, gibbs = self.gibbs.step(
-            rng, values, state.gibbs, sweep, warmup, single_pass=bool(paths and not paths.to_beat)
+            rng, position, state.gibbs, sweep, warmup, single_pass=bool(paths and not paths.to_beat)
         )
         ends = window_ends(warmup)
         if sweep + 1 in ends and paths:

@@ -50,7 +50,7 @@ def weighed(
 
 
 def spread_over(found: Sequence[Modes], chains: int) -> Arrays:
-    """Give the first chain the heaviest start, and each other one the hopeful start farthest from those taken."""
+    """Give one chain the heaviest start, and each next one the hopeful start farthest from those taken."""
     values = {name: np.concatenate([modes.values[name] for modes in found]) for name in found[0].values}
     log_masses, roughness, centres, sds = (
         np.concatenate([getattr(modes, field) for modes in found])
@@ -65,7 +65,7 @@ def spread_over(found: Sequence[Modes], chains: int) -> Arrays:
 
 
 def each_in_turn(one: Modes, other: Modes) -> Arrays:
-    """Choose between two starts for each chain of an ensemble. Where both are hopeful, the chains alternate."""
+    """Give each chain of an ensemble one of two starts. Where both are hopeful, the chains alternate."""
     kept = hopeful(np.stack([one.log_masses, other.log_masses]), np.stack([one.roughness, other.roughness]))
     return chosen(
         kept[0] & (~kept[1] | (np.arange(row_count(one.values)) % 2 == 0)), one.values, other.values

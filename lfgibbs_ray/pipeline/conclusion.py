@@ -7,10 +7,10 @@ come after it, each in a record of its own.
 from collections.abc import Sequence
 
 from lfgibbs_ray.arrays import under
-from lfgibbs_ray.diagnostics.chains import poor_convergence
+from lfgibbs_ray.diagnostics.chains import divergent_paths, poor_convergence
 from lfgibbs_ray.diagnostics.model import from_text
 from lfgibbs_ray.diagnostics.on_request import Outcome
-from lfgibbs_ray.diagnostics.plan import describe_plan
+from lfgibbs_ray.diagnostics.plan import describe_paths, describe_plan
 from lfgibbs_ray.diagnostics.simulations import outside_observation
 from lfgibbs_ray.notes import Finding, Notes, PreviewNotes, Result, ShardNotes, SurveyNotes, Verdict
 from lfgibbs_ray.pipeline.job import Job
@@ -33,7 +33,8 @@ def conclude(pipeline: Pipeline, of_the_call: Sequence[Finding], wall_seconds: f
         outputs, coords = job.layout
         summary = read_summaries(job.store, job.grid, outputs, pipeline.settings.draws)
         findings += poor_convergence(summary, outputs, coords, ensemble, job.graph.scope.derived)
-        plan = describe_plan(job.sweep(last).describe(), fits)
+        findings += divergent_paths(pipeline.tallies())
+        plan = describe_plan(job.sweep(last).describe(), fits) + describe_paths(pipeline.tallies())
     assessment = pipeline.route.assess(pipeline)
     findings += [*assessment.findings, *of_the_call, *of_machines]
     accepted = {name: counts.sum(axis=0) for name, counts in under("accepted", pipeline.tallies()).items()}

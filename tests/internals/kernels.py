@@ -19,6 +19,7 @@ from lfgibbs_ray.kernels.metric import fitted_metric
 from lfgibbs_ray.kernels.outer import HyperparameterKernel, OuterKernel
 from lfgibbs_ray.kernels.position import Position
 from lfgibbs_ray.kernels.sampler import Paths, Sampler
+from lfgibbs_ray.kernels.tabulated import TabulatedPriors, common_prior
 from lfgibbs_ray.kernels.transported import Transported
 from lfgibbs_ray.model.coordinates import Levels
 from lfgibbs_ray.model.derived import GLOBAL

@@ -8,7 +8,7 @@ from lfgibbs_ray.api.inputs import read_initial, read_simulations
 from lfgibbs_ray.model.distributions import Elementwise
 from lfgibbs_ray.model.model import graph_of
 from lfgibbs_ray.model.observed import match_summaries, read_observed
-from lfgibbs_ray.model.quick import quick_call
+from lfgibbs_ray.model.quick import quick_call, quick_log_mass
 from lfgibbs_ray.model.schema import Schema, Variable
 from lfgibbs_ray.pipeline.trial import build_schema
 from lfgibbs_ray.simulation import noise
@@ -18,7 +18,7 @@ from lfgibbs_ray.store import keys
 from lfgibbs_ray.updates.scales import Scale
 
 # These are compared with SciPy, or with their own inverses, to more digits than any run could show.
-__all__ = ["Elementwise", "Scale", "Schema", "Variable", "graph_of", "quick_call"]
+__all__ = ["Elementwise", "Scale", "Schema", "Variable", "graph_of", "quick_call", "quick_log_mass"]
 
 
 # A run shows how it read its inputs only through its draws, and the tests try hundreds of inputs.

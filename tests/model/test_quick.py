@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from internals.model import Elementwise, quick_call
+from internals.model import Elementwise, quick_call, quick_log_mass
 from scipy import stats
 from scipy.stats._distr_params import distcont
 
@@ -71,3 +71,19 @@ def test_so_do_values_and_arguments_that_are_out_of_range(seed, frozen, stray):
         np.fmax(ours.summed_log_density(value, 1), -np.inf), exact.sum(axis=1), atol=1e-12
     )
     np.testing.assert_allclose(np.fmax(ours.summed_log_density(value, 2), -np.inf), exact, atol=1e-12)
+
+
+@pytest.mark.parametrize("repeated", [False, True])
+@pytest.mark.parametrize("name", ["bernoulli", "poisson", "binom", "nbinom"])
+def test_a_quick_log_mass_is_scipys_or_leaves_the_case_to_it(name, repeated):
+    rng, family = np.random.default_rng(0), getattr(stats, name)
+    chances, sizes = rng.uniform(0.01, 0.99, (4, 30)), rng.integers(20, 500, (4, 30))
+    sizes = np.tile(sizes[0], (4, 1)) if repeated else sizes
+    arguments = {"bernoulli": (chances,), "poisson": (sizes * chances,)}.get(name, (sizes, chances))
+    counts = rng.integers(0, 2 if name == "bernoulli" else 21, (1, 30)).astype(float)
+    quick = quick_log_mass(family, counts, arguments, {})
+    np.testing.assert_allclose(quick, family.logpmf(counts, *arguments), rtol=1e-10)
+    for stray in (-1, 0.5):
+        assert quick_log_mass(family, np.where(np.arange(30), counts, stray), arguments, {}) is None
+    assert quick_log_mass(family, counts, (*arguments[:-1], -arguments[-1]), {}) is None
+    assert quick_log_mass(family, counts, arguments, {"loc": np.array(1)}) is None

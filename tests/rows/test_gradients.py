@@ -1,10 +1,22 @@
 """Every gradient against central differences of the density that the chains accept by."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from internals.kernels import Layout, Probes, Sites, Transported, exact_target, fitted_metric
+from internals.automatic import density_with_curves
+from internals.kernels import (
+    Layout,
+    Probes,
+    Sites,
+    TabulatedPriors,
+    Transported,
+    common_prior,
+    exact_target,
+    fitted_metric,
+)
 from internals.learning import Simulated, fit_density
 from scipy import special, stats
 
@@ -43,6 +55,46 @@ def test_backpropagation_gives_a_learned_densitys_slopes(kind):
         assert close.mean() > 0.98 and not np.isclose(slopes, 0, atol=0.01).all()
 
 
+def test_an_elements_slopes_also_go_through_its_curves():
+    times, rng = np.linspace(0, 2, 12), np.random.default_rng(0)
+
+    def decay(rng, height, rate):
+        return {"y": rng.normal(height[:, None] * np.exp(-rate[:, None] * times), 0.2)}
+
+    parameters = {"height": rng.normal(3, 1, 2000), "rate": rng.uniform(0, 1, 2000)}
+    summaries = decay(rng, **parameters)
+    model = lf.Model({"height": stats.norm(3, 1), "rate": stats.uniform()}, decay)
+    density, request = density_with_curves(model, parameters, summaries)
+    some = {name: value[:30] for name, value in (parameters | summaries).items()}
+    (slopes,) = density.answer(replace(asked := request(some), slopes_in=(0, 1)))
+    curves_held = density.density.parent_slopes(density._all(asked.parents), asked.outputs, (0, 1))
+    for name, slope, partial in zip(parameters, slopes, curves_held, strict=True):
+        up, down = (density.answer(request(some | {name: some[name] + step}))[0] for step in (1e-3, -1e-3))
+        assert np.isclose(slope, (up - down) / 2e-3, rtol=0.01, atol=0.01).mean() > 0.98
+        assert np.isclose(partial, (up - down) / 2e-3, rtol=0.01, atol=0.01).mean() < 0.5
+
+
+@pytest.mark.parametrize(
+    ("prior", "slope"),
+    [
+        (stats.norm(np.full(2, 1e4), 30), lambda u: (1e4 - u) / 900),
+        (stats.halfnorm(np.zeros(2), 5), lambda u: 1 - np.exp(2 * u) / 25),
+        (stats.halfcauchy(np.zeros(2)), lambda u: -np.tanh(u)),
+        (stats.beta(np.full(2, 2), 5), lambda u: 2 - 7 * special.expit(u)),
+        (stats.norm([0, 1]), None),
+    ],
+)
+def test_a_fixed_priors_slopes_come_from_a_table_unless_its_elements_differ(prior, slope):
+    rows = lf.Rows(lambda rng, mean: {"y": stats.norm(mean)}, table := {"y": np.zeros(3)}, ["y"])
+    model = lf.Model({"x": prior}, rows, derived={"mean": lambda x: x.sum(axis=-1)})
+    layout = Layout(exact_target(model, table, {"y": "norm"}).levels)
+    common, u = common_prior(layout.priors["x"]), np.linspace(-8, 8, 100).reshape(-1, 2)
+    assert (common is None) == (slope is None)
+    if common:
+        tabulated = TabulatedPriors(layout, [(layout.priors["x"], common)])
+        np.testing.assert_allclose(tabulated(u, {}, None), slope(u), rtol=0.01, atol=1e-3)
+
+
 def every_kind_of_prior(members=5, coefficients=6):
     rng, rows = np.random.default_rng(0), 4 * members
     table = {"g": np.arange(rows) % members, "t": np.arange(rows) // members, "y": rng.poisson(3, rows)}
@@ -63,6 +115,8 @@ def every_kind_of_prior(members=5, coefficients=6):
         "curve": lambda sd, rho: stats.multivariate_normal(np.zeros(4), sd * (rho + np.eye(4))),
         "pair": lambda sd, rho: stats.multivariate_normal([rho, 0], [[sd, rho * sd], [rho * sd, sd]]),
         "skewed": lambda sd, k: stats.gamma(5 + k, scale=sd / 5),
+        "factor": lambda sd, rho: stats.lognorm(sd / 3, scale=rho),
+        "shift": lambda sd, rho: stats.norm(rho, sd),
         "state": lambda last, rho: stats.norm(rho * last, 0.5),
     }
     plates = [
@@ -92,7 +146,14 @@ TARGET = every_kind_of_prior()[0]
 @given(st.integers(0, 2**32 - 1))
 def test_the_gradient_with_effects_carried_is_that_of_their_density(seed):
     layout, transported, values, given = transported_at(TARGET, rng := np.random.default_rng(seed))
-    assert {effect.name for effect in transported.carried} == {"beta", "curve", "pair", "skewed"}
+    assert {effect.name for effect in transported.carried} == {
+        "beta",
+        "curve",
+        "pair",
+        "skewed",
+        "factor",
+        "shift",
+    }
 
     def log_density(z):
         u = transported.slopes(z, *given).u

@@ -59,7 +59,9 @@ def schools_posterior(correlation=None, y=SCHOOLS["y"]):
     "correlation", [None, 0.8 ** np.abs(np.subtract.outer(range(8), range(8)))], ids=["ridge", "smooth"]
 )
 def test_a_vector_with_an_unknown_scale_mixes_and_is_exact(correlation, tmp_path):
-    summary = lf.sample(schools(correlation=correlation), SCHOOLS, store=tmp_path / "run", **SIZES).summary()
+    run = lf.sample(schools(correlation=correlation), SCHOOLS, store=tmp_path / "run", **SIZES)
+    summary = run.summary()
+    assert "log_tau, theta: also by Hamiltonian paths" in run.plan
     assert errors(summary, *schools_posterior(correlation), np.inf) < LIMIT
     assert errors(summary, *schools_posterior(correlation, SCHOOLS["y"] - 15), np.inf) > LIMIT
     assert summary["ess"].min() > 200
@@ -135,23 +137,105 @@ def test_a_second_mode_is_named_unless_it_holds_no_mass(prior, modes, seed, tmp_
     assert ["several modes" in warning for warning in run.warnings] == [True] * (modes - 1)
 
 
-@pytest.mark.parametrize("unit", [1, 1e5])
-def test_effects_that_vanish_under_a_scale_in_other_units_are_not_silent(unit, tmp_path):
+@pytest.mark.parametrize(
+    ("prior", "modes"), [(stats.norm(1, 2), 2), (stats.norm(2, 0.5), 1)], ids=["two", "one"]
+)
+def test_paths_find_a_second_mode_too_unless_it_holds_no_mass(prior, modes, tmp_path):
+    """The negative mode holds 27 % of the posterior under the first prior, and 1e-14 under the second."""
+    table = {"i": np.arange(24) % 6, "y": np.random.default_rng(0).normal(4, 0.5, 24), "se": np.full(24, 0.5)}
+    priors = {
+        "root": prior,
+        "scale": stats.lognorm(0.3, scale=0.1),
+        "theta": lambda scale: stats.norm(np.zeros(6), scale[..., None]),
+    }
+    derived = {"mean": lambda root, theta, i: root**2 + theta[:, 0, i]}
+    model = lf.Model(priors, lf.Rows(exact_normal, table, ["y"]), derived=derived)
+    run = lf.sample(model, table, store=tmp_path / "run", **SIZES | {"draws": 100, "warmup": 0})
+    assert len(np.unique(np.sign(run.posterior["root"]))) == modes
+    assert any("several modes" in warning for warning in run.warnings) == (modes > 1)
+
+
+def groups_in(unit, form="plate"):
+    """The scale's prior ignores the data's unit. Effects that vanish under it are a mode with no mass."""
     rng, group = np.random.default_rng(0), np.arange(60) % 6
     table = {"group": group, "y": unit * (np.linspace(-5, 5, 6)[group] + rng.normal(size=60))}
-    model = lf.Model(
-        {
-            "se": stats.halfcauchy(0, unit),
-            "scale": stats.halfcauchy(),
-            "mean": lambda scale: stats.norm(0, scale),
-        },
+    priors, rows = (
+        {"se": stats.halfcauchy(0, unit), "scale": stats.halfcauchy()},
         lf.Rows(exact_normal, table, ["y"]),
-        [lf.Plate("group", 6, ["mean"])],
     )
-    run = lf.sample(model, table, store=tmp_path / "run", **SIZES)
-    vanished = run.summary().loc["se", "mean"] > 2 * unit
-    assert vanished == any("would fit far better" in warning for warning in run.warnings)
-    assert vanished or not run.warnings
+    if form == "plate":
+        priors["mean"] = lambda scale: stats.norm(0, scale)
+        return lf.Model(priors, rows, [lf.Plate("group", 6, ["mean"])]), table
+    priors["theta"] = lambda scale: stats.norm(np.zeros(6), scale[..., None])
+    return lf.Model(priors, rows, derived={"mean": lambda theta, group: theta[:, 0, group]}), table
+
+
+def groups_error(summary, y, unit):
+    """Compare the noise and the effects with quadrature over the logs of both scales."""
+    se, scale = np.meshgrid(unit * np.logspace(-1, 1.5, 300), np.logspace(-4, 9, 600))
+    means, between = y.reshape(10, 6).mean(axis=0)[:, None, None], scale**2 + se**2 / 10
+    logs = np.log(stats.halfcauchy.pdf(se / unit) * se * stats.halfcauchy.pdf(scale) * scale)
+    logs += stats.norm(0, np.sqrt(between)).logpdf(means).sum(axis=0)
+    logs -= 54 * np.log(se) + np.square(y.reshape(10, 6) - means.ravel()).sum() / (2 * se**2)
+    weights, kept = special.softmax(logs), scale**2 / between
+    first = np.array([se, *(kept * means)])
+    mean = (weights * first).sum(axis=(1, 2))
+    square = (weights * (first**2 + np.array([0 * se, *[kept * se**2 / 10] * 6]))).sum(axis=(1, 2))
+    return errors(summary.drop("scale"), mean, np.sqrt(square - mean**2), np.inf)
+
+
+@pytest.mark.parametrize(("unit", "form"), [(1e3, "plate"), (1e5, "plate"), (1e5, "vector")])
+def test_effects_in_far_larger_units_than_their_scales_prior_do_not_vanish(unit, form, tmp_path):
+    model, table = groups_in(unit, form)
+    run = lf.sample(model, table, store=tmp_path / "run", **SIZES | {"warmup": 60})
+    assert groups_error(run.summary(), table["y"], unit) < LIMIT and not run.warnings
+
+
+def test_chains_that_the_user_starts_where_effects_vanish_stay_there_and_warn(tmp_path):
+    model, table = groups_in(1e5)
+    initial = {"se": 3e5, "scale": 1.0, "mean": np.zeros(6)}
+    run = lf.sample(model, table, store=tmp_path / "run", initial=initial, **SIZES | {"warmup": 60})
+    assert groups_error(run.summary(), table["y"], 1e5) > LIMIT
+    assert any("would fit far better" in warning for warning in run.warnings)
+
+
+def test_effects_vanish_in_an_ensemble_only_where_the_data_have_none(tmp_path):
+    model, table = groups_in(1e5)
+    flat = table | {"y": table["y"] - np.tile(table["y"].reshape(10, 6).mean(axis=0), 10)}
+    run = lf.sample(model, [table, flat], store=tmp_path / "run", block_size=8, **SIZES | {"warmup": 60})
+    assert groups_error(run.summary().loc[0], table["y"], 1e5) < LIMIT
+    assert np.median(run.posterior["scale"].isel(dataset=1)) < 3  # The prior's median is 1.
+
+
+@pytest.mark.parametrize(("width", "diverges"), [(4, True), (0.3, False)])
+def test_divergent_paths_are_counted_and_a_prior_away_from_zero_mends_them(width, diverges, tmp_path):
+    """Each row has an effect of its own, so the effects cling to the rows where the noise is small."""
+    table = {"i": np.arange(3), "y": np.array([1.0, -0.5, 0.2])}
+    priors = {
+        "log_noise": stats.norm(-1, width),
+        "scale": stats.lognorm(0.1),
+        "theta": lambda scale: stats.norm(np.zeros(3), scale[..., None]),
+    }
+    derived = {"mean": lambda theta, i: theta[:, 0, i], "se": lambda log_noise: np.exp(log_noise)}
+    model = lf.Model(priors, lf.Rows(exact_normal, table, ["y"]), derived=derived)
+    run = lf.sample(model, table, store=tmp_path / "run", block_size=4, **SIZES | {"warmup": 0})
+    assert any("paths diverged" in warning for warning in run.warnings) == diverges
+    assert diverges or not run.warnings
+
+
+@pytest.mark.parametrize(("noise", "tried"), [(0.03, True), (0.5, False)])
+def test_paths_get_a_trial_where_passes_are_slow_and_the_plan_says_so(noise, tried, tmp_path):
+    """With little noise, the rows pin each level to a curve in `bend`, which passes carry only along a line."""
+    table = {"g": np.arange(12), "y": np.random.default_rng(0).normal(size=12), "se": np.full(12, noise)}
+    model = lf.Model(
+        {"bend": stats.norm(), "level": stats.norm(0, 4)},
+        lf.Rows(exact_normal, table, ["y"]),
+        [lf.Plate("g", 12, ["level"])],
+        derived={"mean": lambda level, bend: level + np.sin(bend) * tried},
+    )
+    run = lf.sample(model, table, store=tmp_path / "run", block_size=4, **SIZES)
+    print(run.plan, run.summary())
+    assert ("Hamiltonian paths" in run.plan) == tried
 
 
 def test_groups_without_events_are_not_taken_for_overshrunk(tmp_path):
@@ -182,8 +266,6 @@ def test_a_raw_covariate_that_overflows_every_prior_draw_is_sampled(ridge, tmp_p
         lf.Rows(lambda rng, rate: {"y": stats.poisson(rate)}, table, ["y"]),
         derived={"rate": lambda beta, x: np.exp((beta * x).sum(axis=-1))},
     )
-    # A ridge on columns this far from standard mixes very slowly, so only its start is tried.
-    sizes = SIZES | {"warmup": 0, "draws": 20} if ridge else SIZES
-    summary = lf.sample(model, table, store=tmp_path / "run", **sizes).summary()[-3:-1]
+    summary = lf.sample(model, table, store=tmp_path / "run", **SIZES).summary()[-3:-1]
     assert (np.abs(summary["mean"] - truth[1:3]) < LIMIT * summary["sd"]).all()
-    assert (summary["sd"] < truth[1:3] / 5).all() and (ridge or (summary["r_hat"] < 1.05).all())
+    assert (summary["sd"] < truth[1:3] / 5).all() and (summary["r_hat"] < 1.05).all()

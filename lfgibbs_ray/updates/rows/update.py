@@ -98,7 +98,10 @@ class RowUpdate(StatefulUpdate[RowState]):
         with np.errstate(all="ignore"):
             moved, tuning = state.sampler.step(rng, parameters, state.tuning, context.sweeps, context.warmup)
         if tuning.paths and tuning.paths.diverged:
-            context.tally(f"diverged/{self.name}", np.column_stack(tuning.paths.diverged))
+            on_paths = ", ".join(
+                name for name in self.targets if name in state.sampler.hamiltonian.layout.spans
+            )
+            context.tally(f"diverged/{on_paths}", np.column_stack(tuning.paths.diverged))
         return {name: moved[name] for name in self.targets}, RowState(state.sampler, tuning)
 
     def save(self, state: RowState) -> Arrays:
