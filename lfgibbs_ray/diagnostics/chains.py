@@ -164,12 +164,10 @@ def divergent_paths(tallies: Arrays) -> list[Finding]:
     return [
         Finding(
             "divergent-paths",
-            f"{share:.0%} of the Hamiltonian paths diverged, so the draws may miss a part of the posterior that "
-            "is far narrower than the rest. The usual cause is a scale that can be near 0, and whose effects "
-            "paths cannot carry along, such as the noise of rows that each have an effect of their own.",
-            "Give that scale a prior that keeps it away from 0, such as a log-normal. If it is the scale of a "
-            "series or of a multivariate t, you can instead give the effects a scale of 1, and multiply them "
-            "in a derived value.",
+            f"{share:.0%} of the Hamiltonian paths diverged, so the draws may miss a part of the posterior "
+            "that is far narrower than the rest. The usual cause is a scale that can be near 0, and whose "
+            "effects paths cannot carry along, such as the noise of rows that each have their own effect.",
+            "Give that scale a prior that keeps it away from 0, such as a narrow log-normal.",
             names.split(", "),
         )
         for names, share in shares.items()

@@ -119,6 +119,6 @@ SPACING_NEIGHBOUR, MOST_SPACINGS = 5, 2.0
 
 # --- Hamiltonian paths
 
-# Steps vary in length, so about one path in a thousand diverges even where the draws are right. A warning takes
-# ten times that share, and so many paths that chance cannot explain them.
+# Steps vary in length, so about one path in a thousand diverges even where the draws are right. A warning
+# takes ten times that share, and so many paths that chance cannot explain them.
 MOST_DIVERGED, FEWEST_DIVERGED = 0.01, 5

@@ -1,9 +1,10 @@
 """A mode can lie far out in a prior's tail, where no draw from the prior leads.
 
 With data in large units, a scale stays where its prior puts it, its effects vanish, and the noise grows to
-cover them. The likelihood shows the way out. Each parameter is freed from its prior, and follows the slope of
-all that depends on it. If it goes far, its parents are fitted to it. At a posterior draw of a model that
-suits its data, freeing d values gains about χ²_d / 2 (Wilks). A larger gain makes the place worth a try.
+cover them. The likelihood shows the way out. Each parameter that the rows take is freed from its prior, and
+follows the slope of all that depends on it. If it goes far, its ancestors are fitted to it. At a posterior
+draw of a model that suits its data, freeing d values gains about χ²_d / 2 (Wilks). A larger gain makes the
+place worth a try.
 """
 
 from collections.abc import Sequence
@@ -18,7 +19,7 @@ from lfgibbs_ray.density.layout import Layout
 from lfgibbs_ray.density.terms import Target, Term
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.kernels.position import chosen
-from lfgibbs_ray.model.coordinates import Levels
+from lfgibbs_ray.model.coordinates import Levels, centre_and_spread
 
 _DISTANCES = np.logspace(0, 12, 41)  # Each is about twice the last.
 _TURNS = 3  # Where effects have vanished, the first slopes are mostly rounding error.
@@ -30,8 +31,9 @@ def _ascended(target: Target, terms: Sequence[Term], name: str, values: Arrays) 
     """Move one parameter along the slope of these terms, to their peak. With no peak, it stays."""
     layout, chains = Layout(Levels(target.graph, [name])), np.arange(row_count(values))
     u = layout.coordinates(values)
-    units = 0.1 * u.std(axis=1, keepdims=True) + 0.01 * np.abs(u).mean(axis=1, keepdims=True) + 1e-12
-    probes = Probes(u, chains, values, np.full(layout.size, 1e-3 * units.min()))
+    least = 1e-3 * np.median(centre_and_spread(layout.coordinates(target.levels.prior_draws))[1])
+    units = 0.1 * u.std(axis=1, keepdims=True) + 0.01 * np.abs(u).mean(axis=1, keepdims=True) + least
+    probes = Probes(u, chains, values, np.full(layout.size, 1e-3 * units.max()))
     best, peak = target.total(values, chains, {}, terms), u
     try:
         slopes = [slope(u, values, chains) for term in terms for slope in gradients_of(term, layout, probes)]
@@ -53,23 +55,29 @@ def _ascended(target: Target, terms: Sequence[Term], name: str, values: Arrays) 
     return values | layout.values(peak)
 
 
+def _ancestors(layout: Layout, name: str) -> list[str]:
+    """List the continuous parameters that this one's prior rests on, with children before their parents."""
+    found = [name]
+    for other in reversed(layout.priors):
+        found += [other] * (other != name and any(other in layout.priors[child].parents for child in found))
+    return found[1:]
+
+
 def freed(target: Target, values: Arrays) -> Arrays | None:
     """Return the values with those far from their priors that the data want there, or None if none are."""
     layout, chains = Layout(target.levels), np.arange(row_count(values))
     moved, sizes = values, np.zeros(len(chains))
-    for name, prior in layout.priors.items():
+    for name in (name for name in layout.spans if name in target.rows.parameters):
         own = [term for term in target.priors if term.parameter == name]
         others = [term for term in target.touching([name]) if term not in own]
         size, trial = layout.spans[name].stop - layout.spans[name].start, moved
-        if not others:
-            continue
         for _ in range(_TURNS):
             trial = _ascended(target, others, name, trial)
             far = target.total(moved, chains, {}, own) - target.total(trial, chains, {}, own) > _FAR * size
             if not far.any():
                 break
         else:
-            for parent in [parent for parent in prior.parents if parent in layout.spans] * _TURNS:
+            for parent in _ancestors(layout, name) * _TURNS:
                 trial = _ascended(target, target.touching([parent]), parent, trial)
             far &= np.isfinite(target.total(trial, chains, {}))
             moved, sizes = chosen(far, trial, moved), sizes + far * size

@@ -65,7 +65,9 @@ def test_an_elements_slopes_also_go_through_its_curves():
     summaries = decay(rng, **parameters)
     model = lf.Model({"height": stats.norm(3, 1), "rate": stats.uniform()}, decay)
     density, request = density_with_curves(model, parameters, summaries)
-    some = {name: value[:30] for name, value in (parameters | summaries).items()}
+    # Inputs are clipped at the edge of the simulations, which makes a kink. These points lie inside.
+    some = {"height": rng.uniform(2, 4, 30), "rate": rng.uniform(0.1, 0.9, 30)}
+    some |= decay(rng, **some)
     (slopes,) = density.answer(replace(asked := request(some), slopes_in=(0, 1)))
     curves_held = density.density.parent_slopes(density._all(asked.parents), asked.outputs, (0, 1))
     for name, slope, partial in zip(parameters, slopes, curves_held, strict=True):

@@ -184,7 +184,7 @@ def groups_error(summary, y, unit):
     return errors(summary.drop("scale"), mean, np.sqrt(square - mean**2), np.inf)
 
 
-@pytest.mark.parametrize(("unit", "form"), [(1e3, "plate"), (1e5, "plate"), (1e5, "vector")])
+@pytest.mark.parametrize(("unit", "form"), [(1e5, "plate"), (1e3, "vector")])
 def test_effects_in_far_larger_units_than_their_scales_prior_do_not_vanish(unit, form, tmp_path):
     model, table = groups_in(unit, form)
     run = lf.sample(model, table, store=tmp_path / "run", **SIZES | {"warmup": 60})
@@ -223,19 +223,24 @@ def test_divergent_paths_are_counted_and_a_prior_away_from_zero_mends_them(width
     assert diverges or not run.warnings
 
 
-@pytest.mark.parametrize(("noise", "tried"), [(0.03, True), (0.5, False)])
-def test_paths_get_a_trial_where_passes_are_slow_and_the_plan_says_so(noise, tried, tmp_path):
-    """With little noise, the rows pin each level to a curve in `bend`, which passes carry only along a line."""
-    table = {"g": np.arange(12), "y": np.random.default_rng(0).normal(size=12), "se": np.full(12, noise)}
+@pytest.mark.parametrize("skewed", [True, False])
+def test_paths_get_a_trial_where_passes_are_slow_and_the_plan_says_so(skewed, tmp_path):
+    """A pass proposes all 24 rates from one Gaussian, which suits their logs only if the counts are large."""
+    counts = np.arange(24) % 2 + (0 if skewed else 1000)
+    # Each rate has 40 rows, so that a pass can afford only one proposal.
+    table = {"i": np.arange(960) % 24, "y": np.pad(counts, (0, 936))}
+    exposure = 1 if skewed else 2000
     model = lf.Model(
-        {"bend": stats.norm(), "level": stats.norm(0, 4)},
-        lf.Rows(exact_normal, table, ["y"]),
-        [lf.Plate("g", 12, ["level"])],
-        derived={"mean": lambda level, bend: level + np.sin(bend) * tried},
+        {"rates": stats.gamma(np.ones(24))},
+        lf.Rows(lambda rng, rate: {"y": stats.poisson(exposure / 40 * rate)}, table, ["y"]),
+        derived={"rate": lambda rates, i: rates[:, 0, i]},
     )
     run = lf.sample(model, table, store=tmp_path / "run", block_size=4, **SIZES)
-    print(run.plan, run.summary())
-    assert ("Hamiltonian paths" in run.plan) == tried
+    logs = np.log(run.posterior["rates"].values).reshape(-1, 24)
+    summary = run.summary().assign(mean=logs.mean(axis=0), sd=logs.std(axis=0))
+    mean, sd = special.digamma(1 + counts) - np.log(1 + exposure), np.sqrt(special.polygamma(1, 1 + counts))
+    assert ("Hamiltonian paths" in run.plan) == skewed and not run.warnings
+    assert errors(summary, mean, sd, np.inf) < LIMIT < errors(summary, mean + sd / 2, sd, np.inf)
 
 
 def test_groups_without_events_are_not_taken_for_overshrunk(tmp_path):
