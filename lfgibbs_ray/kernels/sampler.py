@@ -52,7 +52,7 @@ class Paths:
     state: HamiltonianState
     window: PathWindow
     count: int = 1  # A sweep has so many paths.
-    to_beat: float = 0.0  # On trial, one path must mix better than this 1 − ρ of a sweep of passes.
+    to_beat: float = 0.0  # On trial, paths must mix better than this 1 − ρ of a sweep of passes.
     diverged: tuple[
         Array, ...
     ] = ()  # This marks the chains, for each path of the last sweep. It is not saved.
@@ -188,8 +188,9 @@ class Sampler:
 
     def _retuned(self, paths: Paths, values: Arrays, last: bool) -> Paths | None:
         """End a window. Return None if the paths were on trial, and did no better than the passes."""
-        mixing = paths.window.slowest_mixing()
-        if mixing < paths.to_beat:
+        # A leap costs about as much as a pass, so several short paths may stand against one sweep of passes.
+        affordable = np.clip(self.gibbs.most_passes / paths.state.leaps, 1, _MOST_PATHS)
+        if 1 - (1 - paths.window.slowest_mixing()) ** affordable < paths.to_beat:
             return None
         state, empty = paths.state, PathWindow.empty(*paths.window.draws.shape[1:])
         if not last:
