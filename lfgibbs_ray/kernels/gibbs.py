@@ -20,7 +20,7 @@ from lfgibbs_ray.kernels.gaussian import Stencils
 from lfgibbs_ray.kernels.geometry import Geometry, geometry_at
 from lfgibbs_ray.kernels.integers import IntegerKernel
 from lfgibbs_ray.kernels.members import MembersKernel, SeriesKernel
-from lfgibbs_ray.kernels.outer import OuterKernel, hyperparameter_kernels
+from lfgibbs_ray.kernels.outer import OuterKernel, hyperparameter_kernels, matrix_cells
 from lfgibbs_ray.kernels.position import Position
 from lfgibbs_ray.kernels.warmup import Window, passes_needed, recentred, slowest_mixing, window_ends
 from lfgibbs_ray.model.derived import GLOBAL
@@ -57,7 +57,7 @@ class MetropolisWithinGibbs:
         self.target, self.stencils, levels = target, Stencils(target), target.levels
         self.integers = IntegerKernel(target, names)
         self.most_passes = _MOST_PASSES * (1 + (target.rows.size <= _FEW_ROWS))
-        cells = target.rows.size + 2 * self.stencils.size
+        cells = target.rows.size + 2 * self.stencils.size + matrix_cells(target, names)
         self.kernels: list[Kernel[Any]] = [self.integers] if self.integers.parameters else []
         for plate in levels.plates:
             self.kernels.append(
@@ -94,11 +94,11 @@ class MetropolisWithinGibbs:
         return 1 - correlation if correlation > _SLOW_CORRELATION else 0.0
 
     def step(
-        self, rng: Rng, values: Arrays, state: GibbsState, sweep: int, warmup: int, single_pass: bool = False
+        self, rng: Rng, position: Position, state: GibbsState, sweep: int, warmup: int, single_pass: bool
     ) -> tuple[Arrays, GibbsState]:
         """Make the sweep of this number, counting from 0. The first `warmup` of them tune the state."""
         geometry, kernel_states, window = state.geometry, dict(state.kernels), state.window
-        position, adapting = Position.at(self.target, values), sweep < warmup
+        adapting = sweep < warmup
         for due in _due_levels(dict.fromkeys(state.passes, 1) if single_pass else state.passes):
             before = position.coordinates
             for kernel in self.kernels:

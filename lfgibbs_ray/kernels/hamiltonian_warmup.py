@@ -6,7 +6,7 @@ sets the duration of a path. The first windows also bring the chains into the ty
 since the highest point of a funnel holds no mass.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,6 +30,7 @@ _MOST_DRAWS, _MOST_CELLS = 400, 2_000_000  # A window keeps its latest draws, up
 _CELLS_AT_ONCE = 300_000
 _NUDGE = 1e-4  # In posterior sds, this is too small to bias a slope, and too large for rounding to spoil it.
 _PROBES = 3
+_MOST_INFLATION = 6.0  # A site's variance is at most so many times that of its effect given all else.
 _LAG, _CHANCE_CORRELATION = 4, 0.25  # Among many coordinates, a window shows about this much by chance.
 _DRAWS_PER_FOLLOWED = 10  # With fewer, the regressions on the followed coordinates would be mostly noise.
 
@@ -111,6 +112,8 @@ def _fitted_sites(u: Array, pulls: Array, mean_u: Array, mean_pull: Array, follo
     u_lines, pull_lines = inverse @ u, inverse @ pulls
     left = u - u[..., followed] @ u_lines
     precision = np.nan_to_num(-(pulls * left).sum(axis=1) / np.square(left).sum(axis=1), posinf=0).clip(0)
+    # Collinear effects lie on a ridge, far narrower than each one's range. Carrying would lead them off it.
+    precision = np.maximum(precision, np.square(pulls).mean(axis=1) / _MOST_INFLATION)
     loadings = (precision[:, None] > 0) * (pull_lines + precision[:, None] * u_lines)
     shift = (precision > 0) * mean_pull + precision * mean_u - (mean_u[:, None, followed] @ loadings)[:, 0]
     return Sites(precision, shift, followed, loadings)
@@ -162,17 +165,29 @@ def _first_state(rng: Rng, kernel: HamiltonianKernel, values: Arrays) -> Hamilto
     return HamiltonianState(probes, nudges, sites, metric, _first_step_size(metric), np.array(_QUARTER_TURN))
 
 
-def burn_in(
-    rng: Rng, kernel: HamiltonianKernel, values: Arrays, move_others: Callable[[Arrays], Arrays] | None
-) -> tuple[Arrays, HamiltonianState]:
-    """Take the chains from anywhere into the typical set, and tune a state on the way."""
+def tuned_windows(
+    rng: Rng,
+    kernel: HamiltonianKernel,
+    values: Arrays,
+    move_others: Callable[[Arrays], Arrays] | None,
+    apart: Sequence[int],
+    together: Sequence[int],
+) -> tuple[Arrays, HamiltonianState, PathWindow]:
+    """Run windows of so many paths, first with a tuning for each chain. Also return the last window."""
     state = _first_state(rng, kernel, values)
-    for number, paths in enumerate((*_WINDOWS_APART, *_WINDOWS_TOGETHER)):
+    for number, paths in enumerate((*apart, *together)):
         window = PathWindow.empty(row_count(values), kernel.layout.size)
         for path_number in range(paths):
             if move_others or not path_number:
                 point = kernel.point(Position.at(kernel.target, (move_others or dict)(values)), state)
             point, path = kernel.step(rng, point, state, _MOST_EARLY_LEAPS)
             values, (state, window) = point.position.values, adapted(state, window, path)
-        state = reshaped(kernel, state, window.draws, values, pooled=number >= len(_WINDOWS_APART))
-    return values, state
+        state = reshaped(kernel, state, window.draws, values, pooled=number >= len(apart))
+    return values, state, window
+
+
+def burn_in(
+    rng: Rng, kernel: HamiltonianKernel, values: Arrays, move_others: Callable[[Arrays], Arrays] | None
+) -> tuple[Arrays, HamiltonianState]:
+    """Take the chains from anywhere into the typical set, and tune a state on the way."""
+    return tuned_windows(rng, kernel, values, move_others, _WINDOWS_APART, _WINDOWS_TOGETHER)[:2]
