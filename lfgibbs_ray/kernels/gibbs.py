@@ -95,7 +95,7 @@ class MetropolisWithinGibbs:
 
     def step(
         self, rng: Rng, position: Position, state: GibbsState, sweep: int, warmup: int, single_pass: bool
-    ) -> tuple[Arrays, GibbsState]:
+    ) -> tuple[Position, GibbsState]:
         """Make the sweep of this number, counting from 0. The first `warmup` of them tune the state."""
         geometry, kernel_states, window = state.geometry, dict(state.kernels), state.window
         adapting = sweep < warmup
@@ -111,9 +111,9 @@ class MetropolisWithinGibbs:
             if adapting and len(due) == len(state.passes):
                 window = window.with_pass(before, position.coordinates, geometry.members.centre)
         if sweep + 1 not in (ends := window_ends(warmup)):
-            return position.values, GibbsState(geometry, kernel_states, state.passes, window)
+            return position, GibbsState(geometry, kernel_states, state.passes, window)
         # The last window keeps the geometry that the step sizes were tuned for, unless windows are few.
         if sweep + 1 < ends[-1] or len(ends) <= 2:
             geometry = recentred(rng, geometry, window, position.values)
         passes = passes_needed(window, self.target.levels, self.most_passes)
-        return position.values, GibbsState(geometry, kernel_states, passes, Window())
+        return position, GibbsState(geometry, kernel_states, passes, Window())

@@ -21,7 +21,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Array, Arrays, Rng, row_count, take_rows
+from lfgibbs_ray.arrays import Array, Arrays, Rng, checksum, row_count, take_rows
 from lfgibbs_ray.density.terms import Target, Term
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.kernels import hamiltonian_warmup as tuning
@@ -43,6 +43,8 @@ Move: TypeAlias = Callable[[Arrays], Arrays]
 # Curvatures take an evaluation for each pair of coordinates, outside the plates or within one member.
 _MOST_OUTER, _WIDEST_MEMBER = 24, 8
 _MOST_PATHS, _TARGET_CORRELATION = 5, 0.35
+# Densities in a checkpoint may be another release's, and a chain would stick if they were higher than ours.
+_SWEEPS_PER_RENEWAL = 16
 
 
 @dataclass(frozen=True)
@@ -53,15 +55,23 @@ class Paths:
     window: PathWindow
     count: int = 1  # A sweep has so many paths.
     to_beat: float = 0.0  # On trial, paths must mix better than this 1 − ρ of a sweep of passes.
-    diverged: tuple[
-        Array, ...
-    ] = ()  # This marks the chains, for each path of the last sweep. It is not saved.
+    # This marks the chains, for each path of the last sweep. It is not saved.
+    diverged: tuple[Array, ...] = ()
+
+
+@dataclass(frozen=True)
+class LastRows:
+    """These are the rows' densities where a sweep ended. They hold unless another update moves a parent."""
+
+    checksum: Array  # This is of the parameters that the rows take.
+    densities: Array
 
 
 @dataclass(frozen=True)
 class SamplerState:
     gibbs: GibbsState
     paths: Paths | None
+    last_rows: LastRows | None = None
 
 
 def _has_unknown_scale(prior: Prior, levels: Levels) -> bool:
@@ -163,9 +173,11 @@ class Sampler:
         self, rng: Rng, values: Arrays, state: SamplerState, sweep: int, warmup: int
     ) -> tuple[Arrays, SamplerState]:
         """Make the sweep of this number, counting from 0. The first `warmup` of them tune the state."""
-        paths, row_densities = state.paths, None
+        paths, last = state.paths, state.last_rows
+        holds = last and sweep % _SWEEPS_PER_RENEWAL and last.checksum == self._checksum(values)
+        row_densities = last.densities if last and holds else None
         if paths:
-            point = self.hamiltonian.point(Position.at(self.target, values), paths.state)
+            point = self.hamiltonian.point(Position.at(self.target, values, row_densities), paths.state)
             paths = replace(paths, diverged=())
             for _ in range(paths.count):
                 point, path = self.hamiltonian.step(rng, point, paths.state)
@@ -175,16 +187,20 @@ class Sampler:
                     paths = replace(paths, state=tuned, window=window)
             values, row_densities = point.position.values, point.position.row_densities
         position = Position.at(self.gibbs.target, values, row_densities)
-        values, gibbs = self.gibbs.step(
+        position, gibbs = self.gibbs.step(
             rng, position, state.gibbs, sweep, warmup, single_pass=bool(paths and not paths.to_beat)
         )
-        ends = window_ends(warmup)
+        values, ends = position.values, window_ends(warmup)
+        last = LastRows(self._checksum(values), position.row_densities)
         if sweep + 1 in ends and paths:
             paths = self._retuned(paths, values, last=sweep + 1 == ends[-1])
         elif sweep + 1 in ends[-3:-2] and (mixing := self.gibbs.shortfall(state.gibbs)):
             values, paths = self._first_paths(rng, values)
             paths = replace(paths, to_beat=mixing)
-        return values, SamplerState(gibbs, paths)
+        return values, SamplerState(gibbs, paths, last)
+
+    def _checksum(self, values: Arrays) -> Array:
+        return np.array(checksum(values[name] for name in sorted(self.target.rows.parameters)))
 
     def _retuned(self, paths: Paths, values: Arrays, last: bool) -> Paths | None:
         """End a window. Return None if the paths were on trial, and did no better than the passes."""

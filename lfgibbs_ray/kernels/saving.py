@@ -17,10 +17,10 @@ from lfgibbs_ray.kernels.gibbs import GibbsState, MetropolisWithinGibbs
 from lfgibbs_ray.kernels.hamiltonian import HamiltonianState
 from lfgibbs_ray.kernels.hamiltonian_warmup import PathWindow
 from lfgibbs_ray.kernels.metric import Metric
-from lfgibbs_ray.kernels.sampler import Paths, Sampler, SamplerState
+from lfgibbs_ray.kernels.sampler import LastRows, Paths, Sampler, SamplerState
 from lfgibbs_ray.kernels.warmup import Window
 
-_PATHS = "paths"
+_PATHS, _LAST_ROWS = "paths", "last_rows"
 _STORED_NAMES = {"log_step_size": "stride", "log_run_length": "length"}
 
 
@@ -79,16 +79,18 @@ def _paths_from_arrays(arrays: Arrays) -> Paths:
 
 
 def to_arrays(state: SamplerState) -> Arrays:
-    return _gibbs_to_arrays(state.gibbs) | prefixed(
-        _PATHS, _paths_to_arrays(state.paths) if state.paths else {}
-    )
+    arrays = prefixed(_PATHS, _paths_to_arrays(state.paths) if state.paths else {})
+    arrays |= prefixed(_LAST_ROWS, vars(state.last_rows) if state.last_rows else {})
+    return _gibbs_to_arrays(state.gibbs) | arrays
 
 
 def from_arrays(sampler: Sampler, arrays: Arrays, values: Arrays) -> SamplerState:
-    paths = under(_PATHS, arrays)
+    paths, last_rows = under(_PATHS, arrays), under(_LAST_ROWS, arrays)
     if sampler.needs_paths and not paths:
         # An older release ran this model by passes alone. Its chains go on, and the tuning is made anew.
         return sampler.init(np.random.default_rng(0), values, warm=True)[1]
     return SamplerState(
-        _gibbs_from_arrays(sampler.gibbs, arrays), _paths_from_arrays(paths) if paths else None
+        _gibbs_from_arrays(sampler.gibbs, arrays),
+        _paths_from_arrays(paths) if paths else None,
+        LastRows(**last_rows) if last_rows else None,
     )
