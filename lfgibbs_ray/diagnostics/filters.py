@@ -125,7 +125,8 @@ def filter_findings(notes: ReviewNotes, simulations: int) -> list[Finding]:
                 f"Particle filters disagree with the learned likelihood: the means of {listed(names)} may be "
                 f"off by about {max(check.errors[name] for name in names):.1f} posterior sds.",
                 f"Ask for more `simulations`, such as {3 * simulations:,}. If some rows fit badly, "
-                "mend that first, since the learned likelihood is least sure where simulations are rare.",
+                "mend that first, since the learned likelihood is least sure where simulations are rare. "
+                "If you know an output's distribution, let `observe` return it, so that the filters are exact.",
                 names,
             )
         )

@@ -68,6 +68,8 @@ def geometry_at(
         covariance = weight * seen.covariance + (1 - weight) * covariance
     sds = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
     scale = sds[:, :, None] * sds[:, None]
-    precision = np.linalg.inv(covariance / scale + 1e-10 * np.eye(size)) / scale
+    # On a rough density, rounding can leave the correlations indefinite.
+    sizes, axes = np.linalg.eigh(covariance / scale)
+    precision = (axes / (np.abs(sizes) + 1e-10)[:, None]) @ axes.mT / scale
     mean = members.centre[GLOBAL]
     return Geometry(members, OuterGaussian(np.array(mean, order="C"), np.array(precision, order="C")))

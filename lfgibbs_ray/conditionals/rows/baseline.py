@@ -128,9 +128,18 @@ def _fit_lines(
 
 
 def find_baseline(
-    inputs: Inputs, parents: Sequence[Array], y: Array, low: Array, high: Array, rng: np.random.Generator
+    inputs: Inputs,
+    parents: Sequence[Array],
+    y: Array,
+    low: Array,
+    high: Array,
+    rng: np.random.Generator,
+    straight: Array | bool = True,
 ) -> Baseline:
-    """Choose the transform, and the features of its lines, under which the values are likeliest."""
+    """Choose the transform, and the features of its lines, under which the values are likeliest.
+
+    Only the features marked `straight` may enter the lines.
+    """
     ends = np.r_[low, high][np.isfinite(np.r_[low, high])]
     transforms = [*_transforms(y, ends.min(), ends.max()), *_edges(low, high, parents)]
     rows = slice(None, None, len(y) // _FITTED_ROWS + 1)
@@ -145,7 +154,9 @@ def find_baseline(
     # This marks the last feature of each parent.
     last = np.r_[np.isin(inputs.kinds[1:], (RAW, LEVEL, PRODUCT)), True][: len(plain)]
     products = inputs.kinds == PRODUCT
-    choices = dict.fromkeys(map(tuple, (plain, last & ~products, ~products, plain | products)))
+    choices = dict.fromkeys(
+        tuple(used & straight) for used in (plain, last & ~products, ~products, plain | products)
+    )
     best: tuple[float, Baseline] | None = None
     for transform in map(np.array, transforms):
         t, slope = transformed(transform, y, parents)

@@ -81,7 +81,13 @@ def fit_density(simulated: Simulated, missing: Array, rng: Rng, *, rough: bool) 
 
 
 def untrained_factor(
-    inputs: Inputs, parents: list[Array], y: Array, labels: bool, rng: Rng, compared: int | None = None
+    inputs: Inputs,
+    parents: list[Array],
+    y: Array,
+    labels: bool,
+    rng: Rng,
+    compared: int | None = None,
+    straight: Array | bool = True,
 ) -> Factor:
     """Find the kind of output, and its baseline. It may equal only the first `compared` parents."""
     outcome = find_outcome(y, parents[:compared], text=labels)
@@ -91,7 +97,7 @@ def untrained_factor(
         # A value at both bounds, such as 0 cases of 0, lies nowhere on a scale.
         rows = (classes == outcome.classes - 1) & np.isfinite(ends).any(axis=0)
         baseline = find_baseline(
-            inputs, [parent[rows] for parent in parents], y[rows], ends[0][rows], ends[1][rows], rng
+            inputs, [parent[rows] for parent in parents], y[rows], ends[0][rows], ends[1][rows], rng, straight
         )
     return Factor(inputs, outcome, baseline, 0, new_layers(0, 1, np.zeros(0), rng))
 

@@ -19,6 +19,9 @@ from lfgibbs_ray.conditionals.series.simulated import BY_PLACE, SimulatedSeries
 
 _SAMPLED_CELLS, _PROFILED_CELLS = 100_000, 500_000
 _MOST_PROFILES, _FEWEST_AT_A_TIME = 6, 50
+# An output that changes by shares is no line in a feature that reaches this many spreads out. A baseline that
+# extrapolates there gives scales that the network cannot undo.
+_LONG_TAIL = 12.0
 _MOST_PRODUCTS = 16  # Each is an input of the memory, for every row.
 
 
@@ -40,9 +43,10 @@ def _factors(simulated: SimulatedSeries, text: Collection[int], rng: Rng) -> lis
         aside = set(range(len(columns))) - {*drawn, *multiplied}
         inputs = find_inputs(columns, {*text, *(first + labels), *earlier}, multiplied, aside)
         seen = [column[scored] for column in columns]
+        straight = (np.maximum(-inputs.low, inputs.high) <= _LONG_TAIL) | (not panel.knees[at])
         # Only the model's parents and the last values can bound an output, or be repeated by it.
         factors.append(
-            untrained_factor(inputs, seen, y[scored], bool(panel.is_text[at]), rng, first + outputs)
+            untrained_factor(inputs, seen, y[scored], bool(panel.is_text[at]), rng, first + outputs, straight)
         )
     return factors
 

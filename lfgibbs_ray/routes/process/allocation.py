@@ -23,7 +23,7 @@ _COLLAPSED = 3  # With fewer effective particles, a survey shows only that a row
 
 def budget_of(timetable: Timetable, simulations: int) -> float:
     """Return how many times a particle may pass a row. A row of few steps is cheap, so it gets more."""
-    return simulations * max(4, 12 / max(timetable.steps.mean(), 1))
+    return simulations * max(3, 8 / max(timetable.steps.mean(), 1))
 
 
 def survey_size(timetable: Timetable, budget: float) -> tuple[int, int]:

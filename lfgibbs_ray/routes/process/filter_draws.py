@@ -39,7 +39,9 @@ def _twins(job: Job, values: Arrays, stretch: float) -> Arrays:
     shared, many = levels[GLOBAL].elements(graph.simulated), pooled_draws(job, range(1), _DRAWS_FOR_LINES)
     x = levels[GLOBAL].coordinates(many)[:, shared]
     centre, sds = x.mean(axis=0), x.std(axis=0) + 1e-300
-    shifts = (stretch - 1) * (levels[GLOBAL].coordinates(values)[:, shared] - centre) / sds
+    # The simulations were no wider than the prior.
+    stretches = np.clip(0.6 * levels.prior_spread[GLOBAL][1][shared] / sds, 1, stretch)
+    shifts = (stretches - 1) * (levels[GLOBAL].coordinates(values)[:, shared] - centre) / sds
     lines, twins = np.linalg.pinv((x - centre) / sds, rtol=1e-6), dict(values)
     for level in levels.values():
         slopes = lines @ level.coordinates(many)

@@ -33,7 +33,7 @@ from lfgibbs_ray.store import keys
 _DRAWS, _ROWS_TRIED, _SAMPLED_ROWS, _ROWS_AT_ONCE = 200, 400, 200_000, 500_000
 # The density errs by the root of the observed rows over the simulated ones, which is 0.05 at the second
 # number.
-_FEWEST_ROWS, _ROWS_PER_OBSERVED, _MOST_ROWS = 200_000, 400, 4_000_000
+_FEWEST_ROWS, _ROWS_PER_OBSERVED, _MOST_ROWS = 200_000, 400, 1_000_000
 
 
 def _columns(arguments: Arrays) -> list[Array]:

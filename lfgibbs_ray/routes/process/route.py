@@ -87,7 +87,7 @@ class ProcessRoute(RowsRoute):
         began, dynamics, (round_index, count) = time.perf_counter(), dynamics_of(job.graph), job.shards[shard]
         rng = stream(job.settings.seed, Stage.PARAMETERS, set_index, shard)
         widest = _WIDEST if round_index == job.last_round else _WIDEST_IN_PILOTS
-        shared = max(widest, 0.75 * widest * np.sqrt(len(dynamics.table.timetable.lengths)))
+        shared = widest * max(0.75 * np.sqrt(len(dynamics.table.timetable.lengths)), 1)
         draw = aiming.proposal(job, round_index, rng, (shared, widest))
         if not len((copies := drawn_batch(job.graph, lambda count: draw(count)[0], rng, count)).series):
             return np.zeros((0, job.schema.width)), shard_notes(np.zeros(0, bool))
