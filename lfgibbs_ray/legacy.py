@@ -34,6 +34,7 @@ _UNQUOTED = (Part.UPDATE, Part.REGRESSION)
 _METHODS = {
     "automatic regression": Method.AUTOMATIC,
     "learned row density": Method.ROW_DENSITY,
+    "the exact likelihood": Method.EXACT_LIKELIHOOD,
     "prior densities": Method.PRIOR_ONLY,
     "exact conditional": Method.EXACT,
     "ABC-PaSS": Method.ABC_PASS,

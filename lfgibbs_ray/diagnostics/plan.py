@@ -9,6 +9,7 @@ from lfgibbs_ray.store.keys import Method
 _METHODS: dict[str, str] = {
     Method.AUTOMATIC: "automatic regression",
     Method.ROW_DENSITY: "learned row density",
+    Method.EXACT_LIKELIHOOD: "the exact likelihood",
     Method.PRIOR_ONLY: "prior densities",
     Method.EXACT: "exact conditional",
     Method.ABC_PASS: "ABC-PaSS",

@@ -76,6 +76,7 @@ class Method(StrEnum):
     REGRESSION = "regression"
     AUTOMATIC = "automatic"
     ROW_DENSITY = "row-density"
+    EXACT_LIKELIHOOD = "exact-likelihood"
     PRIOR_ONLY = "prior-only"
     EXACT = "exact"
     ABC_PASS = "abc-pass"

@@ -61,7 +61,7 @@ def _table(graph: Graph) -> RowTable:
 
 class _ExactSweep(RowSweep):
     def describe(self) -> list[Description]:
-        by = "the exact likelihood"
+        by = keys.Method.EXACT_LIKELIHOOD
         return [replace(d, by=by) if d == self.rows.describe() else d for d in super().describe()]
 
 
