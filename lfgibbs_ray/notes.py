@@ -206,6 +206,7 @@ class PathPlan(Notes):
     """Each record of paths holds one of these spans of pairs; see `routes/process/paths.py`."""
 
     spans: list[list[int]]
+    check_spans: list[list[int]]  # Each record of the filters that check the likelihood holds one of these.
     ahead: int  # A filter simulates each row's outputs so many times, from the rows before it.
     series: str | None  # These two name columns of the table.
     time: str | None
@@ -215,6 +216,7 @@ class PathPlan(Notes):
 class FilterCheck:
     """This is what particle filters say about a learned likelihood; see `diagnostics/filters.py`."""
 
+    paths: int  # So many draws have hidden paths.
     draws: int
     particles: list[int]  # A row had at least the first number, and at most the second.
     series: int

@@ -153,3 +153,5 @@ MOST_FILTER_VARIANCE = 2.0
 SPARE_FILTER_DRAWS = 4
 # One scalar's squared gap lies this many sds above its mean by chance in about one run of 1,000.
 FILTER_GAP_Z = 7.0
+# With fewer paths to go on from, the ends of a forecast's 90 % interval rest on two draws each.
+FEWEST_PATHS = 50

@@ -9,6 +9,7 @@ import numpy as np
 import xarray
 
 from lfgibbs_ray.api.datasets import draw_coords
+from lfgibbs_ray.api.states import row_coordinates
 from lfgibbs_ray.arrays import Arrays, Json, take_rows, under
 from lfgibbs_ray.conditionals.rows.density import Density, RowDensity
 from lfgibbs_ray.conditionals.series.density import SeriesDensity
@@ -117,6 +118,9 @@ def row_log_likelihood(
     leading = draw_coords(posterior)
     shaped = log_density.reshape(*map(len, leading.values()), len(rows))
     dataset = xarray.Dataset({", ".join(table.outputs): ([*leading, "row"], shaped)}, leading | {"row": rows})
+    if graph.dynamics:
+        labels = take_rows(graph.dynamics.table.labels_of_rows, rows)
+        dataset = dataset.assign_coords(row_coordinates(labels, list(dataset.variables)))
     same_rows = scored[:, rows].all()
     return dataset if same_rows else dataset.assign_coords(scored=(("dataset", "row"), scored[:, rows]))
 

@@ -13,7 +13,9 @@ import xarray
 from lfgibbs_ray.api.datasets import as_listed, draw_coords, posterior_values
 from lfgibbs_ray.api.process_rows import (
     draws_with_states,
+    failed_paths,
     from_the_priors,
+    other_timetable,
     process_rows,
     with_series_and_times,
 )
@@ -190,6 +192,7 @@ def predict(
         if observed is None and (table is not None or one_step):
             raise Error("To go on from the run's states, the model must be built on the table that it saw.")
         rows = process_rows(fitted, run, picks, outputs, trial_draws, table, one_step=one_step)
+        remarks += other_timetable(fitted, run) if observed is not None else []
     elif table is None:
         rows = _as_fitted(fitted, outputs, trial_draws, one_step)
     else:
@@ -215,5 +218,7 @@ def predict(
             run._predict = None
         else:
             run._predict = partial(predict, seed=seed, cpus=cpus, address=address, one_step=True)
-    dataset = with_series_and_times(dataset, fitted, table) if fitted.dynamics else dataset
+    if fitted.dynamics:
+        announce(failures := failed_paths(dataset, fitted))
+        dataset, remarks = with_series_and_times(dataset, fitted, table), remarks + failures
     return dataset.assign_attrs(warnings="\n".join(remarks)) if remarks else dataset

@@ -1,21 +1,28 @@
 """`lf.predict` asks this module which draws a process can go on from, and how to simulate its rows."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray
 
 from lfgibbs_ray.api.run import Run
+from lfgibbs_ray.api.states import row_coordinates
 from lfgibbs_ray.arrays import Array, Arrays, Rng, take_rows
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.model.columns import Frame
 from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.pipeline.fingerprint import in_words
+from lfgibbs_ray.pipeline.manifest import links
 from lfgibbs_ray.prediction.forwards import Forwards
+from lfgibbs_ray.prediction.joined_series import JoinedSeries
 from lfgibbs_ray.prediction.new_members import graph_with
 from lfgibbs_ray.prediction.new_rows import NewRows, on_new_rows
-from lfgibbs_ray.prediction.series import afresh, onwards
+from lfgibbs_ray.prediction.series import afresh, onwards, state_name
 from lfgibbs_ray.simulation.series_shards import dynamics_of
+from lfgibbs_ray.store.keys import Part
+from lfgibbs_ray.thresholds import FEWEST_PATHS
 
 
 @dataclass(frozen=True)
@@ -75,15 +82,32 @@ def process_rows(
     rows = on_new_rows(graph.unreplayed, outputs, trial_draws, table, one_step=False)
     assert isinstance(rows.forwards, Forwards)
     states = _stored(run, "states", picks) if hidden else None
-    return replace(
-        rows, forwards=onwards(graph, rows.forwards, table, outputs, states, strict=strict, one_step=one_step)
-    )
+    joined = JoinedSeries(graph, Frame("The new table", table))
+    forwards = onwards(graph, rows.forwards, joined, outputs, states, strict=strict, one_step=one_step)
+    if hidden and len(joined.lead) and (count := run._grid.chains * len(set(picks))) < FEWEST_PATHS:
+        joined.remarks.append(
+            f"These predictions go on from only {count} draws of the states and parameters, so their "
+            "intervals are rough. Use all those of `run.states`. More `simulations` pay for more."
+        )
+    return replace(rows, forwards=forwards, remarks=rows.remarks + joined.remarks)
+
+
+def other_timetable(graph: Graph, run: Run) -> list[str]:
+    """Remark on a model that steps through the run's table in another way than the run's did."""
+    if run._manifest["model"].get("links", {}).get(Part.TIMETABLE) == links(graph)[Part.TIMETABLE]:
+        return []
+    return [f"The run's draws may not apply to this model. What differs: {in_words([Part.TIMETABLE])[0]}."]
+
+
+def failed_paths(dataset: xarray.Dataset, graph: Graph) -> list[str]:
+    """Means skip NaN, so failures would otherwise go unnoticed."""
+    dynamics = dynamics_of(graph)
+    names = [name for name in map(partial(state_name, dynamics), dynamics.shapes) if name in dataset]
+    share = max((float(dataset[name].isnull().mean()) for name in names), default=0)
+    return [f"{share:.1%} of the predicted states are NaN, because their paths failed."] * (share > 0)
 
 
 def with_series_and_times(dataset: xarray.Dataset, graph: Graph, table: Any) -> xarray.Dataset:
-    """Label the rows. A plate of the series' name has taken that name for its own dimension."""
     fitted = dynamics_of(graph).table
     labels = fitted.labels_of_rows if table is None else fitted.labels_in(Frame("The new table", table))
-    return dataset.assign_coords(
-        {name: ("row", x) for name, x in labels.items() if name not in dataset.variables}
-    )
+    return dataset.assign_coords(row_coordinates(labels, list(dataset.variables)))

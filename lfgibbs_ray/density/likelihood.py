@@ -24,6 +24,7 @@ class RowLikelihood:
     parent_names: list[str]
     members: Arrays  # for each plate, each row's member
     links: dict[str, list[Array]]  # see `Term`
+    call_cost = 0  # A call's fixed costs exceed the usual ones by those of so many rows.
 
     def __init__(self, source: Source, learner: str | None, exact: ExactDensity | None = None) -> None:
         """`learner` is None if every output is exact."""

@@ -126,7 +126,7 @@ def filter_findings(notes: ReviewNotes, simulations: int) -> list[Finding]:
                 f"off by about {max(check.errors[name] for name in names):.1f} posterior sds.",
                 f"Ask for more `simulations`, such as {3 * simulations:,}. If some rows fit badly, "
                 "mend that first, since the learned likelihood is least sure where simulations are rare. "
-                "If you know an output's distribution, let `observe` return it, so that the filters are exact.",
+                "If you know an output's distribution, let `observe` return it, for the filters' sake.",
                 names,
             )
         )
@@ -168,13 +168,13 @@ def unfollowed(reviews: Sequence[ReviewNotes]) -> list[Finding]:
 
 def describe_filters(check: FilterCheck) -> PlanRow:
     fewest, most = check.particles
-    how = f"particle filters at {check.draws:,} draws, with {fewest:,} to {most:,} particles in a row. "
+    how = f"particle filters at {check.paths:,} draws. At {check.draws:,}, pairs with {fewest:,} to {most:,} "
     if not check.checked:
-        how += "They could check no series' likelihood"
+        how += "particles could check no series' likelihood"
     else:
         worst = max(check.resolutions, key=check.resolutions.__getitem__)
         how += (
-            f"They checked the likelihood of {check.checked:,} of {check.series:,} series, to within "
+            f"particles checked the likelihood of {check.checked:,} of {check.series:,} series, to within "
             f"{check.resolutions[worst]:.2f} posterior sds for {worst}, where they see least"
         )
     return {"parameters": "the hidden states", "how": how, "features": []}

@@ -20,6 +20,7 @@ from lfgibbs_ray.kernels.gaussian import Stencils
 from lfgibbs_ray.kernels.geometry import Geometry, geometry_at
 from lfgibbs_ray.kernels.integers import IntegerKernel
 from lfgibbs_ray.kernels.members import MembersKernel, SeriesKernel
+from lfgibbs_ray.kernels.multiple_try import in_usual_cells
 from lfgibbs_ray.kernels.outer import OuterKernel, hyperparameter_kernels, matrix_cells
 from lfgibbs_ray.kernels.position import Position
 from lfgibbs_ray.kernels.warmup import Window, passes_needed, recentred, slowest_mixing, window_ends
@@ -57,7 +58,10 @@ class MetropolisWithinGibbs:
         self.target, self.stencils, levels = target, Stencils(target), target.levels
         self.integers = IntegerKernel(target, names)
         self.most_passes = _MOST_PASSES * (1 + (target.rows.size <= _FEW_ROWS))
-        cells = target.rows.size + 2 * self.stencils.size + matrix_cells(target, names)
+        call_cost = sum(likelihood.call_cost for likelihood in target.rows.likelihoods)
+        cells = in_usual_cells(target.rows.size + 2 * self.stencils.size, call_cost) + matrix_cells(
+            target, names
+        )
         self.kernels: list[Kernel[Any]] = [self.integers] if self.integers.parameters else []
         for plate in levels.plates:
             self.kernels.append(

@@ -19,6 +19,11 @@ MOST_PROPOSALS = 32
 _CELLS_FOR_FREE = 4000  # A move's fixed costs are about those of this many rows.
 
 
+def in_usual_cells(cells: int, call_cost: int) -> int:
+    """Discount a candidate's cost where every call has this further cost, so that more are proposed."""
+    return max(cells * _CELLS_FOR_FREE // (_CELLS_FOR_FREE + call_cost), 1)
+
+
 def affordable_proposals(cells: int, most: int) -> int:
     """Say how many proposals cost little more than one, if each evaluates so many `cells`."""
     return min(max(_CELLS_FOR_FREE // cells, 1), most)

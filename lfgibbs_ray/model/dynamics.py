@@ -147,6 +147,13 @@ class Dynamics:
         provided = (DT, SIZE, self.time, *(() if function is self.start else self.shapes))
         return [name for name in function.names if name not in provided]
 
+    def columns_of(self, function: ProcessFunction, scope: Scope) -> list[str]:
+        """Name the table's columns that a function depends on, directly or not."""
+        sources = map(scope.source_of, scope.needed(self.outside(function)))
+        return [
+            name for name in dict.fromkeys(sources) if name in self.table.taken and name in self.table.columns
+        ]
+
     @property
     def takes_time(self) -> bool:
         return self.time in (*self.start.names, *self.step.names, *self.observe.names)

@@ -28,6 +28,7 @@ from lfgibbs_ray.model.plate import Plate, check_name, named_covariates, read_co
 from lfgibbs_ray.model.plate_order import OrderNotes, in_order_of_time
 from lfgibbs_ray.model.priors import Prior
 from lfgibbs_ray.model.process import Process
+from lfgibbs_ray.model.process_doubts import ignored_first_rows, untold_times
 from lfgibbs_ray.model.process_table import ProcessTable
 from lfgibbs_ray.model.row_series import follow_time
 from lfgibbs_ray.model.row_table import RowTable
@@ -116,10 +117,9 @@ class Graph:
         if isinstance(simulator, Process):
             self.dynamics = Dynamics(simulator, self.scope, trial, self.trial_sizes)
             self._read_rows(UserFunction(simulator.step, self.dynamics.inputs, "The process"), trial)
-            plates_without_order = [
-                name for name in self.dynamics.table.members if not self.plates[name].previous
-            ]
-            self.order_notes.warnings += self.dynamics.table.doubts(plates_without_order)
+            unordered = [name for name in self.dynamics.table.members if not self.plates[name].previous]
+            self.order_notes.warnings += untold_times(self.dynamics.table, unordered)
+            self.order_notes.warnings += ignored_first_rows(self.dynamics, self.scope)
         elif self.table:
             known, everything = list(self.scope.level_of), self.scope.derived or self.declared
             function = match_arguments(

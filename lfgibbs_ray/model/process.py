@@ -7,11 +7,19 @@ Each series has a state x that begins at `start`, moves by `step`, and shows thr
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from datetime import timedelta
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from lfgibbs_ray.errors import positive_number
 from lfgibbs_ray.model.columns import Frame
 from lfgibbs_ray.model.rows import frame_with, output_names
+
+
+def _in_days(dt: Any) -> Any:
+    return pd.Timedelta(dt) / pd.Timedelta(days=1) if isinstance(dt, timedelta | np.timedelta64) else dt
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +55,7 @@ class Process:
     _: KW_ONLY
     time: str | None = None
     origin: Any = None
-    dt: float | None = None
+    dt: float | timedelta | None = None
     series: str | None = None
     reset: Sequence[str] = ()
     previous: Mapping[str, str] = field(default_factory=dict)
@@ -57,7 +65,7 @@ class Process:
         vars(self).update(
             outputs=output_names(self.outputs),
             time=self.time or None,
-            dt=None if self.dt is None else positive_number("dt", self.dt),
+            dt=None if self.dt is None else positive_number("dt", _in_days(self.dt)),
             reset=(self.reset,) if isinstance(self.reset, str) else tuple(self.reset or ()),
             previous=dict(self.previous or {}),
             _frame=frame_with(self.table, self.series, self.time),

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,6 @@ from lfgibbs_ray.model.lags import Lag
 from lfgibbs_ray.model.plate import Plate
 from lfgibbs_ray.model.plate_order import OrderNotes
 from lfgibbs_ray.model.process import Process
-from lfgibbs_ray.model.row_order import find_clock, restarting_time
 from lfgibbs_ray.model.row_table import RowTable
 from lfgibbs_ray.model.timetable import Timetable
 from lfgibbs_ray.notes import Finding
@@ -59,7 +58,11 @@ class ProcessTable(RowTable):
     ) -> None:
         self.labels_of_rows: Arrays = {}  # A message names a row by its series and its time.
         super().__init__(process, plates, outer, parameters, others, findings)
-        self.origin, self.dt, self.time_column = process.origin, process.dt, process.time or False
+        self.origin, self.dt, self.time_column = (
+            process.origin,
+            cast(float | None, process.dt),
+            process.time or False,
+        )
         self.time_name, self.dated, self.on_local_clock, self.zone = process.time, False, False, None
         if process.time in self.outputs:
             raise Error(f"{process.time!r} is both the time and an output. The times must be known.")
@@ -88,13 +91,17 @@ class ProcessTable(RowTable):
         timetable = Timetable.of(series, times, origins, self.dt, self.dated, place)
         return timetable if self.on_local_clock else replace(timetable, zone=self.zone)
 
+    def _in_its_zone(self, column: pd.Series) -> pd.Series:
+        if self.zone is None or column.dtype.kind != "M":
+            return column
+        return column.dt.tz_localize(self.zone) if column.dt.tz is None else column.dt.tz_convert(self.zone)
+
     def _numbers(self, column: pd.Series, role: str) -> Array:
-        if self.zone is not None and column.dtype.kind == "M":
-            zoned = column.dt.tz is not None
-            column = column.dt.tz_convert(self.zone) if zoned else column.dt.tz_localize(self.zone)
-        times = plain_column(column, local=self.on_local_clock)[0]
+        times = plain_column(self._in_its_zone(column), local=self.on_local_clock)[0]
         if (times.dtype.kind == "M") != self.dated or times.dtype.kind == "b":
             raise Error(f"{role} must hold {'dates' if self.dated else 'numbers'}, as the times do.")
+        if times.dtype.kind == "i" and (times.astype(float).astype(np.int64) != times).any():
+            raise Error(f"{role} has more digits than floating point can hold. Subtract a constant from it.")
         return as_numbers(times)
 
     def times_in(self, frame: Frame) -> Array:
@@ -106,35 +113,10 @@ class ProcessTable(RowTable):
         """Return a table's series and times, as a user would look for them."""
         labels = {self.series_column: frame.complete(self.series_column)} if self.series_column else {}
         if self.time_name:
-            labels[self.time_name] = plain_column(_time_column(frame, self.time_name), local=True)[0]
+            labels[self.time_name] = plain_column(
+                self._in_its_zone(_time_column(frame, self.time_name)), local=True
+            )[0]
         return labels
-
-    def doubts(self, plates: Collection[str]) -> list[Finding]:
-        """Warn if the table seems to have times or series that the process was not told of."""
-        if self.time_name:
-            return []
-        names = [
-            name for name in self.column_names if name != self.series_column and self.frame.has_one(name)
-        ]
-        clock, back = (
-            find_clock(self.frame, None, self.series, names, ()),
-            restarting_time(self.frame, self.series, names),
-        )
-        cause = "The process has no `time`, so each row is one step after the one before it. "
-        if back or (clock and (clock.timeline.absent or not clock.timeline.in_order)):
-            name = back[0] if back else clock and clock.name
-            cause += f"But {name!r} looks like a time, and it goes back or skips steps."
-        elif blocks := [
-            n
-            for n in plates
-            if not self.series_column
-            and 0 < np.count_nonzero(np.diff(m := self.members[n])) == m.max() < self.size / 2
-        ]:
-            cause += f"The state runs on from one {blocks[0]!r} to the next."
-        else:
-            return []
-        remedy = "Name the columns with time= and series=. If that is meant, give time= a column of counts."
-        return [Finding("no-time-column", cause, remedy)]
 
     def origins_in(self, frame: Frame, series: Array) -> Array | None:
         """Return the origin of each row's series, or None if each begins at its first row."""

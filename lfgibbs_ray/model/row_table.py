@@ -190,7 +190,7 @@ class RowTable:
         frame = Frame(f"The observed table{where}", observed, self.rows)
         if missing := [name for name in self.outputs if name not in frame]:
             raise Error(f"{frame.role} lacks the outputs {quoted(missing)}. It has {quoted(frame)}.")
-        remedy = "To use other rows, build the model's lf.Rows on that table."
+        remedy = "To use other rows, build the model on that table."
         if frame.size != self.size:
             raise Error(f"{frame.role} has {frame.size:,} rows, but the model's has {self.size:,}. {remedy}")
         for name in (name for name in self.columns if name in frame):

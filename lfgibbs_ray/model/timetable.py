@@ -83,6 +83,10 @@ class Timetable:
     def gaps(self) -> Array:
         return self.times - self.begins
 
+    @property
+    def most_steps(self) -> int:
+        return int(np.bincount(self.series, self.steps).max())
+
     @cached_property
     def step_lengths(self) -> Array:
         return self.gaps / np.maximum(self.steps, 1)

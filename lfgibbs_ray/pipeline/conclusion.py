@@ -59,7 +59,7 @@ def _seconds(pipeline: Pipeline) -> dict[str, float]:
         return sum(notes.seconds for prefix in prefixes for notes in pipeline.notes(Notes, prefix))
 
     draws = pipeline.settings.draws
-    filtering = spent_on(keys.observation(draws), f"paths/{draws}-")
+    filtering = spent_on(keys.observation(draws), f"paths/{draws}-", f"filters/{draws}-")
     return {
         "simulating": spent_on("simulations/"),
         "fitting": spent_on("boxes/", "plans/", "routes/", "fits/", "scores/", "surveys/"),

@@ -4,23 +4,20 @@ A series that goes on is led in by its last fitted rows before the new ones. The
 known, so all that follows looks back on them as it would on any row.
 """
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Array, Arrays, Rng, group_indices, row_count, take_rows
+from lfgibbs_ray.arrays import Array, Arrays, Rng, row_count, take_rows
 from lfgibbs_ray.errors import Error
-from lfgibbs_ray.model.columns import Frame, plain_column
+from lfgibbs_ray.model.columns import plain_column
 from lfgibbs_ray.model.dynamics import Dynamics
 from lfgibbs_ray.model.graph import Graph
-from lfgibbs_ray.model.labels import label_key
-from lfgibbs_ray.model.process_table import ProcessTable
-from lfgibbs_ray.model.row_order import row_steps
 from lfgibbs_ray.model.series_batch import SeriesBatch
 from lfgibbs_ray.model.timetable import Timetable
 from lfgibbs_ray.prediction.forwards import Forwards
 from lfgibbs_ray.prediction.held_scope import with_fitted_outputs
+from lfgibbs_ray.prediction.joined_series import JoinedSeries
 from lfgibbs_ray.simulation.series import Known, Played, given_outputs, play
 from lfgibbs_ray.simulation.series_shards import dynamics_of
 
@@ -131,79 +128,19 @@ class Onwards:
         return {name: x[:, len(self.lead) :] for name, x in made.items()}
 
 
-def _series_in(table: ProcessTable, frame: Frame) -> tuple[Array, Array]:
-    """Number the new rows' series from 0. Also return each one's number in the fitted table, or −1."""
-    if not (name := table.series_column):
-        return np.zeros(frame.size, int), np.zeros(1, int)
-    if name not in frame:
-        raise Error(f"The new table lacks the column {name!r}, which says whose each row is.")
-    fitted = {label_key(label): at for at, label in enumerate(np.unique(table.column(name)))}
-    labels, series = np.unique(frame.complete(name), return_inverse=True)
-    return series, np.array([fitted.get(label_key(label), -1) for label in labels])
-
-
-def _times_in(table: ProcessTable, frame: Frame, series: Array, fitted: Array) -> Array:
-    if table.time_name is None:
-        return (
-            row_steps(series, np.arange(frame.size))
-            + np.where(fitted < 0, 0, table.timetable.lengths[fitted])[series]
-        ).astype(float)
-    if table.time_name not in frame:
-        raise Error(f"The new table lacks the column of times, {table.time_name!r}.")
-    return table.times_in(frame)
-
-
-def _lead_rows(dynamics: Dynamics, fitted: Array, firsts: Array) -> list[Array]:
-    """Return, for each series, its last fitted rows before the time at which its new ones begin."""
-    timetable, leads = dynamics.table.timetable, []
-    needed = max((lag.steps for lag in dynamics.lags.values()), default=1)
-    for number, first in zip(fitted, firsts, strict=True):
-        rows = timetable.order[timetable.starts[number] :][: timetable.lengths[number] * (number >= 0)]
-        # A time that has been through a file may differ from the fitted one in its last digits.
-        earlier = timetable.times[rows] < first - 1e-6 * timetable.gaps[rows].max(initial=0)
-        leads.append(rows[earlier][-needed:])
-    return leads
-
-
 def onwards(
     graph: Graph,
     new_rows: Forwards,
-    given: Any,
+    joined: JoinedSeries,
     observed: Arrays,
     states: Arrays | None,
     *,
     strict: bool,
     one_step: bool,
 ) -> Onwards:
-    """Prepare to simulate the `given` table. `states` are the fitted rows', unless they can be replayed."""
-    dynamics, frame = dynamics_of(graph), Frame("The new table", given)
-    table, (series, fitted) = dynamics.table, _series_in(dynamics.table, frame)
-    times = _times_in(table, frame, series, fitted)
-    firsts = np.array([times[rows].min() for rows in group_indices(series)])
-    leads = _lead_rows(dynamics, fitted, firsts)
-    lead, before = np.concatenate(leads), table.timetable
-    origins = before.begins[before.order[before.starts[fitted]]]
-    if (fitted < 0).any():
-        stated = table.origins_in(frame, series)
-        origins = np.where(
-            fitted < 0, firsts if stated is None else stated[np.unique(series, return_index=True)[1]], origins
-        )
-    origins = np.array(
-        [before.times[rows[0]] if len(rows) else origin for rows, origin in zip(leads, origins, strict=True)]
-    )
-    joined = np.r_[np.repeat(np.arange(len(leads)), list(map(len, leads))), series]
-
-    def place(row: int) -> str:
-        return (
-            table.place(int(lead[row]))
-            if row < len(lead)
-            else f"{frame.place(row - len(lead))} of the new table"
-        )
-
-    timetable = table.timetable_of(joined, np.r_[before.times[lead], times], origins[joined], place)
-    timetable = replace(timetable, steps=timetable.steps * (np.arange(len(joined)) >= len(lead)))
-    dynamics.require_past(timetable, place)
-    is_given, known = timetable.positions[len(lead) :] < table.first_scored, {}
+    """Prepare to simulate the new rows. `states` are the fitted rows', unless they can be replayed."""
+    table, frame, lead = dynamics_of(graph).table, joined.frame, joined.lead
+    is_given, known = joined.timetable.positions[len(lead) :] < table.first_scored, {}
     for name, y in table.outputs_in(frame, np.nan).items():
         if (lacking := is_given & np.isnan(y)).any():
             raise Error(
@@ -216,4 +153,4 @@ def onwards(
         if states is None
         else take_rows(states, np.s_[:, lead])
     )
-    return Onwards(graph.unreplayed, new_rows, timetable, lead, known, at_lead, strict)
+    return Onwards(graph.unreplayed, new_rows, joined.timetable, lead, known, at_lead, strict)

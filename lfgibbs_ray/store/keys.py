@@ -21,6 +21,7 @@ CALIBRATION_STREAM, TRUTHS_STREAM, TIES_STREAM = "calibration", "truths", "ties"
 PREVIEW_STREAM, PRIOR_PREVIEW_STREAM = "previews", "prior previews"
 EXACT_STREAM = "exact"
 OBSERVATION_STREAM, SURVEY_STREAM, GAP_STREAM = "observation", "survey", "gap"
+PATHS_STREAM, CHECK_FILTERS_STREAM = "paths", "filters"
 
 # A resume verifies and repairs the names that match, and takes any other for the user's.
 _N = "(0|[1-9][0-9]*)"
@@ -37,6 +38,7 @@ RECORDS = {
     "reviews": f"{_N}-{_N}",
     "observations": _N,
     "path-plans": _N,
+    "filters": f"{_N}-{_N}",
     "paths": f"{_N}-{_N}",
     "previews": _N,
     "results": _N,
@@ -49,6 +51,7 @@ OF_A_GENERATION = (
     "checks",
     "previews",
     "reviews",
+    "filters",
     "paths",
     "path-plans",
     "observations",
@@ -190,6 +193,10 @@ def path_plan(draws: int) -> str:
 
 def paths(draws: int, span: int) -> str:
     return f"paths/{draws}-{span}"
+
+
+def filters(draws: int, span: int) -> str:
+    return f"filters/{draws}-{span}"
 
 
 def preview(draws: int) -> str:

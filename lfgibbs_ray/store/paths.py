@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Array, Arrays, under
+from lfgibbs_ray.arrays import Array, Arrays, join_rows, under
 from lfgibbs_ray.notes import PathPlan
 from lfgibbs_ray.store import keys
 from lfgibbs_ray.store.codec import typed
@@ -45,13 +45,10 @@ class StoredPaths:
 
     def read(self, kind: str) -> Arrays:
         """Return the "states", or the outputs simulated one row "ahead", as (chains, picks, rows, ...)."""
-        order, draws, parts = self.arrays["order"], self.chains * len(self.picks), []
-        for index, (first, _) in enumerate(self.plan.spans):
-            if first < draws * len(self.arrays["lengths"]):  # Later draws serve only the check.
-                parts.append(under(kind, self.records.read_bundle(keys.paths(self.draws, index))[0]))
-        joined = {
-            name: np.concatenate([part[name] for part in parts])[: draws * len(order)] for name in parts[0]
-        }
+        order, spans = self.arrays["order"], range(len(self.plan.spans))
+        joined = join_rows(
+            [under(kind, self.records.read_bundle(keys.paths(self.draws, at))[0]) for at in spans]
+        )
         return {
             name: cells.reshape(self.chains, len(self.picks), len(order), *cells.shape[1:])[
                 :, :, np.argsort(order)

@@ -129,7 +129,7 @@ def test_a_row_depends_on_its_own_past_alone_and_the_slopes_pass_through_the_mem
 
 def test_lost_records_are_made_again_and_another_process_is_refused(run, tmp_path):
     store = Path(shutil.copytree(run.store, tmp_path / "store"))
-    for lost in ("paths/400-1", "path-plans/400", "reviews/400-0", "results/400"):
+    for lost in ("paths/400-1", "filters/400-0", "path-plans/400", "reviews/400-0", "results/400"):
         shutil.rmtree(store / lost)
     again = lf.sample(walk_model(TABLE), TABLE, store=store, **OPTIONS)
     assert again.states.equals(run.states) and again.summary().equals(run.summary())
@@ -152,8 +152,14 @@ def test_the_report_shows_each_series(run, tmp_path):
 @pytest.mark.slow
 def test_a_jump_that_the_model_cannot_make_is_named_by_its_site_and_day(tmp_path):
     row = TABLE.dropna().sort_values("day").index[-1]
-    table = TABLE.assign(y=TABLE["y"] + 30 * (TABLE.index == row))
+    table = TABLE.assign(z=TABLE["z"] + 30 * (TABLE.index == row))
     run = lf.sample(walk_model(table), table, store=tmp_path, **OPTIONS)
     place = f"(site {table['site'][row]}, day {table['day'][row]:g})"
     for cause in ("The model cannot follow the data", "The particle filter is too noisy"):
         assert [text for text in run.warnings if text.startswith(cause) and place in text]
+
+
+def test_a_forecast_from_few_paths_warns(run):
+    later = {"site": ["a"], "day": [20], "push": [0]}
+    assert "from only 8 draws" in lf.predict(walk_model(TABLE), run, later, draws=2).attrs["warnings"]
+    assert not lf.predict(walk_model(TABLE), run, later).attrs

@@ -66,7 +66,14 @@ def test_dates_count_in_days_and_a_step_gets_its_own_date(dates):
     def step(x, late, date, dt):
         return {"x": x + dt, "late": late + (date >= np.datetime64("2021-04-01"))}
 
-    paths = played(lambda: {"x": 0, "late": 0}, step, {"date": dates}, time="date", origin="2021-03-26", dt=1)
+    paths = played(
+        lambda: {"x": 0, "late": 0},
+        step,
+        {"date": dates},
+        time="date",
+        origin="2021-03-26",
+        dt=np.timedelta64(24, "h"),
+    )
     assert paths["x"][0].values.tolist() == [1, 3, 8] and paths["late"][0].values.tolist() == [0, 0, 2]
 
 

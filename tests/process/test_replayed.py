@@ -100,3 +100,48 @@ def test_a_missing_output_that_a_step_takes_is_integrated_out(tmp_path):
         abs(found["mean"] - weights @ RATES) < 4 * found["sd"] * found["approx_error"]
         and "memory" in run.plan
     )
+
+
+@pytest.mark.slow
+def test_failed_paths_are_ruled_out_on_request_and_predictions_count_them(tmp_path):
+    def step(rng, theta):
+        return {"x": np.where((x := rng.normal(theta)) > -1, x, np.nan)}
+
+    table = {"y": [0.0, 0.0]}
+    model = lf.Model(
+        {"theta": stats.norm()},
+        lf.Process(lambda: {"x": 0.0}, step, lambda x: {"y": stats.norm(x)}, table, ["y"], origin=-1),
+    )
+    run = lf.sample(model, table, store=tmp_path, simulations=100_000, on_error="skip", **OPTIONS)
+    theta, found = np.linspace(-4, 4, 401), run.summary().loc["theta"]
+    each = stats.norm(theta, np.sqrt(2)).logpdf(0) + stats.norm(theta / 2, np.sqrt(0.5)).logsf(-1)
+    exact = special.softmax(2 * each + stats.norm.logpdf(theta)) @ theta
+    assert abs(found["mean"] - exact) < 4 * found["sd"] * found["approx_error"] and run.states["x"].min() > -1
+    assert "of the predicted states are NaN" in lf.predict(model, run).attrs["warnings"]
+
+
+def test_members_that_change_within_a_series_are_not_taken_as_independent(tmp_path):
+    table = pd.DataFrame(
+        {"year": [0, 1, 2, 3, 4, 2, 0, 4], "who": [0] * 5 + [1] * 3, "y": [1, 3, 2, 5, 4, -1, 1, 0.0]}
+    )
+    process = lf.Process(
+        lambda: {"x": 0},
+        lambda x, effect: {"x": x + effect},
+        lambda x: {"y": stats.norm(x, 0.5)},
+        table.assign(t=range(8)),
+        ["y"],
+        series="who",
+        time="t",
+        origin=-1,
+    )
+    run = lf.sample(
+        lf.Model({"effect": stats.norm()}, process, [lf.Plate("year", 5, ["effect"])]),
+        table,
+        store=tmp_path,
+        **OPTIONS,
+    )
+    design = pd.get_dummies(table["year"]).astype(float).groupby(table["who"]).cumsum().to_numpy() / 0.5
+    covariance, found = np.linalg.inv(np.eye(5) + design.T @ design), run.summary()
+    means, sds = covariance @ design.T @ table["y"] / 0.5, np.sqrt(np.diag(covariance))
+    errors = np.array([(found["mean"] - means) / sds, np.log(found["sd"] / sds)])
+    assert (np.abs(errors) < 4 / np.sqrt(found["ess"].values)).all() and found["ess"].min() > 100

@@ -26,7 +26,7 @@ class Size(NamedTuple):
     components: int
 
 
-_SIZES = Size(16, 16, 1), Size(32, 32, 4), Size(64, 48, 6)
+_SIZES = Size(16, 16, 5), Size(32, 32, 5), Size(64, 48, 5)
 _LONGEST_PIECE, _CELLS_PER_STEP = 64, 2048
 _HELD_OUT_CELLS, _LEARNING_RATE = 40_000, 1e-2
 _ROUGH_STEPS, _TRIAL_STEPS, _FEWEST_STEPS, _MOST_STEPS, _EPOCHS = 300, 400, 1500, 40_000, 3
@@ -165,7 +165,12 @@ class _Search:
         trial = min(max(_TRIAL_STEPS, steps // 12), steps)
         best = self.improved(self.begun(_SIZES[0]), trial)
         least = max(_LEAST_GAIN, _LEAST_TOTAL_GAIN / self.simulated.panel.scored.sum())
-        for size in _SIZES[1:]:
+        # Spare components would make up tails, and real data often lie there.
+        if not self.gains(
+            best, plain := self.improved(self.begun(best.size._replace(components=1)), trial), least
+        ):
+            best = plain
+        for size in (size._replace(components=best.size.components) for size in _SIZES[1:]):
             if not self.gains(larger := self.improved(self.begun(size), trial), best, least):
                 break
             best = larger

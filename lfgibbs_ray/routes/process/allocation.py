@@ -13,17 +13,20 @@ from lfgibbs_ray.arrays import Array
 from lfgibbs_ray.model.timetable import Timetable
 
 REPLICATES = 2  # Two filters run at each draw, and their difference shows their noise.
-_SURVEY_SHARE, _SURVEY_DRAWS, _SURVEY_PARTICLES = 0.1, (4, 32), (32, 500)
+_SURVEY_SHARE, _CHECK_SHARE, _PATH_SHARE = 0.06, 0.64, 0.3
+_SURVEY_DRAWS, _SURVEY_PARTICLES = (4, 32), (32, 500)
 _WANTED_VARIANCE, _LEAST_VARIANCE = 0.4, 0.05
 _FEWEST_PARTICLES, _MOST_IN_A_SERIES = 16, 2_000_000  # A filter's particles are all held, to trace its path.
 _FEWEST_DRAWS, _MOST_DRAWS, _MOST_STORED_CELLS = 16, 1000, 4_000_000
 _LOST = 100.0  # A filter that loses all its particles counts as having this variance.
+# One row's state is off by about the inverse of its effective particles, however long the series.
+_EFFECTIVE_FOR_PATHS = 30
 _COLLAPSED = 3  # With fewer effective particles, a survey shows only that a row needs more than it got.
 
 
 def budget_of(timetable: Timetable, simulations: int) -> float:
     """Return how many times a particle may pass a row. A row of few steps is cheap, so it gets more."""
-    return simulations * max(3, 8 / max(timetable.steps.mean(), 1))
+    return simulations * max(3, 10 / max(timetable.steps.mean(), 1))
 
 
 def survey_size(timetable: Timetable, budget: float) -> tuple[int, int]:
@@ -50,6 +53,14 @@ def difficulty_of(effective: Array, particles: Array | int) -> Array:
     return (particles / effective - 1) * np.where(effective < _COLLAPSED, 4, 1)
 
 
+def _with_ancestors(timetable: Timetable, particles: Array) -> Array:
+    """A hard row needs a variety of ancestors too, so each row gets at least half as many as the next."""
+    in_order, follows = particles[timetable.order], np.diff(timetable.series[timetable.order]) == 0
+    for _ in range(8):
+        in_order[:-1] = np.maximum(in_order[:-1], in_order[1:] * follows / 2)
+    return in_order[np.argsort(timetable.order)]
+
+
 def _particles(timetable: Timetable, survey: Survey, variance: float) -> Array:
     """Return the particles that each row needs, for every series to have this variance."""
     series, roots = timetable.series, np.sqrt(np.maximum(survey.difficulty, 0))
@@ -61,12 +72,8 @@ def _particles(timetable: Timetable, survey: Survey, variance: float) -> Array:
     usable = measured < 10 * expected + 1
     kinship = np.clip(measured[usable].sum() / (expected[usable].sum() + 1e-9), 1, 10) if usable.any() else 10
     totals = np.bincount(series, roots)
-    needed = (np.maximum(roots, 0.5 * (totals / timetable.lengths)[series]) * totals[series])[timetable.order]
-    # A hard row needs a variety of ancestors too, so each row gets at least half as many as the next.
-    for _ in range(8):
-        follows = np.diff(series[timetable.order]) == 0
-        needed[:-1] = np.maximum(needed[:-1], needed[1:] * follows / 2)
-    return kinship / variance * needed[np.argsort(timetable.order)]
+    needed = np.maximum(roots, 0.5 * (totals / timetable.lengths)[series]) * totals[series]
+    return kinship / variance * _with_ancestors(timetable, needed)
 
 
 def _within(timetable: Timetable, needed: Array, total: float) -> Array:
@@ -87,10 +94,20 @@ def most_draws(timetable: Timetable, state_values: int) -> int:
     )
 
 
-def allocated(timetable: Timetable, survey: Survey, budget: float, most: int) -> tuple[int, Array]:
+def for_the_check(timetable: Timetable, survey: Survey, budget: float, most: int) -> tuple[int, Array]:
     """Return the number of draws, up to `most`, and each row's particles."""
-    each = (1 - _SURVEY_SHARE) * budget / REPLICATES
+    each = _CHECK_SHARE * budget / REPLICATES
     particles = _within(timetable, _particles(timetable, survey, _WANTED_VARIANCE), each / _FEWEST_DRAWS)
     if (draws := int(each // particles.sum())) < most:
         return max(draws, _FEWEST_DRAWS), particles
     return most, _within(timetable, _particles(timetable, survey, _LEAST_VARIANCE), each / most)
+
+
+def for_the_paths(
+    timetable: Timetable, survey: Survey, checking: Array, budget: float, most: int
+) -> tuple[int, Array]:
+    """Return the number of draws, up to `most`, and each row's particles, up to `checking`."""
+    enough = _with_ancestors(timetable, _EFFECTIVE_FOR_PATHS * (1 + survey.difficulty))
+    shares = max(_PATH_SHARE * budget / most / checking.sum(), 0.1)
+    particles = np.minimum(np.maximum(enough, shares * checking), checking).astype(int)
+    return int(np.clip(_PATH_SHARE * budget / particles.sum(), _FEWEST_DRAWS, most)), particles

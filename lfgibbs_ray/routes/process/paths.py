@@ -1,4 +1,7 @@
-"""These tasks find the hidden paths at posterior draws: by particle filters, or by replaying.
+"""These tasks find the hidden paths at posterior draws, by particle filters or by replaying.
+
+Filters run for two purposes. A path needs few particles, but is wanted at many draws. A check of the learned
+likelihood needs a steady estimate, and so pairs of large filters, but only at a few draws.
 
 The work is a list of *pairs* of a draw and a series, one draw after another. Each task takes a span of it,
 and commits a record. So the records, joined in order, hold every row of every draw.
@@ -9,16 +12,16 @@ import time
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Array, Arrays, Rng, prefixed, row_count, take_rows, under
+from lfgibbs_ray.arrays import Array, Arrays, prefixed, row_count, take_rows, under
 from lfgibbs_ray.kernels.particle_filter import Filtered, particle_filter
-from lfgibbs_ray.model.series_batch import SeriesBatch, counting
+from lfgibbs_ray.model.series_batch import SeriesBatch
 from lfgibbs_ray.notes import Notes, PathPlan
 from lfgibbs_ray.pipeline.executor import Task
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.stages import Pipeline
 from lfgibbs_ray.routes.process import allocation
 from lfgibbs_ray.routes.process.allocation import REPLICATES, Survey
-from lfgibbs_ray.routes.process.filter_draws import FilterDraws, evenly_spaced, filter_draws, stretch_of
+from lfgibbs_ray.routes.process.filter_draws import evenly_spaced, filter_draws, stretch_of
 from lfgibbs_ray.routes.process.observation import StoredObservation, fit_observation
 from lfgibbs_ray.simulation.series import Known, play
 from lfgibbs_ray.simulation.series_shards import batch_at, dynamics_of
@@ -34,9 +37,9 @@ def _state_values(job: Job) -> int:
     return sum(map(math.prod, dynamics_of(job.graph).shapes.values()))
 
 
-def _spans(job: Job, draws: int, values_by_row: Array) -> list[list[int]]:
+def _spans(job: Job, draws: int, particles: Array) -> list[list[int]]:
     timetable = dynamics_of(job.graph).table.timetable
-    costs = np.cumsum(np.tile(np.bincount(timetable.series, values_by_row), draws))
+    costs = np.cumsum(np.tile(np.bincount(timetable.series, particles * (_state_values(job) + 1)), draws))
     tasks = max(2 * -(-int(costs[-1]) // (2 * _VALUES_PER_TASK)), _TASKS_WANTED)
     ends = np.unique(np.r_[0, np.searchsorted(costs, costs[-1] * np.arange(1, tasks) / tasks), len(costs)])
     return np.column_stack([ends[:-1], ends[1:]]).tolist()
@@ -50,146 +53,138 @@ def _batch(job: Job, values: Arrays, span: list[int], copies: int) -> SeriesBatc
     return batch_at(graph, take_rows(values, slice(draws[0], draws[-1] + 1)), draws - draws[0], series)
 
 
-def _filtered(job: Job, batch: SeriesBatch, particles: Array, rng: Rng, ahead: int) -> Filtered:
-    seed_global_state(rng)
-    observed = take_rows(job.observed(), 0)
+def _filtered(
+    job: Job, batch: SeriesBatch, particles: Array, stream_id: str, index: int, ahead: int = 0
+) -> Filtered:
+    seed_global_state(rng := stream(job.settings.seed, Stage.FILTER, stream_id, index))
+    dynamics, observed = dynamics_of(job.graph), take_rows(job.observed(), 0)
     with np.errstate(all="ignore"):
-        return particle_filter(
-            dynamics_of(job.graph), batch, observed, StoredObservation(job), particles, rng, ahead
-        )
-
-
-def _difficulty(batch: SeriesBatch, filtered: Filtered, particles: Array) -> Array:
-    return allocation.difficulty_of(filtered.effective, particles[batch.rows])
+        return particle_filter(dynamics, batch, observed, StoredObservation(job), particles, rng, ahead)
 
 
 def _survey(
     job: Job, draws: int, particles: int, span: list[int], *, isolate: bool = False
 ) -> tuple[Array, Array]:
+    """Return the sum of each row's difficulties, and each filter's estimate."""
     values = evenly_spaced(job, -(-draws // job.grid.chains)).values
-    batch = _batch(
-        job, take_rows(values, np.linspace(0, row_count(values) - 1, draws).astype(int)), span, REPLICATES
-    )
-    counts, rng = (
-        np.full(len(batch.timetable.order), particles),
-        stream(job.settings.seed, Stage.FILTER, keys.SURVEY_STREAM, span[0]),
-    )
-    filtered = _filtered(job, batch, counts, rng, 0)
-    return np.bincount(batch.rows, _difficulty(batch, filtered, counts), len(counts)), filtered.log_likelihood
+    values = take_rows(values, np.linspace(0, row_count(values) - 1, draws).astype(int))
+    batch = _batch(job, values, span, REPLICATES)
+    counts = np.full(len(batch.timetable.order), particles)
+    filtered = _filtered(job, batch, counts, keys.SURVEY_STREAM, span[0])
+    difficulty = allocation.difficulty_of(filtered.effective, particles)
+    return np.bincount(batch.rows, difficulty, len(counts)), filtered.log_likelihood
 
 
-def _commit_plan(job: Job, draws: FilterDraws, particles: Array | None) -> PathPlan:
-    """The plan also labels the rows, so that the paths can be read with no model."""
-    table, count = dynamics_of(job.graph).table, row_count(draws.values)
-    per_row = np.ones(table.size) if particles is None else REPLICATES * particles
-    arrays = {"picks": draws.picks, "order": table.timetable.order, "lengths": table.timetable.lengths}
-    arrays |= prefixed("draws", draws.values) | prefixed("labels", table.labels_of_rows)
-    arrays |= {} if particles is None else {"particles": particles}
-    if (
-        (index := table.rows.labels) is not None
-        and np.array(index).dtype.kind in "iuU"
-        and np.ndim(index) == 1
-    ):
-        arrays["index"] = np.array(index)
-    notes = PathPlan(
-        spans=_spans(job, count, per_row * (_state_values(job) + 1)),
-        ahead=int(
-            np.clip(
-                min(_PREDICTIONS_PER_ROW, _MOST_PREDICTIONS // table.size)
-                / (job.grid.chains * len(draws.picks)),
-                1,
-                None,
-            )
-        ),
+def _commit_plan(
+    job: Job, draws: int, particles: Array, arrays: Arrays, check_spans: list[list[int]]
+) -> PathPlan:
+    """Plan the paths of about so many `draws`. The plan also labels the rows, for readers with no model."""
+    table, chosen = dynamics_of(job.graph).table, evenly_spaced(job, max(draws // job.grid.chains, 1))
+    arrays = arrays | prefixed("draws", chosen.values) | prefixed("labels", table.labels_of_rows)
+    arrays |= {"picks": chosen.picks, "particles": particles}
+    arrays |= {"order": table.timetable.order, "lengths": table.timetable.lengths}
+    if (index := np.array(table.rows.labels)).ndim == 1 and index.dtype.kind in "iuU":
+        arrays["index"] = index
+    draws, predictions = row_count(chosen.values), min(_PREDICTIONS_PER_ROW, _MOST_PREDICTIONS // table.size)
+    plan = PathPlan(
+        spans=_spans(job, draws, particles),
+        check_spans=check_spans,
+        ahead=max(predictions // draws, 1),
         series=table.series_column,
         time=table.time_name,
     )
-    return job.commit(keys.path_plan(job.settings.draws), arrays, notes)
+    return job.commit(keys.path_plan(job.settings.draws), arrays, plan)
+
+
+def _most_draws(job: Job) -> int:
+    timetable = dynamics_of(job.graph).table.timetable
+    return min(allocation.most_draws(timetable, _state_values(job)), job.grid.chains * job.settings.draws)
 
 
 def _plan_filters(job: Job, survey: Survey) -> PathPlan:
     timetable, twins = dynamics_of(job.graph).table.timetable, 1 + bool(stretch_of(job.graph, job.levels))
-    budget = allocation.budget_of(timetable, job.settings.simulations) / twins
-    most = min(allocation.most_draws(timetable, _state_values(job)), job.grid.chains * job.settings.draws)
-    draws, particles = allocation.allocated(timetable, survey, budget, most)
-    return _commit_plan(job, filter_draws(job, max(draws // job.grid.chains, 1)), particles)
+    budget, most = allocation.budget_of(timetable, job.settings.simulations), _most_draws(job)
+    draws, particles = allocation.for_the_check(timetable, survey, budget / twins, most)
+    checked = filter_draws(job, max(draws // job.grid.chains, 1))
+    arrays = prefixed("checked", checked.values) | {
+        "check_picks": checked.picks,
+        "check_particles": particles,
+    }
+    spans = _spans(job, row_count(checked.values), REPLICATES * particles)
+    return _commit_plan(
+        job, *allocation.for_the_paths(timetable, survey, particles, budget, most), arrays, spans
+    )
 
 
 def _plan_replays(job: Job) -> PathPlan:
-    most = allocation.most_draws(dynamics_of(job.graph).table.timetable, _state_values(job))
-    return _commit_plan(job, evenly_spaced(job, max(most // job.grid.chains, 1)), None)
+    return _commit_plan(job, _most_draws(job), np.ones(dynamics_of(job.graph).table.size, int), {}, [])
 
 
-def _filter_span(job: Job, index: int, *, isolate: bool = False) -> Notes:
+def _check_span(job: Job, index: int, *, isolate: bool = False) -> Notes:
     began, (arrays, plan) = time.perf_counter(), job.read(keys.path_plan(job.settings.draws), PathPlan)
-    batch, rng = (
-        _batch(job, under("draws", arrays), plan.spans[index], REPLICATES),
-        stream(job.settings.seed, Stage.FILTER, index),
-    )
-    filtered = _filtered(job, batch, arrays["particles"], rng, plan.ahead)
-    estimates = filtered.log_likelihood.reshape(-1, REPLICATES)
-    # A path counts in proportion to its filter's estimate, as if the two filters were one.
-    chosen = REPLICATES * np.arange(len(estimates)) + (estimates + rng.gumbel(size=estimates.shape)).argmax(
-        axis=1
-    )
-    cells = np.repeat(batch.first_cells[chosen], batch.lengths[chosen]) + counting(batch.lengths[chosen])
-    found = prefixed("states", take_rows(filtered.path, cells)) | prefixed(
-        "ahead", take_rows(filtered.ahead, cells)
-    )
-    variances = _difficulty(batch, filtered, particles := arrays["particles"]) / particles[batch.rows]
-    found["log_likelihood"], found["variance_by_row"] = (
-        estimates,
-        np.bincount(batch.rows, variances, len(particles)),
-    )
-    found["variance"] = np.add.reduceat(variances, batch.first_cells).reshape(estimates.shape).mean(axis=1)
+    batch = _batch(job, under("checked", arrays), plan.check_spans[index], REPLICATES)
+    filtered = _filtered(job, batch, particles := arrays["check_particles"], keys.CHECK_FILTERS_STREAM, index)
+    variances = allocation.difficulty_of(filtered.effective, particles[batch.rows]) / particles[batch.rows]
+    found = {
+        "log_likelihood": filtered.log_likelihood.reshape(-1, REPLICATES),
+        "variance": np.add.reduceat(variances, batch.first_cells).reshape(-1, REPLICATES).mean(axis=1),
+        "variance_by_row": np.bincount(batch.rows, variances, len(particles)),
+    }
     return job.commit(
-        keys.paths(job.settings.draws, index), found, Notes(seconds=time.perf_counter() - began)
+        keys.filters(job.settings.draws, index), found, Notes(seconds=time.perf_counter() - began)
     )
 
 
-def _replay_span(job: Job, index: int, *, isolate: bool = False) -> Notes:
+def _path_span(job: Job, index: int, *, isolate: bool = False) -> Notes:
     began, (arrays, plan) = time.perf_counter(), job.read(keys.path_plan(job.settings.draws), PathPlan)
     dynamics, batch = dynamics_of(job.graph), _batch(job, under("draws", arrays), plan.spans[index], 1)
-    seed_global_state(rng := stream(job.settings.seed, Stage.FILTER, index))
-    played = play(
-        dynamics, batch, Known(take_rows(job.observed(), 0)), rng, strict=False, kept=dynamics.shapes
-    )
-    ahead = {name: y[:, None] for name, y in played.numbers(dynamics).items()}
-    found = prefixed("states", played.kept) | prefixed("ahead", ahead)
+    if job.graph.has_hidden_states:
+        filtered = _filtered(job, batch, arrays["particles"], keys.PATHS_STREAM, index, plan.ahead)
+        states, ahead = filtered.path, filtered.ahead
+    else:
+        seed_global_state(rng := stream(job.settings.seed, Stage.FILTER, keys.PATHS_STREAM, index))
+        played = play(
+            dynamics, batch, Known(take_rows(job.observed(), 0)), rng, strict=False, kept=dynamics.shapes
+        )
+        states, ahead = played.kept, {name: y[:, None] for name, y in played.numbers(dynamics).items()}
+    found = prefixed("states", states) | prefixed("ahead", ahead)
     return job.commit(
         keys.paths(job.settings.draws, index), found, Notes(seconds=time.perf_counter() - began)
     )
 
 
-def _stored_plan(pipeline: Pipeline) -> PathPlan:
-    plan = pipeline.committed[keys.path_plan(pipeline.settings.draws)]
+def _surveyed(pipeline: Pipeline) -> Survey:
+    job, timetable = pipeline.job, dynamics_of(pipeline.job.graph).table.timetable
+    draws, particles = allocation.survey_size(
+        timetable, allocation.budget_of(timetable, job.settings.simulations)
+    )
+    spans = _spans(job, draws, np.full(len(timetable.order), REPLICATES * particles))
+    work = {span[0]: Task(_survey, (draws, particles, span)) for span in spans}
+    parts = [part for _, part in sorted(pipeline.do("trying filters", work, "simulates").items())]
+    difficulty = np.sum([part[0] for part in parts], axis=0) / (draws * REPLICATES)
+    return Survey(
+        particles, difficulty, np.concatenate([part[1] for part in parts]).reshape(draws, -1, REPLICATES)
+    )
+
+
+def _follow_the_plan(pipeline: Pipeline, stage: str) -> None:
+    draws, plan = pipeline.settings.draws, pipeline.committed[keys.path_plan(pipeline.settings.draws)]
     assert isinstance(plan, PathPlan)
-    return plan
+    work: dict[str, Task[object]] = {
+        keys.filters(draws, i): Task(_check_span, (i,)) for i in range(len(plan.check_spans))
+    }
+    work |= {keys.paths(draws, i): Task(_path_span, (i,)) for i in range(len(plan.spans))}
+    pipeline.make(stage, work, "simulates")
 
 
 def run_filters(pipeline: Pipeline) -> None:
-    job, draws = pipeline.job, pipeline.settings.draws
+    draws = pipeline.settings.draws
     pipeline.make("learning to observe", {keys.observation(draws): Task(fit_observation)}, "simulates")
-    if keys.path_plan(draws) not in pipeline.committed:
-        timetable = dynamics_of(job.graph).table.timetable
-        count, particles = allocation.survey_size(
-            timetable, allocation.budget_of(timetable, job.settings.simulations)
-        )
-        spans = _spans(
-            job, count, np.full(len(timetable.order), REPLICATES * particles * (_state_values(job) + 1))
-        )
-        work = {span[0]: Task(_survey, (count, particles, span)) for span in spans}
-        parts = [part for _, part in sorted(pipeline.do("trying filters", work, "simulates").items())]
-        difficulty = np.sum([part[0] for part in parts], axis=0) / (count * REPLICATES)
-        estimates = np.concatenate([part[1] for part in parts]).reshape(count, -1, REPLICATES)
-        plan = Task(_plan_filters, (Survey(particles, difficulty, estimates),))
-        pipeline.make("sharing out particles", {keys.path_plan(draws): plan})
-    indices = range(len(_stored_plan(pipeline).spans))
-    pipeline.make("filtering", {keys.paths(draws, i): Task(_filter_span, (i,)) for i in indices}, "simulates")
+    if (key := keys.path_plan(draws)) not in pipeline.committed:
+        pipeline.make("sharing out particles", {key: Task(_plan_filters, (_surveyed(pipeline),))})
+    _follow_the_plan(pipeline, "filtering")
 
 
 def run_replays(pipeline: Pipeline) -> None:
-    draws = pipeline.settings.draws
-    pipeline.make("choosing draws", {keys.path_plan(draws): Task(_plan_replays)})
-    indices = range(len(_stored_plan(pipeline).spans))
-    pipeline.make("replaying", {keys.paths(draws, i): Task(_replay_span, (i,)) for i in indices}, "simulates")
+    pipeline.make("choosing draws", {keys.path_plan(pipeline.settings.draws): Task(_plan_replays)})
+    _follow_the_plan(pipeline, "replaying")

@@ -36,8 +36,8 @@ def _learned_by_series(review: DensityReview, draws: Arrays) -> Array:
 def _filter_runs(job: Job, plan: PathPlan, draws: int) -> tuple[Array, Array, Array]:
     """Return the estimates and their expected variances by draw and series, and each row's share of those."""
     estimates, variances, by_row = [], [], np.zeros(())
-    for index in range(len(plan.spans)):
-        found = job.read(keys.paths(job.settings.draws, index), Notes)[0]
+    for index in range(len(plan.check_spans)):
+        found = job.read(keys.filters(job.settings.draws, index), Notes)[0]
         estimates.append(found["log_likelihood"])
         variances.append(found["variance"])
         by_row = by_row + found["variance_by_row"]
@@ -51,9 +51,9 @@ def _filter_runs(job: Job, plan: PathPlan, draws: int) -> tuple[Array, Array, Ar
 def _filter_check(review: DensityReview) -> tuple[Arrays, FilterCheck]:
     job, graph, table = review.job, review.job.graph, dynamics_of(review.job.graph).table
     arrays, plan = job.read(keys.path_plan(job.settings.draws), PathPlan)
-    filtered_at, particles = under("draws", arrays), arrays["particles"]
+    filtered_at, particles = under("checked", arrays), arrays["check_particles"]
     estimates, variances, by_row = _filter_runs(job, plan, row_count(filtered_at))
-    draws = job.grid.chains * len(arrays["picks"])
+    draws = job.grid.chains * len(arrays["check_picks"])
     noise = np.maximum(noise_of(estimates[:draws]), variances[:draws].mean(axis=0))
     steady = noise <= MOST_FILTER_VARIANCE
     gaps = measured_gaps(estimates, variances, _learned_by_series(review, filtered_at))
@@ -71,6 +71,7 @@ def _filter_check(review: DensityReview) -> tuple[Arrays, FilterCheck]:
 
     return gap.errors, FilterCheck(
         draws=draws,
+        paths=job.grid.chains * len(arrays["picks"]),
         particles=[int(particles.min()), int(particles.max())],
         series=len(noise),
         checked=int(gap.checked.sum()),

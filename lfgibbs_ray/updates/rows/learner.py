@@ -25,6 +25,7 @@ from lfgibbs_ray.updates.protocols import Fitted, Learner
 
 WHOLE, HALF = "the rows", "the rows, on half the simulations"
 _SAMPLED_ROWS, _FEWEST_ROWS = 200_000, 40
+_ROWS_PER_REPLAYED_STEP = 200  # Each step of a replay is a call in Python, however many copies take it.
 _MOST_LABELS = 1000  # Each is an input or an output of the network, for every simulated row.
 
 
@@ -127,6 +128,8 @@ class TableLikelihood(RowLikelihood):
         self.graph, self.table, self.observed = graph, graph.table, self.distinct(observed)
         self.outputs, self.scored = graph.table.scored(self.observed)
         self.output_names = graph.table.outputs
+        if graph.dynamics and not graph.has_hidden_states:
+            self.call_cost = _ROWS_PER_REPLAYED_STEP * graph.dynamics.table.timetable.most_steps
         self.lagged = graph.table.lagged_outputs
         self.members, self.links = graph.table.members, graph.scope.row_links(graph.parents)
         self.parent_names = [
