@@ -4,12 +4,9 @@ Every array has one element for each copy of the process. Simulating, replaying,
 go through `Dynamics`, so they cannot disagree about what a step is.
 """
 
-import inspect
 import math
 from collections.abc import Callable, Collection, Mapping
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,91 +14,14 @@ import numpy as np
 from lfgibbs_ray.arrays import Array, Arrays, Rng, flat_rows, row_count, take_rows
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.derived import GLOBAL
-from lfgibbs_ray.model.functions import UserFunction, match_arguments
-from lfgibbs_ray.model.one_at_a_time import OneAtATime
+from lfgibbs_ray.model.functions import UserFunction
 from lfgibbs_ray.model.process import Process
+from lfgibbs_ray.model.process_functions import DT, SIZE, Observation, ProcessFunction, read_function
 from lfgibbs_ray.model.process_table import ProcessTable
 from lfgibbs_ray.model.scope import Scope
 from lfgibbs_ray.model.timetable import Timetable
 
-DT, SIZE = "dt", "size"
 _MOST_TRIED_ALONE = 2000  # So many copies are stepped one by one, to find which of them makes `step` raise.
-
-
-@dataclass(frozen=True)
-class ProcessFunction:
-    """This is `start`, `step` or `observe`. It gets copies of its arguments, which it may change."""
-
-    function: UserFunction
-    draws: bool
-
-    @cached_property
-    def names(self) -> tuple[str, ...]:
-        return self.function.names
-
-    def __call__(self, rng: Rng | None, available: Mapping[str, Array], count: int) -> Mapping[str, Any]:
-        arguments = {name: count if name == SIZE else available[name].copy() for name in self.names}
-        leading = (rng,) if self.draws else ()
-        if isinstance(self.function.function, OneAtATime):
-            return self._one_at_a_time(arguments, leading, available, count)
-        return self._as_dict(self.function(arguments, *leading))
-
-    def _as_dict(self, returned: Any) -> Mapping[str, Any]:
-        if not hasattr(returned, "keys"):
-            raise Error(f"{self.function.role} must return a dict, not {type(returned).__name__}.")
-        return returned
-
-    def _one_at_a_time(
-        self, arguments: dict[str, Any], leading: tuple[Any, ...], available: Mapping[str, Array], count: int
-    ) -> Mapping[str, Any]:
-        assert isinstance(self.function.function, OneAtATime)
-        single = replace(self.function, function=self.function.function.function, categories={})
-        columns = self.function.with_order(
-            arguments | {SIZE: [()] * count} if SIZE in arguments else arguments
-        )
-        results = [
-            self._as_dict(single({name: column[at] for name, column in columns.items()}, *leading))
-            for at in range(count)
-        ]
-        names = dict.fromkeys(name for result in results for name in result.keys())  # noqa: SIM118
-        try:  # One copy may leave a state as it is, while another changes it.
-            return {
-                name: [
-                    result[name] if name in result else available[name][at]
-                    for at, result in enumerate(results)
-                ]
-                for name in names
-            }
-        except KeyError as error:
-            raise Error(f"{self.function.role} returns {error} only sometimes.") from None
-
-
-def _read_function(
-    function: Any, name: str, known: Collection[str], everything: Collection[str]
-) -> ProcessFunction:
-    arguments: list[str] = []
-    with suppress(TypeError, ValueError):  # `match_arguments` explains these.
-        arguments = list(inspect.signature(function).parameters)
-    role = f"The function `{name}`"
-    if "rng" in arguments[1:]:
-        raise Error(f"{role} must take `rng` as its first argument.")
-    draws = arguments[:1] == ["rng"]
-    return ProcessFunction(
-        match_arguments(function, role, known, takes_rng=draws, everything=everything), draws
-    )
-
-
-@dataclass(frozen=True)
-class Observation:
-    """This is `observe` in the form of the function of `lf.Rows`, whose arguments may have other `names`."""
-
-    observe: ProcessFunction
-    names: Mapping[str, str]
-
-    def __call__(self, rng: Rng, /, **parents: Array) -> Mapping[str, Any]:
-        return self.observe(
-            rng, {self.names[name]: value for name, value in parents.items()}, row_count(parents)
-        )
 
 
 class Dynamics:
@@ -118,11 +38,11 @@ class Dynamics:
         self.table, self.time, self.reset = table, table.time_name, process.reset
         known, everything = [*scope.level_of, DT, SIZE], [*scope.parameters, *scope.derived]
         without_past = [name for name in known if name not in table.lags]
-        self.start = self._served(_read_function(process.start, "start", without_past, everything), scope, ())
+        self.start = self._served(read_function(process.start, "start", without_past, everything), scope, ())
         self.shapes = self._state_shapes(scope, trial, sizes)
         self.step, self.observe = (
             self._served(
-                _read_function(
+                read_function(
                     getattr(process, name), name, [*self.shapes, *known], [*self.shapes, *everything]
                 ),
                 scope,

@@ -13,9 +13,10 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, flat_rows
 from lfgibbs_ray.model.derived import GLOBAL, ROWS, Derived
-from lfgibbs_ray.model.dynamics import DT, Dynamics
+from lfgibbs_ray.model.dynamics import Dynamics
 from lfgibbs_ray.model.functions import UserFunction
 from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.model.process_functions import DT
 from lfgibbs_ray.model.series_batch import SeriesBatch, in_cell_order
 
 _ALL_STATES = "the states"  # No argument can have this name.

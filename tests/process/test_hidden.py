@@ -1,5 +1,6 @@
 """One run on a panel of random walks, against its exact posterior, paths and forecasts."""
 
+import dataclasses
 import shutil
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 from internals.processes import SeriesDensity
-from walks import NOISE, exact_posterior, given_sigma, walk_model, walk_table
+from walks import NOISE, exact_posterior, given_sigma, observe, walk_model, walk_table
 
 import lfgibbs_ray as lf
 from lfgibbs_ray.cli.main import lfgibbs
@@ -163,3 +164,22 @@ def test_a_forecast_from_few_paths_warns(run):
     later = {"site": ["a"], "day": [20], "push": [0]}
     assert "from only 8 draws" in lf.predict(walk_model(TABLE), run, later, draws=2).attrs["warnings"]
     assert not lf.predict(walk_model(TABLE), run, later).attrs
+
+
+@pytest.mark.slow
+def test_text_columns_and_derived_values_serve_as_parents_and_a_budget_can_grow(tmp_path):
+    def step(rng, x, speed, log_sigma, dt):
+        return {"x": rng.normal(x + speed * dt, np.exp(log_sigma) * np.sqrt(dt))}
+
+    table = TABLE.assign(pump=np.where(TABLE["push"] > 0, "on", "off"))
+    plain = walk_model(table)
+    process = dataclasses.replace(plain.simulator, step=step, observe=lambda rng, x, pump: observe(rng, x))
+    model = lf.Model(
+        plain.priors, process, plain.plates, derived={"speed": lambda drift, pump: drift + (pump == "on")}
+    )
+    lf.sample(model, table, store=tmp_path, **OPTIONS | {"simulations": 20_000})
+    run = lf.sample(model, table, store=tmp_path, **OPTIONS)
+    summary, exact = run.summary(), exact_posterior(TABLE)
+    errors = ((summary["mean"] - exact["mean"]) / exact["sd"]).loc[summary.index]
+    assert (np.abs(errors) < summary["approx_error"] + 3 / np.sqrt(summary["ess"])).all()
+    assert len(run.info["rounds"]) > 2 and worst(run.states["x"], exact.loc[TABLE.index]) < 4

@@ -7,7 +7,7 @@ that it had in that play, and must draw new noise for every copy, and keep the c
 import copy
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -15,9 +15,10 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, Json, Rng, row_count, take_rows
 from lfgibbs_ray.errors import Error
-from lfgibbs_ray.model.dynamics import SIZE, Dynamics, ProcessFunction
+from lfgibbs_ray.model.dynamics import Dynamics
 from lfgibbs_ray.model.functions import UserFunction
 from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.model.process_functions import SIZE, ProcessFunction
 from lfgibbs_ray.model.row_distributions import drawn
 from lfgibbs_ray.notes import Finding
 from lfgibbs_ray.pipeline.fingerprint import SIMULATOR, digest
@@ -197,4 +198,4 @@ def try_process(problem: Problem) -> tuple[Arrays, Json, list[Finding]]:
 
 
 def process_fingerprint(problem: Problem) -> Json:
-    return try_process(replace(problem, updates=()))[1]
+    return try_process(problem)[1]
