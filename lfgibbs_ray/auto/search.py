@@ -198,6 +198,26 @@ def _best(choices: Sequence[Choice], design: Design) -> Choice:
     return max(choices, key=lambda choice: choice.score(design) - charge(choice.features))
 
 
+def _pruned(choice: Choice, design: Design, rng: Rng) -> Choice:
+    """Drop the features whose shuffling costs nothing. They would only add noise, and extrapolate badly."""
+    unseen = design.unseen
+    held = Design(
+        design.x[unseen],
+        {choice.scale: design.targets[choice.scale][unseen]},
+        design.weights[unseen],
+        unseen[unseen],
+    )
+    score, kept = choice.score(held), []
+    for feature in choice.features:
+        shuffled = held.x.copy()
+        shuffled[:, feature] = rng.permutation(shuffled[:, feature])
+        kept += [feature] if choice.score(replace(held, x=shuffled)) < score - _FEATURE_CHARGE else []
+    if not kept or len(kept) == len(choice.features):
+        return choice
+    lean = _trained(_begun(design, choice.scale, tuple(kept), choice.family, rng), design, _TRIAL_STEPS, rng)
+    return _best([choice, lean], design)
+
+
 def _leaves_a_shape(gaussian: Choice, mixture: Choice, design: Design, rng: Rng) -> bool:
     """Return whether a mixture fits the standardised residuals of `gaussian` better than a line does."""
     law = NeuralMixture().predict(gaussian.fit, design.x[:, gaussian.features])
@@ -222,7 +242,9 @@ def global_choice(design: Design, basic: Sets, relative: Sets, rng: Rng) -> Choi
     mixtures = [trial for trial in networks if _is_mixture(trial)]
     mixture = _best(mixtures, design) if mixtures else None
     if mixture is None or mixture.score(design) < simple.score(design) + _CLEAR_LEAD:
-        finalists.append(simple := _trained(simple, design, _steps(design, simple), rng))
+        finalists.append(
+            simple := _trained(_pruned(simple, design, rng), design, _steps(design, simple), rng)
+        )
         # A mixture learns anything faster at first, so its early lead proves little.
         mixture = mixture if mixture and _leaves_a_shape(simple, mixture, design, rng) else None
     if mixture:
