@@ -28,11 +28,12 @@ class Size(NamedTuple):
 
 _SIZES = Size(16, 16, 5), Size(32, 32, 5), Size(64, 48, 5)
 _LONGEST_PIECE, _CELLS_PER_STEP = 64, 2048
-_HELD_OUT_CELLS, _LEARNING_RATE = 40_000, 1e-2
-_ROUGH_STEPS, _TRIAL_STEPS, _FEWEST_STEPS, _MOST_STEPS, _EPOCHS = 300, 400, 1500, 40_000, 3
-# Gains are in log density per row. A larger memory slows every sweep, so it must gain the first number.
-# Over all the observed rows, it must also gain the second.
-_LEAST_GAIN, _LEAST_TOTAL_GAIN = 3e-3, 0.2
+_HELD_OUT_CELLS = 40_000
+# A high rate learns most in a short training. In a long one, its noise would be the main error.
+_HIGHEST_RATE, _LOWEST_RATE, _AVERAGED = 1e-2, 3e-3, 0.15
+_ROUGH_STEPS, _TRIAL_STEPS, _FEWEST_STEPS, _MOST_STEPS, _EPOCHS = 300, 400, 2000, 40_000, 3
+# Gains are in log density per row. A larger memory slows every sweep, so it must gain this much.
+_LEAST_GAIN = 3e-3
 _LARGE_GAIN, _MOST_ROUGH_STEPS = 0.04, 2400
 
 
@@ -140,10 +141,11 @@ class _Search:
         objective = _SeriesObjective(
             self.simulated, self.factors, self.copies, self.held_out, start.scorer, self.rng
         )
-        layers = train(start.layers, objective, Schedule(steps, _LEARNING_RATE))
+        rate = float(np.clip(_HIGHEST_RATE * np.sqrt(_TRIAL_STEPS / steps), _LOWEST_RATE, _HIGHEST_RATE))
+        layers = train(start.layers, objective, Schedule(steps, rate, _AVERAGED))
         return replace(start, layers=layers, scores=objective.held_out_scores(layers))
 
-    def gains(self, new: _Candidate, old: _Candidate, least: float) -> bool:
+    def gains(self, new: _Candidate, old: _Candidate, least: float = _LEAST_GAIN) -> bool:
         return is_better(new.scores, old.scores, weights=self.held_out.rows, errors=2, least=least)
 
     def kept_growing(
@@ -164,14 +166,11 @@ class _Search:
         steps = int(np.clip(_EPOCHS * self.epoch, min(_FEWEST_STEPS, 30 * self.epoch), _MOST_STEPS))
         trial = min(max(_TRIAL_STEPS, steps // 12), steps)
         best = self.improved(self.begun(_SIZES[0]), trial)
-        least = max(_LEAST_GAIN, _LEAST_TOTAL_GAIN / self.simulated.panel.scored.sum())
         # Spare components would make up tails, and real data often lie there.
-        if not self.gains(
-            best, plain := self.improved(self.begun(best.size._replace(components=1)), trial), least
-        ):
+        if not self.gains(best, plain := self.improved(self.begun(best.size._replace(components=1)), trial)):
             best = plain
         for size in (size._replace(components=best.size.components) for size in _SIZES[1:]):
-            if not self.gains(larger := self.improved(self.begun(size), trial), best, least):
+            if not self.gains(larger := self.improved(self.begun(size), trial), best):
                 break
             best = larger
         return self.improved(best, steps)

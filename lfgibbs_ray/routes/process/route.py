@@ -52,7 +52,7 @@ from lfgibbs_ray.updates.rows.update import Densities, RowSweep
 
 # More observed rows need a more precise density. The default is this many simulated rows times their cube
 # root. A memory learns from whole series, so it also needs so many of those, times the cube root of theirs.
-_ROWS, _COPIES, _MOST_ROWS = 450_000, 15_000, 40_000_000
+_ROWS, _COPIES, _FEWEST_ROWS, _MOST_ROWS = 450_000, 15_000, 1_600_000, 40_000_000
 _FEWEST_COPIES = 500  # An early round gets a few per cent of these, and must hold some out.
 _MOST_STEPS = 2e10  # So many steps of a quick simulator take about an hour.
 _PILOT_PERCENT = 6
@@ -69,7 +69,7 @@ def _timetable(problem: Problem) -> Timetable:
 def _default_rows(timetable: Timetable) -> int:
     series, observed = len(timetable.lengths), len(timetable.order)
     wanted = max(_ROWS * np.cbrt(observed), _COPIES * observed / series * np.cbrt(series))
-    rows = int(float(f"{max(min(wanted, _MOST_ROWS), default_rows(observed)):.2g}"))
+    rows = int(float(f"{max(np.clip(wanted, _FEWEST_ROWS, _MOST_ROWS), default_rows(observed)):.2g}"))
     if (steps := rows * timetable.steps.mean()) > _MOST_STEPS:
         raise Error(
             f"Each row takes {timetable.steps.mean():,.0f} steps, so the default of {rows:,} simulated rows "
