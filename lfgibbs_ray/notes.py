@@ -221,6 +221,7 @@ class FilterCheck:
     particles: list[int]  # A row had at least the first number, and at most the second.
     series: int
     checked: int
+    unchecked: list[str]  # These are the first of the other series.
     noisy: int  # The filters of so many series are unreliable.
     named_series: list[str]  # These are the worst of them.
     named_rows: list[str]  # Each of those has this hardest row.

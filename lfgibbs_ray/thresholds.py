@@ -149,6 +149,9 @@ MOST_DIVERGED, FEWEST_DIVERGED = 0.01, 5
 # Up to this variance, the log of a filter's estimate is nearly Gaussian, and its path nearly a posterior
 # draw.
 MOST_FILTER_VARIANCE = 2.0
+# The fewest pairs of filters overstate that variance by this much about once in 100 series. So only a larger
+# one brings a warning.
+COLLAPSED_FILTER_VARIANCE = 4.0
 # A series' gap is regressed on its parameters, and so many more draws than those show that line's noise.
 SPARE_FILTER_DRAWS = 4
 # One scalar's squared gap lies this many sds above its mean by chance in about one run of 1,000.

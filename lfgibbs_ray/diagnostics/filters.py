@@ -4,11 +4,14 @@ If the exact log likelihood exceeds the learned one by g(θ), the posterior mean
 Cov(θ, g). Each series' g is regressed on the coordinates that it depends on, and the lines are summed.
 
 A filter's estimate is unbiased, so its log is low by half its variance, which changes with θ. Two filters
-with the log estimates a and b give (a + b) / 2 + (a − b)² / 4, which has no such bias while they are steady.
+with the log estimates a and b give (a + b) / 2 + (a − b)² / 4, which has no such bias if they are Gaussian.
+Real estimates are skewed, and what bias remains adds up over the series. So the correction itself is taken as
+uncertain, by its whole size and for all series together.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -63,28 +66,44 @@ class Gap:
     checked: Array  # This marks the series that entered.
 
 
-def measured_gaps(estimates: Array, variances: Array, learned: Array) -> Array:
-    """Return g by draw and series, or NaN where the filters' weights or their difference show a collapse."""
+class Measured(NamedTuple):
+    """Each array is by filtered draw and series."""
+
+    gaps: Array  # This is g, or NaN where the filters' weights or their difference show a collapse.
+    corrections: Array  # So much of g makes up for the log's bias.
+    variances: Array  # The weights suggest these.
+
+
+def measured_gaps(estimates: Array, variances: Array, learned: Array, steady: Array) -> Measured:
+    """Only the `steady` series count."""
     with np.errstate(all="ignore"):
         bias = np.square(estimates[..., 0] - estimates[..., 1]) / 4
-        steady = (variances <= MOST_FILTER_VARIANCE) & (bias <= 5 * MOST_FILTER_VARIANCE)
-        return np.where(steady, estimates.mean(axis=2) + bias - learned, np.nan)
+        usable = steady & (variances <= MOST_FILTER_VARIANCE) & (bias <= 5 * MOST_FILTER_VARIANCE)
+        return Measured(np.where(usable, estimates.mean(axis=2) + bias - learned, np.nan), bias, variances)
 
 
-def _slopes(x: Array, y: Array, variances: Array, rng: Rng) -> Array:
-    """Regress `y` on `x`. The first column has the slopes, and the others those of pure noise."""
+def _slopes(x: Array, measured: Measured, shares: Array, rng: Rng) -> Array:
+    """Regress one series' gaps on `x`. The first column has the slopes, and the others those of pure noise.
+
+    In each of those, the correction is wrong by one of these `shares` of itself.
+    """
+    gaps, corrections, variances = measured
     roots = 1 / np.sqrt(variances * (1 + variances) + np.median(variances) + 1e-9)
-    x, y = roots[:, None] * np.column_stack([np.ones(len(y)), x]), roots * (y - y.mean())
+    x, y = roots[:, None] * np.column_stack([np.ones(len(gaps)), x]), roots * (gaps - gaps.mean())
     lines = np.linalg.pinv(x, rtol=1e-6)
     # A residual understates its noise by its leverage.
     residuals = (y - x @ (lines @ y)) / np.sqrt(np.maximum(1 - np.einsum("ij,ji->i", x, lines), 0.05))
-    return lines[1:] @ np.column_stack([y, residuals[:, None] * rng.normal(size=(len(y), _NOISE_DRAWS))])
+    noise = residuals[:, None] * rng.normal(size=(len(y), len(shares))) + np.outer(
+        roots * corrections, shares
+    )
+    return lines[1:] @ np.column_stack([y, noise])
 
 
 def filter_gap(
-    graph: Graph, levels: Levels, filtered_at: Arrays, gaps: Array, variances: Array, draws: Arrays, rng: Rng
+    graph: Graph, levels: Levels, filtered_at: Arrays, measured: Measured, draws: Arrays, rng: Rng
 ) -> Gap:
-    """`gaps` and their rough `variances` are by filtered draw and series. `draws` are the posterior's."""
+    """The gaps were `measured` at the draws `filtered_at`. `draws` are many of the posterior's."""
+    gaps, shares = measured.gaps, rng.normal(size=_NOISE_DRAWS)
     coordinates = _coordinates(graph, levels, draws)
     posterior, tried = (
         np.hstack([flat_rows(x) for x in each.values()])
@@ -96,7 +115,7 @@ def filter_gap(
         usable = np.flatnonzero(np.isfinite(gaps[:, series]))
         if len(usable) >= len(places) + SPARE_FILTER_DRAWS:
             x = (tried[np.ix_(usable, places)] - centre[places]) / sds[places]
-            slopes[places] += _slopes(x, gaps[usable, series], variances[usable, series], rng)
+            slopes[places] += _slopes(x, Measured(*(part[usable, series] for part in measured)), shares, rng)
             checked[series] = True
     total = (posterior - centre) / sds @ slopes
     recorded = [derived.name for derived in graph.scope.recorded]
@@ -176,5 +195,9 @@ def describe_filters(check: FilterCheck) -> PlanRow:
         how += (
             f"particles checked the likelihood of {check.checked:,} of {check.series:,} series, to within "
             f"{check.resolutions[worst]:.2f} posterior sds for {worst}, where they see least"
+        )
+    if check.checked and check.unchecked:
+        how += f". They could not check {', '.join(check.unchecked)}" + " and others" * (
+            check.series - check.checked > len(check.unchecked)
         )
     return {"parameters": "the hidden states", "how": how, "features": []}

@@ -59,7 +59,7 @@ def test_a_filter_is_unbiased_and_its_weighted_paths_are_the_smoothers(spoilt):
     assert (np.abs(scores).max() > 4) == spoilt
 
 
-@pytest.mark.parametrize("tilt", [0.0, 0.5])
+@pytest.mark.parametrize("tilt", [0.0, 2.0])
 def test_the_check_finds_a_tilted_likelihood_and_not_the_filters_own_bias(tilt):
     rng, graph = np.random.default_rng(1), graph_of(walk_model(walk_table()))
     draws = {"log_sigma": rng.normal(size=4000), "drift": rng.normal(size=(4000, 3))}
@@ -67,7 +67,8 @@ def test_the_check_finds_a_tilted_likelihood_and_not_the_filters_own_bias(tilt):
     # The filters are far noisier on one side, which would pass for a tilt of 0.4 sds.
     variances = np.repeat(np.clip(0.8 - 0.3 * tried["log_sigma"], 0.1, 1.9)[:, None], 3, axis=1)
     estimates = rng.normal(-variances / 2, np.sqrt(variances), (2, 1000, 3)).transpose(1, 2, 0)
-    gaps = measured_gaps(estimates, variances, -tilt / 3 * tried["log_sigma"][:, None])
-    gap = filter_gap(graph, Levels(graph, graph.priors), tried, gaps, variances, draws, rng)
-    assert abs(gap.errors["log_sigma"][0] - tilt) < 4 * gap.resolutions["log_sigma"][0] < 0.25
+    gaps = measured_gaps(estimates, variances, -tilt / 3 * tried["log_sigma"][:, None], True)
+    gap = filter_gap(graph, Levels(graph, graph.priors), tried, gaps, draws, rng)
+    assert abs(gap.errors["log_sigma"][0] - tilt) < 0.25  # The noise alone has an sd of 0.05.
+    assert 0.2 < gap.resolutions["log_sigma"][0] < 0.6
     assert gap.beyond_chance == ["log_sigma"] * bool(tilt) and gap.checked.all()

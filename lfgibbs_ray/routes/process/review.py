@@ -17,9 +17,9 @@ from lfgibbs_ray.routes.rows.aiming import densities_of
 from lfgibbs_ray.simulation.series_shards import dynamics_of
 from lfgibbs_ray.simulation.streams import Stage, stream
 from lfgibbs_ray.store import keys
-from lfgibbs_ray.thresholds import MOST_FILTER_VARIANCE
+from lfgibbs_ray.thresholds import COLLAPSED_FILTER_VARIANCE, MOST_FILTER_VARIANCE
 
-_CELLS_AT_ONCE, _POSTERIOR_CELLS, _NAMED = 200_000, 4_000_000, 4
+_CELLS_AT_ONCE, _POSTERIOR_CELLS, _NAMED, _NAMED_UNCHECKED = 200_000, 4_000_000, 4, 20
 
 
 def _learned_by_series(review: DensityReview, draws: Arrays) -> Array:
@@ -55,15 +55,14 @@ def _filter_check(review: DensityReview) -> tuple[Arrays, FilterCheck]:
     estimates, variances, by_row = _filter_runs(job, plan, row_count(filtered_at))
     draws = job.grid.chains * len(arrays["check_picks"])
     noise = np.maximum(noise_of(estimates[:draws]), variances[:draws].mean(axis=0))
-    steady = noise <= MOST_FILTER_VARIANCE
-    gaps = measured_gaps(estimates, variances, _learned_by_series(review, filtered_at))
+    gaps = measured_gaps(
+        estimates, variances, _learned_by_series(review, filtered_at), noise <= MOST_FILTER_VARIANCE
+    )
     width = sum(int(np.prod(prior.shape)) for prior in graph.priors.values())
     posterior = pooled_draws(job, range(1), max(_POSTERIOR_CELLS // width, 1000))
     rng = stream(job.settings.seed, Stage.FILTER, keys.GAP_STREAM)
-    gap = filter_gap(
-        graph, job.levels, filtered_at, np.where(steady, gaps, np.nan), variances, posterior, rng
-    )
-    noisy = np.argsort(-noise, kind="stable")[: (~steady).sum()]
+    gap = filter_gap(graph, job.levels, filtered_at, gaps, posterior, rng)
+    noisy = np.argsort(-noise, kind="stable")[: (noise > COLLAPSED_FILTER_VARIANCE).sum()]
     hardest = [np.where(table.series == series, by_row, -1).argmax() for series in noisy[:_NAMED]]
 
     def by_variable(values: Arrays) -> dict[str, float]:
@@ -75,6 +74,7 @@ def _filter_check(review: DensityReview) -> tuple[Arrays, FilterCheck]:
         particles=[int(particles.min()), int(particles.max())],
         series=len(noise),
         checked=int(gap.checked.sum()),
+        unchecked=[table.series_name(series) for series in np.flatnonzero(~gap.checked)[:_NAMED_UNCHECKED]],
         noisy=len(noisy),
         named_series=[table.series_name(series) for series in noisy[:_NAMED]],
         named_rows=[table.place(int(row)) for row in hardest],
