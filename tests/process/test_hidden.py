@@ -151,9 +151,10 @@ def test_the_report_shows_each_series(run, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_jump_that_the_model_cannot_make_is_named_by_its_site_and_day(tmp_path):
+@pytest.mark.parametrize("output", ["y", "z"], ids=["learned", "exact"])
+def test_a_jump_that_the_model_cannot_make_is_named_by_its_site_and_day(output, tmp_path):
     row = TABLE.dropna().sort_values("day").index[-1]
-    table = TABLE.assign(z=TABLE["z"] + 30 * (TABLE.index == row))
+    table = TABLE.assign(**{output: TABLE[output] + 30 * (TABLE.index == row)})
     run = lf.sample(walk_model(table), table, store=tmp_path, **OPTIONS)
     place = f"(site {table['site'][row]}, day {table['day'][row]:g})"
     for cause in ("The model cannot follow the data", "The particle filter is too noisy"):

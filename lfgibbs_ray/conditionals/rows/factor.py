@@ -100,11 +100,11 @@ def _feature_slopes(raw: Array, constants: Array, intercepts: Array, by_data: Ar
 
 
 @compiled(nogil=True, error_model="numpy")
-def _finish(density: Array, log_slope: Array, weight: float, out: Array) -> None:
+def _finish(density: Array, log_slope: Array, weight: float, faint: float, out: Array) -> None:
     for i in range(len(out)):
         log_density = density[i]
-        if not log_density > FAINT:
-            log_density = FAINT - 2 * np.log1p((FAINT - log_density if log_density > -1e30 else 1e30) / 2)
+        if not log_density > faint:
+            log_density = faint - 2 * np.log1p((faint - log_density if log_density > -1e30 else 1e30) / 2)
         out[i] = log_density + weight * log_slope[i]
 
 
@@ -129,6 +129,7 @@ class Factor:
     baseline: Baseline
     components: int
     layers: Layers
+    faint: float = FAINT  # Only `log_density` heeds another.
 
     @classmethod
     def of(cls, arrays: Arrays, remembered: int = 0) -> "Factor":
@@ -194,7 +195,7 @@ class Factor:
 
     def finished(self, rows: Encoded, scores: Array, *, standard: bool) -> Array:
         """Turn a network's `scores` for these rows into what `log_density` returns."""
-        _finish(scores, rows.log_slope, float(not standard), scores)
+        _finish(scores, rows.log_slope, float(not standard), FAINT, scores)
         return self._with_edges(scores.reshape(rows.shape), rows.parents, rows.y, rows.impossible, standard)
 
     def _with_edges(
@@ -222,7 +223,7 @@ class Factor:
                 )
                 data, log_slope = _encode(_matrix(chunk, density[at].shape), *self._encoding)
                 found = log_densities(self.layers, self.head, data, self._buffers, standard)
-                _finish(found, log_slope, float(not standard), density[at].reshape(-1))
+                _finish(found, log_slope, float(not standard), self.faint, density[at].reshape(-1))
         return self._with_edges(density, parents, y, impossible, standard)
 
     def parent_slopes(self, parents: Sequence[Array], y: Array, places: Sequence[int]) -> Array:

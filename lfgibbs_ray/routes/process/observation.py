@@ -106,7 +106,14 @@ class StoredObservation:
 
     def __init__(self, job: Job) -> None:
         arrays, self.notes = job.read(keys.observation(job.settings.draws), ObservationNotes)
-        self.dynamics, self.learned = dynamics_of(job.graph), RowDensity.of(arrays) if arrays else None
+        self.dynamics, self.learned = dynamics_of(job.graph), None
+        if arrays:
+            # With softened tails, particles that all miss a row would get even weights, and hide the
+            # collapse.
+            density = RowDensity.of(arrays)
+            self.learned = replace(
+                density, factors=[replace(factor, faint=-1e12) for factor in density.factors]
+            )
 
     def __call__(self, arguments: Arrays, y: Arrays) -> Array:
         total, families = np.zeros(row_count(y)), self.notes.exact.families
