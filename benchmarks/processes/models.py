@@ -151,10 +151,8 @@ def gompertz(data: Path, series: int) -> Case:
     def observe(rng: Any, x: Any, log_tau: Any) -> Values:
         return {"y": rng.normal(x, np.exp(log_tau))}
 
-    table, priors = (
-        gompertz_table(series),
-        dict[str, Any].fromkeys(("log_r", "log_sigma", "centre"), stats.norm(-2, 1)),
-    )
+    table = gompertz_table(series)
+    priors = dict[str, Any].fromkeys(("log_r", "log_sigma", "centre"), stats.norm(-2, 1))
     priors["log_tau"] = lambda centre: stats.norm(centre, 0.3)
     process = lf.Process(
         lambda: {"x": 0.0}, step, observe, table, ["y"], time="year", origin=0, series="unit"

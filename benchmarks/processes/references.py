@@ -103,10 +103,8 @@ def contacts_posterior(table: pd.DataFrame, seed: int = 0, men: int = 500_000) -
     patterns, repeats = np.unique(
         table.pivot(index="individual", columns="period", values="contacts"), axis=0, return_counts=True
     )
-    mean, covariance = (
-        np.log([1.75, 2.67, 3.81, 4.42, 0.04, 0.9]),
-        np.diag(np.square([0.06, 0.06, 0.2, 0.3, 0.12, 0.02])),
-    )
+    mean = np.log([1.75, 2.67, 3.81, 4.42, 0.04, 0.9])
+    covariance = np.diag(np.square([0.06, 0.06, 0.2, 0.3, 0.12, 0.02]))
     for draws, share in ((150, 0.1), (150, 0.1), (400, 1.0)):
         log_alphas = mean[5] + np.sqrt(covariance[5, 5]) * np.linspace(-4, 4, 7)
         proposal = stats.multivariate_t(mean[:5], 1.3 * covariance[:5, :5], df=10)

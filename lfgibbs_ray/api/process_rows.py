@@ -62,11 +62,9 @@ def process_rows(
     graph: Graph, run: Run, picks: Array, outputs: Arrays, trial_draws: Arrays, table: Any, *, one_step: bool
 ) -> NewRows:
     """`picks` are the draws of each chain, and `outputs` those of the fitted table."""
-    dynamics, hidden, strict = (
-        dynamics_of(graph),
-        graph.has_hidden_states,
-        run._settings["on_error"] != "skip",
-    )
+    dynamics = dynamics_of(graph)
+    hidden = graph.has_hidden_states
+    strict = run._settings["on_error"] != "skip"
     if table is None:
         rows = from_the_priors(graph, outputs, trial_draws)
         if not (hidden and one_step):

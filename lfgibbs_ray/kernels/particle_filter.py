@@ -45,10 +45,8 @@ class _Weights:
 
     @classmethod
     def of(cls, log_weights: Array, counts: Array) -> "_Weights":
-        firsts, log_weights = (
-            np.cumsum(counts) - counts,
-            np.where(np.isnan(log_weights), -np.inf, log_weights),
-        )
+        firsts = np.cumsum(counts) - counts
+        log_weights = np.where(np.isnan(log_weights), -np.inf, log_weights)
         largest = np.maximum.reduceat(log_weights, firsts)
         weights = np.nan_to_num(np.exp(log_weights - np.repeat(largest, counts)), nan=1.0)
         totals = np.add.reduceat(weights, firsts)
@@ -101,11 +99,9 @@ def particle_filter(
     for turn in batch.turns():
         counts = particles[turn.rows]
         filters = np.repeat(np.arange(len(counts)), counts)
-        rows, inputs, failed = (
-            turn.rows[filters],
-            take_rows(turn.inputs, filters),
-            np.zeros(len(filters), bool),
-        )
+        rows = turn.rows[filters]
+        inputs = take_rows(turn.inputs, filters)
+        failed = np.zeros(len(filters), bool)
         ancestors.append(weights.resampled(rng, counts) if weights else filters)
         lagged = (past := past.take(ancestors[-1])).lagged(inputs, len(rows))
         if weights:

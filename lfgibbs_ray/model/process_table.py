@@ -58,11 +58,9 @@ class ProcessTable(RowTable):
     ) -> None:
         self.labels_of_rows: Arrays = {}  # A message names a row by its series and its time.
         super().__init__(process, plates, outer, parameters, others, findings)
-        self.origin, self.dt, self.time_column = (
-            process.origin,
-            cast(float | None, process.dt),
-            process.time or False,
-        )
+        self.origin = process.origin
+        self.dt = cast(float | None, process.dt)
+        self.time_column = process.time or False
         self.time_name, self.dated, self.on_local_clock, self.zone = process.time, False, False, None
         if process.time in self.outputs:
             raise Error(f"{process.time!r} is both the time and an output. The times must be known.")

@@ -24,13 +24,11 @@ _ALL_STATES = "the states"  # No argument can have this name.
 
 def replay(dynamics: Dynamics, batch: SeriesBatch, names: list[str]) -> tuple[Arrays, Array]:
     """Return the named states in each cell, and the cells at or after a NaN state."""
-    timetable, states, failed, cells, failures = (
-        batch.timetable,
-        dict[str, Array](),
-        np.zeros(0, bool),
-        [],
-        [],
-    )
+    timetable = batch.timetable
+    states = dict[str, Array]()
+    failed = np.zeros(0, bool)
+    cells = []
+    failures = []
     kept: dict[str, list[Array]] = {name: [] for name in names}
     for turn in batch.turns():
         if turn.position:

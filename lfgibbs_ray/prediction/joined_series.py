@@ -104,10 +104,8 @@ class JoinedSeries:
         if not (skipped := self.times[new[covering]] > times + slack).any() or self.remarks:
             return
         for name in self.dynamics.columns_of(self.dynamics.step, self.graph.scope):
-            was, now = (
-                self.table.columns[name][fitted[skipped]],
-                self.frame.complete(name, local=True)[new[covering[skipped]]],
-            )
+            was = self.table.columns[name][fitted[skipped]]
+            now = self.frame.complete(name, local=True)[new[covering[skipped]]]
             if name != self.table.time_name and (lost := differing(now, was)).any():
                 place = self.table.place(int(fitted[skipped][lost.argmax()]))
                 self.remarks.append(

@@ -55,10 +55,8 @@ class Afresh:
         return dynamics_of(self.graph).table.size
 
     def __call__(self, parameters: Arrays, draws: Array, rng: Rng) -> Arrays:
-        dynamics, inputs = (
-            dynamics_of(self.graph),
-            self.graph.scope.row_values(self.graph.parents, parameters),
-        )
+        dynamics = dynamics_of(self.graph)
+        inputs = self.graph.scope.row_values(self.graph.parents, parameters)
         batch = SeriesBatch.of_all(dynamics.table.timetable, inputs, len(draws), dynamics.steady)
         return _on_table(
             dynamics, batch, play(dynamics, batch, self.known, rng, strict=self.strict, kept=dynamics.shapes)

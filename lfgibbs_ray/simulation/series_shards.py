@@ -60,10 +60,8 @@ def drawn_batch(graph: Graph, draw: Callable[[int], Arrays], rng: Rng, rows: int
         values = draw(max(draws[-1] + 1, 2))  # The parents of a single draw would pass for columns.
         finite = _finite_copies(batch := batch_at(graph, values, draws, some))
         parts.append(batch if finite.all() else batch_at(graph, values, draws[finite], some[finite]))
-    by_copy, by_cell = (
-        join_rows([part.by_copy for part in parts]),
-        join_rows([part.by_cell for part in parts]),
-    )
+    by_copy = join_rows([part.by_copy for part in parts])
+    by_cell = join_rows([part.by_cell for part in parts])
     return SeriesBatch(
         timetable, np.concatenate([part.series for part in parts]), by_copy, by_cell, parts[0].by_row
     )

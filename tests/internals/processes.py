@@ -16,9 +16,7 @@ def filtered(model, table, values, copies, density, particles, seed=0):
     graph = graph_of(model)
     series = np.tile(np.arange(len(graph.table.timetable.lengths)), copies)
     batch = batch_at(graph, {name: np.array([x, x]) for name, x in values.items()}, 0 * series, series)
-    observed, rng = (
-        {name: table[name].to_numpy(float) for name in graph.table.outputs},
-        np.random.default_rng(seed),
-    )
+    observed = {name: table[name].to_numpy(float) for name in graph.table.outputs}
+    rng = np.random.default_rng(seed)
     with np.errstate(all="ignore"):
         return batch, particle_filter(graph.dynamics, batch, observed, density, particles, rng)

@@ -111,10 +111,8 @@ def test_the_log_likelihood_is_of_each_row_given_those_before(run):
 
 
 def test_a_row_depends_on_its_own_past_alone_and_the_slopes_pass_through_the_memory(run):
-    density, order = (
-        SeriesDensity.of(run.fit("the rows")),
-        TABLE.reset_index(drop=True).sort_values(["site", "day"]),
-    )
+    density = SeriesDensity.of(run.fit("the rows"))
+    order = TABLE.reset_index(drop=True).sort_values(["site", "day"])
     outputs = [TABLE[name].to_numpy()[None] for name in NOISE]
     parents = [np.full((1, len(TABLE)), 0.1), np.full((1, 1), -0.2), TABLE["push"].to_numpy()[None]]
     before, middle = density.log_density(parents, outputs)[0], order.dropna().index[1]

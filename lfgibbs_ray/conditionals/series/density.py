@@ -117,10 +117,8 @@ class SeriesDensity:
             by_place, groups = np.where(panel.scored, observed[:, panel.order], panel.given), []
             for series in alike_in_length(panel.lengths):
                 positions, lengths = np.arange(panel.lengths[series[0]])[:, None, None], panel.lengths[series]
-                places, within = (
-                    panel.starts[series] + np.minimum(positions, lengths - 1),
-                    positions < lengths,
-                )
+                places = panel.starts[series] + np.minimum(positions, lengths - 1)
+                within = positions < lengths
                 groups.append(
                     _Group(panel.order[places], within, Cells.of(panel, by_place, places, places, within))
                 )

@@ -65,10 +65,8 @@ def _particles(timetable: Timetable, survey: Survey, variance: float) -> Array:
     """Return the particles that each row needs, for every series to have this variance."""
     series, roots = timetable.series, np.sqrt(np.maximum(survey.difficulty, 0))
     # Particles that share ancestors are worth less than their weights show.
-    expected, measured = (
-        np.bincount(series, survey.difficulty) / survey.particles,
-        noise_of(survey.log_likelihoods),
-    )
+    expected = np.bincount(series, survey.difficulty) / survey.particles
+    measured = noise_of(survey.log_likelihoods)
     usable = measured < 10 * expected + 1
     kinship = np.clip(measured[usable].sum() / (expected[usable].sum() + 1e-9), 1, 10) if usable.any() else 10
     totals = np.bincount(series, roots)

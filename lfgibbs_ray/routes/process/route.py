@@ -145,10 +145,8 @@ class ProcessRoute(RowsRoute):
         return Trial(schema, example, fingerprint, findings)
 
     def shard_rows(self, problem: Problem, schema: Schema) -> int:
-        pilot, lengths = (
-            problem.settings.pilot_rows or problem.settings.simulations,
-            _timetable(problem).lengths,
-        )
+        pilot = problem.settings.pilot_rows or problem.settings.simulations
+        lengths = _timetable(problem).lengths
         one_by_one = isinstance(dynamics_of(problem.graph).step.function.function, OneAtATime)
         wanted = pilot / 16 if one_by_one else min(max(pilot / 4, _COPIES_PER_CALL * lengths.mean()), pilot)
         (piece,) = schema[schema.summaries[0]].shape
