@@ -98,7 +98,7 @@ def other_timetable(graph: Graph, run: Run) -> list[str]:
 
 
 def failed_paths(dataset: xarray.Dataset, graph: Graph) -> list[str]:
-    """Means skip NaN, so failures would otherwise go unnoticed."""
+    """Return a warning if any predicted state is NaN. A mean skips NaN, and would hide the failed paths."""
     dynamics = dynamics_of(graph)
     names = [name for name in map(partial(state_name, dynamics), dynamics.shapes) if name in dataset]
     share = max((float(dataset[name].isnull().mean()) for name in names), default=0)

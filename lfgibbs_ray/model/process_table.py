@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from lfgibbs_ray.arrays import Array, Arrays
+from lfgibbs_ray.arrays import Array, Arrays, first_in_group
 from lfgibbs_ray.errors import Error
 from lfgibbs_ray.model.columns import Frame, as_numbers, plain_column
 from lfgibbs_ray.model.labels import label_key
@@ -132,8 +132,7 @@ class ProcessTable(RowTable):
         if self.origin not in frame:
             raise Error(f"{frame.role} has a new series, so it needs the column {self.origin!r}.")
         origins = self._numbers(_time_column(frame, self.origin), f"The column {self.origin!r}")
-        firsts, groups = np.unique(series, return_index=True, return_inverse=True)[1:]
-        if (differs := origins != origins[firsts][groups]).any():
+        if (differs := origins != origins[first_in_group(series)]).any():
             raise Error(
                 f"The origin {self.origin!r} must be the same throughout a series, but it changes in "
                 f"{frame.place(int(differs.argmax()))}."

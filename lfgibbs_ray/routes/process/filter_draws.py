@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, flat_rows, join_rows, row_count
+from lfgibbs_ray.kernels.position import chosen
 from lfgibbs_ray.model.coordinates import Levels
 from lfgibbs_ray.model.derived import GLOBAL
 from lfgibbs_ray.model.graph import Graph
@@ -44,18 +45,15 @@ def _twins(job: Job, values: Arrays, stretch: float) -> Arrays:
     shifts = (stretches - 1) * (levels[GLOBAL].coordinates(values)[:, shared] - centre) / sds
     lines, twins = np.linalg.pinv((x - centre) / sds, rtol=1e-6), dict(values)
     for level in levels.values():
-        slopes = lines @ level.coordinates(many)
+        coordinates = level.coordinates(many)
+        slopes = lines @ coordinates
         # A slope that chance explains would only scatter the members.
-        slopes *= np.abs(slopes) > 3 * np.linalg.norm(lines, axis=1)[:, None] * level.coordinates(many).std(
-            axis=0
-        ) * (level.name != GLOBAL)
+        by_chance = 3 * np.linalg.norm(lines, axis=1)[:, None] * coordinates.std(axis=0)
+        slopes *= np.abs(slopes) > by_chance * (level.name != GLOBAL)
         twins |= level.values(level.coordinates(values) + shifts @ slopes)
     densities = (prior.given(twins, count).log_density(twins[name]) for name, prior in graph.priors.items())
     possible = np.all([np.isfinite(flat_rows(density)).all(axis=1) for density in densities], axis=0)
-    return {
-        name: np.where(possible.reshape(-1, *[1] * (x.ndim - 1)), x, values[name])
-        for name, x in twins.items()
-    }
+    return chosen(possible, twins, values)
 
 
 def evenly_spaced(job: Job, per_chain: int) -> FilterDraws:
