@@ -1,9 +1,11 @@
 """Start either sampler in a new process, and return the summary of its draws and its costs."""
 
+import os
 import tempfile
 from contextlib import chdir
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -16,7 +18,8 @@ _ROOT = Path(__file__).resolve().parents[2]
 
 def _run(module: str, name: str, data: Path, **flags: Any) -> Json:
     folder = data.resolve()
-    with chdir(_ROOT):
+    # The chains already take all cores. BLAS threads within each would make NUTS several times slower.
+    with chdir(_ROOT), patch.dict(os.environ, OPENBLAS_NUM_THREADS="1"):
         return measured_command("-m", f"benchmarks.mixing.{module}", name, data=folder, **flags)
 
 

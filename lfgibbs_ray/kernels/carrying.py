@@ -8,8 +8,8 @@ about
 
 The sampler moves z = (u − m) / v in place of u. Where the data say little, h is 0 and this is the non-centred
 form. Where they say much, it is the centred one (Papaspiliopoulos, Roberts and Sköld, 2007). Each element
-finds its own place between the two, since the warm-up estimates its site. A multivariate normal prior goes
-the same way (`carrying_normal.py`).
+finds its own place between the two, since the warm-up estimates its site (`sites.py`). A multivariate normal
+prior goes the same way (`carrying_normal.py`).
 
 Any site gives a valid change of variables. The density of z has the Jacobian v, which is tracked exactly.
 """
@@ -28,35 +28,6 @@ from lfgibbs_ray.model.linked import LinkedPrior
 from lfgibbs_ray.model.priors import Prior
 
 _NUDGE = 1e-5  # The unit of z is about one conditional sd.
-
-
-@dataclass(frozen=True)
-class Sites:
-    """These hold h and b for every coordinate. The first axis is 1, or the chains.
-
-    An effect makes up for an intercept that has moved. So b is a line in some `followed` coordinates.
-    """
-
-    precision: Array
-    shift: Array
-    followed: Array
-    loadings: Array  # This is (chains or 1, followed, size).
-
-    @classmethod
-    def flat(cls, size: int) -> "Sites":
-        return cls(np.zeros((1, size)), np.zeros((1, size)), np.zeros(0, int), np.zeros((1, 0, size)))
-
-    def at(self, u: Array, chain_ids: Array) -> Array:
-        """Return h and b, as (2, points, size). The followed coordinates are the same in u as in z."""
-        rows = chain_ids if len(self.precision) > 1 else slice(None)
-        sites = np.empty((2, *u.shape))
-        sites[0], sites[1] = self.precision[rows], self.shift[rows]
-        sites[1] += (u[:, None, self.followed] @ self.loadings[rows])[:, 0]
-        return sites
-
-    def slopes_in_followed(self, slopes_in_shift: Array, chain_ids: Array) -> Array:
-        rows = chain_ids if len(self.precision) > 1 else slice(None)
-        return (self.loadings[rows] @ slopes_in_shift[..., None])[..., 0]
 
 
 @dataclass(frozen=True)
@@ -119,7 +90,7 @@ class Carried:
 
     def _conditional(self, distribution: Elementwise, sites: Array) -> tuple[Array, Array, Array, Array]:
         """Return m − μ, v, μ and s, as (copies, points, size), for a batch of copies of the points."""
-        precision, shift = sites[..., self.span]
+        precision, shift = sites
         centre, spread = (part.reshape(-1, *shift.shape) for part in self._centre_and_spread(distribution))
         narrowed = spread / np.sqrt(1 + precision * spread * spread)
         return narrowed * narrowed * (shift - precision * centre), narrowed, centre, spread

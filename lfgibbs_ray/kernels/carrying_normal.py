@@ -11,8 +11,8 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, flat_rows
 from lfgibbs_ray.kernels.carrying import Carried, Placed
-from lfgibbs_ray.kernels.triangles import condition, log_diagonals, solve
 from lfgibbs_ray.model.multivariate import Normals
+from lfgibbs_ray.numerics.triangles import condition, log_diagonals, solve
 
 
 class CarriedNormal(Carried):
@@ -38,9 +38,7 @@ class CarriedNormal(Carried):
         self, values: Arrays, chain_ids: Array, sites: Array
     ) -> tuple[Array, Array, Array, Array]:
         means, roots = self._cells(values, chain_ids)
-        parts = np.tile(sites[..., self.span], (1, len(chain_ids) // sites.shape[1], 1)).reshape(
-            2, *means.shape
-        )
+        parts = np.tile(sites, (1, len(chain_ids) // sites.shape[1], 1)).reshape(2, *means.shape)
         factors, offsets = condition(means, roots, *parts)
         return means, roots, factors, offsets
 

@@ -5,6 +5,7 @@ Gaussian. They change only between windows of the warm-up, and a poor one costs 
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -22,6 +23,11 @@ class OuterGaussian:
     mean: Array  # (chains, size)
     precision: Array  # (chains, size, size)
     _roots: dict[tuple[int, ...], tuple[Array, Array]] = field(default_factory=dict)  # only a cache
+
+    @cached_property
+    def widest_sds(self) -> Array:
+        """Return each element's marginal sd, in the chain where it is largest."""
+        return np.sqrt(np.diagonal(np.linalg.inv(self.precision), axis1=1, axis2=2).max(axis=0))
 
     def propose(
         self, rng: Rng, coordinates: Array, part: list[int], log_step_size: Array, count: int

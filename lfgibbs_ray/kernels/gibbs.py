@@ -21,7 +21,7 @@ from lfgibbs_ray.kernels.geometry import Geometry, geometry_at
 from lfgibbs_ray.kernels.integers import IntegerKernel
 from lfgibbs_ray.kernels.members import MembersKernel, SeriesKernel
 from lfgibbs_ray.kernels.multiple_try import in_usual_cells
-from lfgibbs_ray.kernels.outer import OuterKernel, hyperparameter_kernels, matrix_cells
+from lfgibbs_ray.kernels.outer import OuterKernel, hyperparameter_kernels, matrix_cells, scale_kernels
 from lfgibbs_ray.kernels.position import Position
 from lfgibbs_ray.kernels.warmup import Window, passes_needed, recentred, slowest_mixing, window_ends
 from lfgibbs_ray.model.derived import GLOBAL
@@ -70,7 +70,11 @@ class MetropolisWithinGibbs:
         if len(levels.plates) > 1:
             self.kernels.append(DriftKernel(target, cells))
         if levels[GLOBAL].size:
-            self.kernels += [OuterKernel(target, cells), *hyperparameter_kernels(target)]
+            self.kernels += [
+                OuterKernel(target, cells),
+                *scale_kernels(target, cells),
+                *hyperparameter_kernels(target),
+            ]
 
     def init(
         self, rng: Rng, values: Arrays, move_others: Callable[[Arrays], Arrays] = dict, *, warm: bool = False

@@ -8,6 +8,7 @@ under any force that depends on z alone. So gradients may be approximate, as lon
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,9 +17,9 @@ from lfgibbs_ray.density.differences import Probes
 from lfgibbs_ray.density.layout import Layout
 from lfgibbs_ray.density.terms import Target
 from lfgibbs_ray.errors import Error
-from lfgibbs_ray.kernels.carrying import Sites
 from lfgibbs_ray.kernels.metric import Metric
 from lfgibbs_ray.kernels.position import Position, chosen
+from lfgibbs_ray.kernels.sites import Sites
 from lfgibbs_ray.kernels.transported import Transported
 
 MOST_LEAPS = 100  # A target that needs more has a cliff, which no number of leaps would cross.
@@ -38,7 +39,7 @@ class HamiltonianState:
     log_step_size: Array  # This has one entry for each row of the metric.
     duration: Array  # This is a path's mean duration.
 
-    @property
+    @cached_property
     def leaps(self) -> float:
         return float(self.duration / np.exp(np.median(self.log_step_size)))
 
@@ -132,7 +133,7 @@ class HamiltonianKernel:
         careful = rng.random() < _CAREFUL_SHARE
         shrink = rng.uniform(0.8, 1.2) * (_CAREFUL_STEP if careful else 1)
         step_size = shrink * np.exp(state.log_step_size)[:, None]
-        leaps = int(np.clip(round(state.leaps * rng.uniform(0.5, 1.5) / np.sqrt(shrink)), 1, most_leaps))
+        leaps = min(max(round(state.leaps * rng.uniform(0.5, 1.5) / np.sqrt(shrink)), 1), most_leaps)
         first_momentum, never = rng.standard_normal(start.z.shape), np.zeros(len(start.z))
         if not (reached := self._leapfrog(start, first_momentum, state, step_size, leaps)):
             return start, Path(start.u, start.u, never, never > 0, never == 0, careful)

@@ -1,7 +1,7 @@
 """The Hamiltonian kernel tunes itself on the chains' own draws, one window at a time.
 
 Within a window, the step size follows the acceptance (Robbins and Monro). At its end, the draws and their
-gradients give the effects' sites (`carrying.py`) and the metric (`metric.py`), and the slowest coordinate
+gradients give the effects' sites (`sites.py`) and the metric (`metric.py`), and the slowest coordinate
 sets the duration of a path. The first windows also bring the chains into the typical set. Nothing climbs,
 since the highest point of a funnel holds no mass.
 """
@@ -12,10 +12,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, Rng, row_count
-from lfgibbs_ray.kernels.carrying import Sites
 from lfgibbs_ray.kernels.hamiltonian import HamiltonianKernel, HamiltonianState, Path
 from lfgibbs_ray.kernels.metric import Metric, fitted_metric
 from lfgibbs_ray.kernels.position import Position
+from lfgibbs_ray.kernels.sites import Sites, fitted_sites
 from lfgibbs_ray.model.coordinates import centre_and_spread
 
 _TARGET_ACCEPTANCE = 0.75
@@ -26,13 +26,11 @@ _GROWTH_BY_TURNS = (0.0, 0.08, 0.25), (1.5, 1.0, 0.75)
 # Early windows are short, since each makes the next far cheaper. Chains are too far apart at first to share
 # one.
 _WINDOWS_APART, _WINDOWS_TOGETHER, _MOST_EARLY_LEAPS = (4, 4, 6, 6), (8, 10, 14, 18, 24), 16
-_MOST_DRAWS, _MOST_CELLS = 400, 2_000_000  # A window keeps its latest draws, up to both of these limits.
+_MOST_DRAWS, _MOST_CELLS = 1000, 2_000_000  # A window keeps its latest draws, up to both of these limits.
 _CELLS_AT_ONCE = 300_000
 _NUDGE = 1e-4  # In posterior sds, this is too small to bias a slope, and too large for rounding to spoil it.
 _PROBES = 3
-_MOST_INFLATION = 6.0  # A site's variance is at most so many times that of its effect given all else.
 _LAG, _CHANCE_CORRELATION = 4, 0.25  # Among many coordinates, a window shows about this much by chance.
-_DRAWS_PER_FOLLOWED = 10  # With fewer, the regressions on the followed coordinates would be mostly noise.
 
 
 @dataclass(frozen=True)
@@ -102,23 +100,6 @@ def _at_draws(kernel: HamiltonianKernel, state: HamiltonianState, draws: Array, 
     return [np.concatenate(part).reshape(draws.shape) for part in zip(*parts, strict=True)]
 
 
-def _fitted_sites(u: Array, pulls: Array, mean_u: Array, mean_pull: Array, followed: Array) -> Sites:
-    """A site's slope, b − h u, is the regression of an effect's pull on its place and on the `followed`.
-
-    `u` and `pulls` are centred, and shaped (chains or 1, points, size).
-    """
-    sds = np.sqrt(np.square(u[..., followed]).mean(axis=1, keepdims=True)) + 1e-300
-    inverse = np.linalg.pinv(u[..., followed] / sds, rtol=1e-6) / sds.mT
-    u_lines, pull_lines = inverse @ u, inverse @ pulls
-    left = u - u[..., followed] @ u_lines
-    precision = np.nan_to_num(-(pulls * left).sum(axis=1) / np.square(left).sum(axis=1), posinf=0).clip(0)
-    # Collinear effects lie on a ridge, far narrower than each one's range. Carrying would lead them off it.
-    precision = np.maximum(precision, np.square(pulls).mean(axis=1) / _MOST_INFLATION)
-    loadings = (precision[:, None] > 0) * (pull_lines + precision[:, None] * u_lines)
-    shift = (precision > 0) * mean_pull + precision * mean_u - (mean_u[:, None, followed] @ loadings)[:, 0]
-    return Sites(precision, shift, followed, loadings)
-
-
 def reshaped(
     kernel: HamiltonianKernel, state: HamiltonianState, draws: Array, values: Arrays, *, pooled: bool = True
 ) -> HamiltonianState:
@@ -137,10 +118,9 @@ def reshaped(
     probes = draws[np.linspace(-1, -len(draws), -(-_PROBES // draws.shape[1])).astype(int)]
     state = replace(state, probes=probes, nudges=np.maximum(nudges, 1e-11 * np.abs(draws[-1]).max(axis=0)))
     pulls = _at_draws(kernel, state, draws, kernel.held(values))[2]
-    followed = kernel.transported(state.probes, state.nudges).shared
-    followed = followed[: len(followed) * (grouped(draws).shape[1] >= _DRAWS_PER_FOLLOWED * len(followed))]
+    transported = kernel.transported(state.probes, state.nudges)
     means = grouped(draws).mean(axis=1), grouped(pulls).mean(axis=1)
-    state = replace(state, sites=_fitted_sites(centred(draws), centred(pulls), *means, followed))
+    state = replace(state, sites=fitted_sites(transported.leaders, centred(draws), centred(pulls), *means))
     z, gradients, _ = _at_draws(kernel, state, draws, kernel.held(values))
     # A chain that did not move tells nothing, except that its steps were too long.
     shorter = 0.1 * (

@@ -7,6 +7,8 @@ the members carried along, it can hardly move where q(x | θ) is poor. So a swee
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+import numpy as np
+
 from lfgibbs_ray.arrays import Rng
 from lfgibbs_ray.density.terms import Target
 from lfgibbs_ray.kernels.base import Info, StepSize, StepSizeKernel
@@ -16,6 +18,8 @@ from lfgibbs_ray.kernels.position import Position, choose_candidate
 from lfgibbs_ray.model.derived import GLOBAL
 
 _MOST_PRIOR_PROPOSALS = 16
+# With this sd of its log, a scale lies only three of its own sds from 0, and that bound shapes its posterior.
+_VAGUE_LOG_SCALE = 1 / 3
 
 
 def matrix_cells(target: Target, names: Iterable[str]) -> int:
@@ -24,13 +28,36 @@ def matrix_cells(target: Target, names: Iterable[str]) -> int:
     return sum(prior.shape[-1] ** 2 for prior in priors if prior.joint and prior.parents and not prior.plate)
 
 
-@dataclass
-class OuterKernel(StepSizeKernel):
-    """Move all of θ at once, and carry the members along (Knorr-Held and Rue, 2002).
+def _carried_move(
+    rng: Rng,
+    target: Target,
+    position: Position,
+    geometry: Geometry,
+    part: list[int],
+    state: StepSize,
+    cells: int,
+) -> tuple[Position, Info]:
+    """Move the elements of θ in `part`, and carry the members along (Knorr-Held and Rue, 2002).
 
     Where q(x | θ) has the mean m(θ) and the precision L(θ) L(θ)ᵀ, the members keep their standardised place
     z = L(θ)ᵀ (x − m(θ)). A candidate's weight therefore gains the Jacobian 1 / det L(θ).
     """
+    assert geometry.outer is not None
+    count = affordable_proposals(position.chains * cells, MOST_PROPOSALS)
+    candidates, log_reference = geometry.outer.propose(
+        rng, position.coordinates[GLOBAL], part, state.log_step_size, count
+    )
+    coordinates, moved, log_jacobian = geometry.members.carry(
+        position.values, candidates, {}, position.coordinates
+    )
+    log_weights = log_jacobian.reshape(position.chains, -1) - log_reference
+    position, accepted = choose_candidate(rng, target, position, coordinates, moved, log_weights)
+    return position, Info(accepted)
+
+
+@dataclass
+class OuterKernel(StepSizeKernel):
+    """Move all of θ at once, with the members carried along."""
 
     target: Target
     cells: int  # the cost of one candidate, in rows
@@ -40,18 +67,43 @@ class OuterKernel(StepSizeKernel):
     def step(
         self, rng: Rng, position: Position, state: StepSize, geometry: Geometry
     ) -> tuple[Position, Info]:
+        everything = list(range(self.target.levels[GLOBAL].size))
+        return _carried_move(rng, self.target, position, geometry, everything, state, self.cells)
+
+
+class ScaleKernel(StepSizeKernel):
+    """Move one scale of a plate's prior by itself, with the members carried along.
+
+    The log of a scale that may be near 0 has a long tail. A proposal for all of θ at once must have short
+    tails, so it seldom leads there, and as seldom leads back. A scale that is well known sits this move out.
+    """
+
+    level = GLOBAL
+
+    def __init__(self, target: Target, parameter: str, cells: int) -> None:
+        self.target, self.cells, self.name = target, cells, f"/scale/{parameter}"
+        self.elements = target.levels[GLOBAL].elements([parameter])
+
+    def step(
+        self, rng: Rng, position: Position, state: StepSize, geometry: Geometry
+    ) -> tuple[Position, Info]:
         assert geometry.outer is not None
-        present = position.coordinates[GLOBAL]
-        count = affordable_proposals(position.chains * self.cells, MOST_PROPOSALS)
-        candidates, log_reference = geometry.outer.propose(
-            rng, present, list(range(present.shape[1])), state.log_step_size, count
-        )
-        coordinates, moved, log_jacobian = geometry.members.carry(
-            position.values, candidates, {}, position.coordinates
-        )
-        log_weights = log_jacobian.reshape(position.chains, -1) - log_reference
-        position, accepted = choose_candidate(rng, self.target, position, coordinates, moved, log_weights)
-        return position, Info(accepted)
+        if not (vague := [at for at in self.elements if geometry.outer.widest_sds[at] > _VAGUE_LOG_SCALE]):
+            return position, Info(np.ones((position.chains, 1), bool))
+        return _carried_move(rng, self.target, position, geometry, [rng.choice(vague)], state, self.cells)
+
+
+def scale_kernels(target: Target, cells: int) -> list[ScaleKernel]:
+    """Make one kernel for each positive parameter that a plate's prior takes."""
+    outer = target.levels[GLOBAL]
+    parents = {
+        name for level in target.levels.plates for prior in level.priors.values() for name in prior.parents
+    }
+    return [
+        ScaleKernel(target, name, cells)
+        for name, prior in outer.priors.items()
+        if name in parents and not prior.joint and outer.maps[name].positive
+    ]
 
 
 class HyperparameterKernel(StepSizeKernel):

@@ -209,13 +209,12 @@ class Sampler:
         if 1 - (1 - paths.window.slowest_mixing()) ** affordable < paths.to_beat:
             return None
         state, empty = paths.state, PathWindow.empty(*paths.window.draws.shape[1:])
-        if not last:
-            return Paths(
-                tuning.reshaped(
-                    self.hamiltonian, tuning.lengthened(state, paths.window), paths.window.draws, values
-                ),
-                empty,
-            )
-        # The last window keeps what the step size was tuned for, and only sets the number of paths.
         count = np.ceil(np.log(_TARGET_CORRELATION) / np.log(paths.window.slowest_correlation()) - 0.3)
-        return Paths(state, empty, int(np.clip(count, 1, _MOST_PATHS)))
+        # The last window keeps what the step size was tuned for, and only sets the number of paths.
+        if last:
+            return Paths(state, empty, int(np.clip(count, 1, _MOST_PATHS)))
+        # A model that needs several paths in a sweep also needs more draws to be tuned on.
+        state = tuning.reshaped(
+            self.hamiltonian, tuning.lengthened(state, paths.window), paths.window.draws, values
+        )
+        return Paths(state, empty, int(np.clip(count // 2, 1, _MOST_PATHS // 2)))

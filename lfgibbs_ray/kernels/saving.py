@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 
 from lfgibbs_ray.arrays import Arrays, prefixed, under
-from lfgibbs_ray.kernels.carrying import Sites
 from lfgibbs_ray.kernels.gaussian import Gaussian
 from lfgibbs_ray.kernels.geometry import Geometry, OuterGaussian
 from lfgibbs_ray.kernels.gibbs import GibbsState, MetropolisWithinGibbs
@@ -18,6 +17,7 @@ from lfgibbs_ray.kernels.hamiltonian import HamiltonianState
 from lfgibbs_ray.kernels.hamiltonian_warmup import PathWindow
 from lfgibbs_ray.kernels.metric import Metric
 from lfgibbs_ray.kernels.sampler import LastRows, Paths, Sampler, SamplerState
+from lfgibbs_ray.kernels.sites import Sites
 from lfgibbs_ray.kernels.warmup import Window
 
 _PATHS, _LAST_ROWS = "paths", "last_rows"
@@ -61,7 +61,7 @@ def _gibbs_from_arrays(gibbs: MetropolisWithinGibbs, arrays: Arrays) -> GibbsSta
 
 def _paths_to_arrays(paths: Paths) -> Arrays:
     state = paths.state
-    arrays = {name: value for name, value in vars(state).items() if name not in ("sites", "metric")}
+    arrays = {name: getattr(state, name) for name in ("probes", "nudges", "log_step_size", "duration")}
     arrays |= prefixed("sites", vars(state.sites)) | prefixed("metric", vars(state.metric))
     return (
         arrays

@@ -40,13 +40,15 @@ class Free:
     def forward(self, x: Array) -> Array:
         if self.plain:
             return x
+        if self.positive:
+            return np.log(np.maximum(x, _TINY))
         below, above = self._log_gaps(x)
         return np.where(self.has_low | self.has_high, below - above, x)
 
     def inverse(self, u: Array) -> Array:
         if self.plain:
             return u
-        grown = np.exp(np.clip(u, -_LARGEST_LOG, _LARGEST_LOG))
+        grown = np.exp(np.minimum(np.maximum(u, -_LARGEST_LOG), _LARGEST_LOG))
         if self.positive:
             return grown
         between = np.where(

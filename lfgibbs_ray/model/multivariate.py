@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Rng
+from lfgibbs_ray.numerics.triangles import solve
 
 
 def _roots(covariances: Array) -> Array:
@@ -54,9 +55,8 @@ class Normals:
 
     def log_density(self, value: Array) -> Array:
         gaps = value.reshape(len(value), -1, self.shape[-1]) - self.means
-        total = np.full(gaps.shape[:2], -0.5 * self.shape[-1] * np.log(2 * np.pi))
-        for i in range(self.shape[-1]):  # Solve for z by forward substitution.
-            z = gaps[..., i] / self.roots[..., i, i]
-            total -= 0.5 * z * z + np.log(self.roots[..., i, i])
-            gaps[..., i + 1 :] -= self.roots[..., i + 1 :, i] * z[..., None]
+        size, roots = self.shape[-1], np.broadcast_to(self.roots, (*gaps.shape, gaps.shape[-1]))
+        z = solve(roots.reshape(-1, size, size).copy(), gaps.reshape(-1, size), False).reshape(gaps.shape)
+        log_determinant = np.log(np.diagonal(self.roots, axis1=2, axis2=3)).sum(axis=-1)
+        total = -0.5 * (np.vecdot(z, z) + size * np.log(2 * np.pi)) - log_determinant
         return np.where(np.isnan(total), -np.inf, total).reshape(self.shape[:-1])

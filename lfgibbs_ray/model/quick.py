@@ -50,7 +50,7 @@ def _unrepeated(argument: Array) -> Array:
 
 # SciPy broadcasts the counts before it takes their factorials, which then cost most of a likelihood.
 _LOG_MASSES: dict[type, Callable[..., Array]] = {
-    type(stats.bernoulli): lambda k, p: np.log(np.where(k == 1, p, 1 - p)),
+    type(stats.bernoulli): lambda k, p: np.log((1 - k) + (2 * k - 1) * p),
     type(stats.poisson): lambda k, mu: special.xlogy(k, mu) - mu - special.gammaln(k + 1),
     type(stats.binom): lambda k, n, p: (
         _log_choose(_unrepeated(n), k) + special.xlogy(k, p) + special.xlog1py(n - k, -p)
@@ -75,6 +75,6 @@ def quick_log_mass(
     if np.any(location):
         return None
     low, high = family._get_support(*shapes)
-    if not (np.all(family._argcheck(*shapes)) and np.all(~((k < low) | (k > high) | (np.mod(k, 1) > 0)))):
+    if not (np.all(family._argcheck(*shapes)) and np.all(~((k < low) | (k > high) | (np.floor(k) < k)))):
         return None
     return _LOG_MASSES[type(family)](k, *shapes)

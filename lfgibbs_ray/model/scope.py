@@ -196,7 +196,7 @@ class Scope:
         numbers = self._numbers | {
             n: as_numbers(value) for n, value in self.row_values(varying, values).items()
         }
-        return [column for name in names for column in np.moveaxis(flat_rows(numbers[name], 2), 2, 0)]
+        return [column for name in names for column in flat_rows(numbers[name], 2).transpose(2, 0, 1)]
 
     def row_links(self, names: Collection[str]) -> dict[str, list[Array]]:
         """Return, for each plate, the members that each row depends on through these names."""

@@ -8,7 +8,6 @@ from lfgibbs_ray.density.layout import Layout
 from lfgibbs_ray.density.terms import Target, Term, rows_term
 from lfgibbs_ray.diagnostics.convergence import summarise
 from lfgibbs_ray.kernels import drift, geometry, members, saving
-from lfgibbs_ray.kernels.carrying import Sites
 from lfgibbs_ray.kernels.choosing import rerouted
 from lfgibbs_ray.kernels.climbing import Curvature, better_steps
 from lfgibbs_ray.kernels.exploring import hopeful_chains
@@ -16,9 +15,10 @@ from lfgibbs_ray.kernels.gaussian import Gaussian
 from lfgibbs_ray.kernels.hamiltonian_warmup import PathWindow, burn_in
 from lfgibbs_ray.kernels.integers import IntegerKernel
 from lfgibbs_ray.kernels.metric import fitted_metric
-from lfgibbs_ray.kernels.outer import HyperparameterKernel, OuterKernel
+from lfgibbs_ray.kernels.outer import HyperparameterKernel, OuterKernel, ScaleKernel
 from lfgibbs_ray.kernels.position import Position
 from lfgibbs_ray.kernels.sampler import Paths, Sampler
+from lfgibbs_ray.kernels.sites import Sites
 from lfgibbs_ray.kernels.tabulated import TabulatedPriors, common_prior
 from lfgibbs_ray.kernels.transported import Transported
 from lfgibbs_ray.model.coordinates import Levels

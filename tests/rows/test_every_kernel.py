@@ -19,6 +19,7 @@ from internals.kernels import (
     PathWindow,
     Position,
     Sampler,
+    ScaleKernel,
     Term,
     Transported,
     burn_in,
@@ -67,6 +68,7 @@ KERNELS = {
     members.SeriesKernel: ignoring_the_reference(members),
     drift.DriftKernel: ignoring_the_reference(drift),
     OuterKernel: ignoring_the_jacobian,
+    ScaleKernel: ignoring_the_jacobian,
     HyperparameterKernel: ignoring_the_reference(geometry),
     IntegerKernel: squaring_the_weights,
 }

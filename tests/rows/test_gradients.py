@@ -136,8 +136,10 @@ def transported_at(target, rng):
     tried, values = (target.graph.draw(rng, len(CHAINS)) for _ in range(2))
     probes = Probes(layout.coordinates(tried), CHAINS, {"k": tried["k"]}, np.full(layout.size, 1e-6))
     transported, shape = Transported(target, layout, probes), (3, layout.size)
-    loadings = rng.normal(size=(3, len(transported.shared), layout.size))
-    sites = Sites(rng.exponential(2, shape), rng.normal(size=shape), transported.shared, loadings)
+    # Every coordinate is offered as a leader, so an effect that followed one too early would be found out.
+    followed, loadings = np.arange(layout.size), rng.normal(size=(3, layout.size, layout.size)) / 3
+    local = rng.normal(size=(*shape, layout.size))
+    sites = Sites(rng.exponential(2, shape), rng.normal(size=shape), followed, loadings, local)
     return layout, transported, values, ({"k": values["k"]}, CHAINS, sites)
 
 

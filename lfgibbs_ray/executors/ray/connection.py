@@ -21,6 +21,8 @@ _EMBEDDED_ENVIRONMENT = {
     "RAY_USAGE_STATS_ENABLED": "0",
     # Despite its name, this makes a node listen on loopback alone on every platform.
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    # Ray's default of 15 would starve the workers on a busy laptop or login node.
+    "RAY_worker_niceness": "0",
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
 }
@@ -113,8 +115,36 @@ def _mark_processes(starting: ExitStack, mark: str) -> None:
     starting.enter_context(patch.object(services, "start_ray_process", start_marked))
 
 
+def _leave_out_unused_processes(starting: ExitStack) -> None:
+    """Start only what a run needs. Each of Ray's other processes would spend a second or two on imports."""
+    from ray._private import node, utils
+
+    # Even with the dashboard and usage statistics off, the API server asks cloud metadata addresses which
+    # cloud it is on, and there is no switch.
+    if not hasattr(node.Node, "start_api_server"):
+        raise Error(f"Ray {ray.__version__} cannot be kept to loopback. Call ray.init() yourself first.")
+    # The two monitors serve the autoscaler, and copy workers' output to the driver.
+    for method in ("start_api_server", "start_monitor", "start_log_monitor"):
+        starting.enter_context(patch.object(node.Node, method, lambda *args, **options: None, create=True))
+    # The node's agent then loads no dashboard modules, as in an installation that lacks them.
+    starting.enter_context(patch.object(utils, "get_dashboard_dependency_error", ImportError, create=True))
+
+
+def _stop_embedded() -> None:
+    """Kill Ray's processes at once. They hold nothing that the store lacks, and are slow to exit."""
+    from ray._private import node
+
+    kill = node.Node.kill_all_processes
+
+    def kill_at_once(self: Any, **options: Any) -> None:
+        kill(self, **options | {"allow_graceful": False})
+
+    with patch.object(node.Node, "kill_all_processes", kill_at_once):
+        ray.shutdown()
+
+
 def _start_embedded(stack: ExitStack, cpus: int | None) -> None:
-    from ray._private import node, ray_constants
+    from ray._private import ray_constants
 
     with ExitStack() as starting:
         if sys.platform != "win32":  # On Windows, Ray has no socket files and leaves no processes behind.
@@ -125,13 +155,9 @@ def _start_embedded(stack: ExitStack, cpus: int | None) -> None:
         # Ray reads the switch on import, which may have been earlier.
         stack.enter_context(patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))
         stack.enter_context(patch.object(Embedded, "spare_actors", {"conditional": [], "chain": []}))
-        # Even with the dashboard and usage statistics off, this process asks cloud metadata addresses
-        # which cloud it is on. There is no switch, and nothing here needs the process.
-        if not hasattr(node.Node, "start_api_server"):
-            raise Error(f"Ray {ray.__version__} cannot be kept to loopback. Call ray.init() yourself first.")
-        starting.enter_context(patch.object(node.Node, "start_api_server", lambda *args, **options: None))
+        _leave_out_unused_processes(starting)
         cpus = cpus or _allowed_cpus()
-        stack.callback(ray.shutdown)
+        stack.callback(ray.shutdown if sys.platform == "win32" else _stop_embedded)
         _init("local", num_cpus=cpus, include_dashboard=False, object_store_memory=_OBJECT_STORE_BYTES)
 
 
