@@ -35,6 +35,15 @@ def new_layers(inputs: int, width: int, output_bias: Array, rng: Rng) -> Layers:
     return first.astype(F), second.astype(F), last.astype(F)
 
 
+def inheriting(new: Layers, old: Layers) -> Layers:
+    """Make `new` layers give the `old` ones' outputs. They may be wider, and have further outputs."""
+    (first, second, last), width, wider = (layer.copy() for layer in new), len(old[0]), len(new[0])
+    first[:width] = old[0]
+    second[:width] = np.insert(old[1], [width] * (wider - width), 0, axis=1)
+    last[: len(old[2])] = np.insert(old[2], [width] * (wider - width), 0, axis=1)
+    return first, second, last
+
+
 def to_arrays(layers: Layers) -> Arrays:
     return {str(index): layer for index, layer in enumerate(layers)}
 

@@ -129,7 +129,7 @@ class Factor:
     baseline: Baseline
     components: int
     layers: Layers
-    faint: float = FAINT  # Only `log_density` heeds another.
+    faint: float = FAINT  # `log_density` damps what lies below this. Slopes always use `FAINT`.
 
     @classmethod
     def of(cls, arrays: Arrays, remembered: int = 0) -> "Factor":

@@ -1,7 +1,7 @@
-"""This module fits a row's density to simulated rows, with as large a network as held-out rows call for."""
+"""This module fits a row's density to simulated rows. `growing.py` chooses the size of each network."""
 
 from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,24 +9,10 @@ from lfgibbs_ray.arrays import Array, Rng
 from lfgibbs_ray.conditionals.rows.baseline import Baseline, find_baseline
 from lfgibbs_ray.conditionals.rows.density import RowDensity, with_earlier
 from lfgibbs_ray.conditionals.rows.factor import Factor
-from lfgibbs_ray.conditionals.rows.head import Head
+from lfgibbs_ray.conditionals.rows.growing import grown
 from lfgibbs_ray.conditionals.rows.inputs import Inputs, find_inputs
 from lfgibbs_ray.conditionals.rows.outcome import find_outcome
-from lfgibbs_ray.conditionals.rows.scoring import TILES_PER_STEP, held_out_scores, trained
-from lfgibbs_ray.learning.comparison import is_better
 from lfgibbs_ray.learning.network import TILE, new_layers
-
-# Each size gives the hidden layers' width, and the number of components of a numeric remainder.
-_SIZES = ((16, 1), (32, 6), (48, 20))
-_MOST_HELD_OUT = 30_000
-_TRIAL_STEPS, _ROUGH_STEPS, _MOST_STEPS, _EPOCHS = 700, 400, 20_000, 8
-# Gains are in log density per row. In a final fit, a gain beyond `_AMPLE_GAIN` needs no proof: too small a
-# network is biased, which the fit on half the rows may not show, and too large a one is only a little
-# noisier.
-_LEAST_GAIN, _AMPLE_GAIN = 3e-4, 1e-3
-# A fit whose last stretch of training gained this much is still learning a curve. Both limits were chosen on
-# one pharmacokinetic model.
-_LARGE_GAIN, _MOST_ROUGH_STEPS = 0.04, 3200
 
 
 @dataclass(frozen=True)
@@ -75,7 +61,13 @@ def fit_density(simulated: Simulated, missing: Array, rng: Rng, *, rough: bool) 
         parts = (factor.training_data(*columns(piece, place)) for piece in simulated.pieces())
         with np.errstate(all="ignore"):
             factors.append(
-                _trained(factor, _tiles(parts, simulated.rows, rng), rng, rough, simulated.intricate)
+                grown(
+                    factor,
+                    _tiles(parts, simulated.rows, rng),
+                    rng,
+                    rough=rough,
+                    intricate=simulated.intricate,
+                )
             )
     return RowDensity(order, fills, factors)
 
@@ -89,7 +81,11 @@ def untrained_factor(
     compared: int | None = None,
     straight: Array | bool = True,
 ) -> Factor:
-    """Find the kind of output, and its baseline. It may equal only the first `compared` parents."""
+    """Find the kind of output and its baseline, and leave the network empty.
+
+    A pile of outputs at a parent's value is looked for among the first `compared` parents. Only the features
+    marked `straight` may enter the baseline.
+    """
     outcome = find_outcome(y, parents[:compared], text=labels)
     baseline = Baseline(np.zeros(3), flat := np.zeros(1 + len(inputs.kinds)), flat, np.zeros(2))
     if outcome.numeric:
@@ -117,45 +113,3 @@ def _tiles(parts: Iterable[Array], most: int, rng: Rng) -> Array:
         some = tiles[start : start + 1000]
         some[...] = some.reshape(len(some), size, -1).swapaxes(1, 2).copy()
     return tiles
-
-
-def _trained(factor: Factor, tiles: Array, rng: Rng, rough: bool, intricate: bool) -> Factor:
-    cut = int(np.clip(len(tiles) // 8, 1, _MOST_HELD_OUT // tiles.shape[2]))
-    held_out, tiles = np.hstack(list(tiles[:cut])), tiles[cut:] if len(tiles) > 1 else tiles
-    epoch = -(-len(tiles) // TILES_PER_STEP)
-
-    def begun(width: int, components: int) -> Factor:
-        head = Head(factor.outcome.classes, components * int(factor.outcome.numeric))
-        layers = new_layers(len(held_out) - 3, width, head.initial_bias(held_out[-3]), rng)
-        return replace(factor, components=head.components, layers=layers)
-
-    def improved(start: Factor, steps: int) -> Factor:
-        return replace(start, layers=trained(start.layers, start.head, tiles, held_out, rng, steps))
-
-    def gains(new: Factor, old: Factor, least: float = _LEAST_GAIN) -> bool:
-        scores = (held_out_scores(candidate.layers, candidate.head, held_out) for candidate in (new, old))
-        return is_better(*scores, errors=2, least=least, ample=np.inf if rough else _AMPLE_GAIN)
-
-    def kept_growing(best: Factor, before: Factor, steps: int) -> Factor:
-        """While the last effort gained much, the curve is not learned yet, so train twice as long again."""
-        most = _MOST_ROUGH_STEPS if rough else _MOST_STEPS
-        while 2 * steps <= most and gains(best, before, _LARGE_GAIN if rough else _LARGE_GAIN / 4):
-            before, best = best, improved(best, steps := 2 * steps)
-        return best
-
-    if not Head(factor.outcome.classes, int(factor.outcome.numeric)).outputs:
-        return begun(*_SIZES[0])  # The simulator always gives one value.
-    steps = min(_ROUGH_STEPS if rough else _TRIAL_STEPS, 4 * _EPOCHS * epoch)
-    best = first = improved(begun(_SIZES[-1 if intricate and not rough else 0][0], 1), steps)
-    for size in _SIZES[1 : 2 if rough else None]:
-        if not gains(larger := improved(begun(*size), steps), best):
-            break
-        best = larger
-    if rough:
-        return kept_growing(best, first, steps)
-    # Where only the width helped, spare components would add noise and cost.
-    if best.components > 1 and not gains(best, plain := improved(begun(len(best.layers[0]), 1), steps)):
-        best = plain
-    epochs = _EPOCHS // 2 if len(best.layers[0]) == _SIZES[0][0] else _EPOCHS * (1 + intricate)
-    steps = min(max(epochs * epoch, steps), _MOST_STEPS)
-    return kept_growing(improved(best, steps), best, steps)
