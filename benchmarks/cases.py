@@ -33,16 +33,16 @@ def timed_run(model: lf.Model, observed: Any, **options: Any) -> tuple[lf.Run, J
 
 def accuracy(summary: pd.DataFrame, reference: pd.DataFrame) -> Json:
     """Both have `mean` and `sd`. Members are the scalars of any variable that has more than five."""
-    own = summary.loc[reference.index]
+    ours = summary.loc[reference.index]
     squares, ratios = (
-        np.square((own["mean"] - reference["mean"]) / reference["sd"]),
-        own["sd"] / reference["sd"],
+        np.square((ours["mean"] - reference["mean"]) / reference["sd"]),
+        ours["sd"] / reference["sd"],
     )
     members = squares.groupby(reference.index.str.partition("[").get_level_values(0)).transform("size") > 5
     return {
         "error": np.sqrt(squares.mean()),
         "members_error": np.sqrt(squares[members].mean()),
         "others_error": np.sqrt(squares[~members].mean()),
-        "estimated_error": np.sqrt(np.square(own["approx_error"]).mean(skipna=False)),
+        "estimated_error": np.sqrt(np.square(ours["approx_error"]).mean(skipna=False)),
         "sd_ratios": [ratios.min(), ratios.max()],
     }

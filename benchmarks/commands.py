@@ -27,6 +27,7 @@ from benchmarks import (
     trust,
 )
 from benchmarks.mixing import comparison as mixing
+from benchmarks.mixing import growth
 from benchmarks.processes import comparison as processes
 
 _COUNT = click.IntRange(min=1)
@@ -144,6 +145,7 @@ _add(
     _RESULTS,
     _count("--seeds", 3),
 )
+_add("sweeps", growth.sweep_costs)
 _add(
     "processes",
     processes.hidden_processes,

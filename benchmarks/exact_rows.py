@@ -42,10 +42,10 @@ def insteval_posterior(table: pd.DataFrame, sweeps: int = 12_000, warmup: int = 
             cuts, low, high = proposed, new[0], new[1]
         noise = special.ndtri(low + rng.random(len(low)) * (high - low))
         for name, (_, index) in groups.items():
-            counts, own = np.bincount(index), effects[name]
+            counts, present = np.bincount(index), effects[name]
             precision = counts + sds[name] ** -2
-            drawn = rng.normal((np.bincount(index, noise) + counts * own) / precision, precision**-0.5)
-            noise -= (drawn - own)[index]
+            drawn = rng.normal((np.bincount(index, noise) + counts * present) / precision, precision**-0.5)
+            noise -= (drawn - present)[index]
             # All effects and cuts can shift together, and no rating would tell.
             weight = len(drawn) / sds[name] ** 2 + 1
             shift = rng.normal(-(drawn.sum() / sds[name] ** 2 + cuts[0] + 1) / weight, weight**-0.5)

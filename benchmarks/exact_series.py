@@ -27,7 +27,9 @@ def by_importance(evaluate: Evaluate, start: Array, names: list[str], points: in
             power *= 0.7
         weights = special.softmax(power * logs)
         mean, covariance = weights @ theta, 1.2 * np.cov(theta.T, aweights=weights)
-    first, second = (weights @ np.nan_to_num(np.hstack(own)) for own in ((theta, means), (theta**2, squares)))
+    first, second = (
+        weights @ np.nan_to_num(np.hstack(parts)) for parts in ((theta, means), (theta**2, squares))
+    )
     if (effective := 1 / np.square(weights).sum()) < points / 10:
         raise RuntimeError(f"The reference rests on only {effective:.0f} effective points.")
     return {"parameter": names, "mean": first, "sd": np.sqrt(second - first**2), "effective": effective}

@@ -84,7 +84,9 @@ class Targets:
 def make_targets(count: int, groups: int, seed: int) -> Targets:
     observed, levels = zip(*(draw_data(seed, index, groups) for index in range(count)), strict=True)
     exact = [exact_moments(**data) for data in observed]
-    mean, sd = ({name: np.array([own[name][part] for own in exact]) for name in exact[0]} for part in (0, 1))
+    mean, sd = (
+        {name: np.array([dataset[name][part] for dataset in exact]) for name in exact[0]} for part in (0, 1)
+    )
     truth = {name: np.full((count, 1), value) for name, value in {"mu": 0, "tau_mu": 1, "tau_x": 1}.items()}
     return Targets(list(observed), truth | {"mu_u": np.array(levels)}, mean, sd)
 
@@ -92,15 +94,15 @@ def make_targets(count: int, groups: int, seed: int) -> Targets:
 def score(name: str, estimate: Arrays, targets: Targets) -> Json:
     """The measures of docs/studies.md, each with a standard error from its (linearised) terms."""
     truth, mean, sd = targets.truth[name], targets.mean[name], targets.sd[name]
-    own, exact = (np.square(value - truth).mean(axis=1) for value in (estimate["mean"], mean))
+    ours, exact = (np.square(value - truth).mean(axis=1) for value in (estimate["mean"], mean))
     covered = ((estimate["low"] <= truth) & (truth <= estimate["high"])).mean(axis=1)
     squared, ratios = (
         np.square((estimate["mean"] - mean) / sd).mean(axis=1),
         (estimate["sd"] / sd).mean(axis=1),
     )
-    relative, error = own.mean() / exact.mean(), np.sqrt(squared.mean())
+    relative, error = ours.mean() / exact.mean(), np.sqrt(squared.mean())
     measures = {
-        "relative_mse": (relative, (own - relative * exact) / exact.mean()),
+        "relative_mse": (relative, (ours - relative * exact) / exact.mean()),
         "coverage": (covered.mean(), covered),
         "error": (error, squared / (2 * error)),
         "sd_ratio": (ratios.mean(), ratios),

@@ -53,7 +53,7 @@ def draw_case(case: Case, rng: Rng) -> tuple[Arrays, Array]:
 def _log_density(case: Case, y: Array, state: Arrays, name: str) -> Array:
     """The terms that depend on `name`: for each chain, and for each member where it is in a plate."""
     children = [child for child, prior in case.model.priors.items() if name in _asked(prior)]
-    terms = [_prior(case, own, state).logpdf(state[own]) for own in (name, *children)]
+    terms = [_prior(case, each, state).logpdf(state[each]) for each in (name, *children)]
     if name in (taken := arguments(case, state)):
         terms.append(case.log_likelihood(y, **taken))
     kept = state[name].shape[: 1 + (name in _plates(case))]
@@ -68,9 +68,9 @@ def exact_moments(case: Case, truth: Arrays, y: Array, rng: Rng) -> tuple[Array,
         for name, value in state.items():
             whole = (slice(None),) * (name in _plates(case))
             for element in np.ndindex(value.shape[1 + len(whole) :]):
-                own, moved = (*whole, *element), value.copy()
-                cells = (slice(None), *own)
-                moved[cells] += steps[name][own] * rng.standard_normal(value[cells].shape)
+                at, moved = (*whole, *element), value.copy()
+                cells = (slice(None), *at)
+                moved[cells] += steps[name][at] * rng.standard_normal(value[cells].shape)
                 # One batch for both, since SciPy's cost is by the call.
                 both = {
                     key: np.concatenate([moved if key == name else old, old]) for key, old in state.items()
@@ -80,7 +80,7 @@ def exact_moments(case: Case, truth: Arrays, y: Array, rng: Rng) -> tuple[Array,
                     accepted = -rng.standard_exponential(after.shape) < after - before
                 value[cells] = np.where(accepted, moved[cells], value[cells])
                 if sweep < _ADAPTING:
-                    steps[name][own] *= np.exp(0.3 * (accepted.mean(axis=0) - 0.44))
+                    steps[name][at] *= np.exp(0.3 * (accepted.mean(axis=0) - 0.44))
         if sweep >= _ADAPTING:
             kept.append(np.hstack([value.reshape(_CHAINS, -1) for value in state.values()]))
     return np.mean(kept, axis=(0, 1)), np.std(kept, axis=(0, 1))

@@ -32,11 +32,11 @@ def _costs(driver: psutil.Process, every: float = 3.0) -> Iterator[Json]:
 
     def watch() -> None:
         while not stop.wait(every):
-            own = _bytes(driver) / 1e9
-            peaks["driver_peak_gb"] = max(peaks["driver_peak_gb"], own)
+            of_driver = _bytes(driver) / 1e9
+            peaks["driver_peak_gb"] = max(peaks["driver_peak_gb"], of_driver)
             with suppress(psutil.NoSuchProcess):  # a command has just ended
                 others = sum(map(_bytes, driver.children(recursive=True))) / 1e9
-                peaks["peak_gb"] = max(peaks["peak_gb"], own + others)
+                peaks["peak_gb"] = max(peaks["peak_gb"], of_driver + others)
 
     thread = threading.Thread(target=watch, daemon=True)
     thread.start()
@@ -54,14 +54,21 @@ def measured(work: Callable[[], Json]) -> Json:
     return results | costs
 
 
-def measured_command(*words: str, **flags: Any) -> Json:
-    """What `python WORDS --FLAG VALUE ...` writes with `--json`, and its costs."""
+def measured_command(*words: str, most_seconds: float | None = None, **flags: Any) -> Json:
+    """What `python WORDS --FLAG VALUE ...` writes with `--json`, and its costs.
+
+    A command that takes over `most_seconds` is ended, and raises TimeoutError.
+    """
     given = [f"--{name}={value}" for name, value in flags.items() if value is not None]
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "results.json")
         line = [sys.executable, *words, *given, f"--json={file}"]
         with psutil.Popen(line, stdout=subprocess.DEVNULL) as process, _costs(process) as costs:
-            status = process.wait()
+            try:
+                status = process.wait(most_seconds)
+            except psutil.TimeoutExpired:
+                process.kill()
+                raise TimeoutError from None
         if status:
             raise lf.Error(f"{' '.join(words)} failed, for the reason above.")
         return json.loads(file.read_text(encoding="utf-8")) | costs

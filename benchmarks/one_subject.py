@@ -123,11 +123,11 @@ def _mnle(results: Path, seed: int) -> Json:
 def one_subject(results: Path, seeds: int, store: str, seed: int, **options: Any) -> Json:
     """C2ST against the exact posterior, on ten data sets. MNLE runs once, and needs the `peers` extra."""
     found = {
-        f"lfgibbs-{own}": once(
-            results / f"one-subject-{own}.json",
-            partial(_ours, results, store=f"{store}/{own}", seed=own, **options),
+        f"lfgibbs-{each}": once(
+            results / f"one-subject-{each}.json",
+            partial(_ours, results, store=f"{store}/{each}", seed=each, **options),
         )
-        for own in range(seed, seed + seeds)
+        for each in range(seed, seed + seeds)
     }
     try:
         return found | {"mnle": once(results / "one-subject-mnle.json", partial(_mnle, results, seed))}

@@ -85,12 +85,12 @@ def logged_precision_features(mu_u: Array, mean: Array, precision: Array) -> lis
 
 def global_updates(*, flexible: bool) -> list[Any]:
     """The simple-global or the flexible-global sampler."""
-    own: Json = {"kernel": lf.Kernel(nearest=0.5, on=symmetric)}
+    options: Json = {"kernel": lf.Kernel(nearest=0.5, on=symmetric)}
     if flexible:
-        own |= {"family": lf.families.Boosted(**TREES), "max_rows": FLEXIBLE_ROWS}
-        level = lf.Regression("mu_u", logged_level_features, **own)
-        precision = lf.Regression("tau_x", logged_precision_features, transform="support", **own)
+        options |= {"family": lf.families.Boosted(**TREES), "max_rows": FLEXIBLE_ROWS}
+        level = lf.Regression("mu_u", logged_level_features, **options)
+        precision = lf.Regression("tau_x", logged_precision_features, transform="support", **options)
     else:
-        level = lf.Regression("mu_u", level_features, **own)
-        precision = lf.Regression("tau_x", precision_features, **own)
+        level = lf.Regression("mu_u", level_features, **options)
+        precision = lf.Regression("tau_x", precision_features, **options)
     return [level, precision, lf.Exact("mu", draw_mu), lf.Exact("tau_mu", draw_tau_mu)]

@@ -137,13 +137,13 @@ def against_peers(
         "lfgibbs": score_run(run, targets) | {"datasets": n, "wall_seconds": time.perf_counter() - began}
     }
     for name, method, count in (("npe", _npe, n), ("pyabc", _pyabc, abc_n)):
-        own, began = make_targets(count, groups, seed), time.perf_counter()
+        its_targets, began = make_targets(count, groups, seed), time.perf_counter()
         with (
             tempfile.TemporaryDirectory() as folder,
             chdir(folder),
             redirect_stdout(sys.stderr),
         ):  # both write logs
-            samples, costs = method(own, simulations, seed)
+            samples, costs = method(its_targets, simulations, seed)
         results[name] = {"datasets": count, "wall_seconds": time.perf_counter() - began} | costs
-        results[name] |= _scores(samples, own)
+        results[name] |= _scores(samples, its_targets)
     return results

@@ -60,7 +60,7 @@ def row_tables(
         return accuracy(run.summary(), exact) | costs
 
     return {
-        f"{case}-{own}": once(results / f"{case}-{own}.json", partial(one, case, own))
-        for own in range(seed, seed + seeds)
+        f"{case}-{each}": once(results / f"{case}-{each}.json", partial(one, case, each))
+        for each in range(seed, seed + seeds)
         for case in names or MODELS
     }

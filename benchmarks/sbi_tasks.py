@@ -141,7 +141,7 @@ def _one_task(name: str, data: Path, simulations: int, **options: Any) -> Json:
     observed = {"x": pd.read_csv(data / folder / f"observation{form}.csv").to_numpy()[0]}
     model = MODELS[name](data / folder)
     run, costs = timed_run(model, observed, simulations=simulations, chains=40, draws=250, thin=3, **options)
-    draws = np.hstack([run.posterior[own].values.reshape(10_000, -1) for own in model.priors])
+    draws = np.hstack([run.posterior[parameter].values.reshape(10_000, -1) for parameter in model.priors])
     reference = pd.read_csv(data / folder / "reference_posterior_samples.csv.bz2").to_numpy()
     return costs | {
         "c2st": c2st(draws, reference),

@@ -53,7 +53,7 @@ def _exact(priors: dict[str, Any], steps: int, start: Sequence[float], moments: 
     outer = [name for name in priors if name != "state"]
 
     def evaluate(theta: Array) -> tuple[Array, Array, Array]:
-        heights = sum(priors[name].logpdf(own) for name, own in zip(outer, theta.T, strict=True))
+        heights = sum(priors[name].logpdf(value) for name, value in zip(outer, theta.T, strict=True))
         likelihood, means, squares = moments(np.where(np.isfinite(heights)[:, None], theta, start))
         return heights + likelihood, means, squares
 
@@ -159,7 +159,7 @@ def series_accuracy(
         return accuracy(run.summary(), reference) | costs
 
     return {
-        f"{name}-{own}": once(results / f"{name}-{own}.json", partial(one, name, own))
-        for own in range(seed, seed + seeds)
+        f"{name}-{each}": once(results / f"{name}-{each}.json", partial(one, name, each))
+        for each in range(seed, seed + seeds)
         for name in names or CASES
     }

@@ -103,10 +103,10 @@ def synthetic_years(store: str, years: int, seed: int, **options: Any) -> Json:
     """Coverage of the true daily parameters, and the cost of a sweep of one year and of ten."""
 
     def fitted(name: str, **flags: Any) -> Json:
-        own = f"{store}/{name}.zarr"
+        place = f"{store}/{name}.zarr"
         words = ("-m", "lfgibbs_ray", "state-space", "--synthetic")
-        results = measured_command(*words, store=own, chains=2, thin=1, **flags, **options)
-        return results | {"ms_per_sweep": _per_sweep(lf.open_run(own))}
+        results = measured_command(*words, store=place, chains=2, thin=1, **flags, **options)
+        return results | {"ms_per_sweep": _per_sweep(lf.open_run(place))}
 
     fits = [
         fitted(f"year-{year}", seed=seed + year, days=365, warmup=150, draws=400) for year in range(years)
@@ -150,7 +150,7 @@ def table_sizes(store: str, seed: int, **options: Any) -> Json:
         for size in (200_000, 2_000_000):
 
             def work(size: int = size) -> Json:
-                own: Json = {
+                sizes: Json = {
                     "updates": global_updates(flexible=False),
                     "simulations": size,
                     "shard_size": 2000,
@@ -161,7 +161,7 @@ def table_sizes(store: str, seed: int, **options: Any) -> Json:
                     store=f"{store}/{size}.zarr",
                     serving="actors",
                     seed=seed,
-                    **own,
+                    **sizes,
                     **options,
                 )
                 return {"seconds": run.info["seconds"], "shards": size // 2000}

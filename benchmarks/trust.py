@@ -58,15 +58,17 @@ def trust_suite(
     """Runs with known posteriors. `data` holds data/real, reference/real and cases/whole_data_models.py."""
     budget = {} if simulations is None else {"simulations": simulations}
     runs = {
-        (name, own): once(
-            results / f"{name}-{simulations or 'default'}-{own}.json",
-            partial(_one, name, data, results, store=f"{store}/{name}-{own}", seed=own, **options, **budget),
+        (name, each): once(
+            results / f"{name}-{simulations or 'default'}-{each}.json",
+            partial(
+                _one, name, data, results, store=f"{store}/{name}-{each}", seed=each, **options, **budget
+            ),
         )
-        for own in range(seed, seed + seeds)
+        for each in range(seed, seed + seeds)
         for name in names or PAIRS
     }
     parts = {"developed": DEVELOPED, "held_back": HELD_BACK}
-    among = {part: [run for (name, _), run in runs.items() if name in own] for part, own in parts.items()}
-    return {part: tally(own) for part, own in among.items() if own} | {
-        f"{name}-{own}": run for (name, own), run in runs.items()
+    among = {part: [run for (name, _), run in runs.items() if name in pairs] for part, pairs in parts.items()}
+    return {part: tally(its_runs) for part, its_runs in among.items() if its_runs} | {
+        f"{name}-{each}": run for (name, each), run in runs.items()
     }

@@ -11,14 +11,13 @@ from benchmarks.cases import accuracy, once
 from benchmarks.mixing.models import MODELS, UNDERIVED
 from benchmarks.mixing.overview import NUTS_FORMS, overview
 from benchmarks.mixing.programs import run_nuts, run_ours
-from benchmarks.mixing.reference import reference
+from benchmarks.mixing.reference import LONG_RUNS, reference
 
 FORMS = ("exact", "simulator", "nuts")
 
-
-def _forms_to_run(name: str, asked: Sequence[str]) -> list[str]:
-    forms = [form for form in FORMS if form in asked and (form == "simulator" or name not in UNDERIVED)]
-    return [each for form in forms for each in (NUTS_FORMS if form == "nuts" else [form])]
+# The second form of NUTS is given up after so many times the first one's time. Where it takes that long, its
+# paths have their greatest length, and it mixes far worse too.
+_PATIENCE = 3
 
 
 def against_nuts(
@@ -34,13 +33,18 @@ def against_nuts(
     """`lf.Rows` beside NumPyro's NUTS, both with their defaults, and each run in a new process.
 
     This needs the extra `mixing`. Tables that `data` lacks in data/real and data/process come from its
-    packages. NUTS always takes all cores.
+    packages. NUTS always takes all cores. The first seed tries both its forms, and the others the better one.
     """
 
-    def one(name: str, form: str, seed: int) -> Json:
+    def scored(name: str, form: str, seed: int, most_seconds: float | None) -> Json:
         exact = reference(name, data, results)
         if form in NUTS_FORMS:
-            summary, costs = run_nuts(name, data, form=NUTS_FORMS[form], seed=seed)
+            try:
+                summary, costs = run_nuts(
+                    name, data, form=NUTS_FORMS[form], seed=seed, most_seconds=most_seconds
+                )
+            except TimeoutError:
+                return {}
         else:
             summary, costs = run_ours(
                 name, data, f"{store}/{name}-{form}-{seed}", form=form, seed=seed, **options
@@ -56,9 +60,21 @@ def against_nuts(
         }
         return {"model": name, "form": form, "seed": seed} | accuracy(summary, exact) | mixing | costs
 
-    runs = [
-        once(results / f"{name}-{form}-{each}.json", partial(one, name, form, each))
-        for each, name in itertools.product(range(seed, seed + seeds), names or MODELS)
-        for form in _forms_to_run(name, forms or FORMS)
-    ]
+    def one(name: str, form: str, seed: int, most_seconds: float | None = None) -> Json:
+        return once(results / f"{name}-{form}-{seed}.json", partial(scored, name, form, seed, most_seconds))
+
+    def of_nuts(name: str, its_seed: int) -> list[Json]:
+        likelier = "non-centred" if LONG_RUNS[name].form == "non-centred" else "centred"
+        first_form, second_form = sorted(NUTS_FORMS, key=lambda form: NUTS_FORMS[form] != likelier)
+        first = one(name, first_form, seed)
+        second = one(name, second_form, seed, _PATIENCE * first["wall_seconds"])
+        finished = [first, second] if second else [first]
+        if its_seed == seed:
+            return finished
+        return [one(name, max(finished, key=lambda run: run["ess_per_second"])["form"], its_seed)]
+
+    runs = []
+    for each, name, form in itertools.product(range(seed, seed + seeds), names or MODELS, FORMS):
+        if form in (forms or FORMS) and (form == "simulator" or name not in UNDERIVED):
+            runs += of_nuts(name, each) if form == "nuts" else [one(name, form, each)]
     return {"runs": runs} | (overview(runs) if runs else {})

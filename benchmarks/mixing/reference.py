@@ -26,7 +26,7 @@ LONG_RUNS = {
     "chicks": LongRun("by-errors", 4000, 0.8),
     "sleepstudy": LongRun("centred", 2500, 0.9),
     "horseshoe": LongRun("non-centred", 1500, 0.95),
-    "gaussian_process": LongRun("non-centred", 1500, 0.97),
+    "gaussian_process": LongRun("non-centred", 4000, 0.97),
     "car": LongRun("non-centred", 2500, 0.9),
     "item_response": LongRun("non-centred", 1500, 0.85),
     "schools": LongRun("non-centred", 10_000, 0.95),

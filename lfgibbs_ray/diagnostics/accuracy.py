@@ -71,14 +71,19 @@ def shared_out(graph: Graph, squares: Arrays, learned: Arrays) -> Arrays:
     return errors
 
 
-def imprecise(reviews: Sequence[ReviewNotes], simulations: int, *, can_grow: bool) -> list[Finding]:
-    """Warn of too large an error. The remedy depends on whether the budget `can_grow` in the same store."""
+def imprecise(
+    reviews: Sequence[ReviewNotes], simulations: int, *, can_grow: bool, automatic: bool
+) -> list[Finding]:
+    """Warn of too large an error. The remedy depends on whether the budget `can_grow` in the same store.
+
+    An `automatic` choice among fits needs some hundreds of simulations before its error can be told at all.
+    """
     worst = max(reviews, key=lambda notes: max(notes.errors.values()), default=None)
     kept = ": those that are paid for are kept." if can_grow else ", in a new store."
     if worst is None or (error := max(worst.errors.values())) <= MOST_ERROR:
         cause = f"{simulations} simulations are too few to tell how precise the learned conditionals are."
         finding = Finding("too-few-simulations", cause, f"Ask for {4 * FEWEST_TO_JUDGE:,} or more{kept}")
-        return [finding] if simulations < FEWEST_TO_JUDGE else []
+        return [finding] if automatic and simulations < FEWEST_TO_JUDGE else []
     names = [name for name, gap in worst.errors.items() if gap > MOST_ERROR]
     cause = (
         f"The learned conditionals are not precise enough: the means of {listed(names)} may be off by about "

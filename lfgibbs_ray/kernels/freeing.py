@@ -68,12 +68,15 @@ def freed(target: Target, values: Arrays) -> Arrays | None:
     layout, chains = Layout(target.levels), np.arange(row_count(values))
     moved, sizes = values, np.zeros(len(chains))
     for name in (name for name in layout.spans if name in target.rows.parameters):
-        own = [term for term in target.priors if term.parameter == name]
-        others = [term for term in target.touching([name]) if term not in own]
+        its_prior = [term for term in target.priors if term.parameter == name]
+        others = [term for term in target.touching([name]) if term not in its_prior]
         size, trial = layout.spans[name].stop - layout.spans[name].start, moved
         for _ in range(_TURNS):
             trial = _ascended(target, others, name, trial)
-            far = target.total(moved, chains, {}, own) - target.total(trial, chains, {}, own) > _FAR * size
+            far = (
+                target.total(moved, chains, {}, its_prior) - target.total(trial, chains, {}, its_prior)
+                > _FAR * size
+            )
             if not far.any():
                 break
         else:

@@ -97,6 +97,13 @@ def test_a_large_plate_magnifies_the_errors_of_a_small_fit(tmp_path, rows, fires
     assert mentions(run, "for so large a plate") == fires
 
 
+@pytest.mark.parametrize(("simulations", "fires"), [(40, True), (2000, False)])
+def test_a_spelled_out_fit_warns_of_the_error_that_it_estimates(tmp_path, simulations, fires):
+    options = QUICK | {"simulations": simulations, "updates": NORMAL, "address": "inline"}
+    run = lf.sample(normal_model(), {"x": 1.0}, store=tmp_path / "run", **options)
+    assert any("not precise enough" in warning for warning in run.warnings) == fires
+
+
 def test_too_few_effective_rows():
     assert mentions(
         warned(normal_model().simulator, {"x": 1.0}, proposal={"theta": stats.norm(3, 0.6)}),
@@ -160,8 +167,8 @@ def test_the_order_check_names_the_parameters_that_moved():
 
 def test_a_few_hundred_simulations_are_too_few_to_vouch_for():
     precise = [ReviewNotes(dataset=0, strange=0, named=[], outside=[], errors={"theta": 0.1})]
-    assert "too few" in imprecise(precise, 300, can_grow=False)[0].text
-    assert imprecise(precise, 500, can_grow=False) == []
+    assert "too few" in imprecise(precise, 300, can_grow=False, automatic=True)[0].text
+    assert imprecise(precise, 500, can_grow=False, automatic=True) == []
 
 
 @pytest.mark.parametrize(

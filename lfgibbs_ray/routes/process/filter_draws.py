@@ -21,6 +21,8 @@ from lfgibbs_ray.simulation.series_shards import dynamics_of
 _DRAWS_FOR_LINES = 1000
 # Further out, a filter is noisier and the network is less sure. Nearer in, twins are not worth their cost.
 _SHARE_OF_ONE_SERIES, _LEAST_STRETCH = 0.5, 1.5
+_SHARE_OF_PRIOR = 0.6  # The simulations were no wider than the prior, and a twin must lie well within them.
+_CHANCE_ERRORS = 3  # Chance explains a slope of up to so many standard errors.
 
 
 @dataclass(frozen=True)
@@ -40,15 +42,14 @@ def _twins(job: Job, values: Arrays, stretch: float) -> Arrays:
     shared, many = levels[GLOBAL].elements(graph.simulated), pooled_draws(job, range(1), _DRAWS_FOR_LINES)
     x = levels[GLOBAL].coordinates(many)[:, shared]
     centre, sds = x.mean(axis=0), x.std(axis=0) + 1e-300
-    # The simulations were no wider than the prior.
-    stretches = np.clip(0.6 * levels.prior_spread[GLOBAL][1][shared] / sds, 1, stretch)
+    stretches = np.clip(_SHARE_OF_PRIOR * levels.prior_spread[GLOBAL][1][shared] / sds, 1, stretch)
     shifts = (stretches - 1) * (levels[GLOBAL].coordinates(values)[:, shared] - centre) / sds
     lines, twins = np.linalg.pinv((x - centre) / sds, rtol=1e-6), dict(values)
     for level in levels.values():
         coordinates = level.coordinates(many)
         slopes = lines @ coordinates
         # A slope that chance explains would only scatter the members.
-        by_chance = 3 * np.linalg.norm(lines, axis=1)[:, None] * coordinates.std(axis=0)
+        by_chance = _CHANCE_ERRORS * np.linalg.norm(lines, axis=1)[:, None] * coordinates.std(axis=0)
         slopes *= np.abs(slopes) > by_chance * (level.name != GLOBAL)
         twins |= level.values(level.coordinates(values) + shifts @ slopes)
     densities = (prior.given(twins, count).log_density(twins[name]) for name, prior in graph.priors.items())

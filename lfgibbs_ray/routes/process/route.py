@@ -46,9 +46,7 @@ from lfgibbs_ray.simulation.shards import Shard, shard_notes
 from lfgibbs_ray.simulation.streams import Stage, seed_global_state, stream
 from lfgibbs_ray.store import keys
 from lfgibbs_ray.store.run_store import RunStore
-from lfgibbs_ray.updates.protocols import Sweep
 from lfgibbs_ray.updates.rows.series_learner import SeriesLearner
-from lfgibbs_ray.updates.rows.update import Densities, RowSweep
 
 # More observed rows need a more precise density. The default is this many simulated rows times their cube
 # root. A memory learns from whole series, so it also needs so many of those, times the cube root of theirs.
@@ -82,6 +80,7 @@ def _default_rows(timetable: Timetable) -> int:
 class ProcessRoute(RowsRoute):
     name = "process"
     splits_shards = False
+    learner = SeriesLearner
 
     def simulate(self, job: Job, set_index: int, shard: int, batch: int | None, isolate: bool) -> Shard:
         began, dynamics, (round_index, count) = time.perf_counter(), dynamics_of(job.graph), job.shards[shard]
@@ -96,17 +95,6 @@ class ProcessRoute(RowsRoute):
         outputs = play(dynamics, copies, known, rng, strict=job.settings.on_error != "skip").numbers(dynamics)
         valid = np.asarray(np.isfinite([*outputs.values()]).any(axis=0))
         return packed(job.schema, copies, outputs), shard_notes(valid, None, time.perf_counter() - began)
-
-    def _sweep(self, problem: Problem, schema: Schema, example: Arrays, round_index: int) -> Sweep:
-        first, final = round_index == 0, round_index == problem.settings.rounds - 1
-        densities = Densities.of_table(problem.graph, schema, first=first, final=final, learner=SeriesLearner)
-        return RowSweep(problem.graph, schema, problem.updates, example, densities, problem.settings.reverse)
-
-    def sweep(self, job: Job, round_index: int) -> Sweep:
-        return self._sweep(job.problem, job.schema, job.example, round_index)
-
-    def declared_sweep(self, problem: Problem, schema: Schema, example: Arrays) -> Sweep:
-        return self._sweep(problem, schema, example, 0)
 
     def review(self, pipeline: Pipeline) -> None:
         run_filters(pipeline)

@@ -184,18 +184,23 @@ def _findings(dynamics: Dynamics, reproducible: bool) -> Iterator[Finding]:
             )
 
 
-def try_process(problem: Problem) -> tuple[Arrays, Json, list[Finding]]:
-    """Return a few draws with the observed outputs, the model's fingerprint, and any findings."""
+def _fingerprinted(problem: Problem) -> tuple[Arrays, Json, Dynamics]:
     example, results = priors_and_derived(problem.graph, problem.observed.values)
     numbers, dynamics = _played(problem)
     if problem.reproducible:
         results[SIMULATOR] = numbers
+    return example, {part: digest(result) for part, result in results.items()}, dynamics
+
+
+def try_process(problem: Problem) -> tuple[Arrays, Json, list[Finding]]:
+    """Return a few draws with the observed outputs, the model's fingerprint, and any findings."""
+    example, fingerprint, dynamics = _fingerprinted(problem)
     with np.errstate(all="ignore"):
         findings = list(
             {finding.text: finding for finding in _findings(dynamics, problem.reproducible)}.values()
         )
-    return example, {part: digest(result) for part, result in results.items()}, findings
+    return example, fingerprint, findings
 
 
 def process_fingerprint(problem: Problem) -> Json:
-    return try_process(problem)[1]
+    return _fingerprinted(problem)[1]

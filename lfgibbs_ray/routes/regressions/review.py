@@ -99,10 +99,14 @@ def assess_regressions(pipeline: Pipeline, *, can_grow: bool) -> Assessment:
         learned = [output["name"] in job.graph.priors and not output["integer"] for output in outputs]
         continuous = np.repeat(learned, [math.prod(output["shape"]) for output in outputs])
         findings += far_draws(summary, scalar_labels(outputs, coords), continuous)
+    reviews, simulations = pipeline.reviews(), job.settings.simulations
     findings += fit_findings(pipeline)
+    if not unreviewable(job) or job.problem.automatic:
+        findings += accuracy.imprecise(
+            reviews, simulations, can_grow=can_grow, automatic=bool(job.problem.automatic)
+        )
     if job.problem.automatic:
-        reviews, elements = pipeline.reviews(), elements_per_run(job.graph, job.schema)
-        findings += accuracy.imprecise(reviews, job.settings.simulations, can_grow=can_grow)
+        elements = elements_per_run(job.graph, job.schema)
         findings += accuracy.lost_information(reviews, elements, can_grow=can_grow)
         unchecked = accuracy.may_lose_information(elements)
     return Assessment(findings + simulation_findings(pipeline), unreviewable(job) or unchecked, magnified)

@@ -18,20 +18,18 @@ from lfgibbs_ray.pipeline.route import Statistics
 from lfgibbs_ray.pipeline.serving import LocalSource
 from lfgibbs_ray.prediction.replicates import replicates
 from lfgibbs_ray.routes.density_review import DensityReview
+from lfgibbs_ray.routes.rows.aiming import densities_of
 from lfgibbs_ray.routes.rows.exact_review import with_exact_checked
 from lfgibbs_ray.simulation.streams import Stage, seed_global_state, stream
 from lfgibbs_ray.store import keys
 from lfgibbs_ray.updates.rows.learner import TableLikelihood
-from lfgibbs_ray.updates.rows.update import Densities
 
 _DRAWS_FOR_SDS = 100
 _MOST_SEARCHED = 20_000  # So many rows are quick to look up, and show a share of 1 % clearly.
 
 
 def review_dataset(job: Job, dataset: int) -> ReviewNotes:
-    exact = job.problem.exact.families
-    densities = Densities.of_table(job.graph, job.schema, exact, first=job.last_round == 0, final=True)
-    review = DensityReview(job, densities, dataset)
+    review = DensityReview(job, densities_of(job, job.last_round), dataset)
     with np.errstate(all="ignore"):
         errors, notes = review.compare(review.least_squared_error)
         if job.donor:

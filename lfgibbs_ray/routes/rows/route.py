@@ -46,7 +46,7 @@ from lfgibbs_ray.store.backend import Address
 from lfgibbs_ray.store.draws import Grid
 from lfgibbs_ray.store.run_store import RunStore
 from lfgibbs_ray.updates.protocols import Learner, Sweep
-from lfgibbs_ray.updates.rows.learner import HALF
+from lfgibbs_ray.updates.rows.learner import HALF, RowLearner
 from lfgibbs_ray.updates.rows.update import Densities, RowSweep
 
 _FEWEST_ROWS = 300  # A density needs rows to hold out, and its second fit gets only half of the rest.
@@ -70,15 +70,6 @@ def _without_budget(settings: Settings) -> Settings:
     return replace(settings, simulations=0, rounds=1, pilot_rows=0, sizes=None)
 
 
-def _sweep(problem: Problem, schema: Schema, example: Arrays, round_index: int) -> Sweep:
-    first, final = round_index == 0, round_index == problem.settings.rounds - 1
-    densities = Densities.of_table(problem.graph, schema, problem.exact.families, first=first, final=final)
-    # The updates see every output, also those that the simulations lack.
-    exact = (Variable(name, (), summary=True) for name in problem.exact.families)
-    kind, whole = RowSweep if densities.whole else _ExactSweep, Schema((*schema.variables, *exact))
-    return kind(problem.graph, whole, problem.updates, example, densities, problem.settings.reverse)
-
-
 def _other_simulator(donor: Address) -> Error:
     return Error(f"The density in {donor} cannot be reused. What differs: the simulator. Simulate anew.")
 
@@ -86,6 +77,7 @@ def _other_simulator(donor: Address) -> Error:
 @dataclass(frozen=True, kw_only=True)
 class RowsRoute(Route):
     name = "rows"
+    learner = RowLearner
 
     rounds: type[Rounds] = RowRounds
 
@@ -100,8 +92,18 @@ class RowsRoute(Route):
         wanted = tasks.fit_tasks(pipeline.job, round_index)
         pipeline.make(pipeline.label("fitting", round_index), wanted, "fits")
 
+    def _sweep(self, problem: Problem, schema: Schema, example: Arrays, round_index: int) -> Sweep:
+        first, final = round_index == 0, round_index == problem.settings.rounds - 1
+        densities = Densities.of_table(
+            problem.graph, schema, problem.exact.families, first=first, final=final, learner=self.learner
+        )
+        # The updates see every output, also those that the simulations lack.
+        exact = (Variable(name, (), summary=True) for name in problem.exact.families)
+        kind, whole = RowSweep if densities.whole else _ExactSweep, Schema((*schema.variables, *exact))
+        return kind(problem.graph, whole, problem.updates, example, densities, problem.settings.reverse)
+
     def sweep(self, job: Job, round_index: int) -> Sweep:
-        return _sweep(job.problem, job.schema, job.example, round_index)
+        return self._sweep(job.problem, job.schema, job.example, round_index)
 
     def aim(self, pipeline: Pipeline, round_index: int) -> None:
         work = {0: Task(aiming.next_round, (round_index,))}
@@ -149,7 +151,7 @@ class RowsRoute(Route):
         return Simulator(one_row, problem.settings.on_error == "skip", problem.settings.timeout)
 
     def declared_sweep(self, problem: Problem, schema: Schema, example: Arrays) -> Sweep:
-        return _sweep(problem, schema, example, 0)
+        return self._sweep(problem, schema, example, 0)
 
     def trial_inputs(self, problem: Problem, supplied: Arrays | None, donor: Address | None) -> Arrays | None:
         if donor is None or is_exact(RunStore(donor).existing_manifest()):

@@ -175,7 +175,7 @@ class ElementLearner(Learner):
             f"{', '.join(elements.layout.outputs)}, as {' and '.join(kinds)}",
             transform="rows",
             features=list(dict.fromkeys(elements.names)),
-            localised=False,
+            localised=bool(elements.lagged),  # It has learned only pasts like the observed one.
             rows=used,
             effective_rows=used,
             columns=parents,

@@ -46,11 +46,11 @@ class Densities:
         cls,
         graph: Graph,
         schema: Schema,
-        exact: Mapping[str, str] | None = None,
+        exact: Mapping[str, str],
         *,
         first: bool,
         final: bool,
-        learner: type[RowLearner] = RowLearner,
+        learner: type[RowLearner],
     ) -> "Densities":
         """`schema` is that of the simulated rows, which lack the `exact` outputs."""
         learns = bool(schema.summaries)
