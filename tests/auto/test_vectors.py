@@ -14,6 +14,7 @@ from internals.automatic import (
     call_simulator,
     evaluate,
     find_statistics,
+    fitted_elements,
     from_json,
     per_simulation,
     readable,
@@ -223,3 +224,11 @@ def test_predictors_whose_number_is_that_of_the_replicates_are_still_used():
     y = model.simulator(np.random.default_rng(1), np.array([[1, -1, 0.0]]), design)["y"][0]
     exact = gaussian_posterior(np.eye(3), design, 4 / 3, y.mean(axis=1))
     assert errors(Bench(model, {"y": y}).run(warmup=0).summary, *exact, ROWS, NETWORK) < LIMIT
+
+
+@pytest.mark.parametrize("lags", [0, 1])
+def test_a_density_that_learned_only_the_observed_past_is_not_lent_to_other_data(lags):
+    rng = np.random.default_rng(0)
+    model, theta = lf.Model({"theta": stats.norm()}, None), rng.normal(size=300)
+    walks = rng.normal(theta[:, None], 1, (300, 10)).cumsum(axis=1)
+    assert fitted_elements(model, {"theta": theta}, {"y": walks}, lags=lags)[1].notes.localised == bool(lags)

@@ -20,15 +20,22 @@ from lfgibbs_ray.studies.hierarchical.model import draw_data, hierarchical_model
 from lfgibbs_ray.updates.elements.learner import ElementLearner, Elements
 
 
-def density_with_curves(model, parameters, summaries):
-    """Fit one element's density. Return it, and a function that gives the parents at some parameters."""
+def fitted_elements(model, parameters, summaries, **layout):
+    """Fit one element's density to these simulations, which also stand for the observed data."""
     graph, columns = graph_of(model), parameters | summaries
     schema = Schema(tuple(Variable(n, v.shape[1:], summary=n in summaries) for n, v in columns.items()))
     matrix, first = schema.pack(columns), take_rows(columns, slice(2))
-    elements = Elements(graph, schema, Layout(outputs=list(summaries), placed=True), first)
-    learner = ElementLearner(elements, rough=True)
+    learner = ElementLearner(
+        Elements(graph, schema, Layout(outputs=list(summaries), **layout), first), rough=True
+    )
     simulations = Simulations([matrix].__getitem__, [len(matrix)], schema, Proposal(graph))
-    fit = learner.fit(simulations, summaries, np.random.default_rng(0)).arrays
+    return learner, learner.fit(simulations, summaries, np.random.default_rng(0))
+
+
+def density_with_curves(model, parameters, summaries):
+    """Return one element's density, and a function that gives the parents at some parameters."""
+    learner, fitted = fitted_elements(model, parameters, summaries, placed=True)
+    elements, fit = learner.elements, fitted.arrays
 
     def request(values):
         outputs = elements.outputs(values)

@@ -18,7 +18,7 @@ from lfgibbs_ray.kernels.metric import fitted_metric
 from lfgibbs_ray.kernels.outer import HyperparameterKernel, OuterKernel, ScaleKernel
 from lfgibbs_ray.kernels.position import Position
 from lfgibbs_ray.kernels.sampler import Paths, Sampler
-from lfgibbs_ray.kernels.sites import Sites
+from lfgibbs_ray.kernels.sites import Sites, fitted_sites
 from lfgibbs_ray.kernels.tabulated import TabulatedPriors, common_prior
 from lfgibbs_ray.kernels.transported import Transported
 from lfgibbs_ray.model.coordinates import Levels

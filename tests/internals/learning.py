@@ -15,7 +15,7 @@ from lfgibbs_ray.conditionals.scaling import least_squares, linear_predictor, ro
 from lfgibbs_ray.conditionals.tree_kernel import flatten_trees, sum_trees
 from lfgibbs_ray.conditionals.weights import SHAPES, kernel_weights
 from lfgibbs_ray.learning.comparison import is_better
-from lfgibbs_ray.learning.network import new_layers, outputs_at, to_arrays
+from lfgibbs_ray.learning.network import inheriting, new_layers, outputs_at, to_arrays
 from lfgibbs_ray.learning.regression import Examples, RegressionObjective
 from lfgibbs_ray.learning.training import Schedule, train
 from lfgibbs_ray.numerics import compiling

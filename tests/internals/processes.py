@@ -8,6 +8,7 @@ from lfgibbs_ray.kernels.particle_filter import particle_filter
 from lfgibbs_ray.learning.memory import backpropagate, new_memory, remember
 from lfgibbs_ray.model.coordinates import Levels
 from lfgibbs_ray.model.model import graph_of
+from lfgibbs_ray.routes.process.filter_draws import stretch_of, twins_of
 from lfgibbs_ray.simulation.series_shards import batch_at
 
 

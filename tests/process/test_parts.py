@@ -11,6 +11,8 @@ from internals.processes import (
     measured_gaps,
     new_memory,
     remember,
+    stretch_of,
+    twins_of,
 )
 from scipy import stats
 from walks import NOISE, given_sigma, walk_model, walk_table
@@ -72,3 +74,17 @@ def test_the_check_finds_a_tilted_likelihood_and_not_the_filters_own_bias(tilt):
     assert abs(gap.errors["log_sigma"][0] - tilt) < 0.25  # The noise alone has an sd of 0.05.
     assert 0.2 < gap.resolutions["log_sigma"][0] < 0.6
     assert gap.beyond_chance == ["log_sigma"] * bool(tilt) and gap.checked.all()
+
+
+def test_twins_lie_further_out_and_take_along_only_the_members_that_follow():
+    few, graph = (graph_of(walk_model(walk_table([2] * sites))) for sites in (3, 12))
+    assert stretch_of(few, Levels(few, few.priors)) == 0
+    stretch, rng = stretch_of(graph, levels := Levels(graph, graph.priors)), np.random.default_rng(0)
+    many = {"log_sigma": rng.normal(0.2, 0.05, 1000), "drift": rng.normal(0, 0.1, (1000, 12))}
+    many["drift"][:, 0] += 2 * many["log_sigma"]
+    twins = twins_of(graph, levels, many, many, stretch)
+    outwards = (stretch - 1) * (many["log_sigma"] - many["log_sigma"].mean())
+    assert stretch > 1.5 and np.allclose(twins["log_sigma"], many["log_sigma"] + outwards)
+    slopes = outwards @ (twins["drift"] - many["drift"]) / (outwards @ outwards)
+    # A slope's standard error is 0.1 / 0.05 / √1000.
+    assert abs(slopes[0] - 2) < 4 * 0.064 and np.allclose(slopes[1:], 0)

@@ -4,7 +4,19 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from internals.learning import OPEN, Head, RowDensity, Simulated, evaluate, fit_density, scratch
+from internals.learning import (
+    OPEN,
+    Head,
+    RowDensity,
+    Simulated,
+    evaluate,
+    fit_density,
+    inheriting,
+    new_layers,
+    outputs_at,
+    scratch,
+    to_arrays,
+)
 from scipy import special, stats
 
 ROWS = 60_000
@@ -187,3 +199,33 @@ def test_no_cases_among_no_trials_are_certain():
     parents = np.vstack([effects, size])
     found = fitted(parents, [y]).log_density(list(parents[:, None]), [y[None] * 1.0])[0]
     assert np.abs(found[size == 0]).max() < 1e-3 and found[size > 0].mean() < -0.5
+
+
+@pytest.mark.parametrize("skewed", [False, True])
+def test_a_hidden_curve_gets_a_mixture_only_if_its_noise_needs_one(skewed):
+    rng, noise = np.random.default_rng(0), stats.gumbel_r(0, 0.2) if skewed else stats.norm(0, 0.2)
+
+    def curve(up, down, hours):
+        return 10 * (np.exp(-np.exp(down - 2) * hours) - np.exp(-np.exp(up) * hours))
+
+    def rows():
+        parents = [*rng.normal(0, 0.6, (2, ROWS)), rng.exponential(5, ROWS)]
+        return parents, curve(*parents) + noise.rvs(ROWS, rng)
+
+    (parents, y), (fresh, fresh_y) = rows(), rows()
+    density = fitted(parents, [y])
+    learned = density.normalised([parent[None] for parent in fresh], [fresh_y[None]])[0]
+    assert (density.factors[0].components > 1) == skewed
+    # The divergence must be under half of the least that one Gaussian has from Gumbel noise.
+    gaussian_gap = stats.norm(0, stats.gumbel_r.std()).entropy() - stats.gumbel_r.entropy()
+    assert np.mean(noise.logpdf(fresh_y - curve(*fresh)) - learned) < gaussian_gap / 2
+
+
+@given(st.integers(0, 2**32 - 1), st.integers(0, 5), st.integers(0, 3))
+def test_a_larger_network_that_inherits_gives_the_same_outputs(seed, more_units, more_outputs):
+    rng = np.random.default_rng(seed)
+    old = tuple(rng.normal(size=layer.shape).astype("f") for layer in new_layers(3, 4, np.zeros(2), rng))
+    new = inheriting(new_layers(3, 4 + more_units, np.zeros(2 + more_outputs), rng), old)
+    x = rng.normal(size=(20, 3))
+    before, after = (outputs_at(to_arrays(layers), x) for layers in (old, new))
+    np.testing.assert_allclose(after[:, :2], before, rtol=1e-4, atol=1e-4)

@@ -16,6 +16,7 @@ from internals.kernels import (
     common_prior,
     exact_target,
     fitted_metric,
+    fitted_sites,
 )
 from internals.learning import Simulated, fit_density
 from scipy import special, stats
@@ -223,3 +224,38 @@ def test_the_metric_rounds_a_gaussian_from_draws_that_do_not_cover_it(seed):
     metric = fitted_metric(draws[None], -np.linalg.solve(root @ root.T, draws.T).T[None], np.ones(5))
     sds = np.linalg.svd(np.linalg.solve(metric.velocity(np.eye(5)).T, root), compute_uv=False)
     assert 1 / 1.5 < sds.min() <= sds.max() < 1.5
+
+
+@settings(max_examples=5)
+@given(st.integers(0, 2**32 - 1))
+def test_a_site_follows_the_enclosing_member_and_the_spline_but_not_a_crossed_plate(seed):
+    rng, rows = np.random.default_rng(seed), np.arange(24)
+    table = {
+        "nest": rows // 4,
+        "wood": rows // 12,
+        "year": rows % 3,
+        "x": rng.normal(size=24),
+        "y": 0.0 * rows,
+    }
+    priors = {name: lambda sd: stats.norm(0, sd) for name in ("by_nest", "by_wood", "by_year", "slope")}
+    plates = [lf.Plate(name, np.unique(table[name]), [f"by_{name}"]) for name in ("nest", "wood", "year")]
+    model = lf.Model(
+        priors | {"sd": stats.lognorm(0.3)},
+        lf.Rows(lambda rng, mean: {"y": stats.norm(mean, 3)}, table, ["y"]),
+        plates,
+        derived={"mean": lambda by_nest, by_wood, by_year, slope, x: by_nest + by_wood + by_year + slope * x},
+    )
+    layout = Layout((target := exact_target(model, table, {"y": "norm"})).levels)
+    u = layout.coordinates(target.graph.draw(rng, 200))
+    transported = Transported(target, layout, Probes(u[:3], CHAINS, {}, np.full(layout.size, 1e-6)))
+    assert [effect.name for effect in transported.carried] == ["slope", "by_wood", "by_year", "by_nest"]
+    nests, wood, slope = (u[:, layout.spans[name]] for name in ("by_nest", "by_wood", "slope"))
+    # These pulls are those of a Gaussian site, so the fit must give them back.
+    pulls, b = np.zeros(u.shape), 0.3 - 0.4 * np.repeat(wood, 3, axis=1) + slope * rng.uniform(-0.3, 0.3, 6)
+    pulls[:, layout.spans["by_nest"]] = b - 0.5 * nests
+    centred = (part[None] - part.mean(axis=0) for part in (u, pulls))
+    sites = fitted_sites(transported.leaders, *centred, u.mean(axis=0)[None], pulls.mean(axis=0)[None])
+    precision, shift = sites.at(transported.leaders[-1], u, np.zeros(200, int))
+    assert transported.leaders[-1].local.shape == (6, 1)
+    np.testing.assert_allclose(precision, 0.5, atol=1e-6)
+    np.testing.assert_allclose(shift, b, atol=1e-6)

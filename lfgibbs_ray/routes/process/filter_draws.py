@@ -37,9 +37,9 @@ def stretch_of(graph: Graph, levels: Levels) -> float:
     return stretch if stretch >= _LEAST_STRETCH and levels[GLOBAL].elements(graph.simulated) else 0.0
 
 
-def _twins(job: Job, values: Arrays, stretch: float) -> Arrays:
-    graph, levels, count = job.graph, job.levels, row_count(values)
-    shared, many = levels[GLOBAL].elements(graph.simulated), pooled_draws(job, range(1), _DRAWS_FOR_LINES)
+def twins_of(graph: Graph, levels: Levels, values: Arrays, many: Arrays, stretch: float) -> Arrays:
+    """Move `values` outwards. `many` posterior draws show where the centre is, and how the plates follow."""
+    shared, count = levels[GLOBAL].elements(graph.simulated), row_count(values)
     x = levels[GLOBAL].coordinates(many)[:, shared]
     centre, sds = x.mean(axis=0), x.std(axis=0) + 1e-300
     stretches = np.clip(_SHARE_OF_PRIOR * levels.prior_spread[GLOBAL][1][shared] / sds, 1, stretch)
@@ -68,5 +68,7 @@ def filter_draws(job: Job, per_chain: int) -> FilterDraws:
     draws = evenly_spaced(job, per_chain)
     if not (stretch := stretch_of(job.graph, job.levels)):
         return draws
+    many = pooled_draws(job, range(1), _DRAWS_FOR_LINES)
     with np.errstate(all="ignore"):
-        return FilterDraws(join_rows([draws.values, _twins(job, draws.values, stretch)]), draws.picks)
+        twins = twins_of(job.graph, job.levels, draws.values, many, stretch)
+    return FilterDraws(join_rows([draws.values, twins]), draws.picks)
