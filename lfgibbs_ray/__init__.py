@@ -13,10 +13,12 @@ from lfgibbs_ray.version import VERSION
 if TYPE_CHECKING:
     from lfgibbs_ray import families
     from lfgibbs_ray.api.importance import importance_abc
+    from lfgibbs_ray.api.likelihood import log_likelihood
     from lfgibbs_ray.api.predict import predict, simulate
     from lfgibbs_ray.api.run import Run, open_run
     from lfgibbs_ray.api.sample import sample
     from lfgibbs_ray.executors.session import ray_session
+    from lfgibbs_ray.model.formula import Formula
     from lfgibbs_ray.model.kernel import Kernel
     from lfgibbs_ray.model.model import Model
     from lfgibbs_ray.model.one_at_a_time import one_at_a_time
@@ -36,6 +38,7 @@ __all__ = [
     "CustomSweep",
     "Error",
     "Exact",
+    "Formula",
     "Kernel",
     "Model",
     "Plate",
@@ -45,6 +48,7 @@ __all__ = [
     "Run",
     "families",
     "importance_abc",
+    "log_likelihood",
     "one_at_a_time",
     "open_run",
     "predict",
@@ -56,9 +60,11 @@ __all__ = [
 
 _HOMES = {
     "api.importance": ("importance_abc",),
+    "api.likelihood": ("log_likelihood",),
     "api.predict": ("predict", "simulate"),
     "api.run": ("Run", "open_run"),
     "api.sample": ("sample",),
+    "model.formula": ("Formula",),
     "model.model": ("Model",),
     "model.one_at_a_time": ("one_at_a_time",),
     "model.process": ("Process",),

@@ -33,7 +33,7 @@ from lfgibbs_ray.routes.rows.route import RowsRoute
 _CELLS_AT_ONCE = 500_000  # So many pairs of a draw and a row are evaluated at once, which bounds the memory.
 
 
-def _density(fit: Arrays | None) -> Density | None:
+def density_of(fit: Arrays | None) -> Density | None:
     if not fit:
         return None
     return SeriesDensity.of(fit) if under("memory", fit) else RowDensity.of(fit)
@@ -98,7 +98,7 @@ def row_log_likelihood(
     """Return the joint log density of each scored row's outputs, at each draw in `values`."""
     table = graph.table
     assert table is not None
-    density, (outputs, scored) = _density(fit), table.scored(observed)
+    density, (outputs, scored) = density_of(fit), table.scored(observed)
     known = ExactDensity(graph, exact) if exact else None
     learned = [table.outputs.index(name) for name in table.outputs_besides(exact)]
     count, rows = len(next(iter(values.values()))), np.flatnonzero(scored.any(axis=0))
@@ -115,6 +115,7 @@ def row_log_likelihood(
             ]
         if known:
             log_density[draws] += known.log_density(parents, [y[datasets] for y in outputs])[:, rows]
+    log_density *= 1 if table.weights is None else table.weights[rows]
     leading = draw_coords(posterior)
     shaped = log_density.reshape(*map(len, leading.values()), len(rows))
     dataset = xarray.Dataset({", ".join(table.outputs): ([*leading, "row"], shaped)}, leading | {"row": rows})
@@ -125,10 +126,9 @@ def row_log_likelihood(
     return dataset if same_rows else dataset.assign_coords(scored=(("dataset", "row"), scored[:, rows]))
 
 
-def remarks_on(graph: Graph, observed: Arrays, fit: Arrays | None, exact: Mapping[str, str]) -> list[str]:
-    """List what could mislead someone who compares this log likelihood, or passes it to ArviZ."""
+def rounding_remarks(graph: Graph, fit: Arrays | None, exact: Mapping[str, str]) -> list[str]:
     assert graph.table is not None
-    density, scored, remarks = _density(fit), graph.table.scored(observed)[1], []
+    density, remarks = density_of(fit), []
     learned = graph.table.outputs_besides(exact)
     for at, factor in zip(density.order, density.factors, strict=True) if density else ():
         if len(factor.outcome.grid) and factor.outcome.step != 1:
@@ -136,6 +136,15 @@ def remarks_on(graph: Graph, observed: Arrays, fit: Arrays | None, exact: Mappin
                 f"The simulator rounds {learned[at]!r}, so its log likelihood is that of an "
                 "interval, and not a density. Compare it only with models that round in the same way."
             )
+    return remarks
+
+
+def remarks_on(graph: Graph, observed: Arrays, fit: Arrays | None, exact: Mapping[str, str]) -> list[str]:
+    """List what could mislead someone who compares this log likelihood, or passes it to ArviZ."""
+    assert graph.table is not None
+    scored, remarks = graph.table.scored(observed)[1], rounding_remarks(graph, fit, exact)
+    if graph.table.weights is not None:
+        remarks.append("The rows have weights, so ArviZ leaves out all the copies of a row at once.")
     if (scored != scored[0]).any():
         remarks.append(
             "The data sets lack different rows, whose log likelihood is 0. ArviZ cannot weight those: "

@@ -1,13 +1,16 @@
 """This module converts between a run's arrays and xarray, where members keep the user's labels and order."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lfgibbs_ray.arrays import Arrays, Json
+from lfgibbs_ray.arrays import Array, Arrays, Json, row_count, take_rows
 from lfgibbs_ray.errors import Error
+from lfgibbs_ray.model.across_rows import PROBED_DRAWS
+from lfgibbs_ray.model.columns import INDEX, Frame, plain_column
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.label_types import OBJECT_TYPES, restored
 from lfgibbs_ray.model.labels import label_key
@@ -70,3 +73,30 @@ def posterior_values(graph: Graph, posterior: "xarray.Dataset") -> tuple[Arrays,
             raise Error(f"{name!r} has shape {value.shape[1:]} in the run, but {prior.shape} in the model.")
         given[name] = value
     return given, unknown
+
+
+def few_draws(graph: Graph, given: Arrays, unknown: Arrays) -> Arrays:
+    """Return a few draws on which to try the user's functions."""
+    picks = np.linspace(0, row_count(given) - 1 if given else 0, PROBED_DRAWS).astype(int)
+    with np.errstate(all="ignore"):
+        return graph.draw(np.random.default_rng(0), PROBED_DRAWS, take_rows(given, picks), unknown)
+
+
+def row_index(labels: Sequence[Any] | None, size: int) -> Array:
+    """Label rows as their table does, unless its index has several levels."""
+    return np.arange(size) if labels is None or isinstance(labels[0], tuple) else np.array(labels)
+
+
+def with_columns(dataset: "xarray.Dataset", frame: Frame, outputs: Collection[str]) -> "xarray.Dataset":
+    """Give `row` the table's columns as coordinates. A name that is taken gets `row_` before it."""
+    coords = {}
+    for name in (name for name in frame if name not in (*outputs, INDEX) and frame.has_one(name)):
+        label = name.replace("/", "_")  # netCDF reads a slash as a path.
+        if label in dataset.coords and dataset[label].dims == ("row",) and label != "row":
+            continue  # A process has given its series and times already.
+        label = f"row_{label}" if label in (*dataset.variables, *dataset.dims) else label
+        with suppress(Error, TypeError, ValueError):  # A column that nothing takes may hold anything.
+            values, missing = plain_column(frame.as_given(name), local=True)
+            if values.ndim == 1 and label not in dataset.variables:
+                coords[label] = "row", np.where(missing, "", values) if values.dtype.kind == "U" else values
+    return dataset.assign_coords(coords)

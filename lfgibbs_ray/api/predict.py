@@ -4,13 +4,21 @@ Both take draws of θ and run the user's simulator on each, so the data come fro
 """
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray
 
-from lfgibbs_ray.api.datasets import as_listed, draw_coords, posterior_values
+from lfgibbs_ray.api.datasets import (
+    as_listed,
+    draw_coords,
+    few_draws,
+    posterior_values,
+    row_index,
+    with_columns,
+)
 from lfgibbs_ray.api.process_rows import (
     draws_with_states,
     failed_paths,
@@ -20,11 +28,12 @@ from lfgibbs_ray.api.process_rows import (
     with_series_and_times,
 )
 from lfgibbs_ray.api.reading import graph_for
-from lfgibbs_ray.api.run import Run, announce
-from lfgibbs_ray.arrays import Array, Arrays, row_count, take_rows
-from lfgibbs_ray.errors import Error, whole_number
+from lfgibbs_ray.api.run import Run, announce, require_run
+from lfgibbs_ray.arrays import Array, Arrays, take_rows
+from lfgibbs_ray.errors import Error, quoted, whole_number
 from lfgibbs_ray.executors.session import executor_at
 from lfgibbs_ray.model.across_rows import PROBED_DRAWS
+from lfgibbs_ray.model.columns import Frame
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.label_types import restored
 from lfgibbs_ray.model.model import Model, graph_of
@@ -49,13 +58,6 @@ def _outputs_in_the_table(graph: Graph) -> Arrays:
     return take_rows(graph.table.outputs_in(graph.table.frame, np.nan), None) if graph.table else {}
 
 
-def _few_draws(graph: Graph, given: Arrays, unknown: Arrays) -> Arrays:
-    """Return a few draws on which to try the user's functions."""
-    picks = np.linspace(0, row_count(given) - 1 if given else 0, PROBED_DRAWS).astype(int)
-    with np.errstate(all="ignore"):
-        return graph.draw(np.random.default_rng(0), PROBED_DRAWS, take_rows(given, picks), unknown)
-
-
 def _as_fitted(graph: Graph, outputs: Arrays, trial_draws: Arrays, one_step: bool) -> NewRows:
     """Return the rows and members that the model itself has, as the target of a prediction."""
     drawing = graph_with(graph, graph.plates, trial_draws)[0]
@@ -77,12 +79,11 @@ def _labelled(graph: Graph, values: Arrays, leading: dict[str, Array], rows: Any
         plate, dims = graph.plate_of.get(name) or graph.plates.get(graph.scope.level_of.get(name, "")), []
         if graph.table and name in (*graph.table.outputs, *states):
             dims = ["row"]
-            coords["row"] = (
-                np.arange(value.shape[1]) if rows is None or isinstance(rows[0], tuple) else np.array(rows)
-            )
+            coords["row"] = row_index(rows, value.shape[1])
         elif plate:
             dims, coords[plate.name] = [plate.name], restored(plate.labels, plate.label_type)
         dims += [f"{name}_dim_{axis}" for axis in range(value.ndim - 1 - len(dims))]
+        coords |= {dims[-1]: np.array(graph.terms[name].labels)} if name in graph.terms else {}
         variables[name] = ([*leading, *dims], value.reshape(*map(len, leading.values()), *value.shape[1:]))
     return as_listed(xarray.Dataset(variables, coords), graph.listed_order)
 
@@ -92,6 +93,25 @@ def _run_prediction(
 ) -> xarray.Dataset:
     with executor_at(cpus, address) as executor:
         return _labelled(prediction.graph, predicted(prediction, executor), leading, rows)
+
+
+def _with_table(dataset: xarray.Dataset, graph: Graph, table: Any) -> xarray.Dataset:
+    if graph.table is None:
+        return dataset
+    dataset = with_series_and_times(dataset, graph, table) if graph.dynamics else dataset
+    frame = graph.table.frame if table is None else Frame("The new table", table)
+    return with_columns(dataset, frame, graph.table.outputs)
+
+
+def _redrawn(graph: Graph, redraw: Any) -> set[str]:
+    """Name the parameters in `redraw`, and all whose priors rest on them."""
+    asked = [redraw] if isinstance(redraw, str) else list(redraw or ())
+    if odd := [name for name in asked if not isinstance(name, str) or name not in graph.priors]:
+        raise Error(f"redraw names {quoted(odd)}, but the parameters are {quoted(graph.declared)}.")
+    names = set(asked)
+    while more := {child.name for name in names for child in graph.children(name)} - names:
+        names |= more
+    return names
 
 
 def simulate(
@@ -105,7 +125,7 @@ def simulate(
     graph, count = _require_simulator(graph_of(model)), whole_number("n", n)
     check_prediction_size(graph, count, graph.table.size if graph.table else 0)
     announce(warning.text for warning in graph.order_notes.warnings)
-    outputs, trial_draws = _outputs_in_the_table(graph), _few_draws(graph, {}, {})
+    outputs, trial_draws = _outputs_in_the_table(graph), few_draws(graph, {}, {})
     if graph.dynamics:
         rows = from_the_priors(graph, outputs, trial_draws)
     else:
@@ -114,7 +134,7 @@ def simulate(
         rows.graph, graph.scope, count, whole_number("seed", seed, 0), {}, {}, rows.forwards
     )
     dataset = _run_prediction(prediction, {"draw": np.arange(count)}, rows.labels, cpus, address)
-    return with_series_and_times(dataset, graph, None) if graph.dynamics else dataset
+    return _with_table(dataset, graph, None)
 
 
 def _data_seen(graph: Graph, run: Run, trial_draws: Arrays) -> tuple[Arrays | None, list[str]]:
@@ -152,6 +172,7 @@ def predict(
     cpus: int | None = None,
     address: str | None = None,
     one_step: bool = False,
+    redraw: Sequence[str] = (),
 ) -> xarray.Dataset:
     """Simulate what the fitted model would give for some rows, given the data that the run saw.
 
@@ -164,20 +185,26 @@ def predict(
         draws: For each chain, spread evenly. By default all of them, or those of `run.states` where a process
             goes on from hidden states.
         one_step: Predict each row of a series from the observed rows before it, those in `table` among them.
+        redraw: Parameters to draw anew from their priors, with all whose priors rest on them. Redrawn effects
+            give the data of new groups, and so a check that the fitted effects cannot make pass.
 
     The result has the data, and the parameters that made them, with the dimensions of `run.posterior`. With
-    a table each output also has `row`, as do a process's states.
+    a table each output also has `row`, as do a process's states, and the table's columns are its coordinates.
     `run.to_arviz()` then includes predictions of the run's own data.
     Warnings are logged, and kept as lines of its attribute `warnings`.
     """
-    if not isinstance(run, Run):
-        raise Error(f"run must be an lf.Run, from lf.sample or lf.open_run, not {type(run).__name__}.")
+    require_run(run)
     fitted, stored = _require_simulator(graph_for(model, run._manifest)), run.posterior.sizes["draw"]
     if table is not None and fitted.table is None:
         raise Error(
             "Only an lf.Rows model predicts for a table. For new members, pass a model whose plate has them."
         )
     from_states = fitted.has_hidden_states and (table is not None or one_step)
+    if (redrawn := _redrawn(fitted, redraw)) and from_states:
+        raise Error(
+            "The run's hidden states hold only for its own draws, so redraw cannot go on from them. Leave "
+            "out the table and one_step, or give the series a new label."
+        )
     among = draws_with_states(run) if from_states else np.arange(stored)
     posterior, picks = _some_draws(
         run, fitted, among, len(among) if draws is None else whole_number("draws", draws)
@@ -185,7 +212,7 @@ def predict(
     leading = draw_coords(posterior)
     count = math.prod(map(len, leading.values()))
     given, unknown = posterior_values(fitted, posterior)
-    trial_draws = _few_draws(fitted, given, unknown)
+    trial_draws = few_draws(fitted, given, unknown)
     observed, remarks = _data_seen(fitted, run, trial_draws)
     outputs = observed or _outputs_in_the_table(fitted)
     if fitted.dynamics:
@@ -203,11 +230,19 @@ def predict(
     remarks += [warning.text for warning in fitted.order_notes.warnings if fitted.literal]
     announce(remarks := list(dict.fromkeys(remarks)))
     given, unknown = among_members(rows.graph, given, unknown, rows.kept)
+    given, unknown = (
+        {name: x for name, x in part.items() if name not in redrawn} for part in (given, unknown)
+    )
     prediction = Prediction(
         rows.graph, scope, count, whole_number("seed", seed, 0), given, unknown, rows.forwards
     )
     dataset = _run_prediction(prediction, leading, rows.labels, cpus, address)
-    if table is None and observed is not None and not any(new.any() for new in unknown.values()):
+    if (
+        table is None
+        and observed is not None
+        and not redrawn
+        and not any(new.any() for new in unknown.values())
+    ):
         # These are predictions of the run's data, so `run.to_arviz` gets them.
         data = dataset[[name for name in dataset if name not in (*fitted.priors, *fitted.scope.derived)]]
         data = data[list(observed)] if fitted.dynamics else data
@@ -220,5 +255,6 @@ def predict(
             run._predict = partial(predict, seed=seed, cpus=cpus, address=address, one_step=True)
     if fitted.dynamics:
         announce(failures := failed_paths(dataset, fitted))
-        dataset, remarks = with_series_and_times(dataset, fitted, table), remarks + failures
+        remarks += failures
+    dataset = _with_table(dataset, fitted, table)
     return dataset.assign_attrs(warnings="\n".join(remarks)) if remarks else dataset

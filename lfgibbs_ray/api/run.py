@@ -338,6 +338,12 @@ class Run:
         )
 
 
+def require_run(run: object) -> Run:
+    if not isinstance(run, Run):
+        raise Error(f"run must be an lf.Run, from lf.sample or lf.open_run, not {type(run).__name__}.")
+    return run
+
+
 def open_run(store: str | os.PathLike[str]) -> Run:
     """Open a store for reading, also while a run is writing to it."""
     return Run(store)

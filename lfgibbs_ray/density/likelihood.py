@@ -5,6 +5,7 @@ share e of it, the log density of each of the n rows is lowered by 64 log(1 + eÂ
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,7 @@ class RowLikelihood:
     parent_names: list[str]
     members: Arrays  # for each plate, each row's member
     links: dict[str, list[Array]]  # see `Term`
+    weights: Array | None = None  # Each row counts so many times.
     call_cost = 0  # A call's fixed costs exceed the usual ones by those of so many rows.
 
     def __init__(self, source: Source, learner: str | None, exact: ExactDensity | None = None) -> None:
@@ -40,6 +42,9 @@ class RowLikelihood:
             np.array_equal(y, np.broadcast_to(y[:1], y.shape), equal_nan=True) for y in observed.values()
         )
         return {name: y[:1] if shared else y for name, y in observed.items()}
+
+    def weighted(self, by_row: Any) -> Any:
+        return by_row if self.weights is None else by_row * self.weights
 
     def request(self, values: Arrays, chain_ids: Array) -> RowRequest:
         raise NotImplementedError
@@ -89,7 +94,7 @@ class RowLikelihood:
         density = self._differenced(request.parents, request.outputs, chain_ids)
         if self.learner:
             density = density + self._learned(request)
-        return np.broadcast_to(density, (len(chain_ids), self.scored.shape[1]))
+        return np.broadcast_to(self.weighted(density), (len(chain_ids), self.scored.shape[1]))
 
     def slopes(self, request: RowRequest, chain_ids: Array, places: Sequence[int]) -> Array:
         """Return each row's slopes in the parents at these `places`, as (states, places, rows)."""
@@ -111,7 +116,7 @@ class RowLikelihood:
             )
             for slope, nudged, step in zip(slopes, densities[1:], steps, strict=True):
                 slope += (nudged - densities[0]) / step
-        return np.where(np.isfinite(slopes), slopes, 0).swapaxes(0, 1)
+        return self.weighted(np.where(np.isfinite(slopes), slopes, 0)).swapaxes(0, 1)
 
 
 def _step(parent: Array) -> Array:

@@ -82,7 +82,9 @@ def _compare(
         )
         disagreement += np.abs(gap).sum(axis=0) / count
         for level, index in members.items():
-            gaps[level][part] += [np.bincount(index, row, gaps[level].shape[1]) for row in gap]
+            gaps[level][part] += [
+                np.bincount(index, row, gaps[level].shape[1]) for row in likelihood.weighted(gap)
+            ]
         density = density + [
             np.broadcast_to(np.exp(log_density), shape).sum(axis=0) / count
             for log_density in whole.each_output(request.parents, request.outputs, standard=True)

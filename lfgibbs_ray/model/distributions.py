@@ -76,6 +76,13 @@ class Elementwise:
         keywords = {name: value.reshape(shape) for name, value in self.keywords.items()}
         return Elementwise(self.family, tuple(value.reshape(shape) for value in self.args), keywords, shape)
 
+    def repeated(self, count: int) -> "Elementwise":
+        """Return the distribution of `count` independent copies of each element, along a new last axis."""
+        keywords = {name: value[..., None] for name, value in self.keywords.items()}
+        return Elementwise(
+            self.family, tuple(value[..., None] for value in self.args), keywords, (*self.shape, count)
+        )
+
     def unflattened(self) -> "Elementwise":
         """Give arguments that are flat, with one element for each of the cells, the shape of the cells."""
 

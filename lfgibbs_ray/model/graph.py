@@ -18,6 +18,7 @@ from lfgibbs_ray.arrays import Array, Arrays, Rng, take_rows
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.across_rows import PROBED_DRAWS
 from lfgibbs_ray.model.dynamics import Dynamics
+from lfgibbs_ray.model.formula import linear_predictors
 from lfgibbs_ray.model.functions import UserFunction, match_arguments
 from lfgibbs_ray.model.labels import FREE, NUMBERED, Axis, Labelled, refuse_shuffled, telling
 from lfgibbs_ray.model.linked import draw_series
@@ -106,6 +107,12 @@ class Graph:
         elif isinstance(simulator, Rows):
             self.table = RowTable(simulator, self.plates, self.outer, self.declared, others, findings)
         self.scope = Scope(self.declared, self.covariates, self.plates, self.outer, self.table)
+        self.formulas = linear_predictors(derived, self.table, priors)
+        # A formula's coefficients have these labels along their last axis.
+        self.terms = {
+            each.coefficients: Axis(f"{each.coefficients}_dim_0", each.labels)
+            for each in self.formulas.values()
+        }
         self.priors = self.read_priors(priors)
         from_priors = [axis for prior in self.priors.values() for axis in prior.known_axes]
         self.known_axes = list(dict.fromkeys([*self.known_axes, *from_priors]))
@@ -113,7 +120,8 @@ class Graph:
         self.dynamics: Dynamics | None = None
         self.unreplayed = self  # See `replay.py`.
         trial = self.trial_values() if derived or self.table else {}
-        self.scope.add_derived(derived, trial, self.trial_sizes)
+        functions = {name: predictor.function for name, predictor in self.formulas.items()}
+        self.scope.add_derived({**derived, **functions}, trial, self.trial_sizes)
         if isinstance(simulator, Process):
             self.dynamics = Dynamics(simulator, self.scope, trial, self.trial_sizes)
             self._read_rows(UserFunction(simulator.step, self.dynamics.inputs, "The process"), trial)
@@ -260,6 +268,8 @@ class Graph:
         """Return the axes of one value of a parameter. For a summary, only its plate's axis is known."""
         plate = self.plate_of.get(name)
         leading = [plate.axis] if plate else []
+        if name in self.terms:
+            return [*leading, self.terms[name]]
         further = len(self.priors[name].shape) - len(leading) if name in self.priors else 0
         return leading + [replace(NUMBERED, name=f"{name}_dim_{axis}") for axis in range(further)]
 
@@ -291,7 +301,7 @@ class Graph:
     def read_priors(self, sources: Mapping[str, Any]) -> dict[str, Prior]:
         """Read a prior for every parameter. Parents come before their children in the result."""
         sizes = partial(self._trial_sizes, choices=_PRIOR_TRIAL_SIZES)
-        return PriorReader(self.scope, self.plate_of, self.known_axes, sizes).read(sources)
+        return PriorReader(self.scope, self.plate_of, self.known_axes, self.terms, sizes).read(sources)
 
     def _trial_sizes(self, priors: Iterable[Prior], choices: Sequence[int]) -> tuple[int, int]:
         shapes = [prior.shape for prior in priors] + [value.shape for value in self.covariates.values()]

@@ -18,7 +18,7 @@ from lfgibbs_ray.model.labels import Axis
 from lfgibbs_ray.model.lags import Lag, earlier, read_lags
 from lfgibbs_ray.model.linked import LinkedPrior, Piece
 from lfgibbs_ray.model.plate import Plate
-from lfgibbs_ray.model.priors import Prior, inspect_prior
+from lfgibbs_ray.model.priors import Prior, for_each_term, inspect_prior
 from lfgibbs_ray.model.scope import Scope, latest_first
 from lfgibbs_ray.model.soundness import check_prior
 
@@ -33,9 +33,11 @@ class PriorReader:
         scope: Scope,
         plate_of: Mapping[str, Plate],
         known_axes: Sequence[Axis],
+        terms: Mapping[str, Axis],
         trial_sizes: Callable[[Iterable[Prior]], tuple[int, int]],
     ) -> None:
-        self.scope, self.plate_of = scope, plate_of
+        """`terms` gives the last axis of each parameter that holds a formula's coefficients."""
+        self.scope, self.plate_of, self.terms = scope, plate_of, terms
         self.known_axes, self.trial_sizes = known_axes, trial_sizes
         self.names = [*scope.parameters, *scope.covariates]
         self.lags = {plate: self._lags(plate) for plate in dict.fromkeys(plate_of.values())}
@@ -55,6 +57,8 @@ class PriorReader:
     def _draft(self, name: str, source: Any, role: str, *, lagging: bool) -> tuple[Piece, int]:
         """Return a prior that has not been tried yet, and the longest lag that it takes."""
         plate, known, scope = self.plate_of.get(name), tuple(self.known_axes), self.scope
+        if name in self.terms:  # They come last, so that other labels in the prior show as added after them.
+            known = (*(axis for axis in known if axis != self.terms[name]), self.terms[name])
         family = isinstance(source, stats.rv_continuous | stats.rv_discrete) or hasattr(source, "iccdf")
         if family or not callable(source):
             return Piece(Prior(name, source, (), {}, plate, known_axes=known), {}), 0
@@ -117,6 +121,8 @@ class PriorReader:
             given |= {key: values[origin][:, at] for key, (origin, at) in piece.lookups.items()}
             sizes = self.trial_sizes(priors.values())
             prior = inspect_prior(piece.prior, take_rows(given, slice(sizes[1])), sizes)
+            if prior.name in self.terms:
+                prior = for_each_term(prior, self.terms[prior.name])
             prior = replace(
                 prior, batched_normals=bool(self.scope.table) and prior.family == "multivariate_normal"
             )

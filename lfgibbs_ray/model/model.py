@@ -7,6 +7,7 @@ from typing import Any
 
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.drawing import structure_html
+from lfgibbs_ray.model.formula import Formula
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.plate import Plate
 from lfgibbs_ray.model.plate_order import series_parameters
@@ -66,7 +67,7 @@ class Model:
 
     `derived` values are functions of parameters, covariates, columns and each other, which the simulator
     can take. Their arguments arrive as (n, rows), (n, 1) or (rows,). Those that are not per row are kept in
-    the posterior.
+    the posterior. An `lf.Formula` may stand for a function.
 
     `reproducible=False` admits a simulator whose noise cannot be seeded. Its runs cannot be
     repeated draw for draw, and a resume cannot tell whether it has changed.
@@ -77,7 +78,7 @@ class Model:
     plates: Sequence[Plate] = ()
     _: KW_ONLY
     covariates: Mapping[str, Any] = field(default_factory=dict)
-    derived: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
+    derived: Mapping[str, Callable[..., Any] | Formula] = field(default_factory=dict)
     reproducible: bool = True
     _graph: Graph = field(init=False, repr=False)
 

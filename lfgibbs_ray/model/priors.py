@@ -13,7 +13,7 @@ import numpy as np
 from scipy import stats
 
 from lfgibbs_ray.arrays import Array, Arrays, Rng, flat_rows, take_rows
-from lfgibbs_ray.errors import Error
+from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.distributions import Elementwise, Joint, family_name, is_multivariate, is_univariate
 from lfgibbs_ray.model.freezing import deferred_freezing, deferred_normals
 from lfgibbs_ray.model.functions import UserFunction
@@ -47,10 +47,18 @@ class Prior:
     known_axes: tuple[Axis, ...] = ()  # Its arguments follow these labels, and may add to them.
     lined_up: tuple[str, ...] = ()  # These arguments are looked up elsewhere, with one value per member.
     batched_normals: bool = False  # This is faster, but it would change the draws of stored whole-data runs.
+    repeated: bool = False  # The source is for one number, and holds for each along the last axis.
 
     def given(self, values: Mapping[str, Array], rows: int) -> Elementwise | Joint | Normals:
         """Return the distribution of `rows` values, given each row's parents."""
-        shape = (rows, *self.shape)
+        if not self.repeated:
+            return self._given(values, rows, (rows, *self.shape))
+        assert isinstance(single := self._given(values, rows, (rows, *self.shape[:-1])), Elementwise)
+        return single.repeated(self.shape[-1])
+
+    def _given(
+        self, values: Mapping[str, Array], rows: int, shape: tuple[int, ...]
+    ) -> Elementwise | Joint | Normals:
         if self.batched_normals and (self.parents or self._varies_by_member):
             return self._normals(values, rows)
         if self.joint:
@@ -207,6 +215,27 @@ def inspect_prior(prior: Prior, values: Arrays, sizes: tuple[int, int]) -> Prior
     if explained := [failure for failure in failures if isinstance(failure, Error)]:
         raise explained[0]
     raise Error(f"The prior of {prior.name!r} has no usable shape: {failures[-1]}")
+
+
+def for_each_term(prior: Prior, terms: Axis) -> Prior:
+    """Make an inspected prior that of a formula's coefficients, which have one element for each term."""
+    labels, members = terms.labels or (), prior.shape[: bool(prior.plate)]
+    if odd := [a.labels for a in prior.known_axes[prior.known_axes.index(terms) :] if a.labels != labels]:
+        raise Error(
+            f"The prior of {prior.name!r} has the labels {quoted(odd[0] or (), 40)}, but its formula has the "
+            f"terms {quoted(labels, 40)}. Give it the same labels."
+        )
+    if prior.shape == members and not prior.joint:
+        support = prior.fixed_support and tuple(
+            np.repeat(end[..., None], len(labels), -1) for end in prior.fixed_support
+        )
+        return replace(prior, shape=(*members, len(labels)), repeated=True, fixed_support=support)  # type: ignore[arg-type]
+    if prior.shape != (*members, len(labels)):
+        raise Error(
+            f"The prior of {prior.name!r} has the shape {prior.shape}, but its formula has {len(labels)} "
+            f"terms: {quoted(labels, 40)}. Give a prior for one number, or one for each of those."
+        )
+    return prior
 
 
 def _without_parents(prior: Prior, values: Arrays, rows: int) -> Prior:

@@ -62,6 +62,12 @@ class RowTable:
         self.follow(np.arange(self.size))
         self.clock_name: str | None = None  # The rows follow this column of times.
         self.used_lags: dict[str, Lag] = {}
+        self.weight_column = rows.weights if isinstance(rows, Rows) else None
+        if self.weight_column in self.outputs:
+            raise Error(f"weights names the output {self.weight_column!r}. Give it a column of its own.")
+        self.weights = read_weights(frame, self.weight_column) if self.weight_column else None
+        if self.weight_column:
+            self.column(self.weight_column)  # A resume then notices if it changes.
         self.labels: dict[str, list[str]] = {}  # Only outputs that hold text have these.
         self.kinds: dict[str, str] = {}  # These are the dtype kinds of the outputs that the table has.
         for name in (name for name in self.outputs if name in frame):
@@ -78,6 +84,11 @@ class RowTable:
     def frame(self) -> Frame:
         assert self._frame is not None
         return self._frame
+
+    @property
+    def total_weight(self) -> float:
+        """This is the number of rows, or the sum of their weights if that is more."""
+        return self.size if self.weights is None else max(float(self.weights.sum()), self.size)
 
     @property
     def lagged_outputs(self) -> list[str]:
@@ -175,6 +186,7 @@ class RowTable:
         table = copy.copy(self)
         table.size, table.columns, table.members, table.series = len(series), columns, members, series
         table.column_names, table._frame = list({*self.column_names, *columns}), None
+        table.weights = None  # These rows are only predicted.
         table.follow(steps, 1)
         return table
 
@@ -224,7 +236,7 @@ class RowTable:
         if not self.scored({name: value[None] for name, value in outputs.items()})[1].any():
             raise Error(
                 f"{frame.role} has no row whose outputs, and any previous values that it takes, are all "
-                "there."
+                f"there{', and whose weight is above 0' * (self.weights is not None)}."
             )
         return outputs
 
@@ -239,7 +251,7 @@ class RowTable:
 
     def scored(self, outputs: Mapping[str, Array]) -> tuple[list[Array], Array]:
         """Return the outputs that the likelihood covers, with NaN elsewhere, and the rows that have any."""
-        present = self.has_past(outputs)
+        present = self.has_past(outputs) & (self.weights is None or self.weights > 0)
         covered = [np.where(present, outputs[name], np.nan) for name in self.outputs]
         return covered, ~np.all(np.isnan(covered), axis=0)
 
@@ -259,6 +271,15 @@ class RowTable:
             cause += f" The column {self.clock_name!r} skips steps."
             remedy += " If each gap is one step, give lf.Rows time=False."
         return [Finding("series-gaps", cause, remedy, rows=[self.place(row) for row in rows[:4].tolist()])]
+
+
+def read_weights(frame: Frame, name: str) -> Array:
+    weights = frame.complete(name)
+    if weights.ndim > 1 or weights.dtype.kind not in "biuf":
+        raise Error(f"The weights in {name!r} must be numbers, one for each row.")
+    if (weights < 0).any():
+        raise Error(f"The weight in {name!r} is negative in {frame.place(int(weights.argmin()))}.")
+    return weights.astype(float)
 
 
 def member_labels(plate: Plate, frame: Frame) -> Array:

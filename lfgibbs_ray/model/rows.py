@@ -16,9 +16,9 @@ def output_names(given: Sequence[str]) -> tuple[str, ...]:
     return outputs
 
 
-def frame_with(table: Any, series: str | None, time: str | bool | None) -> Frame:
+def frame_with(table: Any, series: str | None, time: str | bool | None, weights: str | None = None) -> Frame:
     frame = Frame("The table", table)
-    for option, name in (("series", series), ("time", time)):
+    for option, name in (("series", series), ("time", time), ("weights", weights)):
         if name is not None and name is not False and not (isinstance(name, str) and name in frame):
             raise Error(f"{option} names {name!r}, but the table's columns are {quoted(frame)}.")
     return frame
@@ -42,6 +42,7 @@ class Rows:
         series: The column within whose groups rows follow each other.
         time: The column that puts a series' rows in order, and shows where some are absent. By default one
             is looked for, and the run warns if there is doubt. With False, rows count in the table's order.
+        weights: A column that says how many times each row counts. A row with 0 is only predicted.
     """
 
     function: Callable[..., Any]
@@ -51,11 +52,12 @@ class Rows:
     previous: Mapping[str, str] = field(default_factory=dict)
     series: str | None = None
     time: str | bool | None = None
+    weights: str | None = None
     _frame: Frame = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         vars(self).update(
             outputs=output_names(self.outputs),
             previous=dict(self.previous or {}),
-            _frame=frame_with(self.table, self.series, self.time),
+            _frame=frame_with(self.table, self.series, self.time, self.weights),
         )

@@ -13,7 +13,7 @@ from lfgibbs_ray.arrays import Array, Arrays, flat_rows, take_rows
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.columns import as_numbers
 from lfgibbs_ray.model.derived import GLOBAL, ROWS, Derived
-from lfgibbs_ray.model.functions import match_arguments, parents_first
+from lfgibbs_ray.model.functions import UserFunction, match_arguments, parents_first
 from lfgibbs_ray.model.plate import Plate, check_name
 from lfgibbs_ray.model.row_table import RowTable
 
@@ -152,7 +152,10 @@ class Scope:
             check_name("derived value", name)
             known = [other for other in (*self.level_of, *sources) if other != name]
             role = f"The derived value {name!r}"
-            functions[name] = match_arguments(source, role, known, everything=self.parameters)
+            is_read = isinstance(source, UserFunction)
+            functions[name] = (
+                source if is_read else match_arguments(source, role, known, everything=self.parameters)
+            )
         parents = {name: [key for key in f.names if key in sources] for name, f in functions.items()}
         many, few = dict(trial), take_rows(trial, slice(batch[0]))
         for name in parents_first(parents, "derived values"):

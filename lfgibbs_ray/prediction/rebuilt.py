@@ -34,7 +34,9 @@ def check_rebuilt(graph: Graph, changed: Collection[str], values: Arrays) -> lis
         name for name in scope.derived if set(map(scope.source_of, scope.needed([name]))) & set(changed)
     ]
     sources = priors_with_fitted_statistics(graph, list(graph.plates), values)
-    names = [name for name in affected if _takes_statistics(graph, name, values)] + [
+    names = [
+        name for name in affected if name in graph.formulas or _takes_statistics(graph, name, values)
+    ] + [
         name
         for name, prior in graph.priors.items()
         if sources[name] is not graph.sources[name] and prior.covariates.keys() & set(changed)
@@ -42,9 +44,9 @@ def check_rebuilt(graph: Graph, changed: Collection[str], values: Arrays) -> lis
     remedy = "Pass the model that the run sampled, and with lf.Rows give the new rows as `table`."
     if names:
         raise Error(
-            f"The model's {quoted(sorted(changed))} is not the run's, and {quoted(names)} takes a mean or a "
-            f"scale from it, which is then not the one that was fitted. {remedy} Or compute that statistic "
-            "from the fitted data once, outside the function."
+            f"The model's {quoted(sorted(changed))} is not the run's, and {quoted(names)} takes a mean, a "
+            f"scale or levels from it, which are then not those that were fitted. {remedy} Or compute that "
+            "statistic from the fitted data once, outside the function."
         )
     if graph.table and (names := order_dependent(scope, affected, values)):
         return [

@@ -43,7 +43,9 @@ class DensityReview:
     @property
     def least_squared_error(self) -> float:
         """The best possible fit errs by the root of the observed rows over the simulated ones."""
-        return max(part.scored.sum() / self.fits[part.learner][1].rows for part in self.likelihoods)
+        return max(
+            part.weighted(part.scored).sum() / self.fits[part.learner][1].rows for part in self.likelihoods
+        )
 
     def compare(self, least_squared_error: float) -> tuple[Arrays, ReviewNotes]:
         """Estimate each parameter's error from the gap between the two fits."""

@@ -82,6 +82,7 @@ class Part(StrEnum):
     LAGS = "lags"
     CATEGORIES = "categories"
     TIMETABLE = "timetable"
+    WEIGHTS = "weights"
 
     def of(self, name: str) -> str:
         """Identify this part of one variable or plate."""

@@ -111,7 +111,9 @@ class GibbsSweep:
                 coords[plate.name] = list(plate.labels)
             for axis, length in enumerate(shape[len(dims) :]):
                 dims.append(f"{name}_dim_{axis}")
-                coords[dims[-1]] = list(range(length))
+                coords[dims[-1]] = list(
+                    graph.terms[name].labels or () if name in graph.terms else range(length)
+                )
             outputs.append(Output(name, tuple(dims), shape, integer))
         return outputs, coords
 

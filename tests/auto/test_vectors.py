@@ -231,4 +231,6 @@ def test_a_density_that_learned_only_the_observed_past_is_not_lent_to_other_data
     rng = np.random.default_rng(0)
     model, theta = lf.Model({"theta": stats.norm()}, None), rng.normal(size=300)
     walks = rng.normal(theta[:, None], 1, (300, 10)).cumsum(axis=1)
-    assert fitted_elements(model, {"theta": theta}, {"y": walks}, lags=lags)[1].notes.localised == bool(lags)
+    assert fitted_elements(model, {"theta": theta}, {"y": walks}, lags=lags, along=0)[
+        1
+    ].notes.localised == bool(lags)

@@ -39,15 +39,23 @@ class RowDensity:
         }
 
     def each_output(
-        self, parents: Sequence[Array], outputs: Sequence[Array], *, standard: bool = False
+        self,
+        parents: Sequence[Array],
+        outputs: Sequence[Array],
+        *,
+        standard: bool = False,
+        normalised: bool = False,
     ) -> list[Array]:
-        """Return each output's log density, in the order given. All arguments broadcast to one shape."""
+        """Return each output's log density, in the order given. All arguments broadcast to one shape.
+
+        Only if `normalised` does it have the terms in the outputs alone, which comparing models needs.
+        """
         ordered, found = [outputs[index] for index in self.order], {}
         with np.errstate(all="ignore"):
             for place, (factor, y) in enumerate(zip(self.factors, ordered, strict=True)):
-                density = factor.log_density(
-                    with_earlier(parents, ordered[:place], self.fills), y, standard=standard
-                )
+                given = with_earlier(parents, ordered[:place], self.fills)
+                density = factor.log_density(given, y, standard=standard)
+                density = density + factor.log_slope(given, y) if normalised else density
                 found[self.order[place]] = (
                     np.where(missing, 0, density) if (missing := np.isnan(y)).any() else density
                 )
@@ -73,10 +81,7 @@ class RowDensity:
 
     def normalised(self, parents: Sequence[Array], outputs: Sequence[Array]) -> Array:
         """Return the log density with the terms in the outputs alone, which only comparing models needs."""
-        total, ordered = self.log_density(parents, outputs), [outputs[index] for index in self.order]
-        for place, (factor, y) in enumerate(zip(self.factors, ordered, strict=True)):
-            total = total + factor.log_slope(with_earlier(parents, ordered[:place], self.fills), y)
-        return total
+        return np.sum(self.each_output(parents, outputs, normalised=True), axis=0)
 
 
 @dataclass(frozen=True)
@@ -106,7 +111,12 @@ class Density(Protocol):
     def factors(self) -> list[Factor]: ...
 
     def each_output(
-        self, parents: Sequence[Array], outputs: Sequence[Array], *, standard: bool = False
+        self,
+        parents: Sequence[Array],
+        outputs: Sequence[Array],
+        *,
+        standard: bool = False,
+        normalised: bool = False,
     ) -> list[Array]: ...
 
     def log_density(self, parents: Sequence[Array], outputs: Sequence[Array]) -> Array: ...

@@ -62,7 +62,7 @@ def _settled(levels: Levels, before: Arrays, after: Arrays) -> bool:
             widths.append(np.quantile(new.std(axis=0)[seen] / sd, [ignored_share]))
     assert levels.graph.table is not None
     # With many rows a rough density is itself sds off, but the next proposal is as many times wider.
-    most = max(_MOST_SHIFT, _COVERED_SHARE * np.sqrt(levels.graph.table.size))
+    most = max(_MOST_SHIFT, _COVERED_SHARE * np.sqrt(levels.graph.table.total_weight))
     return bool(np.max(shifts) < most and np.min(widths) > _LEAST_WIDTH)
 
 

@@ -13,6 +13,8 @@ from lfgibbs_ray.store.run_store import RunStore
 
 # A round of fewer rows cannot be fitted alone, and a smaller growth is not worth splitting into rounds.
 _FEWEST_PILOT_ROWS, _FEWEST_FOR_PILOTS = 50, 300
+# Weights can stand for millions of rows. So many simulations must be asked for, as the warning then does.
+_MOST_WEIGHT = 30_000
 
 
 class RowRounds(Rounds):
@@ -25,8 +27,9 @@ class RowRounds(Rounds):
         return self.rows(round_index) < _FEWEST_PILOT_ROWS or self.little_follows(self.before(round_index))
 
 
-def default_rows(observed: int) -> int:
+def default_rows(rows: int, total_weight: float = 0) -> int:
     """An error that all observed rows share grows as the root of their number over that of the simulated."""
+    observed = max(rows, int(min(total_weight, _MOST_WEIGHT)))
     return max(1_000_000, min(1000 * observed, 3_000_000 + 100 * observed))
 
 

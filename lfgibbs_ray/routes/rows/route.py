@@ -84,7 +84,9 @@ class RowsRoute(Route):
     def propose(self, job: Job, shard: int, rng: Rng) -> Arrays:
         round_index, count = job.shards[shard]
         # At the root of the number of rows, one row can tell a proposal from the posterior.
-        widest = max(math.sqrt(_table(job.graph).size) / (2 if round_index == job.last_round else 1), 5)
+        widest = max(
+            math.sqrt(_table(job.graph).total_weight) / (2 if round_index == job.last_round else 1), 5
+        )
         draw = aiming.proposal(job, round_index, rng, (widest, widest))
         return draw_parents(job.graph, job.observed(), draw, rng, count)
 
@@ -142,7 +144,11 @@ class RowsRoute(Route):
             return _without_budget(problem.settings)
         if simulations == 0 and not stored:  # Only the trial can tell whether none are needed.
             return problem.settings
-        asked = default_rows(_table(problem.graph).size) if simulations is None else simulations
+        asked = (
+            default_rows(_table(problem.graph).size, _table(problem.graph).total_weight)
+            if simulations is None
+            else simulations
+        )
         count = whole_number("simulations", asked, max(_FEWEST_ROWS, 100 * (rounds or 1)))
         return row_budget(problem.settings, count, rounds, store)
 

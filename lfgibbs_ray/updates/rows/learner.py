@@ -127,7 +127,7 @@ class TableLikelihood(RowLikelihood):
         super().__init__(source, None if all_exact else WHOLE, ExactDensity(graph, exact) if exact else None)
         self.graph, self.table, self.observed = graph, graph.table, self.distinct(observed)
         self.outputs, self.scored = graph.table.scored(self.observed)
-        self.output_names = graph.table.outputs
+        self.output_names, self.weights = graph.table.outputs, graph.table.weights
         if graph.dynamics and not graph.has_hidden_states:
             self.call_cost = _ROWS_PER_REPLAYED_STEP * graph.dynamics.table.timetable.most_steps
         self.lagged = graph.table.lagged_outputs
