@@ -152,10 +152,13 @@ def car(data: Path, exact: bool) -> Case:
     """A disease map, with a proper conditional autoregression for the counties' log relative risks."""
     table = tables.sids(data)
     neighbours = table.pop("neighbours")
-    degrees = np.diag(neighbours.sum(axis=1))
+    # As for NUTS, one eigendecomposition gives the inverse of (degrees − dependence × neighbours) each time.
+    roots = np.sqrt(neighbours.sum(axis=1))
+    eigenvalues, eigenvectors = np.linalg.eigh(neighbours / np.outer(roots, roots))
+    basis = eigenvectors / roots[:, None]
 
     def spatial(scale: Any, dependence: Any) -> Any:
-        covariance = scale**2 * np.linalg.inv(degrees - dependence * neighbours)
+        covariance = basis * (scale**2 / (1 - dependence * eigenvalues)) @ basis.T
         return stats.multivariate_normal(np.zeros(len(neighbours)), covariance)
 
     def log_rate(intercept: Any, slope: Any, spatial: Any, county: Any, expected: Any, nonwhite: Any) -> Any:

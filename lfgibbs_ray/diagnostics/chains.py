@@ -31,9 +31,10 @@ def _more_draws(ess: Array) -> str:
     if factor <= MOST_MORE_DRAWS:
         return f"Ask for more draws, about {factor} times as many."
     return (
-        "Ask for more draws only if there are very few. Chains this slow usually lie on a ridge, where the "
-        "data tell only a sum or a product of some parameters. Fix one of those, give it a narrower prior, "
-        "or update them as one block."
+        "Ask for more draws only if there are very few. Compare the chains in `run.posterior`. If they sit "
+        "in separate places, there are several modes: give a prior that admits one. If they drift, they lie "
+        "on a ridge, where the data tell only a sum or a product of some parameters: fix one of those, or "
+        "give it a narrower prior."
     )
 
 

@@ -28,11 +28,9 @@ class CarriedNormal(Carried):
         normals, width = self.prior.given(values, len(chain_ids)), self.free.width
         assert isinstance(normals, Normals)
         lead = len(chain_ids), self.layout.level_of[self.name].members
-        means, roots = (
-            np.broadcast_to(normals.means, (*lead, width)),
-            np.broadcast_to(normals.roots, (*lead, width, width)),
-        )
-        return means.reshape(-1, width).copy(), roots.reshape(-1, width, width).copy()
+        means, roots = np.broadcast_to(normals.means, (*lead, width)), normals.roots
+        roots = roots if roots.shape[:2] == lead else np.broadcast_to(roots, (*lead, width, width))
+        return means.reshape(-1, width).copy(), np.require(roots.reshape(-1, width, width), float, ["C", "W"])
 
     def _conditioned(
         self, values: Arrays, chain_ids: Array, sites: Array

@@ -6,6 +6,7 @@ level that mixes well sits some of them out. The sequence and the tuning change 
 To add a move, write a `Kernel` and list it in `MetropolisWithinGibbs.__init__`.
 """
 
+import math
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -19,6 +20,7 @@ from lfgibbs_ray.kernels.drift import DriftKernel
 from lfgibbs_ray.kernels.gaussian import Stencils
 from lfgibbs_ray.kernels.geometry import Geometry, geometry_at
 from lfgibbs_ray.kernels.integers import IntegerKernel
+from lfgibbs_ray.kernels.jumping import JumpKernel
 from lfgibbs_ray.kernels.members import MembersKernel, SeriesKernel
 from lfgibbs_ray.kernels.multiple_try import in_usual_cells
 from lfgibbs_ray.kernels.outer import OuterKernel, hyperparameter_kernels, matrix_cells, scale_kernels
@@ -28,6 +30,8 @@ from lfgibbs_ray.model.derived import GLOBAL
 
 _MOST_PASSES, _FEW_ROWS = 10, 150  # A table with few rows can afford twice as many passes.
 _SLOW_CORRELATION = 0.4  # With a higher correlation between sweeps, R-hat often stays above 1.01.
+# Passes that are slow even in pairs take small steps, and then have slower drifts than their jumps show.
+_FEW_PASSES = 2
 
 
 @dataclass(frozen=True)
@@ -64,9 +68,8 @@ class MetropolisWithinGibbs:
         )
         self.kernels: list[Kernel[Any]] = [self.integers] if self.integers.parameters else []
         for plate in levels.plates:
-            self.kernels.append(
-                (SeriesKernel if target.reach[plate.name] else MembersKernel)(target, plate, cells)
-            )
+            kinds: list[Any] = [SeriesKernel] if target.reach[plate.name] else [MembersKernel, JumpKernel]
+            self.kernels += [kind(target, plate, cells) for kind in kinds]
         if len(levels.plates) > 1:
             self.kernels.append(DriftKernel(target, cells))
         if levels[GLOBAL].size:
@@ -95,11 +98,14 @@ class MetropolisWithinGibbs:
         geometry = geometry_at(rng, self.stencils, values, steps)
         return values, GibbsState(geometry, kernel_states, dict.fromkeys(self.target.levels, 1), Window())
 
-    def shortfall(self, state: GibbsState) -> float:
-        """Return the slowest 1 − ρ of the most passes that a sweep can have, or 0 if that is fast enough."""
-        mixing = slowest_mixing(state.window, self.target.levels)
-        correlation = (1 - min(mixing.values(), default=1)) ** self.most_passes
-        return 1 - correlation if correlation > _SLOW_CORRELATION else 0.0
+    def slow_rate(self, state: GibbsState) -> float:
+        """If passes are slow, return the least −log ρ that they gain for the cost of a gradient. Else 0."""
+        mixing = min(slowest_mixing(state.window, self.target.levels).values(), default=0.99)
+        # Paths do not carry a series, so there they are only the last resort.
+        passes = self.most_passes if any(self.target.reach.values()) else _FEW_PASSES
+        is_slow = (1 - mixing) ** passes > _SLOW_CORRELATION
+        # Each level's moves cost about as much as a gradient.
+        return -math.log1p(-mixing) / len(self.target.levels) if is_slow else 0.0
 
     def step(
         self, rng: Rng, position: Position, state: GibbsState, sweep: int, warmup: int, single_pass: bool

@@ -43,6 +43,9 @@ Move: TypeAlias = Callable[[Arrays], Arrays]
 # Curvatures take an evaluation for each pair of coordinates, outside the plates or within one member.
 _MOST_OUTER, _WIDEST_MEMBER = 24, 8
 _MOST_PATHS, _TARGET_CORRELATION = 5, 0.35
+_PREFERENCE = (
+    3.0  # Paths on trial are still poorly tuned, and the jumps of passes overstate how well they mix.
+)
 # Densities in a checkpoint may be another release's, and a chain would stick if they were higher than ours.
 _SWEEPS_PER_RENEWAL = 16
 
@@ -54,7 +57,9 @@ class Paths:
     state: HamiltonianState
     window: PathWindow
     count: int = 1  # A sweep has so many paths.
-    to_beat: float = 0.0  # On trial, paths must mix better than this 1 − ρ of a sweep of passes.
+    to_beat: float = (
+        0.0  # On trial, paths are held against this −log ρ that passes gain for the cost of a leap.
+    )
     # This marks the chains, for each path of the last sweep. It is not saved.
     diverged: tuple[Array, ...] = ()
 
@@ -188,15 +193,15 @@ class Sampler:
             values, row_densities = point.position.values, point.position.row_densities
         position = Position.at(self.gibbs.target, values, row_densities)
         position, gibbs = self.gibbs.step(
-            rng, position, state.gibbs, sweep, warmup, single_pass=bool(paths and not paths.to_beat)
+            rng, position, state.gibbs, sweep, warmup, single_pass=paths is not None
         )
         values, ends = position.values, window_ends(warmup)
         last = LastRows(self._checksum(values), position.row_densities)
         if sweep + 1 in ends and paths:
             paths = self._retuned(paths, values, last=sweep + 1 == ends[-1])
-        elif sweep + 1 in ends[-3:-2] and (mixing := self.gibbs.shortfall(state.gibbs)):
+        elif sweep + 1 in ends[-3:-2] and (rate := self.gibbs.slow_rate(state.gibbs)):
             values, paths = self._first_paths(rng, values)
-            paths = replace(paths, to_beat=mixing)
+            paths = replace(paths, to_beat=rate)
         return values, SamplerState(gibbs, paths, last)
 
     def _checksum(self, values: Arrays) -> Array:
@@ -204,9 +209,8 @@ class Sampler:
 
     def _retuned(self, paths: Paths, values: Arrays, last: bool) -> Paths | None:
         """End a window. Return None if the paths were on trial, and did no better than the passes."""
-        # A leap costs about as much as a pass, so several short paths may stand against one sweep of passes.
-        affordable = np.clip(self.gibbs.most_passes / paths.state.leaps, 1, _MOST_PATHS)
-        if 1 - (1 - paths.window.slowest_mixing()) ** affordable < paths.to_beat:
+        rate = -np.log1p(-paths.window.slowest_mixing()) / paths.state.leaps
+        if _PREFERENCE * rate < paths.to_beat:
             return None
         state, empty = paths.state, PathWindow.empty(*paths.window.draws.shape[1:])
         count = np.ceil(np.log(_TARGET_CORRELATION) / np.log(paths.window.slowest_correlation()) - 0.3)

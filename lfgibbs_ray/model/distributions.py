@@ -29,6 +29,14 @@ def family_name(frozen: Any) -> str:
     return frozen.dist.name if is_univariate(frozen) else type(frozen).__name__.removesuffix("_frozen")
 
 
+def _whole(argument: Array) -> Array:
+    """NumPy refuses trials that are floats, as a column's are once it has had a missing value."""
+    is_whole = (
+        argument.dtype.kind == "f" and ((argument == np.rint(argument)) & (np.abs(argument) < 2**53)).all()
+    )
+    return argument.astype(np.int64) if is_whole else argument
+
+
 @dataclass(frozen=True)
 class Elementwise:
     """Independent elements from one univariate family, whose arguments broadcast to `shape`."""
@@ -124,7 +132,13 @@ class Elementwise:
             return getattr(self.family, method)(*leading, *self.args, **self.keywords)
 
     def sample(self, rng: Rng) -> Array:
-        return np.asarray(self.family.rvs(*self.args, **self.keywords, size=self.shape, random_state=rng))
+        args, keywords = self.args, self.keywords
+        if isinstance(self.family, stats.rv_discrete):
+            args, keywords = (
+                tuple(map(_whole, args)),
+                {name: _whole(value) for name, value in keywords.items()},
+            )
+        return np.asarray(self.family.rvs(*args, **keywords, size=self.shape, random_state=rng))
 
     def log_density(self, value: Array) -> Array:
         if not self._normal:

@@ -47,6 +47,8 @@ class Normals:
         for row, (mean, _) in zip(means, arguments, strict=True):
             row[:] = 0 if mean is None else mean
         roots = _roots(np.array([_matrix(covariance, size) for _, covariance in arguments]))
+        if which.size == len(roots):  # Every cell has its own pair, so large matrices need not be copied.
+            return cls(means.reshape(*which.shape, size), roots.reshape(*which.shape, size, size), shape)
         return cls(means[which], roots[which], shape)
 
     def sample(self, rng: Rng) -> Array:

@@ -26,6 +26,7 @@ from internals.kernels import (
     drift,
     flat_rows,
     geometry,
+    jumping,
     known_rows,
     members,
     row_count,
@@ -71,7 +72,13 @@ KERNELS = {
     ScaleKernel: ignoring_the_jacobian,
     HyperparameterKernel: ignoring_the_reference(geometry),
     IntegerKernel: squaring_the_weights,
+    jumping.JumpKernel: squaring_the_weights,
 }
+
+
+@pytest.fixture(autouse=True)
+def jumping_in_every_pass(monkeypatch):
+    monkeypatch.setattr(jumping, "_SHARE_OF_PASSES", 1.0)
 
 
 def test_every_kernel_is_in_the_harness():

@@ -274,3 +274,32 @@ def test_a_raw_covariate_that_overflows_every_prior_draw_is_sampled(ridge, tmp_p
     summary = lf.sample(model, table, store=tmp_path / "run", **SIZES).summary()[-3:-1]
     assert (np.abs(summary["mean"] - truth[1:3]) < LIMIT * summary["sd"]).all()
     assert (summary["sd"] < truth[1:3] / 5).all() and (summary["r_hat"] < 1.05).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_member_with_two_modes_gives_each_its_weight(seed, tmp_path):
+    """One group's two rows disagree, as after a slipped decimal point, and the noise has long tails."""
+    table = {"g": [0, 0, 1, 1, 2, 2], "y": np.array([55, 54, 37, 38, 9.5, 95])}
+    rows = lf.Rows(lambda rng, u: {"y": stats.t(4, u)}, table, ["y"])
+    model = lf.Model({"u": stats.norm(60, 40)}, rows, [lf.Plate("g", 3, ["u"])])
+    run = lf.sample(model, table, store=tmp_path / "run", seed=seed, **SIZES | {"draws": 600})
+    grid = np.linspace(-50, 150, 4001)
+    log_density = stats.norm.logpdf(grid, 60, 40) + stats.t.logpdf(grid[:, None], 4, table["y"][4:]).sum(
+        axis=1
+    )
+    upper, draws = special.softmax(log_density)[grid > 52].sum(), run.posterior["u"].values[..., 2] > 52
+    crossings = np.diff(draws, axis=1).sum()
+    # A share that rests on so many crossings has a standard error of about a half over their root.
+    assert crossings > 40 and abs(draws.mean() - upper) < 4 * 0.5 / np.sqrt(crossings)
+
+
+def test_trials_in_a_column_of_floats_have_an_exact_binomial_density(tmp_path):
+    table = {"n": np.array([10.0, 20.0]), "y": [3, 9]}
+    model = lf.Model(
+        {"p": stats.uniform()}, lf.Rows(lambda rng, p, n: {"y": stats.binom(n, p)}, table, ["y"])
+    )
+    run, exact = lf.sample(model, table, store=tmp_path / "run", **SIZES), stats.beta(13, 19)
+    assert (
+        "exact density (binom)" in run.plan
+        and errors(run.summary(), exact.mean(), exact.std(), np.inf) < LIMIT
+    )
