@@ -13,6 +13,7 @@ PARALLEL ?= --numprocesses 2 --dist loadfile
 
 install: $(VENV)/.installed
 	$(BIN)/python cluster/pin_versions.py
+	$(BIN)/python -m compileall -q lfgibbs_ray
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

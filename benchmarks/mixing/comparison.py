@@ -15,8 +15,7 @@ from benchmarks.mixing.reference import LONG_RUNS, reference
 
 FORMS = ("exact", "simulator", "nuts")
 
-# The second form of NUTS is given up after so many times the first one's time. Where it takes that long, its
-# paths have their greatest length, and it mixes far worse too.
+# The second form of NUTS is given up after so many times the first one's time.
 _PATIENCE = 3
 
 

@@ -7,7 +7,7 @@ curvatures pair by pair, and it carries only plates along with their scales.
 Hamiltonian paths (`hamiltonian.py`) cost more evaluations, but follow any smooth shape. They lead where the
 passes cannot: with effects outside the plates, or with many correlated parameters. One pass still follows
 them, and moves each scale with its effects held (Yu and Meng, 2011). Paths also get a trial in the warm-up
-wherever passes alone mix slowly.
+wherever passes alone need many turns.
 
     sampler = Sampler(graph, names, rows)
     values, state = sampler.init(rng, sampler.explore(rng, draw, chains, {}))
