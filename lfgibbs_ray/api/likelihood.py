@@ -33,7 +33,7 @@ from lfgibbs_ray.prediction.new_rows import on_new_rows
 from lfgibbs_ray.simulation.streams import Stage, stream
 from lfgibbs_ray.store import keys
 from lfgibbs_ray.store.codec import typed
-from lfgibbs_ray.thresholds import MOST_EXCESS, MOST_UNCOVERED
+from lfgibbs_ray.thresholds import MOST_EXCESS, MOST_UNCOVERED, RARE_DENSITY
 
 _CELLS_AT_ONCE = 500_000  # So many pairs of a draw and a row are evaluated at once, which bounds the memory.
 
@@ -143,6 +143,16 @@ class _Envelope:
         ]
 
 
+def _rare_rows(frame: Frame, commonness: Array) -> list[str]:
+    if not len(rare := np.flatnonzero((commonness < RARE_DENSITY).any(axis=0))):
+        return []
+    return [
+        "The simulator practically never produces the outputs in "
+        f"{listed(map(frame.place, rare.tolist()), 4)}, so their learned log likelihood may be far too high. "
+        "To compare models on such rows, return an exact density."
+    ]
+
+
 def log_likelihood(model: Model, run: Run, table: Any = None, *, seed: int = 0) -> xarray.Dataset:
     """Return each row's log density at each of the run's draws, with a variable for each output.
 
@@ -174,6 +184,7 @@ def log_likelihood(model: Model, run: Run, table: Any = None, *, seed: int = 0) 
     exact, fit = exact_outputs(manifest).families, None if is_exact(manifest) else run.fit(keys.ROW_DENSITY)
     density, known = arviz.density_of(fit), ExactDensity(rows.graph, exact) if exact else None
     learned, envelope = fitted.outputs_besides(exact), _Envelope(run, graph, size) if fit and is_new else None
+    commonness = np.zeros((len(learned), size))  # This is each output's density, in units of its spread.
     found = {name: np.empty((count, size)) for name in fitted.outputs}
     for start in range(0, count, step := max(_CELLS_AT_ONCE // rows.rows_computed, 1)):
         draws = np.arange(start, min(start + step, count))
@@ -181,6 +192,8 @@ def log_likelihood(model: Model, run: Run, table: Any = None, *, seed: int = 0) 
         outputs = {name: y[draws % len(y)] for name, y in zip(fitted.outputs, rows.outputs, strict=True)}
         terms: Arrays = {}
         if density:
+            relative = density.each_output(parents, [outputs[name] for name in learned], standard=True)
+            commonness = commonness + np.exp(relative).sum(axis=1) / count
             terms.update(
                 zip(
                     learned,
@@ -194,7 +207,7 @@ def log_likelihood(model: Model, run: Run, table: Any = None, *, seed: int = 0) 
             found[name][draws] = np.where(np.isnan(outputs[name]), np.nan, term)
         if envelope:
             envelope.add(parents, len(draws) / count)
-    remarks = rows.remarks + arviz.rounding_remarks(graph, fit, exact)
+    remarks = rows.remarks + _rare_rows(rows.frame, commonness) + arviz.rounding_remarks(graph, fit, exact)
     remarks += envelope.remarks(rows.frame, ~np.isnan(rows.outputs).all(axis=(0, 1))) if envelope else []
     if fitted.weight_column and fitted.weight_column in rows.frame:
         weights = read_weights(rows.frame, fitted.weight_column)

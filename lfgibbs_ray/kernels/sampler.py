@@ -43,9 +43,8 @@ Move: TypeAlias = Callable[[Arrays], Arrays]
 # Curvatures take an evaluation for each pair of coordinates, outside the plates or within one member.
 _MOST_OUTER, _WIDEST_MEMBER = 24, 8
 _MOST_PATHS, _TARGET_CORRELATION = 5, 0.35
-_PREFERENCE = (
-    3.0  # Paths on trial are still poorly tuned, and the jumps of passes overstate how well they mix.
-)
+# Paths on trial are still poorly tuned, and the jumps of passes overstate how well those mix.
+_PREFERENCE = 3.0
 # Densities in a checkpoint may be another release's, and a chain would stick if they were higher than ours.
 _SWEEPS_PER_RENEWAL = 16
 
@@ -57,9 +56,8 @@ class Paths:
     state: HamiltonianState
     window: PathWindow
     count: int = 1  # A sweep has so many paths.
-    to_beat: float = (
-        0.0  # On trial, paths are held against this −log ρ that passes gain for the cost of a leap.
-    )
+    # On trial, paths are held against this −log ρ, which passes gain for the cost of a leap.
+    to_beat: float = 0.0
     # This marks the chains, for each path of the last sweep. It is not saved.
     diverged: tuple[Array, ...] = ()
 

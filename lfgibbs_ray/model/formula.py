@@ -4,10 +4,12 @@ The matrix's recipe is found once, on the model's table. It holds each factor's 
 spline's knots, so a new row gets the same columns as a fitted row with its values would.
 """
 
+import itertools
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,8 +19,10 @@ from lfgibbs_ray.arrays import Array
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.columns import plain_column
 from lfgibbs_ray.model.functions import UserFunction
+from lfgibbs_ray.model.labels import Axis
 from lfgibbs_ray.model.row_table import RowTable
 
+_MOST_TRIED_ALONE = 24  # Each row that is tried alone takes a few milliseconds.
 _REMEMBERED = 4  # A prediction goes back and forth between a few tables.
 
 
@@ -48,8 +52,8 @@ class Formula:
         if not isinstance(self.terms, str) or not isinstance(self.coefficients, str):
             raise Error('lf.Formula takes two texts, as in lf.Formula("C(arm) + age", coefficients="beta").')
         remedy = (
-            "Give only the right-hand side. Outputs belong to the simulator, and effects of groups to an "
-            "lf.Plate."
+            "Give only the right-hand side, and put a name with dots or spaces in backticks. Outputs belong "
+            "to the simulator, and effects of groups to an lf.Plate."
         )
         try:
             parsed = formulaic.Formula(self.terms)
@@ -57,6 +61,13 @@ class Formula:
             raise Error(f"The formula {self.terms!r} cannot be read: {_cause(error)} {remedy}") from None
         if not isinstance(parsed, formulaic.SimpleFormula):
             raise Error(f"The formula {self.terms!r} has several parts. {remedy}")
+        calls = (
+            factor.expr for term in parsed for factor in term.factors if factor.eval_method.value == "python"
+        )
+        if any("^" in re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "", call) for call in calls):
+            raise Error(
+                f"Within a call, the formula {self.terms!r} is Python, where ^ is no power. Write **."
+            )
 
 
 class LinearPredictor:
@@ -68,12 +79,16 @@ class LinearPredictor:
         self.role, self.coefficients = f"The formula of {name!r}", formula.coefficients
         self.columns = self._columns_taken(formula.terms, table)
         self.levels = {column: levels for column in self.columns if (levels := _levels(table, column))}
-        table.serving(UserFunction(self, self.columns, self.role))
+        self.ordered = tuple(table.serving(UserFunction(self, self.columns, self.role)).categories)
         fitted = self._frame({column: table.column(column) for column in self.columns})
         self.recipe = self._made(lambda: formulaic.model_matrix(formula.terms, fitted, **_OPTIONS)).model_spec
         self.labels = tuple(self.recipe.column_names)
         self._matrices: dict[Any, tuple[Any, Array]] = {}  # This is only a cache.
-        self._check(self._matrix({column: table.column(column) for column in self.columns}), table)
+        if not self.labels:
+            raise Error(f"{self.role} has no terms.")
+        matrix = self._matrix({column: table.column(column) for column in self.columns})
+        self._require_rows_apart(matrix, table)
+        self._require_real_arithmetic(matrix, formula.terms, fitted)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_matrices": {}}
@@ -88,13 +103,20 @@ class LinearPredictor:
             if re.search(rf"(?<!\w){re.escape(name)}(?!\w|\s*\()", terms)
             and (column := table.frame[name][0]).ndim == 1
         }
+        if times := [name for name, column in mentioned.items() if column.dtype.kind in "Mm"]:
+            raise Error(
+                f"{self.role} takes the times in {quoted(times)}. Give it a column of numbers, such as days."
+            )
         tried = pd.DataFrame(mentioned, index=range(table.size))
+        for name in (name for name in mentioned if mentioned[name].dtype.kind == "U"):
+            tried[name] = pd.Categorical(tried[name], ordered=True)
         try:
             recipe = self._made(lambda: formulaic.model_matrix(terms, tried, **_OPTIONS)).model_spec
         except Error as error:
             raise Error(
-                f"{error} It can take only columns that have one value in every row, and that are not "
-                f"outputs or names in the model: {quoted(table.column_names, 40)}."
+                f"{error} Its functions are Python's and formulaic's, such as C(), and a name with dots or "
+                "spaces goes in backticks. It can take only columns that have one value in every row, and "
+                f"that are not outputs or names in the model: {quoted(table.column_names, 40)}."
             ) from error
         # A method's call, as in x.abs(), is listed with its dot.
         taken = [f"{name}." for name in recipe.variables_by_source.get("data", ())]
@@ -109,7 +131,11 @@ class LinearPredictor:
                     f"{self.role} has no coefficient for {quoted(np.unique(values[new]).tolist())} in "
                     f"{name!r}, whose fitted levels are {quoted(self.levels[name])}."
                 )
-            plain[name] = pd.Categorical(values, self.levels[name]) if name in self.levels else values
+            plain[name] = (
+                pd.Categorical(values, self.levels[name], name in self.ordered)
+                if name in self.levels
+                else values
+            )
         return pd.DataFrame(plain, index=None if plain else range(1))
 
     def _made(self, make: Any) -> Any:
@@ -120,6 +146,12 @@ class LinearPredictor:
             warnings.simplefilter("error", DataMismatchWarning)
             try:
                 return make()
+            except DataMismatchWarning as error:
+                levels = re.search(r"\{.*\}", str(error))
+                raise Error(
+                    f"{self.role} has no coefficient for the level {levels[0] if levels else 'of some row'} "
+                    "of a factor."
+                ) from None
             except Exception as error:
                 raise Error(f"{self.role} cannot be computed for these rows: {_cause(error)}") from error
 
@@ -139,16 +171,34 @@ class LinearPredictor:
             self._matrices = dict(list(self._matrices.items())[1 - _REMEMBERED :]) | {key: (columns, matrix)}
         return self._matrices[key][1]
 
-    def _check(self, matrix: Array, table: RowTable) -> None:
-        if not self.labels:
-            raise Error(f"{self.role} has no terms.")
-        # Without this, a new row's value would depend on the rows that happen to be beside it.
-        half = {name: table.column(name)[: max(table.size // 2, 1)] for name in self.columns}
-        part = self._matrix(half)
-        if (changed := ~np.isclose(part, matrix[: len(part)]).all(axis=0)).any():
+    def _require_rows_apart(self, matrix: Array, table: RowTable) -> None:
+        """A row's value may not depend on the rows beside it. That shows most in each term's extreme rows."""
+        extremes = np.column_stack([matrix.argmax(axis=0), matrix.argmin(axis=0)])
+        # Terms with arithmetic come first, since factors and splines can have many columns.
+        first = np.argsort(["I(" not in label for label in self.labels], kind="stable")
+        for row in list(dict.fromkeys(extremes[first].ravel()))[:_MOST_TRIED_ALONE]:
+            frame = self._frame({name: table.column(name)[[row]] for name in self.columns})
+            alone = np.asarray(self._made(partial(self.recipe.get_model_matrix, frame)), float)[0]
+            if (changed := ~np.isclose(alone, matrix[row])).any():
+                raise Error(
+                    f"{self.role} has the term {self.labels[changed.argmax()]}, which looks across rows. Use "
+                    "center() or scale(), which keep the fitted values, or put the result in the table."
+                )
+
+    def _require_real_arithmetic(self, matrix: Array, terms: str, fitted: pd.DataFrame) -> None:
+        """In NumPy, True + True is True and large integers wrap round, where R gives what one expects."""
+        import formulaic
+
+        whole = [name for name in fitted if fitted[name].dtype.kind in "biu"]
+        try:
+            reals = fitted.astype(dict.fromkeys(whole, float))
+            expected = np.asarray(self._made(lambda: formulaic.model_matrix(terms, reals, **_OPTIONS)), float)
+        except Error:  # Some operations, such as a logical "and", take no real numbers.
+            return
+        if expected.shape == matrix.shape and (changed := ~np.isclose(matrix, expected).all(axis=0)).any():
             raise Error(
-                f"{self.role} has the term {self.labels[changed.argmax()]}, which looks across rows. Use "
-                "center() or scale(), which keep the fitted values, or put the result in the table."
+                f"{self.role} has the term {self.labels[changed.argmax()]}, which sums booleans or "
+                f"overflows. Convert those of {quoted(whole)} that it takes to floats."
             )
 
     def __call__(self, /, **arguments: Array) -> Array:
@@ -200,3 +250,13 @@ def linear_predictors(
                 )
         predictors[name] = new
     return predictors
+
+
+def refuse_other_orders(terms: Iterable[Axis], known: Iterable[Axis]) -> None:
+    """Covariates are read before the formulas, so one that is labelled by the terms must have their order."""
+    for axis, other in itertools.product(terms, known):
+        if other.labels != axis.labels and set(other.labels or ()) == set(axis.labels or ()):
+            raise Error(
+                "A covariate is labelled by a formula's terms. Put it in their order: "
+                f"{quoted(axis.labels or (), 40)}."
+            )

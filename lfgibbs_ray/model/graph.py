@@ -18,7 +18,7 @@ from lfgibbs_ray.arrays import Array, Arrays, Rng, take_rows
 from lfgibbs_ray.errors import Error, quoted
 from lfgibbs_ray.model.across_rows import PROBED_DRAWS
 from lfgibbs_ray.model.dynamics import Dynamics
-from lfgibbs_ray.model.formula import linear_predictors
+from lfgibbs_ray.model.formula import linear_predictors, refuse_other_orders
 from lfgibbs_ray.model.functions import UserFunction, match_arguments
 from lfgibbs_ray.model.labels import FREE, NUMBERED, Axis, Labelled, refuse_shuffled, telling
 from lfgibbs_ray.model.linked import draw_series
@@ -113,6 +113,11 @@ class Graph:
             each.coefficients: Axis(f"{each.coefficients}_dim_0", each.labels)
             for each in self.formulas.values()
         }
+        refuse_other_orders(self.terms.values(), self.known_axes)
+        # A prior's parents may be labelled by the terms too, as the means of slopes that vary are.
+        self.known_axes += [
+            axis for axis in self.terms.values() if all(axis.labels != a.labels for a in self.known_axes)
+        ]
         self.priors = self.read_priors(priors)
         from_priors = [axis for prior in self.priors.values() for axis in prior.known_axes]
         self.known_axes = list(dict.fromkeys([*self.known_axes, *from_priors]))

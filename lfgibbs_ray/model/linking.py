@@ -58,7 +58,7 @@ class PriorReader:
         """Return a prior that has not been tried yet, and the longest lag that it takes."""
         plate, known, scope = self.plate_of.get(name), tuple(self.known_axes), self.scope
         if name in self.terms:  # They come last, so that other labels in the prior show as added after them.
-            known = (*(axis for axis in known if axis != self.terms[name]), self.terms[name])
+            known = (*(axis for axis in known if axis.labels != self.terms[name].labels), self.terms[name])
         family = isinstance(source, stats.rv_continuous | stats.rv_discrete) or hasattr(source, "iccdf")
         if family or not callable(source):
             return Piece(Prior(name, source, (), {}, plate, known_axes=known), {}), 0

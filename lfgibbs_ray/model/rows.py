@@ -19,7 +19,9 @@ def output_names(given: Sequence[str]) -> tuple[str, ...]:
 def frame_with(table: Any, series: str | None, time: str | bool | None, weights: str | None = None) -> Frame:
     frame = Frame("The table", table)
     for option, name in (("series", series), ("time", time), ("weights", weights)):
-        if name is not None and name is not False and not (isinstance(name, str) and name in frame):
+        if name is not None and not isinstance(name, str | bool):
+            raise Error(f"{option} must be the name of a column, not {type(name).__name__}.")
+        if name is not None and name is not False and name not in frame:
             raise Error(f"{option} names {name!r}, but the table's columns are {quoted(frame)}.")
     return frame
 

@@ -18,7 +18,7 @@ from lfgibbs_ray.model.derived import GLOBAL, ROWS, Derived
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.row_table import RowTable
 from lfgibbs_ray.model.scope import Evaluation, Scope
-from lfgibbs_ray.prediction.statistics import Site, find_statistics, with_statistics_of
+from lfgibbs_ray.prediction.statistics import Site, averages_among, find_statistics, with_statistics_of
 
 _FITTED = "/fitted"
 # Up to this share of its spread, a change in a value may be a solver's error on another grid.
@@ -131,8 +131,8 @@ def _hold_one(scope: HeldScope, name: str, values: Arrays, agreements: Sequence[
     """Hold a derived value's statistics, unless it drifts less without that. Return its drift."""
     sites = statistics_in(scope.fitted, name, scope.fitted_values(values, []))
     outcomes: dict[frozenset[Site], tuple[float, Array]] = {}
-    failures = []
-    for choice in dict.fromkeys((frozenset[Site](), sites)):
+    failures, averages = [], averages_among(sites)
+    for choice in dict.fromkeys((frozenset[Site](), averages, sites)):
         scope.statistics[name] = choice
         try:
             outcomes[choice] = _measure_drift(scope, name, values, agreements)
@@ -141,12 +141,13 @@ def _hold_one(scope: HeldScope, name: str, values: Arrays, agreements: Sequence[
     if not outcomes:
         raise failures[0]
     best = min(reversed(outcomes), key=lambda choice: max(outcomes[choice][0], ROUNDING))
-    if len(outcomes) > 1 and not scope.looks_back(name):
+    if averages != sites and {averages, sites} <= outcomes.keys() and not scope.looks_back(name):
         # A solver that runs up to the last time has a statistic too. Fixing that would cut its path short,
         # which changes the new rows by far more than leaving it free changes the fitted ones.
-        (drift, free), (_, held) = outcomes.values()
+        # An average is never of that kind, though freeing it may change no fitted row, as at a threshold.
+        (drift, free), (_, held) = outcomes[averages], outcomes[sites]
         if drift < SLIGHT_DRIFT and drift <= SLIGHT_DRIFT * mismatch(free, held) + ROUNDING:
-            best = frozenset()
+            best = averages
     scope.statistics[name] = best
     return outcomes[best][0]
 

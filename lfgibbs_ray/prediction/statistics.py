@@ -143,12 +143,15 @@ def with_statistics_of(
     return _listened(function, replay, watched)
 
 
+def averages_among(sites: Collection[Site]) -> frozenset[Site]:
+    """Keep the means, spreads and quantiles."""
+    return frozenset(site for site in sites if site[2].removeprefix("nan") in _AVERAGES)
+
+
 def averages_rows(function: Callable[..., Any], rows: Mapping[str, Any]) -> bool:
     """Return True if a function of these flat arrays takes a mean, a spread or a quantile across them.
 
     A maximum does not count, since it may only say how long a loop must run.
     """
     doubled = {name: np.concatenate([value, value]) for name, value in rows.items()}
-    return any(
-        name.removeprefix("nan") in _AVERAGES for _, _, name, _ in find_statistics(function, rows, doubled)
-    )
+    return bool(averages_among(find_statistics(function, rows, doubled)))

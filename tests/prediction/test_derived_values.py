@@ -113,6 +113,15 @@ def test_labels_keep_the_codes_that_they_had(run):
         lf.predict(model, run, {"arm": ["aa"]})
 
 
+def test_a_threshold_at_the_mean_stays_though_no_fitted_row_would_cross_it(run):
+    above = np.array([(X.mean() + X[X.mean() < X].min()) / 2])
+    new = pd.DataFrame(
+        {"x": np.r_[above, X.mean() + 0.8 * (len(X) + 2) * (X[X.mean() < X].min() - X.mean())]}
+    )
+    assert above < np.r_[X, new["x"]].mean() < X[X.mean() < X].min()
+    assert_predicts(model_of(lambda b, x: b * (x > x.mean())), run, new, draws(run, "b") * [1, 1])
+
+
 def test_a_solver_runs_on_to_the_last_new_time(run):
     def on_a_grid(a, b, x):
         grid = np.linspace(0, x.max(), 400)

@@ -71,7 +71,8 @@ def test_new_rows_keep_the_fitted_levels_centres_and_scales(run, rows):
 
 
 @pytest.mark.parametrize(
-    ("change", "cause"), [({"arm": "unused"}, "no coefficient for 'unused'"), ({"site": 30}, "30")]
+    ("change", "cause"),
+    [({"arm": "unused"}, "no coefficient for 'unused'"), ({"site": 30}, "no coefficient for .*30")],
 )
 def test_a_level_that_was_not_fitted_is_refused(run, change, cause):
     with pytest.raises(lf.Error, match=cause):
@@ -108,6 +109,27 @@ def test_a_labelled_prior_goes_by_its_labels():
         model("arm", beta=stats.norm(means.rename({"Intercept": "level"}), 1))
 
 
+def test_a_labelled_parent_or_covariate_of_the_coefficients_goes_by_its_labels_too():
+    means = pd.Series({"arm[T.high]": 3.0, "Intercept": 1.0, "arm[T.low]": 2.0})
+    nested = model("arm", centre=stats.norm(means, 1e-9), beta=lambda centre: stats.norm(centre, 1e-9))
+    np.testing.assert_allclose(lf.simulate(nested, 1)["beta"], [[1, 2, 3]])
+    with pytest.raises(lf.Error, match="Put it in their order"):
+        lf.Model(
+            {"beta": lambda m: stats.norm(m)},
+            nested.simulator,
+            covariates={"m": means},
+            derived=nested.derived,
+        )
+
+
+def test_ordered_categories_compare_by_their_order_and_powers_of_terms_are_no_calls():
+    made = lf.simulate(
+        model("0 + I(1.0 * (arm > 'low'))", TABLE.assign(arm=TABLE["arm"].cat.as_ordered())), 1
+    )
+    np.testing.assert_allclose(made["y"], made["beta"].values * (TABLE["arm"] == "high").to_numpy())
+    assert lf.simulate(model("(arm + C(site))^2"), 1).sizes["beta_dim_0"] == 6
+
+
 def test_a_spline_with_an_unknown_scale_goes_to_the_workers(tmp_path, ray):
     priors = {"sd": stats.lognorm(0.5), "beta": lambda sd: stats.norm(0, sd)}
     spline = model("0 + bs(`age (years)`, df=5)", row=lambda rng, mean: {"y": stats.norm(mean, 1)}, **priors)
@@ -129,6 +151,10 @@ def test_a_spline_with_an_unknown_scale_goes_to_the_workers(tmp_path, ray):
         ("note", "'note' is missing"),
         ("log(site - 10)", "no finite value of log.* where site is 10"),
         ("I(site - site.mean())", "looks across rows"),
+        ("I(site > site.mean())", "looks across rows"),
+        ("I(site - site.min())", "looks across rows"),
+        ("I(site^2)", r"Write \*\*"),
+        ("I(site**20)", "overflows"),
         ("0", "has no terms"),
     ],
 )

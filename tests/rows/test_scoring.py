@@ -116,6 +116,15 @@ def test_a_learned_density_warns_of_rows_beyond_its_simulations(tmp_path):
     assert found.attrs["warnings"].startswith("In row 1, 'dose' lies beyond all that was simulated")
 
 
+def test_a_learned_density_warns_of_outputs_that_it_cannot_score(runs):
+    outliers = {"group": ["a", "a"], "y": [1.0, 20.0]}
+    assert (
+        "never produces the outputs in row 1,"
+        in lf.log_likelihood(model(simulated), runs[simulated], outliers).attrs["warnings"]
+    )
+    assert "warnings" not in lf.log_likelihood(model(), runs[exact], outliers).attrs
+
+
 def test_later_rows_of_a_series_are_scored_given_the_observed_ones_before(tmp_path):
     def row(rng, phi, last, kind):
         return {"y": stats.norm(phi * last + (kind == "feast")), "z": stats.bernoulli(special.expit(phi))}
