@@ -10,10 +10,12 @@ from lfgibbs_ray.arrays import Array, Arrays, Rng, row_count
 from lfgibbs_ray.density.terms import Target, Term
 from lfgibbs_ray.model.coordinates import by_member
 from lfgibbs_ray.model.derived import GLOBAL
+from lfgibbs_ray.model.linked import LinkedPrior, Series
 from lfgibbs_ray.model.priors import Prior
 from lfgibbs_ray.numerics.compiling import compiled
 
 _FEWEST_DETOURS, _MOST_DETOURS, _MOST_PAIRS, _MOST_ROWS = 8, 48, 2_000_000, 500_000
+_LONGEST_DETOUR, _MOST_TRIES = 8, 8
 
 
 @compiled(nogil=True, error_model="numpy")
@@ -82,17 +84,44 @@ class Chooser:
         return cells.reshape(chains, *self.prior.shape)
 
 
+def _from_other_times(rng: Rng, cells: Array, count: int) -> Array:
+    times = rng.integers(cells.shape[1], size=(count, cells.shape[1]))
+    times[0] = np.arange(cells.shape[1])
+    return cells[:, times]
+
+
+def _run_forwards(rng: Rng, prior: Prior, values: Arrays, count: int) -> Array:
+    """Return the present path, and then paths whose every state is one step on from the path before.
+
+    So the candidates hold, along their diagonals, a few simulations that set out from each present state.
+    """
+    present, paths = values[prior.name], [values[prior.name]]
+    for number in range(count - 1):
+        earlier = paths[-1] if number % _LONGEST_DETOUR else present
+        series = prior.given(values | {prior.name: earlier}, len(present))
+        assert isinstance(series, Series)
+        try:
+            stepped = series.sample(rng)
+        except ValueError:  # A simulation has left the values that the next step can take.
+            stepped = present
+        paths.append(np.where(np.isfinite(stepped), stepped, present))
+    return np.stack([by_member(prior, path) for path in paths], axis=1)
+
+
 def rerouted(target: Target, rng: Rng, values: Arrays) -> Arrays:
-    """Improve starting values, by letting each hidden state take its series' value at another time.
+    """Improve starting values, by offering each hidden state its series' other values, and simulated ones.
 
     A path that has gone round one of its rows is in a mode of its own, which no small step leaves.
     """
     chains = row_count(values)
     for prior in (prior for level in target.levels.plates for prior in level.priors.values()):
         chooser, cells = Chooser(target, prior), by_member(prior, values[prior.name])
-        count = int(min(np.sqrt(_MOST_PAIRS / cells.size), _MOST_ROWS / (chains * target.rows.size)))
-        if chooser.reach == 1 and count >= _FEWEST_DETOURS:
-            times = rng.integers(chooser.members, size=(min(count, _MOST_DETOURS), chooser.members))
-            times[0] = np.arange(chooser.members)
-            values = values | {prior.name: chooser(rng, values, cells[:, times])}
+        affordable = int(min(np.sqrt(_MOST_PAIRS / cells.size), _MOST_ROWS / (chains * target.rows.size)))
+        if chooser.reach != 1 or (count := min(affordable, _MOST_DETOURS)) < _FEWEST_DETOURS:
+            continue
+        values = values | {prior.name: chooser(rng, values, _from_other_times(rng, cells, count))}
+        steps_forwards = isinstance(prior, LinkedPrior) and prior.first and not prior.joint
+        # A short series can afford several tries, and a chaotic one needs them.
+        for _ in range(min(2 * (affordable // count) ** 2, _MOST_TRIES) if steps_forwards else 0):
+            values = values | {prior.name: chooser(rng, values, _run_forwards(rng, prior, values, count))}
     return values

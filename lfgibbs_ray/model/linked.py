@@ -64,6 +64,13 @@ class Series:
     parts: Sequence[tuple[Members, Any]]
     shape: tuple[int, ...]
 
+    def sample(self, rng: Rng) -> Array:
+        """Draw each member given the earlier ones as they stand. That is not a draw of the whole series."""
+        whole = np.empty(self.shape)
+        for members, part in self.parts:
+            whole[:, members] = part.sample(rng)
+        return whole
+
     def log_density(self, value: Array) -> Array:
         densities = [part.log_density(value[:, members]) for members, part in self.parts]
         whole = np.empty((*value.shape[:2], *densities[0].shape[2:]))

@@ -14,6 +14,7 @@ from internals.kernels import (
     Target,
     Term,
     better_steps,
+    choosing,
     flat_rows,
     geometry,
     hopeful_chains,
@@ -273,3 +274,18 @@ def test_a_path_that_has_gone_round_its_rows_is_rerouted():
     astray = {"step": np.full(3, 2.0), "mean": np.tile(np.where(y > 8, -y, y), (3, 1))}
     found = rerouted(walk_target(y), np.random.default_rng(0), astray)
     assert np.abs(found["mean"] - y).max() < LIMIT < np.abs(astray["mean"] - y).max()
+
+
+@pytest.mark.parametrize("simulates", [True, False])
+def test_a_path_that_ignores_a_row_finds_a_crash_deeper_than_any_of_its_states(simulates, monkeypatch):
+    """Ricker's population, seen through counts. A learned density limits what one row can cost, as here."""
+    y = np.array([8, 241, 0, 0, 0, 0, 0, 26, 68])
+    plate = lf.Plate("t", 9, ["x"], previous={"last": "x"}, first={"x": stats.norm()})
+    rows = lf.Rows(lambda rng, x: {"y": rng.poisson(10 * np.exp(x))}, {"t": np.arange(9), "y": y}, ["y"])
+    graph = lf.Model({"x": lambda last: stats.norm(3.8 + last - np.exp(last), 0.3)}, rows, [plate])._graph
+    term = known_rows(graph, lambda x: np.maximum(stats.poisson.logpmf(y, 10 * np.exp(x)), -30))
+    monkeypatch.setattr(choosing, "_MOST_TRIES", choosing._MOST_TRIES * simulates)
+    astray = {"x": np.tile([-0.2, 2.7, -8.4, -4.7, -1.0, 1.9, -1.2, 1.2, 1.8], (8, 1))}
+    with np.errstate(all="ignore"):
+        found = rerouted(Target(graph, Levels(graph, ["x"]), term), np.random.default_rng(0), astray)
+    assert (found["x"][:, 2] < -12).any() == simulates
