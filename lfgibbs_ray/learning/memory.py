@@ -48,9 +48,9 @@ class Trace(NamedTuple):
 @compiled(**OPTIONS)
 def _put_columns(target: Array, source: Array, start: int) -> None:
     for k in range(len(target)):
-        row, own = source[k, start:], target[k]
-        for i in range(len(own)):
-            own[i] = row[i]
+        row, target_row = source[k, start:], target[k]
+        for i in range(len(target_row)):
+            target_row[i] = row[i]
 
 
 @compiled(nogil=True, **OPTIONS)
@@ -86,9 +86,9 @@ def remember(memory: Layers, inputs: Array, carried: Array, fresh: Array, kept: 
             new = gain[i] * (F(8) * content[i] - F(4))
             state[i] = new + keep[i] * (state[i] - new)
         for k in range(units):
-            row, own = trace.recalled[k, position * lanes :], carried[k]
+            row, carried_row = trace.recalled[k, position * lanes :], carried[k]
             for i in range(lanes):
-                row[i] = own[i]
+                row[i] = carried_row[i]
     return trace
 
 
@@ -107,9 +107,9 @@ def backpropagate(
     by_keep, by_gain, by_content = flat[:size], flat[size : 2 * size], flat[2 * size :]
     for position in range(length - 1, -1, -1):
         for k in range(units):
-            row, own = by_recalled[k, position * lanes :], by_state[k]
+            row, state_row = by_recalled[k, position * lanes :], by_state[k]
             for i in range(lanes):
-                own[i] += row[i]
+                state_row[i] += row[i]
         feed, gates = trace.feeds[position], trace.gates[position].ravel()
         keep, gain, content, before = gates[:size], gates[size : 2 * size], gates[2 * size :], feed.ravel()
         for i in range(size):
@@ -137,6 +137,6 @@ def backpropagate(
             blend(gradients[1], 1.0, np.dot(by_gates, feed.T, by_cell), 1.0)
         else:
             for k in range(count):
-                row, own = by_inputs[k, position * lanes :], by_feed[units + k]
+                row, feed_row = by_inputs[k, position * lanes :], by_feed[units + k]
                 for i in range(lanes):
-                    row[i] += own[i]
+                    row[i] += feed_row[i]
