@@ -103,8 +103,7 @@ def _new_rows(graph: Graph, observed: Arrays, values: Arrays, table: Any, seed: 
     return _Scored(joined, frame, outputs, parents, forwards.rows_computed, new.remarks)
 
 
-def _is_fitted_table(graph: Graph, observed: Arrays, table: Any) -> bool:
-    fitted, frame = _table_of(graph), Frame("The table", table)
+def _is_fitted_table(fitted: RowTable, observed: Arrays, frame: Frame) -> bool:
     if frame.size != fitted.size or any(name not in frame for name in fitted.columns):
         return False
     outputs = fitted.outputs_in(frame, np.nan)
@@ -172,8 +171,8 @@ def log_likelihood(model: Model, run: Run, table: Any = None, *, seed: int = 0) 
     graph, observed, posterior = graph_for(model, manifest), run._observed, run.posterior.compute()
     arviz.require_same_model(graph, observed, manifest, model.reproducible)
     values, fitted = posterior_values(graph, posterior)[0], _table_of(graph)
-    if table is None or _is_fitted_table(graph, observed, table):
-        frame = fitted.frame if table is None else Frame("The table", table)
+    frame = fitted.frame if table is None else Frame("The new table", table)
+    if table is None or _is_fitted_table(fitted, observed, frame):
         rows, is_new = _fitted_rows(graph, observed, values, frame), False
     elif graph.dynamics:
         raise Error("An lf.Process scores only its fitted rows. To judge it on later ones, forecast them.")
@@ -192,15 +191,9 @@ def log_likelihood(model: Model, run: Run, table: Any = None, *, seed: int = 0) 
         outputs = {name: y[draws % len(y)] for name, y in zip(fitted.outputs, rows.outputs, strict=True)}
         terms: Arrays = {}
         if density:
-            relative = density.each_output(parents, [outputs[name] for name in learned], standard=True)
-            commonness = commonness + np.exp(relative).sum(axis=1) / count
-            terms.update(
-                zip(
-                    learned,
-                    density.each_output(parents, [outputs[name] for name in learned], normalised=True),
-                    strict=True,
-                )
-            )
+            of_learned = [outputs[name] for name in learned]
+            commonness += np.exp(density.each_output(parents, of_learned, standard=True)).sum(axis=1) / count
+            terms.update(zip(learned, density.each_output(parents, of_learned, normalised=True), strict=True))
         if known:
             terms.update(zip(exact, known.each_output(parents, list(outputs.values())), strict=True))
         for name, term in terms.items():

@@ -203,7 +203,7 @@ def predict(
     if (redrawn := _redrawn(fitted, redraw)) and from_states:
         raise Error(
             "The run's hidden states hold only for its own draws, so redraw cannot go on from them. Leave "
-            "out the table and one_step, or give the series a new label."
+            "out the table and one_step, so that every series is played afresh."
         )
     among = draws_with_states(run) if from_states else np.arange(stored)
     posterior, picks = _some_draws(

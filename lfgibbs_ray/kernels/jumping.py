@@ -27,7 +27,7 @@ class Untuned:
 
 
 class JumpKernel(Kernel[Untuned]):
-    """It needs members that are independent given the rest."""
+    """Offer each member of a plate draws from its prior. The members must be independent given the rest."""
 
     def __init__(self, target: Target, plate: Level, cells: int) -> None:
         """`cells` is the cost of one candidate, in rows."""

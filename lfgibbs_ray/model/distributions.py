@@ -30,7 +30,7 @@ def family_name(frozen: Any) -> str:
 
 
 def _whole(argument: Array) -> Array:
-    """NumPy refuses trials that are floats, as a column's are once it has had a missing value."""
+    """Turn whole floats into integers, since NumPy refuses a number of trials that is a float."""
     is_whole = (
         argument.dtype.kind == "f" and ((argument == np.rint(argument)) & (np.abs(argument) < 2**53)).all()
     )

@@ -218,7 +218,7 @@ def inspect_prior(prior: Prior, values: Arrays, sizes: tuple[int, int]) -> Prior
 
 
 def for_each_term(prior: Prior, terms: Axis) -> Prior:
-    """Make an inspected prior that of a formula's coefficients, which have one element for each term."""
+    """Give a formula's coefficients one element for each term. A prior for one number is repeated."""
     labels, members = terms.labels or (), prior.shape[: bool(prior.plate)]
     if odd := [a.labels for a in prior.known_axes[prior.known_axes.index(terms) :] if a.labels != labels]:
         raise Error(
