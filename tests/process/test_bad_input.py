@@ -38,7 +38,7 @@ MISTAKES = {
     "changing origin": ({"origin": "day"}, "must be the same throughout a series"),
     "tiny dt": ({"dt": 1e-9}, "one series takes 3,000,000,000 steps"),
     "small dt": ({"dt": 1e-5}, "Each row takes 100,000 steps"),
-    "two columns of series": ({"series": ["site", "day"]}, "series names"),
+    "two columns of series": ({"series": ["site", "day"]}, "series must be the name of a column, not list"),
     "huge times": ({"table": TABLE.assign(day=[2**60 + 1, 2**60 + 2, 0] * 2)}, "Subtract a constant"),
     "negative dt": ({"dt": -1}, "dt must be a positive number"),
     "unknown reset": ({"reset": ["cases"]}, "reset names 'cases', but the states are 'x'"),
