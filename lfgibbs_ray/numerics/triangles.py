@@ -1,9 +1,12 @@
-"""This is the algebra of many small triangular matrices, for which NumPy has no batched routines."""
+"""This is the algebra of many triangular matrices, for which NumPy has no batched routines."""
 
 import numpy as np
+from scipy.linalg import lapack
 
 from lfgibbs_ray.arrays import Array
 from lfgibbs_ray.numerics.compiling import compiled
+
+_LARGE = 50  # From this size on, a LAPACK call for each matrix beats one compiled loop over them all.
 
 
 @compiled(error_model="numpy", fastmath={"reassoc", "contract"})
@@ -15,13 +18,27 @@ def _dot(one: Array, other: Array, count: int) -> float:
     return total
 
 
-@compiled(nogil=True, error_model="numpy")
 def condition(means: Array, roots: Array, precision: Array, shift: Array) -> tuple[Array, Array]:
     """Combine each prior N(μ, L Lᵀ) with its sites, for w = L⁻¹ (u − μ). That never inverts L.
 
     Return R, where R Rᵀ = I + Lᵀ diag(h) L is w's precision, and R⁻¹ Lᵀ (b − h μ), which is Rᵀ times its
     mean.
     """
+    if means.shape[1] < _LARGE:
+        return _condition_small(means, roots, precision, shift)
+    factors, diagonal = np.empty(roots.shape), np.arange(means.shape[1])
+    # LAPACK reads a matrix column by column, so it gets the transposes, which are upper triangular.
+    for factor, weighted in zip(factors, roots * np.sqrt(precision)[..., None], strict=True):
+        square = lapack.dlauum(weighted.T, overwrite_c=True)[0]
+        square[diagonal, diagonal] += 1
+        upper, failed = lapack.dpotrf(square, overwrite_a=True)
+        factor[...] = np.nan if failed else upper.T
+    pulled = ((shift - precision * means)[:, None] @ roots)[:, 0]
+    return factors, solve(factors, pulled, False)
+
+
+@compiled(nogil=True, error_model="numpy")
+def _condition_small(means: Array, roots: Array, precision: Array, shift: Array) -> tuple[Array, Array]:
     factors, offsets, size = np.zeros(roots.shape), np.empty(means.shape), means.shape[1]
     for cell in range(len(means)):
         root, factor, offset = roots[cell], factors[cell], offsets[cell]

@@ -19,3 +19,4 @@ from lfgibbs_ray.learning.network import inheriting, new_layers, outputs_at, to_
 from lfgibbs_ray.learning.regression import Examples, RegressionObjective
 from lfgibbs_ray.learning.training import Schedule, train
 from lfgibbs_ray.numerics import compiling
+from lfgibbs_ray.numerics.triangles import condition

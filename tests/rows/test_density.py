@@ -192,6 +192,18 @@ def test_a_mixture_that_gains_little_is_seldom_passed_over():
     assert kept >= 6
 
 
+def test_a_density_that_is_asked_again_reads_the_values_it_is_given_now():
+    rng = np.random.default_rng(0)
+    rate = rng.uniform(1, 9, 5000)
+    density = fitted([rate], [rng.poisson(rate)])
+    parents, counts = [rate[None, :50]], rng.poisson(rate[None, :50]).astype(float)
+    before = density.log_density(parents, [counts])
+    counts += 3  # The array is the same one, with other values.
+    after = density.log_density(parents, [counts])
+    assert np.array_equal(after, RowDensity.of(density.arrays()).log_density(parents, [counts]))
+    assert after.sum() < before.sum() - 10
+
+
 def test_no_cases_among_no_trials_are_certain():
     rng = np.random.default_rng(0)
     effects, size = rng.normal(size=(4, ROWS)), rng.choice([0, *range(2, 35)], ROWS)

@@ -7,6 +7,7 @@ network gives the density of the result. A point's density includes the Jacobian
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -166,8 +167,8 @@ class Factor:
             self.outcome.classes - 1 if self.outcome.numeric else -1,
         )
 
-    def _columns(self, parents: Sequence[Array], y: Array) -> tuple[list[Array], Array]:
-        """Return the columns that `_encode` takes, not yet broadcast, and which rows are impossible."""
+    def _targets(self, parents: Sequence[Array], y: Array) -> tuple[list[Array], Array]:
+        """Return each value's class and transformed ends, and which values are impossible."""
         classes, low, high, impossible = self.outcome.read(y, parents)
         ends = [np.zeros((1,) * y.ndim)]
         if self.outcome.numeric:
@@ -180,7 +181,24 @@ class Factor:
                         impossible | (lost & (classes == self.outcome.classes - 1)),
                     )
                 ends.append(t)
-        return [*self.inputs.features(parents), classes, ends[0], ends[-1]], impossible
+        return [classes, ends[0], ends[-1]], impossible
+
+    @cached_property
+    def _last_read(self) -> list[Any]:
+        """This cache holds the latest values of the output, and their `_targets`."""
+        return []
+
+    def _columns(self, parents: Sequence[Array], y: Array) -> tuple[list[Array], Array]:
+        """Return the columns that `_encode` takes, not yet broadcast, and which rows are impossible."""
+        if self.outcome.takes_parents or self.baseline.transform[0] == BEYOND:
+            targets, impossible = self._targets(parents, y)
+        else:
+            # The chains ask about the same observed values every time, so those are read only once.
+            last = self._last_read
+            if not last or last[0].shape != y.shape or last[0].tobytes() != y.tobytes():
+                last[:] = y.copy(), self._targets(parents, y)
+            targets, impossible = last[1]
+        return [*self.inputs.features(parents), *targets], impossible
 
     def encoded(self, parents: Sequence[Array], y: Array, shape: tuple[int, ...]) -> Encoded:
         """Encode rows whose parents and outputs broadcast to `shape`."""

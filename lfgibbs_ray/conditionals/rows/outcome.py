@@ -39,6 +39,11 @@ class Outcome:
     def classes(self) -> int:
         return len(self.atoms) + len(self.echoes) + int(self.numeric)
 
+    @property
+    def takes_parents(self) -> bool:
+        """Tell whether how a value is read depends on the row's parents."""
+        return bool(len(self.echoes) or (self.bounding >= 0).any())
+
     def words(self) -> str:
         atoms = int(np.isfinite(self.atoms).sum()) + len(self.echoes)
         if not self.numeric:
