@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from lfgibbs_ray.model.plate import Plate
     from lfgibbs_ray.model.process import Process
     from lfgibbs_ray.model.rows import Rows
+    from lfgibbs_ray.report.plot import plot
     from lfgibbs_ray.statespace.analysis import state_space
     from lfgibbs_ray.updates.abc_pass import AbcPass
     from lfgibbs_ray.updates.custom import CustomSweep
@@ -51,6 +52,7 @@ __all__ = [
     "log_likelihood",
     "one_at_a_time",
     "open_run",
+    "plot",
     "predict",
     "ray_session",
     "sample",
@@ -76,6 +78,7 @@ _HOMES = {
     "updates.exact": ("Exact",),
     "updates.regression": ("Regression",),
     "executors.session": ("ray_session",),
+    "report.plot": ("plot",),
     "statespace.analysis": ("state_space",),
 }
 

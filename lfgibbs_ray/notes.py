@@ -247,12 +247,29 @@ class ReviewNotes(Notes):
     varying: list[str] = field(default_factory=list)  # These outputs' "exact" densities are random here.
     ruled_out: list[str] = field(default_factory=list)  # These rows have no exact density at some draws.
     overshrunk: list[str] = field(default_factory=list)  # The rows want these effects to be far larger.
+    endless: list[str] = field(default_factory=list)  # This censored output is not always finite.
     filters: FilterCheck | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class PanelNotes:
+    """These are the words on the panels that set a table's groups beside their predictions."""
+
+    group: str  # This is empty if one panel holds all rows.
+    groups: int
+    titles: list[str]  # These groups are shown. The one that fits worst comes first.
+    axis: str
+    ticks: list[str]  # If the axis has labels, its numbers count through these.
+    dated: bool  # Its numbers are then days since 1970.
+    censored: str  # Where this output is censored, a replicate beyond it stands in.
+    has_states: bool  # Hidden states were drawn anew.
+    outputs: dict[str, str]  # This says what each output's axis shows.
 
 
 @dataclass(frozen=True, kw_only=True)
 class PreviewNotes(Notes):
     simulations: int
+    panels: PanelNotes | None = None
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 Leave-one-out checks need log p(yᵢ | θ) for each row i and draw θ. The row densities supply it.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray
@@ -11,11 +11,12 @@ import xarray
 from lfgibbs_ray.api.datasets import draw_coords
 from lfgibbs_ray.api.states import row_coordinates
 from lfgibbs_ray.arrays import Arrays, Json, take_rows, under
-from lfgibbs_ray.conditionals.rows.density import Density, RowDensity
+from lfgibbs_ray.conditionals.rows.density import Density
 from lfgibbs_ray.conditionals.series.density import SeriesDensity
 from lfgibbs_ray.density.exact import ExactDensity
 from lfgibbs_ray.errors import Error, listed
 from lfgibbs_ray.executors.inline import InlineExecutor
+from lfgibbs_ray.model.censoring import Censoring
 from lfgibbs_ray.model.columns import from_numbers
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.label_types import restored
@@ -29,14 +30,15 @@ from lfgibbs_ray.pipeline.settings import Settings
 from lfgibbs_ray.pipeline.trial import row_fingerprint
 from lfgibbs_ray.routes.process.trial import process_fingerprint
 from lfgibbs_ray.routes.rows.route import RowsRoute
+from lfgibbs_ray.updates.rows.learner import row_density
 
 _CELLS_AT_ONCE = 500_000  # So many pairs of a draw and a row are evaluated at once, which bounds the memory.
 
 
-def density_of(fit: Arrays | None) -> Density | None:
+def density_of(fit: Arrays | None, learned: Sequence[str], censoring: Censoring | None) -> Density | None:
     if not fit:
         return None
-    return SeriesDensity.of(fit) if under("memory", fit) else RowDensity.of(fit)
+    return SeriesDensity.of(fit) if under("memory", fit) else row_density(learned, censoring, fit)
 
 
 def observed_data(observed: Arrays, manifest: Json) -> xarray.Dataset:
@@ -98,7 +100,8 @@ def row_log_likelihood(
     """Return the joint log density of each scored row's outputs, at each draw in `values`."""
     table = graph.table
     assert table is not None
-    density, (outputs, scored) = density_of(fit), table.scored(observed)
+    density = density_of(fit, table.outputs_besides(exact), table.censoring)
+    outputs, scored = table.scored(observed)
     known = ExactDensity(graph, exact) if exact else None
     learned = [table.outputs.index(name) for name in table.outputs_besides(exact)]
     count, rows = len(next(iter(values.values()))), np.flatnonzero(scored.any(axis=0))
@@ -128,8 +131,8 @@ def row_log_likelihood(
 
 def rounding_remarks(graph: Graph, fit: Arrays | None, exact: Mapping[str, str]) -> list[str]:
     assert graph.table is not None
-    density, remarks = density_of(fit), []
     learned = graph.table.outputs_besides(exact)
+    density, remarks = density_of(fit, learned, None), []
     for at, factor in zip(density.order, density.factors, strict=True) if density else ():
         if len(factor.outcome.grid) and factor.outcome.step != 1:
             remarks.append(
@@ -145,6 +148,8 @@ def remarks_on(graph: Graph, observed: Arrays, fit: Arrays | None, exact: Mappin
     scored, remarks = graph.table.scored(observed)[1], rounding_remarks(graph, fit, exact)
     if graph.table.weights is not None:
         remarks.append("The rows have weights, so ArviZ leaves out all the copies of a row at once.")
+    if graph.table.censoring:
+        remarks.append("Predictions are not censored, so `loo_pit` misreads the censored rows. `loo` holds.")
     if (scored != scored[0]).any():
         remarks.append(
             "The data sets lack different rows, whose log likelihood is 0. ArviZ cannot weight those: "

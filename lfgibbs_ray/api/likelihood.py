@@ -181,8 +181,10 @@ def log_likelihood(model: Model, run: Run, table: Any = None, *, seed: int = 0) 
     count, size = row_count(values), rows.frame.size
     check_prediction_size(graph, count, size)
     exact, fit = exact_outputs(manifest).families, None if is_exact(manifest) else run.fit(keys.ROW_DENSITY)
-    density, known = arviz.density_of(fit), ExactDensity(rows.graph, exact) if exact else None
     learned, envelope = fitted.outputs_besides(exact), _Envelope(run, graph, size) if fit and is_new else None
+    censoring = fitted.censoring.on(frame) if fitted.censoring and is_new else fitted.censoring
+    density = arviz.density_of(fit, learned, censoring)
+    known = ExactDensity(rows.graph, exact, censoring) if exact else None
     commonness = np.zeros((len(learned), size))  # This is each output's density, in units of its spread.
     found = {name: np.empty((count, size)) for name in fitted.outputs}
     for start in range(0, count, step := max(_CELLS_AT_ONCE // rows.rows_computed, 1)):

@@ -108,10 +108,7 @@ def _redrawn(graph: Graph, redraw: Any) -> set[str]:
     asked = [redraw] if isinstance(redraw, str) else list(redraw or ())
     if odd := [name for name in asked if not isinstance(name, str) or name not in graph.priors]:
         raise Error(f"redraw names {quoted(odd)}, but the parameters are {quoted(graph.declared)}.")
-    names = set(asked)
-    while more := {child.name for name in names for child in graph.children(name)} - names:
-        names |= more
-    return names
+    return graph.with_descendants(asked)
 
 
 def simulate(

@@ -63,13 +63,15 @@ def print_summary(summary: "pandas.DataFrame", *, all_rows: bool = False) -> Non
 @json_option
 def status(store: str, json_file: str | None) -> None:
     """Show how far a run is. Works while it is running."""
+    from lfgibbs_ray.pipeline.progress import progress_text
+
     results = []
     for run in map(lf.open_run, stores_in(store)):
         info = run.info
         state = "running" if info["running"] else "finished" if run.finished else "stopped"
         show(f"{run.store}: {state}" + (" (resume it with `lfgibbs resume`)" if state == "stopped" else ""))
         if state != "finished" and (progress := info["progress"]):
-            show(f"  {progress['stage']}: {progress['done']:,} of {progress['total']:,}")
+            show(f"  {progress_text(progress if info['running'] else progress | {'seconds_left': None})}")
         show(
             f"  {info['draws']:,} of {info['settings']['draws']:,} draws in each of "
             f"{info['settings']['chains']} chains"

@@ -7,6 +7,7 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays
 from lfgibbs_ray.errors import Error, quoted
+from lfgibbs_ray.model.censoring import Censoring
 from lfgibbs_ray.model.columns import from_numbers, label_numbers
 from lfgibbs_ray.model.freezing import deferred_freezing
 from lfgibbs_ray.model.graph import Graph
@@ -27,10 +28,11 @@ def quick_families(families: Iterable[str]) -> Iterator[None]:
 
 
 class ExactDensity:
-    """`families` names the SciPy family of each exact output."""
+    """`families` names the SciPy family of each exact output. Other rows need their own `censoring`."""
 
-    def __init__(self, graph: Graph, families: Mapping[str, str]) -> None:
+    def __init__(self, graph: Graph, families: Mapping[str, str], censoring: Censoring | None = None) -> None:
         assert graph.simulator and graph.table
+        self.censoring = censoring or graph.table.censoring
         self.graph, self.function, self.families = graph, graph.simulator, families
         self.places = {name: graph.table.outputs.index(name) for name in families}
         self._labels = {}
@@ -74,7 +76,12 @@ class ExactDensity:
                         f"The simulator returned a distribution for {name!r} when it was tried, but now it "
                         f"returns values. {RETURN_DRAWS}"
                     )
-                density = np.where(np.isnan(y := outputs[place]), 0, distribution.log_density(y, shape))
+                density = distribution.log_density(y := outputs[place], shape)
+                if self.censoring and name == self.censoring.output:
+                    for side in (side for side in (-1, 1) if side in self.censoring.sides):
+                        tail = distribution.log_tail(y, shape, upper=side > 0)
+                        density = np.where(self.censoring.sides == side, tail, density)
+                density = np.where(np.isnan(y), 0, density)
                 densities.append(density if density.shape == shape else np.broadcast_to(density, shape))
         return densities
 

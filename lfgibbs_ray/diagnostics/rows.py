@@ -174,6 +174,15 @@ def density_findings(
                 "Borrow it from the run that simulated them, in a new store.",
             )
         )
+    if endless := sorted({name for notes in reviews for name in notes.endless}):
+        findings.append(
+            Finding(
+                "endless-output",
+                f"Some simulated values of {quoted(endless)} are NaN or infinite. Those do not count as "
+                "lying beyond a censored value.",
+                "For an event that never comes, return one finite value beyond all the data.",
+            )
+        )
     if affected := [notes for notes in reviews if notes.strange]:
         first = affected[0]
         more = f" and {first.strange - len(first.named):,} more" if first.strange > len(first.named) else ""

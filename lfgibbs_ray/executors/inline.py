@@ -15,7 +15,7 @@ from lfgibbs_ray.pipeline.chains import REPORT_SECONDS, Block
 from lfgibbs_ray.pipeline.executor import Executor, K, Kind, T, Task
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.problem import Problem
-from lfgibbs_ray.pipeline.progress import Meter
+from lfgibbs_ray.pipeline.progress import ChainMeter, Meter
 from lfgibbs_ray.pipeline.serving import LocalSource
 from lfgibbs_ray.pipeline.trial import Trial, run_trial
 
@@ -57,16 +57,15 @@ class InlineExecutor(Executor):
         return results
 
     def run_chains(
-        self, job: Job, round_index: int, reached: Mapping[int, int], meter: Meter
+        self, job: Job, round_index: int, reached: Mapping[int, int], meter: ChainMeter
     ) -> dict[int, BlockNotes]:
         notes = {}
         with _like_a_worker():
-            for index, sweeps in reached.items():
+            for index in reached:
                 block = Block(job, round_index, index, LocalSource(job, round_index, index))
-                others = meter.done - sweeps
                 while block.done < block.total:
                     block.advance(REPORT_SECONDS)
-                    meter.done = others + block.done
+                    meter.reach(index, block.done)
                     meter.refresh()
                 notes[index] = block.notes()
         return notes

@@ -323,6 +323,13 @@ class Graph:
     def children(self, name: str) -> list[Prior]:
         return [prior for prior in self.priors.values() if name in prior.parents]
 
+    def with_descendants(self, names: Iterable[str]) -> set[str]:
+        """Name these parameters, and all whose priors rest on them."""
+        found = set(names)
+        while more := {child.name for name in found for child in self.children(name)} - found:
+            found |= more
+        return found
+
     def blanket(self, targets: Iterable[str]) -> list[str]:
         """Return the Markov blanket: the other parameters that the conditional of `targets` can involve."""
         targets, near = set(targets), set[str]()

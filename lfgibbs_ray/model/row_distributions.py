@@ -29,6 +29,9 @@ class RowDistribution(Protocol):
     def log_density(self, y: Array, shape: tuple[int, ...]) -> Array:
         """The rows are the cells of `shape`, to which `y` broadcasts. Invalid arguments give −∞."""
 
+    def log_tail(self, y: Array, shape: tuple[int, ...], upper: bool) -> Array:
+        """Return log P(Y > y) for the `upper` tail, and otherwise log P(Y ≤ y)."""
+
     def sample(self, rng: Rng) -> Array:
         """Draw every row. Invalid arguments give NaN."""
 
@@ -44,6 +47,10 @@ class _Classic:
 
     def log_density(self, y: Array, shape: tuple[int, ...]) -> Array:
         return Elementwise.of(self.frozen, shape).unflattened().log_density(y)
+
+    def log_tail(self, y: Array, shape: tuple[int, ...], upper: bool) -> Array:
+        distribution = Elementwise.of(self.frozen, shape).unflattened()
+        return np.fmax(distribution.call("logsf" if upper else "logcdf", y), -np.inf)
 
     def sample(self, rng: Rng) -> Array:
         distribution = Elementwise.of(self.frozen, (self.rows,))
@@ -78,7 +85,12 @@ class _Variable:
         return type(self.variable).__name__
 
     def log_density(self, y: Array, shape: tuple[int, ...]) -> Array:
-        method = "logpmf" if VariableFamily([self.variable]).integer else "logpdf"
+        return self._call("logpmf" if VariableFamily([self.variable]).integer else "logpdf", y, shape)
+
+    def log_tail(self, y: Array, shape: tuple[int, ...], upper: bool) -> Array:
+        return self._call("logccdf" if upper else "logcdf", y, shape)
+
+    def _call(self, method: str, y: Array, shape: tuple[int, ...]) -> Array:
         density = getattr(self.variable, method)(np.broadcast_to(y, shape).ravel())
         return np.fmax(density, -np.inf).reshape(shape)
 
@@ -103,6 +115,12 @@ class _Listed:
         for rows, part in self.parts:
             density[rows] = part.log_density(flat[rows], (len(rows),))
         return density.reshape(shape)
+
+    def log_tail(self, y: Array, shape: tuple[int, ...], upper: bool) -> Array:
+        flat, mass = np.broadcast_to(y, shape).ravel(), np.empty(self.rows)
+        for rows, part in self.parts:
+            mass[rows] = part.log_tail(flat[rows], (len(rows),), upper)
+        return mass.reshape(shape)
 
     def sample(self, rng: Rng) -> Array:
         draws = np.concatenate([part.sample(rng) for _, part in self.parts])

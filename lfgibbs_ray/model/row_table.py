@@ -13,6 +13,7 @@ import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, flat_rows
 from lfgibbs_ray.errors import Error, listed, quoted
+from lfgibbs_ray.model.censoring import Censoring
 from lfgibbs_ray.model.columns import INDEX, Frame, as_numbers, from_numbers, ordered_categories, row_name
 from lfgibbs_ray.model.functions import UserFunction
 from lfgibbs_ray.model.labels import label_key
@@ -68,6 +69,15 @@ class RowTable:
         self.weights = read_weights(frame, self.weight_column) if self.weight_column else None
         if self.weight_column:
             self.column(self.weight_column)  # A resume then notices if it changes.
+        censored = rows.censored if isinstance(rows, Rows) else None
+        self.censoring = None if censored is None else Censoring.declared(censored, self.outputs, frame)
+        if self.censoring:
+            self.column(self.censoring.column)
+            if any(lag.source == self.censoring.output for lag in self.lags.values()):
+                raise Error(
+                    f"`previous` takes {self.censoring.output!r}, whose censored values are unknown. Make "
+                    "the series a hidden state."
+                )
         self.labels: dict[str, list[str]] = {}  # Only outputs that hold text have these.
         self.kinds: dict[str, str] = {}  # These are the dtype kinds of the outputs that the table has.
         for name in (name for name in self.outputs if name in frame):
@@ -186,7 +196,7 @@ class RowTable:
         table = copy.copy(self)
         table.size, table.columns, table.members, table.series = len(series), columns, members, series
         table.column_names, table._frame = list({*self.column_names, *columns}), None
-        table.weights = None  # These rows are only predicted.
+        table.weights = table.censoring = None  # These rows are only predicted.
         table.follow(steps, 1)
         return table
 

@@ -45,6 +45,9 @@ class Rows:
         time: The column that puts a series' rows in order, and shows where some are absent. By default one
             is looked for, and the run warns if there is doubt. With False, rows count in the table's order.
         weights: A column that says how many times each row counts. A row with 0 is only predicted.
+        censored: One output and the column that marks where it is censored, as in {"days": "alive"}. True or
+            "right" says that the true value is above the recorded one, "left" that it is at most that, and
+            False or "none" that it is that. `function` simulates the true value.
     """
 
     function: Callable[..., Any]
@@ -55,6 +58,7 @@ class Rows:
     series: str | None = None
     time: str | bool | None = None
     weights: str | None = None
+    censored: Mapping[str, str] | None = None
     _frame: Frame = field(init=False, repr=False)
 
     def __post_init__(self) -> None:

@@ -8,7 +8,7 @@ from lfgibbs_ray.arrays import Arrays
 from lfgibbs_ray.notes import BlockNotes, Finding
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.problem import Problem
-from lfgibbs_ray.pipeline.progress import Meter
+from lfgibbs_ray.pipeline.progress import ChainMeter, Meter
 from lfgibbs_ray.pipeline.trial import Trial
 
 K = TypeVar("K", bound=Hashable)
@@ -42,7 +42,7 @@ class Executor(Protocol):
         """`job` is whatever the tasks take first. Workers get it once, however many tasks there are."""
 
     def run_chains(
-        self, job: Job, round_index: int, reached: Mapping[int, int], meter: Meter
+        self, job: Job, round_index: int, reached: Mapping[int, int], meter: ChainMeter
     ) -> dict[int, BlockNotes]:
         """Bring each of these blocks from the sweep that it has `reached` to the round's last."""
 

@@ -27,6 +27,7 @@ _WORDS: dict[str, str] = {
     Part.LAGS: "`previous` of the rows",
     Part.CATEGORIES: "the order of the categories",
     Part.WEIGHTS: "`weights` of the rows",
+    Part.CENSORING: "`censored` of the rows",
     Part.TIMETABLE: "the process's times, `origin`, `dt`, `series`, `reset` or `previous`",
 }
 

@@ -6,7 +6,7 @@ Every worker gets a copy of the job, and reads the store through it, so tasks ne
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 from lfgibbs_ray.arrays import Array, Arrays, Json, take_rows
 from lfgibbs_ray.model.coordinates import Levels
@@ -15,7 +15,7 @@ from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.notes import ShardNotes
 from lfgibbs_ray.pipeline.problem import Problem
 from lfgibbs_ray.pipeline.rounds import Rounds
-from lfgibbs_ray.pipeline.settings import Settings, batches
+from lfgibbs_ray.pipeline.settings import Schedule, Settings, batches
 from lfgibbs_ray.simulation.proposal import Proposal
 from lfgibbs_ray.simulation.scores import scores_of
 from lfgibbs_ray.simulation.stored import Simulations
@@ -28,18 +28,6 @@ from lfgibbs_ray.store.run_store import RunStore
 from lfgibbs_ray.updates.protocols import Learner, Sweep
 
 T = TypeVar("T")
-
-
-class Schedule(NamedTuple):
-    """A round's chains warm up, and then keep one of every `thin` sweeps."""
-
-    warmup: int
-    draws: int
-    thin: int
-
-    @property
-    def sweeps(self) -> int:
-        return self.warmup + self.draws * self.thin
 
 
 @dataclass(frozen=True)

@@ -109,6 +109,7 @@ def links(graph: Graph) -> Json:
         ties[Part.LAGS] = table.used_lags
         ties[Part.CATEGORIES] = table.categories
         ties |= {Part.WEIGHTS: table.weight_column} if table.weight_column else {}
+        ties |= {Part.CENSORING: [table.censoring.output, table.censoring.column]} if table.censoring else {}
     if dynamics := graph.dynamics:
         timetable = dynamics.table.timetable
         arrays = {name: getattr(timetable, name) for name in ("series", "times", "begins", "steps")}

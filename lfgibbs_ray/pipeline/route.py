@@ -12,13 +12,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import ClassVar, NamedTuple, TypeAlias
+from typing import ClassVar, TypeAlias
 
 from lfgibbs_ray.arrays import Array, Arrays, Json, Rng
 from lfgibbs_ray.model.observed import Observed
 from lfgibbs_ray.model.schema import Schema
 from lfgibbs_ray.notes import Finding, PlanRow, StatedRoute
 from lfgibbs_ray.pipeline.job import Job
+from lfgibbs_ray.pipeline.previews import Predictions
 from lfgibbs_ray.pipeline.problem import Problem
 from lfgibbs_ray.pipeline.rounds import Rounds
 from lfgibbs_ray.pipeline.settings import Settings
@@ -44,13 +45,6 @@ class Assessment:
     unchecked: str = ""  # This says why the error was not estimated, if it was not.
     magnified: dict[str, float] = field(default_factory=dict)  # A large plate adds these errors.
     plan: list[PlanRow] = field(default_factory=list)  # These lines follow those of the updates.
-
-
-class ReplicateCost(NamedTuple):
-    """One replicate of the observed data holds so many values, and uses so much of the budget."""
-
-    values: int
-    simulations: int
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -197,21 +191,13 @@ class Route(ABC):
 
     # Replicates of the observed data.
 
-    @abstractmethod
-    def replicate_cost(self, job: Job) -> ReplicateCost:
-        """Return the cost of one replicate for the report."""
-
     def spare_simulations(self, job: Job) -> float:
         """Return how much of the budget is left for the report's replicates."""
         return 0 if job.donor else job.settings.simulations - sum(map(job.rounds.rows, job.rounds.begun()))
 
-    def may_preview(self, job: Job) -> bool:
-        """Tell whether replicates may be simulated for the report, which the user has not asked for."""
-        return job.graph.simulator is not None
-
     @abstractmethod
-    def replicates(self, job: Job, draws: Arrays, streams: Callable[..., Rng], isolate: bool) -> Arrays:
-        """Simulate the first data set again at each of the `draws`."""
+    def predictions(self, job: Job, spare: float) -> Predictions | None:
+        """Return what makes the report's replicates, if `spare` simulations pay for any."""
 
     @abstractmethod
     def predictive_statistics(self, job: Job, dataset: int, draws: Arrays, isolate: bool) -> Statistics:

@@ -5,6 +5,7 @@ Sizes depend on the settings alone and never on the machine, so the draws are th
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,18 @@ _FEWEST_BATCHES, _MOST_BATCHES, _BATCH_ROWS, _FEWEST_BATCH_ROWS = 64, 1024, 32, 
 _SLAB_COLUMNS = 2048  # One task summarises about so many scalars of four chains, which bounds its memory.
 MOST_ROUNDS = 8  # The early rounds share half the budget, so more of them would each be too small.
 PREVIEWS = 40  # So many data sets are simulated from the posterior, for the report.
+
+
+class Schedule(NamedTuple):
+    """A round's chains warm up, and then keep one of every `thin` sweeps."""
+
+    warmup: int
+    draws: int
+    thin: int
+
+    @property
+    def sweeps(self) -> int:
+        return self.warmup + self.draws * self.thin
 
 
 @dataclass(frozen=True)

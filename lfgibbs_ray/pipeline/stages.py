@@ -5,6 +5,7 @@ driver, which hands out tasks and keeps their notes, but holds no bulk data.
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import TypeVar
 
 import numpy as np
@@ -15,7 +16,7 @@ from lfgibbs_ray.notes import BlockNotes, BoxNotes, FitNotes, Notes, Result, Rev
 from lfgibbs_ray.pipeline import previews, tasks
 from lfgibbs_ray.pipeline.executor import Executor, K, Kind, T, Task
 from lfgibbs_ray.pipeline.job import Job
-from lfgibbs_ray.pipeline.progress import Progress
+from lfgibbs_ray.pipeline.progress import ChainMeter, Progress
 from lfgibbs_ray.pipeline.settings import batch_runs
 from lfgibbs_ray.simulation.shards import joined
 from lfgibbs_ray.store import keys
@@ -51,24 +52,29 @@ class Pipeline:
                     self._sample(round_index)
                 if round_index < job.last_round:
                     route.aim(self, round_index)
+            self.progress.end_round(self._round_name(round_index) if self.settings.rounds > 1 else "done")
             round_index = self._following(round_index)
         if route.runs_chains(job, job.last_round):
             self._finish_draws()
 
     # Routes hand out their work through these.
 
-    def do(self, stage: str, work: Mapping[K, Task[T]], kind: Kind = "plain", done: int = 0) -> dict[K, T]:
+    def do(
+        self, stage: str, work: Mapping[K, Task[T]], kind: Kind = "plain", done: int = 0, unit: str = ""
+    ) -> dict[K, T]:
         """Run the tasks under a progress meter named `stage`, and return their results."""
         if not work:
             return {}
-        with self.progress.meter(stage, done + sum(task.size for task in work.values()), done) as meter:
+        with self.progress.meter(stage, done + sum(task.size for task in work.values()), done, unit) as meter:
             return self.executor.run_tasks(self.job, work, kind, meter)
 
-    def make(self, stage: str, records: Mapping[str, Task[object]], kind: Kind = "plain") -> None:
+    def make(
+        self, stage: str, records: Mapping[str, Task[object]], kind: Kind = "plain", unit: str = ""
+    ) -> None:
         """Run the task of each record that is missing. A task commits its record and returns the notes."""
         missing = {key: task for key, task in records.items() if key not in self.committed}
         done = sum(task.size for key, task in records.items() if key not in missing)
-        self.committed |= self.do(stage, missing, kind, done)
+        self.committed |= self.do(stage, missing, kind, done, unit)
 
     def in_batches(
         self, stage: str, function: Callable[..., dict[str, object]], names: Sequence[str]
@@ -80,9 +86,12 @@ class Pipeline:
 
     def label(self, stage: str, round_index: int) -> str:
         """Name a round's stage for the progress meter."""
+        return f"{stage}, {self._round_name(round_index)}" if self.settings.rounds > 1 else stage
+
+    def _round_name(self, round_index: int) -> str:
         if self.job.rounds.may_skip and 0 < round_index == self.job.last_round:
-            return f"{stage}, last round"  # Its number would count the rounds that were skipped.
-        return f"{stage}, round {round_index + 1}" if self.settings.rounds > 1 else stage
+            return "last round"  # Its number would count the rounds that were skipped.
+        return f"round {round_index + 1}"
 
     # Routes read what has been done through these.
 
@@ -139,7 +148,7 @@ class Pipeline:
         }
         if self.problem.simulation_sets == 1:
             self._share_out([s for s in shards if keys.shard(0, s) not in self.committed], round_index)
-        self.make(self.label("simulating", round_index), wanted, "simulates")
+        self.make(self.label("simulating", round_index), wanted, "simulates", "simulations")
         if shards and round_index == job.rounds.must_succeed:
             self._require_a_success(round_index)
 
@@ -155,7 +164,9 @@ class Pipeline:
                 shard: (job.shards[shard][1], job.batches(shard)) for shard in shards[start : start + step]
             }
             work = {run: Task(tasks.simulate_some, run) for run in batch_runs(some, cpus)}
-            made = self.do(self.label("simulating in batches", round_index), work, "simulates")
+            made = self.do(
+                self.label("simulating in batches", round_index), work, "simulates", unit="batches"
+            )
             for shard in some:
                 whole = joined([batch for run in work if run[0] == shard for batch in made[run]])
                 self.committed[keys.shard(0, shard)] = tasks.commit_shard(job, keys.shard(0, shard), *whole)
@@ -180,7 +191,7 @@ class Pipeline:
         if not (job.successor and round_index == job.last_round):
             job.show_draws(round_index)
         begun = set(job.store.records.names("checkpoints"))
-        blocks, total = range(len(job.grid.blocks)), job.schedule(round_index).sweeps
+        blocks, schedule = range(len(job.grid.blocks)), job.schedule(round_index)
         audits = {
             block: Task(tasks.audit_block, (round_index, block))
             for block in blocks
@@ -188,9 +199,10 @@ class Pipeline:
         }
         self.blocks = {block: notes for block, notes in self.do("verifying draws", audits).items() if notes}
         reached = {block: self.blocks[block].sweep if block in self.blocks else 0 for block in blocks}
-        if unfinished := {block: sweeps for block, sweeps in reached.items() if sweeps < total}:
-            stage = self.label("sampling", round_index)
-            with self.progress.meter(stage, total * len(blocks), sum(reached.values())) as meter:
+        if unfinished := {block: sweeps for block, sweeps in reached.items() if sweeps < schedule.sweeps}:
+            sizes = [len(datasets) * len(chains) for datasets, chains in job.grid.blocks]
+            meter = ChainMeter(self.label("sampling", round_index), schedule, sizes, reached)
+            with self.progress.showing(meter):
                 self.blocks |= self.executor.run_chains(job, round_index, unfinished, meter)
 
     def _finish_draws(self) -> None:
@@ -210,10 +222,11 @@ class Pipeline:
 
     def preview(self, spare: float) -> None:
         """Make the report's pictures, with as many predictions as `spare` simulations pay for."""
-        key, count = keys.preview(self.settings.draws), previews.affordable(self.job, spare)
+        key, predictions = keys.preview(self.settings.draws), None
+        with suppress(Exception):  # A picture must not cost the user a finished posterior.
+            predictions = self.route.predictions(self.job, spare)
         try:
-            self.make(
-                "predicting", {key: Task(previews.preview, (count,))}, "simulates" if count else "plain"
-            )
+            kind: Kind = "simulates" if predictions else "plain"
+            self.make("predicting", {key: Task(previews.preview, (predictions,))}, kind)
         except Error:  # The simulator crashed its process.
-            self.make("predicting", {key: Task(previews.preview, (0,))})
+            self.make("predicting", {key: Task(previews.preview, (None,))})

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from lfgibbs_ray.api.run import Run
-from lfgibbs_ray.arrays import Array, Arrays
+from lfgibbs_ray.arrays import Array, Arrays, group_indices
 from lfgibbs_ray.model.drawing import shown
-from lfgibbs_ray.report.canvas import BLACK, BLUE, GREY, NARROW, WIDE, Picture, band, bins_for, image
+from lfgibbs_ray.report.canvas import BLACK, BLUE, GREY, NARROW, WIDE, Picture, band, bins_for
 
 _MOST_OUTER, _MOST_PAIRS, _MOST_FORESTS, _MOST_NAMED, _MOST_PARTS, _MOST_SETTLING = 12, 6, 9, 40, 3, 6
-_POINTS = 1500
+_POINTS, _EXTREMES, _MOST_BANDS, _MOST_LINES = 1500, 8, 5, 200
 
 
 def scalar_draws(run: Run, dataset: int, name: str, element: int) -> Array:
@@ -74,6 +74,31 @@ def _over_time(plate: str, labels: Array, rows: pd.DataFrame, panel: Any) -> Non
     panel.set_xlabel(shown(plate) + ", in order" * (not ordered))
 
 
+def _side_by_side(plate: str, series: Array, rows: pd.DataFrame, panel: Any) -> None:
+    """Draw each series of a plate from its own start. The bands of many would hide each other."""
+    groups = group_indices(series)
+    for members in groups[:: -(-len(groups) // _MOST_LINES)]:
+        low, mean, high = rows.iloc[members][["low", "mean", "high"]].to_numpy().T
+        if len(groups) <= _MOST_BANDS:
+            band(panel, np.arange(len(members)), low, mean, high)
+        else:
+            panel.plot(mean, color=BLUE, lw=0.7, alpha=0.6, rasterized=True)
+    panel.set_xlabel(f"{shown(plate)}, in the order of its series")
+
+
+def _of_members(caption: str, plate: str, labels: Array, rows: pd.DataFrame) -> Iterator[Picture]:
+    """Name each member. Of many, show the spread of all, and name those at both ends."""
+    if len(rows) > _MOST_NAMED:
+        yield Picture(caption, partial(_ranked, plate, rows))
+        ends = np.argsort(rows["mean"].to_numpy())[np.r_[:_EXTREMES, -_EXTREMES:0]]
+        caption, labels, rows = (
+            f"{caption}: the {_EXTREMES} lowest and highest",
+            labels[ends],
+            rows.iloc[ends],
+        )
+    yield Picture(caption, partial(_forest, labels, rows), NARROW, 0.6 + 0.16 * len(rows))
+
+
 def _settling(points: Array, panel: Any) -> None:
     at = np.arange(1, len(points) + 1)
     panel.vlines(at, points[:, 0], points[:, 2], color=BLUE, lw=5, alpha=0.6)
@@ -109,7 +134,7 @@ class Parameters:
         for row, draws in self._outer:
             known = row.variable in priors and row.element < priors[row.variable].shape[1]
             prior = priors[row.variable][:, row.element] if known else None
-            yield Picture(row.parameter, image(partial(_against_prior, draws, prior), height=1.6))
+            yield Picture(row.parameter, partial(_against_prior, draws, prior), height=1.6)
 
     def pairs(self) -> Iterator[Picture]:
         moving = [(row.parameter, draws) for row, draws in self._outer if np.ptp(draws)]
@@ -118,9 +143,10 @@ class Parameters:
             for (first, x), (second, y) in itertools.combinations(moving, 2)
         ]
         for correlation, names, x, y in sorted(found, key=lambda pair: -abs(pair[0]))[:_MOST_PAIRS]:
-            yield Picture(f"correlation {correlation:.2f}", image(partial(_pair, names, x, y)))
+            yield Picture(f"correlation {correlation:.2f}", partial(_pair, names, x, y))
 
-    def members(self, *, series: bool) -> Iterator[Picture]:
+    def members(self, series_numbers: Arrays, *, series: bool) -> Iterator[Picture]:
+        """`series_numbers` are those of each plate that holds several series."""
         timed = {node["name"] for node in self.run._manifest.get("structure", ()) if node["series"]}
         timed_plates = {self._plates[name] for name in timed & self._plates.keys()}
         names = [name for name, plate in self._plates.items() if (plate in timed_plates) == series]
@@ -130,17 +156,15 @@ class Parameters:
             parts = len(variable_rows) // len(labels)
             for part in range(min(parts, _MOST_PARTS)):
                 rows, caption = variable_rows.iloc[part::parts], name + f", element {part}" * (parts > 1)
-                if series:
-                    listed = self.run._manifest.get("listed_order", {}).get(plate, range(len(labels)))
-                    order = np.argsort(listed)
-                    picture = image(partial(_over_time, plate, labels[order], rows.iloc[order]), WIDE)
-                    yield Picture(caption, picture, wide=True)
-                elif len(rows) > _MOST_NAMED:
-                    yield Picture(caption, image(partial(_ranked, plate, rows)))
+                if not series:
+                    yield from _of_members(caption, plate, labels, rows)
+                    continue
+                order = np.argsort(self.run._manifest.get("listed_order", {}).get(plate, range(len(labels))))
+                if plate in series_numbers:
+                    draw = partial(_side_by_side, plate, series_numbers[plate], rows.iloc[order])
                 else:
-                    yield Picture(
-                        caption, image(partial(_forest, labels, rows), NARROW, 0.6 + 0.16 * len(rows))
-                    )
+                    draw = partial(_over_time, plate, labels[order], rows.iloc[order])
+                yield Picture(caption, draw, WIDE)
 
     def rounds(self) -> Iterator[Picture]:
         declared = {
@@ -154,4 +178,4 @@ class Parameters:
         for at, row in list(enumerate(outer.itertuples()))[::step] if earlier else ():
             last = np.quantile(scalar_draws(self.run, 0, row.variable, row.element), [0.05, 0.5, 0.95])
             points = np.array([*(quantiles[:, at] for quantiles in earlier), last])
-            yield Picture(row.parameter, image(partial(_settling, points), height=1.6))
+            yield Picture(row.parameter, partial(_settling, points), height=1.6)

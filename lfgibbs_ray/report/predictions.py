@@ -9,7 +9,7 @@ import numpy as np
 from lfgibbs_ray.arrays import Array, Arrays, Json
 from lfgibbs_ray.model.columns import label_numbers
 from lfgibbs_ray.model.drawing import shown
-from lfgibbs_ray.report.canvas import BLACK, BLUE, Picture, band, bins_for, image
+from lfgibbs_ray.report.canvas import BLACK, BLUE, Picture, band, bins_for
 
 _MOST_OUTPUTS, _MOST_LEVELS, _MOST_SEPARATE, _GROUPS = 6, 12, 40, 10
 
@@ -78,17 +78,15 @@ def _of_rows(name: str, observed: Array, replicates: Array, labels: Sequence[str
     if labels or len(levels) == 2:
         names = labels or [f"{level:g}" for level in levels]
         shares = partial(_shares, np.array(levels)[:_MOST_LEVELS], names[:_MOST_LEVELS], observed, replicates)
-        yield Picture(f"{name}: the share of each value", image(shares))
+        yield Picture(f"{name}: the share of each value", shares)
     else:
-        yield Picture(f"{name}: its distribution", image(partial(_distribution, observed, replicates)))
+        yield Picture(f"{name}: its distribution", partial(_distribution, observed, replicates))
     if not labels:
-        yield Picture(
-            f"{name}: means of groups of rows", image(partial(_by_prediction, observed, replicates))
-        )
+        yield Picture(f"{name}: means of groups of rows", partial(_by_prediction, observed, replicates))
 
 
 def prediction_pictures(predicted: Arrays, manifest: Json) -> Iterator[Picture]:
-    rows, timed = manifest.get("rows"), any(node["series"] for node in manifest.get("structure", ()))
+    rows = manifest.get("rows")
     members = {name: labels for names, labels in manifest["model"]["plates"].values() for name in names}
     for name, both in list(predicted.items())[:_MOST_OUTPUTS]:
         both = np.where(np.isfinite(both), both, np.nan)
@@ -96,10 +94,8 @@ def prediction_pictures(predicted: Arrays, manifest: Json) -> Iterator[Picture]:
         if np.isnan(both[1:, seen]).all():
             continue
         if both.shape[1] == 1:
-            yield Picture(name, image(partial(_one_value, both[0], both[1:])))
-        elif not rows or (timed and not labels):
-            yield Picture(
-                f"{name}: each value", image(partial(_in_order, members.get(name, ()), both[0], both[1:]))
-            )
+            yield Picture(name, partial(_one_value, both[0], both[1:]))
+        elif not rows:
+            yield Picture(f"{name}: each value", partial(_in_order, members.get(name, ()), both[0], both[1:]))
         if rows and seen.sum() > 1:
             yield from _of_rows(name, both[0, seen], both[1:, seen], labels)

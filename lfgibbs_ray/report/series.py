@@ -4,14 +4,13 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
-import matplotlib.dates
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, Json, flat_rows
 from lfgibbs_ray.model.columns import label_numbers
 from lfgibbs_ray.model.drawing import shown
 from lfgibbs_ray.model.labels import label_key
-from lfgibbs_ray.report.canvas import BLACK, WIDE, Picture, band, image
+from lfgibbs_ray.report.canvas import BLACK, WIDE, Picture, band, date_axis
 from lfgibbs_ray.store.paths import StoredPaths
 
 _MOST_SERIES, _MOST_OUTPUTS, _MOST_STATES, _MOST_PICTURES = 24, 4, 6, 72
@@ -28,8 +27,7 @@ def _against_time(times: Array, name: str, draws: Array, observed: Array | None,
             times, observed, ".", color=BLACK, ms=2 if len(times) > _LONG else 5, rasterized=len(times) > 300
         )
     if times.dtype.kind == "M":
-        panel.xaxis.set_major_locator(ticks := matplotlib.dates.AutoDateLocator(minticks=2, maxticks=5))
-        panel.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(ticks))
+        date_axis(panel)
     panel.set_xlabel(shown(name, 30))
 
 
@@ -44,13 +42,12 @@ def _as_numbers(name: str, ahead: Array, observed: Array, labels: Sequence[str])
 
 
 def _chosen(rows_by_series: list[Array], outputs: list[tuple[str, Array, Array]], most: int) -> list[Array]:
-    """Return the first series, and those that leave their bands most often."""
+    """Return the series that leave their bands most often, the worst first."""
     outside = np.zeros(len(outputs[0][2]))
     for _, ahead, observed in outputs:
         outside += np.maximum((ahead < observed).mean(axis=0), (ahead > observed).mean(axis=0)) > 0.95
     worst = np.argsort([-outside[rows].sum() / np.sqrt(len(rows)) for rows in rows_by_series], kind="stable")
-    numbers = list(dict.fromkeys([*range(min(most // 2, len(worst))), *worst.tolist()]))[:most]
-    return [rows_by_series[number] for number in sorted(numbers)]
+    return [rows_by_series[number] for number in worst[:most]]
 
 
 def series_pictures(paths: StoredPaths, observed: Arrays, manifest: Json) -> Iterator[Picture]:
@@ -74,4 +71,4 @@ def series_pictures(paths: StoredPaths, observed: Arrays, manifest: Json) -> Ite
                 _against_time, times, plan.time or "row", draws[:, rows], None if y is None else y[rows]
             )
             caption = f"{whose}{name}" + (", hidden" if y is None else "")
-            yield Picture(caption, image(draw, WIDE, 1.7) if wide else image(draw), bool(wide))
+            yield Picture(caption, draw, WIDE, 1.7) if wide else Picture(caption, draw)

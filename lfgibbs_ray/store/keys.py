@@ -83,6 +83,7 @@ class Part(StrEnum):
     CATEGORIES = "categories"
     TIMETABLE = "timetable"
     WEIGHTS = "weights"
+    CENSORING = "censoring"
 
     def of(self, name: str) -> str:
         """Identify this part of one variable or plate."""

@@ -1,6 +1,7 @@
 """Work that a large cluster shares out gives what one core does."""
 
 import os
+import re
 
 import numpy as np
 import pytest
@@ -21,7 +22,7 @@ def test_batches_and_trials_on_ray_give_the_draws_of_one_core(tmp_path, monkeypa
     alone = lf.sample(model, {"x": 1.0}, store=tmp_path / "alone", address="inline", **options)
     monkeypatch.setattr(RayExecutor, "cpus", lambda self: 64)
     spread = lf.sample(model, {"x": 1.0}, store=tmp_path / "spread", **options | {"progress": True})
-    assert "simulating in batches: 64 of 64" in capsys.readouterr().err
+    assert re.search(r"simulating in batches \d+ s \(64 batches\)", capsys.readouterr().err)
     assert spread.posterior.equals(alone.posterior) and len(set(spread.simulations()["x"])) == 400
 
 

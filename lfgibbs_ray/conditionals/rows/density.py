@@ -4,13 +4,15 @@ The density is p(y₁ | x) p(y₂ | x, y₁) and so on, where x holds the parent
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, prefixed, under
 from lfgibbs_ray.conditionals.rows.factor import Factor
+from lfgibbs_ray.conditionals.rows.tails import CensoredFactor
+from lfgibbs_ray.errors import Error
 
 
 def with_earlier(parents: Sequence[Array], earlier: Sequence[Array], fills: Array) -> list[Array]:
@@ -31,6 +33,15 @@ class RowDensity:
     def of(cls, arrays: Arrays) -> "RowDensity":
         factors = [Factor.of(under(str(index), arrays)) for index in range(len(arrays["order"]))]
         return cls(arrays["order"], arrays["fills"], factors)
+
+    def censored(self, output: int, sides: Array) -> "RowDensity":
+        """Return the density for a table in which this output is censored on these sides."""
+        if self.order[-1] != output:
+            raise Error(
+                "The density was learned with another output given the censored one, so it cannot be reused "
+                "for these rows. Simulate anew."
+            )
+        return replace(self, factors=[*self.factors[:-1], CensoredFactor.around(self.factors[-1], sides)])
 
     def arrays(self) -> Arrays:
         shared_arrays = {"order": self.order, "fills": self.fills}

@@ -261,9 +261,7 @@ class Factor:
         slopes = self.inputs.parent_slopes(parents, rows.columns, by_feature, places)
         kind, edge, side = self.baseline.transform
         if kind == BEYOND and edge in places:
-            classes, low, high, _ = self.outcome.read(y, parents)
-            is_point = (classes == self.outcome.classes - 1) & (low == high)
-            by_edge = (is_point - side * by_value) / (y - parents[int(edge)])
+            by_edge = (self._is_point(parents, y) - side * by_value) / (y - parents[int(edge)])
             slopes[places.index(edge)] += np.where(scored & ~rows.impossible, by_edge, 0)
         return slopes
 
@@ -274,9 +272,13 @@ class Factor:
         return self._slope(parents, y)
 
     def _slope(self, parents: Sequence[Array], y: Array) -> Array:
-        classes, low, high, _ = self.outcome.read(y, parents)
         slope = np.nan_to_num(transformed(self.baseline.transform, y, parents)[1], posinf=0, neginf=0)
-        return np.where((classes == self.outcome.classes - 1) & (low == high), slope, 0)
+        return np.where(self._is_point(parents, y), slope, 0)
+
+    def _is_point(self, parents: Sequence[Array], y: Array) -> Array:
+        """Mark the values that have a density, and not a probability."""
+        classes, low, high, _ = self.outcome.read(y, parents)
+        return (classes == self.outcome.classes - 1) & (low == high)
 
 
 def _part(column: Array, at: tuple[slice, slice]) -> Array:

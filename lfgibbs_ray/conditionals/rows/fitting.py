@@ -27,6 +27,7 @@ class Simulated:
     known: Collection[int] = ()  # No parameter changes these parents.
     aside: Collection[int] = ()  # These parents are left out of products.
     intricate: bool = False  # This is true if the density has fine detail, which brief trials would not show.
+    last: int | None = None  # This output is censored, so no other may be learned given it.
 
 
 def fit_density(simulated: Simulated, missing: Array, rng: Rng, *, rough: bool) -> RowDensity:
@@ -36,7 +37,8 @@ def fit_density(simulated: Simulated, missing: Array, rng: Rng, *, rough: bool) 
     """
     first, sample = simulated.sample.shape[1] - simulated.outputs, simulated.sample
     # Outputs with few values come first, since a classifier is easier to learn with no further parent.
-    order = np.argsort([len(np.unique(y)) > 16 for y in sample.T[first:]], kind="stable")
+    is_last = np.arange(simulated.outputs) == simulated.last
+    order = np.lexsort(([len(np.unique(y)) > 16 for y in sample.T[first:]], is_last))
     fills = np.array([np.nan_to_num(np.sort(y)[(~np.isnan(y)).sum() // 2]) for y in sample.T[first + order]])
     hidden = np.where(missing > 0, np.clip(missing, 0.2, 0.8), 0)[order]
 

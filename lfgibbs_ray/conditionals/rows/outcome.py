@@ -79,6 +79,26 @@ class Outcome:
                 )
         return classes, low, high, (impossible | np.isnan(y)) & ~known
 
+    def edge_above(self, y: Array, parents: Sequence[Array], is_upper_tail: Array) -> Array:
+        """Return the point of the remainder that parts the values above each `y` from the others.
+
+        An upper tail that begins at the upper bound is the pile there, since the simulator has censored it.
+        """
+        edge = y
+        if self.step:
+            edge = self.grid[0] + (np.floor((y - self.grid[0]) / self.step + 1e-6) + 0.5) * self.step
+        elif len(self.grid):
+            edges = np.r_[-np.inf, (self.grid[1:] + self.grid[:-1]) / 2, np.inf]
+            edge = edges[np.searchsorted(self.grid, y + _slack(y, self.resolution), "right")]
+        low, high = (
+            parents[at] if at >= 0 else end for at, end in zip(self.bounding, self.bounds, strict=True)
+        )
+        at_top = _equal(y, high, self.resolution) & np.isfinite(high)
+        edge = np.where(
+            at_top & is_upper_tail, self._rounded(y)[0], np.where(at_top | (y > high), np.inf, edge)
+        )
+        return np.where((y < low) & ~_equal(y, low, self.resolution), -np.inf, edge)
+
     def _rounded(self, y: Array) -> tuple[Array, Array, Array]:
         if self.step:
             off = np.abs((steps := (y - self.grid[0]) / self.step) - np.rint(steps)) > 1e-3

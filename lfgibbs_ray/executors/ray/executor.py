@@ -20,7 +20,7 @@ from lfgibbs_ray.pipeline.chains import REPORT_SECONDS
 from lfgibbs_ray.pipeline.executor import Executor, K, Kind, T, Task
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.problem import Problem
-from lfgibbs_ray.pipeline.progress import Meter
+from lfgibbs_ray.pipeline.progress import ChainMeter, Meter
 from lfgibbs_ray.pipeline.serving import served_by_actors
 from lfgibbs_ray.pipeline.trial import Trial
 
@@ -117,11 +117,11 @@ class RayExecutor(Executor):
         return ActorPool(create, shipment, limit, self.spare.get("chain"))
 
     def run_chains(
-        self, job: Job, round_index: int, reached: Mapping[int, int], meter: Meter
+        self, job: Job, round_index: int, reached: Mapping[int, int], meter: ChainMeter
     ) -> dict[int, BlockNotes]:
         shipment, conditionals = self._hold(job)
         served = served_by_actors(job, round_index)
-        chains = _RunningBlocks(conditionals, served, round_index, dict(reached), meter)
+        chains = _RunningBlocks(conditionals, served, round_index, reached, meter)
         with closing(self._chain_actors(shipment)) as pool:
             run_all(reached, pool, chains.submit, chains.accept, chains.failures, meter.refresh)
         return chains.notes
@@ -134,10 +134,15 @@ def report_seconds(running: int) -> float:
 
 class _RunningBlocks:
     def __init__(
-        self, servers: ActorPool, served: set[str], round_index: int, reached: dict[int, int], meter: Meter
+        self,
+        servers: ActorPool,
+        served: set[str],
+        round_index: int,
+        reached: Mapping[int, int],
+        meter: ChainMeter,
     ) -> None:
         self.servers, self.round_index, self.meter = servers, round_index, meter
-        self.served, self.reached, self.committed = served, reached, dict(reached)
+        self.served, self.committed = served, dict(reached)
         self.failures = Failures("A block of chains")
         self.waiting: dict[int, float] = {}
         self.slots: dict[int, int] = {}
@@ -163,8 +168,8 @@ class _RunningBlocks:
         return actor.advance.remote(self.round_index, block, self.served, self._server(block), seconds)
 
     def accept(self, block: int, advance: actors.Advance) -> bool:
-        self.meter.done += advance.sweeps - self.reached[block]
-        self.reached[block], self.waiting[block] = advance.sweeps, advance.waiting
+        self.meter.reach(block, advance.sweeps)
+        self.waiting[block] = advance.waiting
         if advance.committed > self.committed[block]:
             self.committed[block] = advance.committed
             self.failures.clear(block)

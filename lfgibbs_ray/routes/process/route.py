@@ -146,9 +146,6 @@ class ProcessRoute(RowsRoute):
     def manifest_entries(self, job: Job, trial: Trial) -> Json:
         return {"rows": describe_rows(job.graph, trial)}
 
-    def spare_simulations(self, job: Job) -> float:
-        return 0  # The report shows the filters' predictions.
-
     def propose(self, job: Job, shard: int, rng: Rng) -> Arrays:
         raise NotImplementedError("`simulate` proposes whole series.")
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from lfgibbs_ray.arrays import Arrays, row_count, take_rows, under
+from lfgibbs_ray.conditionals.rows.density import RowDensity
 from lfgibbs_ray.density.terms import rows_term
 from lfgibbs_ray.diagnostics.coverage import uncovered
 from lfgibbs_ray.diagnostics.shrinkage import overshrunk
@@ -34,7 +35,17 @@ def review_dataset(job: Job, dataset: int) -> ReviewNotes:
         errors, notes = review.compare(review.least_squared_error)
         if job.donor:
             notes = _with_coverage(review, notes)
+    notes = replace(notes, endless=_endless(review))
     return review.commit(errors, _with_rows_checked(job, notes, review.draws))
+
+
+def _endless(review: DensityReview) -> list[str]:
+    """Name the censored output, if some simulations gave it no finite value. Those lie in neither tail."""
+    table, learned = review.job.graph.table, review.job.schema.summaries
+    if not (table and table.censoring and table.censoring.output in learned):
+        return []
+    outcome = RowDensity.of(review.fits[review.likelihoods[0].learner][0]).factors[-1].outcome
+    return [table.censoring.output] * bool(np.isnan(outcome.atoms).any())
 
 
 def review_exact(job: Job, dataset: int) -> ReviewNotes:
@@ -81,6 +92,8 @@ def column_statistics(job: Job, dataset: int, draws: Arrays) -> Statistics:
     seed_global_state(rng := stream(job.settings.seed, Stage.CHECK, keys.predictive_stream(dataset)))
     for name, rows in replicates(job.graph, observed, draws, rng).items():
         seen = ~np.isnan(given[name])
+        if (censoring := job.graph.table.censoring) and name == censoring.output:
+            given[name] = censoring.completed(given[name], rows, rng)
         if labels := job.graph.table.labels.get(name):
             for label, number in zip(labels, label_numbers(labels), strict=True):
                 shares = (given[name][seen] == number).mean(), (rows[:, seen] == label).mean(axis=1)

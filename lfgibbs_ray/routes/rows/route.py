@@ -11,6 +11,7 @@ all are so, the trial hands the run to `ExactRoute`.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 from lfgibbs_ray import legacy
 from lfgibbs_ray.arrays import Array, Arrays, Json, Rng, take_rows, under
@@ -27,20 +28,21 @@ from lfgibbs_ray.pipeline.executor import Task
 from lfgibbs_ray.pipeline.fingerprint import SIMULATOR, same_digest
 from lfgibbs_ray.pipeline.job import Donor, Job
 from lfgibbs_ray.pipeline.manifest import build_manifest, describe_rows, is_exact
+from lfgibbs_ray.pipeline.previews import Predictions
 from lfgibbs_ray.pipeline.problem import Problem
 from lfgibbs_ray.pipeline.rounds import Rounds
-from lfgibbs_ray.pipeline.route import Assessment, ReplicateCost, Route, Statistics
+from lfgibbs_ray.pipeline.route import Assessment, Route, Statistics
 from lfgibbs_ray.pipeline.settings import BLOCK_VALUES, Settings, plan_grid, shard_size
 from lfgibbs_ray.pipeline.stages import Pipeline
 from lfgibbs_ray.pipeline.trial import Trial, row_trial
-from lfgibbs_ray.prediction.replicates import replicates
+from lfgibbs_ray.prediction.panel_layout import panel_layout
 from lfgibbs_ray.routes.regressions.review import unreviewable
 from lfgibbs_ray.routes.rows import aiming
 from lfgibbs_ray.routes.rows.budget import RowRounds, default_rows, row_budget
+from lfgibbs_ray.routes.rows.panels import affordable_rows, table_predictions
 from lfgibbs_ray.routes.rows.review import column_statistics, review_dataset, review_exact
 from lfgibbs_ray.simulation.rows import OneRow, draw_parents
 from lfgibbs_ray.simulation.simulator import Simulator
-from lfgibbs_ray.simulation.streams import seed_global_state
 from lfgibbs_ray.store import keys
 from lfgibbs_ray.store.backend import Address
 from lfgibbs_ray.store.draws import Grid
@@ -227,17 +229,14 @@ class RowsRoute(Route):
         wanted = {keys.fit(0, fit_id, None): Task(lending.borrow_fit, (fit_id,)) for fit_id in fit_ids}
         pipeline.make("copying fits", wanted)
 
-    def replicate_cost(self, job: Job) -> ReplicateCost:
-        rows = _table(job.graph).size
-        return ReplicateCost(rows, rows)
-
-    def may_preview(self, job: Job) -> bool:
+    def predictions(self, job: Job, spare: float) -> Predictions | None:
         """A whole table is simulated with no guard or time limit, so not where the user needs those."""
-        return super().may_preview(job) and not (job.settings.timeout or job.settings.on_error == "skip")
-
-    def replicates(self, job: Job, draws: Arrays, streams: Callable[..., Rng], isolate: bool) -> Arrays:
-        seed_global_state(rng := streams(0))
-        return replicates(job.graph, job.observed(range(1)), draws, rng)
+        if job.settings.timeout or job.settings.on_error == "skip":
+            return None
+        if not (rows := affordable_rows(job.graph, spare)):
+            return None
+        layout = panel_layout(job.graph, take_rows(job.observed(range(1)), 0))
+        return partial(table_predictions, layout, rows)
 
     def predictive_statistics(self, job: Job, dataset: int, draws: Arrays, isolate: bool) -> Statistics:
         return column_statistics(job, dataset, draws)

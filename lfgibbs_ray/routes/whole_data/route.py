@@ -6,6 +6,7 @@ A subclass gives its `name`, and says how to `learn` and what to `sweep`.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 from lfgibbs_ray.arrays import Array, Arrays, Json, Rng, take_rows
 from lfgibbs_ray.diagnostics.chains import troubled_updates
@@ -18,14 +19,16 @@ from lfgibbs_ray.notes import Finding, ShardNotes
 from lfgibbs_ray.pipeline.checks import moments, simulate_for_check
 from lfgibbs_ray.pipeline.executor import Task
 from lfgibbs_ray.pipeline.job import Job
+from lfgibbs_ray.pipeline.previews import Predictions
 from lfgibbs_ray.pipeline.problem import Problem
 from lfgibbs_ray.pipeline.rounds import Rounds
-from lfgibbs_ray.pipeline.route import Assessment, ReplicateCost, Route, Statistics
+from lfgibbs_ray.pipeline.route import Assessment, Route, Statistics
 from lfgibbs_ray.pipeline.settings import Settings, plan_grid, shard_size
 from lfgibbs_ray.pipeline.stages import Pipeline
 from lfgibbs_ray.pipeline.trial import Trial, whole_data_trial
 from lfgibbs_ray.routes.whole_data import borrowing
 from lfgibbs_ray.routes.whole_data.boxes import BoxRounds, next_box
+from lfgibbs_ray.routes.whole_data.previews import affordable_data_sets, data_set_predictions
 from lfgibbs_ray.simulation.simulator import Simulator
 from lfgibbs_ray.store import keys
 from lfgibbs_ray.store.backend import Address
@@ -135,11 +138,9 @@ class WholeData(Route):
         elif pipeline.job.donor:
             borrowing.copy_from(pipeline, pipeline.job.donor)
 
-    def replicate_cost(self, job: Job) -> ReplicateCost:
-        return ReplicateCost(job.schema.width, 1)
-
-    def replicates(self, job: Job, draws: Arrays, streams: Callable[..., Rng], isolate: bool) -> Arrays:
-        return job.problem.simulator.run(streams, draws, job.schema.summary_shapes, isolate=isolate).summaries
+    def predictions(self, job: Job, spare: float) -> Predictions | None:
+        count = affordable_data_sets(job, spare) if job.graph.simulator else 0
+        return partial(data_set_predictions, count) if count else None
 
     def predictive_statistics(self, job: Job, dataset: int, draws: Arrays, isolate: bool) -> Statistics:
         replicated = simulate_for_check(job, "predictive", keys.predictive_stream(dataset), draws, isolate)

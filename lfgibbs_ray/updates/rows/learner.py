@@ -5,17 +5,19 @@ every row. As f is conditional on the parents, simulated rows need no weights, h
 """
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, Rng
-from lfgibbs_ray.conditionals.rows.density import RowRequest, RowServer
+from lfgibbs_ray.conditionals.rows.density import RowDensity, RowRequest, RowServer
 from lfgibbs_ray.conditionals.rows.fitting import Simulated, fit_density
 from lfgibbs_ray.density.exact import ExactDensity
 from lfgibbs_ray.density.likelihood import RowLikelihood
 from lfgibbs_ray.density.source import Source
 from lfgibbs_ray.errors import Error
+from lfgibbs_ray.model.censoring import Censoring
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.plate import Plate
 from lfgibbs_ray.model.schema import Schema
@@ -29,6 +31,14 @@ _ROWS_PER_REPLAYED_STEP = 200  # Each step of a replay is a call in Python, howe
 _MOST_LABELS = 1000  # Each is an input or an output of the network, for every simulated row.
 
 
+def row_density(learned: Sequence[str], censoring: Censoring | None, fit: Arrays) -> RowDensity:
+    """Read the fit of the `learned` outputs, for a table that may be censored."""
+    density = RowDensity.of(fit)
+    if censoring and censoring.output in learned and censoring.sides.any():
+        return density.censored(learned.index(censoring.output), censoring.sides)
+    return density
+
+
 class RowLearner(Learner):
     """The fit on `HALF` is never sampled from. How far it disagrees shows the error of the `WHOLE`."""
 
@@ -39,7 +49,8 @@ class RowLearner(Learner):
         self.graph, self.schema, self.name, self.rough = graph, schema, name, rough
 
     def server(self, fits: list[Arrays]) -> RowServer:
-        return RowServer(fits)
+        assert self.graph.table is not None
+        return RowServer(fits, partial(row_density, self.schema.summaries, self.graph.table.censoring))
 
     def fit(self, simulations: Simulations, observed: Arrays, rng: Rng) -> Fitted:
         rows = self.graph.table
@@ -93,9 +104,10 @@ class RowLearner(Learner):
                 )
         covered, seen = rows.scored(observed)
         missing = np.array([np.isnan(covered[rows.outputs.index(name)][seen]).mean() for name in names])
-        density = fit_density(
-            Simulated(pieces, sample, total, outputs, text, known), missing, rng, rough=self.rough
-        )
+        censored = rows.censoring.output if rows.censoring else None
+        last = names.index(censored) if censored in names else None
+        simulated = Simulated(pieces, sample, total, outputs, text, known, last=last)
+        density = fit_density(simulated, missing, rng, rough=self.rough)
         count = len(sample) * thinning // step if thinning > step else len(sample)
         kinds = [
             f"{names[at]} as {factor.outcome.words()}"

@@ -1,0 +1,138 @@
+"""A picture of a table has a panel for each group, against time or the main covariate. This chooses both.
+
+It runs in the driver, since a column of times may be one that no function takes, and workers lack those.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from lfgibbs_ray.arrays import Array, Arrays, first_in_group
+from lfgibbs_ray.errors import Error
+from lfgibbs_ray.model.graph import Graph
+from lfgibbs_ray.model.labels import label_key
+from lfgibbs_ray.model.plate import Plate
+from lfgibbs_ray.model.row_order import row_steps
+from lfgibbs_ray.model.row_table import RowTable
+from lfgibbs_ray.model.times import names_a_time
+
+_FEWEST_ROWS = 3  # A panel with fewer rows shows no shape.
+_MOST_LEVELS, _BINS = 30, 10  # More labels do not fit on an axis.
+
+
+@dataclass(frozen=True)
+class PanelLayout:
+    group: str  # This is empty if one panel holds all rows.
+    panels: Array  # This numbers each row's panel.
+    titles: list[str]
+    axis: str
+    x: Array  # Each row has a number, a date or a label here.
+    is_time: bool
+
+    @property
+    def ticks(self) -> list[str]:
+        return np.unique(self.x).tolist() if self.x.dtype.kind == "U" else []
+
+
+def _panels(graph: Graph, table: RowTable) -> tuple[str, Array, list[str]]:
+    """Give a panel to each series, or else to each member of the finest plate that has a few rows."""
+    if column := table.series_column:
+        labels, panels = np.unique(table.column(column), return_inverse=True)
+        return column, panels, list(map(label_key, labels))
+    plates = [graph.plates[name] for name in table.members]
+    of_series = [plate.series for plate in plates if plate.previous and isinstance(plate.series, str)]
+    groups = [plate for plate in plates if plate.name in of_series] or [
+        plate
+        for plate in plates
+        if not plate.previous and table.size >= _FEWEST_ROWS * len(np.unique(table.members[plate.name]))
+    ]
+    if not groups:
+        return "", np.zeros(table.size, int), [""]
+    plate = max(groups, key=lambda plate: plate.size)
+    members, panels = np.unique(table.members[plate.name], return_inverse=True)
+    return plate.name, panels, [label_key(plate.given_labels[at]) for at in members]
+
+
+def _numbers_or_dates(table: RowTable, name: str) -> Array | None:
+    with suppress(Error, TypeError, ValueError):  # A column that nothing takes may hold anything.
+        column = table.frame.complete(name, local=True)
+        if column.ndim == 1 and column.dtype.kind in "iufM":
+            return column
+    return None
+
+
+def _time_of_states(table: RowTable, plate: Plate) -> tuple[str, Array]:
+    """Find a column that rises from each hidden state to the next. Failing that, count the states."""
+    members, series = table.members[plate.name], plate.series_numbers
+    order = np.argsort(members, kind="stable")
+    onwards = (np.diff(series[members[order]]) == 0) & (np.diff(members[order]) > 0)
+    # The members of several series need labels of their own, so those are seldom times.
+    names = [*filter(names_a_time, table.column_names)] if plate.series else [plate.name]
+    for name in sorted(names, key=lambda name: name == plate.name):
+        if name in table.frame and (times := _numbers_or_dates(table, name)) is not None:
+            rises = (times[order][1:] > times[order][:-1])[onwards].all()
+            if rises and (name != plate.name or not plate.series):
+                return name, times
+    return f"{plate.name}, in order", (np.arange(plate.size) - first_in_group(series))[members]
+
+
+def _time(graph: Graph, table: RowTable) -> tuple[str, Array] | None:
+    if graph.dynamics and (name := graph.dynamics.time):
+        return name, graph.dynamics.table.labels_of_rows[name]
+    if table.clock_name and (times := _numbers_or_dates(table, table.clock_name)) is not None:
+        return table.clock_name, times
+    if graph.dynamics or table.used_lags:
+        return "row of the series", table.steps
+    states = (graph.plates[name] for name in table.members if graph.plates[name].previous)
+    return next((_time_of_states(table, plate) for plate in states), None)
+
+
+def in_bins(x: Array, most: int) -> Array:
+    """Number the distinct values. Where there are over `most`, number that many bins of like size."""
+    levels, numbers = np.unique(x, return_inverse=True)
+    if len(levels) <= most:
+        return numbers
+    ranks = stats.rankdata(numbers, "min") - 1
+    return np.unique(ranks * most // len(x), return_inverse=True)[1]
+
+
+def _within(panels: Array, values: Array) -> Array:
+    """Subtract each panel's mean."""
+    return values - (np.bincount(panels, values) / np.maximum(np.bincount(panels), 1))[panels]
+
+
+def _explained(panels: Array, x: Array, y: Array) -> float:
+    """Return the share of the variance of y's ranks within panels that x explains, beyond chance."""
+    seen = ~np.isnan(y)
+    bins = in_bins(x[seen], _MOST_LEVELS if x.dtype.kind == "U" else _BINS)
+    residuals = _within(panels[seen], stats.rankdata(y[seen]))
+    between = np.square(residuals - _within(bins, residuals)).sum() / (np.square(residuals).sum() + 1e-300)
+    return float(between - bins.max(initial=0) / max(seen.sum() - 1, 1))
+
+
+def _main_covariate(table: RowTable, panels: Array, observed: Arrays) -> tuple[str, Array] | None:
+    unfit = (table.weight_column, table.censoring and table.censoring.column, *table.outputs)
+    columns = {
+        name: column
+        for name, column in table.columns.items()
+        if column.ndim == 1
+        and name not in unfit
+        and column.dtype.kind != "m"
+        and (column.dtype.kind != "U" or len(np.unique(column)) <= _MOST_LEVELS)
+        and (column != column[first_in_group(panels)]).any()
+    }
+    shares = {name: max(_explained(panels, x, y) for y in observed.values()) for name, x in columns.items()}
+    return max(columns.items(), key=lambda item: shares[item[0]], default=None)
+
+
+def panel_layout(graph: Graph, observed: Arrays) -> PanelLayout:
+    """`observed` has one data set's outputs."""
+    table = graph.unreplayed.table
+    assert table is not None
+    group, panels, titles = _panels(graph, table)
+    time = _time(graph, table)
+    in_order = f"row of the {group or 'table'}", row_steps(panels, np.arange(table.size))
+    axis, x = time or _main_covariate(table, panels, observed) or in_order
+    return PanelLayout(group, panels, titles, axis, x.astype(str) if x.dtype == bool else x, bool(time))
