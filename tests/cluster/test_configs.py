@@ -7,12 +7,14 @@ from pathlib import Path
 
 import pytest
 import yaml
+from kubernetes_validate import ValidationError, validate
 from ray.autoscaler._private.util import prepare_config, validate_config
 
 from benchmarks.hosts import hosts, login_script
 from benchmarks.scaling import KEEP_WORKERS
 
 FOLDER = Path(__file__).parents[2] / "cluster"
+KUBERNETES = "1.34"
 
 
 @pytest.mark.parametrize("name", ["config.yaml", "aws.yaml"])
@@ -44,6 +46,22 @@ def test_every_cluster_keeps_its_workers_as_the_measured_one_does():
             for node in ("head", "worker")
         )
     assert f"export {KEEP_WORKERS}" in (FOLDER / "slurm.sh").read_text()
+
+
+def test_kuberays_pods_are_valid_and_share_their_store():
+    claim, cluster = yaml.safe_load_all((FOLDER / "kuberay.yaml").read_text())
+    validate(claim, KUBERNETES, strict=True)
+    assert claim["spec"]["accessModes"] == ["ReadWriteMany"] and cluster["spec"]["authOptions"] == {
+        "mode": "token"
+    }
+    for group in (cluster["spec"]["headGroupSpec"], *cluster["spec"]["workerGroupSpecs"]):
+        pod = {"apiVersion": "v1", "kind": "Pod", "metadata": {"name": "ray"}} | group["template"]
+        validate(pod, KUBERNETES, strict=True)
+        (container,), (volume,) = pod["spec"]["containers"], pod["spec"]["volumes"]
+        assert volume["persistentVolumeClaim"]["claimName"] == claim["metadata"]["name"]
+        assert KEEP_WORKERS in [f"{variable['name']}={variable['value']}" for variable in container["env"]]
+    with pytest.raises(ValidationError):
+        validate(pod | {"spec": pod["spec"] | {"volume": []}}, KUBERNETES, strict=True)
 
 
 def test_on_aws_only_the_head_starts_instances_and_ray_opens_no_port():
