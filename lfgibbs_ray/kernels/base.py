@@ -29,6 +29,7 @@ class Info:
     """What happened in one step."""
 
     accepted: Array  # (chains, units), where a unit is a set of coordinates that are accepted together
+    tunes: bool = True  # A step of another size than the tuned one says nothing about that one.
 
 
 class Kernel(Protocol[State]):
@@ -75,4 +76,6 @@ class StepSizeKernel(Kernel[StepSize]):
         return StepSize(first_log_step_size())
 
     def adapt(self, state: StepSize, info: Info, age: int) -> StepSize:
-        return StepSize(adapted_log_step_size(state.log_step_size, info.accepted, age))
+        return (
+            StepSize(adapted_log_step_size(state.log_step_size, info.accepted, age)) if info.tunes else state
+        )

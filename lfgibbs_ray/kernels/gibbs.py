@@ -63,6 +63,7 @@ class MetropolisWithinGibbs:
         self.integers = IntegerKernel(target, names)
         self.most_passes = _MOST_PASSES * (1 + (target.rows.size <= _FEW_ROWS))
         call_cost = sum(likelihood.call_cost for likelihood in target.rows.likelihoods)
+        self.cost = target.rows.size + call_cost
         cells = in_usual_cells(target.rows.size + 2 * self.stencils.size, call_cost) + matrix_cells(
             target, names
         )
@@ -129,5 +130,5 @@ class MetropolisWithinGibbs:
         # The last window keeps the geometry that the step sizes were tuned for, unless windows are few.
         if sweep + 1 < ends[-1] or len(ends) <= 2:
             geometry = recentred(rng, geometry, window, position.values)
-        passes = passes_needed(window, self.target.levels, self.most_passes)
+        passes = passes_needed(window, self.target.levels, self.most_passes, self.cost)
         return position, GibbsState(geometry, kernel_states, passes, Window())

@@ -20,6 +20,8 @@ from lfgibbs_ray.model.derived import GLOBAL
 _MOST_PRIOR_PROPOSALS = 16
 # With this sd of its log, a scale lies only three of its own sds from 0, and that bound shapes its posterior.
 _VAGUE_LOG_SCALE = 1 / 3
+# Up to four coordinates, proposals have long tails of their own. The step was chosen on London's measles.
+_SIZES, _SHARES_OF_SHORT_STEPS, _SHORT_STEP = (4, 10), (0.0, 0.2), 0.3
 
 
 def matrix_cells(target: Target, names: Iterable[str]) -> int:
@@ -57,7 +59,11 @@ def _carried_move(
 
 @dataclass
 class OuterKernel(StepSizeKernel):
-    """Move all of θ at once, with the members carried along."""
+    """Move all of θ at once, with the members carried along.
+
+    In many dimensions the proposals have short tails, and a chain that reaches a long tail of the posterior
+    refuses them all. So some steps are short, and lead it back.
+    """
 
     target: Target
     cells: int  # the cost of one candidate, in rows
@@ -68,7 +74,11 @@ class OuterKernel(StepSizeKernel):
         self, rng: Rng, position: Position, state: StepSize, geometry: Geometry
     ) -> tuple[Position, Info]:
         everything = list(range(self.target.levels[GLOBAL].size))
-        return _carried_move(rng, self.target, position, geometry, everything, state, self.cells)
+        share = np.interp(len(everything), _SIZES, _SHARES_OF_SHORT_STEPS)
+        if short := bool(share and rng.random() < share):
+            state = StepSize(np.minimum(state.log_step_size, 0) + np.log(_SHORT_STEP))
+        position, info = _carried_move(rng, self.target, position, geometry, everything, state, self.cells)
+        return position, Info(info.accepted, tunes=not short)
 
 
 class ScaleKernel(StepSizeKernel):

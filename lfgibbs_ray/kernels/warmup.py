@@ -2,7 +2,7 @@
 
 A window gives each coordinate's mean, its variance v, and its mean squared jump j in one pass. The
 autocorrelation is then ρ = 1 − j / 2v. So n passes are worth n (1 − ρ) / (1 + ρ) independent draws, and it
-takes log 0.2 / log ρ passes for a sweep to nearly forget where it began.
+takes log r / log ρ passes to bring a sweep's autocorrelation down to r.
 """
 
 from dataclasses import dataclass, field
@@ -17,7 +17,9 @@ from lfgibbs_ray.model.derived import GLOBAL
 
 _WINDOW_ENDS = (0.2, 0.5, 0.8, 1.0)  # These are shares of the warm-up. The last window only sets the passes.
 _FEWEST_IN_WINDOW = 12
-_TARGET_CORRELATION = 0.2
+# Cheap sweeps may as well be nearly independent. Where a pass costs as much as 10,000 rows, it is enough that
+# two draws in five count, which keeps R-hat under 1.01. The target goes with the log of the cost.
+_COSTS, _TARGET_CORRELATIONS = (1000, 10_000), (0.2, 0.4)
 _SLOWEST_CHAINS = 4  # A block of an ensemble must serve its hardest data set.
 
 
@@ -77,11 +79,12 @@ def slowest_mixing(window: Window, levels: Levels) -> dict[str, float]:
     return slowest
 
 
-def passes_needed(window: Window, levels: Levels, most: int) -> dict[str, int]:
-    """Say how many passes each level needs in a sweep."""
+def passes_needed(window: Window, levels: Levels, most: int, cost: int) -> dict[str, int]:
+    """Say how many passes each level needs in a sweep. `cost` is that of one evaluation, in rows."""
     passes = dict.fromkeys(levels, 1)
+    target = np.interp(np.log(max(cost, 1)), np.log(_COSTS), _TARGET_CORRELATIONS)
     for name, mixing in slowest_mixing(window, levels).items():
-        passes[name] = int(np.clip(np.ceil(np.log(_TARGET_CORRELATION) / np.log1p(-mixing) - 0.2), 1, most))
+        passes[name] = int(np.clip(np.ceil(np.log(target) / np.log1p(-mixing) - 0.2), 1, most))
     return passes
 
 

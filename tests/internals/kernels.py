@@ -7,7 +7,7 @@ from lfgibbs_ray.density.differences import Probes
 from lfgibbs_ray.density.layout import Layout
 from lfgibbs_ray.density.terms import Target, Term, rows_term
 from lfgibbs_ray.diagnostics.convergence import summarise
-from lfgibbs_ray.kernels import choosing, drift, geometry, jumping, members, saving
+from lfgibbs_ray.kernels import choosing, drift, geometry, jumping, members, outer, saving
 from lfgibbs_ray.kernels.choosing import rerouted
 from lfgibbs_ray.kernels.climbing import Curvature, better_steps
 from lfgibbs_ray.kernels.exploring import hopeful_chains

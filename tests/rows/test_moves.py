@@ -20,6 +20,7 @@ from internals.kernels import (
     hopeful_chains,
     known_rows,
     members,
+    outer,
     rerouted,
     summarise,
 )
@@ -289,3 +290,22 @@ def test_a_path_that_ignores_a_row_finds_a_crash_deeper_than_any_of_its_states(s
     with np.errstate(all="ignore"):
         found = rerouted(Target(graph, Levels(graph, ["x"]), term), np.random.default_rng(0), astray)
     assert (found["x"][:, 2] < -12).any() == simulates
+
+
+@pytest.mark.parametrize("short_steps", [True, False])
+def test_a_chain_does_not_stick_in_a_long_tail_among_many_parameters(short_steps, monkeypatch):
+    if not short_steps:
+        monkeypatch.setattr(outer, "_SHARES_OF_SHORT_STEPS", (0, 0))
+    # Eleven parameters are Gaussian, and the last has an exponential left tail.
+    priors = {"others": stats.norm(np.zeros(11)), "mean": stats.norm(0, 100)}
+    graph = lf.Model(priors, lf.Rows(normal, {"y": [0.0]}, ["y"]))._graph
+    sampler = Sampler(graph, graph.priors, known_rows(graph, lambda mean: 2 * mean - np.exp(mean)))
+    rng = np.random.default_rng(0)
+    with np.errstate(all="ignore"):
+        values, state = sampler.init(rng, sampler.explore(rng, graph.draw, CHAINS, {}))
+        for sweep in range(400):
+            if sweep == 100:
+                values = {"others": np.zeros((CHAINS, 11)), "mean": np.full(CHAINS, -16.0)}
+            values, state = sampler.step(rng, values, state, sweep, 100)
+    assert state.paths is None
+    assert (values["mean"] != -16).all() == (np.median(values["mean"]) > -12) == short_steps
