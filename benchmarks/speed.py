@@ -17,7 +17,7 @@ from benchmarks.measuring import measured, measured_command
 from benchmarks.paper import DEFAULT_SAMPLERS, global_updates
 from benchmarks.plain_loop import run_replicate
 
-_README = Path(__file__).parents[1] / "README.md"
+_QUEUE_PAGE = Path(__file__).parents[1] / "docs" / "updates.md"
 _REPLICATES = str(Path(__file__).parents[1] / "scripts/replicates.py")
 
 
@@ -47,8 +47,8 @@ def automatic_accuracy(store: str, groups: int, n: int, seed: int, **options: An
 
 
 def first_answer(store: str, repeats: int, **_: Any) -> Json:
-    """The README's example in a new process, on Ray and inline, beside a Ray that does nothing."""
-    example = _README.read_text(encoding="utf-8").split("```python\n")[1].split("```")[0]
+    """The manual's queue model in a new process, on Ray and inline, beside a Ray that does nothing."""
+    example = _QUEUE_PAGE.read_text(encoding="utf-8").split("```python\n")[1].split("```")[0]
     session = "import lfgibbs_ray as lf\nwith lf.ray_session(address={!r}):\n    {}"
     programs = {
         "empty_session": session.format("local", "pass"),

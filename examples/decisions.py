@@ -1,10 +1,10 @@
 """How fast do people gather evidence when they choose between two options?
 
-    python examples/decisions.py cavanagh.csv
+    python examples/decisions.py
 
-A hierarchical drift diffusion model, for the 3,988 choices of 14 subjects in Cavanagh and others (2011). The
-table needs the columns subj_idx, stim, response (0 or 1) and rt (seconds); HDDM ships it as
-cavanagh_theta_nn.csv. Evidence walks at random until it meets one of two boundaries. We only simulate that.
+A hierarchical drift diffusion model, for the 3,988 choices of 14 subjects in Cavanagh and others (2011).
+Evidence walks at random until it meets one of two boundaries. We only simulate that. The data are downloaded
+from the package HDDM. In their place, give a CSV with subj_idx, stim, response (0 or 1) and rt (seconds).
 """
 
 import sys
@@ -69,10 +69,18 @@ def model(table: pd.DataFrame) -> lf.Model:
     )
 
 
+def download() -> str:
+    import pooch
+
+    commit, file = "e3f603a7ffe55412c3152987f9fe73942818c430", "hddm/examples/cavanagh_theta_nn.csv"
+    checksum = "sha256:52193c5a6f7a1712369dfa5d6df10007fa49d8b8d501a0cbc4a3c58046314706"
+    return pooch.retrieve(f"https://raw.githubusercontent.com/hddm-devs/hddm/{commit}/{file}", checksum)
+
+
 def plot(trials: pd.DataFrame, predicted: Any) -> None:
     """Times of the lower response are drawn as negative."""
     figure, panels = plt.subplots(1, trials["stim"].nunique(), figsize=(9, 2.8), sharey=True, squeeze=False)
-    seen, made = (own["rt"] * (2 * own["response"] - 1) for own in (trials, predicted))
+    seen, made = (data["rt"] * (2 * data["response"] - 1) for data in (trials, predicted))
     for panel, (stimulus, rows) in zip(panels[0], trials.groupby("stim").indices.items(), strict=True):
         bins = np.linspace(-4, 4, 41)
         panel.hist(made.values[..., rows].ravel(), bins, density=True, alpha=0.5, label="predicted")
@@ -83,7 +91,7 @@ def plot(trials: pd.DataFrame, predicted: Any) -> None:
 
 
 if __name__ == "__main__":
-    trials = pd.read_csv(sys.argv[1])
+    trials = pd.read_csv(sys.argv[1] if len(sys.argv) > 1 else download())
     run = lf.sample(diffusion := model(trials), trials, store="decisions.zarr")
     print(run.summary().head(8))
     plot(trials, lf.predict(diffusion, run, draws=5))

@@ -3,7 +3,8 @@
     python examples/epidemic.py
 
 Infections and recoveries happen by chance, and nobody saw them, so there is no likelihood to write down. The
-simulator plays a whole outbreak and returns the same three summaries. Their values here are made up.
+simulator plays a whole outbreak and returns the same three summaries. The counts are of boys in bed with
+influenza, in a boarding school in 1978 (British Medical Journal). docs/outbreak.md uses all 14 of them.
 """
 
 import matplotlib.pyplot as plt
@@ -12,25 +13,34 @@ from scipy import stats
 
 import lfgibbs_ray as lf
 
-PUPILS, FIRST_CASES, DAYS = 800, 5, 120
+IN_BED = np.array([1, 6, 26, 73, 222, 293, 258, 236, 191, 124, 69, 26, 11, 4])
+PUPILS, STEPS_A_DAY = 763, 4
+
+
+def summaries(in_bed):
+    """`in_bed` has the days along its first axis."""
+    days_in_bed = in_bed.sum(axis=0)
+    middle_day = np.arange(1, len(in_bed) + 1) @ in_bed / np.maximum(days_in_bed, 1)
+    return {"days_in_bed": days_in_bed, "most_in_bed": in_bed.max(axis=0), "middle_day": middle_day}
 
 
 def outbreak(rng, r0, days_ill):
-    healthy, ill = np.full(len(r0), PUPILS - FIRST_CASES), [np.full(len(r0), FIRST_CASES)]
-    for _ in range(DAYS):
-        caught = rng.binomial(healthy, -np.expm1(-r0 / days_ill * ill[-1] / PUPILS))
-        ill.append(ill[-1] + caught - rng.binomial(ill[-1], 1 / days_ill))
-        healthy = healthy - caught
-    return {"cases": PUPILS - healthy, "most_ill": np.max(ill, axis=0), "peak_day": np.argmax(ill, axis=0)}
+    healthy, ill, by_step = np.full(len(r0), PUPILS - 1), np.ones(len(r0), int), []
+    recovery = 1 / (days_ill * STEPS_A_DAY)
+    for _ in range(len(IN_BED) * STEPS_A_DAY):
+        caught = rng.binomial(healthy, -np.expm1(-r0 * recovery * ill / PUPILS))
+        healthy, ill = healthy - caught, ill + caught - rng.binomial(ill, -np.expm1(-recovery))
+        by_step.append(ill)
+    return summaries(np.array(by_step[STEPS_A_DAY - 1 :: STEPS_A_DAY]))
 
 
-model = lf.Model({"r0": stats.lognorm(0.6, scale=2), "days_ill": stats.uniform(1.5, 10)}, outbreak)
+model = lf.Model({"r0": stats.lognorm(0.6, scale=3), "days_ill": stats.uniform(1, 5)}, outbreak)
 
 if __name__ == "__main__":
-    run = lf.sample(model, {"cases": 690, "most_ill": 170, "peak_day": 19}, store="epidemic.zarr")
+    run = lf.sample(model, summaries(IN_BED), store="epidemic.zarr")
     print(run.summary())
     for label, draws in {"prior": lf.simulate(model, 2000), "posterior": run.posterior}.items():
         plt.plot(draws["r0"].values.ravel(), draws["days_ill"].values.ravel(), ".", ms=2, label=label)
-    plt.gca().set(xlabel="people infected by each early case", ylabel="days ill", xlim=(0, 6))
+    plt.gca().set(xlabel="people infected by each early case", ylabel="days ill", xlim=(0, 8))
     plt.legend(markerscale=6)
     plt.savefig("epidemic.png")

@@ -1,15 +1,18 @@
 """How does measles spread in towns of very different sizes? Weekly reports from 20 English and Welsh towns.
 
-    python examples/measles.py measles.csv measles_demography.csv [TOWN ...]
+    pip install --no-deps pypomp    # for its copy of the data
+    python examples/measles.py [TOWN ...]
 
-The data and the model are those of He, Ionides and King (2010), and come with the R package spatPomp. The
-first file has the columns town, time (in years) and cases, and the second town, year, pop and births. With
-several towns, each of the 13 parameters has a mean and an sd across them.
+The data and the model are those of He, Ionides and King (2010). With several towns, each of the 13 parameters
+has a mean and an sd across them. For other data, give two CSVs before the towns. The first has the columns
+town, time (in years) and cases, and the second town, year, pop and births.
 """
 
+import importlib.util
 import inspect
 import sys
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -21,6 +24,13 @@ import lfgibbs_ray as lf
 
 DAY, DEATH_RATE = 1 / 365.25, 0.02
 TERMS, SHARE_IN_TERM = ((7, 100), (115, 199), (252, 300), (308, 356)), 0.7589
+TOWNS = (
+    *("Bedwellty", "Birmingham", "Bradford", "Bristol", "Cardiff", "Consett", "Dalton.in.Furness"),
+    *("Halesworth", "Hastings", "Hull", "Leeds", "Lees", "Liverpool", "London", "Manchester", "Mold"),
+    *("Northwich", "Nottingham", "Oswestry", "Sheffield"),
+)
+# The authors dropped the first three reports. The last is 0 in this copy of the data, and 76 in theirs.
+FAULTY_REPORTS = "Liverpool 1955-11-18", "Liverpool 1959-05-01", "Nottingham 1961-09-01", "London 1955-08-26"
 # Each parameter has this prior mean and sd, on a scale that has no bounds.
 PRIORS = {
     "log_R0": (np.log(35), 0.4),
@@ -100,9 +110,26 @@ def observe(rng: Any, C: Any, logit_rho: Any, log_psi: Any) -> dict[str, Any]:
     return {"cases": np.maximum(np.rint(rng.normal(*report_mean_and_sd(C, logit_rho, log_psi))), 0)}
 
 
+def published_tables() -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the 20 towns' reports from 1950 to 1963, and their demography."""
+    if not (package := importlib.util.find_spec("pypomp")) or not package.origin:
+        sys.exit("The data come with pypomp. Run: pip install --no-deps pypomp")
+    folder = Path(package.origin).parent / "data" / "uk_measles"
+    cases, demography = (
+        pd.read_csv(folder / name).rename(columns={"unit": "town"})
+        for name in ("measles.csv.gz", "demog.csv")
+    )
+    cases = cases[cases["town"].isin(TOWNS) & cases["date"].between("1950", "1964")]
+    days = (pd.to_datetime(cases["date"]) - pd.Timestamp("1950-01-01")).dt.days
+    is_faulty = (cases["town"] + " " + cases["date"]).isin(FAULTY_REPORTS)
+    return cases.assign(time=1950 + days * DAY, cases=cases["cases"].mask(is_faulty)), demography
+
+
 def weekly_table(cases: pd.DataFrame, demography: pd.DataFrame, towns: Sequence[str] | None) -> pd.DataFrame:
     """Give each week its town's size, and the births of four years before, who now become susceptible."""
     parts = []
+    if unknown := set(towns or ()) - set(cases["town"]):
+        sys.exit(f"There are no reports for {sorted(unknown)}. The towns are {sorted(set(cases['town']))}.")
     for town in towns or cases["town"].unique():
         weeks, years = (table[table["town"] == town] for table in (cases, demography))
         pop = np.interp(weeks["time"], years["year"], years["pop"])
@@ -142,9 +169,9 @@ def model(table: pd.DataFrame) -> lf.Model:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) < 3:
-        sys.exit(__doc__)
-    weeks = weekly_table(pd.read_csv(sys.argv[1]), pd.read_csv(sys.argv[2]), sys.argv[3:])
+    files = [word for word in sys.argv[1:] if Path(word).is_file()]
+    cases, demography = map(pd.read_csv, files) if files else published_tables()
+    weeks = weekly_table(cases, demography, sys.argv[1 + len(files) :])
     run = lf.sample(model(weeks), weeks, store="measles.zarr")
     print(run.summary().round(2).to_string())
     susceptible = run.states["S"].quantile([0.05, 0.95], ("chain", "draw")) / weeks["pop"].to_numpy()

@@ -13,6 +13,7 @@ from lfgibbs_ray.cli.main import lfgibbs
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW_PAGES = "tutorial.md", "outbreak.md", "coming-from.md"
 
 
 def blocks(page, language):
@@ -23,9 +24,7 @@ def blocks(page, language):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(
-            page, id=page.name, marks=[pytest.mark.slow] * (page.name in ("tutorial.md", "processes.md"))
-        )
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW_PAGES))
         for page in PAGES
         if blocks(page, "python")
     ],

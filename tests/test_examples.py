@@ -13,6 +13,7 @@ import lfgibbs_ray as lf
 
 EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("[a-z]*.py"))
 RNG = np.random.default_rng(0)
+# These examples would otherwise download their data, or need a large package for them.
 TABLES = {
     "decisions": {
         "subj_idx": np.repeat([0, 1], 30),
@@ -32,7 +33,6 @@ TABLES = {
         "date": np.repeat(pd.date_range("2016-01-04", periods=7), 100),
         "price": [f"${price:,.2f}" for price in RNG.lognormal(5, 0.5, 700)],
     },
-    "radon": {"county_idx": RNG.integers(5, size=40), "log_radon": RNG.normal(1, 0.8, 40)},
 }
 
 
@@ -49,7 +49,9 @@ def test_an_example_runs(file, tmp_path, monkeypatch):
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(lf, "sample", small)
-    monkeypatch.setattr(sys, "argv", [file.name, *["table.csv"] * (1 + (file.stem == "measles"))])
+    monkeypatch.setattr(
+        sys, "argv", [file.name, *["table.csv"] * ((file.stem in TABLES) + (file.stem == "measles"))]
+    )
     pd.DataFrame(TABLES.get(file.stem)).to_csv("table.csv")
     run = runpy.run_path(str(file), run_name="__main__")["run"]
     plt.close("all")
