@@ -44,3 +44,9 @@ def blocks_of_a_wide_ensemble(route_name):
     observed = Observed({"y": np.zeros((30, 1))}, ensemble=True)
     problem = Problem(graph, observed, Settings(0, chains=4), route=route)
     return route.grid(problem, Schema((Variable("y", (3003,)),)), 1003).blocks
+
+
+# Progress is reported by the clock, which a test must not depend on.
+def report_every_sweep(monkeypatch):
+    monkeypatch.setattr("lfgibbs_ray.pipeline.progress._STATUS_SECONDS", 0)
+    monkeypatch.setattr("lfgibbs_ray.executors.inline.REPORT_SECONDS", 0)

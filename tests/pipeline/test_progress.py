@@ -3,6 +3,7 @@
 import re
 
 import pytest
+from internals.executors import report_every_sweep
 from scipy import stats
 from toys import group_model
 
@@ -31,8 +32,7 @@ def test_the_status_counts_draws_after_the_warm_up_and_knows_the_time_left(tmp_p
             seen.append(lf.open_run(tmp_path).info["progress"])
         return rng.normal(y)
 
-    monkeypatch.setattr("lfgibbs_ray.pipeline.progress._STATUS_SECONDS", 0)
-    monkeypatch.setattr("lfgibbs_ray.executors.inline.REPORT_SECONDS", 0)
+    report_every_sweep(monkeypatch)
     sizes = {"chains": 2, "draws": 3, "warmup": 2, "thin": 2, "block_size": 2, "progress": False}
     lf.sample(group_model(), {"y": [0, 0, 0]}, store=tmp_path, updates=[lf.Exact("level", watching)], **sizes)
     seen = seen[-8:]
