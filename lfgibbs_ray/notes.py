@@ -261,7 +261,7 @@ class PanelNotes:
     axis: str
     ticks: list[str]  # If the axis has labels, its numbers count through these.
     dated: bool  # Its numbers are then days since 1970.
-    censored: str  # Where this output is censored, a replicate beyond it stands in.
+    censored: str  # This output is censored, in the data and in their replicates.
     has_states: bool  # Hidden states were drawn anew.
     outputs: dict[str, str]  # This says what each output's axis shows.
 

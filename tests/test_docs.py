@@ -6,6 +6,7 @@ import shutil
 from pathlib import Path
 
 import pytest
+from matplotlib import pyplot
 
 import lfgibbs_ray as lf
 from benchmarks.commands import benchmark
@@ -34,6 +35,7 @@ def test_a_pages_python_runs_and_draws_no_warning(page, tmp_path, monkeypatch):
     shutil.copy(ROOT / "docs/pumps.csv", tmp_path)
     names = {"__name__": "__main__"}
     exec("\n".join(blocks(page, "python")), names)
+    pyplot.close("all")
     runs = [value for value in names.values() if isinstance(value, lf.Run)]
     assert runs and all(run.finished and run.warnings == [] for run in runs)
 

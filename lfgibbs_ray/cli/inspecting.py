@@ -69,7 +69,10 @@ def status(store: str, json_file: str | None) -> None:
     for run in map(lf.open_run, stores_in(store)):
         info = run.info
         state = "running" if info["running"] else "finished" if run.finished else "stopped"
-        show(f"{run.store}: {state}" + (" (resume it with `lfgibbs resume`)" if state == "stopped" else ""))
+        how = (
+            "with `lfgibbs resume`" if latest_command(info).get("command") else "by running its script again"
+        )
+        show(f"{run.store}: {state}" + (f" (resume it {how})" if state == "stopped" else ""))
         if state != "finished" and (progress := info["progress"]):
             show(f"  {progress_text(progress if info['running'] else progress | {'seconds_left': None})}")
         show(

@@ -8,6 +8,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import stats
 
 from lfgibbs_ray.arrays import Array, Rng
 from lfgibbs_ray.errors import Error, quoted
@@ -39,15 +40,26 @@ class Censoring:
         """Return the same censoring for other rows."""
         return Censoring(self.output, self.column, _read_sides(frame, self.column))
 
-    def completed(self, observed: Array, replicated: Array, rng: Rng) -> Array:
-        """Replace each censored value by a replicate beyond it, where it has one.
+    def limits(self, observed: Array, rows: Array, rng: Rng) -> Array:
+        """Return, as (2, cases), the lowest and the highest value that each of these `rows` could have shown.
 
-        Only then can the data be compared with replicates, which are never censored.
+        A censored row tells its own limit. Any other draws one beyond its value from the Kaplan-Meier
+        estimate of the limits. Replicates that are clipped to these can be compared with the data.
         """
-        sides = self.sides
-        beyond = np.where(sides > 0, replicated > observed, replicated <= observed) & (sides != 0)
-        picked = (beyond * (1 + rng.random(beyond.shape))).argmax(axis=0)
-        return np.where(beyond.any(axis=0), replicated[picked, np.arange(len(sides))], observed)
+        y, sides = observed[rows], self.sides[rows]
+        return np.array([side * _upper_limits(side * y, sides == side, rng) for side in (-1, 1)])
+
+
+def _upper_limits(y: Array, is_limit: Array, rng: Rng) -> Array:
+    limits, seen = np.full(len(y), np.inf), ~np.isnan(y)
+    y, is_limit = y[seen], is_limit[seen]
+    if is_limit.any():
+        # Here the limits are the events, and a value that was seen in full censors its limit.
+        curve = stats.ecdf(stats.CensoredData.right_censored(y, ~is_limit)).sf
+        levels = rng.random(len(y)) * curve.evaluate(np.nextafter(y, -np.inf))
+        drawn = np.r_[curve.quantiles, np.inf][np.searchsorted(-curve.probabilities, -levels)]
+        limits[seen] = np.where(is_limit, y, drawn)
+    return limits
 
 
 def _read_sides(frame: Frame, column: str) -> Array:
@@ -62,5 +74,5 @@ def _read_sides(frame: Frame, column: str) -> Array:
     raise Error(
         f"The column {column!r} must be True where a row is censored on the right, or else hold the words "
         f"{quoted(_SIDES)}. It holds {quoted(np.unique(values).tolist(), 4)}. Say which of those means "
-        f"censored, as with table.assign(censored=table[{column!r}] == 0)."
+        f"censored: table.assign(censored=table[{column!r}] == THAT_VALUE)."
     )

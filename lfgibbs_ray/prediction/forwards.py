@@ -125,6 +125,12 @@ class Forwards:
             parts.append(walk.outputs())
         return take_rows(join_rows(parts), np.argsort(np.concatenate(groups)))
 
+    def copies(self, parameters: Arrays, rng: Rng) -> Arrays:
+        """Simulate each wanted row from the first data set's past. A row may be wanted many times."""
+        walk = _Walk(self, parameters, np.zeros(row_count(parameters), int))
+        walk.simulate(rng, self.wanted)
+        return walk.simulated[0][1]
+
 
 def _put(whole: Array, rows: Array, value: Array) -> Array:
     whole = whole.astype(np.result_type(whole, value), copy=False)

@@ -4,22 +4,24 @@ It runs in the driver, since a column of times may be one that no function takes
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from lfgibbs_ray.arrays import Array, Arrays, first_in_group
 from lfgibbs_ray.errors import Error
+from lfgibbs_ray.model.columns import as_numbers, plain_column
 from lfgibbs_ray.model.graph import Graph
 from lfgibbs_ray.model.labels import label_key
 from lfgibbs_ray.model.plate import Plate
-from lfgibbs_ray.model.row_order import row_steps
 from lfgibbs_ray.model.row_table import RowTable
 from lfgibbs_ray.model.times import names_a_time
 
 _FEWEST_ROWS = 3  # A panel with fewer rows shows no shape.
 _MOST_LEVELS, _BINS = 30, 10  # More labels do not fit on an axis.
+_UNITS = {"days": 1, "hours": 24, "minutes": 1440, "seconds": 86_400}  # A day has so many.
 
 
 @dataclass(frozen=True)
@@ -27,13 +29,12 @@ class PanelLayout:
     group: str  # This is empty if one panel holds all rows.
     panels: Array  # This numbers each row's panel.
     titles: list[str]
-    axis: str
-    x: Array  # Each row has a number, a date or a label here.
-    is_time: bool
-
-    @property
-    def ticks(self) -> list[str]:
-        return np.unique(self.x).tolist() if self.x.dtype.kind == "U" else []
+    axis: str = "the values, sorted"
+    # Each row has a number here. With None, there is nothing to plot against, and values are sorted.
+    x: Array | None = None
+    ticks: list[str] = field(default_factory=list)  # If the axis has labels, `x` counts through these.
+    dated: bool = False
+    is_time: bool = False
 
 
 def _panels(graph: Graph, table: RowTable) -> tuple[str, Array, list[str]]:
@@ -58,7 +59,9 @@ def _panels(graph: Graph, table: RowTable) -> tuple[str, Array, list[str]]:
 def _numbers_or_dates(table: RowTable, name: str) -> Array | None:
     with suppress(Error, TypeError, ValueError):  # A column that nothing takes may hold anything.
         column = table.frame.complete(name, local=True)
-        if column.ndim == 1 and column.dtype.kind in "iufM":
+        if column.ndim == 1 and isinstance((given := table.frame.as_given(name)).dtype, pd.PeriodDtype):
+            return plain_column(given.dt.to_timestamp())[0]
+        if column.ndim == 1 and column.dtype.kind in "iufMm":
             return column
     return None
 
@@ -119,7 +122,6 @@ def _main_covariate(table: RowTable, panels: Array, observed: Arrays) -> tuple[s
         for name, column in table.columns.items()
         if column.ndim == 1
         and name not in unfit
-        and column.dtype.kind != "m"
         and (column.dtype.kind != "U" or len(np.unique(column)) <= _MOST_LEVELS)
         and (column != column[first_in_group(panels)]).any()
     }
@@ -127,12 +129,25 @@ def _main_covariate(table: RowTable, panels: Array, observed: Arrays) -> tuple[s
     return max(columns.items(), key=lambda item: shares[item[0]], default=None)
 
 
+def _against(layout: PanelLayout, table: RowTable, name: str, column: Array) -> PanelLayout:
+    if column.dtype.kind in "Ub":
+        labels, codes = np.unique(column.astype(str), return_inverse=True)
+        ticks = [label for label in table.categories.get(name, ()) if label in labels] or labels.tolist()
+        x = np.array([ticks.index(label) for label in labels], float)[codes]
+        return replace(layout, axis=name, x=x, ticks=ticks)
+    x = as_numbers(column)
+    if column.dtype.kind == "m":
+        unit = next((unit for unit, count in _UNITS.items() if np.ptp(x) * count >= 3), "seconds")
+        name, x = f"{name}, in {unit}", x * _UNITS[unit]
+    return replace(layout, axis=name, x=x, dated=column.dtype.kind == "M")
+
+
 def panel_layout(graph: Graph, observed: Arrays) -> PanelLayout:
     """`observed` has one data set's outputs."""
     table = graph.unreplayed.table
     assert table is not None
-    group, panels, titles = _panels(graph, table)
-    time = _time(graph, table)
-    in_order = f"row of the {group or 'table'}", row_steps(panels, np.arange(table.size))
-    axis, x = time or _main_covariate(table, panels, observed) or in_order
-    return PanelLayout(group, panels, titles, axis, x.astype(str) if x.dtype == bool else x, bool(time))
+    layout = PanelLayout(*_panels(graph, table))
+    if time := _time(graph, table):
+        return replace(_against(layout, table, *time), is_time=True)
+    covariate = _main_covariate(table, layout.panels, observed)
+    return _against(layout, table, *covariate) if covariate else layout

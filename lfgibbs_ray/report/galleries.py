@@ -109,7 +109,7 @@ class Galleries:
         for row in least_converged(self.summary, _TRACED_SCALARS).to_dict("records"):
             draws = scalar_draws(self.run, row.get("dataset", 0), row["variable"], row["element"])
             yield Picture(
-                row["parameter"] + " (not converged)" * row["poor"], partial(_trace, draws), WIDE, 1.3
+                row["parameter"] + " (high R-hat or low ESS)" * row["poor"], partial(_trace, draws), WIDE, 1.3
             )
 
     def _pictures(self, kind: str) -> Iterable[Picture]:

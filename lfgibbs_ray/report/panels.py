@@ -90,6 +90,10 @@ def fit_galleries(arrays: Arrays, notes: PanelNotes) -> Iterator[Gallery]:
             )
             for number in numbers
         ]
-        title = f"Fit of {output}" + f", by {notes.group}" * bool(notes.group)
-        stand_ins = " A censored value is shown as a simulated one beyond it." * (name == notes.censored)
-        yield Gallery(title, _note(notes, points) + stand_ins, pictures)
+        title = (
+            f"Fit of {output}"
+            + ", as censored" * (name == notes.censored)
+            + f", by {notes.group}" * bool(notes.group)
+        )
+        censored = " Both are censored, at the same limits." * (name == notes.censored)
+        yield Gallery(title, _note(notes, points) + censored, pictures)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from matplotlib import pyplot
 from scipy import stats
-from toys import NORMAL, normal_model, quick_run
+from toys import NORMAL, mentions, normal_model, quick_run
 
 import lfgibbs_ray as lf
 
@@ -96,7 +96,61 @@ def test_weighted_rows_count_by_their_weights_and_labels_stay_text(tmp_path):
     )
     assert np.allclose(figure.axes[0].lines[0].get_ydata(), [0.25, 0.75])
     assert [label.get_text() for label in figure.axes[0].get_xticklabels()] == ["$a^$", "b"]
+    # The band is that of 40 rows, with the doubt about p from 80.
+    widths = [np.ptp(line[:, 1]) for line in figure.axes[0].collections[0].get_segments()]
+    assert np.allclose(widths, 2 * 1.645 * np.sqrt(0.25 * 0.75 * (1 / 40 + 1 / 80)), rtol=0.3)
     figure.savefig(tmp_path / "fit.png")
+
+
+@pytest.mark.parametrize("excess_zeros", [0, 150])
+def test_the_predictive_check_reads_a_frequency_table_as_its_rows(excess_zeros, tmp_path):
+    y, times = np.unique(np.random.default_rng(0).poisson(3, 900), return_counts=True)
+    table = {"y": y, "times": times + excess_zeros * (y == 0)}
+    rows = lf.Rows(lambda rng, rate: {"y": stats.poisson(rate)}, table, ["y"], weights="times")
+    run = lf.sample(
+        lf.Model({"rate": stats.expon()}, rows), table, store=tmp_path, checks=["predictive"], **SIZES
+    )
+    assert mentions(run, "predictive check fails") == bool(excess_zeros)
+
+
+@pytest.mark.parametrize(("shape", "fits"), [(1, True), (3, False)])
+def test_sorted_and_heavily_censored_rows_look_right_only_under_the_true_model(shape, fits, tmp_path):
+    rng = np.random.default_rng(0)
+    days, follow_up = rng.weibull(shape, 1500), rng.uniform(0.5, 0.7, 1500)
+    table = pd.DataFrame({"days": np.minimum(days, follow_up), "alive": days > follow_up}).sort_values("days")
+    rows = lf.Rows(
+        lambda rng, life: {"days": stats.expon(0, life)}, table, ["days"], censored={"days": "alive"}
+    )
+    run = lf.sample(
+        lf.Model({"life": stats.lognorm(2)}, rows), table, store=tmp_path, checks=["predictive"], **SIZES
+    )
+    (panel,) = lf.plot(run).axes
+    early = panel.lines[0].get_ydata()[:3] / panel.lines[1].get_ydata()[:3]
+    assert np.allclose(early, 1, atol=0.3) == fits and mentions(run, "predictive check fails") != fits
+    assert panel.get_xlabel() == "the values, sorted" and panel.get_ylim()[1] < 1
+
+
+def test_groups_of_yes_and_no_are_ranked_by_their_shares_in_the_categories_own_order(tmp_path):
+    rng, order = np.random.default_rng(0), ["low", "medium", "high"]
+    table = pd.DataFrame({"site": np.repeat(range(8), 300), "dose": pd.Categorical(order * 800, order, True)})
+    table["y"] = rng.binomial(1, 0.5 + 0.2 * (table["site"] == 5) * (table["dose"].cat.codes - 1))
+    model = lf.Model(
+        {"level": stats.uniform(), "effect": stats.norm(0, 0.01)},
+        lf.Rows(lambda rng, p: {"y": stats.bernoulli(p)}, table, ["y"]),
+        [lf.Plate("site", 8, ["level"])],
+        derived={"p": lambda level, effect, dose: np.clip(level + effect * (dose > "low"), 0, 1)},
+    )
+    first = lf.plot(lf.sample(model, table, store=tmp_path, **SIZES)).axes[0]
+    assert first.get_title() == "site 5" and [tick.get_text() for tick in first.get_xticklabels()] == order
+
+
+def test_a_duration_is_an_axis(tmp_path):
+    table = pd.DataFrame({"since": pd.to_timedelta(range(9), "h"), "y": np.arange(9.0)})
+    rows = lf.Rows(lambda rng, mean: {"y": stats.norm(mean)}, table, ["y"])
+    derived = {"mean": lambda slope, since: slope * (since / np.timedelta64(1, "h"))}
+    run = lf.sample(lf.Model({"slope": stats.norm()}, rows, derived=derived), table, store=tmp_path, **SIZES)
+    (panel,) = lf.plot(run).axes
+    assert panel.get_xlabel() == "since, in hours" and np.allclose(*panel.lines[0].get_data())
 
 
 def test_a_large_plate_names_the_members_at_its_ends(tmp_path):

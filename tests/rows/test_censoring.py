@@ -157,6 +157,17 @@ def test_true_means_censored_on_the_right(marks):
     assert sides.tolist() == [int(mark) for mark in marks]
 
 
+def test_rows_seen_in_full_borrow_limits_that_follow_the_true_ones():
+    rng, count = np.random.default_rng(0), 4000
+    days, follow_up = rng.exponential(size=count), rng.uniform(0, 2, count)
+    table = pd.DataFrame({"days": np.minimum(days, follow_up), "side": days > follow_up})
+    censoring = model(table=table)._graph.table.censoring
+    low, high = censoring.limits(table["days"].to_numpy(), np.arange(count), rng)
+    assert (low == -np.inf).all() and (high >= table["days"]).all()
+    assert stats.kstest(high, stats.uniform(0, 2).cdf).pvalue > 1e-4
+    assert stats.kstest(high[table["side"]], stats.uniform(0, 2).cdf).pvalue < 1e-4
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [

@@ -17,7 +17,7 @@ from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.lending import LENT
 from lfgibbs_ray.pipeline.route import Statistics
 from lfgibbs_ray.pipeline.serving import LocalSource
-from lfgibbs_ray.prediction.replicates import replicates
+from lfgibbs_ray.prediction.replicates import Replicator
 from lfgibbs_ray.routes.density_review import DensityReview
 from lfgibbs_ray.routes.rows.aiming import densities_of
 from lfgibbs_ray.routes.rows.exact_review import with_exact_checked
@@ -87,13 +87,11 @@ def _with_coverage(review: DensityReview, notes: ReviewNotes) -> ReviewNotes:
 def column_statistics(job: Job, dataset: int, draws: Arrays) -> Statistics:
     """Yield statistics of whole columns. Single rows are judged on every run."""
     assert job.graph.table is not None
-    observed = job.observed(range(dataset, dataset + 1))
-    given = take_rows(observed, 0)
     seed_global_state(rng := stream(job.settings.seed, Stage.CHECK, keys.predictive_stream(dataset)))
-    for name, rows in replicates(job.graph, observed, draws, rng).items():
+    replicator = Replicator.of(job.graph, job.observed(range(dataset, dataset + 1)), rng)
+    given = replicator.data
+    for name, rows in replicator(draws, rng).items():
         seen = ~np.isnan(given[name])
-        if (censoring := job.graph.table.censoring) and name == censoring.output:
-            given[name] = censoring.completed(given[name], rows, rng)
         if labels := job.graph.table.labels.get(name):
             for label, number in zip(labels, label_numbers(labels), strict=True):
                 shares = (given[name][seen] == number).mean(), (rows[:, seen] == label).mean(axis=1)
