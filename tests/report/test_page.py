@@ -67,7 +67,8 @@ def test_a_series_of_rows_gets_every_picture(browser, tmp_path):
     )
     run = lf.sample(model, table, store=tmp_path, **QUICK | {"simulations": 60_000})
     titles, page = headings(browser, report_of(run))
-    assert titles[0].startswith("Verdict: ") and titles[1:9] == [
+    assert titles[0].startswith("Verdict: ") and titles[1:10] == [
+        "Fit of y, by site",
         *("Data against predictions", "Prior against posterior", "Pairs", "Plates", "Hidden states"),
         *("The model", "Rounds", "Summary"),
     ]
