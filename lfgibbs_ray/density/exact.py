@@ -28,7 +28,10 @@ def quick_families(families: Iterable[str]) -> Iterator[None]:
 
 
 class ExactDensity:
-    """`families` names the SciPy family of each exact output. Other rows need their own `censoring`."""
+    """`families` names the SciPy family of each exact output.
+
+    To score rows that are not the graph's own, pass the `censoring` of those rows.
+    """
 
     def __init__(self, graph: Graph, families: Mapping[str, str], censoring: Censoring | None = None) -> None:
         assert graph.simulator and graph.table

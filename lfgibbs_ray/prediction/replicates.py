@@ -28,7 +28,7 @@ def written_out(table: RowTable) -> Array:
 
 @dataclass(frozen=True)
 class Replicator:
-    """This simulates some `rows` of one data set. They are cases, so a row with a weight comes repeatedly."""
+    """This simulates some `rows` of one data set. A weighted row stands for many cases, so it is repeated."""
 
     graph: Graph
     observed: Arrays  # These are the whole table's outputs, as (1, rows).

@@ -94,7 +94,7 @@ class Galleries:
 
     @cached_property
     def summary(self) -> pd.DataFrame:
-        """This has a row for each scalar. In an ensemble, its name says which data set it is of."""
+        """The summary has a row for each scalar. In an ensemble, a scalar's name includes its data set."""
         summary = self._all_scalars.copy()
         if "dataset" in summary:
             summary["parameter"] = summary["parameter"] + " of data set " + summary["dataset"].astype(str)
