@@ -34,9 +34,12 @@ def test_a_pages_python_runs_and_draws_no_warning(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copy(ROOT / "docs/pumps.csv", tmp_path)
     names = {"__name__": "__main__"}
-    exec("\n".join(blocks(page, "python")), names)
+    runs = []
+    for block in blocks(page, "python"):
+        exec(block, names)
+        # A later block may give a run's name to another run.
+        runs += [value for value in names.values() if isinstance(value, lf.Run)]
     pyplot.close("all")
-    runs = [value for value in names.values() if isinstance(value, lf.Run)]
     assert runs and all(run.finished and run.warnings == [] for run in runs)
 
 
