@@ -23,6 +23,10 @@ def once(file: Path, work: Callable[[], Any]) -> Any:
     return json.loads(file.read_text(encoding="utf-8"))
 
 
+def table_once(file: Path, work: Callable[[], pd.DataFrame]) -> pd.DataFrame:
+    return pd.DataFrame(**once(file, lambda: work().to_dict("split")))
+
+
 def timed_run(model: lf.Model, observed: Any, **options: Any) -> tuple[lf.Run, Json]:
     """With `lf.sample`'s defaults, from before Ray starts until it has stopped."""
     costs = measured(lambda: {"run": lf.sample(model, observed, progress=False, **options)})

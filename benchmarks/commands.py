@@ -31,6 +31,7 @@ from benchmarks.mixing import growth
 from benchmarks.processes import comparison as processes
 
 _COUNT = click.IntRange(min=1)
+_FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 
 
 @click.group()
@@ -94,7 +95,7 @@ _add(
 _add(
     "seattle",
     speed.state_space_samplers,
-    click.argument("file", type=click.Path(exists=True, dir_okay=False, resolve_path=True)),
+    click.argument("file", required=False, type=click.Path(exists=True, dir_okay=False, resolve_path=True)),
 )
 _add("synthetic", speed.synthetic_years, _count("--years", 4))
 _add("odd-years", speed.odd_years)
@@ -111,7 +112,9 @@ _add(
     "tasks",
     sbi_tasks.run_tasks,
     click.argument("names", nargs=-1, type=click.Choice(list(sbi_tasks.MODELS))),
-    click.option("--data", required=True, type=click.Path(exists=True, file_okay=False, path_type=Path)),
+    click.option(
+        "--data", type=_FOLDER, help="Read each task's files from TASK/ in here, and not from sbibm."
+    ),
     _count("--simulations", 100_000),
     click.option("--rounds", type=_COUNT, help="[default: as many as it takes]"),
     click.option(
@@ -120,7 +123,12 @@ _add(
         help="Each finished task is kept here, and skipped next time.",
     ),
 )
-_DATA = click.option("--data", required=True, type=click.Path(exists=True, file_okay=False, path_type=Path))
+_DATA = click.option(
+    "--data",
+    type=_FOLDER,
+    help="Take what this folder has in data/real, data/process, reference/real and reference/process. "
+    "Other tables come from their sources, and other references are computed.",
+)
 _RESULTS = click.option(
     "--results",
     type=click.Path(file_okay=False, resolve_path=True, path_type=Path),

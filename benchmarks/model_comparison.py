@@ -16,7 +16,7 @@ import xarray
 from scipy import special, stats
 
 import lfgibbs_ray as lf
-from benchmarks import real_models
+from benchmarks import real_models, sources
 from benchmarks.aliases import Array, Json
 
 # Each table's output, its trials, and the parameters that the simpler model lacks.
@@ -116,8 +116,6 @@ def compared(name: str, table: pd.DataFrame, store: str, **options: Any) -> Json
     }
 
 
-def model_comparison(data: Path, store: str, **options: Any) -> Json:
-    """ArviZ's elpd on cbpp and wells. `data` holds data/real/NAME.csv."""
-    return {
-        name: compared(name, pd.read_csv(data / f"data/real/{name}.csv"), store, **options) for name in CASES
-    }
+def model_comparison(data: Path | None, store: str, **options: Any) -> Json:
+    """ArviZ's elpd on cbpp and wells."""
+    return {name: compared(name, sources.table(f"real/{name}", data), store, **options) for name in CASES}

@@ -36,18 +36,25 @@ def _datasets() -> list[tuple[Array, Arrays]]:
     return [(truth, decide(rng, *np.repeat(truth[:, None], _TRIALS, axis=1))) for truth in truths]
 
 
-def exact_log_likelihood(theta: Array, data: Arrays) -> Array:
-    """The two series of Navarro and Fuss (2009), for (draws, 4)."""
-    drift, boundary, start, delay = theta.T[..., None]
-    drift, start = np.where(data["response"], -drift, drift), np.where(data["response"], 1 - start, start)
-    elapsed = np.maximum(data["rt"] - delay, 1e-9)
+def trial_log_densities(
+    drift: Array, boundary: Array, start: Array | float, delay: Array, response: Array, rt: Array
+) -> Array:
+    """The two series of Navarro and Fuss (2009), as (draws, trials)."""
+    drift, start = np.where(response, -drift, drift), np.where(response, 1 - start, start)
+    elapsed = np.maximum(rt - delay, 1e-9)
     u, near, far = elapsed / boundary**2, np.arange(-2, 3)[:, None, None], np.arange(1, 5)[:, None, None]
     early = ((start + 2 * near) * np.exp(-np.square(start + 2 * near) / (2 * u))).sum(axis=0) / np.sqrt(
         2 * np.pi * u**3
     )
     late = np.pi * (far * np.exp(-np.square(far * np.pi) * u / 2) * np.sin(far * np.pi * start)).sum(axis=0)
     logs = np.log(np.maximum(np.where(u < 0.4, early, late), 1e-300) / boundary**2)
-    return (logs - drift * boundary * start - drift**2 * elapsed / 2).sum(axis=1)
+    return logs - drift * boundary * start - drift**2 * elapsed / 2
+
+
+def exact_log_likelihood(theta: Array, data: Arrays) -> Array:
+    """`theta` is (draws, 4)."""
+    drift, boundary, start, delay = theta.T[..., None]
+    return trial_log_densities(drift, boundary, start, delay, data["response"], data["rt"]).sum(axis=1)
 
 
 def _metropolis(log_likelihood: Callable[[Array], Array], truth: Array, chains: int, thin: int) -> Array:

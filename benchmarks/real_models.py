@@ -71,6 +71,15 @@ def mixture(table: pd.DataFrame) -> lf.Model:
     return lf.Model(priors, lf.Rows(draw, table, ["y"]))
 
 
+def slope_given_intercept(
+    intercept: Any, mu_intercept: Any, mu_slope: Any, sd_intercept: Any, sd_slope: Any, rho: Any
+) -> tuple[Any, Any]:
+    """Return the mean and sd of a subject's slope in `sleepstudy`'s prior."""
+    return mu_slope + rho * sd_slope * (intercept - mu_intercept) / sd_intercept, sd_slope * np.sqrt(
+        1 - rho**2
+    )
+
+
 def sleepstudy(table: pd.DataFrame) -> lf.Model:
     def line(mu_intercept: Any, mu_slope: Any, sd_intercept: Any, sd_slope: Any, rho: Any) -> Any:
         shared = rho * sd_intercept * sd_slope
@@ -135,7 +144,7 @@ def cbpp(table: pd.DataFrame) -> lf.Model:
 
 
 @numba.njit
-def _log_populations(rates: Any, start: Any, years: int) -> Any:
+def log_populations(rates: Any, start: Any, years: int) -> Any:
     """By Runge-Kutta steps of a twentieth of a year."""
     path, step = np.empty((len(rates), years, 2)), 0.05
     for row in range(len(rates)):
@@ -156,7 +165,7 @@ def _log_populations(rates: Any, start: Any, years: int) -> Any:
 
 def lynx_hare(table: pd.DataFrame) -> lf.Model:
     def logs(alpha: Any, beta: Any, gamma: Any, delta: Any, hare0: Any, lynx0: Any, year: Any) -> Any:
-        path = _log_populations(
+        path = log_populations(
             np.hstack([alpha, beta, gamma, delta]), np.hstack([hare0, lynx0]), np.ptp(year) + 1
         )
         return path[:, year - year.min()]

@@ -8,9 +8,10 @@ from typing import Any
 
 import pandas as pd
 
-from benchmarks import exact_rows, real_models
+from benchmarks import exact_rows, real_models, sources
 from benchmarks.aliases import Json
-from benchmarks.cases import accuracy, once, timed_run
+from benchmarks.cases import accuracy, once, table_once, timed_run
+from benchmarks.exact.tables import POSTERIORS
 from examples import decisions
 
 MODELS: dict[str, Any] = {
@@ -28,17 +29,20 @@ MODELS: dict[str, Any] = {
 }
 
 
-def read_table(case: str, data: Path) -> pd.DataFrame:
-    table = pd.read_csv(next((data / "data/real").glob(f"{case.partition('-')[0]}.csv*")))
+def read_table(case: str, data: Path | None) -> pd.DataFrame:
+    table = sources.table(f"real/{case.partition('-')[0]}", data)
     return pd.concat([table] * 10, ignore_index=True) if case.endswith("tenfold") else table
 
 
-def reference(case: str, data: Path, results: Path) -> pd.DataFrame:
+def reference(case: str, data: Path | None, results: Path) -> pd.DataFrame:
     exact = {"insteval": exact_rows.insteval_posterior, "wells-tenfold": exact_rows.wells_posterior}
     if case in exact:
         found = once(results / f"{case}-reference.json", lambda: exact[case](read_table(case, data)))
         return pd.DataFrame(found).set_index("parameter")
-    table = pd.read_csv(data / "reference/real" / f"{case.partition('-')[0]}.csv", index_col=0)
+    name = case.partition("-")[0]
+    if (table := sources.given_reference(f"real/{name}", data)) is None:
+        file = results / f"table-{name}-reference.json"
+        return table_once(file, lambda: POSTERIORS[name](read_table(name, data)))
     # The example numbers the stimuli, in alphabetical order.
     return table.rename(
         lambda name: re.sub(
@@ -48,9 +52,9 @@ def reference(case: str, data: Path, results: Path) -> pd.DataFrame:
 
 
 def row_tables(
-    names: Sequence[str], data: Path, results: Path, seeds: int, store: str, seed: int, **options: Any
+    names: Sequence[str], data: Path | None, results: Path, seeds: int, store: str, seed: int, **options: Any
 ) -> Json:
-    """`lf.Rows` with its defaults. `data` holds data/real/NAME.csv and reference/real/NAME.csv."""
+    """`lf.Rows` with its defaults, on public tables. Their exact posteriors are computed once."""
 
     def one(case: str, seed: int) -> Json:
         table, exact = read_table(case, data), reference(case, data, results)

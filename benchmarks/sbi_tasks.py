@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import linalg, special, stats
 from threadpoolctl import threadpool_limits
 
 import lfgibbs_ray as lf
 from benchmarks.aliases import Array, Arrays, Json, Rng
 from benchmarks.cases import once, timed_run
+from benchmarks.sources import package_folder
 
 # The best published C2ST of eight methods, as a mean over ten observations, by the number of simulations.
 PUBLISHED = {
@@ -58,7 +59,22 @@ def _slcp(rng: Rng, theta: Array) -> Arrays:
     return {"x": (theta[:, None, :2] + noise).reshape(-1, 8)}
 
 
-def _bernoulli_glm(folder: Path, *, raw: bool = False) -> lf.Model:
+def _read(task: str, file: str, data: Path | None) -> Array:
+    """Read a file of the task's first observation, from the folder `data` or from the package sbibm."""
+    if data:
+        return pd.read_csv(data / task / file).to_numpy()
+    return pd.read_csv(package_folder("sbibm") / "tasks" / task / "files/num_observation_1" / file).to_numpy()
+
+
+def _glm_design(data: Path | None) -> Array:
+    """Return ones, and nine lags of white noise. sbibm's copy needs PyTorch, so this follows its recipe."""
+    if data:
+        return _read("bernoulli_glm", "design_matrix.csv", data)
+    stimulus = np.random.RandomState(42).randn(100).astype(np.float32)
+    return np.column_stack([np.ones(100), linalg.toeplitz(stimulus, np.zeros(9))])
+
+
+def _bernoulli_glm(data: Path | None, *, raw: bool = False) -> lf.Model:
     def simulate(rng: Rng, beta: Array, f: Array, design: Array) -> Arrays:
         probabilities = special.expit(np.column_stack([beta, f]) @ design.T)
         spikes = rng.random(probabilities.shape) < probabilities
@@ -69,9 +85,7 @@ def _bernoulli_glm(folder: Path, *, raw: bool = False) -> lf.Model:
         "beta": stats.norm(0, np.sqrt(2)),
         "f": stats.multivariate_normal(cov=np.linalg.inv(smoother.T @ smoother)),
     }
-    return lf.Model(
-        priors, simulate, covariates={"design": pd.read_csv(folder / "design_matrix.csv").to_numpy()}
-    )
+    return lf.Model(priors, simulate, covariates={"design": _glm_design(data)})
 
 
 def _solved(slope: Callable[[Array], Array], state: Array, gap: float, steps: int) -> Array:
@@ -103,7 +117,7 @@ def _lotka_volterra(rng: Rng, alpha: Array, beta: Array, gamma: Array, delta: Ar
 
 
 _RATE, _CONTACT = stats.lognorm(0.5, scale=np.exp(-0.125)), stats.lognorm(0.5, scale=np.exp(-3))
-MODELS: dict[str, Callable[[Path], lf.Model]] = {
+MODELS: dict[str, Callable[[Path | None], lf.Model]] = {
     "two_moons": lambda _: lf.Model({"theta": _box(1, 2)}, _two_moons),
     "gaussian_linear": lambda _: lf.Model(
         {"theta": stats.norm(np.zeros(10), np.sqrt(0.1))}, _gaussian_linear
@@ -135,14 +149,18 @@ def c2st(draws: Array, reference: Array) -> float:
         return float(cross_val_score(network, data.astype(np.float32), labels, cv=folds).mean())
 
 
-def _one_task(name: str, data: Path, simulations: int, **options: Any) -> Json:
+def observation_and_reference(name: str, data: Path | None) -> tuple[Array, Array]:
+    task, form, _ = name.partition("_raw")
+    return _read(task, f"observation{form}.csv", data)[0], _read(
+        task, "reference_posterior_samples.csv.bz2", data
+    )
+
+
+def _one_task(name: str, data: Path | None, simulations: int, **options: Any) -> Json:
     """Draws are thinned, since the classifier would notice a value that a chain repeats."""
-    folder, form, _ = name.partition("_raw")
-    observed = {"x": pd.read_csv(data / folder / f"observation{form}.csv").to_numpy()[0]}
-    model = MODELS[name](data / folder)
-    run, costs = timed_run(model, observed, simulations=simulations, chains=40, draws=250, thin=3, **options)
+    (x, reference), model = observation_and_reference(name, data), MODELS[name](data)
+    run, costs = timed_run(model, {"x": x}, simulations=simulations, chains=40, draws=250, thin=3, **options)
     draws = np.hstack([run.posterior[parameter].values.reshape(10_000, -1) for parameter in model.priors])
-    reference = pd.read_csv(data / folder / "reference_posterior_samples.csv.bz2").to_numpy()
     return costs | {
         "c2st": c2st(draws, reference),
         "npe": _NPE_AT_100_000[name],
@@ -154,14 +172,14 @@ def _one_task(name: str, data: Path, simulations: int, **options: Any) -> Json:
 
 def run_tasks(
     names: Sequence[str],
-    data: Path,
+    data: Path | None,
     results: Path | None,
     store: str,
     simulations: int,
     seed: int,
     **options: Any,
 ) -> Json:
-    """C2ST on the benchmark tasks. `data` has a folder for each: its observation and reference draws."""
+    """C2ST on the benchmark tasks. Their observations and reference draws come with the package sbibm."""
     return {
         name: once(
             (results or Path(store)) / f"{name}-{simulations}-{seed}.json",

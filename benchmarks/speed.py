@@ -16,6 +16,7 @@ from benchmarks.hierarchical import draw_data, hierarchical_model, make_targets,
 from benchmarks.measuring import measured, measured_command
 from benchmarks.paper import DEFAULT_SAMPLERS, global_updates
 from benchmarks.plain_loop import run_replicate
+from examples import prices
 
 _QUEUE_PAGE = Path(__file__).parents[1] / "docs" / "updates.md"
 _REPLICATES = str(Path(__file__).parents[1] / "scripts/replicates.py")
@@ -71,14 +72,17 @@ def _per_sweep(run: lf.Run) -> float:
     return 1000 * run.info["seconds"]["sampling"] / sweeps
 
 
-def state_space_samplers(store: str, file: str, **options: Any) -> Json:
-    """Seattle's prices: the block sampler with its defaults, and 3,000 sweeps of the paper's."""
-    results = {}
+def state_space_samplers(store: str, file: str | None, **options: Any) -> Json:
+    """Seattle's prices: the block sampler with its defaults, and 3,000 sweeps of the paper's.
+
+    With no FILE, the calendar is downloaded from Kaggle.
+    """
+    calendar, results = file or prices.download(), {}
     for sampler, sizes in (("block", {}), ("paper", {"warmup": 500, "draws": 500, "thin": 5})):
 
         def work(sampler: str = sampler, sizes: Json = sizes) -> Json:
             fit = lf.state_space(
-                file,
+                calendar,
                 date="date",
                 value="price",
                 log=True,

@@ -17,7 +17,7 @@ PAIRS = DEVELOPED | HELD_BACK
 _MOST_ERROR, _WIDEST, _RIGHT = 0.25, 4 / 3, 0.1
 
 
-def _one(name: str, data: Path, results: Path, **options: Any) -> Json:
+def _one(name: str, data: Path | None, results: Path, **options: Any) -> Json:
     pair = PAIRS[name](data)
     run, costs = timed_run(pair.model, pair.observed, **pair.options | options)
     summary, exact = run.summary(), once(results / f"{name}-reference.json", pair.exact)
@@ -47,7 +47,7 @@ def tally(runs: Sequence[Json]) -> Json:
 
 def trust_suite(
     names: Sequence[str],
-    data: Path,
+    data: Path | None,
     results: Path,
     seeds: int,
     simulations: int | None,
@@ -55,7 +55,7 @@ def trust_suite(
     seed: int,
     **options: Any,
 ) -> Json:
-    """Runs with known posteriors. `data` holds data/real, reference/real and cases/whole_data_models.py."""
+    """Runs with known posteriors. Each must be right, or say that it is not."""
     budget = {} if simulations is None else {"simulations": simulations}
     runs = {
         (name, each): once(

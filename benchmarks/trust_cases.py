@@ -1,6 +1,5 @@
 """Pairs of a model and data whose posterior is known, on which a run must be right or say that it is not."""
 
-import runpy
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -8,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import special, stats
 
 import lfgibbs_ray as lf
-from benchmarks import everyday, rows
+from benchmarks import everyday, rows, sources, whole_tables
 from benchmarks.aliases import Array, Json
+from benchmarks.exact.tables import POSTERIORS
 from benchmarks.likelihood import draw_case, exact_moments
 
 
@@ -27,32 +26,29 @@ class Pair:
     options: Json = field(default_factory=dict)
 
 
-Maker = Callable[[Path], Pair]
+Maker = Callable[[Path | None], Pair]
 
 
-def _reference(name: str, data: Path) -> Json:
-    table = pd.read_csv(data / "reference/real" / f"{name}.csv", index_col=0)
+def _reference(name: str, data: Path | None) -> Json:
+    if (table := sources.given_reference(f"real/{name}", data)) is None:
+        table = POSTERIORS[name](rows.read_table(name, data))
     # As a vector, the samples are numbered.
     numbered = {f"sample_effect[{label}]": f"sample_effect[{at}]" for at, label in enumerate("ABCDEF")}
-    return {
-        "parameter": list(table.rename(numbered).index),
-        "mean": list(table["mean"]),
-        "sd": list(table["sd"]),
-    }
+    return table.rename(numbered).reset_index(names="parameter").to_dict("list")
 
 
-def _whole(form: str, data: Path, **options: Any) -> Pair:
-    model, observed = runpy.run_path(str(data / "cases/whole_data_models.py"))[form]()
-    return Pair(model, observed, partial(_reference, form.partition("__")[0], data), options)
+def _whole(form: str, data: Path | None, **options: Any) -> Pair:
+    name = form.partition("__")[0]
+    model, observed = whole_tables.FORMS[form](rows.read_table(name, data))
+    return Pair(model, observed, partial(_reference, name, data), options)
 
 
-def _table(name: str, data: Path, **options: Any) -> Pair:
+def _table(name: str, data: Path | None, **options: Any) -> Pair:
     table = rows.read_table(name, data)
-    exact = rows.reference(name, data, Path()).rename_axis("parameter").reset_index()
-    return Pair(rows.MODELS[name](table), table, lambda: exact.to_dict("list"), options)
+    return Pair(rows.MODELS[name](table), table, partial(_reference, name, data), options)
 
 
-def drawn(make: Callable[[], everyday.Case], _: Path, *, far: str = "", widen: bool = False) -> Pair:
+def drawn(make: Callable[[], everyday.Case], _: Path | None, *, far: str = "", widen: bool = False) -> Pair:
     """Data from the model's prior, with `far` at 2.8 sds. `widen` then makes its priors 100 times as wide."""
     case, rng = make(), np.random.default_rng(0)
     priors = dict(case.model.priors)
@@ -76,13 +72,13 @@ def on_a_grid(prior: Any, simulate: Callable[..., Any], x: Any, likelihood: Any,
     return Pair(lf.Model({"theta": prior}, lambda rng, theta: {"x": simulate(rng, theta)}), {"x": x}, exact)
 
 
-def _empty_categories(_: Path) -> Pair:
+def _empty_categories(_: Path | None) -> Pair:
     counts, exact = np.array([41, 0, 9, 0]), stats.dirichlet([42, 1, 10, 1])
     model = lf.Model({"p": stats.dirichlet(np.ones(4))}, lambda rng, p: {"counts": rng.multinomial(50, p)})
     return Pair(model, {"counts": counts}, lambda: (exact.mean(), np.sqrt(exact.var())))
 
 
-def _wide_schools(_: Path) -> Pair:
+def _wide_schools(_: Path | None) -> Pair:
     """The eight schools of Rubin (1981)."""
     y, error = np.array([28, 8, -3, 7, -1, 1, 18, 12.0]), np.array([15, 10, 16, 11, 9, 11, 10, 18.0])
     priors = {
@@ -146,17 +142,13 @@ def trials() -> everyday.Case:
     return everyday.elementwise(priors, lambda odds, size: stats.binom(size, special.expit(odds)), plate)
 
 
-def starved(make: Maker, simulations: int, data: Path) -> Pair:
+def starved(make: Maker, simulations: int, data: Path | None) -> Pair:
     return replace(make(data), options={"simulations": simulations})
 
 
-WHOLE_FORMS = (
-    *("kidiq", "wells", "ark", "garch", "mixture", "lynx_hare", "sleepstudy"),
-    *("penicillin__vector", "cbpp__padded"),
-)
 _SHARES = np.linspace(0, 1, 200_001)
 DEVELOPED: dict[str, Maker] = {
-    **{f"whole-{form}": partial(_whole, form) for form in WHOLE_FORMS},
+    **{f"whole-{form}": partial(_whole, form) for form in whole_tables.FORMS},
     **{f"rows-{name}": partial(_table, name) for name in ("kidiq", "cbpp")},
     **{name: partial(drawn, make) for name, make in everyday.CASES.items()},
     "far-counts": partial(drawn, everyday.CASES["overdispersed-counts"], far="effect"),

@@ -71,7 +71,7 @@ def _free_variables(model: Callable[[], None]) -> dict[str, Any]:
 
 
 @jax.enable_x64()
-def disagreement(name: str, form: str, data: Path, points: int = 4) -> float:
+def disagreement(name: str, form: str, data: Path | None, points: int = 4) -> float:
     """Return the range over the points of the difference in log density. It should be about 0."""
     (ours, table), (theirs, _) = MODELS[name](data, True), model_and_table(name, form, data)
     shapes = jax.eval_shape(lambda: _free_variables(theirs))

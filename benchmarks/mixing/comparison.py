@@ -22,7 +22,7 @@ _PATIENCE = 3
 def against_nuts(
     names: Sequence[str],
     forms: Sequence[str],
-    data: Path,
+    data: Path | None,
     results: Path,
     seeds: int,
     store: str,
@@ -31,8 +31,8 @@ def against_nuts(
 ) -> Json:
     """`lf.Rows` beside NumPyro's NUTS, both with their defaults, and each run in a new process.
 
-    This needs the extra `mixing`. Tables that `data` lacks in data/real and data/process come from its
-    packages. NUTS always takes all cores. The first seed tries both its forms, and the others the better one.
+    This needs the extra `mixing`, whose packages hold the tables. NUTS always takes all cores.
+    The first seed tries both its forms, and the others the better one.
     """
 
     def scored(name: str, form: str, seed: int, most_seconds: float | None) -> Json:

@@ -51,7 +51,7 @@ def _linear(intercept: Any, beta: Any, x: Any) -> Any:
     return intercept + (beta * x).sum(axis=-1)
 
 
-def grouseticks(data: Path, exact: bool) -> Case:
+def grouseticks(data: Path | None, exact: bool) -> Case:
     """Negative binomial counts, with a penalised spline and two levels of random effects."""
     table = tables.grouseticks(data)
 
@@ -76,7 +76,7 @@ def grouseticks(data: Path, exact: bool) -> Case:
     return lf.Model(priors, lf.Rows(row, table, ["ticks"]), plates, derived={"log_mean": log_mean}), table
 
 
-def chicks(data: Path, exact: bool) -> Case:
+def chicks(data: Path | None, exact: bool) -> Case:
     """Each chick's hidden log weight is an Ornstein-Uhlenbeck process, which tends to a limit of its own."""
     table = tables.chicks(data)
     gaps = table.pop("gap")
@@ -109,14 +109,14 @@ def chicks(data: Path, exact: bool) -> Case:
     return lf.Model(priors, lf.Rows(row, table, ["log_weight"]), plates), table
 
 
-def sleepstudy(data: Path, exact: bool) -> Case:
+def sleepstudy(data: Path | None, exact: bool) -> Case:
     """Each subject has an intercept and a slope, which are correlated."""
     table = tables.sleepstudy(data)
     model = real_models.sleepstudy(pd.DataFrame(table))
     return replace(model, simulator=_normal_rows(table, "reaction", exact)), table
 
 
-def horseshoe(data: Path, exact: bool) -> Case:
+def horseshoe(data: Path | None, exact: bool) -> Case:
     """A linear regression on 50 predictors. Each coefficient has a half-Cauchy scale of its own."""
     table = tables.diabetes(data)
     priors = {
@@ -129,7 +129,7 @@ def horseshoe(data: Path, exact: bool) -> Case:
     return lf.Model(priors, _normal_rows(table, "progress", exact), derived={"mean": _linear}), table
 
 
-def gaussian_process(data: Path, exact: bool) -> Case:
+def gaussian_process(data: Path | None, exact: bool) -> Case:
     """Poisson counts, whose log rate is a Gaussian process with a squared exponential kernel."""
     table = tables.discoveries(data)
     distances = np.subtract.outer(table["period"], table["period"])
@@ -148,7 +148,7 @@ def gaussian_process(data: Path, exact: bool) -> Case:
     return lf.Model(priors, _poisson_rows(table, "count", exact), derived=derived), table
 
 
-def car(data: Path, exact: bool) -> Case:
+def car(data: Path | None, exact: bool) -> Case:
     """A disease map, with a proper conditional autoregression for the counties' log relative risks."""
     table = tables.sids(data)
     neighbours = table.pop("neighbours")
@@ -174,7 +174,7 @@ def car(data: Path, exact: bool) -> Case:
     return lf.Model(priors, _poisson_rows(table, "deaths", exact), derived={"log_rate": log_rate}), table
 
 
-def item_response(data: Path, exact: bool) -> Case:
+def item_response(data: Path | None, exact: bool) -> Case:
     """The two-parameter logistic model, with hierarchical priors for the items."""
     table = tables.aggression(data)
     priors = {
@@ -195,7 +195,7 @@ def item_response(data: Path, exact: bool) -> Case:
     return lf.Model(priors, _logistic_rows(table, "agreed", exact), plates, derived=derived), table
 
 
-def schools(data: Path, exact: bool) -> Case:
+def schools(data: Path | None, exact: bool) -> Case:
     """The eight schools, with their effects as a vector outside any plate."""
     table = tables.schools(data)
 
@@ -211,7 +211,7 @@ def schools(data: Path, exact: bool) -> Case:
     return lf.Model(priors, lf.Rows(row, table, ["estimate"]), derived=derived), table
 
 
-def ridge(data: Path, exact: bool) -> Case:
+def ridge(data: Path | None, exact: bool) -> Case:
     """A logistic regression on 30 collinear predictors, whose coefficients share an unknown scale."""
     table = tables.tumours(data)
     priors = {
@@ -222,7 +222,7 @@ def ridge(data: Path, exact: bool) -> Case:
     return lf.Model(priors, _logistic_rows(table, "benign", exact), derived={"log_odds": _linear}), table
 
 
-def student(data: Path, exact: bool) -> Case:
+def student(data: Path | None, exact: bool) -> Case:
     """Growth lines with Student's t errors of unknown degrees of freedom. The slopes hardly vary."""
     table = tables.orthodont(data)
 
@@ -248,7 +248,7 @@ def student(data: Path, exact: bool) -> Case:
     return lf.Model(priors, lf.Rows(row, table, ["distance"]), plates, derived={"mean": mean}), table
 
 
-def theophylline(data: Path, exact: bool) -> Case:
+def theophylline(data: Path | None, exact: bool) -> Case:
     """One compartment with first-order absorption. Each subject has a rate, a clearance and a volume."""
     table = tables.theophylline(data)
 
@@ -271,7 +271,7 @@ def theophylline(data: Path, exact: bool) -> Case:
     return lf.Model(priors, lf.Rows(row, table, ["concentration"]), plates), table
 
 
-def orange(data: Path, exact: bool) -> Case:
+def orange(data: Path | None, exact: bool) -> Case:
     """Logistic growth. Each tree has a final girth, and an age at which it reaches half of that."""
     table = tables.orange(data)
 
@@ -293,7 +293,7 @@ def orange(data: Path, exact: bool) -> Case:
     return lf.Model(priors, lf.Rows(row, table, ["girth"]), plates), table
 
 
-MODELS: dict[str, Callable[[Path, bool], Case]] = {
+MODELS: dict[str, Callable[[Path | None, bool], Case]] = {
     model.__name__: model
     for model in (
         grouseticks,

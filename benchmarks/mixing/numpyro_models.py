@@ -219,7 +219,7 @@ def orange(table: Arrays, centred: bool) -> None:
     sample("girth", dist.Normal(mean, sigma), obs=table["girth"])
 
 
-_TABLES: dict[Callable[[Arrays, bool], None], Callable[[Path], Arrays]] = {
+_TABLES: dict[Callable[[Arrays, bool], None], Callable[[Path | None], Arrays]] = {
     grouseticks: tables.grouseticks,
     chicks: tables.chicks,
     sleepstudy: tables.sleepstudy,
@@ -235,7 +235,7 @@ _TABLES: dict[Callable[[Arrays, bool], None], Callable[[Path], Arrays]] = {
 }
 
 
-def model_and_table(name: str, form: str, data: Path) -> tuple[Callable[[], None], Arrays]:
+def model_and_table(name: str, form: str, data: Path | None) -> tuple[Callable[[], None], Arrays]:
     """`form` is "centred" or "non-centred", or for the chicks "by-errors"."""
     model = next(model for model in _TABLES if model.__name__ == name)
     table = _TABLES[model](data)

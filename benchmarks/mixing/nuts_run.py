@@ -39,7 +39,7 @@ def scalar_names(model: Callable[[], None], table: Arrays) -> dict[str, list[str
 @click.command()
 @click.argument("name")
 @click.option("--form", required=True)
-@click.option("--data", required=True, type=Path)
+@click.option("--data", type=Path)
 @click.option("--seed", default=0)
 @click.option("--draws", default=1000)
 @click.option("--acceptance", default=0.8)
@@ -49,7 +49,7 @@ def scalar_names(model: Callable[[], None], table: Arrays) -> dict[str, list[str
 def main(
     name: str,
     form: str,
-    data: Path,
+    data: Path | None,
     seed: int,
     draws: int,
     acceptance: float,

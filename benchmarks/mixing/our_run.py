@@ -13,13 +13,13 @@ from benchmarks.mixing.models import MODELS
 @click.command()
 @click.argument("name", type=click.Choice(list(MODELS)))
 @click.option("--form", required=True, type=click.Choice(["exact", "simulator"]))
-@click.option("--data", required=True, type=Path)
+@click.option("--data", type=Path)
 @click.option("--store", required=True)
 @click.option("--seed", default=0)
 @click.option("--cpus", type=int)
 @click.option("--address")
 @click.option("--json", "json_file", required=True, type=Path)
-def main(name: str, form: str, data: Path, json_file: Path, **options: Any) -> None:
+def main(name: str, form: str, data: Path | None, json_file: Path, **options: Any) -> None:
     model, table = MODELS[name](data, form == "exact")
     run = lf.sample(model, table, progress=False, **options)
     results = {"summary": run.summary().to_dict(), "warnings": run.warnings, "seconds": run.info["seconds"]}

@@ -16,19 +16,19 @@ from benchmarks.measuring import measured_command
 _ROOT = Path(__file__).resolve().parents[2]
 
 
-def _run(module: str, name: str, data: Path, **flags: Any) -> Json:
-    folder = data.resolve()
+def _run(module: str, name: str, data: Path | None, **flags: Any) -> Json:
+    folder = data.resolve() if data else None
     # The chains already take all cores. BLAS threads within each would make NUTS several times slower.
     with chdir(_ROOT), patch.dict(os.environ, OPENBLAS_NUM_THREADS="1"):
         return measured_command("-m", f"benchmarks.mixing.{module}", name, data=folder, **flags)
 
 
-def run_ours(name: str, data: Path, store: str, **flags: Any) -> tuple[pd.DataFrame, Json]:
+def run_ours(name: str, data: Path | None, store: str, **flags: Any) -> tuple[pd.DataFrame, Json]:
     results = _run("our_run", name, data, store=store if "://" in store else Path(store).resolve(), **flags)
     return pd.DataFrame(results.pop("summary")), results
 
 
-def run_nuts(name: str, data: Path, **flags: Any) -> tuple[pd.DataFrame, Json]:
+def run_nuts(name: str, data: Path | None, **flags: Any) -> tuple[pd.DataFrame, Json]:
     """R-hat and bulk ESS are ArviZ's, which equal those of `lf.Run.summary`. Computing them is not timed."""
     from arviz_stats.base import array_stats
 

@@ -37,7 +37,7 @@ LONG_RUNS = {
 }
 
 
-def reference(name: str, data: Path, results: Path) -> pd.DataFrame:
+def reference(name: str, data: Path | None, results: Path) -> pd.DataFrame:
     """Return the mean, sd and ESS of every scalar. The file also says how well the long run went."""
 
     def compute() -> Json:

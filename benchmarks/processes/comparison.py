@@ -17,15 +17,15 @@ _ONE_SEED = ("gompertz-1000", "london", "twenty-towns")
 
 
 def hidden_processes(
-    names: Sequence[str], data: Path, results: Path, seeds: int, store: str, seed: int, **options: Any
+    names: Sequence[str], data: Path | None, results: Path, seeds: int, store: str, seed: int, **options: Any
 ) -> Json:
     """`lf.Process` with its defaults, on real data and a Gompertz panel. The longest cases get one seed.
 
-    Run it in the repository's folder. `data` has the tables in data/process, and their references in
-    reference/process.
+    Run it in the repository's folder.
     """
 
     def one(name: str, seed: int) -> Json:
+        MODELS[name](data)  # Any download then happens before the clock starts.
         place = f"{store}/{name}-{seed}"
         costs = measured_command(
             "-m", "benchmarks.processes.our_run", name, data=data, store=place, seed=seed, **options

@@ -1,4 +1,4 @@
-"""Each function reads a table from the folder `data`, and returns a model with that table."""
+"""Each function returns a model with its table, which comes from the folder `data` or from its source."""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,22 +10,24 @@ import pandas as pd
 from scipy import special, stats
 
 import lfgibbs_ray as lf
+from benchmarks import sources
 from examples import measles
 
 Case = tuple[lf.Model, pd.DataFrame]
 Values = dict[str, Any]
 GOMPERTZ_STEPS = 100
+FIRST_LOG_WEIGHT = 3.71, 0.03  # These are the mean and sd among newly hatched chicks.
 
 
-def read(data: Path, name: str) -> pd.DataFrame:
-    return pd.read_csv(data / "data" / "process" / f"{name}.csv")
+def read(data: Path | None, name: str) -> pd.DataFrame:
+    return sources.table(f"process/{name}", data)
 
 
 def _log_normal(median: float, log_sd: float) -> Any:
     return stats.lognorm(log_sd, scale=median)
 
 
-def flu(data: Path, days: int = 14) -> Case:
+def flu(data: Path | None, days: int = 14) -> Case:
     """`contact` scales the infections, and is there for a scenario."""
 
     def start() -> Values:
@@ -50,9 +52,9 @@ def flu(data: Path, days: int = 14) -> Case:
     return lf.Model(priors, process), table
 
 
-def chicks(data: Path) -> Case:
+def chicks(data: Path | None) -> Case:
     def start(rng: Any, size: int) -> Values:
-        return {"x": rng.normal(3.71, 0.03, size)}
+        return {"x": rng.normal(*FIRST_LOG_WEIGHT, size)}
 
     def step(rng: Any, x: Any, limit: Any, k: Any, sigma: Any, dt: Any) -> Values:
         sd = sigma * np.sqrt(-np.expm1(-2 * k * dt) / (2 * k))
@@ -70,7 +72,7 @@ def chicks(data: Path) -> Case:
     return lf.Model(priors, process, [lf.Plate("chick", table["chick"].unique(), ["limit"])]), table
 
 
-def learning(data: Path) -> Case:
+def learning(data: Path | None) -> Case:
     """`advantage` is what the next choice depends on: how much better the second of the pair seems."""
 
     def start() -> Values:
@@ -102,7 +104,7 @@ def learning(data: Path) -> Case:
     return lf.Model(priors, process, [subjects], derived={"rate": lambda a: special.expit(a)}), table
 
 
-def contacts(data: Path) -> Case:
+def contacts(data: Path | None) -> Case:
     def gamma(rng: Any, mean: Any, sd: Any) -> Any:
         return rng.gamma((mean / sd) ** 2, sd**2 / mean)
 
@@ -144,7 +146,7 @@ def gompertz_table(series: int) -> pd.DataFrame:
     return pd.DataFrame({"unit": unit, "year": year + 1, "y": np.transpose(y).ravel()})
 
 
-def gompertz(data: Path, series: int) -> Case:
+def gompertz(data: Path | None, series: int) -> Case:
     def step(rng: Any, x: Any, log_r: Any, log_sigma: Any) -> Values:
         return {"x": rng.normal(np.exp(-np.exp(log_r)) * x, np.exp(log_sigma))}
 
@@ -160,12 +162,12 @@ def gompertz(data: Path, series: int) -> Case:
     return lf.Model(priors, process, [lf.Plate("unit", series, ["log_tau"])]), table
 
 
-def measles_in(data: Path, towns: list[str] | None) -> Case:
+def measles_in(data: Path | None, towns: list[str] | None) -> Case:
     table = measles.weekly_table(read(data, "measles"), read(data, "measles_demography"), towns)
     return measles.model(table), table
 
 
-MODELS: dict[str, Callable[[Path], Case]] = {
+MODELS: dict[str, Callable[[Path | None], Case]] = {
     "flu": flu,
     "flu-forecast": partial(flu, days=5),
     "chicks": chicks,

@@ -12,13 +12,13 @@ from benchmarks.processes.models import MODELS
 
 @click.command()
 @click.argument("name", type=click.Choice(list(MODELS)))
-@click.option("--data", required=True, type=Path)
+@click.option("--data", type=Path)
 @click.option("--store", required=True)
 @click.option("--seed", default=0)
 @click.option("--cpus", type=int)
 @click.option("--address")
 @click.option("--json", "json_file", required=True, type=Path)
-def main(name: str, data: Path, json_file: Path, **options: Any) -> None:
+def main(name: str, data: Path | None, json_file: Path, **options: Any) -> None:
     run = lf.sample(*MODELS[name](data), progress=False, **options)
     results = {"warnings": run.warnings, "plan": run.plan} | {n: run.info[n] for n in ("seconds", "rounds")}
     json_file.write_text(json.dumps(results), encoding="utf-8")

@@ -1,4 +1,4 @@
-"""These posteriors are computed without the package, for the cases that have no reference file."""
+"""The Gompertz panel's and the contacts' posteriors, and the measles' likelihood, without the package."""
 
 from typing import Any
 

@@ -7,28 +7,36 @@ import pandas as pd
 from scipy import special
 
 import lfgibbs_ray as lf
+from benchmarks import sources
 from benchmarks.aliases import Json
-from benchmarks.cases import accuracy, once
+from benchmarks.cases import accuracy, once, table_once
+from benchmarks.exact import outbreak, panels
 from benchmarks.processes import references
 from benchmarks.processes.models import MODELS
 from examples import measles
 
 _SCORING_PARTICLES = 5000
+_EXACT = {
+    "flu": outbreak.posterior,
+    "flu-forecast": outbreak.forecast,
+    "chicks": panels.chicks,
+    "learning": panels.learning,
+}
 
 
-def _published(data: Path, name: str) -> pd.DataFrame:
-    return pd.read_csv(data / "reference" / "process" / f"{name}.csv", index_col=0)
-
-
-def _reference(name: str, table: pd.DataFrame, data: Path, results: Path) -> pd.DataFrame:
-    if name != "contacts" and not name.startswith("gompertz"):
-        return _published(data, name)
+def reference(name: str, data: Path | None, results: Path) -> pd.DataFrame:
+    """Return the folder's reference if it has one. Otherwise compute it, and keep it in `results`."""
+    model, table = MODELS[name](data)
+    if name in _EXACT:
+        if (given := sources.given_reference(f"process/{name.replace('-', '_')}", data)) is not None:
+            return given
+        return table_once(results / f"process-{name}-reference.json", lambda: _EXACT[name](model, table))
     compute = references.contacts_posterior if name == "contacts" else references.gompertz_posterior
     return pd.DataFrame(once(results / f"{name}-reference.json", lambda: compute(table).to_dict()))
 
 
 def _flu(run: lf.Run, model: lf.Model, table: pd.DataFrame, exact: pd.DataFrame) -> Json:
-    """The scenario cuts the contacts by 60 % after day 4. Its reference is 520 ± 73 boys infected."""
+    """The scenario cuts the contacts by 60 % after day 4. A computed reference has it as `infected`."""
     errors = [
         (run.states[name].mean(("chain", "draw")).values - rows["mean"]) / rows["sd"]
         for name in run.states
@@ -39,6 +47,7 @@ def _flu(run: lf.Run, model: lf.Model, table: pd.DataFrame, exact: pd.DataFrame)
     return {
         "states_error": np.sqrt(np.square(errors).mean()),
         "infected": [infected.mean().item(), infected.std().item()],
+        "exact_infected": exact.loc["infected"].tolist() if "infected" in exact.index else None,
     }
 
 
@@ -74,14 +83,14 @@ def _measles(run: lf.Run, table: pd.DataFrame, published: pd.DataFrame) -> Json:
     }
 
 
-def scores(name: str, run: lf.Run, data: Path, results: Path) -> Json:
+def scores(name: str, run: lf.Run, data: Path | None, results: Path) -> Json:
     (model, table), summary = MODELS[name](data), run.summary()
     found = {"r_hat": summary["r_hat"].max(), "ess": summary["ess"].min()}
     if name == "flu-forecast":
-        return found | _forecast(run, model, _published(data, "flu_forecast"))
+        return found | _forecast(run, model, reference(name, data, results))
     if name in ("london", "twenty-towns"):
-        return found | _measles(run, table, _published(data, "measles_estimates"))
-    exact = _reference(name, table, data, results)
+        return found | _measles(run, table, sources.measles_estimates(data))
+    exact = reference(name, data, results)
     parameters = exact[exact.index.isin(summary.index)]
     shared = parameters[~parameters.index.str.contains("[", regex=False)]
     found |= accuracy(summary, parameters)
