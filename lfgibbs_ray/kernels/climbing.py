@@ -33,11 +33,14 @@ class Curvature:
 
 
 def _carried_density(gaussian: Gaussian, scores: Arrays, offsets: Array) -> Array:
-    """Return the log density with the members carried, at (chains, points, coordinates) `offsets`."""
+    """Return the log density with the members carried, at (chains, points, coordinates) `offsets`.
+
+    Terms that nothing here moves are left out. Those are the costly rows, where paths move all their parents.
+    """
     target, chain_ids = gaussian.target, np.repeat(gaussian.chains, offsets.shape[1])
     outer = gaussian.placed(GLOBAL, offsets.reshape(len(chain_ids), -1), chain_ids).reshape(offsets.shape)
     _, moved, log_jacobian = gaussian.carry(gaussian.values, outer, scores)
-    return log_jacobian + target.total(gaussian.values, chain_ids, moved)
+    return log_jacobian + target.total(gaussian.values, chain_ids, moved, target.touching(moved))
 
 
 def outer_curvature(gaussian: Gaussian, scores: Arrays) -> Curvature:

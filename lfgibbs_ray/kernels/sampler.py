@@ -43,8 +43,7 @@ Move: TypeAlias = Callable[[Arrays], Arrays]
 # Curvatures take an evaluation for each pair of coordinates, outside the plates or within one member.
 _MOST_OUTER, _WIDEST_MEMBER = 24, 8
 _MOST_PATHS, _TARGET_CORRELATION = 5, 0.35
-# Paths on trial are still poorly tuned, and the jumps of passes overstate how well those mix.
-_PREFERENCE = 3.0
+_GAIN_FROM_TUNING = 3.0  # After their first window, paths still become up to so many times as efficient.
 # Densities in a checkpoint may be another release's, and a chain would stick if they were higher than ours.
 _SWEEPS_PER_RENEWAL = 16
 
@@ -56,8 +55,7 @@ class Paths:
     state: HamiltonianState
     window: PathWindow
     count: int = 1  # A sweep has so many paths.
-    # On trial, paths are held against this −log ρ, which passes gain for the cost of a leap.
-    to_beat: float = 0.0
+    on_trial: bool = False  # Paths on trial are dropped at a window's end, unless they beat the passes.
     # This marks the chains, for each path of the last sweep. It is not saved.
     diverged: tuple[Array, ...] = ()
 
@@ -196,20 +194,24 @@ class Sampler:
         values, ends = position.values, window_ends(warmup)
         last = LastRows(self._checksum(values), position.row_densities)
         if sweep + 1 in ends and paths:
-            paths = self._retuned(paths, values, last=sweep + 1 == ends[-1])
-        elif sweep + 1 in ends[-3:-2] and (rate := self.gibbs.slow_rate(state.gibbs)):
+            is_last = sweep + 1 == ends[-1]
+            is_kept = not paths.on_trial or self._beats_the_passes(paths, state.gibbs, tuned=is_last)
+            paths = self._retuned(paths, values, last=is_last) if is_kept else None
+        elif sweep + 1 in ends[-3:-2] and self.gibbs.slow_rate(state.gibbs):
             values, paths = self._first_paths(rng, values)
-            paths = replace(paths, to_beat=rate)
+            paths = replace(paths, on_trial=True)
         return values, SamplerState(gibbs, paths, last)
 
     def _checksum(self, values: Arrays) -> Array:
         return np.array(checksum(values[name] for name in sorted(self.target.rows.parameters)))
 
-    def _retuned(self, paths: Paths, values: Arrays, last: bool) -> Paths | None:
-        """End a window. Return None if the paths were on trial, and did no better than the passes."""
+    def _beats_the_passes(self, paths: Paths, gibbs: GibbsState, tuned: bool) -> bool:
+        """Judge both on the same window, since passes that were slow may have only lacked their tuning."""
         rate = -np.log1p(-paths.window.slowest_mixing()) / paths.state.leaps
-        if _PREFERENCE * rate < paths.to_beat:
-            return None
+        return bool(0 < self.gibbs.slow_rate(gibbs) <= rate * (1 if tuned else _GAIN_FROM_TUNING))
+
+    def _retuned(self, paths: Paths, values: Arrays, last: bool) -> Paths:
+        """End a window."""
         state, empty = paths.state, PathWindow.empty(*paths.window.draws.shape[1:])
         count = np.ceil(np.log(_TARGET_CORRELATION) / np.log(paths.window.slowest_correlation()) - 0.3)
         # The last window keeps what the step size was tuned for, and only sets the number of paths.
@@ -219,4 +221,4 @@ class Sampler:
         state = tuning.reshaped(
             self.hamiltonian, tuning.lengthened(state, paths.window), paths.window.draws, values
         )
-        return Paths(state, empty, int(np.clip(count // 2, 1, _MOST_PATHS // 2)))
+        return Paths(state, empty, int(np.clip(count // 2, 1, _MOST_PATHS // 2)), paths.on_trial)

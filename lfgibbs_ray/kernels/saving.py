@@ -66,7 +66,7 @@ def _paths_to_arrays(paths: Paths) -> Arrays:
     return (
         arrays
         | prefixed("window", vars(paths.window))
-        | {"count": np.array(paths.count), "to_beat": np.array(paths.to_beat)}
+        | {"count": np.array(paths.count), "to_beat": np.array(float(paths.on_trial))}
     )
 
 
@@ -75,7 +75,7 @@ def _paths_from_arrays(arrays: Arrays) -> Paths:
     state = HamiltonianState(
         arrays["probes"], arrays["nudges"], sites, metric, arrays["log_step_size"], arrays["duration"]
     )
-    return Paths(state, PathWindow(**under("window", arrays)), int(arrays["count"]), float(arrays["to_beat"]))
+    return Paths(state, PathWindow(**under("window", arrays)), int(arrays["count"]), bool(arrays["to_beat"]))
 
 
 def to_arrays(state: SamplerState) -> Arrays:

@@ -8,6 +8,7 @@ from scipy import special, stats
 from toys import errors, gaussian_posterior
 
 import lfgibbs_ray as lf
+from benchmarks.series import short_series
 
 LIMIT = 4.5  # This is in standard errors, for the worst of dozens of means and sds.
 SIZES = {"draws": 200, "warmup": 100, "address": "inline", "progress": False}
@@ -241,6 +242,17 @@ def test_paths_get_a_trial_where_passes_are_slow_and_the_plan_says_so(skewed, tm
     mean, sd = special.digamma(1 + counts) - np.log(1 + exposure), np.sqrt(special.polygamma(1, 1 + counts))
     assert ("Hamiltonian paths" in run.plan) == skewed and not run.warnings
     assert errors(summary, mean, sd, np.inf) < LIMIT < errors(summary, mean + sd / 2, sd, np.inf)
+
+
+def test_paths_are_dropped_where_passes_were_slow_only_before_their_tuning(tmp_path):
+    """The first expansion of this curved model is poor, so the paths get a trial. They cost far more."""
+    model, table, _ = short_series(1024)
+    rows = lf.Rows(
+        lambda rng, mean: {"y": stats.norm(mean, 0.1)}, table, ["y"], previous={"last": "y"}, series="group"
+    )
+    exact = lf.Model(model.priors, rows, model.plates, derived=model.derived)
+    run = lf.sample(exact, table, store=tmp_path / "run", chains=2, block_size=2, **SIZES | {"warmup": 300})
+    assert "Hamiltonian paths" not in run.plan and run.summary()["ess"].median() > 100
 
 
 def test_groups_without_events_are_not_taken_for_overshrunk(tmp_path):
