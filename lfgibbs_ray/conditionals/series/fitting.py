@@ -34,7 +34,9 @@ _HIGHEST_RATE, _LOWEST_RATE, _AVERAGED = 1e-2, 3e-3, 0.15
 _ROUGH_STEPS, _TRIAL_STEPS, _FEWEST_STEPS, _MOST_STEPS, _EPOCHS = 300, 400, 2000, 40_000, 3
 # Gains are in log density per row. A larger memory slows every sweep, so it must gain this much.
 _LEAST_GAIN = 3e-3
-_LARGE_GAIN, _MOST_ROUGH_STEPS = 0.04, 2400
+# A rough fit trains on while it gains this much in a row, or the second number in a whole series. What only
+# a long memory shows, such as a town's reporting rate, adds little to each row, and is learned last.
+_LARGE_GAIN, _LARGE_GAIN_IN_A_SERIES, _MOST_ROUGH_STEPS = 0.04, 4.0, 2400
 
 
 def piece_length(lengths: Array) -> int:
@@ -158,9 +160,9 @@ class _Search:
 
     def rough(self) -> _Candidate:
         half = self.improved(self.begun(_SIZES[1]), _ROUGH_STEPS // 2)
-        return self.kept_growing(
-            self.improved(half, _ROUGH_STEPS), half, _ROUGH_STEPS, _MOST_ROUGH_STEPS, _LARGE_GAIN
-        )
+        least = min(_LARGE_GAIN, _LARGE_GAIN_IN_A_SERIES / self.simulated.panel.lengths.mean())
+        first = self.improved(half, _ROUGH_STEPS)
+        return self.kept_growing(first, half, _ROUGH_STEPS, _MOST_ROUGH_STEPS, least)
 
     def final(self) -> _Candidate:
         steps = int(np.clip(_EPOCHS * self.epoch, min(_FEWEST_STEPS, 30 * self.epoch), _MOST_STEPS))

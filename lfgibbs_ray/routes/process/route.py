@@ -55,9 +55,7 @@ _FEWEST_COPIES = 500  # An early round gets a few per cent of these, and must ho
 _MOST_STEPS = 2e10  # So many steps of a quick simulator take about an hour.
 _PILOT_PERCENT = 6
 _COPIES_PER_CALL = 1000  # With fewer, a step spends more time in Python than on arithmetic.
-# A round's widest proposals lie so many posterior sds out. One series tells its own parameters well, but it
-# tells those that it shares only as well as the root of their number allows.
-_WIDEST, _WIDEST_IN_PILOTS = 4.0, 10.0
+_WIDEST, _WIDEST_IN_PILOTS = 4.0, 10.0  # These are in posterior sds.
 
 
 def _timetable(problem: Problem) -> Timetable:
@@ -82,12 +80,16 @@ class ProcessRoute(RowsRoute):
     splits_shards = False
     learner = SeriesLearner
 
+    def widest(self, job: Job, round_index: int) -> aiming.Widest:
+        """One series tells its own parameters well, but shared ones only as well as √series allows."""
+        sds = _WIDEST if round_index == job.last_round else _WIDEST_IN_PILOTS
+        series = len(_timetable(job.problem).lengths)
+        return aiming.Widest(sds * max(0.75 * np.sqrt(series), 1), sds)
+
     def simulate(self, job: Job, set_index: int, shard: int, batch: int | None, isolate: bool) -> Shard:
         began, dynamics, (round_index, count) = time.perf_counter(), dynamics_of(job.graph), job.shards[shard]
         rng = stream(job.settings.seed, Stage.PARAMETERS, set_index, shard)
-        widest = _WIDEST if round_index == job.last_round else _WIDEST_IN_PILOTS
-        shared = widest * max(0.75 * np.sqrt(len(dynamics.table.timetable.lengths)), 1)
-        draw = aiming.proposal(job, round_index, rng, (shared, widest))
+        draw = aiming.proposal(job, round_index, rng, self.widest(job, round_index))
         if not len((copies := drawn_batch(job.graph, lambda count: draw(count)[0], rng, count)).series):
             return np.zeros((0, job.schema.width)), shard_notes(np.zeros(0, bool))
         seed_global_state(rng := stream(job.settings.seed, Stage.SIMULATOR, set_index, shard))

@@ -5,6 +5,7 @@ A round proposes the draws of the one before, widened until a single row can tel
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from lfgibbs_ray.arrays import Array, Arrays, Rng, prefixed, take_rows, under
 from lfgibbs_ray.density.terms import Target, rows_term
 from lfgibbs_ray.kernels.exploring import hopeful_chains
 from lfgibbs_ray.model.coordinates import Levels
+from lfgibbs_ray.model.derived import GLOBAL
 from lfgibbs_ray.notes import BoxNotes
 from lfgibbs_ray.pipeline.draws import some_draws
 from lfgibbs_ray.pipeline.job import Job
@@ -24,7 +26,14 @@ from lfgibbs_ray.updates.rows.update import Densities, RowSweep
 
 # A settled posterior stays within these, in sds of the round before.
 _MOST_SHIFT, _LEAST_WIDTH = 3.0, 0.5
-_COVERED_SHARE = 0.05  # A shift of this share of the next proposal's widening still lies well inside it.
+_COVERED_SHARE = 0.1  # A shift of this share of the last round's widening still lies well inside it.
+
+
+class Widest(NamedTuple):
+    """A round's widest proposals lie so many posterior sds out."""
+
+    outside_plates: float
+    in_plates: float
 
 
 def densities_of(job: Job, round_index: int) -> Densities:
@@ -33,43 +42,37 @@ def densities_of(job: Job, round_index: int) -> Densities:
     return sweep.rows.densities
 
 
-def proposal(
-    job: Job, round_index: int, rng: Rng, widest: tuple[float, float]
-) -> Callable[[int], tuple[Arrays, Array]]:
-    """Return a function that draws so many sets of parameters, and the data set of each.
-
-    The last posterior is widened by up to `widest`, outside the plates and in them.
-    """
+def proposal(job: Job, round_index: int, rng: Rng, widest: Widest) -> Callable[[int], tuple[Arrays, Array]]:
+    """Return a function that draws so many sets of parameters, and the data set of each."""
     if not round_index:
         return partial(from_prior, job.graph, job.grid.datasets, rng)
     arrays = job.read(keys.box(round_index), BoxNotes)[0]
     return partial(Widening(job.graph, job.levels, under("draws", arrays), arrays["datasets"], *widest), rng)
 
 
-def _settled(levels: Levels, before: Arrays, after: Arrays) -> bool:
+def _settled(levels: Levels, before: Arrays, after: Arrays, widest: Widest) -> bool:
     """Tell whether what the rows depend on has hardly moved or narrowed. Draws are (chains, draws, ...)."""
-    shifts, widths = [np.zeros(1)], [np.ones(1)]
     for level in levels.values():
         old, new = (
             level.coordinates({n: v.reshape(-1, *v.shape[2:]) for n, v in d.items()}) for d in (before, after)
         )
         seen = np.isin(np.arange(level.size) % max(level.width, 1), level.elements(levels.graph.simulated))
-        if seen.any():
-            sd, ignored_share = old.std(axis=0)[seen] + 1e-300, 0.05 if level.members > 1 else 0
-            shifts.append(
-                np.quantile(np.abs(new.mean(axis=0) - old.mean(axis=0))[seen] / sd, [1 - ignored_share])
-            )
-            widths.append(np.quantile(new.std(axis=0)[seen] / sd, [ignored_share]))
-    assert levels.graph.table is not None
-    # With many rows a rough density is itself sds off, but the next proposal is as many times wider.
-    most = max(_MOST_SHIFT, _COVERED_SHARE * np.sqrt(levels.graph.table.total_weight))
-    return bool(np.max(shifts) < most and np.min(widths) > _LEAST_WIDTH)
+        if not seen.any():
+            continue
+        sd, ignored_share = old.std(axis=0)[seen] + 1e-300, 0.05 if level.members > 1 else 0
+        shift = np.quantile(np.abs(new.mean(axis=0) - old.mean(axis=0))[seen] / sd, 1 - ignored_share)
+        width = np.quantile(new.std(axis=0)[seen] / sd, ignored_share)
+        # With many rows a rough density is itself sds off, but the next proposal is as many times wider.
+        covered = _COVERED_SHARE * (widest.outside_plates if level.name == GLOBAL else widest.in_plates)
+        if not (shift < max(_MOST_SHIFT, covered) and width > _LEAST_WIDTH):
+            return False
+    return True
 
 
-def next_round(job: Job, round_index: int) -> tuple[str, BoxNotes]:
+def next_round(job: Job, round_index: int, widest: Widest) -> tuple[str, BoxNotes]:
     """Commit where the next round simulates and starts.
 
-    It is the last one, once the posterior has settled.
+    It is the last one, whose proposals are this `widest`, once the posterior has settled.
     """
     source, count = LocalSource(job, round_index, 0), job.schedule(round_index).draws
     earlier, before = job.read(keys.box(round_index), BoxNotes) if round_index else ({}, BoxNotes(box={}))
@@ -86,7 +89,7 @@ def next_round(job: Job, round_index: int) -> tuple[str, BoxNotes]:
         datasets += [dataset] * len(good)
         starts.append({name: value[np.resize(good, job.grid.chains), -1] for name, value in draws.items()})
         settled = settled and _settled(
-            job.levels, take_rows(under("draws", earlier), earlier["datasets"] == dataset), kept[-1]
+            job.levels, take_rows(under("draws", earlier), earlier["datasets"] == dataset), kept[-1], widest
         )
     # Hidden states can rest in a poor mode for a whole round.
     ready = settled and (before.settled or not any(target.reach.values()))

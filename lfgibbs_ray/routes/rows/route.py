@@ -83,13 +83,14 @@ class RowsRoute(Route):
 
     rounds: type[Rounds] = RowRounds
 
+    def widest(self, job: Job, round_index: int) -> aiming.Widest:
+        """At the root of the number of rows, one row can tell a proposal from the posterior."""
+        sds = max(math.sqrt(_table(job.graph).total_weight) / (2 if round_index == job.last_round else 1), 5)
+        return aiming.Widest(sds, sds)
+
     def propose(self, job: Job, shard: int, rng: Rng) -> Arrays:
         round_index, count = job.shards[shard]
-        # At the root of the number of rows, one row can tell a proposal from the posterior.
-        widest = max(
-            math.sqrt(_table(job.graph).total_weight) / (2 if round_index == job.last_round else 1), 5
-        )
-        draw = aiming.proposal(job, round_index, rng, (widest, widest))
+        draw = aiming.proposal(job, round_index, rng, self.widest(job, round_index))
         return draw_parents(job.graph, job.observed(), draw, rng, count)
 
     def learn(self, pipeline: Pipeline, round_index: int) -> None:
@@ -110,7 +111,7 @@ class RowsRoute(Route):
         return self._sweep(job.problem, job.schema, job.example, round_index)
 
     def aim(self, pipeline: Pipeline, round_index: int) -> None:
-        work = {0: Task(aiming.next_round, (round_index,))}
+        work = {0: Task(aiming.next_round, (round_index, self.widest(pipeline.job, pipeline.job.last_round)))}
         pipeline.committed.update(pipeline.do("narrowing", work).values())
 
     def review(self, pipeline: Pipeline) -> None:
