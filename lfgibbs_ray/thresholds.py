@@ -23,6 +23,8 @@ MOST_R_HAT = 1.05
 LEAST_SEPARATION = 100.0
 # With fewer effective draws, a mean's Monte Carlo error passes 0.07 sds.
 LEAST_ESS = 200
+# Where a 5 % tail has a smaller ESS, the chains have paid it fewer than five separate visits.
+LEAST_TAIL_ESS = 100
 # An ESS that is over this many times too small is little more than the number of chains, and predicts
 # nothing.
 MOST_MORE_DRAWS = 20

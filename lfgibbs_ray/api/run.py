@@ -17,7 +17,7 @@ from lfgibbs_ray.api.states import states_dataset
 from lfgibbs_ray.arrays import Array, Arrays, Json, flat_rows
 from lfgibbs_ray.diagnostics.convergence import STORED_INTERVALS, scalar_labels, summarise
 from lfgibbs_ray.diagnostics.plan import plan_text
-from lfgibbs_ray.errors import Error, quoted, whole_number
+from lfgibbs_ray.errors import Error, listed, quoted, whole_number
 from lfgibbs_ray.model.columns import from_numbers
 from lfgibbs_ray.model.model import Model
 from lfgibbs_ray.model.schema import Schema
@@ -167,7 +167,16 @@ class Run:
         exact = "the likelihood is exact, so only Monte Carlo error is left: " * is_exact(self._manifest)
         return (
             f"checked: {exact}the means are off by about {np.sqrt(np.square(errors).mean()):.2f} posterior "
-            f"sds, and the worst by about {errors.max():.2f}."
+            f"sds, and the worst by about {errors.max():.2f}. {self._conditional_on}"
+        )
+
+    @property
+    def _conditional_on(self) -> str:
+        if "rows" in self._manifest:
+            return "The posterior is given all the observed rows."
+        return (
+            f"The posterior is given only the observed {listed(self._observed)}. If those summarise your "
+            "data, the posterior given all the data may differ by far more."
         )
 
     @property

@@ -16,6 +16,7 @@ from lfgibbs_ray.thresholds import (
     LEAST_ACCEPTANCE,
     LEAST_ESS,
     LEAST_SEPARATION,
+    LEAST_TAIL_ESS,
     LONGEST_TAIL,
     MOST_DIVERGED,
     MOST_FAILING,
@@ -27,7 +28,7 @@ from lfgibbs_ray.thresholds import (
 
 def _more_draws(ess: Array) -> str:
     """Advise enough draws for twice the least ESS, unless the chains are too slow for that to be known."""
-    factor = math.ceil(2 * LEAST_ESS / np.fmin.reduce(ess, initial=LEAST_ESS))
+    factor = math.ceil(2 * LEAST_ESS / np.fmin.reduce(ess, axis=None, initial=LEAST_ESS))
     if factor <= MOST_MORE_DRAWS:
         return f"Ask for more draws, about {factor} times as many."
     return (
@@ -92,6 +93,19 @@ def poor_convergence(
                 "low-ess",
                 f"The effective sample size (ESS) is below {LEAST_ESS} for {worst(-ess, bad)}.",
                 more_draws,
+                affected(bad),
+            )
+        )
+    # The inverse is 0 where the bulk rules out a slow tail, and in an older release's summaries.
+    tail_ess = 1 / (summary.get("inverse tail ess", np.zeros(ess.shape)) + 1e-300)
+    if not findings and (bad := tail_ess < LEAST_TAIL_ESS).any():
+        findings.append(
+            Finding(
+                "slow-tail",
+                "The chains seldom reach a tail of the posterior, and then stay long, so an sd or the end of "
+                f"an interval may be far off: the tail's ESS is below {LEAST_TAIL_ESS} for "
+                f"{worst(-tail_ess, bad)}.",
+                _more_draws(tail_ess * LEAST_ESS / LEAST_TAIL_ESS),
                 affected(bad),
             )
         )

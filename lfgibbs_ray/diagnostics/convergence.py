@@ -13,10 +13,12 @@ from scipy import fft, special
 
 from lfgibbs_ray.arrays import Array, Arrays, Json, join_rows
 from lfgibbs_ray.numerics.compiling import compiled
-from lfgibbs_ray.thresholds import FEWEST_FOR_R_HAT
+from lfgibbs_ray.thresholds import FEWEST_FOR_R_HAT, LEAST_TAIL_ESS
 
 STORED_INTERVALS = (0.9, 0.95)
-_VALUES_AT_ONCE = 64_000  # So many values and their copies stay in the processor's cache
+_VALUES_AT_ONCE = 64_000  # So many values and their copies stay in the processor's cache.
+# A 5 % tail holds over a fifth of the variance of the normal scores, so a slow tail also slows the bulk.
+_MOST_BULK_TO_TAIL = 10
 
 
 def scalar_labels(outputs: Sequence[Json], coords: Mapping[str, Sequence[Any]]) -> list[str]:
@@ -46,7 +48,8 @@ def _summarise(draws: Array, intervals: Sequence[float]) -> Arrays:
         for mass in intervals
         for side, sign in (("low", -1), ("high", 1))
     }
-    statistics |= dict(zip(ends, _quantiles(np.sort(pooled), list(ends.values())), strict=True))
+    ordered = np.sort(pooled)
+    statistics |= dict(zip(ends, _quantiles(ordered, list(ends.values())), strict=True))
     low, high = (statistics[f"{side} {max(intervals)}"][..., None] for side in ("low", "high"))
     statistics["clipped sd"] = np.clip(pooled, low, high).std(axis=-1)
     length = by_scalar.shape[-1]
@@ -57,7 +60,16 @@ def _summarise(draws: Array, intervals: Sequence[float]) -> Arrays:
     bulk, tails = _normal_scores(split)
     with np.errstate(all="ignore"):  # A parameter that never moved gives NaN, which is reported.
         statistics |= {"r_hat": np.fmax(_r_hat(bulk), _r_hat(tails)), "ess": _ess(bulk)}
-        return statistics | {"separation": _separation(bulk)}
+        statistics |= {"separation": _separation(bulk), "inverse tail ess": np.zeros(len(pooled))}
+        if (slow := statistics["ess"] < _MOST_BULK_TO_TAIL * LEAST_TAIL_ESS).any():
+            statistics["inverse tail ess"][slow] = 1 / _tail_ess(split[slow], ordered[slow])
+    return statistics
+
+
+def _tail_ess(chains: Array, ordered: Array) -> Array:
+    """Return the smaller ESS of the 5 % and the 95 % quantile."""
+    low, high = ((chains <= end[:, None, None]).astype(float) for end in _quantiles(ordered, [0.05, 0.95]))
+    return np.minimum(_ess(low), _ess(high))
 
 
 def _separation(halves: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lfgibbs_ray.arrays import Array, Arrays, Json, flat_rows
-from lfgibbs_ray.model.columns import label_numbers
+from lfgibbs_ray.diagnostics.panels import shown_output
 from lfgibbs_ray.model.drawing import shown
 from lfgibbs_ray.model.labels import label_key
 from lfgibbs_ray.report.canvas import BLACK, WIDE, Picture, band, date_axis
@@ -33,12 +33,10 @@ def _against_time(times: Array, name: str, draws: Array, observed: Array | None,
 
 def _as_numbers(name: str, ahead: Array, observed: Array, labels: Sequence[str]) -> tuple[str, Array, Array]:
     """An output that holds text shows whether it is its most common label."""
-    if not labels:
-        return name, ahead, observed
-    numbers = label_numbers(labels)
-    common = int(np.argmax([(observed == number).sum() for number in numbers]))
-    seen = np.where(np.isnan(observed), np.nan, observed == numbers[common])
-    return f"{name} is {labels[common]}", ahead == numbers[common], seen
+    caption, label = shown_output(name, observed, labels)
+    if label is None:
+        return caption, ahead, observed
+    return caption, ahead == label, np.where(np.isnan(observed), np.nan, observed == label)
 
 
 def _chosen(rows_by_series: list[Array], outputs: list[tuple[str, Array, Array]], most: int) -> list[Array]:

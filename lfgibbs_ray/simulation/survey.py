@@ -67,6 +67,14 @@ def survey(
     return {name: starts[name] for name in graph.priors}, reasons
 
 
+def _place(graph: Graph, name: str, shape: tuple[int, ...], member: int, column: int) -> str:
+    """Name one element of a summary, and its member if the summary is in a plate."""
+    plate = graph.plate_of.get(name)
+    within = shape[bool(plate) :]
+    place = f"{name!r}[{', '.join(map(str, np.unravel_index(column, within)))}]" if within else repr(name)
+    return f"{place} of the {plate.name} {plate.labels[member]!r}" if plate else place
+
+
 def _outside_ranges(graph: Graph, simulations: Simulations, observed: Arrays) -> list[list[str]]:
     reasons: list[list[str]] = [[] for _ in next(iter(observed.values()))]
     for name in simulations.schema.summaries:
@@ -85,8 +93,9 @@ def _outside_ranges(graph: Graph, simulations: Simulations, observed: Arrays) ->
         for dataset_reasons, value in zip(reasons, cells(observed), strict=True):
             if len(outside := np.argwhere((value < low - margin) | (value > high + margin))):
                 member, column = outside[0]
+                place = _place(graph, name, simulations.schema[name].shape, member, column)
                 dataset_reasons.append(
-                    f"{name!r} is {value[member, column]:.6g}, but the simulations span "
+                    f"{place} is {value[member, column]:.6g}, but the simulations span "
                     f"{low[column]:.6g} to {high[column]:.6g}"
                 )
     return reasons

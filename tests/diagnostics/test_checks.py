@@ -24,6 +24,8 @@ from toys import GROUPS, NORMAL, QUICK, Y, group_model, mentions, normal_model
 import lfgibbs_ray as lf
 from lfgibbs_ray.notes import ReviewNotes
 
+SCALAR = {"name": "a", "dims": [], "shape": []}
+
 
 @given(
     st.integers(0, 2**32 - 1), st.integers(2, 5), st.integers(8, 201), st.integers(0, 6), st.floats(-0.9, 1)
@@ -34,6 +36,20 @@ def test_r_hat_and_ess_are_arvizs(seed, chains, draws, decimals, memory):
     np.testing.assert_allclose(summary["low 0.9"], np.quantile(values, 0.05, axis=(0, 1)), atol=1e-12)
     np.testing.assert_allclose(summary["r_hat"], array_stats.rhat(values, 0, 1))
     np.testing.assert_allclose(summary["ess"], array_stats.ess(values, 0, 1))
+
+
+def test_the_tail_ess_is_arvizs():
+    values = signal.lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=(4, 500, 1, 6)), axis=1)
+    expected = array_stats.ess(values, 0, 1, method="tail", prob=(0.05, 0.95))
+    np.testing.assert_allclose(1 / summarise(values)["inverse tail ess"], expected)
+
+
+@pytest.mark.parametrize(("sweeps", "codes"), [(0, []), (110, ["slow-tail"])])
+def test_one_long_excursion_is_doubted_but_a_long_tail_alone_is_not(sweeps, codes):
+    draws = np.random.default_rng(0).lognormal(size=(4, 1000))
+    draws[2, 300 : 300 + sweeps] += 10
+    findings = poor_convergence(summarise(draws[..., None, None]), [SCALAR], {}, False)
+    assert [finding.code for finding in findings] == codes
 
 
 @pytest.mark.parametrize(
@@ -50,7 +66,7 @@ def test_r_hat_and_ess_are_arvizs(seed, chains, draws, decimals, memory):
 )
 def test_convergence(change, expected):
     summary = summarise(change(np.random.default_rng(0).normal(size=(4, 500)))[..., None, None])
-    findings = poor_convergence(summary, [{"name": "a", "dims": [], "shape": []}], {}, False)
+    findings = poor_convergence(summary, [SCALAR], {}, False)
     warnings = [finding.text for finding in findings]
     assert any(expected in warning for warning in warnings) if expected else not warnings
 

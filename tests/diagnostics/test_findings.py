@@ -68,3 +68,23 @@ def test_a_check_on_request_publishes_its_finding_and_its_remedy(tmp_path):
     (finding,) = (Finding(**stored) for stored in run.info["checks"]["predictive"]["findings"])
     assert finding.code == "unpredicted-data" and finding.rows == ["'x'"]
     assert run.warnings[-1] == finding.text and finding.text.endswith("Check the simulator and the priors.")
+
+
+@pytest.mark.usefixtures("inline")
+def test_a_summary_outside_the_simulations_is_named_with_its_member(tmp_path):
+    def simulate(rng, level):
+        return {"y": rng.normal(level[..., None], 1, (*level.shape, 2))}
+
+    model = lf.Model({"level": stats.norm()}, simulate, [lf.Plate("town", ["Hull", "Mold"], ["level", "y"])])
+    run = lf.sample(model, {"y": [[0, 0], [0, 50]]}, store=tmp_path, simulations=300, **SIZES)
+    assert "'y'[1] of the town 'Mold' is 50, but the simulations span" in run.warnings[0]
+
+
+@pytest.mark.usefixtures("inline")
+def test_a_verdict_says_what_the_posterior_is_conditional_on(tmp_path):
+    priors, table = {"theta": stats.norm()}, {"x": [1.0, 0.5]}
+    rows = lf.Rows(lambda rng, theta: {"x": stats.norm(theta)}, table, ["x"])
+    of_rows = lf.sample(lf.Model(priors, rows), table, store=tmp_path / "rows", progress=False)
+    assert of_rows.verdict.endswith("The posterior is given all the observed rows.")
+    whole = lf.sample(lf.Model(priors, noisy), {"x": 1.0}, store=tmp_path / "whole", progress=False)
+    assert "The posterior is given only the observed x. If those summarise your data" in whole.verdict
