@@ -162,6 +162,7 @@ _add(
     _RESULTS,
     _count("--seeds", 3),
 )
+_add("pypomp", processes.pypomp_times, _DATA, _RESULTS, _count("--patience", 480))
 _add("comparison", model_comparison.model_comparison, _DATA)
 _add("one-subject", one_subject.one_subject, _RESULTS, _count("--seeds", 3))
 _add(

@@ -13,7 +13,8 @@ from benchmarks.measuring import measured_command
 from benchmarks.processes.models import MODELS
 from benchmarks.processes.scoring import scores
 
-_ONE_SEED = ("gompertz-1000", "london", "twenty-towns")
+_ONE_SEED = ("gompertz-1000", "gompertz-long", "london", "twenty-towns")
+_PEER_CASES = ("flu", "london")
 
 
 def hidden_processes(
@@ -38,3 +39,15 @@ def hidden_processes(
         if each == seed or name not in _ONE_SEED
     ]
     return {"runs": runs}
+
+
+def pypomp_times(data: Path | None, results: Path, patience: int, seed: int, **unused: Any) -> Json:
+    """The time that pypomp needs for a posterior on `flu`, and for the published fit on London."""
+    program = "-m", "benchmarks.processes.pypomp_run"
+    return {
+        name: once(
+            results / f"pypomp-{name}-{seed}.json",
+            partial(measured_command, *program, name, data=data, seed=seed, patience=patience),
+        )
+        for name in _PEER_CASES
+    }

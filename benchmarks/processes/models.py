@@ -15,7 +15,6 @@ from examples import measles
 
 Case = tuple[lf.Model, pd.DataFrame]
 Values = dict[str, Any]
-GOMPERTZ_STEPS = 100
 FIRST_LOG_WEIGHT = 3.71, 0.03  # These are the mean and sd among newly hatched chicks.
 
 
@@ -136,24 +135,24 @@ def contacts(data: Path | None) -> Case:
     return lf.Model(priors, process), table
 
 
-def gompertz_table(series: int) -> pd.DataFrame:
+def gompertz_table(series: int, steps: int = 100) -> pd.DataFrame:
     rng = np.random.default_rng(series)
     tau, x, y = 0.1 * np.exp(rng.normal(0, 0.3, series)), np.zeros(series), []
-    for _ in range(GOMPERTZ_STEPS):
+    for _ in range(steps):
         x = rng.normal(np.exp(-0.1) * x, 0.1)
         y.append(rng.normal(x, tau))
-    unit, year = np.divmod(np.arange(series * GOMPERTZ_STEPS), GOMPERTZ_STEPS)
+    unit, year = np.divmod(np.arange(series * steps), steps)
     return pd.DataFrame({"unit": unit, "year": year + 1, "y": np.transpose(y).ravel()})
 
 
-def gompertz(data: Path | None, series: int) -> Case:
+def gompertz(data: Path | None, series: int, steps: int = 100) -> Case:
     def step(rng: Any, x: Any, log_r: Any, log_sigma: Any) -> Values:
         return {"x": rng.normal(np.exp(-np.exp(log_r)) * x, np.exp(log_sigma))}
 
     def observe(rng: Any, x: Any, log_tau: Any) -> Values:
         return {"y": rng.normal(x, np.exp(log_tau))}
 
-    table = gompertz_table(series)
+    table = gompertz_table(series, steps)
     priors = dict[str, Any].fromkeys(("log_r", "log_sigma", "centre"), stats.norm(-2, 1))
     priors["log_tau"] = lambda centre: stats.norm(centre, 0.3)
     process = lf.Process(
@@ -175,6 +174,7 @@ MODELS: dict[str, Callable[[Path | None], Case]] = {
     "contacts": contacts,
     "gompertz-50": partial(gompertz, series=50),
     "gompertz-1000": partial(gompertz, series=1000),
+    "gompertz-long": partial(gompertz, series=50, steps=300),
     "london": partial(measles_in, towns=["London"]),
     "twenty-towns": partial(measles_in, towns=None),
 }

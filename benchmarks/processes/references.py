@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from benchmarks.processes.models import GOMPERTZ_STEPS
 from examples import measles
 
 _LOG_TAUS = np.linspace(-4.2, -0.8, 86)
@@ -31,7 +30,7 @@ def _kalman(y: Any, log_r: float, log_sigma: float) -> Any:
 
 def gompertz_posterior(table: pd.DataFrame) -> pd.DataFrame:
     """Integrate by quadrature. The grids reach about six sds to each side of the truth."""
-    y = table["y"].to_numpy().reshape(-1, GOMPERTZ_STEPS)
+    y = table["y"].to_numpy().reshape(table["unit"].nunique(), -1)
     reach = np.linspace(-6, 6, 21) / np.sqrt(len(y))
     log_rs, log_sigmas, centres = (np.log(0.1) + sd * reach for sd in (0.65, 0.17, 0.37))
     tau_prior, points, heights, taus = stats.norm(centres, 0.3).pdf(_LOG_TAUS[:, None]), [], [], []
