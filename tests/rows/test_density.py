@@ -241,3 +241,14 @@ def test_a_larger_network_that_inherits_gives_the_same_outputs(seed, more_units,
     x = rng.normal(size=(20, 3))
     before, after = (outputs_at(to_arrays(layers), x) for layers in (old, new))
     np.testing.assert_allclose(after[:, :2], before, rtol=1e-4, atol=1e-4)
+
+
+def test_a_parent_that_runs_from_0_to_thousands_still_places_its_largest_outputs():
+    """Such are the hidden cases behind reports from towns of all sizes. Their noise grows with them."""
+    rng = np.random.default_rng(0)
+    cases = rng.poisson(rng.lognormal(2, 2.5, ROWS).clip(0, 20_000))
+    density = fitted([cases], [rng.normal(cases, 1 + 0.2 * cases)])
+    # A report's log density is lower by 2 at two sds from its mean, and by 0 if the fit has lost its place.
+    large = np.array([[300.0, 1000, 3000]])
+    at_mean, off_mean = (density.normalised([large], [large + sds * (1 + 0.2 * large)]) for sds in (0, 2))
+    np.testing.assert_allclose(at_mean - off_mean, 2, atol=0.7)

@@ -29,6 +29,7 @@ SIMULATORS = {
     "skewed": lambda rng, a, b, x: [np.sin(2 * a) + x + b * rng.gumbel(size=len(a))],
     "beyond a parent": lambda rng, a, b, x: [3 * a + rng.gamma(2, b / 4)],
     "censored": lambda rng, a, b, x: [np.maximum(rng.normal(a * x, b), 0)],
+    "a long tail from 0": lambda rng, a, b, x: [rng.normal(np.arcsinh(a), b)],
     "a choice and a time": lambda rng, a, b, x: [
         rng.binomial(1, special.expit(a)),
         rng.lognormal(a * x, b / 2),
@@ -40,6 +41,8 @@ SIMULATORS = {
 def test_backpropagation_gives_a_learned_densitys_slopes(kind):
     rng = np.random.default_rng(0)
     a, b, x = rng.normal(0, 0.7, 20_000), rng.lognormal(0, 0.4, 20_000), rng.uniform(-1, 1, 20_000)
+    if kind == "a long tail from 0":
+        a = np.where(a < -1.4, 0, np.exp(2 * a))
     outputs = SIMULATORS[kind](rng, a, b, np.where(kind == "beyond a parent", 0, x))
     a = 3 * a if kind == "beyond a parent" else a
     matrix = np.column_stack([a, b, x, *outputs])

@@ -92,6 +92,8 @@ def _fit_lines(
     centre, spread = (float(part[0]) for part in robust_scaling(t[:, None]))
     spread = spread if np.isfinite(spread) else 1.0
     z, log_scale = (t - centre) / spread, np.full(len(t), np.log(spread))
+    # In a long-tailed feature a line can climb far beyond the whole range of t. No network undoes that.
+    widest = np.log(np.clip(np.ptp(t), spread, 1e26 * spread)) + 1
 
     def line(y: Array, weights: Array) -> tuple[Array, Array]:
         coefficients = np.zeros((1 + x.shape[1], 1))
@@ -109,9 +111,7 @@ def _fit_lines(
         gaps = np.abs(t - predicted)
         floor = 0.1 * np.median(gaps / np.exp(log_scale)) * np.exp(log_scale) + 1e-9 * spread
         scale, log_scale = line(np.log(gaps + floor), steady)
-        ends = np.clip(
-            np.quantile(log_scale, [0.001, 0.999]) + [-1, 1], *np.log(spread) + np.array([-60, 60])
-        )
+        ends = np.clip(np.quantile(log_scale, [0.001, 0.999]) + [-1, 1], np.log(spread) - 60, widest)
         z = (t - predicted) / np.exp(log_scale := np.clip(log_scale, *ends))
         unit = np.log(max(np.sqrt(np.mean(np.square(np.clip(z, -8, 8)))), 1e-3))
         scale[0], log_scale, ends, z = scale[0] + unit, log_scale + unit, ends + unit, z / np.exp(unit)

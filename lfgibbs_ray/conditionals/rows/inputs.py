@@ -1,7 +1,8 @@
 """This module turns a row's parents into a network's inputs.
 
-Each parent is standardised, and also enters as a log or a logit if it spans a wide range. Parameters so often
-multiply the table's columns that those products are inputs too.
+Each parent is standardised, and also enters as a log or a logit if it spans a wide range. One that can be 0,
+such as a count, has asinh in place of the log. Parameters so often multiply the table's columns that those
+products are inputs too.
 """
 
 from collections.abc import Collection, Sequence
@@ -13,7 +14,8 @@ import numpy as np
 from lfgibbs_ray.arrays import Array, Arrays
 from lfgibbs_ray.conditionals.scaling import robust_scaling
 
-RAW, LOG, LOGIT, LEVEL, PRODUCT = range(5)
+RAW, LOG, LOGIT, LEVEL, PRODUCT, ASINH = range(6)
+_LONG_TAIL = 10  # A parent with zeros is compressed if it reaches this many times its typical positive value.
 _HUGE, _MOST_PRODUCTS = 1e100, 64
 
 
@@ -22,15 +24,38 @@ def _feature(kind: int, column: Array, level: float) -> Array:
         return (column == level).astype(float)
     if kind == RAW:
         return column
+    if kind == ASINH:
+        return np.arcsinh(column / level)
     logs = np.log(np.maximum(column, 1e-300))
     return logs if kind == LOG else logs - np.log(np.maximum(1 - column, 1e-16))
+
+
+def _inverse_slope(kind: int, column: Array, level: float) -> Array | float:
+    if kind == ASINH:
+        return np.hypot(column, level)
+    return 1.0 if kind == RAW else column if kind == LOG else column * (1 - column)
+
+
+def _compressions(column: Array, is_aside: bool) -> list[tuple[int, float]]:
+    """Return the kind and level of each further feature that a numeric parent needs."""
+    if column.min() < 0:
+        return []
+    low, high = np.quantile(column, [0.01, 0.99])
+    if low > 0:
+        is_share = column.max() <= 1 and 0 < 3 * (1 - high) < 1 - low
+        return [(LOG, 0.0)] * int(high > 3 * low) + [(LOGIT, 0.0)] * int(is_share)
+    if is_aside or high == 0:
+        return []
+    small, typical = np.quantile(column[column > 0], [0.05, 0.5])
+    return [(ASINH, small)] * int(high > _LONG_TAIL * typical)
 
 
 @dataclass(frozen=True)
 class Inputs:
     """Each array has an entry for each feature. `low` and `high` are its standardised range in training.
 
-    A product is of two earlier features, standardised, whose places stand in `parents` and `levels`.
+    A product is of two earlier features, standardised, whose places stand in `parents` and `levels`. An asinh
+    is of the parent divided by its entry in `levels`.
     """
 
     parents: Array
@@ -76,10 +101,7 @@ class Inputs:
                     standardised = (features[other] - self.centres[other]) / self.spreads[other]
                     by_feature[one] = by_feature[one] + slope * standardised / self.spreads[one]
             elif parent in places and kind != LEVEL:
-                x = parents[parent]
-                slopes[places.index(parent)] += slope / (
-                    1 if kind == RAW else x if kind == LOG else x * (1 - x)
-                )
+                slopes[places.index(parent)] += slope / _inverse_slope(kind, parents[parent], self.levels[at])
         return slopes
 
     def standardised(self, parents: Sequence[Array]) -> list[Array]:
@@ -94,7 +116,7 @@ def find_inputs(
     """Choose the features of these parents, and their scaling.
 
     `text` lists the parents that hold labels, and `known` those that no parameter changes. Those set `aside`
-    are in no product.
+    are in no product, and get no asinh.
     """
     entries: list[tuple[float, ...]] = []
     plain: dict[bool, dict[int, Array]] = {True: {}, False: {}}
@@ -116,10 +138,7 @@ def find_inputs(
         if index in text:
             choices = [(LEVEL, level) for level in np.unique(column)]
         else:
-            low, high = np.quantile(column, [0.01, 0.99])
-            positive = column.min() >= 0 and low > 0 and high > 3 * low
-            unit = column.min() >= 0 and column.max() <= 1 and low > 0 and 0 < 3 * (1 - high) < 1 - low
-            choices = [(RAW, 0.0), *[(LOG, 0.0)] * int(positive), *[(LOGIT, 0.0)] * int(unit)]
+            choices = [(RAW, 0.0), *_compressions(column, index in aside)]
         for kind, level in choices:
             add(index, kind, level, _feature(kind, column, level))
     if len(plain[True]) * len(plain[False]) <= _MOST_PRODUCTS:
