@@ -168,12 +168,8 @@ def model(table: pd.DataFrame) -> lf.Model:
     return lf.Model(priors, process, [lf.Plate("town", table["town"].unique(), list(PRIORS))])
 
 
-if __name__ == "__main__":
-    files = [word for word in sys.argv[1:] if Path(word).is_file()]
-    cases, demography = map(pd.read_csv, files) if files else published_tables()
-    weeks = weekly_table(cases, demography, sys.argv[1 + len(files) :])
-    run = lf.sample(model(weeks), weeks, store="measles.zarr")
-    print(run.summary().round(2).to_string())
+def plot_paths(run: lf.Run, weeks: pd.DataFrame) -> None:
+    """Show the reports and the hidden susceptibles of four towns, from the largest to the smallest."""
     susceptible = run.states["S"].quantile([0.05, 0.95], ("chain", "draw")) / weeks["pop"].to_numpy()
     towns = weeks.groupby("town")["pop"].mean().sort_values(ascending=False).index
     shown = towns[np.unique(np.linspace(0, len(towns) - 1, 4).astype(int))]
@@ -186,3 +182,31 @@ if __name__ == "__main__":
         hidden.set_title(f"{town}: % susceptible, which nobody saw")
     figure.tight_layout()
     figure.savefig("measles.png")
+
+
+def plot_towns(run: lf.Run, weeks: pd.DataFrame) -> None:
+    """Show three of each town's parameters against its size, with 90 % intervals."""
+    posterior = run.posterior
+    sizes = weeks.groupby("town")["pop"].mean()[posterior["town"].values]
+    shown = {
+        "R0": np.exp(posterior["log_R0"]),
+        "share of cases reported": 1 / (1 + np.exp(-posterior["logit_rho"])),
+        "noise in the reports, psi": np.exp(posterior["log_psi"]),
+    }
+    figure, panels = plt.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
+    for panel, (title, draws) in zip(panels, shown.items(), strict=True):
+        low, median, high = draws.compute().quantile([0.05, 0.5, 0.95], ("chain", "draw")).values
+        panel.errorbar(sizes, median, [median - low, high - median], fmt="o", ms=4)
+        panel.set(title=title, xlabel="inhabitants", xscale="log", ylim=(0, None))
+    figure.savefig("towns.png")
+
+
+if __name__ == "__main__":
+    files = [word for word in sys.argv[1:] if Path(word).is_file()]
+    cases, demography = map(pd.read_csv, files) if files else published_tables()
+    weeks = weekly_table(cases, demography, sys.argv[1 + len(files) :])
+    run = lf.sample(model(weeks), weeks, store="measles.zarr")
+    print(run.summary().round(2).to_string())
+    plot_paths(run, weeks)
+    if weeks["town"].nunique() > 1:
+        plot_towns(run, weeks)

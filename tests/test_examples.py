@@ -22,10 +22,10 @@ TABLES = {
         "rt": 0.4 + RNG.gamma(2, 0.3, 60),
     },
     "measles": {  # This serves as the reports and as the demography.
-        "town": "Hastings",
-        "time": 1950 + np.arange(1, 11) * 7 / 365.25,
+        "town": np.repeat(["Hastings", "Hull"], 5),
+        "time": 1950 + np.tile(np.arange(1, 6), 2) * 7 / 365.25,
         "cases": RNG.poisson(3, 10),
-        "year": np.arange(1943, 1953),
+        "year": np.tile(np.arange(1944, 1953, 2), 2),
         "pop": 60_000,
         "births": 900,
     },
