@@ -166,8 +166,8 @@ class Run:
         errors = self.summary()["approx_error"]
         exact = "the likelihood is exact, so only Monte Carlo error is left: " * is_exact(self._manifest)
         return (
-            f"checked: {exact}the means are off by about {np.sqrt(np.square(errors).mean()):.2f} posterior "
-            f"sds, and the worst by about {errors.max():.2f}. {self._conditional_on}"
+            f"checked: {exact}the parameters' means are off by about {np.sqrt(np.square(errors).mean()):.2f} "
+            f"posterior sds, and the worst by about {errors.max():.2f}. {self._conditional_on}"
         )
 
     @property

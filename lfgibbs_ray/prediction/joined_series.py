@@ -29,12 +29,16 @@ class JoinedSeries:
         self.series, self.fitted_rows = self._series()
         self.times, before = self._times(), self.table.timetable
         needed = max((lag.steps for lag in self.dynamics.lags.values()), default=1)
-        self.leads = []
+        self.leads, replaced = [], []
         for fitted, new in zip(self.fitted_rows, group_indices(self.series), strict=True):
             new, slack = new[np.argsort(self.times[new])], _ROUNDING * before.gaps[fitted].max(initial=0)
             earlier = before.times[fitted] < self.times[new[0]] - slack
             self.leads.append(fitted[earlier][-needed:])
-            self._remark_on_skipped(fitted[~earlier], new, slack)
+            self._remark_on_skipped(later := fitted[~earlier], new, slack)
+            covering = np.searchsorted(before.times[later], self.times[new] - slack)
+            replaced.append([new[covering < len(later)], later[covering[covering < len(later)]]])
+        if graph.has_hidden_states:
+            self._remark_on_ignored(*np.hstack(replaced))
         self.lead = np.concatenate(self.leads)
         series = np.r_[np.repeat(np.arange(len(self.leads)), list(map(len, self.leads))), self.series]
         times = np.r_[before.times[self.lead], self.times]
@@ -95,6 +99,21 @@ class JoinedSeries:
                 before.times[lead[0]] if len(lead) else origin if stated is None else stated[new[0]]
             )
         return np.array(origins)
+
+    def _remark_on_ignored(self, new: Array, fitted: Array) -> None:
+        """These `new` rows take the place of these `fitted` ones. With no change, that is seldom meant."""
+        functions = self.dynamics.start, self.dynamics.step, self.dynamics.observe
+        names = {name for each in functions for name in self.dynamics.columns_of(each, self.graph.scope)}
+        if not len(new) or any(
+            differing(self.frame.complete(name, local=True)[new], self.table.columns[name][fitted]).any()
+            for name in names - {self.table.time_name}
+        ):
+            return
+        self.remarks.append(
+            f"The new table goes back to {self.table.place(int(fitted[0]))}, so its predictions ignore the "
+            "series' data from there on, as a scenario does. But it changes no column. For a forecast, give "
+            "only later rows. For the past given all the data, use `run.states`."
+        )
 
     def _remark_on_skipped(self, fitted: Array, new: Array, slack: float) -> None:
         """A fitted row that the new ones pass over has no effect, though it may have held a dose."""

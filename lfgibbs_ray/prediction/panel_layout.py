@@ -136,6 +136,9 @@ def _against(layout: PanelLayout, table: RowTable, name: str, column: Array) -> 
         x = np.array([ticks.index(label) for label in labels], float)[codes]
         return replace(layout, axis=name, x=x, ticks=ticks)
     x = as_numbers(column)
+    # Two whole numbers are mostly codes, such as a sex, and nothing lies between them.
+    if column.dtype.kind in "iu" and len(codes := np.unique(column)) == 2:
+        return replace(layout, axis=name, x=1.0 * (column == codes[1]), ticks=list(map(str, codes)))
     if column.dtype.kind == "m":
         unit = next((unit for unit, count in _UNITS.items() if np.ptp(x) * count >= 3), "seconds")
         name, x = f"{name}, in {unit}", x * _UNITS[unit]

@@ -74,6 +74,18 @@ def test_a_forecast_goes_on_from_each_sites_state_and_a_new_site_begins_at_start
     assert worst(forecast["x"][..., 3:], pd.DataFrame({"mean": [2.0], "sd": [sd]})) < 4
 
 
+def test_a_past_row_with_no_change_does_not_spoil_a_forecast_in_silence(run):
+    past = TABLE[TABLE["site"] == "a"].sort_values("day")[2:3]
+    both = pd.concat([past, past.assign(day=100.0)])
+    assert (
+        "ignore the series' data from there on" in lf.predict(walk_model(TABLE), run, both).attrs["warnings"]
+    )
+    for meant in (both[1:], both.assign(push=50.0)):
+        assert "ignore the series' data" not in lf.predict(walk_model(TABLE), run, meant).attrs.get(
+            "warnings", ""
+        )
+
+
 def test_a_scenario_begins_at_the_state_before_its_first_row(run):
     rows = TABLE[TABLE["site"] == "a"].sort_values("day")
     scenario = lf.predict(walk_model(TABLE), run, rows[4:5].assign(push=50.0))
