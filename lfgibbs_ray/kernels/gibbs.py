@@ -99,11 +99,11 @@ class MetropolisWithinGibbs:
         geometry = geometry_at(rng, self.stencils, values, steps)
         return values, GibbsState(geometry, kernel_states, dict.fromkeys(self.target.levels, 1), Window())
 
-    def slow_rate(self, state: GibbsState) -> float:
-        """If passes are slow, return the least −log ρ that they gain for the cost of a gradient. Else 0."""
+    def slow_rate(self, state: GibbsState, passes: int = _FEW_PASSES) -> float:
+        """Return the least −log ρ that passes gain for the cost of a gradient, or 0 if so many suffice."""
         mixing = min(slowest_mixing(state.window, self.target.levels).values(), default=0.99)
         # Paths do not carry a series, so there they are only the last resort.
-        passes = self.most_passes if any(self.target.reach.values()) else _FEW_PASSES
+        passes = self.most_passes if any(self.target.reach.values()) else passes
         is_slow = (1 - mixing) ** passes > _SLOW_CORRELATION
         # Each level's moves cost about as much as a gradient.
         return -math.log1p(-mixing) / len(self.target.levels) if is_slow else 0.0

@@ -43,7 +43,8 @@ Move: TypeAlias = Callable[[Arrays], Arrays]
 # Curvatures take an evaluation for each pair of coordinates, outside the plates or within one member.
 _MOST_OUTER, _WIDEST_MEMBER = 24, 8
 _MOST_PATHS, _TARGET_CORRELATION = 5, 0.35
-_GAIN_FROM_TUNING = 3.0  # After their first window, paths still become up to so many times as efficient.
+# Where even the most passes are too slow, their jumps overstate how well they mix by up to this factor.
+_HIDDEN_DRIFT = 3.0
 # Densities in a checkpoint may be another release's, and a chain would stick if they were higher than ours.
 _SWEEPS_PER_RENEWAL = 16
 
@@ -195,7 +196,7 @@ class Sampler:
         last = LastRows(self._checksum(values), position.row_densities)
         if sweep + 1 in ends and paths:
             is_last = sweep + 1 == ends[-1]
-            is_kept = not paths.on_trial or self._beats_the_passes(paths, state.gibbs, tuned=is_last)
+            is_kept = not paths.on_trial or self._stays(paths, state.gibbs, tuned=is_last)
             paths = self._retuned(paths, values, last=is_last) if is_kept else None
         elif sweep + 1 in ends[-3:-2] and self.gibbs.slow_rate(state.gibbs):
             values, paths = self._first_paths(rng, values)
@@ -205,10 +206,13 @@ class Sampler:
     def _checksum(self, values: Arrays) -> Array:
         return np.array(checksum(values[name] for name in sorted(self.target.rows.parameters)))
 
-    def _beats_the_passes(self, paths: Paths, gibbs: GibbsState, tuned: bool) -> bool:
-        """Judge both on the same window, since passes that were slow may have only lacked their tuning."""
-        rate = -np.log1p(-paths.window.slowest_mixing()) / paths.state.leaps
-        return bool(0 < self.gibbs.slow_rate(gibbs) <= rate * (1 if tuned else _GAIN_FROM_TUNING))
+    def _stays(self, paths: Paths, gibbs: GibbsState, tuned: bool) -> bool:
+        """Keep paths on trial while the passes between them are slow. Once `tuned`, they must be faster."""
+        of_passes = self.gibbs.slow_rate(gibbs)
+        of_paths = -np.log1p(-paths.window.slowest_mixing()) / paths.state.leaps
+        if self.gibbs.slow_rate(gibbs, self.gibbs.most_passes):
+            of_paths *= _HIDDEN_DRIFT
+        return bool(of_passes and (not tuned or of_paths >= of_passes))
 
     def _retuned(self, paths: Paths, values: Arrays, last: bool) -> Paths:
         """End a window."""

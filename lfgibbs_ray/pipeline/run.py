@@ -19,7 +19,7 @@ from lfgibbs_ray.pipeline import manifest as manifests
 from lfgibbs_ray.pipeline import succession, tasks
 from lfgibbs_ray.pipeline.conclusion import conclude
 from lfgibbs_ray.pipeline.executor import Executor, Task
-from lfgibbs_ray.pipeline.fingerprint import SIMULATOR, in_words
+from lfgibbs_ray.pipeline.fingerprint import SIMULATOR, in_words, same_digest
 from lfgibbs_ray.pipeline.growth import budgets, continued, same_budget
 from lfgibbs_ray.pipeline.job import Job
 from lfgibbs_ray.pipeline.limits import check_limits, check_shard_count
@@ -113,7 +113,13 @@ def _take_up(job: Job, manifest: Json, held: ExitStack) -> tuple[Job, Json]:
     # Another writer may have extended the run while this one waited for the lease.
     stored = store.existing_manifest()
     _require_same_run(job, continued(store, stored, job.settings), manifest)
+    # Another processor rounds the digests otherwise, and runs that borrow from this one hold their checksum.
+    digests = legacy.fingerprint_of(stored)
     manifest = manifest | {
+        "fingerprint": {
+            part: digests[part] if same_digest(digests.get(part), digest) else digest
+            for part, digest in manifest["fingerprint"].items()
+        },
         "versions": stored["versions"],
         "metadata": manifest["metadata"] or stored["metadata"],
     }

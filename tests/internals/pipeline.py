@@ -19,6 +19,7 @@ from lfgibbs_ray.simulation.scores import band_sizes, scores_of
 # Faults are injected here: a misplaced round, a second writer, a kill between writes, and a reworded name.
 from lfgibbs_ray.auto.scouting import Sighting
 from lfgibbs_ray.pipeline.fingerprint import _WORDS as WORDS_OF_PARTS
+from lfgibbs_ray.pipeline.fingerprint import digest
 from lfgibbs_ray.routes.adaptive import aiming
 from lfgibbs_ray.store.folder import Folder
 from lfgibbs_ray.store.lease import lease
@@ -29,6 +30,7 @@ __all__ = [
     "band_sizes", "calibration", "close_range", "dependent_axes", "draw_within", "far_draws", "imprecise",
     "lease", "miscalibration", "order_effect", "poor_convergence", "rank_calibration", "route_of",
     "scores_of", "summarise", "WORDS_OF_PARTS", "fingerprint_of", "links_of", "phrased_fingerprint_of",
+    "digest",
 ]  # fmt: skip
 
 

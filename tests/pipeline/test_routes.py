@@ -9,6 +9,7 @@ import pytest
 from internals.pipeline import (
     WORDS_OF_PARTS,
     ElementLearner,
+    digest,
     fingerprint_of,
     links_of,
     phrased_fingerprint_of,
@@ -117,6 +118,8 @@ def test_an_older_borrower_resumes_after_its_lender_has_got_identifiers(tmp_path
     shutil.unpack_archive(RELEASES / "af7b58d/rows_borrowed.zip", tmp_path)
     monkeypatch.chdir(tmp_path)
     origin = manifest(STORE)["origin"]
+    # The lender resumes as on a processor that rounds otherwise.
+    monkeypatch.setattr("lfgibbs_ray.pipeline.trial.digest", lambda x: [v * (1 + 1e-14) for v in digest(x)])
     # The program `rows_nested` has the lender's model, and resumes whatever lies at `STORE`.
     Path(STORE).rename("borrower.zarr")
     Path("lender.zarr").rename(STORE)
