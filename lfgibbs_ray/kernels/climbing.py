@@ -35,7 +35,7 @@ class Curvature:
 def _carried_density(gaussian: Gaussian, scores: Arrays, offsets: Array) -> Array:
     """Return the log density with the members carried, at (chains, points, coordinates) `offsets`.
 
-    Terms that nothing here moves are left out. Those are the costly rows, where paths move all their parents.
+    Terms that the offsets do not change are left out. That spares the rows, if only paths move their parents.
     """
     target, chain_ids = gaussian.target, np.repeat(gaussian.chains, offsets.shape[1])
     outer = gaussian.placed(GLOBAL, offsets.reshape(len(chain_ids), -1), chain_ids).reshape(offsets.shape)

@@ -56,7 +56,7 @@ class Paths:
     state: HamiltonianState
     window: PathWindow
     count: int = 1  # A sweep has so many paths.
-    on_trial: bool = False  # Paths on trial are dropped at a window's end, unless they beat the passes.
+    on_trial: bool = False  # At each window's end, `Sampler._stays` decides whether to keep such paths.
     # This marks the chains, for each path of the last sweep. It is not saved.
     diverged: tuple[Array, ...] = ()
 
@@ -207,7 +207,7 @@ class Sampler:
         return np.array(checksum(values[name] for name in sorted(self.target.rows.parameters)))
 
     def _stays(self, paths: Paths, gibbs: GibbsState, tuned: bool) -> bool:
-        """Keep paths on trial while the passes between them are slow. Once `tuned`, they must be faster."""
+        """Keep the paths on trial while the passes are slow. Paths that are `tuned` must also be faster."""
         of_passes = self.gibbs.slow_rate(gibbs)
         of_paths = -np.log1p(-paths.window.slowest_mixing()) / paths.state.leaps
         if self.gibbs.slow_rate(gibbs, self.gibbs.most_passes):

@@ -101,7 +101,7 @@ class JoinedSeries:
         return np.array(origins)
 
     def _remark_on_ignored(self, new: Array, fitted: Array) -> None:
-        """These `new` rows take the place of these `fitted` ones. With no change, that is seldom meant."""
+        """Warn if the `new` rows replace the `fitted` ones but change no column, so are no scenario."""
         functions = self.dynamics.start, self.dynamics.step, self.dynamics.observe
         names = {name for each in functions for name in self.dynamics.columns_of(each, self.graph.scope)}
         if not len(new) or any(
